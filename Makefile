@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := $(sort $(shell find application domain infrastructure projections -type f -not -name '*.pyc'))
+# A strict editable install links each file, so it is redone when the list of files changes.
+LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
+
+.PHONY: demo test lint format install clean
+
+demo: $(LINKED)
+	@PATH="$(BIN):$$PATH" $(BIN)/erstwhile demo
+
+test: install
+	$(BIN)/pytest -q -n auto $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: install
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+install: .venv/dev $(LINKED)
+
+clean:
+	rm -rf .venv build *.egg-info
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[dev]' --config-settings editable_mode=strict
+	@rm -f .venv/linked-*; touch $@ $(LINKED)
+
+$(LINKED): pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e . --config-settings editable_mode=strict
+	@rm -f .venv/linked-*; touch $@

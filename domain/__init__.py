@@ -1,0 +1,1 @@
+"""Pure rules: events, aggregates, lifecycles and the built-in types. No I/O."""

@@ -1,0 +1,130 @@
+"""Every error that Erstwhile raises."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+
+class ErstwhileError(Exception):
+    """The base of all our errors."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Subclasses take their own arguments, and must still cross a process boundary.
+        return type(self).__new__, (type(self), *self.args), self.__dict__
+
+
+class DefinitionError(ErstwhileError, TypeError):
+    """The application's code is at fault: a bad lifecycle, a guard with no verdict."""
+
+
+class NotFound(ErstwhileError, LookupError):
+    """There is no such record, or there was none at that moment."""
+
+
+class ScopeRequired(ErstwhileError):
+    """A scoped type was used outside `engine.scope(...)`."""
+
+
+class Refused(ErstwhileError):
+    """A rule said no, and nothing was stored."""
+
+
+class InvalidInput(Refused, ValueError):
+    """An argument or a file is malformed, or would not read back exactly."""
+
+
+class LimitExceeded(InvalidInput):
+    """The input is past a stated limit."""
+
+
+class UnknownEvent(Refused):
+    """The type's lifecycle has no transition for this event."""
+
+    def __init__(self, type: str, event: str, known: Sequence[str]) -> None:
+        super().__init__(f"{type} has no event {event}; its events are {', '.join(known)}")
+        self.event, self.known = event, tuple(known)
+
+
+class AccessDenied(Refused):
+    """The actor, or the current workspace, may not do this."""
+
+
+class TerminalState(Refused):
+    """The record has reached a terminal state and takes no more events."""
+
+    def __init__(self, record: str, event: str, state: str) -> None:
+        super().__init__(f"{record} is in the terminal state {state!r}, so {event} cannot fire")
+        self.state = state
+
+
+class InvalidTransition(Refused):
+    """The event cannot fire from the record's state."""
+
+    def __init__(self, record: str, event: str, state: str, sources: Sequence[str]) -> None:
+        rule = f"fires from {', '.join(map(repr, sources))}" if sources else "creates a new record"
+        super().__init__(f"{record} is in state {state!r}, and {event} only {rule}")
+        self.state, self.sources = state, tuple(sources)
+
+
+class GuardFailed(Refused):
+    """A guard refused: `guard` is its name and `reason` what it said."""
+
+    def __init__(self, record: str, event: str, guard: str, reason: str) -> None:
+        super().__init__(f"{event} on {record} was refused by {guard}: {reason}")
+        self.guard, self.reason = guard, reason
+
+
+class ClaimTaken(Refused):
+    """Another record holds this unique key."""
+
+    def __init__(self, type: str, claim: str, key: str) -> None:
+        super().__init__(f"another {type} already has the {claim} {key!r}")
+        self.claim, self.key = claim, key
+
+
+class KeyReused(Refused):
+    """An idempotency key came back with another event or other data."""
+
+
+class Conflict(ErstwhileError):
+    """A record is not at the version that the caller expected or read. Version 0 is absence."""
+
+    def __init__(self, type: str, id: str, expected: int, actual: int) -> None:
+        super().__init__(
+            f"{type} {id!r} is at version {actual}, not the expected version {expected}: "
+            "read it again and retry"
+        )
+        self.type, self.id, self.expected, self.actual = type, id, expected, actual
+
+
+class UnreadableEvent(ErstwhileError):
+    """The log holds an event that this code cannot decode."""
+
+
+class RebuildRequired(ErstwhileError):
+    """The call needs derived rows that other code wrote."""
+
+
+class StoreError(ErstwhileError):
+    """The database failed or cannot be used."""
+
+
+class StoreBusy(StoreError):
+    """A lock or a connection did not come free within `lock_timeout`. Nothing was stored."""
+
+
+class StoreUnavailable(StoreError):
+    """The server cannot be reached, or the connection to it broke."""
+
+
+class OutcomeUnknown(StoreError):
+    """The connection broke during a commit, and the store stayed away."""
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InvalidInput:
+    """The error for a name that does not exist, with the nearest one that does."""
+    names = sorted(known)
+    nearest = get_close_matches(str(name), names, n=1)
+    hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return InvalidInput(f"unknown {what} {name!r}{hint}; known: {listed or 'none'}")

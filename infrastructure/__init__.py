@@ -1,0 +1,1 @@
+"""The SQLite and PostgreSQL stores, the codec and the file readers."""

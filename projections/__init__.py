@@ -1,0 +1,1 @@
+"""Everything derived from the log, and the queries over it."""
