@@ -1,1 +1,70 @@
-"""An event-sourced domain engine."""
+"""An event-sourced domain engine: lifecycles, history and time travel."""
+
+from erstwhile.domain import snapshots
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.cases import ActivityRecorded, Case
+from erstwhile.domain.checks import Explanation
+from erstwhile.domain.errors import (
+    AccessDenied,
+    ClaimTaken,
+    Conflict,
+    DefinitionError,
+    ErstwhileError,
+    GuardFailed,
+    InvalidInput,
+    InvalidTransition,
+    KeyReused,
+    LimitExceeded,
+    NotFound,
+    OutcomeUnknown,
+    RebuildRequired,
+    Refused,
+    ScopeRequired,
+    StoreBusy,
+    StoreError,
+    StoreUnavailable,
+    TerminalState,
+    UnknownEvent,
+    UnreadableEvent,
+)
+from erstwhile.domain.events import Event, Record
+from erstwhile.domain.lifecycle import ANY, Lifecycle, Transition
+from erstwhile.domain.running import Transaction, current
+from erstwhile.engine import Engine
+
+__all__ = [
+    "ANY",
+    "AccessDenied",
+    "ActivityRecorded",
+    "Aggregate",
+    "Case",
+    "ClaimTaken",
+    "Conflict",
+    "DefinitionError",
+    "Engine",
+    "ErstwhileError",
+    "Event",
+    "Explanation",
+    "GuardFailed",
+    "InvalidInput",
+    "InvalidTransition",
+    "KeyReused",
+    "Lifecycle",
+    "LimitExceeded",
+    "NotFound",
+    "OutcomeUnknown",
+    "RebuildRequired",
+    "Record",
+    "Refused",
+    "ScopeRequired",
+    "StoreBusy",
+    "StoreError",
+    "StoreUnavailable",
+    "TerminalState",
+    "Transaction",
+    "Transition",
+    "UnknownEvent",
+    "UnreadableEvent",
+    "current",
+    "snapshots",
+]

@@ -1,0 +1,107 @@
+"""What the enclosing `with` blocks have set: scope, actor, context and transaction."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import datetime
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import orjson
+
+from erstwhile.core.unit import Unit
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.scope import SHARED, Scope
+from erstwhile.domain.text import checked
+from erstwhile.domain.times import to_micros
+from erstwhile.infrastructure.exact import plain_json
+
+Clock = Callable[[], datetime]
+ScopeResolver = Callable[[], str | tuple[str, str | None] | None]
+ActorResolver = Callable[[], str | None]
+
+
+class Frame(NamedTuple):
+    """The settings in force. The context is kept as JSON, so that nobody can change it."""
+
+    scope: Scope | None = None
+    actor: str | None = None
+    context: str | None = None
+    unit: Unit | None = None
+    judging: bool = False
+
+    def data(self) -> Mapping[str, Any]:
+        """The context, read-only."""
+        return MappingProxyType(orjson.loads(self.context or "{}"))
+
+    def merged(self, data: Mapping[str, Any], what: str) -> str | None:
+        """The context as JSON, with `data` over it."""
+        text = plain_json(what, data)
+        if self.context:
+            return orjson.dumps({**self.data(), **data}).decode()
+        return text if data else None
+
+
+_OUTSIDE = Frame()
+
+
+class Ambient:
+    """One engine's settings for the current thread or task, and its clock."""
+
+    def __init__(
+        self, clock: Clock | None, scope: ScopeResolver | None, actor: ActorResolver | None
+    ) -> None:
+        self._frames = ContextVar("erstwhile.frame", default=_OUTSIDE)
+        self.frame = self._frames.get
+        self._clock, self._scope, self._actor = clock, scope, actor
+
+    @contextmanager
+    def using(self, **settings: Any) -> Iterator[None]:
+        """A block with some settings replaced."""
+        token = self._frames.set(self.frame()._replace(**settings))
+        try:
+            yield
+        finally:
+            self._frames.reset(token)
+
+    @contextmanager
+    def context(self, actor: str | None, data: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+        """A block with more context, and perhaps a default actor."""
+        frame = self.frame()
+        actor = frame.actor if actor is None else self.actor(actor)
+        with self.using(actor=actor, context=frame.merged(data, "context")):
+            yield self.frame().data()
+
+    def now(self) -> int:
+        """The time, in microseconds."""
+        if self._clock is None:
+            return time.time_ns() // 1000
+        return to_micros(self._clock(), "the clock's time")
+
+    def unit(self) -> Unit | None:
+        """The open transaction. A task that outlives the one it started in has none."""
+        unit = self.frame().unit
+        return unit if unit is not None and unit.open else None
+
+    def scope(self) -> Scope:
+        """The scope of the enclosing block, or else the resolver's."""
+        scope = self.frame().scope
+        if scope is not None:
+            return scope
+        found: Any = self._scope() if self._scope else None
+        if found is None or found == (None, None):
+            return SHARED
+        return Scope.of(*found) if isinstance(found, tuple) else Scope.of(found)
+
+    def over(self, cls: type[Aggregate], *, query: bool = False) -> Scope:
+        """The scope as it applies to one type."""
+        return self.scope().over(cls, query=query) if cls.__scoped__ else SHARED
+
+    def actor(self, given: str | None = None) -> str | None:
+        """The actor that was given, or else the enclosing block's, or else the resolver's."""
+        if given is None:
+            given = self.frame().actor
+            if given is None and self._actor:
+                given = self._actor()
+        return None if given is None else checked("an actor", given)

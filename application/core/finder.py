@@ -1,0 +1,96 @@
+"""Reads of many records: by state, and by claim or index."""
+
+from collections.abc import Sequence
+
+from erstwhile.core.ambient import Ambient
+from erstwhile.core.registry import Registry
+from erstwhile.domain.aggregate import A, Aggregate
+from erstwhile.domain.errors import unknown
+from erstwhile.domain.lifecycle import Lifecycle, lookup_key
+from erstwhile.domain.text import checked, count
+from erstwhile.domain.times import NOW, Moment
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.store import Store
+from erstwhile.projections import queries, states
+from erstwhile.projections.lookups import Lookups
+from erstwhile.projections.queries import Match
+
+_CHUNK = 1000
+
+
+class Finder:
+    """`find` and `counts` see what is committed. `lookup` also sees the running transaction."""
+
+    def __init__(self, store: Store, registry: Registry, ambient: Ambient, lookups: Lookups):
+        self._store, self._registry = store, registry
+        self._ambient, self._lookups = ambient, lookups
+
+    def counts(self, cls: type[Aggregate], moment: Moment) -> dict[str, int]:
+        """As `Engine.counts`."""
+        name = self._registry[cls].name
+        return queries.counts(self._store, name, self._ambient.over(cls, query=True), moment)
+
+    def find(
+        self,
+        cls: type[A],
+        moment: Moment = NOW,
+        state: str | Sequence[str] | None = None,
+        after: str | Aggregate | None = None,
+        limit: int | None = None,
+    ) -> list[A]:
+        """As `Engine.find`."""
+        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        start: tuple[str, str | None] | None = None
+        if isinstance(after, Aggregate):
+            start = after.id, after.tenant or ""
+        elif after is not None:
+            start = checked("after", after), None
+        most = 2**62 if limit is None else count("limit", limit)
+        wanted = None if state is None else _states(cls.lifecycle, state)
+        with self._store.consistent():
+            matches = queries.find(self._store, codec.name, scope, moment, wanted, start, most)
+            return self.load(codec, matches, moment)
+
+    def load(self, codec: Codec[A], matches: Sequence[Match], moment: Moment) -> list[A]:
+        """The aggregates of `matches`, in their order."""
+        found: list[A] = []
+        for start in range(0, len(matches), _CHUNK):
+            chunk = matches[start : start + _CHUNK]
+            if moment == NOW:
+                loaded = states.current(self._store, codec, [match.key for match in chunk])
+                found += [loaded[match.key][1] for match in chunk if match.key in loaded]
+            else:
+                found += states.past(self._store, codec, chunk)
+        return found
+
+    def lookup(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
+        """As `Engine.lookup`."""
+        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        if name not in cls.lifecycle.lookups:
+            raise unknown(f"claim or index of {codec.name}", name, cls.lifecycle.lookups)
+        if key == "":
+            return []
+        key, store, unit = lookup_key(name, key), self._store, self._ambient.unit()
+        if unit is not None and moment == NOW:
+            with unit.lock:
+                found = unit.holders(codec, scope, name, key)
+        else:
+            with store.consistent():
+                matches = [
+                    Match(
+                        record, *(log.locate(store, record, moment) if moment != NOW else (0, ""))
+                    )
+                    for record in self._lookups.holders(codec, scope, name, key, moment)
+                ]
+                found = self.load(codec, matches, moment)
+        return [record for record in found if scope.sees(record.workspace or "")]
+
+
+def _states(lifecycle: Lifecycle, state: str | Sequence[str]) -> list[str]:
+    given = state if isinstance(state, list | tuple | set | frozenset) else [state]
+    names = [checked("a state", name) for name in given]
+    for name in names:
+        if not lifecycle.open_ended and name not in lifecycle.states:
+            raise unknown("state", name, lifecycle.states)
+    return names

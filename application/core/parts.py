@@ -1,0 +1,59 @@
+"""Wires one engine's parts together."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+from erstwhile.core.ambient import Ambient
+from erstwhile.core.explainer import Explainer
+from erstwhile.core.finder import Finder
+from erstwhile.core.reader import Reader
+from erstwhile.core.registry import Registry
+from erstwhile.core.transactions import Transactions
+from erstwhile.core.writer import Writer
+from erstwhile.domain.aggregate import A
+from erstwhile.domain.events import Event
+from erstwhile.domain.times import from_micros
+from erstwhile.infrastructure.store import Store
+from erstwhile.projections.lookups import Lookups
+
+
+class Parts:
+    """What the engine, its services and its command line work with."""
+
+    def __init__(self, store: Store, registry: Registry, ambient: Ambient) -> None:
+        self.store, self.registry, self.ambient = store, registry, ambient
+        self.lookups = Lookups(store)
+        self.transactions = Transactions(store, ambient, self.lookups)
+        self.reader = Reader(store, registry, ambient)
+        self.finder = Finder(store, registry, ambient, self.lookups)
+        self.writer = Writer(registry, ambient, self.transactions, self.reader)
+        self.writer.handle = _Handle(self)
+        self.explainer = Explainer(ambient, self.transactions, self.reader, self.writer)
+
+
+class _Handle:
+    """The domain's `Transaction`. It finds the running one through the context."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+
+    @property
+    def actor(self) -> str | None:
+        return self._parts.ambient.actor()
+
+    @property
+    def context(self) -> Mapping[str, Any]:
+        return self._parts.ambient.frame().data()
+
+    def now(self) -> datetime:
+        return from_micros(self._parts.ambient.now())
+
+    def get(self, cls: type[A], id: str, /) -> A:
+        return self._parts.reader.get(cls, id)
+
+    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+        return self._parts.finder.lookup(cls, name, key)
+
+    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+        return self._parts.writer.fire(cls, id, event, **options)

@@ -1,0 +1,128 @@
+"""Reads of one record: now, as it was, and how it got there."""
+
+from datetime import datetime
+from typing import Any
+
+from erstwhile.core.ambient import Ambient
+from erstwhile.core.registry import Registry
+from erstwhile.core.unit import Unit
+from erstwhile.domain.aggregate import A, Aggregate
+from erstwhile.domain.changes import Change, changes, fields
+from erstwhile.domain.checks import label
+from erstwhile.domain.errors import NotFound
+from erstwhile.domain.events import Record
+from erstwhile.domain.scope import Scope
+from erstwhile.domain.snapshots import Snapshots
+from erstwhile.domain.text import checked, count
+from erstwhile.domain.times import NOW, Moment
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.batch import Key
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.store import Store
+from erstwhile.projections import queries, states
+
+
+class Reader:
+    """Inside a transaction, reads see its own events."""
+
+    def __init__(self, store: Store, registry: Registry, ambient: Ambient) -> None:
+        self._store, self._registry, self._ambient = store, registry, ambient
+
+    def address(self, cls: type[A], id: str) -> tuple[Codec[A], Key, Scope]:
+        """Where a record is, from the current scope."""
+        codec, scope = self._registry[cls], self._ambient.over(cls)
+        return codec, (codec.name, scope.tenant, checked("an id", id)), scope
+
+    def get(self, cls: type[A], id: str, moment: Moment = NOW) -> A:
+        """As `Engine.get`."""
+        codec, key, scope = self.address(cls, id)
+        unit = self._ambient.unit()
+        if moment != NOW:
+            return self.then(codec, key, scope, moment, unit)
+        if unit is not None:
+            with unit.lock:
+                head = unit.head(codec, key)
+                if head is not None and scope.sees(head.workspace):
+                    return unit.copy(codec, key, head)
+        else:
+            found = states.current(self._store, codec, [key]).get(key)
+            if found and scope.sees(found[0].workspace):
+                return found[1]
+        raise _not_found(codec, key, NOW)
+
+    def then(self, codec: Codec[A], key: Key, scope: Scope, moment: Moment, unit: Unit | None) -> A:
+        """A record at a past moment."""
+        if moment.version is not None and len(moment.bounds()) > 1:
+            self.then(codec, key, scope, Moment(version=moment.version), unit)
+        exact = moment.version if len(moment.bounds()) == 1 else None
+        # An uncommitted event has no position, and is not yet known to the store.
+        if unit is not None and moment.position is None and moment.recorded_at is None:
+            bounds = moment.bounds().items()
+            for head in (step.after for step in reversed(unit.steps) if step.key == key):
+                if all(getattr(head, name) <= bound for name, bound in bounds):
+                    if exact in (None, head.version) and scope.sees(head.workspace):
+                        return codec.load(head.data)
+                    raise _not_found(codec, key, moment)
+        version, workspace = log.locate(self._store, key, moment)
+        if not version or exact not in (None, version) or not scope.sees(workspace):
+            raise _not_found(codec, key, moment)
+        return states.past(self._store, codec, [(key, version, workspace)])[0]
+
+    def history(
+        self, cls: type[Aggregate], id: str, after: int = 0, limit: int | None = None
+    ) -> list[Record]:
+        """As `Engine.history`."""
+        codec, key, scope = self.address(cls, id)
+        after = count("after", after)
+        upto = after + (2**62 if limit is None else count("limit", limit))
+        unit = self._ambient.unit()
+        pending = [step for step in unit.steps if step.key == key] if unit else []
+        if pending:
+            stored, workspace = pending[0].after.version - 1, pending[0].after.workspace
+        else:
+            stored, workspace = log.locate(self._store, key, NOW)
+        if not (stored or pending) or not scope.sees(workspace):
+            raise _not_found(codec, key, NOW)
+        rows = list(log.history(self._store, key, after, min(stored, upto)))
+        now = self._ambient.now() if pending else 0
+        rows += [(0, 0, now, None, *s.row) for s in pending if after < s.after.version <= upto]
+        return [log.record(codec, row) for row in rows]
+
+    def diff(
+        self, cls: type[Aggregate], id: str, *moments: int | datetime | None
+    ) -> dict[str, Change]:
+        """As `Engine.diff`."""
+        before, after = (
+            self.get(cls, id, Moment.of(at=m) if isinstance(m, datetime) else Moment.of(version=m))
+            for m in moments
+        )
+        return changes(before, after)
+
+    def blame(self, cls: type[Aggregate], id: str, moment: Moment) -> dict[str, Record]:
+        """As `Engine.blame`."""
+        codec, last = self._registry[cls], self.get(cls, id, moment)
+        aggregate = codec.blank(last.tenant or "", id, last.workspace or "")
+        blamed: dict[str, Record] = {}
+        before: dict[str, Any] = {}
+        for after in range(0, last.version, log.PAGE):
+            for record in self.history(cls, id, after, min(log.PAGE, last.version - after)):
+                event = record.event.model_copy(deep=True)
+                now = fields(codec.apply(aggregate, event, record.target)[1])
+                blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
+                before = now
+        return blamed
+
+    def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
+        """As `Engine.snapshots`."""
+        codec, key, scope = self.address(cls, id)
+        found = Snapshots(queries.snapshots(self._store, key))
+        version, workspace = log.locate(self._store, key, NOW)
+        if not version or not scope.sees(workspace):
+            raise _not_found(codec, key, NOW)
+        found.events_since = version - (found.last.version if found.last else 0)
+        return found
+
+
+def _not_found(codec: Codec[Any], key: Key, moment: Moment) -> NotFound:
+    when = "does not exist" if moment == NOW else f"did not exist {moment}"
+    return NotFound(f"{label(codec.cls, key[2])} {when}")

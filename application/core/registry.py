@@ -1,0 +1,50 @@
+"""The types that an engine knows."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from erstwhile.domain.aggregate import A, Aggregate
+from erstwhile.domain.errors import DefinitionError, unknown
+from erstwhile.infrastructure.codec import Codec
+
+
+class Registry:
+    """Codecs by class and by stored name."""
+
+    def __init__(self, types: Iterable[type[Aggregate]], built_in: Iterable[type[Aggregate]]):
+        if isinstance(types, type | str) or not isinstance(types, Iterable):
+            raise DefinitionError(f"types must be a list of Aggregate classes, not {types!r}")
+        self.by_name: dict[str, Codec[Any]] = {}
+        owners: dict[tuple[str, str], type] = {}
+        for cls in dict.fromkeys(types):
+            if not (isinstance(cls, type) and issubclass(cls, Aggregate)):
+                raise DefinitionError(f"{cls!r} is not a subclass of Aggregate")
+            self.by_name[cls.__stored_name__] = Codec(cls)
+            events: list[tuple[str, Any]] = [("events", event) for event in cls.lifecycle.events]
+            for kind, named in (("types", cls), *events):
+                first = owners.setdefault((kind, named.__stored_name__), named)
+                if first is not named:
+                    raise DefinitionError(
+                        f"two {kind} are stored as {named.__stored_name__!r}, from "
+                        f"{first.__module__} and {named.__module__}: give one another name=..."
+                    )
+        # A built-in type gives way to the application's own of that name.
+        for cls in built_in:
+            if cls.__stored_name__ not in self.by_name:
+                self.by_name[cls.__stored_name__] = Codec(cls)
+        self._by_class = {codec.cls: codec for codec in self.by_name.values()}
+
+    def __getitem__(self, cls: type[A]) -> Codec[A]:
+        try:
+            return self._by_class[cls]
+        except (KeyError, TypeError):
+            raise DefinitionError(
+                f"{getattr(cls, '__name__', repr(cls))} is not one of this engine's classes: "
+                "list it in Engine(url, [...])"
+            ) from None
+
+    def named(self, name: str) -> Codec[Any]:
+        """The codec of the type stored as `name`."""
+        if name not in self.by_name:
+            raise unknown("type", name, self.by_name)
+        return self.by_name[name]

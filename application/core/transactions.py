@@ -1,0 +1,114 @@
+"""Opens transactions, commits them, and retries the ones that may be retried."""
+
+import random
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from erstwhile.core.ambient import Ambient
+from erstwhile.core.cache import Cache
+from erstwhile.core.unit import Unit
+from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreUnavailable
+from erstwhile.infrastructure.batch import Batch
+from erstwhile.infrastructure.store import Store
+from erstwhile.projections.lookups import Lookups
+
+T = TypeVar("T")
+OPTIMISTIC_ATTEMPTS = 6
+# Its own generator, so that a retry does not disturb an application's seeded one.
+_jitter = random.SystemRandom()
+
+
+class Transactions:
+    """The only place where an engine commits."""
+
+    def __init__(self, store: Store, ambient: Ambient, lookups: Lookups) -> None:
+        self._store, self._ambient, self._lookups = store, ambient, lookups
+        self._cache = Cache()
+
+    def unit(self, *, guessing: bool = False) -> Unit:
+        """A new transaction."""
+        return Unit(self._store, self._lookups, self._cache.heads if guessing else None)
+
+    @contextmanager
+    def block(self) -> Iterator[Unit]:
+        """A transaction for a `with` block, or inside one, a part that can fail alone."""
+        unit = self._ambient.unit()
+        if unit is not None:
+            length = len(unit.steps)
+            try:
+                yield unit
+            except BaseException:
+                unit.rewind(length)
+                raise
+            return
+        unit = self.unit()
+        try:
+            with self._ambient.using(unit=unit):
+                yield unit
+        finally:
+            with unit.lock:
+                unit.open = False
+        if unit.heads:
+            self._commit(unit)
+
+    def retrying(self, work: Callable[[Unit], T], *, guessing: bool = False) -> T:
+        """Run `work` in a transaction of its own, and again whenever it loses a race."""
+        for attempt in range(OPTIMISTIC_ATTEMPTS):
+            unit = self.unit(guessing=guessing and not attempt)
+            try:
+                result = work(unit)
+            except Exception:
+                # A refusal that rests on a wrong guess is no refusal.
+                if unit.guessed and self._is_stale(unit):
+                    continue
+                raise
+            finally:
+                unit.open = False
+            try:
+                if unit.steps or unit.guessed:
+                    self._commit(unit)
+                return result
+            except (Conflict, ClaimTaken) as error:
+                lost = error
+                self._cache.forget(unit.heads)
+            if attempt:
+                time.sleep(_jitter.uniform(0, 0.001 * 2**attempt))
+        try:
+            return self._holding_the_lock(work)
+        except StoreBusy as busy:
+            raise lost from busy
+
+    def _holding_the_lock(self, work: Callable[[Unit], T]) -> T:
+        """The last attempt cannot lose, so a busy record starves no writer."""
+        unit, batch = self.unit(), None
+        try:
+            with self._store.locked():
+                result = work(unit)
+                batch = unit.batch(self._ambient.now())
+                first = self._store.commit(batch)
+        except StoreUnavailable:
+            if batch is None:
+                raise
+            first = self._store.settle(batch, None)
+        finally:
+            unit.open = False
+        self._committed(unit, batch, first)
+        return result
+
+    def _is_stale(self, unit: Unit) -> bool:
+        try:
+            self._store.commit(unit.checks())
+        except Conflict:
+            self._cache.forget(unit.heads)
+            return True
+        return False
+
+    def _commit(self, unit: Unit) -> None:
+        batch = unit.batch(self._ambient.now())
+        self._committed(unit, batch, self._store.commit(batch))
+
+    def _committed(self, unit: Unit, batch: Batch, first: int) -> None:
+        unit.position = first
+        self._cache.keep(unit.heads)

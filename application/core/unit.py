@@ -1,0 +1,162 @@
+"""A transaction's private view: what it has read, and the events that it will commit."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import urandom
+from threading import RLock
+from typing import Any, NamedTuple
+
+from erstwhile.domain.aggregate import A
+from erstwhile.domain.scope import Scope
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.batch import Batch, Head, Key, Keys, Row
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.store import Store
+from erstwhile.projections import states
+from erstwhile.projections.fold import sealed
+from erstwhile.projections.lookups import Lookups
+
+
+class Step(NamedTuple):
+    """One event that waits for the commit. `row` is as in `Batch.events`."""
+
+    codec: Codec[Any]
+    key: Key
+    before: Head | None
+    after: Head
+    row: Row
+    snapshot: str | None
+    keys_before: Keys
+    keys_after: Keys
+
+
+class Unit:
+    """Holds no lock and no connection: the commit checks everything that it read.
+
+    With `guesses` it takes records from there without asking the store.
+    """
+
+    def __init__(
+        self, store: Store, lookups: Lookups, guesses: Mapping[Key, Head | None] | None = None
+    ) -> None:
+        self._store, self._lookups, self._guesses = store, lookups, guesses
+        self.open = True
+        self.guessed = False
+        self.position = 0  # of its first event, once committed
+        # Tasks and threads that copy the context share the transaction.
+        self.lock = RLock()
+        self.heads: dict[Key, Head | None] = {}
+        self.steps: list[Step] = []
+        self._read: dict[Key, int] = {}
+        # Decoded copies of `heads` that nobody holds yet.
+        self._spare: dict[Key, Any] = {}
+        self._keyed: dict[Row, Row | None] = {}
+        self._stored_holders: dict[Row, list[Key]] = {}
+        self._new_holders: dict[Row, list[Key]] = {}
+
+    def head(self, codec: Codec[Any], key: Key) -> Head | None:
+        """A record as this transaction sees it, or None."""
+        if key not in self.heads:
+            self.load(codec, [key])
+        return self.heads[key]
+
+    def load(self, codec: Codec[Any], keys: Iterable[Key]) -> None:
+        """Read any number of records in one statement."""
+        missing = []
+        for key in keys:
+            if key not in self.heads:
+                guess = ... if self._guesses is None else self._guesses.get(key, ...)
+                if guess is ...:
+                    missing.append(key)
+                else:
+                    self.guessed = True
+                    self._saw(key, guess)
+        if missing:
+            found = states.current(self._store, codec, missing)
+            for key in missing:
+                head, self._spare[key] = found.get(key, (None, None))
+                self._saw(key, head)
+
+    def _saw(self, key: Key, head: Head | None) -> None:
+        self.heads[key] = head
+        self._read[key] = head.version if head else 0
+
+    def copy(self, codec: Codec[A], key: Key, head: Head) -> A:
+        """An aggregate for the record's `head`, which the caller may keep and change."""
+        spare: A | None = self._spare.pop(key, None)
+        return codec.load(head.data) if spare is None else spare
+
+    def load_keys(self, wanted: Sequence[tuple[str, str, str, str]]) -> None:
+        """Read what is stored under idempotency keys, of records that are already loaded."""
+        asked = [key for key in wanted if key not in self._keyed and self._read[key[:3]]]
+        if asked:
+            self._keyed |= dict.fromkeys(asked) | log.keyed(self._store, asked)
+
+    def keyed(self, record: Key, key: str) -> Row | None:
+        """The (version, event, data) that a loaded record has under an idempotency key."""
+        self.load_keys([(*record, key)])
+        return self._keyed.get((*record, key))
+
+    def holders(self, codec: Codec[A], scope: Scope, name: str, key: str) -> list[A]:
+        """The records of a tenant that hold a look-up key, this transaction's writes included."""
+        entry = (codec.name, name, key)
+        stored = self._stored_holders.get((*entry, scope))
+        if stored is None:
+            stored = self._lookups.holders(codec, scope, name, key)
+            self._stored_holders[(*entry, scope)] = stored
+        new = (k for k in self._new_holders.get(entry, ()) if scope.everything or k[1] == scope[0])
+        candidates = sorted({*stored, *new}, key=lambda record: (record[2], record[1]))
+        self.load(codec, candidates)
+        found = (self.copy(codec, k, head) for k in candidates if (head := self.heads[k]))
+        return [record for record in found if (name, key) in codec.lifecycle.keys(record)]
+
+    def add(self, step: Step, spare: object, idempotency_key: str | None) -> None:
+        """Take on one more event."""
+        key = step.key
+        self.steps.append(step)
+        self.heads[key] = step.after
+        self._spare[key] = spare
+        if idempotency_key is not None:
+            self._keyed[(*key, idempotency_key)] = (step.after.version, *step.row[5:7])
+        if step.keys_after:
+            for entry in step.keys_after - step.keys_before:
+                self._new_holders.setdefault((key[0], *entry), []).append(key)
+
+    def rewind(self, length: int) -> None:
+        """Drop all but the first `length` events."""
+        with self.lock:
+            while len(self.steps) > length:
+                step = self.steps.pop()
+                self.heads[step.key] = step.before
+                self._spare.pop(step.key, None)
+                self._keyed.pop((*step.key, step.row[12]), None)
+
+    def checks(self) -> Batch:
+        """A batch that writes nothing, and fails if anything that was read has changed."""
+        batch = Batch(0, 0)
+        batch.checks = [(*key, version) for key, version in self._read.items()]
+        return batch
+
+    def batch(self, now: int) -> Batch:
+        """Everything that the commit checks and writes."""
+        batch = self.checks()
+        batch.now, batch.token = now, int.from_bytes(urandom(7))
+        written: dict[Key, Codec[Any]] = {}
+        for offset, (codec, key, _, head, row, reason, before, after) in enumerate(self.steps):
+            batch.events.append(row)
+            written[key] = codec
+            if reason:
+                batch.snapshots.append((*sealed(codec, key, head), reason))
+            if before != after:
+                batch.move(key, before, after, offset, head.at)
+        batch.states = [sealed(codec, key, self.heads[key] or ()) for key, codec in written.items()]
+        codecs = {codec.name: codec for codec in written.values()}
+        for codec in codecs.values():
+            self._lookups.announce(codec)
+        if batch.opened:
+            leaving = {entry[2:6]: entry[6] for entry in batch.closed}
+            batch.claims = [
+                (type, name, key, tenant, leaving.get((type, name, key, tenant), id))
+                for type, name, closed, key, tenant, id, *_ in batch.opened
+                if not closed and name in codecs[type].lifecycle.claims
+            ]
+        return batch

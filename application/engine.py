@@ -1,0 +1,196 @@
+"""The engine: a thin front over the parts in `core`."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from datetime import datetime
+from os import PathLike
+from typing import Any, Self
+
+from erstwhile.core.ambient import ActorResolver, Ambient, Clock, ScopeResolver
+from erstwhile.core.parts import Parts
+from erstwhile.core.registry import Registry
+from erstwhile.domain.aggregate import A, Aggregate
+from erstwhile.domain.cases import Case
+from erstwhile.domain.changes import Change
+from erstwhile.domain.checks import Explanation
+from erstwhile.domain.events import Event, Record
+from erstwhile.domain.running import Transaction
+from erstwhile.domain.scope import EVERYTHING, Scope
+from erstwhile.domain.snapshots import Snapshots
+from erstwhile.domain.times import Moment
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.opening import open_store
+
+
+class Engine:
+    """Opens or creates a store: a file path, ":memory:", or a libpq URL.
+
+    The resolvers supply the scope (a tenant, or a tenant and a workspace) and the actor where
+    no block sets them. `lock_timeout` is the longest wait, in seconds, for a lock or for one
+    of the `pool_size` connections. An engine is safe across threads and after a fork.
+    """
+
+    def __init__(
+        self,
+        url: str | PathLike[str],
+        types: Iterable[type[Aggregate]] = (),
+        *,
+        clock: Clock | None = None,
+        scope_resolver: ScopeResolver | None = None,
+        actor_resolver: ActorResolver | None = None,
+        lock_timeout: float = 10.0,
+        pool_size: int = 10,
+    ) -> None:
+        registry = Registry(types, [Case])
+        store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
+        self._parts = Parts(store, registry, Ambient(clock, scope_resolver, actor_resolver))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"Engine({self._parts.store.label!r})"
+
+    def close(self) -> None:
+        """Close the store's connections."""
+        self._parts.store.close()
+
+    def fire(
+        self,
+        cls: type[A],
+        id: str,
+        event: Event,
+        *,
+        actor: str | None = None,
+        at: datetime | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        key: str | None = None,
+        expected_version: int | None = None,
+        snapshot: bool | None = None,
+        observations: Mapping[str, Any] | None = None,
+    ) -> A:
+        """Check `event` against the lifecycle, append it, and return the new state."""
+        return self._parts.writer.fire(
+            cls, id, event, actor, at, metadata, key, expected_version, snapshot, observations
+        )
+
+    def get(
+        self,
+        cls: type[A],
+        id: str,
+        *,
+        version: int | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> A:
+        """A record now, or as it was. The bounds are inclusive, and they combine."""
+        return self._parts.reader.get(cls, id, Moment.of(version, at, position, known_at))
+
+    def history(
+        self, cls: type[Aggregate], id: str, *, after: int = 0, limit: int | None = None
+    ) -> list[Record]:
+        """A record's events, oldest first, from past version `after`."""
+        return self._parts.reader.history(cls, id, after, limit)
+
+    def find(
+        self,
+        cls: type[A],
+        *,
+        state: str | Sequence[str] | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        after: str | Aggregate | None = None,
+        limit: int | None = None,
+    ) -> list[A]:
+        """Records in id order. For the next page, pass the last record or its id as `after`."""
+        return self._parts.finder.find(cls, Moment.of(None, at, position), state, after, limit)
+
+    def counts(
+        self, cls: type[Aggregate], *, at: datetime | None = None, position: int | None = None
+    ) -> dict[str, int]:
+        """The number of records in each state that has any, largest first."""
+        return self._parts.finder.counts(cls, Moment.of(None, at, position))
+
+    def lookup(
+        self,
+        cls: type[A],
+        name: str,
+        key: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+    ) -> list[A]:
+        """The records that hold `key` under one of the lifecycle's claims or indexes."""
+        return self._parts.finder.lookup(cls, name, key, Moment.of(None, at, position))
+
+    def diff(
+        self,
+        cls: type[Aggregate],
+        id: str,
+        before: int | datetime,
+        after: int | datetime | None = None,
+    ) -> dict[str, Change]:
+        """The fields that differ between two versions or times. `after` is now by default."""
+        return self._parts.reader.diff(cls, id, before, after)
+
+    def blame(
+        self,
+        cls: type[Aggregate],
+        id: str,
+        *,
+        version: int | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> dict[str, Record]:
+        """For each field, the event that last changed it, or else the one that created it."""
+        return self._parts.reader.blame(cls, id, Moment.of(version, at, position, known_at))
+
+    def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
+        """A record's snapshots, oldest first, with `.last` and `.events_since`."""
+        return self._parts.reader.snapshots(cls, id)
+
+    def can(self, cls: type[Aggregate], id: str, event: Event, *, actor: str | None = None) -> bool:
+        """Whether `fire` would accept `event` now."""
+        explanation = self.explain(cls, id, event, actor=actor)
+        return explanation.allowed and not explanation.undecided
+
+    def explain(
+        self, cls: type[Aggregate], id: str, event: Event | type[Event], *, actor: str | None = None
+    ) -> Explanation:
+        """Why `event` may or may not fire. Given a class, guards that need data are undecided."""
+        return self._parts.explainer.explain(cls, id, event, actor)
+
+    def available(
+        self, cls: type[Aggregate], id: str, *, actor: str | None = None
+    ) -> list[Explanation]:
+        """The events that may fire now. One whose guard needs event data is `undecided`."""
+        return [found for found in self._parts.explainer.every(cls, id, actor) if found.allowed]
+
+    def position(self) -> int:
+        """The position of the newest event, or 0."""
+        return log.position(self._parts.store)
+
+    @contextmanager
+    def transaction(self) -> Iterator[Transaction]:
+        """Every `fire` inside commits together or not at all. An inner block can fail alone."""
+        with self._parts.transactions.block(), self._parts.writer.running() as running:
+            yield running
+
+    def context(
+        self, /, *, actor: str | None = None, **data: Any
+    ) -> AbstractContextManager[Mapping[str, Any]]:
+        """Merge `data` into the metadata of each event fired inside, and set the default actor."""
+        return self._parts.ambient.context(actor, data)
+
+    def scope(self, tenant: str, workspace: str | None = None) -> AbstractContextManager[None]:
+        """Confine the block to one tenant, or one of its workspaces."""
+        return self._parts.ambient.using(scope=Scope.of(tenant, workspace))
+
+    def unscoped(self) -> AbstractContextManager[None]:
+        """Let queries span every tenant. Scoped types allow nothing else here."""
+        return self._parts.ambient.using(scope=EVERYTHING)

@@ -1,0 +1,79 @@
+"""The base class of every record type."""
+
+from inspect import get_annotations
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+
+from pydantic import BaseModel
+
+from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.events import STORED, Event
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.text import stored_name
+
+ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
+
+
+class Aggregate(BaseModel):
+    """A record's state. Subclass it with fields, a `lifecycle` and an `apply` method.
+
+    The class takes `name` (its stored name), `revision` (raise it when a helper of `apply`
+    changes) and `scoped` (True, False, or "optional" for the current scope if there is one).
+    """
+
+    model_config = STORED
+
+    id: str = ""
+    version: int = 0
+    state: str = ""
+    tenant: str | None = None
+    workspace: str | None = None
+
+    lifecycle: ClassVar[Lifecycle]
+    __stored_name__: ClassVar[str]
+    __scoped__: ClassVar[bool | Literal["optional"]] = False
+    __revision__: ClassVar[int] = 1
+
+    def apply(self, event: Event) -> None:
+        """Change the fields to reflect `event`. It runs again on replay, so it never judges."""
+
+    if not TYPE_CHECKING:
+        # pydantic's own costs more than a typical `apply`. A misspelt field is still caught,
+        # when the state fails to read back.
+        __setattr__ = object.__setattr__
+
+    def __init_subclass__(
+        cls,
+        *,
+        name: str | None = None,
+        scoped: bool | Literal["optional"] | None = None,
+        revision: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.__stored_name__ = stored_name(cls.__name__.partition("[")[0], name)
+        if scoped not in (None, True, False, "optional"):
+            raise DefinitionError(f"{cls.__name__}: scoped is True, False or 'optional'")
+        if scoped is not None:
+            cls.__scoped__ = scoped
+        if revision is not None:
+            cls.__revision__ = revision
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if taken := set(ENGINE_FIELDS) & set(get_annotations(cls)):
+            raise DefinitionError(f"{cls.__name__}.{min(taken)} is set by the engine; rename it")
+        if cls.__private_attributes__ or cls.model_config.get("extra") == "allow":
+            raise DefinitionError(f"{cls.__name__}: all state must be in declared, public fields")
+        if cls.model_config.get("validate_assignment"):
+            cls.__setattr__ = BaseModel.__setattr__  # type: ignore[method-assign]
+        for name, field in cls.model_fields.items():
+            if field.default_factory and not field.default_factory_takes_validated_data:
+                first, second = (field.get_default(call_default_factory=True) for _ in range(2))
+                if first != second:
+                    raise DefinitionError(
+                        f"{cls.__name__}.{name} has a default that varies, so a replay would "
+                        "differ; put the value in an event"
+                    )
+
+
+A = TypeVar("A", bound=Aggregate)

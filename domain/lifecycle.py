@@ -1,0 +1,179 @@
+"""A lifecycle: the states of a type, and the events that move between them."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from enum import Enum
+from typing import Any, Final, TypeVar
+
+from erstwhile.domain.errors import DefinitionError, InvalidInput
+from erstwhile.domain.events import Event
+from erstwhile.domain.snapshots import Count, Policy, Strategy, Terminal
+from erstwhile.domain.text import checked, fitted, stored_name
+
+Guard = Callable[[Any, Any], bool | str]
+Keys = Callable[[Any], str | Iterable[str] | None]
+F = TypeVar("F")
+
+
+class Wildcard(Enum):
+    """The type of `ANY`."""
+
+    ANY = "any state"
+
+
+ANY: Final = Wildcard.ANY
+
+
+class Transition:
+    """What an event does. With no `source` it creates the record; with no `to` the state stays."""
+
+    def __init__(
+        self,
+        event: type[Event],
+        *,
+        source: str | Sequence[str] | Wildcard | None = None,
+        to: str | Callable[[Any, Any], str] | None = None,
+        guards: Sequence[Guard] = (),
+    ) -> None:
+        if not (isinstance(event, type) and issubclass(event, Event)) or event is Event:
+            raise DefinitionError(f"a transition needs a subclass of Event, not {event!r}")
+        self.event = event
+        self.name = event.__stored_name__
+        self.creates = source is None
+        self.from_any = source is ANY
+        self.sources = () if source is None or source is ANY else names("a state", source)
+        self.to = to if to is None or callable(to) else names("a state", [to])[0]
+        self.guards = functions("guards", guards)
+        if not (self.creates or self.from_any or self.sources):
+            raise DefinitionError(f"{self.name} has an empty source; leave it out to create")
+        if self.creates and to is None:
+            raise DefinitionError(f"{self.name} has no source, so it creates and needs to=...")
+
+
+class Lifecycle:
+    """The transitions of a type, checked where they are declared.
+
+    `claims` and `indexes` name functions from an aggregate to its look-up keys. No two
+    records of a tenant may hold the same key of a claim.
+    """
+
+    def __init__(
+        self,
+        *transitions: Transition,
+        terminal: Sequence[str] = (),
+        snapshots: Sequence[Strategy] = (Count(100), Terminal()),
+        claims: Mapping[str, Keys] | None = None,
+        indexes: Mapping[str, Keys] | None = None,
+    ) -> None:
+        for transition in transitions:
+            if not isinstance(transition, Transition):
+                raise DefinitionError(f"a lifecycle takes transitions, not {transition!r}")
+        self.transitions = transitions
+        self.terminal = frozenset(names("a state", terminal))
+        self.snapshots = Policy(snapshots)
+        self.claims = frozenset(claims or ())
+        self.lookups = _lookups(claims or {}, indexes or {})
+        self.events: dict[type[Event], list[Transition]] = {}
+        for transition in transitions:
+            self.events.setdefault(transition.event, []).append(transition)
+        # A computed target can be any state, so `states` is then only those that are named.
+        self.open_ended = any(callable(t.to) for t in transitions)
+        named = [s for t in transitions for s in (*t.sources, t.to) if isinstance(s, str)]
+        self.states = tuple(dict.fromkeys([*named, *sorted(self.terminal)]))
+        self._check()
+
+    def sources(self, event: type[Event]) -> tuple[str, ...]:
+        """The named states from which `event` fires."""
+        live = [state for state in self.states if state not in self.terminal]
+        return tuple(s for t in self.events[event] for s in (live if t.from_any else t.sources))
+
+    def transition(self, event: type[Event], state: str | None) -> Transition | None:
+        """The transition that `event` takes from `state`, where None is before creation."""
+        for transition in self.events.get(event, ()):
+            if state is None:
+                if transition.creates:
+                    return transition
+            elif state in transition.sources or (
+                transition.from_any and state not in self.terminal
+            ):
+                return transition
+        return None
+
+    def keys(self, aggregate: Any) -> frozenset[tuple[str, str]]:
+        """The (look-up, key) pairs under which `aggregate` is found."""
+        pairs: set[tuple[str, str]] = set()
+        for name, function in self.lookups.items():
+            found = function(aggregate)
+            if found is not None:
+                for key in found if _is_many(found) else [found]:
+                    if key != "":
+                        pairs.add((name, lookup_key(name, key)))
+        return frozenset(pairs)
+
+    def _check(self) -> None:
+        if not any(t.creates for t in self.transitions):
+            raise DefinitionError("no event creates the record: give one transition no source")
+        if len({event.__stored_name__ for event in self.events}) < len(self.events):
+            raise DefinitionError("two events of this lifecycle have the same stored name")
+        for transition in self.transitions:
+            if exits := self.terminal.intersection(transition.sources):
+                raise DefinitionError(f"{transition.name} leaves the terminal state {min(exits)!r}")
+            for other in self.events[transition.event]:
+                if other is not transition and _overlap(transition, other):
+                    raise DefinitionError(
+                        f"{transition.name} is ambiguous: two of its transitions share a source"
+                    )
+        if not self.open_ended and (lost := set(self.states) - self._reachable()):
+            raise DefinitionError(f"unreachable states: {', '.join(map(repr, sorted(lost)))}")
+
+    def _reachable(self) -> set[str]:
+        reached: set[str] = set()
+        frontier: list[str | None] = [None]
+        while frontier:
+            state = frontier.pop()
+            for event in self.events:
+                step = self.transition(event, state)
+                if step and isinstance(step.to, str) and step.to not in reached:
+                    reached.add(step.to)
+                    frontier.append(step.to)
+        return reached
+
+
+def lookup_key(name: str, key: object) -> str:
+    """A look-up key as it is stored."""
+    return checked(f"a key of {name!r}", fitted(key) if isinstance(key, str) else key)
+
+
+def names(what: str, given: str | Iterable[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple."""
+    try:
+        return tuple(checked(what, name) for name in (given if _is_many(given) else [given]))
+    except InvalidInput as error:
+        raise DefinitionError(str(error)) from None
+
+
+def functions(what: str, given: Iterable[F]) -> tuple[F, ...]:
+    """A list of functions, as a tuple."""
+    found = tuple(given) if _is_many(given) else None
+    if found is None or not all(map(callable, found)):
+        raise DefinitionError(f"{what} must be a list of functions, not {given!r}")
+    return found
+
+
+def _is_many(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _lookups(claims: Mapping[str, Keys], indexes: Mapping[str, Keys]) -> dict[str, Keys]:
+    if not (isinstance(claims, Mapping) and isinstance(indexes, Mapping)):
+        raise DefinitionError("claims and indexes map a name to a function of the aggregate")
+    if both := set(claims) & set(indexes):
+        raise DefinitionError(f"{min(both)!r} is both a claim and an index")
+    lookups = {**claims, **indexes}
+    functions("claims and indexes", list(lookups.values()))
+    return {stored_name("a look-up", name): function for name, function in lookups.items()}
+
+
+def _overlap(a: Transition, b: Transition) -> bool:
+    if a.creates or b.creates:
+        return a.creates and b.creates
+    return a.from_any or b.from_any or not set(a.sources).isdisjoint(b.sources)

@@ -1,0 +1,56 @@
+"""Rules for the text that names things: ids, keys, tenants, stored names."""
+
+import re
+from hashlib import sha256
+
+from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded
+
+# A tenant, an id and a key share one PostgreSQL index row, which holds about 2,700 bytes.
+MAX_ID_BYTES = 1000
+MAX_SCOPE_BYTES = 255
+
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.:-]{0,62}")
+_WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
+
+
+def checked(what: str, text: object, limit: int = MAX_ID_BYTES) -> str:
+    """`text` as a plain string that both stores keep exactly."""
+    if not isinstance(text, str):
+        raise InvalidInput(f"{what} must be a string, not {type(text).__name__}")
+    if not text:
+        raise InvalidInput(f"{what} may not be empty")
+    try:
+        size = len(text) if text.isascii() or len(text) > limit else len(text.encode())
+    except UnicodeEncodeError:
+        raise InvalidInput(f"{what} holds a lone surrogate: {text!r}") from None
+    if size > limit:
+        raise LimitExceeded(f"{what} is longer than the limit of {limit:,} bytes")
+    if "\0" in text:
+        raise InvalidInput(f"{what} holds a NUL character: {text!r}")
+    return text if type(text) is str else str.__str__(text)
+
+
+def count(what: str, number: object, least: int = 0) -> int:
+    """`number` as a whole number that fits the stores' 64 bits."""
+    if isinstance(number, bool) or not isinstance(number, int) or number < least:
+        raise InvalidInput(f"{what} must be a whole number, {least} or more, not {number!r}")
+    return min(number, 2**62)
+
+
+def fitted(text: str) -> str:
+    """`text`, or where it is too long for an index, its start and its hash."""
+    raw = text.encode(errors="surrogatepass")
+    if len(raw) <= MAX_ID_BYTES:
+        return text
+    return raw[: MAX_ID_BYTES - 64].decode(errors="ignore") + sha256(raw).hexdigest()
+
+
+def stored_name(class_name: str, given: str | None = None) -> str:
+    """The name under which a class is stored: `line_added` for `LineAdded`."""
+    name = _WORD_START.sub("_", class_name).lower() if given is None else given
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise DefinitionError(
+            f"{class_name}: {name!r} cannot be a stored name; give name=..., "
+            "of at most 63 ASCII letters, digits and _ . : -"
+        )
+    return name

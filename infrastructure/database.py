@@ -1,0 +1,177 @@
+"""What the two databases have in common. All that differs is an abstract method here."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from secrets import token_hex
+from typing import Any, ClassVar
+
+import orjson
+
+from erstwhile.domain.errors import StoreError, StoreUnavailable
+from erstwhile.infrastructure.batch import Row
+from erstwhile.infrastructure.pool import Pool
+from erstwhile.infrastructure.schema import Table, quoted
+
+Params = Mapping[str, Any]
+LOG = "log"
+
+
+class DuplicateRow(StoreError):
+    """A unique index refused a row."""
+
+
+class Database(ABC):
+    """Runs SQL with `:name` parameters, on the connection of the enclosing block if any."""
+
+    types: ClassVar[Mapping[str, str]]
+
+    def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
+        self.label = label
+        self.lock_timeout = lock_timeout
+        self._pool = pool
+        self._pinned: ContextVar[Any] = ContextVar("erstwhile.connection", default=None)
+
+    def read(self, sql: str, params: Params | None = None) -> list[Row]:
+        """The rows of a query. It is tried twice, since an idle connection may have died."""
+        try:
+            return self.write(sql, params)
+        except StoreUnavailable:
+            if self._pinned.get() is not None:
+                raise
+            return self.write(sql, params)
+
+    def write(self, sql: str, params: Params | None = None) -> list[Row]:
+        """Run a statement once, and return any rows that it has."""
+        connection = self._pinned.get()
+        if connection is not None:
+            return self._execute(connection, sql, params)
+        connection = self._pool.take()
+        try:
+            return self._execute(connection, sql, params)
+        finally:
+            self._release(connection)
+
+    @contextmanager
+    def locked(self, name: str = LOG) -> Iterator[None]:
+        """A write transaction that holds the named lock. The log's lock orders the log."""
+        with self._transaction(write=True):
+            self._lock(name)
+            yield
+
+    @contextmanager
+    def consistent(self) -> Iterator[None]:
+        """A block whose reads all see one moment."""
+        with self._transaction(write=False):
+            yield
+
+    @contextmanager
+    def _transaction(self, *, write: bool) -> Iterator[None]:
+        if self._pinned.get() is not None:
+            self.write("SAVEPOINT erstwhile")
+            with self._ending("RELEASE erstwhile", "ROLLBACK TO erstwhile", "RELEASE erstwhile"):
+                yield
+            return
+        connection = self._begun(write)
+        pin = self._pinned.set(connection)
+        try:
+            with self._ending("COMMIT", "ROLLBACK"):
+                yield
+        finally:
+            self._pinned.reset(pin)
+            self._release(connection)
+
+    def _begun(self, write: bool, again: bool = True) -> Any:
+        connection = self._pool.take()
+        try:
+            self._begin(connection, write)
+        except BaseException as error:
+            self._release(connection)
+            if again and isinstance(error, StoreUnavailable):
+                return self._begun(write, again=False)
+            raise
+        return connection
+
+    @contextmanager
+    def _ending(self, success: str, *failure: str) -> Iterator[None]:
+        try:
+            yield
+            self.write(success)
+        except BaseException:
+            # The database may have rolled back by itself, or be gone.
+            with suppress(StoreError):
+                for statement in failure:
+                    self.write(statement)
+            raise
+
+    def _release(self, connection: Any) -> None:
+        self._pool.give(connection, broken=not self._is_reusable(connection))
+
+    def close(self) -> None:
+        """Close every connection."""
+        self._pool.close()
+
+    def create(self, table: Table) -> None:
+        """Create a table and its indexes."""
+        columns = ", ".join(
+            f'"{name}" {self.types[kind.rstrip("?")]}{"" if kind.endswith("?") else " NOT NULL"}'
+            for name, kind in table.columns.items()
+        )
+        key = quoted(*table.key)
+        self.write(f"CREATE TABLE {table} ({columns}, PRIMARY KEY ({key})) {self._options(table)}")
+        for index in table.indexes:
+            # Random, because an index keeps its name when a rebuilt table is renamed.
+            name = f"{table.name[:50]}_{token_hex(4)}"
+            self.write(
+                f"CREATE {'UNIQUE ' * index.unique}INDEX {name} ON {table} ({index.columns})"
+                + (f" WHERE {index.where}" if index.where else "")
+            )
+
+    def _on_conflict(self, table: Table) -> str:
+        rest = (quoted(name) for name in table.columns if name not in table.key)
+        updates = ", ".join(f"{name} = excluded.{name}" for name in rest)
+        action = f"UPDATE SET {updates}" if updates else "NOTHING"
+        return f"ON CONFLICT ({quoted(*table.key)}) DO {action}"
+
+    @abstractmethod
+    def has_table(self, name: str) -> bool:
+        """Whether a table exists."""
+
+    @abstractmethod
+    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+        """Insert whole rows."""
+
+    @abstractmethod
+    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
+        """Insert or replace whole rows, whose keys are distinct."""
+
+    @abstractmethod
+    def update(
+        self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
+    ) -> None:
+        """Update by index. Each row holds the values of `sets`, then those of `by`."""
+
+    @abstractmethod
+    def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
+        """SQL that runs one indexed query for each row `w` of the parameter `:wanted`."""
+
+    @abstractmethod
+    def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...
+
+    @abstractmethod
+    def _begin(self, connection: Any, write: bool) -> None: ...
+
+    @abstractmethod
+    def _lock(self, name: str) -> None: ...
+
+    @abstractmethod
+    def _is_reusable(self, connection: Any) -> bool: ...
+
+    @abstractmethod
+    def _options(self, table: Table) -> str: ...
+
+
+def packed(rows: object) -> str:
+    """Any number of rows as one parameter, so that no driver's limit on parameters applies."""
+    return orjson.dumps(rows, default=str).decode()

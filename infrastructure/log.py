@@ -1,0 +1,112 @@
+"""Queries on the log."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import orjson
+
+from erstwhile.domain.events import Record
+from erstwhile.domain.times import Moment, from_micros
+from erstwhile.infrastructure.batch import Key, Row
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.database import Database, packed
+from erstwhile.infrastructure.schema import EVENTS, RECORD
+
+PAGE = 5000
+OF_RECORD = "type = :type AND tenant = :tenant AND id = :id"
+OF_WANTED = "e.type = w.type AND e.tenant = w.tenant AND e.id = w.id"
+
+
+def params(key: Key, **more: Any) -> dict[str, Any]:
+    """Parameters for `OF_RECORD`."""
+    return {"type": key[0], "tenant": key[1], "id": key[2], **more}
+
+
+def within(moment: Moment, table: str = "") -> str:
+    """SQL that holds for the events within `moment`, whose bounds are its parameters."""
+    return " AND ".join(f"{table}{name} <= :{name}" for name in moment.bounds()) or "1 = 1"
+
+
+def position(db: Database) -> int:
+    """The position of the newest event, or 0."""
+    return db.read(f"SELECT max(position) FROM {EVENTS}", {})[0][0] or 0
+
+
+def has_events(db: Database, type: str) -> bool:
+    """Whether any record of this type exists."""
+    return bool(db.read(f"SELECT 1 FROM {EVENTS} WHERE type = :type LIMIT 1", {"type": type}))
+
+
+def locate(db: Database, key: Key, moment: Moment) -> tuple[int, str]:
+    """A record's version at `moment`, 0 if it had none, and its workspace.
+
+    This is a binary search over versions, so the times need no index of their own.
+    """
+    newest = f"coalesce((SELECT max(version) FROM {EVENTS} WHERE {OF_RECORD}), 0)"
+    [(version, workspace)] = db.read(
+        f"""WITH RECURSIVE search(found, step) AS (
+            SELECT CAST(0 AS bigint), {newest}
+            UNION ALL
+            SELECT coalesce((SELECT version FROM {EVENTS} WHERE {OF_RECORD}
+                    AND version = found + step AND {within(moment)}), found),
+                CASE WHEN step = 1 THEN 0 ELSE (step + 1) / 2 END
+            FROM search WHERE step > 0
+        )
+        SELECT max(found), (SELECT workspace FROM {EVENTS} WHERE {OF_RECORD} AND version = 1)
+        FROM search""",
+        params(key, **moment.bounds()),
+    )
+    return version, workspace or ""
+
+
+def stream(db: Database, key: Key, after: int, upto: int, columns: str) -> Iterator[list[Row]]:
+    """Pages of a record's events with versions in (after, upto]."""
+    sql = (
+        f"SELECT {columns} FROM {EVENTS} WHERE {OF_RECORD} "
+        "AND version > :after AND version <= :upto ORDER BY version"
+    )
+    for start in range(after, upto, PAGE):
+        yield db.read(sql, params(key, after=start, upto=min(start + PAGE, upto)))
+
+
+def history(db: Database, key: Key, after: int, upto: int) -> Iterator[Row]:
+    """A record's whole rows with versions in (after, upto]."""
+    for page in stream(db, key, after, upto, EVENTS.names):
+        yield from page
+
+
+def keyed(db: Database, wanted: Sequence[tuple[str, str, str, str]]) -> dict[Row, Row]:
+    """The (version, event, data) stored under each (type, tenant, id, idempotency key)."""
+    sql = db.for_each(
+        RECORD | {"key": "text"},
+        "e.type, e.tenant, e.id, e.key, e.version, e.event, e.data",
+        f"{EVENTS} e",
+        f"{OF_WANTED} AND e.key = w.key",
+    )
+    return {row[:4]: row[4:] for row in db.read(sql, {"wanted": packed(wanted)})}
+
+
+def record(codec: Codec[Any], row: Row) -> Record:
+    """A whole row of the log, decoded."""
+    position, txn, recorded_at, _, type, tenant, id, version, workspace, name, data = row[:11]
+    source, target, at, actor, metadata, key, cause, _ = row[11:]
+    event = codec.decode(id, version, name, data)
+    return Record(
+        type=type,
+        id=id,
+        tenant=tenant or None,
+        workspace=workspace or None,
+        version=version,
+        position=position,
+        name=event.__stored_name__,
+        event=event,
+        source=source or None,
+        target=target,
+        actor=actor,
+        at=from_micros(at),
+        recorded_at=from_micros(recorded_at),
+        metadata=orjson.loads(metadata) if metadata else {},
+        key=key,
+        transaction=txn,
+        cause=cause,
+    )

@@ -1,0 +1,134 @@
+"""A connection pool for both drivers.
+
+psycopg's own pool runs threads, which do not survive a fork, and reports a wrong password
+as a timeout. SQLite has none.
+"""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from weakref import WeakSet
+
+from erstwhile.domain.errors import StoreBusy, StoreError
+
+_FORK_WAIT = 2.0
+
+
+class Pool:
+    """Up to `size` connections, opened on demand. The one used last is used next."""
+
+    def __init__(self, connect: Callable[[], Any], size: int, timeout: float) -> None:
+        self._connect, self._size, self._timeout = connect, size, timeout
+        self._idle: list[Any] = []
+        self._busy = self._waiting = 0
+        self._paused = self._closed = False
+        self._new_lock()
+        _POOLS.add(self)
+
+    def take(self) -> Any:
+        """A connection, which the caller must `give` back."""
+        with self._lock:
+            if self._waiting or not self._free():
+                self._wait(self._free, self._timeout)
+                if not self._free():
+                    raise StoreBusy(f"no connection came free in {self._timeout:g} s")
+            if self._closed:
+                raise StoreError("the engine is closed")
+            self._busy += 1
+            if self._idle:
+                return self._idle.pop()
+        try:
+            return self._connect()
+        except BaseException:
+            self.give(None, broken=True)
+            raise
+
+    def give(self, connection: Any, *, broken: bool = False) -> None:
+        """Return a connection. A broken one takes the idle ones with it, as likely to be dead."""
+        with self._lock:
+            self._busy -= 1
+            if connection is not None:
+                self._idle.append(connection)
+            if broken or self._closed:
+                self._drain()
+            if self._waiting:
+                self._changed.notify_all()
+
+    def close(self) -> None:
+        """Close the idle connections now, and the others as they come back."""
+        with self._lock:
+            self._closed = True
+            self._drain()
+
+    def _free(self) -> bool:
+        return self._busy < self._size and not self._paused
+
+    def _wait(self, until: Callable[[], bool], timeout: float) -> None:
+        self._waiting += 1
+        try:
+            self._changed.wait_for(until, timeout)
+        finally:
+            self._waiting -= 1
+
+    def _drain(self) -> None:
+        while self._idle:
+            with suppress(Exception):
+                self._idle.pop().close()
+
+    def _new_lock(self) -> None:
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
+
+    def _leave_no_connection(self) -> None:
+        self._drain()
+
+    def _before_fork(self, deadline: float) -> None:
+        # Two processes on one socket garble it. Worse, a child that inherits an open SQLite
+        # file believes that it holds the parent's locks, even on connections of its own.
+        with self._lock:
+            self._paused = True
+            self._wait(lambda: not self._busy, deadline - time.monotonic())
+            self._leave_no_connection()
+
+    def _after_fork(self, child: bool) -> None:
+        if child:
+            self._new_lock()
+            self._busy = self._waiting = 0
+        with self._lock:
+            self._paused = False
+            self._changed.notify_all()
+
+
+class MemoryPool(Pool):
+    """The one connection of an in-memory database, which lives until the pool closes."""
+
+    def __init__(self, connect: Callable[[], Any], timeout: float) -> None:
+        super().__init__(connect, 1, timeout)
+
+    def _leave_no_connection(self) -> None:
+        """A child gets its own copy of the database."""
+
+
+_POOLS: WeakSet[Pool] = WeakSet()
+
+
+def _before_fork() -> None:
+    deadline = time.monotonic() + _FORK_WAIT
+    for pool in list(_POOLS):
+        pool._before_fork(deadline)
+
+
+def _after_fork(child: bool) -> None:
+    for pool in list(_POOLS):
+        pool._after_fork(child)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=lambda: _after_fork(child=False),
+        after_in_child=lambda: _after_fork(child=True),
+    )

@@ -1,0 +1,181 @@
+"""The PostgreSQL store."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from importlib.resources import files
+from typing import Any, ClassVar
+
+import orjson
+import psycopg
+from eventsourcing.postgres import PostgresProcessRecorder
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import TransactionStatus
+from psycopg.types.numeric import Int8BinaryDumper
+
+from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.infrastructure.batch import Batch, Row
+from erstwhile.infrastructure.database import DuplicateRow, Params, packed
+from erstwhile.infrastructure.pool import Pool
+from erstwhile.infrastructure.schema import Table
+from erstwhile.infrastructure.store import SETUP, NeverConnected, Store
+from erstwhile.infrastructure.urls import hide_passwords
+
+_PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
+_LISTS = ("checks", "claims", "events", "states", "snapshots", "closed", "opened")
+_APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(_LISTS)})"
+# Without these, a server that has vanished is waited for as long as the system allows.
+_DEFAULTS = {"connect_timeout": 5, "keepalives_idle": 10, "keepalives_interval": 5}
+
+
+class PostgresStore(Store, PostgresProcessRecorder):
+    """A store in the first schema of the connection's search path."""
+
+    # Byte order, as in SQLite and in Python, whatever the database's locale.
+    types: ClassVar[Mapping[str, str]] = {"text": 'text COLLATE "C"', "int": "bigint"}
+
+    def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
+        super().__init__(
+            hide_passwords(url), Pool(self._connect, pool_size, lock_timeout), lock_timeout
+        )
+        try:
+            given = conninfo_to_dict(url)
+        except psycopg.Error:
+            # libpq's message quotes the part that it cannot read, which may be the password.
+            raise StoreError(f"{self.label} is not a valid PostgreSQL URL") from None
+        self._url = url
+        self._defaults = {
+            name: value
+            for name, value in _DEFAULTS.items()
+            if name not in given and f"PG{name.upper()}" not in os.environ
+        }
+        self._wait = str(max(1, round(lock_timeout * 1000)))
+
+    def _connect(self) -> psycopg.Connection[Any]:
+        options: dict[str, Any] = {**self._defaults, "client_encoding": "utf8"}
+        try:
+            connection = psycopg.connect(self._url, autocommit=True, **options)
+            # One integer type, so that each statement is prepared once.
+            connection.adapters.register_dumper(int, Int8BinaryDumper)
+            # A statement that follows the lock must see what was committed before it.
+            level = connection.execute("SHOW default_transaction_isolation").fetchall()
+            if level != [("read committed",)]:
+                connection.execute("SET default_transaction_isolation = 'read committed'")
+        except psycopg.Error as error:
+            raise NeverConnected(f"cannot connect to {self.label}: {self._said(error)}") from None
+        return connection
+
+    def _install(self) -> None:
+        self.write(files(__package__).joinpath("postgres.sql").read_text())
+
+    def append(self, batch: Batch) -> int:
+        params: dict[str, Any] = {"wait": self._wait, "now": batch.now, "token": batch.token}
+        for name in _LISTS:
+            rows = getattr(batch, name)
+            params[name] = packed(rows) if rows else None
+        [(first, failed)] = self.write(_APPEND, params)
+        if failed is None:
+            return int(first)
+        match orjson.loads(failed):
+            case [type, _, id, int(expected), actual]:
+                raise Conflict(type, id, expected, actual)
+            case claim:
+                raise ClaimTaken(*claim[:3])
+
+    def has_table(self, name: str) -> bool:
+        sql = "SELECT 1 FROM pg_class WHERE relname = :name AND pg_table_is_visible(oid)"
+        return bool(self.read(sql, {"name": name}))
+
+    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+        connection = self._pinned.get()
+        if connection is None:
+            with self._transaction(write=True):
+                return self.insert(table, rows)
+        try:
+            with connection.cursor().copy(f"COPY {table} FROM STDIN") as copy:
+                for row in rows:
+                    copy.write_row(row)
+        except psycopg.Error as error:
+            raise self._translated(connection, error) from error
+
+    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
+        given = self._unpacked(list(table.columns.values()))
+        self.write(f"INSERT INTO {table} {given} {self._on_conflict(table)}", _wanted(rows))
+
+    def update(
+        self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
+    ) -> None:
+        given = self._unpacked([table.columns[name] for name in (*sets, *by)])
+        pairs = [f'"{name}" = w.c{i}' for i, name in enumerate((*sets, *by))]
+        self.write(
+            f"UPDATE {table} SET {', '.join(pairs[: len(sets)])} FROM ({given}) w "
+            f"WHERE {' AND '.join(pairs[len(sets) :])}",
+            _wanted(rows),
+        )
+
+    def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
+        # OFFSET 0 keeps the planner from turning the loop into a scan of the whole table.
+        given = self._unpacked(list(wanted.values()))
+        return (
+            f"SELECT found.* FROM ({given}) w({', '.join(wanted)}), "
+            f"LATERAL (SELECT {select} FROM {table} WHERE {where} OFFSET 0) found"
+        )
+
+    def _unpacked(self, kinds: Sequence[str]) -> str:
+        columns = (f"(r->>{i})::{self.types[k.rstrip('?')]} AS c{i}" for i, k in enumerate(kinds))
+        return f"SELECT {', '.join(columns)} FROM jsonb_array_elements(:wanted) r"
+
+    def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
+        try:
+            cursor = psycopg.RawCursor(connection)
+            if params is None:
+                cursor.execute(sql, prepare=False)
+            else:
+                numbered, names = _numbered(sql)
+                cursor.execute(numbered, [params[name] for name in names])
+            return [] if cursor.rownumber is None else cursor.fetchall()
+        except psycopg.Error as error:
+            raise self._translated(connection, error) from error
+
+    def _begin(self, connection: Any, write: bool) -> None:
+        begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")
+        # Our own writes go by index, whatever the statistics of a young table say.
+        plans = "; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off" * write
+        self._execute(connection, f"{begin}; SET LOCAL lock_timeout = {self._wait}{plans}", None)
+
+    def _lock(self, name: str) -> None:
+        if name == SETUP:
+            self.write("SELECT pg_advisory_xact_lock(hashtext('erstwhile setup'))")
+        else:
+            self.write("SELECT erstwhile_lock(:name, :wait)", {"name": name, "wait": self._wait})
+
+    def _is_reusable(self, connection: Any) -> bool:
+        return bool(connection.pgconn.transaction_status == TransactionStatus.IDLE)
+
+    def _options(self, table: Table) -> str:
+        # Room on each page lets an updated row stay there, without new index entries.
+        return "WITH (fillfactor = 80)" if table.clustered else ""
+
+    def _translated(self, connection: Any, error: psycopg.Error) -> StoreError:
+        message = f"{self.label}: {self._said(error)}"
+        if connection.closed:
+            return StoreUnavailable(message)
+        if isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected):
+            return StoreBusy(f"{message} (lock_timeout is {self.lock_timeout:g} s)")
+        if isinstance(error, psycopg.errors.UniqueViolation):
+            return DuplicateRow(message)
+        return StoreError(message)
+
+    def _said(self, error: psycopg.Error) -> str:
+        return hide_passwords(str(error).strip().partition("\n")[0], self._url)
+
+
+def _wanted(rows: Sequence[Row]) -> Params:
+    return {"wanted": packed(rows)}
+
+
+@lru_cache(maxsize=1024)
+def _numbered(sql: str) -> tuple[str, list[str]]:
+    names = list(dict.fromkeys(_PARAMETER.findall(sql)))
+    return _PARAMETER.sub(lambda match: f"${names.index(match[1]) + 1}", sql), names

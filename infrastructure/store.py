@@ -1,0 +1,127 @@
+"""A store: its format, and a commit whose outcome is known."""
+
+import time
+from abc import abstractmethod
+from collections.abc import Callable
+
+from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.infrastructure.batch import Batch, Derived
+from erstwhile.infrastructure.recorder import Recorder
+from erstwhile.infrastructure.schema import (
+    EVENTS,
+    FORMAT,
+    LOOKUPS,
+    META,
+    SNAPSHOTS,
+    STATE,
+    TABLES,
+    Table,
+)
+
+SETUP = "setup"
+
+
+class Store(Recorder):
+    """The log and everything beside it, in one database."""
+
+    def open(self, *, create: bool) -> None:
+        """Check the store's format, creating the store first if it is missing and `create`."""
+        if not self.has_table(META.name):
+            if not create:
+                raise StoreError(f"there is no Erstwhile store at {self.label}")
+            self.create_table()
+        found = self.setting("format")
+        if found is None or not found.isdecimal():
+            raise StoreError(f"{self.label} has a table {META} that is not Erstwhile's")
+        if int(found) > FORMAT:
+            raise StoreError(
+                f"{self.label} has format {found}, and this Erstwhile reads up to {FORMAT}: "
+                "upgrade it"
+            )
+
+    def create_table(self) -> None:
+        with self.locked(SETUP):
+            if not self.has_table(META.name):
+                for table in TABLES:
+                    self.create(table)
+                self._install()
+                self.set_setting("format", str(FORMAT))
+
+    def setting(self, name: str) -> str | None:
+        """A value from the store's own notes."""
+        rows = self.read(f"SELECT value FROM {META} WHERE name = :name", {"name": name})
+        return rows[0][0] if rows else None
+
+    def set_setting(self, name: str, value: str | None) -> None:
+        """Set a value in the store's own notes, or with None remove it."""
+        if value is None:
+            self.write(f"DELETE FROM {META} WHERE name = :name", {"name": name})
+        else:
+            self.upsert(META, [(name, value)])
+
+    def commit(self, batch: Batch, then: Callable[[], None] | None = None) -> int:
+        """Append `batch`, and run `then` in the same transaction. Returns the first position."""
+        try:
+            if then is None:
+                return self.append(batch)
+            with self.locked():
+                first = self.append(batch)
+                then()
+            return first
+        except StoreUnavailable as error:
+            if self._pinned.get() is not None or isinstance(error, NeverConnected):
+                raise
+        return self.settle(batch, then)
+
+    def settle(self, batch: Batch, then: Callable[[], None] | None) -> int:
+        """Finish a commit whose connection broke: find it in the log, or else make it now."""
+        deadline = time.monotonic() + self.lock_timeout
+        while True:
+            try:
+                # Under the lock the first attempt has ended, or will fail its version check.
+                with self.locked():
+                    return self._position_of(batch) or self.commit(batch, then)
+            except (StoreUnavailable, StoreBusy) as error:
+                if time.monotonic() > deadline:
+                    raise OutcomeUnknown(
+                        f"the connection broke during a commit, which may or may not be stored; "
+                        f"read the record, or fire again with the same key ({error})"
+                    ) from error
+                time.sleep(0.1)
+
+    def _position_of(self, batch: Batch) -> int:
+        if not batch.events:
+            return 0
+        params = dict(zip(("type", "tenant", "id", "version"), batch.events[0], strict=False))
+        rows = self.read(
+            f"SELECT position FROM {EVENTS} WHERE type = :type AND tenant = :tenant "
+            "AND id = :id AND version = :version AND token = :token",
+            {**params, "token": batch.token},
+        )
+        return rows[0][0] if rows else 0
+
+    def write_derived(
+        self, derived: Derived, tables: tuple[Table, Table, Table] = (STATE, SNAPSHOTS, LOOKUPS)
+    ) -> None:
+        """Write current state, snapshots and look-ups whose positions are final."""
+        state, snapshots, lookups = tables
+        self.upsert(state, derived.states)
+        if derived.snapshots:
+            self.insert(snapshots, derived.snapshots)
+        if derived.closed:
+            self.update(
+                lookups,
+                ("closed", "until_position", "until_at"),
+                ("closed", "type", "name", "key", "tenant", "id"),
+                [(1, position, at, 0, *entry) for position, at, *entry in derived.closed],
+            )
+        if derived.opened:
+            self.insert(lookups, derived.opened)
+
+    @abstractmethod
+    def _install(self) -> None:
+        """Create the triggers and functions."""
+
+
+class NeverConnected(StoreUnavailable):
+    """No connection could be made, so nothing was sent."""

@@ -1,0 +1,79 @@
+"""Claims and indexes: which records held a key, and when."""
+
+from typing import Any
+
+from erstwhile.domain.errors import RebuildRequired
+from erstwhile.domain.scope import Scope
+from erstwhile.domain.times import NOW, Moment
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.batch import Key
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.schema import LOOKUPS
+from erstwhile.infrastructure.store import Store
+
+
+def held(moment: Moment, table: str = "") -> str:
+    """SQL for the look-up rows that hold at `moment`, whose bounds are its parameters."""
+    if moment == NOW:
+        return f"{table}closed = 0"
+    begun = " AND ".join(f"{table}since_{name} <= :{name}" for name in moment.bounds())
+    not_ended = " OR ".join(f"{table}until_{name} > :{name}" for name in moment.bounds())
+    return f"{table}closed IN (0, 1) AND {begun} AND ({table}closed = 0 OR {not_ended})"
+
+
+def setting(codec: Codec[Any]) -> str:
+    """The name under which the store notes which code wrote a type's look-ups."""
+    return f"lookups {codec.name}"
+
+
+class Lookups:
+    """Reads look-ups, provided that they were written by the code that is now running."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._readable: set[str] = set()
+        self._announced: set[str] = set()
+
+    def holders(
+        self, codec: Codec[Any], scope: Scope, name: str, key: str, moment: Moment = NOW
+    ) -> list[Key]:
+        """The records of the scope's tenant that hold `key`, in id order."""
+        self.require(codec)
+        rows = self._store.read(
+            f"SELECT type, tenant, id FROM {LOOKUPS} WHERE type = :type AND name = :name "
+            f"AND {held(moment)} AND key = :key {'AND tenant = :tenant' * (not scope.everything)} "
+            "ORDER BY id, tenant",
+            {"type": codec.name, "name": name, "key": key, "tenant": scope.tenant}
+            | moment.bounds(),
+        )
+        return [row[:3] for row in rows]
+
+    def are_current(self, codec: Codec[Any]) -> bool:
+        """Whether the stored look-ups of this type are what its code would derive."""
+        # In this order, because the first writer makes the note before its first event.
+        if not log.has_events(self._store, codec.name):
+            return True
+        if self._store.setting(setting(codec)) != codec.lookup_fingerprint:
+            return False
+        self._readable.add(codec.name)
+        return True
+
+    def require(self, codec: Codec[Any]) -> None:
+        """Refuse to answer from look-ups that other code wrote."""
+        if codec.name not in self._readable and not self.are_current(codec):
+            raise RebuildRequired(
+                f"the claims and indexes of {codec.name} have changed: run `erstwhile rebuild` "
+                "or engine.rebuild()"
+            )
+
+    def announce(self, codec: Codec[Any]) -> None:
+        """Before this engine's first write of a type, note which code its look-ups follow."""
+        if codec.name not in self._announced:
+            store, name = self._store, setting(codec)
+            if store.setting(name) != codec.lookup_fingerprint:
+                with store.locked():
+                    if store.setting(name) != codec.lookup_fingerprint:
+                        # Rows from two versions of the code are right for neither.
+                        mixed = log.has_events(store, codec.name)
+                        store.set_setting(name, None if mixed else codec.lookup_fingerprint)
+            self._announced.add(codec.name)

@@ -1,0 +1,102 @@
+"""Queries over many records of one type, now or at a past moment."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import orjson
+
+from erstwhile.domain.scope import Scope
+from erstwhile.domain.snapshots import Snapshot
+from erstwhile.domain.times import NOW, Moment, from_micros
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.batch import Key
+from erstwhile.infrastructure.database import Database
+from erstwhile.infrastructure.schema import EVENTS, SNAPSHOTS, STATE
+
+SAME_RECORD = "e.type = s.type AND e.tenant = s.tenant AND e.id = s.id"
+
+
+class Match(NamedTuple):
+    """A record that a query found, and its version at the query's moment."""
+
+    key: Key
+    version: int
+    workspace: str
+
+
+def visible(scope: Scope, table: str = "") -> str:
+    """SQL for the rows of `:type` that `scope` sees. Its parameters come from `scoped`."""
+    tenant = "" if scope.everything else f" AND {table}tenant = :tenant"
+    workspace = f" AND {table}workspace IN ('', :workspace)" if scope.workspace else ""
+    return f"{table}type = :type{tenant}{workspace}"
+
+
+def scoped(type: str, scope: Scope, moment: Moment = NOW) -> dict[str, Any]:
+    """Parameters for `visible` and `log.within`."""
+    return {"type": type, "tenant": scope.tenant, "workspace": scope.workspace, **moment.bounds()}
+
+
+def counts(db: Database, type: str, scope: Scope, moment: Moment) -> dict[str, int]:
+    """The number of records in each state, largest first."""
+    totals: Counter[str] = Counter()
+    if moment == NOW:
+        sql = f"SELECT state, count(*) FROM {STATE} WHERE {visible(scope)} AND state <> ''"
+        totals.update(dict(db.read(f"{sql} GROUP BY state", scoped(type, scope))))
+    else:
+        for source, target, moves in db.read(
+            f"SELECT source, target, count(*) FROM {EVENTS} WHERE {visible(scope)} "
+            f"AND source <> target AND {log.within(moment)} GROUP BY source, target",
+            scoped(type, scope, moment),
+        ):
+            totals[source] -= moves
+            totals[target] += moves
+    return dict(sorted((+totals).items(), key=lambda item: (-item[1], item[0])))
+
+
+def find(
+    db: Database,
+    type: str,
+    scope: Scope,
+    moment: Moment,
+    states: Sequence[str] | None,
+    after: tuple[str, str | None] | None,
+    limit: int,
+) -> list[Match]:
+    """Records in id order, from past `after`, which is an id and perhaps its tenant."""
+    params = scoped(type, scope, moment) | {"limit": limit}
+    version, state, where = "s.version", "s.state", [visible(scope, "s.")]
+    if moment != NOW:
+        then = f"FROM {EVENTS} e WHERE {SAME_RECORD} AND {log.within(moment, 'e.')}"
+        version = f"(SELECT e.version {then} ORDER BY e.version DESC LIMIT 1)"
+        state = f"(SELECT e.target {then} ORDER BY e.version DESC LIMIT 1)"
+        if states is None:
+            where.append(f"(SELECT 1 {then} AND e.version = 1) = 1")
+    if states is not None:
+        names = {f"state{i}": name for i, name in enumerate(states)}
+        where.append(f"{state} IN ({', '.join(f':{name}' for name in names) or 'NULL'})")
+        where += ["s.state <> ''"] * (moment == NOW)
+        params |= names
+    if after is not None:
+        params["after"], params["after_tenant"] = after
+        tied = scope.everything and after[1] is not None
+        where.append("(s.id, s.tenant) > (:after, :after_tenant)" if tied else "s.id > :after")
+    rows = db.read(
+        f"SELECT s.tenant, s.id, {version}, s.workspace FROM {STATE} s "
+        f"WHERE {' AND '.join(where)} ORDER BY s.id, s.tenant LIMIT :limit",
+        params,
+    )
+    return [Match((type, tenant, id), *rest) for tenant, id, *rest in rows]
+
+
+def snapshots(db: Database, key: Key) -> list[Snapshot]:
+    """A record's snapshots, oldest first, with the observations that the log holds for them."""
+    rows = db.read(
+        f"SELECT version, reason, at, (SELECT extra FROM {EVENTS} e WHERE {SAME_RECORD} "
+        f"AND e.version = s.version) FROM {SNAPSHOTS} s WHERE {log.OF_RECORD} ORDER BY version",
+        log.params(key),
+    )
+    return [
+        Snapshot(version, why, from_micros(at), orjson.loads(extra or "{}").get("observations", {}))
+        for version, why, at, extra in rows
+    ]

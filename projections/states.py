@@ -1,0 +1,98 @@
+"""Loads records, now or as they were, from the nearest stored state that can be trusted."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from erstwhile.domain.aggregate import A
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.batch import Derived, Head, Key, Row
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.database import Database, packed
+from erstwhile.infrastructure.schema import EVENTS, RECORD, SNAPSHOTS, STATE
+from erstwhile.projections.fold import COLUMNS, Fold, unsealed
+
+_OF_WANTED = "s.type = w.type AND s.tenant = w.tenant AND s.id = w.id"
+_HEAD = ", ".join(f"s.{name}" for name in list(STATE.columns)[3:])
+_REPLAYED = "version, event, data, target"
+
+
+def current(db: Database, codec: Codec[A], keys: Sequence[Key]) -> dict[Key, tuple[Head, A]]:
+    """The records that exist among `keys`. A stored row counts only if the log agrees."""
+    newest = f"(SELECT max(e.version) FROM {EVENTS} e WHERE {log.OF_WANTED})"
+    sql = db.for_each(
+        RECORD,
+        f"w.type, w.tenant, w.id, {_HEAD}, {newest}",
+        f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}",
+        "1 = 1",
+    )
+    found = {}
+    for row in db.read(sql, {"wanted": packed(keys)}):
+        if version := row[-1]:
+            stored = unsealed(codec, row, "current state") if row[3] == version else None
+            found[row[:3]] = stored or _refolded(db, codec, row[:3], version)
+    return found
+
+
+def past(db: Database, codec: Codec[A], wanted: Sequence[tuple[Key, int, str]]) -> list[A]:
+    """Each (record, version, workspace), replayed from the nearest snapshot at or before it."""
+    starts = _nearest(db, codec, {key: version for key, version, _ in wanted})
+    aggregates, short = {}, []
+    for key, version, workspace in wanted:
+        aggregate = starts[key][1] if key in starts else codec.blank(key[1], key[2], workspace)
+        aggregates[key] = aggregate
+        if len(wanted) > 1 and version - aggregate.version <= 200:
+            short.append((*key, aggregate.version, version))
+        else:
+            for page in log.stream(db, key, aggregate.version, version, _REPLAYED):
+                codec.replay(aggregate, page)
+    for key, events in _tails(db, short).items():
+        codec.replay(aggregates[key], sorted(events))
+    return list(aggregates.values())
+
+
+def _tails(db: Database, wanted: list[Row]) -> dict[Key, list[Row]]:
+    tails: dict[Key, list[Row]] = defaultdict(list)
+    if wanted:
+        sql = db.for_each(
+            RECORD | {"after": "int", "upto": "int"},
+            f"e.type, e.tenant, e.id, {_REPLAYED}",
+            f"{EVENTS} e",
+            f"{log.OF_WANTED} AND e.version > w.after AND e.version <= w.upto",
+        )
+        for row in db.read(sql, {"wanted": packed(wanted)}):
+            tails[row[:3]].append(row[3:])
+    return tails
+
+
+def _nearest(db: Database, codec: Codec[A], limits: dict[Key, int]) -> dict[Key, tuple[Head, A]]:
+    def newest(condition: str) -> str:
+        return db.for_each(
+            RECORD | {"upto": "int"},
+            f"s.type, s.tenant, s.id, {_HEAD}",
+            f"{SNAPSHOTS} s",
+            f"{_OF_WANTED} AND s.version = (SELECT s.version FROM {SNAPSHOTS} s WHERE {_OF_WANTED} "
+            f"AND s.version <= w.upto {condition} ORDER BY s.version DESC LIMIT 1)",
+        )
+
+    found, sql = {}, newest("")
+    while limits:
+        wanted = packed([(*key, upto) for key, upto in limits.items()])
+        limits = {}
+        for row in db.read(sql, {"wanted": wanted, "fingerprint": codec.fingerprint}):
+            if start := unsealed(codec, row, "snapshot"):
+                found[row[:3]] = start
+            else:
+                limits[row[:3]] = row[3] - 1
+        if limits:
+            # One log line has been written; the other stale snapshots need not be read.
+            sql = newest("AND s.fingerprint = :fingerprint")
+    return found
+
+
+def _refolded(db: Database, codec: Codec[A], key: Key, version: int) -> tuple[Head, A]:
+    start = _nearest(db, codec, {key: version}).get(key)
+    [[(workspace,)]] = log.stream(db, key, 0, 1, "workspace")
+    fold = Fold(codec, key, workspace, start, Derived())
+    for page in log.stream(db, key, fold.aggregate.version, version, COLUMNS):
+        fold.feed(page)
+    return fold.head(), fold.aggregate
