@@ -1,0 +1,82 @@
+"""The bytes of a file or a pipe, unpacked, in a form that can be read again and again."""
+
+import gzip
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from erstwhile.domain.errors import InvalidInput, LimitExceeded
+
+MAX_UNPACKED_BYTES = 16 << 30
+
+
+class Source:
+    """A regular file that must not change while it is in use."""
+
+    def __init__(self, name: str, path: Path) -> None:
+        self.name, self._path = name, path
+        self._stamp = self._current_stamp()
+        with self.open() as stream:
+            self.start = stream.read(4096)
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        """A stream of its own, from the first byte."""
+        try:
+            self._check_unchanged()
+            with self._path.open("rb") as stream:
+                yield stream
+            self._check_unchanged()
+        except OSError as error:
+            raise _unreadable(self.name, error) from error
+
+    def _current_stamp(self) -> tuple[int, int]:
+        status = self._path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    def _check_unchanged(self) -> None:
+        # What one pass checked must be what the next one stores.
+        if self._current_stamp() != self._stamp:
+            raise InvalidInput(f"{self.name} changed while it was being read; use a copy of it")
+
+
+def fetch(source: str | Path, scratch: Path) -> Source:
+    """The file itself, or a copy under `scratch` if it is a pipe or gzipped."""
+    name = "standard input" if source == "-" else repr(str(source))
+    try:
+        path = Path(source).absolute()
+        if source == "-":
+            path = _spool(name, sys.stdin.buffer.read, scratch / "piped")
+        elif not path.is_file():
+            with path.open("rb") as pipe:
+                path = _spool(name, pipe.read, scratch / "piped")
+        file = Source(name, path)
+        if not file.start.startswith(b"\x1f\x8b"):
+            return file
+        with gzip.open(path) as packed:
+            return Source(name, _spool(name, packed.read, scratch / "unpacked"))
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InvalidInput(f"{name} is a damaged or cut-off gzip file") from error
+    except OSError as error:
+        raise _unreadable(name, error) from error
+
+
+def check_size(name: str, size: int) -> None:
+    """Refuse content that would fill the temporary folder."""
+    if size > MAX_UNPACKED_BYTES:
+        raise LimitExceeded(f"{name} holds more than {MAX_UNPACKED_BYTES:,} bytes; split it")
+
+
+def _spool(name: str, read: Callable[[int], bytes], path: Path) -> Path:
+    with path.open("wb") as copy:
+        while chunk := read(1 << 20):
+            check_size(name, copy.tell() + len(chunk))
+            copy.write(chunk)
+    return path
+
+
+def _unreadable(name: str, error: OSError) -> InvalidInput:
+    return InvalidInput(f"cannot read {name}: {error.strerror or error}")
