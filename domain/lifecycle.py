@@ -114,11 +114,11 @@ class Lifecycle:
             raise DefinitionError("no event creates the record: give one transition no source")
         if len({event.__stored_name__ for event in self.events}) < len(self.events):
             raise DefinitionError("two events of this lifecycle have the same stored name")
-        for transition in self.transitions:
+        for index, transition in enumerate(self.transitions):
             if exits := self.terminal.intersection(transition.sources):
                 raise DefinitionError(f"{transition.name} leaves the terminal state {min(exits)!r}")
-            for other in self.events[transition.event]:
-                if other is not transition and _overlap(transition, other):
+            for other in self.transitions[:index]:
+                if other.event is transition.event and _overlap(transition, other):
                     raise DefinitionError(
                         f"{transition.name} is ambiguous: two of its transitions share a source"
                     )

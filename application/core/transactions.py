@@ -53,6 +53,18 @@ class Transactions:
         if unit.heads:
             self._commit(unit)
 
+    def atomically(self, work: Callable[[Unit], T]) -> T:
+        """Run `work` as a part of the open transaction, or else in its own, with retries."""
+        if self._ambient.unit() is not None:
+            with self.block() as unit, unit.lock:
+                return work(unit)
+
+        def inside(unit: Unit) -> T:
+            with self._ambient.using(unit=unit):
+                return work(unit)
+
+        return self.retrying(inside)
+
     def retrying(self, work: Callable[[Unit], T], *, guessing: bool = False) -> T:
         """Run `work` in a transaction of its own, and again whenever it loses a race."""
         for attempt in range(OPTIMISTIC_ATTEMPTS):

@@ -1,0 +1,62 @@
+"""The `erstwhile` command."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import typer
+
+from erstwhile.cli import demo, files, records
+from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
+from erstwhile.cli.output import LogHandler, note
+from erstwhile.domain.errors import ErstwhileError
+from erstwhile.infrastructure.urls import hide_passwords
+
+app = typer.Typer(
+    help="Read and run an Erstwhile store.", add_completion=False, pretty_exceptions_enable=False
+)
+command(app, "show", records.show)
+command(app, "history", records.history)
+command(app, "counts", records.counts)
+command(app, "list", records.list_records)
+command(app, "import-log", files.import_log)
+command(app, "demo", demo.demo)
+
+
+def main() -> NoReturn:
+    """Run the command line."""
+    logging.getLogger("erstwhile").addHandler(LogHandler())
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command, and return its exit status. A user's mistake gets one line."""
+    try:
+        status = app(_command_first(arguments), prog_name="erstwhile", standalone_mode=False)
+        sys.stdout.flush()
+        return status if isinstance(status, int) else 0
+    except BrokenPipeError:
+        # Python flushes again on exit, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except (ErstwhileError, OSError) as error:
+        note(f"error: {error}")
+        return 1
+    except typer.TyperException as error:
+        note(f"error: {hide_passwords(getattr(error, 'format_message', error.__str__)())}")
+        return 2
+
+
+def _command_first(arguments: Sequence[str]) -> list[str]:
+    """The shared options may stand before the command as well as after it."""
+    rest, shared = list(arguments), []
+    while rest and rest[0].partition("=")[0] in SHARED_VALUES | SHARED_FLAGS:
+        width = 2 if rest[0] in SHARED_VALUES else 1
+        shared += rest[:width]
+        rest = rest[width:]
+    end = rest.index("--") if "--" in rest else len(rest)
+    return [*rest[:end], *shared, *rest[end:]] if rest else ["--help"]

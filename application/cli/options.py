@@ -1,0 +1,115 @@
+"""The options that every command takes."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from functools import wraps
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo
+
+import typer
+from typer import Option
+
+from erstwhile.apps import open_app
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.errors import InvalidInput
+from erstwhile.engine import Engine
+from erstwhile.infrastructure.opening import open_store
+from erstwhile.infrastructure.tables import TimeColumn
+
+SHARED_VALUES = {"--db", "--app", "--tenant", "--workspace", "--tz"}
+SHARED_FLAGS = {"--json", "--all-tenants"}
+
+TypeName = Annotated[str, typer.Argument(metavar="TYPE", help="The type's stored name.")]
+Id = Annotated[str, typer.Argument(metavar="ID", help="The record's id.")]
+At = Annotated[str | None, Option(metavar="TIME", help="As it was at this time.")]
+Position = Annotated[int | None, Option(min=0, help="As it was at this position in the log.")]
+Limit = Annotated[int | None, Option(min=0, help="At most this many.")]
+
+
+def _shared(*names: str, **settings: Any) -> Any:
+    return Option(*names, rich_help_panel="Shared options", **settings)
+
+
+@dataclass
+class Shared:
+    """Where the store is, whose code reads it, and how to print."""
+
+    db: Annotated[str, _shared(envvar="ERSTWHILE_DB", help="A file or a postgresql:// URL.")] = (
+        "erstwhile.db"
+    )
+    app: Annotated[
+        str | None, _shared(envvar="ERSTWHILE_APP", help="Your code, as module:attribute.")
+    ] = None
+    tenant: Annotated[str | None, _shared(help="Work in this tenant.")] = None
+    workspace: Annotated[str | None, _shared(help="Work in this workspace of the tenant.")] = None
+    all_tenants: Annotated[bool, _shared("--all-tenants", help="Query every tenant.")] = False
+    tz: Annotated[str, _shared(help="The zone of times that have no offset.")] = "UTC"
+    json: Annotated[bool, _shared("--json", help="Print JSON alone.")] = False
+
+    @contextmanager
+    def engine(self, *, create: bool = False) -> Iterator[Engine]:
+        """The application's engine, inside the chosen scope."""
+        if self.tenant is None and self.workspace is not None:
+            raise InvalidInput("--workspace needs --tenant")
+        if self.tenant is not None and self.all_tenants:
+            raise InvalidInput("give --tenant or --all-tenants, not both")
+        if not create:
+            open_store(self.db, create=False).close()
+        with open_app(self.app, self.db) as engine, ExitStack() as stack:
+            if self.tenant is not None:
+                stack.enter_context(engine.scope(self.tenant, self.workspace))
+            if self.all_tenants:
+                stack.enter_context(engine.unscoped())
+            yield engine
+
+    def type(self, engine: Engine, name: str) -> type[Aggregate]:
+        """The class stored as `name`."""
+        try:
+            cls: type[Aggregate] = engine._parts.registry.named(name).cls
+        except InvalidInput as error:
+            hint = "" if self.app else "; name your own types with --app module:attribute"
+            raise InvalidInput(f"{error}{hint}") from None
+        return cls
+
+    def zone(self) -> tzinfo:
+        """The zone that `--tz` names."""
+        try:
+            if self.tz[:1] in ("+", "-"):
+                return datetime.strptime(self.tz, "%z").tzinfo or UTC
+            return UTC if self.tz.upper() in ("UTC", "Z") else ZoneInfo(self.tz)
+        except (KeyError, ValueError, OSError):
+            raise InvalidInput(
+                f"--tz {self.tz!r} is not a time zone, such as Europe/Rome or +02:00"
+            ) from None
+
+    def time(self, text: str | None) -> datetime | None:
+        """A typed time."""
+        column = TimeColumn("time", zone=self.zone())
+        if text is None:
+            return None
+        try:
+            column.observe(1, text)
+            column.settle()
+            return column.parse(1, text)
+        except InvalidInput:
+            raise InvalidInput(
+                f"{text!r} is not one clear time; write it as 2024-03-31T09:30:00+02:00"
+            ) from None
+
+
+def command(group: typer.Typer, name: str, function: Callable[..., Any]) -> None:
+    """Add a command, whose first parameter receives the shared options."""
+    own = list(inspect.signature(function).parameters.values())[1:]
+    shared = list(inspect.signature(Shared).parameters.values())
+
+    @wraps(function)
+    def run(**given: Any) -> Any:
+        return function(Shared(**{p.name: given.pop(p.name) for p in shared}), **given)
+
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in own + shared]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    group.command(name)(run)

@@ -1,0 +1,97 @@
+"""Prints for people and for programs. Stored text is never taken for markup or control codes."""
+
+import logging
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime, tzinfo
+from typing import Any
+
+from pydantic_core import to_json
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def safe(value: object) -> str:
+    """A value on one line, with its control characters spelt out."""
+    if value is None:
+        return ""
+    text = to_json(value).decode() if isinstance(value, dict | list) else str(value)
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def when(time: datetime, zone: tzinfo) -> str:
+    """A time for people."""
+    return time.astimezone(zone).isoformat(" ", "seconds").replace("+00:00", "Z")
+
+
+def say(text: str = "", style: str = "") -> None:
+    """A line on standard output."""
+    Console().print(Text(safe(text), style), soft_wrap=True)
+
+
+def note(text: str) -> None:
+    """A line on standard error."""
+    print(safe(text), file=sys.stderr)
+
+
+def _json(value: object) -> str:
+    text = to_json(value, inf_nan_mode="strings", ensure_ascii=True).decode()
+    return text.replace("\x7f", "\\u007f")
+
+
+def print_json(value: object) -> None:
+    """Plain JSON. An iterator is printed as a list, as it goes."""
+    if isinstance(value, Iterator):
+        opening = "["
+        for item in value:
+            sys.stdout.write(opening + _json(item))
+            opening = ",\n"
+        print("[]" if opening == "[" else "]")
+    else:
+        print(_json(value))
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A table. Into a pipe, lines are never wrapped."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    cells = list(rows)
+    for index, header in enumerate(headers):
+        numeric = bool(cells) and all(type(row[index]) is int for row in cells)
+        table.add_column(
+            Text(safe(header)), justify="right" if numeric else "left", overflow="fold"
+        )
+    if sys.stdout.isatty() and len(cells) <= 1000:
+        for row in cells:
+            table.add_row(*(Text(safe(cell)) for cell in row))
+        Console().print(table)
+        return
+    lines = [[safe(cell) for cell in row] for row in (headers, *cells)]
+    widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+@contextmanager
+def progress(title: str, total: int | None, *, hidden: bool) -> Iterator[Callable[[int], None]]:
+    """A progress bar on standard error, and the function that advances it."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    disable = hidden or not console.is_terminal
+    with Progress(*columns, console=console, transient=True, disable=disable) as bar:
+        task = bar.add_task(title, total=total)
+        yield lambda steps: bar.advance(task, steps)
+
+
+class LogHandler(logging.Handler):
+    """Sends the engine's log lines to standard error."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        cause = f": {record.exc_info[1]!r}" if record.exc_info else ""
+        note(f"{record.levelname.lower()}: {record.getMessage()}{cause}")

@@ -1,0 +1,81 @@
+"""What the demo writes, and what it says about it. Each part yields its title, then its lines."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from erstwhile.demo.billing import Drafted, Invoice, LineAdded, Paid, Sent, Voided
+from erstwhile.domain.errors import Refused
+from erstwhile.domain.events import Event
+from erstwhile.engine import Engine
+
+
+def day(number: int) -> datetime:
+    """A morning in the story, which began thirty days ago."""
+    today = datetime.now(UTC).replace(hour=9, minute=0, second=0, microsecond=0)
+    return today - timedelta(days=30 - number)
+
+
+def _line(item: str, amount: str) -> LineAdded:
+    return LineAdded(item=item, amount=Decimal(amount))
+
+
+_MONTH: list[tuple[int, str, Event, str]] = [
+    (0, "inv-1", Drafted(customer="Acme"), "ada"),
+    (0, "inv-1", _line("Site survey", "450.00"), "ada"),
+    (2, "inv-1", _line("Cabling", "1280.50"), "lee"),
+    (3, "inv-2", Drafted(customer="Globex"), "lee"),
+    (4, "inv-1", _line("Two access points", "378.00"), "lee"),
+    (5, "inv-2", _line("Support, one quarter", "900.00"), "lee"),
+    (7, "inv-1", Sent(), "ada"),
+    (8, "inv-2", Sent(), "ada"),
+    (11, "inv-3", Drafted(customer="Acme"), "lee"),
+    (12, "inv-3", Voided(reason="Same work as inv-1"), "ada"),
+    (21, "inv-1", Paid(), "bank-feed"),
+    (27, "inv-4", Drafted(customer="Initech"), "ada"),
+]
+
+
+def _told(invoice: Invoice) -> str:
+    return f"version {invoice.version}, {invoice.state}, {invoice.lines} lines, {invoice.total}"
+
+
+def month(engine: Engine) -> Iterator[str]:
+    """Writes the invoices."""
+    yield "A month of invoices"
+    for number, id, event, actor in _MONTH:
+        engine.fire(Invoice, id, event, actor=actor, at=day(number))
+    states = ", ".join(f"{n} {state}" for state, n in engine.counts(Invoice).items())
+    yield f"{engine.position()} events: {states}"
+
+
+def time_travel(engine: Engine) -> Iterator[str]:
+    """Reads one record at three times."""
+    yield "One invoice, now and as it was"
+    yield f"inv-1 now:           {_told(engine.get(Invoice, 'inv-1'))}"
+    for time in (day(10), day(1)):
+        yield f"inv-1 on {time:%Y-%m-%d}: {_told(engine.get(Invoice, 'inv-1', at=time))}"
+
+
+def refusal(engine: Engine) -> Iterator[str]:
+    """Tries to send an empty invoice."""
+    yield "A refusal, with its reason"
+    try:
+        engine.fire(Invoice, "inv-4", Sent(), actor="ada")
+    except Refused as error:
+        yield str(error)
+
+
+def snapshot(engine: Engine) -> Iterator[str]:
+    """Reads a version that lies past a snapshot."""
+    yield "A snapshot at work"
+    taken = engine.snapshots(Invoice, "inv-1")
+    yield "inv-1 has snapshots at " + ", ".join(f"version {s.version} ({s.reason})" for s in taken)
+    invoice, start = engine.get(Invoice, "inv-1", version=5), taken[0].version
+    yield (
+        f"reading version {invoice.version} starts from the snapshot at {start} and replays "
+        f"{invoice.version - start} events: {_told(invoice)}"
+    )
+
+
+PARTS = [month, time_travel, refusal, snapshot]

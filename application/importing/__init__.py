@@ -1,0 +1,1 @@
+"""Brings files in through the ordinary write path."""

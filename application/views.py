@@ -1,0 +1,44 @@
+"""Records and events as plain JSON data."""
+
+from typing import Any
+
+from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
+from erstwhile.domain.events import Record
+
+
+def record_view(aggregate: Aggregate) -> dict[str, Any]:
+    """A record, with its tenant and workspace where it has them."""
+    scope = {"tenant": aggregate.tenant, "workspace": aggregate.workspace}
+    return {
+        "type": aggregate.__stored_name__,
+        "id": aggregate.id,
+        "version": aggregate.version,
+        "state": aggregate.state,
+        "data": aggregate.model_dump(mode="json", exclude=set(ENGINE_FIELDS), warnings=False),
+        **{name: value for name, value in scope.items() if value},
+    }
+
+
+def event_view(record: Record) -> dict[str, Any]:
+    """One event of a history."""
+    return {
+        "version": record.version,
+        "position": record.position,
+        "event": record.name,
+        "source": record.source,
+        "target": record.target,
+        "actor": record.actor,
+        "at": record.at.isoformat(),
+        "data": record.event.model_dump(mode="json"),
+    }
+
+
+def flattened(data: dict[str, Any]) -> dict[str, Any]:
+    """Data with each mapping in it spread out, one level deep, as `name.key`."""
+    flat: dict[str, Any] = {}
+    for name, value in data.items():
+        if isinstance(value, dict) and value:
+            flat |= {f"{name}.{key}": inner for key, inner in value.items()}
+        else:
+            flat[name] = value
+    return flat

@@ -1,0 +1,60 @@
+"""Sorts the rows of a log on disk, so that a file of any size imports in flat memory."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import orjson
+
+from erstwhile.domain.errors import StoreError
+
+
+class LogRow(NamedTuple):
+    """A row of a status history. `repeat` counts the rows so far with its id, time and event."""
+
+    line: int
+    id: str
+    at: int
+    event: str
+    actor: str | None
+    cells: dict[str, str]
+    repeat: int = 1
+
+
+class Spool:
+    """Rows in time order, ties in file order."""
+
+    def __init__(self, rows: Iterable[LogRow]) -> None:
+        # An empty name is a private file that SQLite deletes itself, even after a crash.
+        self._db = sqlite3.connect("")
+        try:
+            self._db.execute("CREATE TABLE rows (line, id, at, event, actor, cells)")
+            self._db.executemany(
+                "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?)",
+                ((*row[:5], orjson.dumps(row.cells)) for row in rows),
+            )
+            self._db.execute(
+                "CREATE TABLE sorted AS SELECT rowid AS row, row_number() OVER "
+                "(PARTITION BY id, at, event ORDER BY rowid) AS repeat FROM rows ORDER BY at, rowid"
+            )
+            counted = self._db.execute("SELECT count(*), count(DISTINCT id) FROM rows").fetchone()
+        except BaseException as error:
+            self.close()
+            if isinstance(error, sqlite3.Error):
+                raise StoreError(f"cannot sort the rows in a temporary file: {error}") from error
+            raise
+        self.events: int = counted[0]
+        self.records: int = counted[1]
+
+    def batches(self, size: int) -> Iterator[list[LogRow]]:
+        """The rows, `size` at a time."""
+        cursor = self._db.execute(
+            "SELECT rows.*, repeat FROM sorted CROSS JOIN rows ON rows.rowid = row "
+            "ORDER BY sorted.rowid"
+        )
+        while rows := cursor.fetchmany(size):
+            yield [LogRow._make((*row[:5], orjson.loads(row[5]), row[6])) for row in rows]
+
+    def close(self) -> None:
+        """Delete the rows."""
+        self._db.close()

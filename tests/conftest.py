@@ -1,0 +1,135 @@
+import json
+import os
+import sqlite3
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import count
+
+import psycopg
+import pytest
+from hypothesis import HealthCheck, settings
+
+from erstwhile import Engine
+from erstwhile.cli import run
+from tests.support.models import T0, TYPES
+from tests.support.postgres import Server, new_schema
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def own_server():
+    with Server() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def postgres(request):
+    return os.environ.get("ERSTWHILE_TEST_POSTGRES") or request.getfixturevalue("own_server").url
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def new_url(kind, request, tmp_path):
+    """Makes the URL of another empty store, by default of the kind under test."""
+    numbers = count()
+    with ExitStack() as stack:
+
+        def make(kind=kind):
+            if kind == "sqlite":
+                return str(tmp_path / f"store{next(numbers)}.db")
+            return stack.enter_context(new_schema(request.getfixturevalue("postgres")))
+
+        yield make
+
+
+@pytest.fixture
+def url(new_url):
+    return new_url()
+
+
+@pytest.fixture
+def open_engine(url):
+    """Opens one more engine on the store under test."""
+    with ExitStack() as stack:
+        yield lambda types=TYPES, url=url, **options: stack.enter_context(
+            Engine(url, types, **options)
+        )
+
+
+class Clock:
+    now = T0
+
+    def __call__(self):
+        return self.now
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+def engine(open_engine, clock):
+    return open_engine(clock=clock)
+
+
+@pytest.fixture
+def connect(url, kind):
+    """Opens a plain connection, as another program would."""
+    if kind == "sqlite":
+        return lambda: sqlite3.connect(url, isolation_level=None, check_same_thread=False)
+    return lambda: psycopg.connect(url, autocommit=True)
+
+
+@pytest.fixture
+def sql(connect):
+    def execute(statement):
+        with closing(connect()) as connection:
+            cursor = connection.execute(statement)
+            return cursor.fetchall() if cursor.description else None
+
+    return execute
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    @property
+    def error(self):
+        assert self.status != 0
+        assert self.err.count("\n") == 1, self.err
+        return self.err
+
+
+@pytest.fixture
+def cli(url, capsys, monkeypatch):
+    monkeypatch.setenv("ERSTWHILE_DB", url)
+    monkeypatch.setenv("ERSTWHILE_APP", "tests.support.models:TYPES")
+
+    def invoke(*arguments):
+        capsys.readouterr()
+        status = run([str(argument) for argument in arguments])
+        return Outcome(status, *capsys.readouterr())
+
+    return invoke
