@@ -17,6 +17,8 @@ from erstwhile.domain.errors import (
     LimitExceeded,
     NotFound,
     OutcomeUnknown,
+    ProjectionBehind,
+    ProjectionFailed,
     RebuildRequired,
     Refused,
     ScopeRequired,
@@ -28,9 +30,12 @@ from erstwhile.domain.errors import (
     UnreadableEvent,
 )
 from erstwhile.domain.events import Event, Record
+from erstwhile.domain.filters import F, Filter
 from erstwhile.domain.lifecycle import ANY, Lifecycle, Transition
 from erstwhile.domain.running import Transaction, current
 from erstwhile.engine import Engine
+from erstwhile.projections.projection import Projection
+from erstwhile.projections.time_in_state import TimeInState
 
 __all__ = [
     "ANY",
@@ -45,6 +50,8 @@ __all__ = [
     "ErstwhileError",
     "Event",
     "Explanation",
+    "F",
+    "Filter",
     "GuardFailed",
     "InvalidInput",
     "InvalidTransition",
@@ -53,6 +60,9 @@ __all__ = [
     "LimitExceeded",
     "NotFound",
     "OutcomeUnknown",
+    "Projection",
+    "ProjectionBehind",
+    "ProjectionFailed",
     "RebuildRequired",
     "Record",
     "Refused",
@@ -61,6 +71,7 @@ __all__ = [
     "StoreError",
     "StoreUnavailable",
     "TerminalState",
+    "TimeInState",
     "Transaction",
     "Transition",
     "UnknownEvent",

@@ -1,18 +1,26 @@
 """The engine: a thin front over the parts in `core`."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from datetime import datetime
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, closing, contextmanager
+from datetime import datetime, timedelta
+from functools import partial
+from itertools import islice
 from os import PathLike
 from typing import Any, Self
 
+from erstwhile.core import rebuilding
 from erstwhile.core.ambient import ActorResolver, Ambient, Clock, ScopeResolver
+from erstwhile.core.apps import open_app
 from erstwhile.core.parts import Parts
-from erstwhile.core.registry import Registry
+from erstwhile.core.projected import Projected
+from erstwhile.core.registry import Declared, Registry
+from erstwhile.core.status import Status, status
 from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.cases import Case
 from erstwhile.domain.changes import Change
 from erstwhile.domain.checks import Explanation
+from erstwhile.domain.errors import unknown
 from erstwhile.domain.events import Event, Record
 from erstwhile.domain.running import Transaction
 from erstwhile.domain.scope import EVERYTHING, Scope
@@ -20,20 +28,24 @@ from erstwhile.domain.snapshots import Snapshots
 from erstwhile.domain.times import Moment
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.opening import open_store
+from erstwhile.infrastructure.watching import Subscription
+from erstwhile.projections.projection import Projection, R
+from erstwhile.projections.verify import Difference, verify
 
 
 class Engine:
     """Opens or creates a store: a file path, ":memory:", or a libpq URL.
 
-    The resolvers supply the scope (a tenant, or a tenant and a workspace) and the actor where
-    no block sets them. `lock_timeout` is the longest wait, in seconds, for a lock or for one
-    of the `pool_size` connections. An engine is safe across threads and after a fork.
+    `types` lists the application's aggregates and projections. The resolvers supply the scope
+    (a tenant, or a tenant and a workspace) and the actor where no block sets them.
+    `lock_timeout` is the longest wait, in seconds, for a lock or for one of the `pool_size`
+    connections. An engine is safe across threads and after a fork.
     """
 
     def __init__(
         self,
         url: str | PathLike[str],
-        types: Iterable[type[Aggregate]] = (),
+        types: Iterable[Declared] = (),
         *,
         clock: Clock | None = None,
         scope_resolver: ScopeResolver | None = None,
@@ -43,7 +55,11 @@ class Engine:
     ) -> None:
         registry = Registry(types, [Case])
         store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
-        self._parts = Parts(store, registry, Ambient(clock, scope_resolver, actor_resolver))
+        try:
+            self._parts = Parts(store, registry, Ambient(clock, scope_resolver, actor_resolver))
+        except BaseException:
+            store.close()
+            raise
 
     def __enter__(self) -> Self:
         return self
@@ -127,6 +143,17 @@ class Engine:
         """The records that hold `key` under one of the lifecycle's claims or indexes."""
         return self._parts.finder.lookup(cls, name, key, Moment.of(None, at, position))
 
+    def stuck(
+        self,
+        cls: type[A],
+        longer_than: timedelta,
+        *,
+        state: str | Sequence[str] | None = None,
+        limit: int | None = None,
+    ) -> list[tuple[A, datetime]]:
+        """Records that are not terminal and have kept their state this long, and since when."""
+        return self._parts.finder.stuck(cls, longer_than, state, limit)
+
     def diff(
         self,
         cls: type[Aggregate],
@@ -194,3 +221,48 @@ class Engine:
     def unscoped(self) -> AbstractContextManager[None]:
         """Let queries span every tenant. Scoped types allow nothing else here."""
         return self._parts.ambient.using(scope=EVERYTHING)
+
+    def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
+        """The rows of one of this engine's projections."""
+        name = getattr(projection, "name", projection)
+        if name not in self._parts.projections:
+            raise unknown("projection", name, self._parts.projections)
+        return Projected(self._parts.projections[name], self._parts.ambient)
+
+    def subscribe(self, *types: type[Aggregate], after: int = 0) -> Subscription[Record]:
+        """The events of `types`, or of all, past a position and as they come, in this scope."""
+        return self._parts.reader.subscribe(types, after)
+
+    def work(self) -> list[Exception]:
+        """Do whatever a worker would do now. Returns the errors that stopped a job."""
+        return self._parts.worker.drain()
+
+    def rebuild(
+        self,
+        *names: str,
+        workers: int = 1,
+        executor: Executor | None = None,
+        app: str | None = None,
+        progress: Callable[[str, int, int], None] | None = None,
+    ) -> list[str]:
+        """Rebuild projections by name, or `state`, or with no name everything derived.
+
+        The work is cut into `workers` parts, which run on `executor` or else in local processes.
+        Those import the engine's classes, or the `module:attribute` in `app`. `progress` is
+        called with a name, the events done and the total. Returns the names.
+        """
+        parts = self._parts
+        url, declared = parts.store.url, parts.registry.declared
+        opener = partial(open_app, Engine, app or declared, url)
+        return rebuilding.rebuild(parts, names, workers, executor, opener, progress)
+
+    def status(self) -> Status:
+        """The log's position, what is due for a rebuild, and how each projection stands."""
+        return status(self._parts)
+
+    def verify(self, *, limit: int | None = None) -> list[Difference]:
+        """Replay the whole log, and return what is stored otherwise. Empty means all is well."""
+        parts = self._parts
+        found = verify(parts.store, parts.registry.by_name, list(parts.projections.values()))
+        with closing(found):
+            return list(islice(found, limit))

@@ -105,6 +105,21 @@ class RebuildRequired(ErstwhileError):
     """The call needs derived rows that other code wrote."""
 
 
+class ProjectionFailed(ErstwhileError):
+    """A projection raised at the event at `position`, and has stopped there."""
+
+    def __init__(self, name: str, position: int, event: str, cause: Exception) -> None:
+        super().__init__(
+            f"projection {name} failed at position {position}, {event}: "
+            f"{type(cause).__name__}: {ascii(str(cause))[1:-1]}"
+        )
+        self.name, self.position = name, position
+
+
+class ProjectionBehind(ErstwhileError, TimeoutError):
+    """A projection did not reach a position in time."""
+
+
 class StoreError(ErstwhileError):
     """The database failed or cannot be used."""
 

@@ -51,3 +51,4 @@ class Record:
     key: str | None
     transaction: int
     cause: int | None
+    aggregate: Any = None  # the state after the event, for a projection that `needs_state`

@@ -37,6 +37,10 @@ class Scope(NamedTuple):
             f"{cls.__stored_name__} is scoped and {hint}: use engine.scope(tenant), or --tenant"
         )
 
+    def reaches(self, tenant: str, workspace: str) -> bool:
+        """Whether a query in this scope finds a record that was created there."""
+        return self.everything or (tenant == self.tenant and self.sees(workspace))
+
     def sees(self, workspace: str) -> bool:
         """Whether a record of this tenant, created in `workspace`, is visible."""
         return not self.workspace or not workspace or workspace == self.workspace

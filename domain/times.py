@@ -29,6 +29,13 @@ def from_micros(micros: int) -> datetime:
     return _EPOCH + MICROSECOND * micros
 
 
+def duration(what: str, span: object) -> int:
+    """A timedelta that is not negative, as microseconds."""
+    if not isinstance(span, timedelta) or span < timedelta(0):
+        raise InvalidInput(f"{what} must be a timedelta that is not negative, not {span!r}")
+    return span // MICROSECOND
+
+
 class Moment(NamedTuple):
     """Inclusive upper bounds on a record's events, named after the columns that they bound.
 

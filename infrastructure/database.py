@@ -26,6 +26,8 @@ class Database(ABC):
     """Runs SQL with `:name` parameters, on the connection of the enclosing block if any."""
 
     types: ClassVar[Mapping[str, str]]
+    exact_numbers: ClassVar[bool]
+    url: str  # what another process would open; `label` is what may be shown
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
         self.label = label
@@ -61,9 +63,10 @@ class Database(ABC):
             yield
 
     @contextmanager
-    def consistent(self) -> Iterator[None]:
-        """A block whose reads all see one moment."""
+    def consistent(self, *tables: Table) -> Iterator[None]:
+        """A block whose reads all see one moment, and in which no rebuild swaps `tables`."""
         with self._transaction(write=False):
+            self._hold(tables)
             yield
 
     @contextmanager
@@ -128,6 +131,10 @@ class Database(ABC):
                 + (f" WHERE {index.where}" if index.where else "")
             )
 
+    def drop(self, name: str) -> None:
+        """Drop a table if it exists."""
+        self.write(f"DROP TABLE IF EXISTS {name}")
+
     def _on_conflict(self, table: Table) -> str:
         rest = (quoted(name) for name in table.columns if name not in table.key)
         updates = ", ".join(f"{name} = excluded.{name}" for name in rest)
@@ -151,6 +158,25 @@ class Database(ABC):
         self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
     ) -> None:
         """Update by index. Each row holds the values of `sets`, then those of `by`."""
+
+    @abstractmethod
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        """Delete by primary key."""
+
+    @abstractmethod
+    def walk(self, sql: str, params: Params) -> list[Row]:
+        """The rows of a query that must follow an index's order, and never sort."""
+
+    @abstractmethod
+    def analyze(self, table: Table) -> None:
+        """Tell the planner about a table that has just been filled."""
+
+    @abstractmethod
+    def swap(self, new: str, live: str) -> None:
+        """Put one table in the place of another, keeping the views and grants on it."""
+
+    @abstractmethod
+    def _hold(self, tables: Sequence[Table]) -> None: ...
 
     @abstractmethod
     def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:

@@ -1,6 +1,7 @@
 """Queries on the log."""
 
 from collections.abc import Iterator, Sequence
+from random import Random
 from typing import Any
 
 import orjson
@@ -13,6 +14,7 @@ from erstwhile.infrastructure.database import Database, packed
 from erstwhile.infrastructure.schema import EVENTS, RECORD
 
 PAGE = 5000
+BATCH = 2000
 OF_RECORD = "type = :type AND tenant = :tenant AND id = :id"
 OF_WANTED = "e.type = w.type AND e.tenant = w.tenant AND e.id = w.id"
 
@@ -35,6 +37,54 @@ def position(db: Database) -> int:
 def has_events(db: Database, type: str) -> bool:
     """Whether any record of this type exists."""
     return bool(db.read(f"SELECT 1 FROM {EVENTS} WHERE type = :type LIMIT 1", {"type": type}))
+
+
+def types(db: Database) -> list[str]:
+    """The types that have events, found by hopping along the index."""
+    found = [""]
+    sql = f"SELECT min(type) FROM {EVENTS} WHERE type > :type"
+    while type := db.read(sql, {"type": found[-1]})[0][0]:
+        found.append(type)
+    return found[1:]
+
+
+def sample(db: Database, upto: int, size: int) -> list[Row]:
+    """The (type, tenant, id) of about `size` events from all along the log."""
+    positions = Random(0).sample(range(1, upto + 1), min(size, upto))
+    sql = db.for_each({"n": "int"}, "type, tenant, id", EVENTS.name, "position = w.n")
+    return db.read(sql, {"wanted": packed([[n] for n in positions])})
+
+
+def _of_types(types: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
+    if types is None:
+        return "type <> ''", {}
+    named = {f"type{i}": type for i, type in enumerate(types)}
+    # An expression, so that the planner walks by position and not by type.
+    return f"type || '' IN ({', '.join(f':{name}' for name in named) or 'NULL'})", named
+
+
+def batch(
+    db: Database, types: Sequence[str] | None, after: int, upto: int, columns: str = EVENTS.names
+) -> tuple[list[Row], int]:
+    """The next events of `types` in (after, upto], and the position up to which that is all."""
+    among, params = _of_types(types)
+    sql = (
+        f"SELECT {columns} FROM {EVENTS} WHERE position > :after AND position <= :upto "
+        f"AND {among} ORDER BY position"
+    )
+    rows: list[Row] = []
+    while after < upto and len(rows) < BATCH:
+        end = min(after + BATCH, upto)
+        rows += db.read(sql, params | {"after": after, "upto": end})
+        after = end
+    return rows, after
+
+
+def count(db: Database, types: Sequence[str], after: int, upto: int = 2**62) -> int:
+    """The number of events of `types` in (after, upto]."""
+    among, params = _of_types(types)
+    sql = f"SELECT count(*) FROM {EVENTS} WHERE position > :after AND position <= :upto AND {among}"
+    return int(db.read(sql, params | {"after": after, "upto": upto})[0][0])
 
 
 def locate(db: Database, key: Key, moment: Moment) -> tuple[int, str]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from importlib.resources import files
 from typing import Any, ClassVar
@@ -21,10 +21,12 @@ from erstwhile.infrastructure.pool import Pool
 from erstwhile.infrastructure.schema import Table
 from erstwhile.infrastructure.store import SETUP, NeverConnected, Store
 from erstwhile.infrastructure.urls import hide_passwords
+from erstwhile.infrastructure.watching import Watch
 
 _PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
 _LISTS = ("checks", "claims", "events", "states", "snapshots", "closed", "opened")
 _APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(_LISTS)})"
+_SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin", "jit")
 # Without these, a server that has vanished is waited for as long as the system allows.
 _DEFAULTS = {"connect_timeout": 5, "keepalives_idle": 10, "keepalives_interval": 5}
 
@@ -33,7 +35,16 @@ class PostgresStore(Store, PostgresProcessRecorder):
     """A store in the first schema of the connection's search path."""
 
     # Byte order, as in SQLite and in Python, whatever the database's locale.
-    types: ClassVar[Mapping[str, str]] = {"text": 'text COLLATE "C"', "int": "bigint"}
+    types: ClassVar[Mapping[str, str]] = {
+        "text": 'text COLLATE "C"',
+        "int": "bigint",
+        "bool": "boolean",
+        "real": "float8",
+        "decimal": "numeric",
+        "time": "timestamptz",
+        "date": "date",
+    }
+    exact_numbers = True
 
     def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
         super().__init__(
@@ -44,7 +55,7 @@ class PostgresStore(Store, PostgresProcessRecorder):
         except psycopg.Error:
             # libpq's message quotes the part that it cannot read, which may be the password.
             raise StoreError(f"{self.label} is not a valid PostgreSQL URL") from None
-        self._url = url
+        self.url = url
         self._defaults = {
             name: value
             for name, value in _DEFAULTS.items()
@@ -55,7 +66,7 @@ class PostgresStore(Store, PostgresProcessRecorder):
     def _connect(self) -> psycopg.Connection[Any]:
         options: dict[str, Any] = {**self._defaults, "client_encoding": "utf8"}
         try:
-            connection = psycopg.connect(self._url, autocommit=True, **options)
+            connection = psycopg.connect(self.url, autocommit=True, **options)
             # One integer type, so that each statement is prepared once.
             connection.adapters.register_dumper(int, Int8BinaryDumper)
             # A statement that follows the lock must see what was committed before it.
@@ -108,11 +119,41 @@ class PostgresStore(Store, PostgresProcessRecorder):
     ) -> None:
         given = self._unpacked([table.columns[name] for name in (*sets, *by)])
         pairs = [f'"{name}" = w.c{i}' for i, name in enumerate((*sets, *by))]
-        self.write(
+        self._by_index(
             f"UPDATE {table} SET {', '.join(pairs[: len(sets)])} FROM ({given}) w "
             f"WHERE {' AND '.join(pairs[len(sets) :])}",
             _wanted(rows),
         )
+
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        given = self._unpacked([table.columns[name] for name in table.key])
+        match = " AND ".join(f'"{name}" = w.c{i}' for i, name in enumerate(table.key))
+        self._by_index(f"DELETE FROM {table} USING ({given}) w WHERE {match}", _wanted(keys))
+
+    def walk(self, sql: str, params: Params) -> list[Row]:
+        return self._by_index(sql, params)
+
+    def _by_index(self, sql: str, params: Params) -> list[Row]:
+        """Without statistics, as on a table that has just been filled, the planner would scan."""
+        with self._transaction(write=False):
+            self.write("; ".join(f"SET LOCAL {setting} = off" for setting in _SCANS))
+            rows = self.write(sql, params)
+            self.write("; ".join(f"SET LOCAL {setting} TO DEFAULT" for setting in _SCANS))
+        return rows
+
+    def analyze(self, table: Table) -> None:
+        self.write(f"ANALYZE {table}")
+
+    def swap(self, new: str, live: str) -> None:
+        self.write("SELECT erstwhile_swap(:new, :live)", {"new": new, "live": live})
+
+    def _hold(self, tables: Sequence[Table]) -> None:
+        # Before the first query fixes the moment, at which a newer table would be half-built.
+        if tables:
+            self.write(f"LOCK {', '.join(map(str, tables))} IN ACCESS SHARE MODE")
+
+    def watch(self) -> Watch:
+        return _Listener(self, self._connect)
 
     def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
         # OFFSET 0 keeps the planner from turning the loop into a scan of the whole table.
@@ -140,9 +181,7 @@ class PostgresStore(Store, PostgresProcessRecorder):
 
     def _begin(self, connection: Any, write: bool) -> None:
         begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")
-        # Our own writes go by index, whatever the statistics of a young table say.
-        plans = "; SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off" * write
-        self._execute(connection, f"{begin}; SET LOCAL lock_timeout = {self._wait}{plans}", None)
+        self._execute(connection, f"{begin}; SET LOCAL lock_timeout = {self._wait}", None)
 
     def _lock(self, name: str) -> None:
         if name == SETUP:
@@ -168,7 +207,35 @@ class PostgresStore(Store, PostgresProcessRecorder):
         return StoreError(message)
 
     def _said(self, error: psycopg.Error) -> str:
-        return hide_passwords(str(error).strip().partition("\n")[0], self._url)
+        return hide_passwords(str(error).strip().partition("\n")[0], self.url)
+
+
+class _Listener(Watch):
+    """Is woken by NOTIFY, on a connection of its own."""
+
+    poll = 0.5
+
+    def __init__(self, db: Store, connect: Callable[[], psycopg.Connection[Any]]) -> None:
+        super().__init__(db)
+        self._connect = connect
+        self._connection: psycopg.Connection[Any] | None = None
+
+    def _nap(self, seconds: float) -> None:
+        try:
+            if self._connection is None:
+                # No nap this time: an event may have come before we were listening.
+                self._connection = self._connect()
+                self._connection.execute("LISTEN erstwhile")
+            else:
+                list(self._connection.notifies(timeout=seconds, stop_after=1))
+        except (psycopg.Error, StoreError):
+            self.close()
+            super()._nap(seconds)
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
 
 
 def _wanted(rows: Sequence[Row]) -> Params:

@@ -17,6 +17,37 @@ BEGIN
     PERFORM pg_advisory_xact_lock('erstwhile_meta'::regclass::oid::int, hashtext(lock_name));
 END $$;
 
+-- Puts a rebuilt table in the place of the live one, with its grants and under its views.
+-- Readers and writers queue behind the lock that this takes, so it gives up quickly.
+CREATE OR REPLACE FUNCTION erstwhile_swap(rebuilt text, live text) RETURNS void
+LANGUAGE plpgsql SET lock_timeout = '200ms' AS $$
+DECLARE
+    repairs text[];
+    repair text;
+BEGIN
+    IF to_regclass(live) IS NOT NULL THEN
+        EXECUTE format('LOCK %I', live);
+        repairs := ARRAY(
+            SELECT format('GRANT %s ON %I TO %s', a.privilege_type, live,
+                CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+            FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+            WHERE c.oid = live::regclass
+            UNION
+            SELECT format('CREATE OR REPLACE VIEW %s %s AS %s', v.oid::regclass,
+                'WITH (' || array_to_string(v.reloptions, ', ') || ')', pg_get_viewdef(v.oid))
+            FROM pg_depend d JOIN pg_rewrite r ON r.oid = d.objid JOIN pg_class v ON v.oid = r.ev_class
+            WHERE d.classid = 'pg_rewrite'::regclass AND d.refobjid = live::regclass
+                AND v.relkind = 'v'
+        );
+        EXECUTE format('ALTER TABLE %I RENAME TO %I', live, rebuilt || '_old');
+    END IF;
+    EXECUTE format('ALTER TABLE %I RENAME TO %I', rebuilt, live);
+    FOREACH repair IN ARRAY coalesce(repairs, '{}') LOOP
+        EXECUTE repair;
+    END LOOP;
+    EXECUTE format('DROP TABLE IF EXISTS %I', rebuilt || '_old');
+END $$;
+
 -- One commit in one round trip. Each argument is a list of rows, as `Batch` describes them.
 -- It returns the first position, or the check or claim that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.

@@ -17,7 +17,9 @@ from eventsourcing.persistence import (
 
 from erstwhile.infrastructure.batch import Batch, Key, Row
 from erstwhile.infrastructure.database import Database, DuplicateRow
+from erstwhile.infrastructure.log import BATCH
 from erstwhile.infrastructure.schema import EVENTS, TRACKING
+from erstwhile.infrastructure.watching import Subscription, Watch
 
 _TOPIC = "CASE WHEN type = '' THEN event ELSE type || '.' || event END"
 _SELECT = f"SELECT {_TOPIC}, {EVENTS.names} FROM {EVENTS}"
@@ -86,6 +88,17 @@ class Recorder(Database, ProcessRecorder):
             {**params, "limit": limit},
         )
         return list(map(_notification, rows))
+
+    def watch(self) -> Watch:
+        """A way to wait for new events."""
+        return Watch(self)
+
+    def subscribe(self, gt: int | None = None, topics: Sequence[str] = ()) -> Any:
+        def fetch(after: int, upto: int) -> tuple[list[Notification], int]:
+            upto = min(upto, after + BATCH)
+            return self.select_notifications(after + 1, BATCH, upto, topics), upto
+
+        return Subscription(self.watch(), gt or 0, fetch)
 
     def max_notification_id(self) -> Any:
         return self.read(f"SELECT max(position) FROM {EVENTS}")[0][0]

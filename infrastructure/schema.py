@@ -96,4 +96,5 @@ TRACKING = Table(
 )
 META = Table("erstwhile_meta", {"name": "text", "value": "text"}, ("name",))
 
-TABLES = (META, EVENTS, STATE, SNAPSHOTS, LOOKUPS, TRACKING)
+DERIVED = (STATE, SNAPSHOTS, LOOKUPS)
+TABLES = (META, EVENTS, *DERIVED, TRACKING)

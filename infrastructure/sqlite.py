@@ -3,6 +3,7 @@
 import sqlite3
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, Table
 from erstwhile.infrastructure.store import Store
 
 MEMORY = ":memory:"
+_SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
 _VERSION = f"SELECT max(version) FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ?"
 _HOLDER = (
     f"SELECT 1 FROM {LOOKUPS} WHERE type = ? AND name = ? AND closed = 0 AND key = ? "
@@ -31,18 +33,24 @@ _APPEND = (
 class SQLiteStore(Store, SQLiteProcessRecorder):
     """A store in one file, or in memory."""
 
-    types: ClassVar[Mapping[str, str]] = {"text": "TEXT", "int": "INTEGER"}
+    types: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(["text", "decimal", "time", "date"], "TEXT"),
+        "int": "INTEGER",
+        "bool": "INTEGER",
+        "real": "REAL",
+    }
+    exact_numbers = False
 
     def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
-        self._create = create
-        if path == MEMORY:
-            self._uri = path
+        if path in (MEMORY, _SCRATCH):
+            self.url = self._uri = path
             pool: Pool = MemoryPool(self._connect, lock_timeout)
         else:
             # Absolute, so that later connections survive a change of directory.
             file = Path(path).absolute()
             if not create and not file.exists():
                 raise StoreError(f"there is no Erstwhile store at {path}")
+            self.url = str(file)
             self._uri = f"{file.as_uri()}?mode={'rwc' if create else 'rw'}"
             pool = Pool(self._connect, pool_size, lock_timeout)
         super().__init__(path, pool, lock_timeout)
@@ -131,6 +139,24 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         assignments = ", ".join(f'"{name}" = ?' for name in sets)
         self._many(f"UPDATE {table} SET {assignments} WHERE {_matching(by)}", rows)
 
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        self._many(f"DELETE FROM {table} WHERE {_matching(table.key)}", keys)
+
+    def walk(self, sql: str, params: Params) -> list[Row]:
+        return self.read(sql, params)
+
+    def analyze(self, table: Table) -> None:
+        """Our queries are written for SQLite's plans without statistics."""
+
+    def swap(self, new: str, live: str) -> None:
+        self.drop(live)
+        # Otherwise a view on the table that was just dropped fails the rename.
+        self.write("PRAGMA legacy_alter_table = ON")
+        self.write(f"ALTER TABLE {new} RENAME TO {live}")
+
+    def _hold(self, tables: Sequence[Table]) -> None:
+        """A read transaction sees the schema of its own moment."""
+
     def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
         columns = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(wanted))
         # CROSS JOIN fixes the order of the loops.
@@ -178,6 +204,11 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):
             return DuplicateRow(f"{self.label}: {error}")
         return StoreError(f"{self.label}: {error}")
+
+
+def scratch() -> closing[SQLiteStore]:
+    """An empty database on disk that vanishes when it is closed."""
+    return closing(SQLiteStore(_SCRATCH, create=True, lock_timeout=1, pool_size=1))
 
 
 def _marks(table: Table) -> str:

@@ -2,18 +2,16 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
 from erstwhile.infrastructure.batch import Batch, Derived
 from erstwhile.infrastructure.recorder import Recorder
 from erstwhile.infrastructure.schema import (
+    DERIVED,
     EVENTS,
     FORMAT,
-    LOOKUPS,
     META,
-    SNAPSHOTS,
-    STATE,
     TABLES,
     Table,
 )
@@ -59,21 +57,21 @@ class Store(Recorder):
         else:
             self.upsert(META, [(name, value)])
 
-    def commit(self, batch: Batch, then: Callable[[], None] | None = None) -> int:
+    def commit(self, batch: Batch, then: Callable[[int], None] | None = None) -> int:
         """Append `batch`, and run `then` in the same transaction. Returns the first position."""
         try:
             if then is None:
                 return self.append(batch)
             with self.locked():
                 first = self.append(batch)
-                then()
+                then(first)
             return first
         except StoreUnavailable as error:
             if self._pinned.get() is not None or isinstance(error, NeverConnected):
                 raise
         return self.settle(batch, then)
 
-    def settle(self, batch: Batch, then: Callable[[], None] | None) -> int:
+    def settle(self, batch: Batch, then: Callable[[int], None] | None) -> int:
         """Finish a commit whose connection broke: find it in the log, or else make it now."""
         deadline = time.monotonic() + self.lock_timeout
         while True:
@@ -100,12 +98,11 @@ class Store(Recorder):
         )
         return rows[0][0] if rows else 0
 
-    def write_derived(
-        self, derived: Derived, tables: tuple[Table, Table, Table] = (STATE, SNAPSHOTS, LOOKUPS)
-    ) -> None:
+    def write_derived(self, derived: Derived, tables: Sequence[Table] = DERIVED) -> None:
         """Write current state, snapshots and look-ups whose positions are final."""
         state, snapshots, lookups = tables
-        self.upsert(state, derived.states)
+        if derived.states:
+            self.upsert(state, derived.states)
         if derived.snapshots:
             self.insert(snapshots, derived.snapshots)
         if derived.closed:

@@ -14,7 +14,7 @@ from erstwhile.infrastructure.codec import Codec
 
 logger = logging.getLogger("erstwhile")
 
-COLUMNS = "version, event, data, target, at, position, extra"
+COLUMNS = "version, event, data, target, at, position, extra, workspace, tenant, id"
 """What `Fold.feed` needs of each event."""
 
 
@@ -40,14 +40,18 @@ def sealed(codec: Codec[Any], key: Key, head: Row) -> Row:
     return (*key, *head, codec.fingerprint, crc32(head[-1].encode()))
 
 
+def intact(row: Row) -> bool:
+    """Whether a stored row's data matches its checksum."""
+    return isinstance(row[10], str) and crc32(row[10].encode()) == row[12]
+
+
 def unsealed(codec: Codec[A], row: Row, what: str) -> tuple[Head, A] | None:
     """The head and aggregate in a stored row, or None if it is stale or damaged."""
-    head, (fingerprint, checksum) = Head._make(row[3:11]), row[11:13]
-    problem = "stale"
-    if fingerprint == codec.fingerprint:
+    head, problem = Head._make(row[3:11]), "stale"
+    if row[11] == codec.fingerprint:
         problem = "damaged"
         try:
-            if isinstance(head.data, str) and crc32(head.data.encode()) == checksum:
+            if intact(row):
                 found = codec.load(head.data)
                 if (found.id, found.version, found.state) == (row[2], head.version, head.state):
                     return head, found
@@ -77,7 +81,7 @@ class Fold(Generic[A]):
         """Apply the next events, each a row of `COLUMNS`."""
         codec, aggregate, head, out = self._codec, self.aggregate, self._head, self._out
         lifecycle, fields, id = codec.lifecycle, aggregate.__dict__, self._key[2]
-        for version, name, data, target, at, position, extra in events:
+        for version, name, data, target, at, position, extra, _, _, _ in events:
             event = codec.decode(id, version, name, data)
             fields["version"] = version
             fields["state"] = target

@@ -11,7 +11,8 @@ from erstwhile.domain.snapshots import Snapshot
 from erstwhile.domain.times import NOW, Moment, from_micros
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.batch import Key
-from erstwhile.infrastructure.database import Database
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.database import Database, packed
 from erstwhile.infrastructure.schema import EVENTS, SNAPSHOTS, STATE
 
 SAME_RECORD = "e.type = s.type AND e.tenant = s.tenant AND e.id = s.id"
@@ -100,3 +101,25 @@ def snapshots(db: Database, key: Key) -> list[Snapshot]:
         Snapshot(version, why, from_micros(at), orjson.loads(extra or "{}").get("observations", {}))
         for version, why, at, extra in rows
     ]
+
+
+def has_stale_state(db: Database, codec: Codec[Any]) -> bool:
+    """Whether other code wrote any of a type's current state or snapshots."""
+    where = "WHERE type = :type AND fingerprint <> :fingerprint LIMIT 1"
+    params = {"type": codec.name, "fingerprint": codec.fingerprint}
+    return any(db.read(f"SELECT 1 FROM {table} {where}", params) for table in (STATE, SNAPSHOTS))
+
+
+def stuck(
+    db: Database, type: str, scope: Scope, states: Sequence[str], since: int, limit: int
+) -> list[tuple[Match, int]]:
+    """Records that entered one of `states` at `since` or before, and when, longest there first."""
+    sql = db.for_each(
+        {"state": "text"},
+        "s.tenant, s.id, s.version, s.workspace, s.since",
+        f"{STATE} s",
+        f"{visible(scope, 's.')} AND s.state = w.state AND s.state <> '' AND s.since <= :since",
+    )
+    params = {"wanted": packed([[state] for state in states]), "since": since, "limit": limit}
+    rows = db.read(f"{sql} ORDER BY 5, 2, 1 LIMIT :limit", scoped(type, scope) | params)
+    return [(Match((type, tenant, id), *rest), since) for tenant, id, *rest, since in rows]

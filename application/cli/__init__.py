@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import demo, files, records
+from erstwhile.cli import demo, files, operations, records
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -22,6 +22,11 @@ command(app, "history", records.history)
 command(app, "counts", records.counts)
 command(app, "list", records.list_records)
 command(app, "import-log", files.import_log)
+command(app, "stuck", records.stuck)
+command(app, "status", operations.status)
+command(app, "worker", operations.worker)
+command(app, "rebuild", operations.rebuild)
+command(app, "verify", operations.verify)
 command(app, "demo", demo.demo)
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from erstwhile.cli.options import Shared
-from erstwhile.cli.output import note, print_json, progress, say
+from erstwhile.cli.output import bars, note, print_json, say
 from erstwhile.importing.logs import Columns, LogImport, read_log
 from erstwhile.infrastructure.tables import TimeColumn, open_table
 
@@ -55,8 +55,8 @@ def import_log(
         job.check()
         for line in table.notes:
             note(f"note: {line}")
-        with progress("importing", spool.events, hidden=shared.json) as advance:
-            added = job.run(advance)
+        with bars(hidden=shared.json) as progress:
+            added = job.run(progress)
     if shared.json:
         return print_json({"events": spool.events, "cases": spool.records, "added": added})
     say(f"{_many(spool.events, 'event')} in {_many(spool.records, 'case')}")

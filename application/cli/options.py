@@ -1,10 +1,11 @@
 """The options that every command takes."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import wraps
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
@@ -12,12 +13,14 @@ from zoneinfo import ZoneInfo
 import typer
 from typer import Option
 
-from erstwhile.apps import open_app
+from erstwhile.core.apps import open_app
 from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.tables import TimeColumn
+from erstwhile.projections.time_in_state import TimeInState
 
 SHARED_VALUES = {"--db", "--app", "--tenant", "--workspace", "--tz"}
 SHARED_FLAGS = {"--json", "--all-tenants"}
@@ -58,7 +61,10 @@ class Shared:
             raise InvalidInput("give --tenant or --all-tenants, not both")
         if not create:
             open_store(self.db, create=False).close()
-        with open_app(self.app, self.db) as engine, ExitStack() as stack:
+        with (
+            open_app(Engine, self.app or [TimeInState(Case)], self.db) as engine,
+            ExitStack() as stack,
+        ):
             if self.tenant is not None:
                 stack.enter_context(engine.scope(self.tenant, self.workspace))
             if self.all_tenants:
@@ -98,6 +104,15 @@ class Shared:
             raise InvalidInput(
                 f"{text!r} is not one clear time; write it as 2024-03-31T09:30:00+02:00"
             ) from None
+
+
+def duration(text: str) -> timedelta:
+    """A typed duration, such as 7d or 1h30m."""
+    units = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
+    if not re.fullmatch(r"(\d{1,7}(\.\d+)?[wdhms]){1,5}", text):
+        raise InvalidInput(f"{text!r} is not a duration, such as 7d, 12h or 1h30m")
+    pieces = re.findall(r"([\d.]+)(.)", text)
+    return sum((timedelta(**{units[unit]: float(n)}) for n, unit in pieces), timedelta(0))
 
 
 def command(group: typer.Typer, name: str, function: Callable[..., Any]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic_core import to_json
 from rich import box
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import MofNCompleteColumn, Progress, TaskID
 from rich.table import Table
 from rich.text import Text
 
@@ -79,19 +79,24 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 @contextmanager
-def progress(title: str, total: int | None, *, hidden: bool) -> Iterator[Callable[[int], None]]:
-    """A progress bar on standard error, and the function that advances it."""
+def bars(*, hidden: bool) -> Iterator[Callable[[str, int, int], None]]:
+    """Progress bars on standard error, and the function that sets one: title, done, total."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    tasks: dict[str, TaskID] = {}
     disable = hidden or not console.is_terminal
-    with Progress(*columns, console=console, transient=True, disable=disable) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda steps: bar.advance(task, steps)
+    with Progress(*columns, console=console, transient=True, disable=disable) as progress:
+
+        def show(title: str, done: int, total: int) -> None:
+            if title not in tasks:
+                tasks[title] = progress.add_task(title)
+            progress.update(tasks[title], completed=done, total=total)
+
+        yield show
 
 
 class LogHandler(logging.Handler):
     """Sends the engine's log lines to standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        cause = f": {record.exc_info[1]!r}" if record.exc_info else ""
-        note(f"{record.levelname.lower()}: {record.getMessage()}{cause}")
+        note(f"{record.levelname.lower()}: {record.getMessage()}")

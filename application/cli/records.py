@@ -5,13 +5,15 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName
+from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName, duration
 from erstwhile.cli.output import print_json, print_table, safe, say, when
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.engine import Engine
+from erstwhile.infrastructure.schema import DERIVED
 from erstwhile.views import event_view, flattened, record_view
 
 _PAGE = 1000
+States = Annotated[list[str] | None, Option(help="In this state; may be repeated.")]
 
 
 def show(
@@ -62,13 +64,13 @@ def counts(shared: Shared, type: TypeName, at: At = None, position: Position = N
 def list_records(
     shared: Shared,
     type: TypeName,
-    state: Annotated[list[str] | None, Option(help="In this state; may be repeated.")] = None,
+    state: States = None,
     at: At = None,
     position: Position = None,
     limit: Limit = None,
 ) -> None:
     """List records in id order, now or as they were."""
-    with shared.engine() as engine, engine._parts.store.consistent():
+    with shared.engine() as engine, engine._parts.store.consistent(*DERIVED):
         query = {"state": state or None, "at": shared.time(at), "position": position}
         views = map(record_view, _paged(engine, shared.type(engine, type), query, limit))
         if shared.json:
@@ -78,6 +80,23 @@ def list_records(
             [*columns, "data"],
             ([*map(view.get, columns), _brief(view["data"])] for view in views),
         )
+
+
+def stuck(
+    shared: Shared,
+    type: TypeName,
+    longer: Annotated[str, Option("--for", metavar="DURATION", help="Such as 7d or 1h30m.")],
+    state: States = None,
+    limit: Limit = None,
+) -> None:
+    """List records that are not terminal and have not changed state for so long."""
+    with shared.engine() as engine:
+        cls = shared.type(engine, type)
+        found = engine.stuck(cls, duration(longer), state=state or None, limit=limit)
+    if shared.json:
+        return print_json(record_view(r) | {"since": since.isoformat()} for r, since in found)
+    zone = shared.zone()
+    print_table(["id", "state", "since"], ((r.id, r.state, when(t, zone)) for r, t in found))
 
 
 def _paged(

@@ -1,6 +1,7 @@
 """Reads of many records: by state, and by claim or index."""
 
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.registry import Registry
@@ -8,9 +9,10 @@ from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.errors import unknown
 from erstwhile.domain.lifecycle import Lifecycle, lookup_key
 from erstwhile.domain.text import checked, count
-from erstwhile.domain.times import NOW, Moment
+from erstwhile.domain.times import NOW, Moment, duration, from_micros
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.schema import DERIVED
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections import queries, states
 from erstwhile.projections.lookups import Lookups
@@ -48,7 +50,7 @@ class Finder:
             start = checked("after", after), None
         most = 2**62 if limit is None else count("limit", limit)
         wanted = None if state is None else _states(cls.lifecycle, state)
-        with self._store.consistent():
+        with self._store.consistent(*DERIVED):
             matches = queries.find(self._store, codec.name, scope, moment, wanted, start, most)
             return self.load(codec, matches, moment)
 
@@ -64,6 +66,20 @@ class Finder:
                 found += states.past(self._store, codec, chunk)
         return found
 
+    def stuck(
+        self, cls: type[A], longer: timedelta, state: str | Sequence[str] | None, limit: int | None
+    ) -> list[tuple[A, datetime]]:
+        """As `Engine.stuck`."""
+        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        since = max(self._ambient.now() - duration("longer_than", longer), -(2**62))
+        most = 2**62 if limit is None else count("limit", limit)
+        with self._store.consistent(*DERIVED):
+            among = self.counts(cls, NOW) if state is None else _states(cls.lifecycle, state)
+            live = sorted(set(among) - cls.lifecycle.terminal)
+            found = queries.stuck(self._store, codec.name, scope, live, since, most)
+            records = self.load(codec, [match for match, _ in found], NOW)
+        return [(r, from_micros(time)) for r, (_, time) in zip(records, found, strict=True)]
+
     def lookup(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
         """As `Engine.lookup`."""
         codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
@@ -76,7 +92,7 @@ class Finder:
             with unit.lock:
                 found = unit.holders(codec, scope, name, key)
         else:
-            with store.consistent():
+            with store.consistent(*DERIVED):
                 matches = [
                     Match(
                         record, *(log.locate(store, record, moment) if moment != NOW else (0, ""))

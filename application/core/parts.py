@@ -10,11 +10,14 @@ from erstwhile.core.finder import Finder
 from erstwhile.core.reader import Reader
 from erstwhile.core.registry import Registry
 from erstwhile.core.transactions import Transactions
+from erstwhile.core.worker import Worker
 from erstwhile.core.writer import Writer
 from erstwhile.domain.aggregate import A
+from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.events import Event
 from erstwhile.domain.times import from_micros
 from erstwhile.infrastructure.store import Store
+from erstwhile.projections.live import Live
 from erstwhile.projections.lookups import Lookups
 
 
@@ -24,7 +27,18 @@ class Parts:
     def __init__(self, store: Store, registry: Registry, ambient: Ambient) -> None:
         self.store, self.registry, self.ambient = store, registry, ambient
         self.lookups = Lookups(store)
-        self.transactions = Transactions(store, ambient, self.lookups)
+        self.projections: dict[str, Live[Any]] = {}
+        for projection in registry.projections:
+            if not getattr(projection, "types", None):
+                raise DefinitionError(f"projection {type(projection).__name__} needs its types")
+            codecs = {registry[cls].name: registry[cls] for cls in projection.types}
+            live = Live(store, projection, codecs)
+            if projection.name in ("state", *self.projections):
+                raise DefinitionError(f"the projection name {projection.name!r} is taken")
+            self.projections[projection.name] = live
+        inline = [live for live in self.projections.values() if live.projection.inline]
+        self.transactions = Transactions(store, ambient, self.lookups, inline)
+        self.worker = Worker(store, self.projections)
         self.reader = Reader(store, registry, ambient)
         self.finder = Finder(store, registry, ambient, self.lookups)
         self.writer = Writer(registry, ambient, self.transactions, self.reader)

@@ -1,5 +1,6 @@
 """Reads of one record: now, as it was, and how it got there."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
@@ -19,6 +20,7 @@ from erstwhile.infrastructure import log
 from erstwhile.infrastructure.batch import Key
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.infrastructure.store import Store
+from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections import queries, states
 
 
@@ -111,6 +113,18 @@ class Reader:
                 blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
                 before = now
         return blamed
+
+    def subscribe(self, types: Sequence[type[Aggregate]], after: int) -> Subscription[Record]:
+        """As `Engine.subscribe`."""
+        codecs = [self._registry[cls] for cls in types] or self._registry.by_name.values()
+        scopes = {codec.name: self._ambient.over(codec.cls, query=True) for codec in codecs}
+
+        def fetch(after: int, upto: int) -> tuple[list[Record], int]:
+            rows, reached = log.batch(self._store, list(scopes), after, upto)
+            seen = (row for row in rows if scopes[row[4]].reaches(row[5], row[8]))
+            return [log.record(self._registry.by_name[row[4]], row) for row in seen], reached
+
+        return Subscription(self._store.watch(), count("after", after), fetch)
 
     def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
         """As `Engine.snapshots`."""

@@ -4,21 +4,31 @@ from collections.abc import Iterable
 from typing import Any
 
 from erstwhile.domain.aggregate import A, Aggregate
-from erstwhile.domain.errors import DefinitionError, unknown
+from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
 from erstwhile.infrastructure.codec import Codec
+from erstwhile.projections.projection import Projection
+
+Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any]
 
 
 class Registry:
     """Codecs by class and by stored name."""
 
-    def __init__(self, types: Iterable[type[Aggregate]], built_in: Iterable[type[Aggregate]]):
+    def __init__(self, types: Iterable[Declared], built_in: Iterable[type[Aggregate]]) -> None:
         if isinstance(types, type | str) or not isinstance(types, Iterable):
             raise DefinitionError(f"types must be a list of Aggregate classes, not {types!r}")
         self.by_name: dict[str, Codec[Any]] = {}
         owners: dict[tuple[str, str], type] = {}
-        for cls in dict.fromkeys(types):
+        self.declared = list(dict.fromkeys(types))
+        self.projections: list[Projection[Any]] = []
+        for cls in self.declared:
+            if isinstance(cls, Projection) or (
+                isinstance(cls, type) and issubclass(cls, Projection)
+            ):
+                self.projections.append(cls() if isinstance(cls, type) else cls)
+                continue
             if not (isinstance(cls, type) and issubclass(cls, Aggregate)):
-                raise DefinitionError(f"{cls!r} is not a subclass of Aggregate")
+                raise DefinitionError(f"{cls!r} is not an Aggregate class or a projection")
             self.by_name[cls.__stored_name__] = Codec(cls)
             events: list[tuple[str, Any]] = [("events", event) for event in cls.lifecycle.events]
             for kind, named in (("types", cls), *events):
@@ -47,4 +57,12 @@ class Registry:
         """The codec of the type stored as `name`."""
         if name not in self.by_name:
             raise unknown("type", name, self.by_name)
+        return self.by_name[name]
+
+    def stored(self, name: str) -> Codec[Any]:
+        """The codec for a type that the log holds."""
+        if name not in self.by_name:
+            raise UnreadableEvent(
+                f"the log holds the type {name!r}, which this engine does not have"
+            )
         return self.by_name[name]

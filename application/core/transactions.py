@@ -2,9 +2,9 @@
 
 import random
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.cache import Cache
@@ -12,6 +12,7 @@ from erstwhile.core.unit import Unit
 from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreUnavailable
 from erstwhile.infrastructure.batch import Batch
 from erstwhile.infrastructure.store import Store
+from erstwhile.projections.live import Live
 from erstwhile.projections.lookups import Lookups
 
 T = TypeVar("T")
@@ -23,8 +24,11 @@ _jitter = random.SystemRandom()
 class Transactions:
     """The only place where an engine commits."""
 
-    def __init__(self, store: Store, ambient: Ambient, lookups: Lookups) -> None:
+    def __init__(
+        self, store: Store, ambient: Ambient, lookups: Lookups, inline: Sequence[Live[Any]]
+    ) -> None:
         self._store, self._ambient, self._lookups = store, ambient, lookups
+        self._inline = sorted(inline, key=lambda live: live.name)
         self._cache = Cache()
 
     def unit(self, *, guessing: bool = False) -> Unit:
@@ -99,11 +103,11 @@ class Transactions:
             with self._store.locked():
                 result = work(unit)
                 batch = unit.batch(self._ambient.now())
-                first = self._store.commit(batch)
+                first = self._store.commit(batch, self._projecting(batch))
         except StoreUnavailable:
             if batch is None:
                 raise
-            first = self._store.settle(batch, None)
+            first = self._store.settle(batch, self._projecting(batch))
         finally:
             unit.open = False
         self._committed(unit, batch, first)
@@ -119,7 +123,21 @@ class Transactions:
 
     def _commit(self, unit: Unit) -> None:
         batch = unit.batch(self._ambient.now())
-        self._committed(unit, batch, self._store.commit(batch))
+        self._committed(unit, batch, self._store.commit(batch, self._projecting(batch)))
+
+    def _projecting(self, batch: Batch) -> Callable[[int], None] | None:
+        """What runs the inline projections that this batch concerns, if there are any."""
+        if not self._inline:
+            return None
+        types = {row[0] for row in batch.states}
+        due = [live for live in self._inline if not types.isdisjoint(live.types)]
+
+        def project(first: int) -> None:
+            for live in due:
+                with self._store.locked(live.name):
+                    live.in_commit(first, first + len(batch.events) - 1)
+
+        return project if due else None
 
     def _committed(self, unit: Unit, batch: Batch, first: int) -> None:
         unit.position = first

@@ -90,12 +90,12 @@ class LogImport:
                         f"{from_micros(head.at).isoformat()}"
                     )
 
-    def run(self, advance: Callable[[int], None]) -> int:
+    def run(self, progress: Callable[[str, int, int], None]) -> int:
         """Commit in batches, and return how many events were added."""
-        added = 0
+        added = done = 0
         for rows in self._spool.batches(BATCH):
             added += self._parts.transactions.atomically(partial(self._add, rows))
-            advance(len(rows))
+            progress("importing", done := done + len(rows), self._spool.events)
         return added
 
     def _add(self, rows: list[LogRow], unit: Unit) -> int:

@@ -64,12 +64,12 @@ def test_a_new_row_older_than_its_stored_case_stops_the_whole_file(load, engine,
 
 
 def test_running_again_completes_an_interrupted_import(load, engine, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
         patch.setattr(logs, "BATCH", 3)
-        patch.setattr("rich.progress.Progress.advance", interrupt)
+        patch.setattr("rich.progress.Progress.update", interrupt)
         assert load(ROWS).status == 130
     assert engine.position() == 3
     assert load(ROWS, "--json").json["added"] == 2

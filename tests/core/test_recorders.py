@@ -33,6 +33,9 @@ class Ours:
 class TestSQLiteApplication(Ours, cases.ApplicationRecorderTestCase):
     base = SQLiteProcessRecorder
 
+    def test_a_subscription_yields_old_and_new_events(self):
+        self.optional_test_insert_subscribe()
+
 
 class TestSQLiteTracking(Ours, cases.TrackingRecorderTestCase):
     base = SQLiteProcessRecorder

@@ -2,22 +2,25 @@
 
 import os
 import sys
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any, TypeVar
 
 from erstwhile.domain.errors import ErstwhileError, InvalidInput
-from erstwhile.engine import Engine
+
+E = TypeVar("E")
 
 
-def open_app(app: str | None, url: str) -> Engine:
-    """The engine that `app` describes: a list of types, or a function from a URL to an engine."""
-    if app is None:
-        return Engine(url)
-    found = _attribute(app)
+def open_app(cls: type[E], app: str | Sequence[object], url: str) -> E:
+    """An engine of class `cls`, for a list of types or for the attribute that `app` names."""
+    found = _attribute(app) if isinstance(app, str) else app
+    make: Callable[..., Any] = cls
     if isinstance(found, list | tuple):
-        return Engine(url, found)
-    engine = found(url) if callable(found) and not isinstance(found, type) else None
-    if not isinstance(engine, Engine):
+        engine = make(url, found)
+    else:
+        engine = found(url) if callable(found) and not isinstance(found, type) else None
+    if not isinstance(engine, cls):
         raise InvalidInput(
             f"--app {app} must be a list of types, or a function from a URL to an Engine"
         )

@@ -1,0 +1,118 @@
+"""Commands for operators."""
+
+import signal
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from erstwhile.cli.options import Shared
+from erstwhile.cli.output import bars, note, print_json, print_table, say
+from erstwhile.domain.errors import InvalidInput
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.urls import is_postgres
+
+
+def rebuild(
+    shared: Shared,
+    names: Annotated[
+        list[str] | None, Argument(metavar="[NAME]...", help="Projections, or `state`.")
+    ] = None,
+    workers: Annotated[int | None, Option(min=1, help="Run in this many parts.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on Dask.")] = None,
+) -> None:
+    """Rebuild what is derived from the log, while the store stays in use."""
+    if scheduler and not is_postgres(shared.db):
+        raise InvalidInput("--scheduler needs PostgreSQL; on SQLite use --workers")
+    with shared.engine() as engine, ExitStack() as stack:
+        executor = None
+        if scheduler:
+            executor, cluster_size = stack.enter_context(_dask(scheduler))
+            workers = workers or cluster_size
+        done = engine.rebuild(
+            *names or (),
+            workers=workers or 1,
+            executor=executor,
+            app=shared.app,
+            progress=stack.enter_context(bars(hidden=shared.json)),
+        )
+        parts = engine._parts
+        if others := sorted(set(log.types(parts.store)) - set(parts.registry.by_name)):
+            note(f"note: left as they were, since --app does not have them: {', '.join(others)}")
+    print_json({"rebuilt": done}) if shared.json else say(f"rebuilt {', '.join(done)}")
+
+
+@contextmanager
+def _dask(address: str) -> Iterator[tuple[Executor, int]]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InvalidInput("--scheduler needs the extra `cluster`, which installs Dask") from None
+    connect: Any = Client
+    try:
+        client = connect(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InvalidInput(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        if not (size := len(client.nthreads())):
+            raise InvalidInput(f"the Dask scheduler at {address} has no workers")
+        yield client.get_executor(pure=False), size
+
+
+def worker(
+    shared: Shared,
+    once: Annotated[bool, Option("--once", help="Do what is due, and exit.")] = False,
+) -> int:
+    """Do the work that follows commits. Several may run at once."""
+    with shared.engine(create=not once) as engine:
+        if once:
+            errors = engine.work()
+            if shared.json:
+                print_json({"errors": list(map(str, errors))})
+            return 1 if errors else 0
+        watch = engine._parts.store.watch()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: watch.stopped.set())
+        note(f"working on {engine._parts.store.label}")
+        engine._parts.worker.run(watch)
+    return 0
+
+
+def status(shared: Shared) -> None:
+    """Show the log's position, and each projection's version, lag and error."""
+    with shared.engine() as engine:
+        found = engine.status()
+    if shared.json:
+        return print_json(found)
+    say(f"position {found.position}")
+    if found.stale:
+        say(f"due for rebuild: state, of {', '.join(found.stale)}")
+    if found.projections:
+        print_table(
+            ["projection", "version", "runs", "position", "lag", "problem"],
+            (
+                [
+                    *(p.name, p.version, "inline" if p.inline else "worker", p.position, p.lag),
+                    "due for rebuild" if p.due else p.error,
+                ]
+                for p in found.projections
+            ),
+        )
+
+
+def verify(
+    shared: Shared, limit: Annotated[int, Option(min=1, help="Stop after this many.")] = 1000
+) -> int:
+    """Replay the log, and name each stored row that differs."""
+    with shared.engine() as engine:
+        found = engine.verify(limit=limit)
+    if shared.json:
+        print_json({"ok": not found, "differences": [each._asdict() for each in found]})
+    else:
+        for line in list(map(str, found)) or ["everything agrees with the log"]:
+            say(line)
+    if found:
+        note(f"error: {len(found)}{' or more' * (len(found) == limit)} differences from the log")
+    return 1 if found else 0

@@ -1,0 +1,199 @@
+"""The things that can be built from the log: all records' state, or one projection."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby, pairwise
+from operator import itemgetter
+from typing import Any, NamedTuple, Protocol
+
+from erstwhile.domain.errors import UnreadableEvent
+from erstwhile.infrastructure import log
+from erstwhile.infrastructure.batch import Derived, Key, Row
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.database import packed
+from erstwhile.infrastructure.fingerprint import digest, logic
+from erstwhile.infrastructure.schema import (
+    DERIVED,
+    EVENTS,
+    RECORD,
+    Table,
+)
+from erstwhile.infrastructure.store import Store
+from erstwhile.projections import lookups
+from erstwhile.projections.fold import COLUMNS, Fold, sealed, unsealed
+from erstwhile.projections.live import Live
+from erstwhile.projections.rows import Folder
+
+_PAGE = 10_000
+
+
+class Stride(NamedTuple):
+    """One batch, computed and not yet written. A `cursor` of None ends the part."""
+
+    write: Callable[[], None]
+    cursor: Any
+    events: int
+
+
+class Target(Protocol):
+    """Parts and cursors are plain JSON data, so a build can stop anywhere and go on elsewhere."""
+
+    name: str
+    signature: str
+    tables: Sequence[Table]
+    locks: Sequence[str]
+    types: list[str]
+
+    def split(self, upto: int, ways: int) -> list[tuple[Any, Any]]:
+        """Independent parts that cover the log up to a position, each with its first cursor."""
+
+    def advance(self, into: Sequence[Table], part: Any, cursor: Any, upto: int) -> Stride:
+        """The next batch of a part."""
+
+    def follow(self, into: Sequence[Table], after: int, upto: int) -> Stride:
+        """The next batch of the whole, in log order. Its cursor is the position reached."""
+
+    def goal(self) -> int:
+        """How far new tables must have come before they may replace the live ones."""
+
+    def adopt(self, new: Sequence[Table], position: int) -> None:
+        """Do what goes with the swap, just before it."""
+
+
+class States:
+    """Current state, snapshots and look-ups, built a record at a time."""
+
+    name = "state"
+    tables: Sequence[Table] = DERIVED
+    locks: Sequence[str] = ("log",)
+
+    def __init__(self, codecs: dict[str, Codec[Any]], source: Store, sink: Store) -> None:
+        self.codecs, self._source, self._sink = codecs, source, sink
+        self.types = sorted(codecs)
+        self.signature = digest(
+            [
+                (name, codec.fingerprint, codec.lookup_fingerprint, vars(codec.lifecycle.snapshots))
+                for name, codec in sorted(codecs.items())
+            ]
+        )
+
+    def split(self, upto: int, ways: int) -> list[tuple[Any, Any]]:
+        # Cuts at the quantiles of a sample of events give each part about as many.
+        sample = sorted(log.sample(self._source, upto, 200 * (ways - 1)))
+        cuts = {sample[len(sample) * i // ways] for i in range(1, ways)} if sample else set()
+        parts: list[tuple[Any, Any]] = []
+        for type in self.types:
+            if log.has_events(self._source, type):
+                edges = [("", ""), *sorted(cut[1:] for cut in cuts if cut[0] == type), None]
+                parts += [([type, end], [*(start or ()), 0]) for start, end in pairwise(edges)]
+        return parts
+
+    def advance(self, into: Sequence[Table], part: Any, cursor: Any, upto: int) -> Stride:
+        type, end = part
+        rows = self._source.walk(
+            f"SELECT {COLUMNS} FROM {EVENTS} WHERE type = :type "
+            "AND (tenant, id, version) > (:tenant, :id, :version) AND position + 0 <= :upto "
+            f"ORDER BY tenant, id, version LIMIT {_PAGE}",
+            dict(zip(("tenant", "id", "version"), cursor, strict=True), type=type, upto=upto),
+        )
+        cursor = [*rows[-1][-2:], rows[-1][0]] if len(rows) == _PAGE else None
+        records = {}
+        for record, events in groupby(rows, itemgetter(-2, -1)):
+            if end is not None and record >= tuple(end):
+                cursor = None
+                break
+            records[type, *record] = list(events)
+        return Stride(self._fold(into, records), cursor, sum(map(len, records.values())))
+
+    def follow(self, into: Sequence[Table], after: int, upto: int) -> Stride:
+        columns = f"{COLUMNS}, type"
+        rows, reached = log.batch(self._source, self.types, after, upto, columns)
+        records = defaultdict(list)
+        for row in rows:
+            records[row[-1], row[-3], row[-2]].append(row[:-1])
+        return Stride(self._fold(into, records), reached, len(rows))
+
+    def _fold(self, into: Sequence[Table], records: dict[Key, list[Row]]) -> Callable[[], None]:
+        begun = [key for key, events in records.items() if events[0][0] > 1]
+        sql = self._sink.for_each(RECORD, "e.*", f"{into[0]} e", log.OF_WANTED)
+        stored = {row[:3]: row for row in self._sink.read(sql, {"wanted": packed(begun)})}
+        derived, fresh = Derived(), list[Row]()
+        for key, events in records.items():
+            codec = self.codecs[key[0]]
+            start = unsealed(codec, stored[key], "rebuilt state") if key in stored else None
+            if events[-1][0] - len(events) != (start[0].version if start else 0):
+                raise UnreadableEvent(
+                    f"{key[0]} {key[2]!r} cannot be followed to version {events[-1][0]}"
+                )
+            fold = Fold(codec, key, events[0][-3], start, derived)
+            fold.feed(events)
+            (derived.states if start else fresh).append(sealed(codec, key, fold.head()))
+
+        def write() -> None:
+            self._sink.insert(into[0], fresh)
+            self._sink.write_derived(derived, into)
+
+        return write
+
+    def goal(self) -> int:
+        return log.position(self._source)
+
+    def adopt(self, new: Sequence[Table], position: int) -> None:
+        store = self._sink
+        # Rows of types that this code does not know cannot be rebuilt, and must not be lost.
+        for type in set(log.types(store)) - set(self.types):
+            for table, live in zip(new, self.tables, strict=True):
+                if store.has_table(live.name):
+                    sql = f"INSERT INTO {table} SELECT * FROM {live} WHERE type = :type"
+                    store.write(sql, {"type": type})
+        for codec in self.codecs.values():
+            store.set_setting(lookups.setting(codec), codec.lookup_fingerprint)
+
+
+class Rows:
+    """One projection. Each part reads every event, and folds its own share of the row keys."""
+
+    def __init__(self, live: Live[Any], sink: Store) -> None:
+        projection = live.projection
+        self._live, self._sink = live, sink
+        self.folder = Folder(projection, live.folder.codecs, live.store, sink)
+        self.name, self.types = projection.name, live.types
+        self.signature = digest(
+            self.folder.signature, logic(projection.keys), logic(projection.fold)
+        )
+        self.tables: Sequence[Table] = (self.folder.layout.table,)
+        self.locks: Sequence[str] = ["log"] * projection.inline + [live.name]
+
+    def split(self, upto: int, ways: int) -> list[tuple[Any, Any]]:
+        return [([share, ways], 0) for share in range(ways)]
+
+    def advance(self, into: Sequence[Table], part: Any, cursor: Any, upto: int) -> Stride:
+        folded, reached = self.folder.step(into[0], cursor, upto, part)
+        if folded.failure:
+            raise folded.failure
+        write = partial(folded.write, self._sink, into[0])
+        return Stride(write, reached if reached < upto else None, (reached - cursor) // part[1])
+
+    def follow(self, into: Sequence[Table], after: int, upto: int) -> Stride:
+        stride = self.advance(into, (0, 1), after, upto)
+        return stride._replace(cursor=stride.cursor or upto)
+
+    def goal(self) -> int:
+        # Readers must not see the projection go back in time.
+        return self._live.mark()[1] or 0
+
+    def adopt(self, new: Sequence[Table], position: int) -> None:
+        self._live.install(position)
+
+
+def build(target: Target, sink: Store, upto: int) -> None:
+    """Build `target` in a scratch store, up to a position."""
+    for table in target.tables:
+        sink.drop(table.name)
+        sink.create(table)
+    for part, cursor in target.split(upto, 1):
+        while cursor is not None:
+            write, cursor, _ = target.advance(target.tables, part, cursor, upto)
+            with sink.locked():
+                write()

@@ -1,0 +1,258 @@
+import os
+import signal
+import subprocess
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from erstwhile import Engine, Lifecycle, ProjectionFailed, Transition
+from tests.support.models import (
+    TYPES,
+    Added,
+    Addressed,
+    Box,
+    Counter,
+    Invoice,
+    Order,
+    Paid,
+    Put,
+    User,
+    sent_invoice,
+)
+from tests.support.processes import ROOT, child, eventually, in_threads
+from tests.support.projections import APP, Revenue, Trail, trail
+
+APP_NAME = "tests.support.projections:APP"
+DERIVED = ["state", "snapshots", "lookups", "rows_revenue", "rows_orders", "rows_trail"]
+
+
+@pytest.fixture
+def engine(open_engine):
+    engine = open_engine(APP)
+    with engine.transaction():
+        for n in range(30):
+            sent_invoice(engine, f"i{n}", n + 1, f"c{n % 4}", snapshot=n % 5 == 0 or None)
+            engine.fire(User, f"u{n % 4}", Addressed(email=f"e{n}", tags=[f"t{n % 3}"]))
+            with engine.scope(f"t{n % 2}", "w"):
+                sent_invoice(engine, f"o{n}", cls=Order)
+        engine.fire(Invoice, "i3", Paid())
+        for _ in range(250):
+            engine.fire(Counter, "long", Added())
+    engine.work()
+    return engine
+
+
+def dump(sql):
+    return {name: sorted(sql(f"SELECT * FROM erstwhile_{name}"), key=str) for name in DERIVED}
+
+
+def add(engine, events):
+    with engine.transaction():
+        for n in range(events):
+            engine.fire(Counter, str(n % 100), Added())
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_dropping_every_derived_row_and_rebuilding_gives_the_same(
+    engine, sql, monkeypatch, workers
+):
+    monkeypatch.setattr("erstwhile.projections.targets._PAGE", 7)
+    before = dump(sql)
+    for name in DERIVED:
+        sql(f"DELETE FROM erstwhile_{name}")
+    assert engine.verify() != []
+    engine.rebuild(workers=workers)
+    assert dump(sql) == before
+    assert engine.verify() == []
+
+
+def test_a_rebuild_brings_back_dropped_tables_and_keeps_views(engine, sql):
+    before = dump(sql)
+    sql("DROP TABLE erstwhile_snapshots")
+    sql("CREATE VIEW report AS SELECT sum(lines) AS lines FROM erstwhile_rows_revenue")
+    engine.rebuild()
+    assert dump(sql) == before
+    assert sql("SELECT lines FROM report") == [(30,)]
+
+
+def test_a_rebuild_keeps_the_rows_of_types_that_it_does_not_know(engine, open_engine, sql):
+    before = dump(sql)
+    open_engine([Counter]).rebuild()
+    assert dump(sql) == before
+
+
+@pytest.mark.parametrize(
+    ("edit", "named"),
+    [
+        ("UPDATE erstwhile_state SET state = 'paid' WHERE id = 'i1'", "'i1': state is 'paid'"),
+        ("UPDATE erstwhile_state SET data = replace(data, 'c1', 'x') WHERE id = 'i1'", "customer"),
+        ("UPDATE erstwhile_state SET version = 9 WHERE id = 'i1'", "version is 9"),
+        ("DELETE FROM erstwhile_snapshots WHERE version = 200", "'long' 200: is missing"),
+        ("UPDATE erstwhile_lookups SET id = 'x' WHERE key = 'e29'", "not accounted for"),
+        ("UPDATE erstwhile_rows_revenue SET lines = 1 WHERE _key = 'c1'", "'c1': lines is 1"),
+    ],
+)
+def test_verify_names_a_row_that_was_edited_by_hand(engine, sql, cli, edit, named):
+    assert cli("verify", "--app", APP_NAME).status == 0
+    sql(edit)
+    outcome = cli("verify", "--app", APP_NAME)
+    assert (outcome.status, named in outcome.out) == (1, True)
+
+
+def test_a_rebuild_brings_changed_code_into_force(engine, open_engine):
+    class Changed(User, name="user"):
+        lifecycle = Lifecycle(
+            Transition(Addressed, to="active"), claims={"upper": lambda user: user.email.upper()}
+        )
+
+    newer = open_engine([Changed])
+    assert newer.status().stale == ["user"]
+    newer.rebuild("state")
+    assert (newer.status().stale, newer.lookup(Changed, "upper", "E29")[0].id) == ([], "u1")
+
+
+def test_rebuilding_one_projection_leaves_the_other_to_its_own(engine):
+    engine.rebuild("revenue")
+    sent_invoice(engine, "new")
+    add(engine, 3)
+    engine.rebuild("trail")
+    engine.work()
+    assert engine.verify() == []
+    assert [p.lag for p in engine.status().projections] == [0] * 4
+
+
+def test_readers_never_see_a_half_built_table_and_writers_keep_writing(engine):
+    done = threading.Event()
+
+    def rebuild():
+        try:
+            return [engine.rebuild("state", "revenue") for _ in range(3)]
+        finally:
+            done.set()
+
+    def write():
+        versions = []
+        while not done.wait(0.002):
+            versions.append(engine.fire(Counter, "busy", Added()).version)
+        return versions
+
+    def read():
+        sizes = set()
+        while not done.is_set():
+            sizes.add((len(engine.find(Invoice)), len(engine.projection(Revenue).find())))
+        return sizes
+
+    rebuilt, versions, sizes = in_threads(rebuild, write, read)
+    assert (len(rebuilt), sizes) == (3, {(30, 4)})
+    assert versions == list(range(1, engine.get(Counter, "busy").version + 1))
+    assert engine.verify() == []
+
+
+def test_two_rebuilds_of_one_projection_share_the_work(open_engine, monkeypatch):
+    monkeypatch.setattr("erstwhile.infrastructure.log.BATCH", 10)
+    monkeypatch.setattr("erstwhile.projections.targets._PAGE", 10)
+    engines = [open_engine([Counter, Trail]) for _ in range(3)]
+    add(engines[0], 300)
+    assert in_threads(*(engine.rebuild for engine in engines)) == [["state", "trail"]] * 3
+    assert trail(engines[0]) == list(range(1, 301))
+    assert engines[0].verify() == []
+
+
+def test_a_failed_rebuild_leaves_the_live_table_and_nothing_else(engine, open_engine, sql):
+    class Broken(Revenue):
+        def fold(self, key, row, record):
+            raise KeyError(key)
+
+    before = dump(sql)
+    with pytest.raises(ProjectionFailed, match="position 2"):
+        open_engine([*TYPES, Broken]).rebuild("revenue")
+    assert dump(sql) == before
+    assert sql("SELECT name FROM erstwhile_meta WHERE name LIKE 'rebuild %'") == []
+
+
+def gated(engine, tmp_path):
+    """A log at whose 4,501st event `Trail` waits for as long as the returned file exists."""
+    gate = tmp_path / "gate"
+    gate.touch()
+    add(engine, 4500)
+    engine.fire(Counter, "gate", Added(n=-1), metadata={"gate": str(gate)})
+    add(engine, 500)
+    return gate
+
+
+def held_process(gate):
+    reached = gate.with_name("gate.reached")
+    return int(eventually(lambda: reached.exists() and reached.read_text()).split()[0])
+
+
+def test_a_killed_rebuild_resumes_and_sees_every_position_once(open_engine, url, tmp_path):
+    engine = open_engine(APP)
+    gate = gated(engine, tmp_path)
+    with child("-m", "erstwhile", "rebuild", "trail", "--db", url, "--app", APP_NAME):
+        held_process(gate)
+        add(engine, 10)
+    gate.unlink()
+    add(engine, 10)
+    steps = []
+    engine.rebuild("trail", progress=lambda name, done, total: steps.append(done))
+    assert steps[0] == 4000
+    assert trail(engine) == list(range(1, 5022))
+
+
+@pytest.mark.parametrize("kind", ["postgres"])
+def test_a_rebuild_on_dask_survives_the_death_of_a_worker(open_engine, url, tmp_path, cli):
+    from distributed import LocalCluster
+
+    engine = open_engine(APP)
+    gate = gated(engine, tmp_path)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, env={"PYTHONPATH": str(ROOT)}, **options) as cluster,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        command = ("rebuild", "--scheduler", cluster.scheduler_address, "--app", APP_NAME)
+        outcome = thread.submit(cli, *command, "--json")
+        os.kill(held_process(gate), signal.SIGKILL)
+        gate.unlink()
+        assert "trail" in outcome.result().json["rebuilt"]
+    assert trail(engine) == list(range(1, 5002))
+    assert engine.verify() == []
+
+
+def test_a_rebuild_holds_one_batch_at_a_time(new_url, monkeypatch):
+    monkeypatch.setattr("erstwhile.infrastructure.log.BATCH", 100)
+    monkeypatch.setattr("erstwhile.projections.targets._PAGE", 100)
+
+    def cost(filler):
+        with Engine(new_url(), [Counter, Box, Trail]) as engine:
+            with engine.transaction():
+                engine.fire(Counter, "first", Added())
+                for n in range(filler):
+                    engine.fire(Box, str(n), Put(value="x" * 2000))
+                engine.fire(Counter, "last", Added())
+            tracemalloc.start()
+            engine.rebuild()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            assert trail(engine) == [1, filler + 2]
+        return peak
+
+    assert cost(3000) < 1.5 * cost(300)
+
+
+def test_the_worker_runs_projections_and_stops_cleanly(open_engine, url, cli):
+    engine = open_engine(APP)
+    command = ("-m", "erstwhile", "worker", "--db", url, "--app", APP_NAME)
+    with child(*command, stderr=subprocess.PIPE) as worker:
+        assert "working" in worker.stderr.readline()
+        add(engine, 5)
+        engine.projection(Trail).wait(timeout=60)
+        worker.terminate()
+        assert worker.wait(60) == 0
+    add(engine, 1)
+    assert "trail" in cli("status", "--app", APP_NAME).out
+    assert cli("status", "--app", APP_NAME, "--json").json["projections"][2]["lag"] == 1
+    assert cli("worker", "--once", "--app", APP_NAME).status == 0
+    assert trail(engine) == list(range(1, 7))
