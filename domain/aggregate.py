@@ -1,14 +1,16 @@
 """The base class of every record type."""
 
+from datetime import date
+from functools import cached_property
 from inspect import get_annotations
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.events import STORED, Event
+from erstwhile.domain.events import STORED, Event, name_class, require_storable
 from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.text import stored_name
 
 ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
 
@@ -50,7 +52,7 @@ class Aggregate(BaseModel):
         **kwargs: Any,
     ) -> None:
         super().__init_subclass__(**kwargs)
-        cls.__stored_name__ = stored_name(cls.__name__.partition("[")[0], name)
+        name_class(cls, name)
         if scoped not in (None, True, False, "optional"):
             raise DefinitionError(f"{cls.__name__}: scoped is True, False or 'optional'")
         if scoped is not None:
@@ -62,18 +64,34 @@ class Aggregate(BaseModel):
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         if taken := set(ENGINE_FIELDS) & set(get_annotations(cls)):
             raise DefinitionError(f"{cls.__name__}.{min(taken)} is set by the engine; rename it")
-        if cls.__private_attributes__ or cls.model_config.get("extra") == "allow":
-            raise DefinitionError(f"{cls.__name__}: all state must be in declared, public fields")
+        require_storable(cls)
+        if any(isinstance(member, cached_property) for member in vars(cls).values()):
+            raise DefinitionError(
+                f"{cls.__name__}: a cached property would go stale; use @property"
+            )
         if cls.model_config.get("validate_assignment"):
-            cls.__setattr__ = BaseModel.__setattr__  # type: ignore[method-assign]
+            cls.__setattr__ = _validating_setattr  # type: ignore[assignment]
         for name, field in cls.model_fields.items():
-            if field.default_factory and not field.default_factory_takes_validated_data:
-                first, second = (field.get_default(call_default_factory=True) for _ in range(2))
-                if first != second:
-                    raise DefinitionError(
-                        f"{cls.__name__}.{name} has a default that varies, so a replay would "
-                        "differ; put the value in an event"
-                    )
+            if _varies(field):
+                raise DefinitionError(
+                    f"{cls.__name__}.{name} has a default that varies, so a replay would differ; "
+                    "put the value in an event"
+                )
+
+
+def _varies(field: FieldInfo) -> bool:
+    if field.default_factory is None or field.default_factory_takes_validated_data:
+        return False
+    first, second = (field.get_default(call_default_factory=True) for _ in range(2))
+    return first != second or field.default_factory == date.today
+
+
+def _validating_setattr(self: BaseModel, name: str, value: object) -> None:
+    """pydantic swaps the instance's dict when it validates, and a replay holds on to that dict."""
+    fields = self.__dict__
+    BaseModel.__setattr__(self, name, value)
+    fields.update(self.__dict__)
+    object.__setattr__(self, "__dict__", fields)
 
 
 A = TypeVar("A", bound=Aggregate)

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, ClassVar
+from typing import Any, ClassVar, get_args
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, FutureDate, FutureDatetime
 
+from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.text import stored_name
 
 STORED = ConfigDict(
@@ -17,13 +18,35 @@ STORED = ConfigDict(
 class Event(BaseModel):
     """Something that happened. Subclass it, with a field for each fact."""
 
-    model_config = STORED | ConfigDict(frozen=True)
+    model_config = STORED | ConfigDict(frozen=True, validate_default=True)
 
     __stored_name__: ClassVar[str]
 
     def __init_subclass__(cls, *, name: str | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls.__stored_name__ = stored_name(cls.__name__.partition("[")[0], name)
+        name_class(cls, name)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        require_storable(cls)
+
+
+def name_class(cls: Any, given: str | None) -> None:
+    """Give a class its stored name. `Box[int]` keeps that of `Box`."""
+    if "[" not in cls.__name__:
+        cls.__stored_name__ = stored_name(cls.__name__, given)
+
+
+def require_storable(cls: type[BaseModel]) -> None:
+    """Refuse a class whose instances could not be read back, now or later."""
+    if cls.__private_attributes__ or cls.model_config.get("extra") == "allow":
+        raise DefinitionError(f"{cls.__name__}: all data must be in declared, public fields")
+    for name, field in cls.model_fields.items():
+        types = (field.annotation, *get_args(field.annotation))
+        if FutureDate in types or FutureDatetime in types:
+            raise DefinitionError(
+                f"{cls.__name__}.{name} would be unreadable once its time has passed; use a guard"
+            )
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,11 +1,12 @@
 """Turns one type's events and state into JSON, and back."""
 
-from collections.abc import Callable, Iterable
-from datetime import date
+from collections.abc import Callable, Hashable, Iterable
+from datetime import date, datetime
 from decimal import Decimal
 from functools import partial
 from operator import itemgetter
-from typing import Any, Generic, NoReturn
+from types import NoneType, UnionType
+from typing import Any, Generic, NoReturn, get_args
 from uuid import UUID
 
 from pydantic import BaseModel, ValidationError
@@ -18,8 +19,9 @@ from erstwhile.domain.lifecycle import Lifecycle
 from erstwhile.infrastructure.exact import same, shown
 from erstwhile.infrastructure.fingerprint import digest, logic, schema
 
+_SCALARS = (str, int, bool, Decimal, date, UUID)
 # A validated field of one of these types reads back as that type, so `==` is check enough.
-_PLAIN = (str, int, bool, Decimal, date, UUID, dict[str, str], list[str])
+_PLAIN = (*_SCALARS, dict[str, str], list[str])
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -38,13 +40,18 @@ class Codec(Generic[A]):
         self.decoders: dict[str, Callable[[str], Event]] = {
             event.__stored_name__: _reader(event) for event in lifecycle.events
         }
-        self._encoders = {
-            event: (_writer(event), _reader(event), _is_plain(event)) for event in lifecycle.events
-        }
-        applies = [logic(vars(base)["apply"]) for base in cls.__mro__ if "apply" in vars(base)]
-        self.fingerprint = digest(schema(cls), applies, cls.__revision__)
-        lookups = [(n, n in lifecycle.claims, logic(f)) for n, f in lifecycle.lookups.items()]
-        self.lookup_fingerprint = digest(sorted(lookups), cls.__revision__) if lookups else None
+        self._encoders = {event: _encoder(event) for event in lifecycle.events}
+        self._containers = [n for n, f in cls.model_fields.items() if not _is_scalar(f.annotation)]
+        code: object = None
+        # A built-in type goes by its revision alone, so that tidying it makes no store stale.
+        if not cls.__module__.startswith("erstwhile.domain."):
+            code = schema(cls), [logic(vars(c)["apply"]) for c in cls.__mro__ if "apply" in vars(c)]
+        self.fingerprint = digest(code, cls.__revision__)
+        lookups = sorted(
+            (name, name in lifecycle.claims, code and logic(function))
+            for name, function in lifecycle.lookups.items()
+        )
+        self.lookup_fingerprint = digest(lookups, self.fingerprint) if lookups else None
 
     def blank(self, tenant: str, id: str, workspace: str) -> A:
         """A record before its first event."""
@@ -59,9 +66,11 @@ class Codec(Generic[A]):
 
     def encode(self, event: Event) -> tuple[str, Event]:
         """An event's JSON, and the event as a replay will see it, sharing nothing with `event`."""
-        write, read, plain = self._encoders[type(event)]
+        write, read, plain, optional = self._encoders[type(event)]
         try:
-            text = write(event).decode()
+            # Leaving these out keeps `model_fields_set` true for a partial update.
+            unset = optional and optional - event.__pydantic_fields_set__
+            text = write(event, exclude=unset or None, round_trip=True, warnings=False).decode()
             copy = read(text)
         except ValueError as error:
             raise InvalidInput(f"{event.__stored_name__} cannot be stored: {why(error)}") from None
@@ -71,7 +80,7 @@ class Codec(Generic[A]):
 
     def dump(self, aggregate: A) -> str:
         """An aggregate's JSON."""
-        return self._dump(aggregate).decode()
+        return self._dump(aggregate, round_trip=True, warnings=False).decode()
 
     def apply(self, aggregate: A, event: Event, state: str) -> tuple[str, A]:
         """Apply a new event. Returns the new state's JSON, and a copy read back from it."""
@@ -85,19 +94,28 @@ class Codec(Generic[A]):
                 f"{self.cls.__name__}.apply may not set {', '.join(ENGINE_FIELDS)}: the engine does"
             )
         try:
-            text = self._dump(aggregate).decode()
+            text = self._dump(aggregate, round_trip=True, warnings=False).decode()
             copy = self.load(text)
         except ValueError as error:
             record = label(self.cls, aggregate.id)
             raise InvalidInput(f"the state of {record} cannot be stored: {why(error)}") from None
-        if copy.__dict__ != aggregate.__dict__ and not self.equal(aggregate, copy):
+        if copy.__dict__ != fields and not all(
+            _equal(value, vars(copy).get(name, ...)) for name, value in fields.items()
+        ):
             _refuse(self.name, aggregate, copy, _equal)
+        if len(self._containers) > 1:
+            self._require_unshared(fields)
         return text, copy
 
-    def equal(self, a: A, b: A) -> bool:
-        """Whether two aggregates hold the same state, whatever their properties have cached."""
-        names = (name for name in {**vars(a), **vars(b)} if not hasattr(self.cls, name))
-        return all(_equal(vars(a).get(name, ...), vars(b).get(name, ...)) for name in names)
+    def _require_unshared(self, fields: dict[str, Any]) -> None:
+        """JSON would part two fields that hold one object, and a replay would not."""
+        first: dict[int, str] = {}
+        for name in self._containers:
+            value = fields[name]
+            if not isinstance(value, Hashable) and first.setdefault(id(value), name) != name:
+                raise DefinitionError(
+                    f"{self.name}.{name} and .{first[id(value)]} hold the same object: copy it"
+                )
 
     def decode(self, id: str, version: int, name: str, data: str) -> Event:
         """A stored event."""
@@ -126,26 +144,42 @@ class Codec(Generic[A]):
 def why(error: ValueError) -> str:
     """A pydantic error on one line."""
     if not isinstance(error, ValidationError):
-        return str(error)
+        hint = "; a nested model needs ser_json_bytes and val_json_bytes set to 'base64'"
+        return str(error) + hint * ("invalid utf-8" in str(error))
     return "; ".join(
         f"{'.'.join(map(str, item['loc']))}: {item['msg']}".removeprefix(": ")
         for item in error.errors()[:5]
     )
 
 
-def _reader(model: type[BaseModel]) -> Callable[[str], Any]:
+def _has_aliases(model: type[BaseModel]) -> bool:
     model.model_rebuild()
-    return model.__pydantic_validator__.validate_json
+    return "_alias'" in repr(model.__pydantic_core_schema__)
 
 
-def _writer(model: type[BaseModel]) -> Callable[[Any], bytes]:
-    # Warnings are off because reading back is the stricter check.
-    to_json = model.__pydantic_serializer__.to_json
-    return partial(to_json, by_alias=True, round_trip=True, warnings=False)
+def _reader(model: type[BaseModel]) -> Callable[[str], Any]:
+    """Fields are stored under their names. The options cost time, so few models get them."""
+    aliased, read = _has_aliases(model), model.__pydantic_validator__.validate_json
+    return partial(read, by_alias=False, by_name=True) if aliased else read
 
 
-def _is_plain(event: type[Event]) -> bool:
-    return all(f.annotation in _PLAIN and not f.metadata for f in event.model_fields.values())
+def _writer(model: type[BaseModel]) -> Callable[..., bytes]:
+    aliased, write = _has_aliases(model), model.__pydantic_serializer__.to_json
+    return partial(write, by_alias=False) if aliased else write
+
+
+def _encoder(
+    event: type[Event],
+) -> tuple[Callable[..., bytes], Callable[[str], Any], bool, set[str]]:
+    fields = event.model_fields
+    plain = all(field.annotation in _PLAIN and not field.metadata for field in fields.values())
+    optional = {name for name, field in fields.items() if field.default is None}
+    return _writer(event), _reader(event), plain, optional
+
+
+def _is_scalar(annotation: object) -> bool:
+    options = get_args(annotation) if isinstance(annotation, UnionType) else [annotation]
+    return all(option in (*_SCALARS, float, datetime, NoneType) for option in options)
 
 
 def _equal(a: object, b: object) -> bool:

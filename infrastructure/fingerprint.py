@@ -27,16 +27,17 @@ def digest(*parts: object) -> str:
     return blake2b(ascii(parts).encode(), digest_size=8).hexdigest()
 
 
-def schema(annotation: Any, inside: tuple[type, ...] = ()) -> object:
+def schema(annotation: Any, inside: tuple[Any, ...] = ()) -> object:
     """A type's whole shape: nested fields, constraints and defaults, without prose."""
     if origin := get_origin(annotation):
         name = "union" if origin in (Union, UnionType) else getattr(origin, "__name__", "")
         return name, [schema(argument, inside) for argument in get_args(annotation)]
-    if not isinstance(annotation, type):
-        return _value(annotation)
-    if annotation in inside:
+    if any(annotation is outer for outer in inside):
         return inside.index(annotation)
     inside = (*inside, annotation)
+    if not isinstance(annotation, type):
+        meant = getattr(annotation, "__value__", None) or getattr(annotation, "__supertype__", None)
+        return schema(meant, inside) if meant else _value(annotation)
     if issubclass(annotation, BaseModel):
         return [(n, _field(f, inside)) for n, f in sorted(annotation.model_fields.items())]
     if issubclass(annotation, Enum):
@@ -46,11 +47,14 @@ def schema(annotation: Any, inside: tuple[type, ...] = ()) -> object:
             hints = get_type_hints(annotation, include_extras=True)
         except NameError:
             hints = inspect.get_annotations(annotation)
-        return [(name, schema(hint, inside)) for name, hint in hints.items()]
+        defaults = {
+            n: _value(f.default) for n, f in getattr(annotation, "__dataclass_fields__", {}).items()
+        }
+        return [(name, schema(hint, inside), defaults.get(name)) for name, hint in hints.items()]
     return annotation.__name__
 
 
-def _field(field: FieldInfo, inside: tuple[type, ...]) -> object:
+def _field(field: FieldInfo, inside: tuple[Any, ...]) -> object:
     default = "required"
     if not field.is_required() and not field.default_factory_takes_validated_data:
         default = _value(field.get_default(call_default_factory=True))
@@ -60,6 +64,14 @@ def _field(field: FieldInfo, inside: tuple[type, ...]) -> object:
 def _value(value: object) -> str:
     if isinstance(value, set | frozenset):
         return repr(sorted(map(_value, value)))
+    if isinstance(value, dict | BaseModel):
+        return _value(list(dict(value).items()))
+    if isinstance(value, list | tuple):
+        return repr(list(map(_value, value)))
+    if is_dataclass(value) and not isinstance(value, type):
+        return type(value).__name__ + _value(
+            [getattr(value, n) for n in value.__dataclass_fields__]
+        )
     return _ADDRESS.sub("", repr(value))
 
 
@@ -67,6 +79,8 @@ def logic(function: Callable[..., Any]) -> object:
     """What a function does, without its comments, docstring, annotations or layout."""
     if isinstance(function, partial):
         return logic(function.func), _value(function.args), _value(function.keywords)
+    if registry := getattr(getattr(function, "dispatcher", function), "registry", None):
+        return sorted(repr((cls.__name__, logic(handler))) for cls, handler in registry.items())
     function = inspect.unwrap(function)
     code = getattr(function, "__code__", None)
     if code is None:
@@ -75,7 +89,7 @@ def logic(function: Callable[..., Any]) -> object:
         found = _functions("".join(inspect.findsource(function)[0])).get(code.co_firstlineno)
     except (OSError, SyntaxError):
         found = None
-    return [_tree(node.body) for node in found] if found else _bytecode(code)
+    return [_tree([node.args, node.body]) for node in found] if found else _bytecode(code)
 
 
 @lru_cache(maxsize=32)

@@ -26,7 +26,7 @@ def open_store(
         from erstwhile.infrastructure.postgres import PostgresStore
 
         store = PostgresStore(url, lock_timeout=lock_timeout, pool_size=pool_size)
-    elif "://" in url:
+    elif "://" in url or url.startswith(("postgres:", "postgresql:")) or hide_passwords(url) != url:
         raise InvalidInput(
             f"cannot open {hide_passwords(url)}: give a file path for SQLite, or postgresql://..."
         )

@@ -3,8 +3,10 @@
 import re
 from urllib.parse import unquote
 
-_POSTGRES = re.compile(r"postgres(ql)?://|\s*(host|hostaddr|dbname|user|service|port|password)\s*=")
-_IN_AUTHORITY = re.compile(r"://[^:/@]*:(.*)@", re.DOTALL)
+_POSTGRES = re.compile(
+    r"postgres(ql)?://|\s*[a-z_]+\s*=\s*[^/]*$|(.*\s)?(host|dbname|password)\s*="
+)
+_IN_AUTHORITY = re.compile(r":/+[^:/@]*:(.*)@", re.DOTALL)
 _AS_OPTION = re.compile(r"password\s*=\s*('(?:\\.|[^'])*'|[^&\s]*)")
 
 

@@ -97,10 +97,13 @@ def snapshots(db: Database, key: Key) -> list[Snapshot]:
         f"AND e.version = s.version) FROM {SNAPSHOTS} s WHERE {log.OF_RECORD} ORDER BY version",
         log.params(key),
     )
-    return [
-        Snapshot(version, why, from_micros(at), orjson.loads(extra or "{}").get("observations", {}))
-        for version, why, at, extra in rows
-    ]
+    return [snapshot(*row) for row in rows]
+
+
+def snapshot(version: int, reason: str, at: int, extra: str | None) -> Snapshot:
+    """What a caller is told about a snapshot."""
+    observations = orjson.loads(extra or "{}").get("observations", {})
+    return Snapshot(version, reason, from_micros(at), observations)
 
 
 def has_stale_state(db: Database, codec: Codec[Any]) -> bool:

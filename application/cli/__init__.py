@@ -64,4 +64,4 @@ def _command_first(arguments: Sequence[str]) -> list[str]:
         shared += rest[:width]
         rest = rest[width:]
     end = rest.index("--") if "--" in rest else len(rest)
-    return [*rest[:end], *shared, *rest[end:]] if rest else ["--help"]
+    return [*rest[:end], *shared, *rest[end:]] if arguments else ["--help"]

@@ -4,7 +4,7 @@ import logging
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime, tzinfo
 from typing import Any
 
@@ -28,7 +28,9 @@ def safe(value: object) -> str:
 
 def when(time: datetime, zone: tzinfo) -> str:
     """A time for people."""
-    return time.astimezone(zone).isoformat(" ", "seconds").replace("+00:00", "Z")
+    with suppress(OverflowError):  # At the very edge of the calendar it stays in UTC.
+        time = time.astimezone(zone)
+    return time.isoformat(" ", "seconds").replace("+00:00", "Z")
 
 
 def say(text: str = "", style: str = "") -> None:

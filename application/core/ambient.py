@@ -1,12 +1,15 @@
 """What the enclosing `with` blocks have set: scope, actor, context and transaction."""
 
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import datetime
+from threading import RLock
 from types import MappingProxyType
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import orjson
 
@@ -30,6 +33,7 @@ class Frame(NamedTuple):
     context: str | None = None
     unit: Unit | None = None
     judging: bool = False
+    blocks: tuple[object, ...] = ()  # the inner transaction blocks that enclose this point
 
     def data(self) -> Mapping[str, Any]:
         """The context, read-only."""
@@ -54,6 +58,7 @@ class Ambient:
     ) -> None:
         self._frames = ContextVar("erstwhile.frame", default=_OUTSIDE)
         self.frame = self._frames.get
+        _AMBIENTS.add(self)
         self._clock, self._scope, self._actor = clock, scope, actor
 
     @contextmanager
@@ -105,3 +110,17 @@ class Ambient:
             if given is None and self._actor:
                 given = self._actor()
         return None if given is None else checked("an actor", given)
+
+
+_AMBIENTS: WeakSet[Ambient] = WeakSet()
+
+
+def _leave_transactions() -> None:
+    """Only the parent commits a transaction, so in a child each `fire` commits by itself."""
+    for ambient in _AMBIENTS:
+        if unit := ambient.frame().unit:
+            unit.open, unit.lock = False, RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_transactions)

@@ -61,6 +61,8 @@ class Explainer:
             head = writer.accessible(unit, codec, record, scope, kind)
             state = head.state if head else None
             transition = checks.select(cls, id, state, kind)
+            if type(event) is kind:
+                event = codec.encode(event)[1]
             with writer.judging(unit, actor):
                 aggregate = writer.copy(unit, codec, record, scope)
                 for guard in transition.guards:
@@ -78,7 +80,7 @@ class Explainer:
                     target = checks.target(transition, aggregate, event)
                     aggregate = writer.copy(unit, codec, record, scope)
                     before = cls.lifecycle.keys(aggregate) if head else NO_KEYS
-                    codec.apply(aggregate, codec.encode(event)[1], target)
+                    codec.apply(aggregate, codec.encode(given)[1], target)
                     writer.require_free(unit, codec, record, cls.lifecycle.keys(aggregate) - before)
         except (Refused, NotFound) as error:
             refusal = error

@@ -66,6 +66,10 @@ class Reader:
                         return codec.load(head.data)
                     raise _not_found(codec, key, moment)
         version, workspace = log.locate(self._store, key, moment)
+        # A later event could still change this answer, so the commit checks it.
+        if unit and version != moment.version and version == log.locate(self._store, key, NOW)[0]:
+            with unit.lock:
+                unit.head(codec, key)
         if not version or exact not in (None, version) or not scope.sees(workspace):
             raise _not_found(codec, key, moment)
         return states.past(self._store, codec, [(key, version, workspace)])[0]
@@ -131,6 +135,11 @@ class Reader:
         codec, key, scope = self.address(cls, id)
         found = Snapshots(queries.snapshots(self._store, key))
         version, workspace = log.locate(self._store, key, NOW)
+        unit = self._ambient.unit()
+        for step in (step for step in (unit.steps if unit else ()) if step.key == key):
+            version, workspace = step.after.version, step.after.workspace
+            if step.snapshot:
+                found.append(queries.snapshot(version, step.snapshot, step.after.at, step.row[-1]))
         if not version or not scope.sees(workspace):
             raise _not_found(codec, key, NOW)
         found.events_since = version - (found.last.version if found.last else 0)

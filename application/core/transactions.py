@@ -40,11 +40,12 @@ class Transactions:
         """A transaction for a `with` block, or inside one, a part that can fail alone."""
         unit = self._ambient.unit()
         if unit is not None:
-            length = len(unit.steps)
+            length, block = len(unit.steps), object()
             try:
-                yield unit
+                with self._ambient.using(blocks=(*self._ambient.frame().blocks, block)):
+                    yield unit
             except BaseException:
-                unit.rewind(length)
+                unit.rewind(length, block)
                 raise
             return
         unit = self.unit()
@@ -53,8 +54,8 @@ class Transactions:
                 yield unit
         finally:
             with unit.lock:
-                unit.open = False
-        if unit.heads:
+                ours, unit.open = unit.open, False
+        if ours and unit.heads:
             self._commit(unit)
 
     def atomically(self, work: Callable[[Unit], T]) -> T:

@@ -6,6 +6,7 @@ from threading import RLock
 from typing import Any, NamedTuple
 
 from erstwhile.domain.aggregate import A
+from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.scope import Scope
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.batch import Batch, Head, Key, Keys, Row
@@ -27,6 +28,7 @@ class Step(NamedTuple):
     snapshot: str | None
     keys_before: Keys
     keys_after: Keys
+    blocks: tuple[object, ...]
 
 
 class Unit:
@@ -40,7 +42,7 @@ class Unit:
     ) -> None:
         self._store, self._lookups, self._guesses = store, lookups, guesses
         self.open = True
-        self.guessed = False
+        self.guessed = self._spoilt = False
         self.position = 0  # of its first event, once committed
         # Tasks and threads that copy the context share the transaction.
         self.lock = RLock()
@@ -121,9 +123,14 @@ class Unit:
             for entry in step.keys_after - step.keys_before:
                 self._new_holders.setdefault((key[0], *entry), []).append(key)
 
-    def rewind(self, length: int) -> None:
-        """Drop all but the first `length` events."""
+    def rewind(self, length: int, block: object) -> None:
+        """Drop all but the first `length` events, since an inner block has failed."""
         with self.lock:
+            ours = [block in step.blocks for step in self.steps[length:]]
+            if not any(ours):
+                return
+            length += ours.index(True)
+            self._spoilt |= not all(block in step.blocks for step in self.steps[length:])
             while len(self.steps) > length:
                 step = self.steps.pop()
                 self.heads[step.key] = step.before
@@ -138,10 +145,15 @@ class Unit:
 
     def batch(self, now: int) -> Batch:
         """Everything that the commit checks and writes."""
+        if self._spoilt:
+            raise DefinitionError(
+                "an inner block failed while another task was firing in the same transaction, so "
+                "nothing is stored; give concurrent tasks their own transactions"
+            )
         batch = self.checks()
         batch.now, batch.token = now, int.from_bytes(urandom(7))
         written: dict[Key, Codec[Any]] = {}
-        for offset, (codec, key, _, head, row, reason, before, after) in enumerate(self.steps):
+        for offset, (codec, key, _, head, row, reason, before, after, _) in enumerate(self.steps):
             batch.events.append(row)
             written[key] = codec
             if reason:

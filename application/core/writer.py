@@ -84,9 +84,13 @@ class Writer:
 
             transition = checks.select(cls, id, head.state if head else None, type(event))
             if transition.guards or callable(transition.to):
-                # On a copy, so that a guard that changes its argument changes nothing.
+                # On copies, so that a guard that changes its arguments changes nothing.
+                copies = (
+                    self.copy(unit, codec, record, scope),
+                    codec.decoders[transition.name](data),
+                )
                 with self.judging(unit, actor):
-                    state = checks.decide(transition, self.copy(unit, codec, record, scope), event)
+                    state = checks.decide(transition, *copies)
             else:
                 state = transition.to or (head.state if head else "")
             time = _time_of(codec, id, head, given_at, ambient)
@@ -105,7 +109,9 @@ class Writer:
                 *(actor, context, key, None, extra),
             )
             new = Head._make((*fields, frozen))
-            unit.add(Step(codec, record, head, new, row, reason, before, after), spare, key)
+            unit.add(
+                Step(codec, record, head, new, row, reason, before, after, frame.blocks), spare, key
+            )
             return aggregate
 
         unit = frame.unit
@@ -172,7 +178,9 @@ def _snapshot_choice(
 
 def _require_same(codec: Codec[Any], id: str, key: str, earlier: Row, event: Event) -> None:
     first = codec.decode(id, *earlier)
-    if first != event:
+    if first != event or list(map(type, vars(first).values())) != list(
+        map(type, vars(event).values())
+    ):
         other = "other data" if type(first) is type(event) else "another event"
         raise KeyReused(
             f"key {key!r} of {checks.label(codec.cls, id)} was used for {earlier[1]} at version "

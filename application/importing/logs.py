@@ -70,6 +70,8 @@ class LogImport:
 
     def __init__(self, parts: Parts, spool: Spool, time_column: str) -> None:
         self._parts, self._spool, self._time_column = parts, spool, time_column
+        if parts.registry.named("case").cls is not Case:
+            raise InvalidInput("the app has a type `case` of its own, which hides the built-in one")
         self._codec = parts.registry[Case]
         self._scope = parts.ambient.over(Case)
 
@@ -77,16 +79,24 @@ class LogImport:
         """Refuse the file if a new row cannot follow what is stored."""
         if not log.has_events(self._parts.store, self._codec.name):
             return
+        instant, tied = 0, dict[str, int]()
         for rows in self._spool.batches(BATCH):
             unit = self._parts.transactions.unit()
-            for row in self._new(unit, rows):
+            new = {row.line for row in self._new(unit, rows)}
+            for row in rows:
                 head = unit.heads[self._codec.name, self._scope.tenant, row.id]
-                if head and not self._scope.sees(head.workspace):
+                if row.at != instant:
+                    instant, tied = row.at, {}
+                if head is None:
+                    continue
+                if not self._scope.sees(head.workspace):
                     raise InvalidInput(f"line {row.line}: case {row.id!r} is in another workspace")
-                if head and row.at < head.at:
+                if row.line in new:
+                    tied.setdefault(row.id, row.line)
+                if row.id in tied and (row.line not in new or row.at < head.at):
                     raise InvalidInput(
-                        f"line {row.line}, column {self._time_column!r}: this new row is earlier "
-                        f"than the last stored event of case {row.id!r}, at "
+                        f"line {tied[row.id]}, column {self._time_column!r}: this new row comes "
+                        f"before a stored event of case {row.id!r}, whose last is at "
                         f"{from_micros(head.at).isoformat()}"
                     )
 

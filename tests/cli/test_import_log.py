@@ -73,3 +73,8 @@ def test_running_again_completes_an_interrupted_import(load, engine, monkeypatch
         assert load(ROWS).status == 130
     assert engine.position() == 3
     assert load(ROWS, "--json").json["added"] == 2
+
+
+def test_a_new_row_may_not_slip_in_before_a_stored_one_of_the_same_time(load):
+    load(ROWS)
+    assert "line 2," in load(["8;Earlier;2024-01-02 10:00;;;\n", *ROWS]).error

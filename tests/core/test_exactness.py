@@ -145,3 +145,36 @@ def test_state_that_would_not_read_back_is_refused(open_engine, field, value, er
     with pytest.raises(error, match=field):
         engine.fire(Sloppy, "a", Added())
     assert engine.position() == 0
+
+
+def test_a_partial_update_still_knows_which_fields_were_set(open_engine):
+    class Edited(Event):
+        name: str | None = None
+        email: str | None = Field(None, serialization_alias="E-mail")
+        weight: float = 0
+
+    class Contact(Aggregate, validate_assignment=True):
+        name: str | None = None
+        email: str | None = None
+        lifecycle = Lifecycle(
+            Transition(Edited, to="new"), Transition(Edited, source="new", to="old")
+        )
+
+        def apply(self, event):
+            for name in event.model_fields_set - {"weight"}:
+                setattr(self, name, getattr(event, name))
+
+    engine = open_engine([Contact])
+    engine.fire(Contact, "a", Edited(name="a", email="b"))
+    live = engine.fire(Contact, "a", Edited(name=None))
+    assert (live.version, live.state, live.name, live.email) == (2, "old", None, "b")
+    assert engine.get(Contact, "a", version=2) == live
+
+
+def test_two_fields_may_not_hold_one_list(open_engine):
+    class Aliased(Box):
+        def apply(self, event):
+            self.value = self.items
+
+    with pytest.raises(DefinitionError, match="same object"):
+        open_engine([Aliased]).fire(Aliased, "a", Put())

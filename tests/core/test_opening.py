@@ -36,6 +36,7 @@ def test_a_url_of_another_database_is_not_taken_for_a_file():
         "postgresql://ada:hunter2@h/db",
         "postgresql://ada:hun@ter2/x@h/db",
         "postgresql://h/db?password=hunter2&sslmode=require",
+        "postgresql:/ada:hunter2@h/db",
         "host=h password='hun ter2' user=ada",
     ],
 )

@@ -1,4 +1,5 @@
 from datetime import timedelta
+from functools import singledispatchmethod
 
 import pytest
 
@@ -141,3 +142,15 @@ def test_the_fingerprint_ignores_comments_and_layout_but_not_the_revision():
     prints = [Codec(cls).fingerprint for cls in (Counter, Commented, Revised, Defaulted)]
     assert prints[0] == prints[1]
     assert len(set(prints)) == 3
+
+
+def test_the_fingerprint_sees_every_handler_of_a_dispatching_apply():
+    class One(Counter):
+        apply = singledispatchmethod(lambda self, event: None)
+        apply.register(Added, lambda self, event: 1)
+
+    class Two(Counter):
+        apply = singledispatchmethod(lambda self, event: None)
+        apply.register(Added, lambda self, event: 2)
+
+    assert Codec(One).fingerprint != Codec(Two).fingerprint

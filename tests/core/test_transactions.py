@@ -1,10 +1,32 @@
+import multiprocessing
 import os
 from contextlib import suppress
+from contextvars import copy_context
 
 import pytest
 
-from erstwhile import Conflict, Engine, GuardFailed, Lifecycle, NotFound, Transition, current
-from tests.support.models import TYPES, Added, Box, Counter, Drafted, Invoice, LineAdded, Put, Sent
+from erstwhile import (
+    Conflict,
+    DefinitionError,
+    Engine,
+    GuardFailed,
+    Lifecycle,
+    NotFound,
+    Transition,
+    current,
+)
+from tests.support.models import (
+    TYPES,
+    Added,
+    Box,
+    Counter,
+    Drafted,
+    Invoice,
+    LineAdded,
+    Put,
+    Sent,
+    day,
+)
 from tests.support.postgres import new_schema
 from tests.support.processes import in_processes, in_threads
 
@@ -157,3 +179,29 @@ def test_a_large_commit_goes_through_a_socket_and_through_tcp(own_server, transp
             for n in range(6000):
                 engine.fire(Box, str(n % 50), Put(value="x" * 500))
         assert engine.position() == 6000
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+def test_a_child_forked_inside_a_transaction_commits_by_itself(engine):
+    with engine.transaction():
+        process = multiprocessing.get_context("fork").Process(target=add, args=(engine, 1))
+        process.start()
+        process.join()
+    assert engine.get(Counter, "shared").total == 1
+
+
+def test_a_failing_inner_block_never_silently_drops_another_tasks_events(engine):
+    with pytest.raises(DefinitionError, match="another task"), engine.transaction():
+        sibling = copy_context()
+        with suppress(RuntimeError), engine.transaction():
+            engine.fire(Counter, "mine", Added())
+            sibling.run(engine.fire, Counter, "theirs", Added())
+            raise RuntimeError
+    assert engine.position() == 0
+
+
+def test_a_past_read_that_could_still_change_is_checked_at_commit(engine, open_engine):
+    add(engine, 1)
+    with pytest.raises(Conflict), engine.transaction():
+        engine.get(Counter, "shared", at=day(1))
+        add(open_engine(), 1)
