@@ -9,6 +9,7 @@ from decimal import Decimal
 from functools import partial
 from itertools import count
 from typing import Any, Protocol
+from uuid import uuid4
 
 from benchmarks import library
 from benchmarks.floor import Floor
@@ -100,6 +101,10 @@ def _fresh(number: int) -> list[str]:
     return [f"{next(_names):09}" for _ in range(number)]
 
 
+def _random(number: int) -> list[str]:
+    return [str(uuid4()) for _ in range(number)]
+
+
 def _commands(writer: Writer, number: int) -> Sample:
     # Streams stay short, or the library's default would be measured on its replay.
     ids = _fresh(max(1, number // 20))
@@ -135,12 +140,12 @@ def bulk(records: int, make: Callable[[str], Writer], bench: Bench) -> Round:
     return one
 
 
-def bulk_new(make: Callable[[str], Writer], bench: Bench) -> Round:
+def bulk_new(ids: Callable[[int], list[str]], make: Callable[[str], Writer], bench: Bench) -> Round:
     """Transactions of 1,000 events, which create 100 records."""
     writer = bench.enter_context(closing(make(bench.url())))
 
     def one() -> Sample:
-        groups = [_fresh(100) for _ in range(bench.n(8, least=1))]
+        groups = [ids(100) for _ in range(bench.n(8, least=1))]
         sample = rate(1000 * len(groups), lambda: [writer.open(ids, 9) for ids in groups])
         check({writer.balance(ids[-1]) for ids in groups}, {9 * AMOUNT})
         return sample
@@ -196,7 +201,8 @@ def _versus(name: str, unit: str, set_up: Any, *target: float | None) -> Workloa
 WORKLOADS = [
     _versus("command", "commands/s", command, 1.5, 2),
     _versus("bulk", "events/s", partial(bulk, 100), 1.5, 2),
-    _versus("bulk-new", "events/s", bulk_new, 1.5, 2),
+    _versus("bulk-new", "events/s", partial(bulk_new, _fresh), 1.5, 2),
+    _versus("bulk-random", "events/s", partial(bulk_new, _random), 1.5, 2),
     _versus("bulk-wide", "events/s", partial(bulk, 1000), 1.5, 2),
     Workload(
         "writers",

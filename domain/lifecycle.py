@@ -80,6 +80,12 @@ class Lifecycle:
         named = [s for t in transitions for s in (*t.sources, t.to) if isinstance(s, str)]
         self.states = tuple(dict.fromkeys([*named, *sorted(self.terminal)]))
         self._check()
+        # `transition`, worked out for the named states and for "", which is before creation.
+        self.moves = {
+            (event, state): self.transition(event, state or None)
+            for event in self.events
+            for state in ("", *self.states)
+        }
 
     def sources(self, event: type[Event]) -> tuple[str, ...]:
         """The named states from which `event` fires."""

@@ -15,12 +15,14 @@ _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 def checked(what: str, text: object, limit: int = MAX_ID_BYTES) -> str:
     """`text` as a plain string that both stores keep exactly."""
+    if type(text) is str and 0 < len(text) <= limit and text.isascii() and "\0" not in text:
+        return text
     if not isinstance(text, str):
         raise InvalidInput(f"{what} must be a string, not {type(text).__name__}")
     if not text:
         raise InvalidInput(f"{what} may not be empty")
     try:
-        size = len(text) if text.isascii() or len(text) > limit else len(text.encode())
+        size = len(text[: limit + 1].encode())
     except UnicodeEncodeError:
         raise InvalidInput(f"{what} holds a lone surrogate: {text!r}") from None
     if size > limit:

@@ -67,3 +67,7 @@ class Batch(Derived):
         self.claims: list[Row] = []
         # The columns of the log from `type` on. A cause of -n is this batch's nth event.
         self.events: list[Row] = []
+
+    def is_simple(self) -> bool:
+        """Whether it derives nothing but current state."""
+        return bool(self.states) and not (self.snapshots or self.opened or self.closed)

@@ -32,7 +32,7 @@ class Codec(Generic[A]):
         if not isinstance(getattr(cls, "lifecycle", None), Lifecycle):
             raise DefinitionError(f"{cls.__name__} needs `lifecycle = Lifecycle(...)`")
         self.cls = cls
-        self.name = cls.__stored_name__
+        self.name, self.scoped = cls.__stored_name__, cls.__scoped__
         self.lifecycle = lifecycle = cls.lifecycle
         self.load: Callable[[str], A] = _reader(cls)
         self._dump = _writer(cls)
@@ -69,8 +69,8 @@ class Codec(Generic[A]):
         write, read, plain, optional = self._encoders[type(event)]
         try:
             # Leaving these out keeps `model_fields_set` true for a partial update.
-            unset = optional and optional - event.__pydantic_fields_set__
-            text = write(event, exclude=unset or None, round_trip=True, warnings=False).decode()
+            unset = optional - event.__pydantic_fields_set__ if optional else None
+            text = write(event, exclude=unset, round_trip=True, warnings=False).decode()
             copy = read(text)
         except ValueError as error:
             raise InvalidInput(f"{event.__stored_name__} cannot be stored: {why(error)}") from None

@@ -34,6 +34,19 @@ def position(db: Database) -> int:
     return db.read(f"SELECT max(position) FROM {EVENTS}", {})[0][0] or 0
 
 
+def written_since(db: Database, after: int, limit: int) -> list[Row]:
+    """The (position, type, tenant, id, version) of the next events."""
+    columns = "position, type, tenant, id, version"
+    sql = f"SELECT {columns} FROM {EVENTS} WHERE position > :after ORDER BY position LIMIT {limit}"
+    return db.read(sql, {"after": after})
+
+
+def last_id(db: Database, type: str, tenant: str) -> str:
+    """The id that sorts last among a tenant's records of a type, or ""."""
+    sql = f"SELECT max(id) FROM {EVENTS} WHERE type = :type AND tenant = :tenant"
+    return db.read(sql, {"type": type, "tenant": tenant})[0][0] or ""
+
+
 def has_events(db: Database, type: str) -> bool:
     """Whether any record of this type exists."""
     return bool(db.read(f"SELECT 1 FROM {EVENTS} WHERE type = :type LIMIT 1", {"type": type}))

@@ -4,6 +4,7 @@ import sqlite3
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,20 +14,26 @@ from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError
 from erstwhile.infrastructure.batch import Batch, Derived, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params
 from erstwhile.infrastructure.pool import MemoryPool, Pool
-from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, Table
+from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, STATE, Table
 from erstwhile.infrastructure.store import Store
 
 MEMORY = ":memory:"
 _SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
+_LAST = f"SELECT position, recorded_at FROM {EVENTS} ORDER BY position DESC LIMIT 1"
 _VERSION = f"SELECT max(version) FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ?"
 _HOLDER = (
     f"SELECT 1 FROM {LOOKUPS} WHERE type = ? AND name = ? AND closed = 0 AND key = ? "
     "AND tenant = ? AND id <> ?"
 )
-_LAST = f"SELECT position, recorded_at FROM {EVENTS} ORDER BY position DESC LIMIT 1"
-_APPEND = (
-    f"INSERT INTO {EVENTS} VALUES ({', '.join(f'?{n}' for n in range(1, 18))}, "
-    "CASE WHEN ?18 < 0 THEN ?2 - ?18 - 1 ELSE ?18 END, ?19)"
+# SQLite gives a row with no position the next one.
+_EVENT = f"(NULL, {', '.join('?' * 18)})"
+_APPEND = f"INSERT INTO {EVENTS} VALUES {_EVENT}"
+_ROWS_AT_ONCE = 64
+# Without the indexed columns, whose mere mention would write a page of their index.
+_STAY = (
+    f"UPDATE {STATE} SET version = ?4, at = ?7, since = ?8, snapshot_version = ?9, "
+    "snapshot_at = ?10, data = ?11, fingerprint = ?12, checksum = ?13 "
+    "WHERE type = ?1 AND tenant = ?2 AND id = ?3 AND state = ?5 AND workspace = ?6"
 )
 
 
@@ -97,14 +104,27 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
             )
 
     def append(self, batch: Batch) -> int:
-        with self._transaction(write=bool(batch.events)):
-            try:
-                return self._append(self._pinned.get(), batch)
-            except sqlite3.Error as error:
-                raise self._translated(error) from error
+        # The transaction is spelt out, because context managers would be a tenth of a command.
+        outer = self._pinned.get()
+        connection = outer or self._pool.take()
+        pin = self._pinned.set(connection)
+        try:
+            if outer is not None:
+                with self._transaction(write=True):
+                    return self._append(connection, batch)
+            connection.execute("BEGIN IMMEDIATE" if batch.events else "BEGIN")
+            first = self._append(connection, batch)
+            connection.execute("COMMIT")
+            return first
+        except sqlite3.Error as error:
+            raise self._translated(error) from error
+        finally:
+            self._pinned.reset(pin)
+            if outer is None:
+                self._release(connection)
 
     def _append(self, connection: sqlite3.Connection, batch: Batch) -> int:
-        execute = connection.execute
+        execute, events = connection.execute, batch.events
         for type, tenant, id, expected in batch.checks:
             actual = execute(_VERSION, (type, tenant, id)).fetchone()[0] or 0
             if actual != expected:
@@ -114,14 +134,16 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
                 raise ClaimTaken(*claim[:3])
         last, recorded_at = execute(_LAST).fetchone() or (0, batch.now)
         first: int = last + 1
-        if batch.events:
-            recorded_at, token = max(recorded_at, batch.now), batch.token
-            rows = [
-                (position, first, recorded_at, token if position == first else None, *event)
-                for position, event in enumerate(batch.events, first)
-            ]
-            connection.executemany(_APPEND, rows)
-            self.write_derived(_placed(batch, first))
+        if not events:
+            return first
+        shared = (first, max(recorded_at, batch.now))
+        execute(_APPEND, (*shared, batch.token, *events[0]))
+        if len(events) > 1:
+            rest = [row if row[13] is None else _caused(row, first) for row in events[1:]]
+            _insert(connection, EVENTS, rest, (None, *shared, None))
+        elif batch.is_simple() and execute(_STAY, batch.states[0]).rowcount:
+            return first
+        self.write_derived(_placed(batch, first))
         return first
 
     def has_table(self, name: str) -> bool:
@@ -211,6 +233,43 @@ def scratch() -> closing[SQLiteStore]:
     return closing(SQLiteStore(_SCRATCH, create=True, lock_timeout=1, pool_size=1))
 
 
+def _insert(
+    connection: sqlite3.Connection, table: Table, rows: Sequence[Row], shared: Row = ()
+) -> None:
+    """Insert rows that all begin with the values in `shared`.
+
+    Many rows go in each statement, a column that is the same in all is bound once, and NULL is
+    not bound at all: the driver's work for each value is most of the cost of an insert.
+    """
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        chunk = rows[start : start + _ROWS_AT_ONCE]
+        shape: list[bool | None] = []
+        params: list[Any] = []
+        for values in (*zip(shared), *zip(*chunk, strict=True)):
+            varies = values.count(values[0]) < len(values)
+            shape.append(True if varies else None if values[0] is None else False)
+            params += values if varies else values[: values[0] is not None]
+        connection.execute(_insertion(table.name, tuple(shape), len(chunk)), params)
+
+
+@lru_cache(maxsize=256)
+def _insertion(table: str, shape: tuple[bool | None, ...], rows: int) -> str:
+    columns, used = [], 0
+    for varies in shape:
+        if varies is None:
+            columns.append(["NULL"] * rows)
+        else:
+            columns.append([f"?{used + 1 + row * varies}" for row in range(rows)])
+            used += rows if varies else 1
+    values = ", ".join(f"({', '.join(row)})" for row in zip(*columns, strict=True))
+    # OR FAIL spares a statement journal. After any error the whole transaction is rolled back.
+    return f"INSERT OR FAIL INTO {table} VALUES {values}"
+
+
+def _caused(event: Row, first: int) -> Row:
+    return event if event[13] > 0 else (*event[:13], first - event[13] - 1, event[14])
+
+
 def _marks(table: Table) -> str:
     return ", ".join("?" * len(table.columns))
 
@@ -221,10 +280,10 @@ def _matching(columns: Sequence[str]) -> str:
 
 def _placed(batch: Batch, first: int) -> Derived:
     """The batch's derived rows, with its offsets turned into positions."""
-    if not batch.opened and not batch.closed:
-        return batch
     placed = Derived()
     placed.states, placed.snapshots = batch.states, batch.snapshots
+    if not batch.opened and not batch.closed:
+        return placed
     placed.closed = [(first + until, *rest) for until, *rest in batch.closed]
     placed.opened = [
         (*entry, first + since, since_at, None if until is None else first + until, until_at)

@@ -30,7 +30,7 @@ def advanced(
     reason = lifecycle.snapshots.reason(
         choice, state in lifecycle.terminal, version - snapshot_version, at - snapshot_at
     )
-    if reason:
+    if reason is not None:
         snapshot_version, snapshot_at = version, at
     return (version, state, workspace, at, since, snapshot_version, snapshot_at), reason
 

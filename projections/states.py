@@ -13,20 +13,23 @@ from erstwhile.projections.fold import COLUMNS, Fold, unsealed
 
 _OF_WANTED = "s.type = w.type AND s.tenant = w.tenant AND s.id = w.id"
 _HEAD = ", ".join(f"s.{name}" for name in list(STATE.columns)[3:])
+_CURRENT = (
+    f"w.type, w.tenant, w.id, {_HEAD}, (SELECT max(version) FROM {EVENTS} e WHERE {log.OF_WANTED})"
+)
+_OUTER = f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}"
+_GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
+_ONE = f"SELECT {_CURRENT} FROM (SELECT {_GIVEN}) w LEFT JOIN {STATE} s ON {_OF_WANTED}"
 _REPLAYED = "version, event, data, target"
 
 
 def current(db: Database, codec: Codec[A], keys: Sequence[Key]) -> dict[Key, tuple[Head, A]]:
     """The records that exist among `keys`. A stored row counts only if the log agrees."""
-    newest = f"(SELECT max(e.version) FROM {EVENTS} e WHERE {log.OF_WANTED})"
-    sql = db.for_each(
-        RECORD,
-        f"w.type, w.tenant, w.id, {_HEAD}, {newest}",
-        f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}",
-        "1 = 1",
-    )
+    if len(keys) == 1:
+        rows = db.read(_ONE, log.params(keys[0]))
+    else:
+        rows = db.read(db.for_each(RECORD, _CURRENT, _OUTER, "1 = 1"), {"wanted": packed(keys)})
     found = {}
-    for row in db.read(sql, {"wanted": packed(keys)}):
+    for row in rows:
         if version := row[-1]:
             stored = unsealed(codec, row, "current state") if row[3] == version else None
             found[row[:3]] = stored or _refolded(db, codec, row[:3], version)

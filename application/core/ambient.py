@@ -1,6 +1,5 @@
 """What the enclosing `with` blocks have set: scope, actor, context and transaction."""
 
-import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -9,7 +8,6 @@ from datetime import datetime
 from threading import RLock
 from types import MappingProxyType
 from typing import Any, NamedTuple
-from weakref import WeakSet
 
 import orjson
 
@@ -19,6 +17,7 @@ from erstwhile.domain.scope import SHARED, Scope
 from erstwhile.domain.text import checked
 from erstwhile.domain.times import to_micros
 from erstwhile.infrastructure.exact import plain_json
+from erstwhile.infrastructure.forks import after_fork
 
 Clock = Callable[[], datetime]
 ScopeResolver = Callable[[], str | tuple[str, str | None] | None]
@@ -58,8 +57,9 @@ class Ambient:
     ) -> None:
         self._frames = ContextVar("erstwhile.frame", default=_OUTSIDE)
         self.frame = self._frames.get
-        _AMBIENTS.add(self)
+        after_fork(self._leave_transaction)
         self._clock, self._scope, self._actor = clock, scope, actor
+        self.resolves_actor = actor is not None
 
     @contextmanager
     def using(self, **settings: Any) -> Iterator[None]:
@@ -111,16 +111,7 @@ class Ambient:
                 given = self._actor()
         return None if given is None else checked("an actor", given)
 
-
-_AMBIENTS: WeakSet[Ambient] = WeakSet()
-
-
-def _leave_transactions() -> None:
-    """Only the parent commits a transaction, so in a child each `fire` commits by itself."""
-    for ambient in _AMBIENTS:
-        if unit := ambient.frame().unit:
+    def _leave_transaction(self) -> None:
+        """Only the parent commits a transaction, so in a child each `fire` commits by itself."""
+        if unit := self.frame().unit:
             unit.open, unit.lock = False, RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_transactions)

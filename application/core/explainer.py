@@ -58,7 +58,8 @@ class Explainer:
         try:
             if not known:
                 checks.require_known(cls, given)
-            head = writer.accessible(unit, codec, record, scope, kind)
+            head = unit.head(codec, record)
+            writer.require_access(unit, codec, record, scope, kind)
             state = head.state if head else None
             transition = checks.select(cls, id, state, kind)
             if type(event) is kind:
@@ -80,7 +81,7 @@ class Explainer:
                     target = checks.target(transition, aggregate, event)
                     aggregate = writer.copy(unit, codec, record, scope)
                     before = cls.lifecycle.keys(aggregate) if head else NO_KEYS
-                    codec.apply(aggregate, codec.encode(given)[1], target)
+                    codec.apply(aggregate, codec.encode(event)[1], target)
                     writer.require_free(unit, codec, record, cls.lifecycle.keys(aggregate) - before)
         except (Refused, NotFound) as error:
             refusal = error

@@ -33,7 +33,7 @@ class Transactions:
 
     def unit(self, *, guessing: bool = False) -> Unit:
         """A new transaction."""
-        return Unit(self._store, self._lookups, self._cache.heads if guessing else None)
+        return Unit(self._store, self._lookups, self._cache, guessing)
 
     @contextmanager
     def block(self) -> Iterator[Unit]:
@@ -142,4 +142,4 @@ class Transactions:
 
     def _committed(self, unit: Unit, batch: Batch, first: int) -> None:
         unit.position = first
-        self._cache.keep(unit.heads)
+        self._cache.keep(unit.heads, first, len(batch.events))

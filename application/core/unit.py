@@ -1,10 +1,12 @@
 """A transaction's private view: what it has read, and the events that it will commit."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from os import urandom
 from threading import RLock
+from time import monotonic
 from typing import Any, NamedTuple
 
+from erstwhile.core.cache import Cache
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.scope import Scope
@@ -31,16 +33,20 @@ class Step(NamedTuple):
     blocks: tuple[object, ...]
 
 
+# A small transaction asks the store about each record. A larger one, whose round trips would
+# outweigh its work, refreshes the cache this often, in seconds, and takes records from there.
+_SMALL = 2
+_FRESH = 0.05
+
+
 class Unit:
     """Holds no lock and no connection: the commit checks everything that it read.
 
-    With `guesses` it takes records from there without asking the store.
+    When `guessing`, it takes records from the cache without asking the store at all.
     """
 
-    def __init__(
-        self, store: Store, lookups: Lookups, guesses: Mapping[Key, Head | None] | None = None
-    ) -> None:
-        self._store, self._lookups, self._guesses = store, lookups, guesses
+    def __init__(self, store: Store, lookups: Lookups, cache: Cache, guessing: bool) -> None:
+        self._store, self._lookups, self._cache, self._guessing = store, lookups, cache, guessing
         self.open = True
         self.guessed = self._spoilt = False
         self.position = 0  # of its first event, once committed
@@ -49,6 +55,8 @@ class Unit:
         self.heads: dict[Key, Head | None] = {}
         self.steps: list[Step] = []
         self._read: dict[Key, int] = {}
+        self._fresh_until = 0.0
+        self._last_ids: dict[tuple[str, str], str] = {}
         # Decoded copies of `heads` that nobody holds yet.
         self._spare: dict[Key, Any] = {}
         self._keyed: dict[Row, Row | None] = {}
@@ -61,12 +69,38 @@ class Unit:
             self.load(codec, [key])
         return self.heads[key]
 
+    def target(self, codec: Codec[Any], key: Key) -> Head | None:
+        """As `head`, for a record that is about to be written."""
+        if key in self.heads:
+            return self.heads[key]
+        if self._guessing:
+            if head := self._cache.heads.get(key):
+                self.guessed, self.heads[key], self._read[key] = True, head, head[0]
+                return head
+        elif len(self.heads) >= _SMALL:
+            if monotonic() > self._fresh_until:
+                self._cache.refresh(self._store)
+                self._last_ids.clear()
+                self._fresh_until = monotonic() + _FRESH
+            head = self._cache.heads.get(key)
+            if head is not None or self._is_past_the_last(key):
+                self._saw(key, head)
+                return head
+        self.load(codec, (key,))
+        return self.heads[key]
+
+    def _is_past_the_last(self, key: Key) -> bool:
+        """Ids that grow, as serial and time-ordered ones do, are known to be new."""
+        if key[:2] not in self._last_ids:
+            self._last_ids[key[:2]] = log.last_id(self._store, *key[:2])
+        return key[2] > self._last_ids[key[:2]]
+
     def load(self, codec: Codec[Any], keys: Iterable[Key]) -> None:
         """Read any number of records in one statement."""
         missing = []
         for key in keys:
             if key not in self.heads:
-                guess = ... if self._guesses is None else self._guesses.get(key, ...)
+                guess = self._cache.heads.get(key, ...) if self._guessing else ...
                 if guess is ...:
                     missing.append(key)
                 else:
@@ -113,9 +147,9 @@ class Unit:
 
     def add(self, step: Step, spare: object, idempotency_key: str | None) -> None:
         """Take on one more event."""
-        key = step.key
+        key = step[1]
         self.steps.append(step)
-        self.heads[key] = step.after
+        self.heads[key] = step[3]
         self._spare[key] = spare
         if idempotency_key is not None:
             self._keyed[(*key, idempotency_key)] = (step.after.version, *step.row[5:7])
@@ -152,16 +186,18 @@ class Unit:
             )
         batch = self.checks()
         batch.now, batch.token = now, int.from_bytes(urandom(7))
+        batch.events = [step[4] for step in self.steps]
         written: dict[Key, Codec[Any]] = {}
-        for offset, (codec, key, _, head, row, reason, before, after, _) in enumerate(self.steps):
-            batch.events.append(row)
+        for offset, (codec, key, _, head, _, reason, before, after, _) in enumerate(self.steps):
             written[key] = codec
             if reason:
                 batch.snapshots.append((*sealed(codec, key, head), reason))
-            if before != after:
+            if before is not after:
                 batch.move(key, before, after, offset, head.at)
-        batch.states = [sealed(codec, key, self.heads[key] or ()) for key, codec in written.items()]
-        codecs = {codec.name: codec for codec in written.values()}
+        codecs = {}
+        for key, codec in written.items():
+            batch.states.append(sealed(codec, key, self.heads[key] or ()))
+            codecs[key[0]] = codec
         for codec in codecs.values():
             self._lookups.announce(codec)
         if batch.opened:
