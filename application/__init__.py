@@ -1,6 +1,7 @@
 """An event-sourced domain engine: lifecycles, history and time travel."""
 
 from erstwhile.domain import snapshots
+from erstwhile.domain.actors import SYSTEM, Agent
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.checks import Explanation
@@ -9,6 +10,7 @@ from erstwhile.domain.errors import (
     ClaimTaken,
     Conflict,
     DefinitionError,
+    EffectLoop,
     ErstwhileError,
     GuardFailed,
     InvalidInput,
@@ -32,6 +34,7 @@ from erstwhile.domain.errors import (
 from erstwhile.domain.events import Event, Record
 from erstwhile.domain.filters import F, Filter
 from erstwhile.domain.lifecycle import ANY, Lifecycle, Transition
+from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction, current
 from erstwhile.engine import Engine
 from erstwhile.projections.projection import Projection
@@ -39,13 +42,16 @@ from erstwhile.projections.time_in_state import TimeInState
 
 __all__ = [
     "ANY",
+    "SYSTEM",
     "AccessDenied",
     "ActivityRecorded",
+    "Agent",
     "Aggregate",
     "Case",
     "ClaimTaken",
     "Conflict",
     "DefinitionError",
+    "EffectLoop",
     "Engine",
     "ErstwhileError",
     "Event",
@@ -66,6 +72,7 @@ __all__ = [
     "RebuildRequired",
     "Record",
     "Refused",
+    "Retries",
     "ScopeRequired",
     "StoreBusy",
     "StoreError",

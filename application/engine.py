@@ -12,25 +12,32 @@ from typing import Any, Self
 from erstwhile.core import rebuilding
 from erstwhile.core.ambient import ActorResolver, Ambient, Clock, ScopeResolver
 from erstwhile.core.apps import open_app
+from erstwhile.core.listeners import Listener
 from erstwhile.core.parts import Parts
 from erstwhile.core.projected import Projected
 from erstwhile.core.registry import Declared, Registry
 from erstwhile.core.status import Status, status
+from erstwhile.core.worker import WorkerThread
+from erstwhile.domain.actors import Actor
 from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.cases import Case
 from erstwhile.domain.changes import Change
 from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import unknown
 from erstwhile.domain.events import Event, Record
+from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction
 from erstwhile.domain.scope import EVERYTHING, Scope
 from erstwhile.domain.snapshots import Snapshots
 from erstwhile.domain.times import Moment
+from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections.projection import Projection, R
 from erstwhile.projections.verify import Difference, verify
+from erstwhile.services.outbox import Outbox
+from erstwhile.services.webhooks import Webhooks
 
 
 class Engine:
@@ -52,11 +59,16 @@ class Engine:
         actor_resolver: ActorResolver | None = None,
         lock_timeout: float = 10.0,
         pool_size: int = 10,
+        retries: Retries | None = None,
+        webhook_networks: Sequence[str] = (),
     ) -> None:
-        registry = Registry(types, [Case])
+        registry = Registry(types, [Case, Webhook])
         store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
-            self._parts = Parts(store, registry, Ambient(clock, scope_resolver, actor_resolver))
+            ambient = Ambient(clock, scope_resolver, actor_resolver)
+            self._parts = parts = Parts(store, registry, ambient, retries or Retries())
+            self.outbox = Outbox(parts)
+            self.webhooks = Webhooks(parts, webhook_networks)
         except BaseException:
             store.close()
             raise
@@ -71,7 +83,9 @@ class Engine:
         return f"Engine({self._parts.store.label!r})"
 
     def close(self) -> None:
-        """Close the store's connections."""
+        """Stop any worker threads, and close the store's connections."""
+        for thread in self._parts.worker.threads:
+            thread.stop()
         self._parts.store.close()
 
     def fire(
@@ -80,7 +94,7 @@ class Engine:
         id: str,
         event: Event,
         *,
-        actor: str | None = None,
+        actor: Actor | None = None,
         at: datetime | None = None,
         metadata: Mapping[str, Any] | None = None,
         key: str | None = None,
@@ -181,19 +195,26 @@ class Engine:
         """A record's snapshots, oldest first, with `.last` and `.events_since`."""
         return self._parts.reader.snapshots(cls, id)
 
-    def can(self, cls: type[Aggregate], id: str, event: Event, *, actor: str | None = None) -> bool:
+    def can(
+        self, cls: type[Aggregate], id: str, event: Event, *, actor: Actor | None = None
+    ) -> bool:
         """Whether `fire` would accept `event` now."""
         explanation = self.explain(cls, id, event, actor=actor)
         return explanation.allowed and not explanation.undecided
 
     def explain(
-        self, cls: type[Aggregate], id: str, event: Event | type[Event], *, actor: str | None = None
+        self,
+        cls: type[Aggregate],
+        id: str,
+        event: Event | type[Event],
+        *,
+        actor: Actor | None = None,
     ) -> Explanation:
         """Why `event` may or may not fire. Given a class, guards that need data are undecided."""
         return self._parts.explainer.explain(cls, id, event, actor)
 
     def available(
-        self, cls: type[Aggregate], id: str, *, actor: str | None = None
+        self, cls: type[Aggregate], id: str, *, actor: Actor | None = None
     ) -> list[Explanation]:
         """The events that may fire now. One whose guard needs event data is `undecided`."""
         return [found for found in self._parts.explainer.every(cls, id, actor) if found.allowed]
@@ -205,11 +226,11 @@ class Engine:
     @contextmanager
     def transaction(self) -> Iterator[Transaction]:
         """Every `fire` inside commits together or not at all. An inner block can fail alone."""
-        with self._parts.transactions.block(), self._parts.writer.running() as running:
+        with self._parts.transactions.block(), self._parts.ambient.running() as running:
             yield running
 
     def context(
-        self, /, *, actor: str | None = None, **data: Any
+        self, /, *, actor: Actor | None = None, **data: Any
     ) -> AbstractContextManager[Mapping[str, Any]]:
         """Merge `data` into the metadata of each event fired inside, and set the default actor."""
         return self._parts.ambient.context(actor, data)
@@ -221,6 +242,23 @@ class Engine:
     def unscoped(self) -> AbstractContextManager[None]:
         """Let queries span every tenant. Scoped types allow nothing else here."""
         return self._parts.ambient.using(scope=EVERYTHING)
+
+    def importing(self, *, timers: bool = False) -> AbstractContextManager[None]:
+        """Mark the events fired inside as imported history, which sets nothing off."""
+        return self._parts.ambient.using(importing=True, timers=bool(timers))
+
+    def causes(self, event: Record | int) -> list[Record]:
+        """The chain of events that led to this one, or to the one at a position, first first."""
+        return self._parts.causes.causes(event)
+
+    def consequences(self, event: Record | int) -> list[Record]:
+        """Every event that this one led to, however indirectly, in log order."""
+        return self._parts.causes.consequences(event)
+
+    def listen(self, listener: Listener, *types: type[Aggregate]) -> Callable[[], None]:
+        """Call `listener(aggregate, record)` after this engine's commits. Returns what stops it."""
+        names = {self._parts.registry[cls].name for cls in types}
+        return self._parts.transactions.listeners.add(listener, names)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
         """The rows of one of this engine's projections."""
@@ -236,6 +274,10 @@ class Engine:
     def work(self) -> list[Exception]:
         """Do whatever a worker would do now. Returns the errors that stopped a job."""
         return self._parts.worker.drain()
+
+    def start_worker(self) -> WorkerThread:
+        """Run the worker on a thread, until its `stop` or this engine's `close`."""
+        return WorkerThread(self._parts.worker, self._parts.store.watch())
 
     def rebuild(
         self,

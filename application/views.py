@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from erstwhile.domain.actors import kind_of
 from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.events import Record
 
@@ -27,9 +28,10 @@ def event_view(record: Record) -> dict[str, Any]:
         "event": record.name,
         "source": record.source,
         "target": record.target,
-        "actor": record.actor,
+        "actor": record.actor and str(record.actor),
         "at": record.at.isoformat(),
         "data": record.event.model_dump(mode="json"),
+        **({"actor_kind": kind} if (kind := kind_of(record.actor)) else {}),
     }
 
 

@@ -37,6 +37,10 @@ class LimitExceeded(InvalidInput):
     """The input is past a stated limit."""
 
 
+class EffectLoop(LimitExceeded):
+    """Effects fired events whose effects fired events, too many levels deep."""
+
+
 class UnknownEvent(Refused):
     """The type's lifecycle has no transition for this event."""
 
@@ -110,8 +114,7 @@ class ProjectionFailed(ErstwhileError):
 
     def __init__(self, name: str, position: int, event: str, cause: Exception) -> None:
         super().__init__(
-            f"projection {name} failed at position {position}, {event}: "
-            f"{type(cause).__name__}: {ascii(str(cause))[1:-1]}"
+            f"projection {name} failed at position {position}, {event}: {described(cause)}"
         )
         self.name, self.position = name, position
 
@@ -134,6 +137,13 @@ class StoreUnavailable(StoreError):
 
 class OutcomeUnknown(StoreError):
     """The connection broke during a commit, and the store stayed away."""
+
+
+def described(error: BaseException) -> str:
+    """An error as one line that a store can keep."""
+    name = "" if type(error) is ErstwhileError else f"{type(error).__name__}: "
+    text = " ".join(f"{name}{error}"[:2000].replace("\0", " ").split())
+    return text.encode(errors="backslashreplace").decode()
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InvalidInput:

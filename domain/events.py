@@ -7,6 +7,7 @@ from typing import Any, ClassVar, get_args
 
 from pydantic import BaseModel, ConfigDict, FutureDate, FutureDatetime
 
+from erstwhile.domain.actors import Actor
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.text import stored_name
 
@@ -67,7 +68,7 @@ class Record:
     event: Event
     source: str | None
     target: str
-    actor: str | None
+    actor: Actor | None
     at: datetime
     recorded_at: datetime
     metadata: Mapping[str, Any]
@@ -75,3 +76,4 @@ class Record:
     transaction: int
     cause: int | None
     aggregate: Any = None  # the state after the event, for a projection that `needs_state`
+    delivery_id: str | None = None  # for a deferred effect: the same at every attempt

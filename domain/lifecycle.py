@@ -1,16 +1,21 @@
 """A lifecycle: the states of a type, and the events that move between them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
 from enum import Enum
+from inspect import iscoroutinefunction
 from typing import Any, Final, TypeVar
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
-from erstwhile.domain.events import Event
+from erstwhile.domain.events import Event, Record
 from erstwhile.domain.snapshots import Count, Policy, Strategy, Terminal
 from erstwhile.domain.text import checked, fitted, stored_name
 
 Guard = Callable[[Any, Any], bool | str]
-Keys = Callable[[Any], str | Iterable[str] | None]
+Effect = Callable[[Any, Record], object]
+Deadline = Callable[[Any], datetime | timedelta | None]
+Lookup = Callable[[Any], str | Iterable[str] | None]
+Keys = frozenset[tuple[str, str]]
 F = TypeVar("F")
 
 
@@ -24,7 +29,12 @@ ANY: Final = Wildcard.ANY
 
 
 class Transition:
-    """What an event does. With no `source` it creates the record; with no `to` the state stays."""
+    """What an event does. With no `source` it creates the record; with no `to` the state stays.
+
+    `effects` run in the event's transaction, and `deferred` ones later, in the worker, under their
+    own names or those that a mapping gives. With `after`, the worker fires the event once the
+    record has been in the state that long, or at the deadline that a function of it returns.
+    """
 
     def __init__(
         self,
@@ -33,6 +43,9 @@ class Transition:
         source: str | Sequence[str] | Wildcard | None = None,
         to: str | Callable[[Any, Any], str] | None = None,
         guards: Sequence[Guard] = (),
+        effects: Sequence[Effect] = (),
+        deferred: Sequence[Effect] | Mapping[str, Effect] = (),
+        after: timedelta | Deadline | None = None,
     ) -> None:
         if not (isinstance(event, type) and issubclass(event, Event)) or event is Event:
             raise DefinitionError(f"a transition needs a subclass of Event, not {event!r}")
@@ -43,6 +56,16 @@ class Transition:
         self.sources = () if source is None or source is ANY else names("a state", source)
         self.to = to if to is None or callable(to) else names("a state", [to])[0]
         self.guards = functions("guards", guards)
+        self.effects = functions("effects", effects)
+        self.deferred = _named(deferred)
+        self.after = after
+        if after is not None:
+            if not (callable(after) or (isinstance(after, timedelta) and after > timedelta(0))):
+                raise DefinitionError(
+                    f"after must be a positive timedelta or a function: {after!r}"
+                )
+            if self.creates or any(f.is_required() for f in event.model_fields.values()):
+                raise DefinitionError(f"{self.name} is timed, so it needs a source and no data")
         if not (self.creates or self.from_any or self.sources):
             raise DefinitionError(f"{self.name} has an empty source; leave it out to create")
         if self.creates and to is None:
@@ -61,8 +84,8 @@ class Lifecycle:
         *transitions: Transition,
         terminal: Sequence[str] = (),
         snapshots: Sequence[Strategy] = (Count(100), Terminal()),
-        claims: Mapping[str, Keys] | None = None,
-        indexes: Mapping[str, Keys] | None = None,
+        claims: Mapping[str, Lookup] | None = None,
+        indexes: Mapping[str, Lookup] | None = None,
     ) -> None:
         for transition in transitions:
             if not isinstance(transition, Transition):
@@ -75,6 +98,10 @@ class Lifecycle:
         self.events: dict[type[Event], list[Transition]] = {}
         for transition in transitions:
             self.events.setdefault(transition.event, []).append(transition)
+        self.timed = [t for t in transitions if t.after is not None]
+        self.keyed = bool(self.lookups or self.timed)
+        self.effectful = {t.event for t in transitions if t.effects or t.deferred}
+        self.deferred = _named([pair for t in transitions for pair in t.deferred.items()])
         # A computed target can be any state, so `states` is then only those that are named.
         self.open_ended = any(callable(t.to) for t in transitions)
         named = [s for t in transitions for s in (*t.sources, t.to) if isinstance(s, str)]
@@ -104,7 +131,7 @@ class Lifecycle:
                 return transition
         return None
 
-    def keys(self, aggregate: Any) -> frozenset[tuple[str, str]]:
+    def keys(self, aggregate: Any) -> Keys:
         """The (look-up, key) pairs under which `aggregate` is found."""
         pairs: set[tuple[str, str]] = set()
         for name, function in self.lookups.items():
@@ -162,14 +189,37 @@ def functions(what: str, given: Iterable[F]) -> tuple[F, ...]:
     found = tuple(given) if _is_many(given) else None
     if found is None or not all(map(callable, found)):
         raise DefinitionError(f"{what} must be a list of functions, not {given!r}")
+    if any(map(iscoroutinefunction, found)):
+        raise DefinitionError(f"{what} must be plain functions: nothing would await an async one")
     return found
+
+
+def _named(
+    given: Iterable[Effect | tuple[str, Effect]] | Mapping[str, Effect],
+) -> dict[str, Effect]:
+    """Deferred effects by the names under which the outbox holds them."""
+    named: dict[str, Effect] = {}
+    items = given.items() if isinstance(given, Mapping) else given
+    if not _is_many(given):
+        raise DefinitionError(f"deferred must be a list of functions, not {given!r}")
+    for item in items:
+        name, function = item if isinstance(item, tuple) else (getattr(item, "__name__", ""), item)
+        functions("deferred", [function])
+        if (
+            not name.replace(".", "_").isidentifier()
+            or named.setdefault(name, function) != function
+        ):
+            raise DefinitionError(
+                f"deferred effect {function!r} needs its own name: deferred={{'name': ...}}"
+            )
+    return named
 
 
 def _is_many(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str)
 
 
-def _lookups(claims: Mapping[str, Keys], indexes: Mapping[str, Keys]) -> dict[str, Keys]:
+def _lookups(claims: Mapping[str, Lookup], indexes: Mapping[str, Lookup]) -> dict[str, Lookup]:
     if not (isinstance(claims, Mapping) and isinstance(indexes, Mapping)):
         raise DefinitionError("claims and indexes map a name to a function of the aggregate")
     if both := set(claims) & set(indexes):

@@ -5,6 +5,7 @@ from contextvars import ContextVar
 from datetime import datetime
 from typing import Any, Protocol
 
+from erstwhile.domain.actors import Actor
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.events import Event
@@ -14,7 +15,7 @@ class Transaction(Protocol):
     """What `erstwhile.current()` returns. What it reads with `get` is checked at commit."""
 
     @property
-    def actor(self) -> str | None:
+    def actor(self) -> Actor | None:
         """Who is acting."""
 
     @property

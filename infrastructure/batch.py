@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+from erstwhile.domain.lifecycle import Keys
+
 Key = tuple[str, str, str]
 """A record's type, tenant and id."""
 
 Row = tuple[Any, ...]
-Keys = frozenset[tuple[str, str]]
 NO_KEYS: Keys = frozenset()
 
 
@@ -20,6 +21,7 @@ class Head(NamedTuple):
     since: int  # when it entered its state
     snapshot_version: int
     snapshot_at: int  # of the last snapshot, or of the first event
+    spent: str  # the timers of this state that are not to fire
     data: str
 
 
@@ -54,11 +56,11 @@ class Derived:
 class Batch(Derived):
     """One commit. Positions in it are offsets from its first event, whose own is 0."""
 
-    __slots__ = ("checks", "claims", "events", "now", "token")
+    __slots__ = ("checks", "claims", "events", "now", "outbox", "token")
 
     def __init__(self, now: int, token: int) -> None:
         super().__init__()
-        self.now = now
+        self.now = now  # The commit moves it up to the time of the commit before.
         # Stored with the first event, so that a commit whose answer was lost can be recognised.
         self.token = token
         # (type, tenant, id, version) that must still be the newest; 0 for absence.
@@ -67,7 +69,10 @@ class Batch(Derived):
         self.claims: list[Row] = []
         # The columns of the log from `type` on. A cause of -n is this batch's nth event.
         self.events: list[Row] = []
+        self.outbox: list[Row] = []
 
     def is_simple(self) -> bool:
         """Whether it derives nothing but current state."""
-        return bool(self.states) and not (self.snapshots or self.opened or self.closed)
+        return bool(self.states) and not (
+            self.snapshots or self.opened or self.closed or self.outbox
+        )

@@ -51,7 +51,10 @@ class Codec(Generic[A]):
             (name, name in lifecycle.claims, code and logic(function))
             for name, function in lifecycle.lookups.items()
         )
-        self.lookup_fingerprint = digest(lookups, self.fingerprint) if lookups else None
+        timers = [(t.name, t.sources, code and logic(t.after)) for t in lifecycle.timed]
+        self.lookup_fingerprint = (
+            digest(lookups, timers, self.fingerprint) if lifecycle.keyed else None
+        )
 
     def blank(self, tenant: str, id: str, workspace: str) -> A:
         """A record before its first event."""

@@ -7,7 +7,7 @@ Python and pydantic.
 import ast
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import is_dataclass
 from enum import Enum
 from functools import lru_cache, partial
@@ -75,7 +75,7 @@ def _value(value: object) -> str:
     return _ADDRESS.sub("", repr(value))
 
 
-def logic(function: Callable[..., Any]) -> object:
+def logic(function: Any) -> object:
     """What a function does, without its comments, docstring, annotations or layout."""
     if isinstance(function, partial):
         return logic(function.func), _value(function.args), _value(function.keywords)

@@ -6,6 +6,7 @@ from typing import Any
 
 import orjson
 
+from erstwhile.domain.actors import actor_of
 from erstwhile.domain.events import Record
 from erstwhile.domain.times import Moment, from_micros
 from erstwhile.infrastructure.batch import Key, Row
@@ -19,7 +20,7 @@ OF_RECORD = "type = :type AND tenant = :tenant AND id = :id"
 OF_WANTED = "e.type = w.type AND e.tenant = w.tenant AND e.id = w.id"
 
 
-def params(key: Key, **more: Any) -> dict[str, Any]:
+def params(key: Key, /, **more: Any) -> dict[str, Any]:
     """Parameters for `OF_RECORD`."""
     return {"type": key[0], "tenant": key[1], "id": key[2], **more}
 
@@ -68,7 +69,8 @@ def sample(db: Database, upto: int, size: int) -> list[Row]:
     return db.read(sql, {"wanted": packed([[n] for n in positions])})
 
 
-def _of_types(types: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
+def of_types(types: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
+    """SQL for the rows of some types, or with None of any, and its parameters."""
     if types is None:
         return "type <> ''", {}
     named = {f"type{i}": type for i, type in enumerate(types)}
@@ -80,7 +82,7 @@ def batch(
     db: Database, types: Sequence[str] | None, after: int, upto: int, columns: str = EVENTS.names
 ) -> tuple[list[Row], int]:
     """The next events of `types` in (after, upto], and the position up to which that is all."""
-    among, params = _of_types(types)
+    among, params = of_types(types)
     sql = (
         f"SELECT {columns} FROM {EVENTS} WHERE position > :after AND position <= :upto "
         f"AND {among} ORDER BY position"
@@ -95,7 +97,7 @@ def batch(
 
 def count(db: Database, types: Sequence[str], after: int, upto: int = 2**62) -> int:
     """The number of events of `types` in (after, upto]."""
-    among, params = _of_types(types)
+    among, params = of_types(types)
     sql = f"SELECT count(*) FROM {EVENTS} WHERE position > :after AND position <= :upto AND {among}"
     return int(db.read(sql, params | {"after": after, "upto": upto})[0][0])
 
@@ -149,10 +151,30 @@ def keyed(db: Database, wanted: Sequence[tuple[str, str, str, str]]) -> dict[Row
     return {row[:4]: row[4:] for row in db.read(sql, {"wanted": packed(wanted)})}
 
 
+def at_positions(db: Database, positions: Sequence[int]) -> dict[int, Row]:
+    """Whole rows, by position."""
+    return {row[0]: row for row in _matching(db, "position", positions)}
+
+
+def caused_by(db: Database, positions: Sequence[int]) -> list[Row]:
+    """The whole rows of the events that these caused."""
+    return _matching(db, "cause", positions)
+
+
+def _matching(db: Database, column: str, values: Sequence[int]) -> list[Row]:
+    sql = db.for_each({"n": "int"}, "e.*", f"{EVENTS} e", f"e.{column} = w.n")
+    return db.read(sql, {"wanted": packed([[value] for value in set(values)])})
+
+
+def is_imported(extra: str | None) -> bool:
+    """Whether an event is imported history, which sets nothing off."""
+    return bool(extra and orjson.loads(extra).get("imported"))
+
+
 def record(codec: Codec[Any], row: Row) -> Record:
     """A whole row of the log, decoded."""
     position, txn, recorded_at, _, type, tenant, id, version, workspace, name, data = row[:11]
-    source, target, at, actor, metadata, key, cause, _ = row[11:]
+    source, target, at, actor, metadata, key, cause, extra = row[11:]
     event = codec.decode(id, version, name, data)
     return Record(
         type=type,
@@ -165,7 +187,7 @@ def record(codec: Codec[Any], row: Row) -> Record:
         event=event,
         source=source or None,
         target=target,
-        actor=actor,
+        actor=actor_of(actor, orjson.loads(extra).get("actor")) if extra else actor,
         at=from_micros(at),
         recorded_at=from_micros(recorded_at),
         metadata=orjson.loads(metadata) if metadata else {},

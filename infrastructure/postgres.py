@@ -24,7 +24,7 @@ from erstwhile.infrastructure.urls import hide_passwords
 from erstwhile.infrastructure.watching import Watch
 
 _PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
-_LISTS = ("checks", "claims", "events", "states", "snapshots", "closed", "opened")
+_LISTS = ("checks", "claims", "events", "states", "snapshots", "closed", "opened", "outbox")
 _APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(_LISTS)})"
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin", "jit")
 # Without these, a server that has vanished is waited for as long as the system allows.
@@ -85,8 +85,9 @@ class PostgresStore(Store, PostgresProcessRecorder):
         for name in _LISTS:
             rows = getattr(batch, name)
             params[name] = packed(rows) if rows else None
-        [(first, failed)] = self.write(_APPEND, params)
+        [(first, recorded_at, failed)] = self.write(_APPEND, params)
         if failed is None:
+            batch.now = recorded_at
             return int(first)
         match orjson.loads(failed):
             case [type, _, id, int(expected), actual]:

@@ -49,17 +49,15 @@ BEGIN
 END $$;
 
 -- One commit in one round trip. Each argument is a list of rows, as `Batch` describes them.
--- It returns the first position, or the check or claim that failed.
+-- It returns the first position and the time recorded, or the check or claim that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.
 CREATE OR REPLACE FUNCTION erstwhile_append(
     wait_ms text, clock bigint, mark bigint, checks jsonb, claims jsonb, events jsonb,
-    states jsonb, snapshots jsonb, closing jsonb, opening jsonb,
-    OUT first_position bigint, OUT failed text
+    states jsonb, snapshots jsonb, closing jsonb, opening jsonb, outbox jsonb,
+    OUT first_position bigint, OUT recorded bigint, OUT failed text
 ) LANGUAGE plpgsql
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
 SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
-DECLARE
-    recorded bigint;
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
     IF events IS NOT NULL THEN
@@ -100,18 +98,18 @@ BEGIN
 
     INSERT INTO erstwhile_state
     SELECT r->>0, r->>1, r->>2, (r->3)::bigint, r->>4, r->>5, (r->6)::bigint, (r->7)::bigint,
-        (r->8)::bigint, (r->9)::bigint, r->>10, r->>11, (r->12)::bigint
+        (r->8)::bigint, (r->9)::bigint, r->>10, r->>11, r->>12, (r->13)::bigint
     FROM jsonb_array_elements(states) r
     ON CONFLICT (type, tenant, id) DO UPDATE SET
         version = excluded.version, state = excluded.state, workspace = excluded.workspace,
         at = excluded.at, since = excluded.since, snapshot_version = excluded.snapshot_version,
-        snapshot_at = excluded.snapshot_at, data = excluded.data,
+        snapshot_at = excluded.snapshot_at, spent = excluded.spent, data = excluded.data,
         fingerprint = excluded.fingerprint, checksum = excluded.checksum;
 
     IF snapshots IS NOT NULL THEN
         INSERT INTO erstwhile_snapshots
         SELECT r->>0, r->>1, r->>2, (r->3)::bigint, r->>4, r->>5, (r->6)::bigint, (r->7)::bigint,
-            (r->8)::bigint, (r->9)::bigint, r->>10, r->>11, (r->12)::bigint, r->>13
+            (r->8)::bigint, (r->9)::bigint, r->>10, r->>11, r->>12, (r->13)::bigint, r->>14
         FROM jsonb_array_elements(snapshots) r;
     END IF;
 
@@ -128,6 +126,13 @@ BEGIN
         SELECT r->>0, r->>1, (r->2)::bigint, r->>3, r->>4, r->>5, first_position + (r->6)::bigint,
             (r->7)::bigint, first_position + (r->>8)::bigint, (r->>9)::bigint
         FROM jsonb_array_elements(opening) r;
+    END IF;
+
+    IF outbox IS NOT NULL THEN
+        INSERT INTO erstwhile_outbox
+        SELECT first_position + (r->0)::bigint, r->>1, (r->2)::bigint, r->>3, r->>4, r->>5, r->>6,
+            (r->7)::bigint, (r->8)::bigint, (r->9)::bigint, (r->10)::bigint, r->>11
+        FROM jsonb_array_elements(outbox) r;
     END IF;
 
     IF current_setting('synchronous_commit') = 'off' THEN

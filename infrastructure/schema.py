@@ -49,6 +49,7 @@ _HEAD = {
     "since": "int",
     "snapshot_version": "int",
     "snapshot_at": "int",
+    "spent": "text",
     "data": "text",
 }
 
@@ -94,7 +95,22 @@ TRACKING = Table(
     {"application_name": "text", "notification_id": "int"},
     ("application_name",),
 )
+OUTBOX = Table(
+    "erstwhile_outbox",
+    {"position": "int", "handler": "text", "rank": "int", "lane": "text", "type": "text"}
+    | {"tenant": "text", "workspace": "text", "status": "int", "due": "int", "lease": "int"}
+    | {"attempts": "int", "error": "text"},
+    ("position", "handler"),
+    (Index("status, position, rank"), Index("lane, position, rank", where="lane <> ''")),
+)
+SECRETS = Table("erstwhile_secrets", {"webhook": "text", "secret": "text"}, ("webhook",))
+ATTEMPTS = Table(
+    "erstwhile_attempts",
+    {"webhook": "text", "at": "int", "position": "int", "attempt": "int"}
+    | {"status": "int?", "error": "text?"},
+    ("webhook", "at", "position", "attempt"),
+)
 META = Table("erstwhile_meta", {"name": "text", "value": "text"}, ("name",))
 
 DERIVED = (STATE, SNAPSHOTS, LOOKUPS)
-TABLES = (META, EVENTS, *DERIVED, TRACKING)
+TABLES = (META, EVENTS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS)

@@ -14,7 +14,7 @@ from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError
 from erstwhile.infrastructure.batch import Batch, Derived, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params
 from erstwhile.infrastructure.pool import MemoryPool, Pool
-from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, STATE, Table
+from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, OUTBOX, STATE, Table
 from erstwhile.infrastructure.store import Store
 
 MEMORY = ":memory:"
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 64
 # Without the indexed columns, whose mere mention would write a page of their index.
 _STAY = (
     f"UPDATE {STATE} SET version = ?4, at = ?7, since = ?8, snapshot_version = ?9, "
-    "snapshot_at = ?10, data = ?11, fingerprint = ?12, checksum = ?13 "
+    "snapshot_at = ?10, spent = ?11, data = ?12, fingerprint = ?13, checksum = ?14 "
     "WHERE type = ?1 AND tenant = ?2 AND id = ?3 AND state = ?5 AND workspace = ?6"
 )
 
@@ -136,7 +136,8 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         first: int = last + 1
         if not events:
             return first
-        shared = (first, max(recorded_at, batch.now))
+        batch.now = max(recorded_at, batch.now)
+        shared = (first, batch.now)
         execute(_APPEND, (*shared, batch.token, *events[0]))
         if len(events) > 1:
             rest = [row if row[13] is None else _caused(row, first) for row in events[1:]]
@@ -144,6 +145,8 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         elif batch.is_simple() and execute(_STAY, batch.states[0]).rowcount:
             return first
         self.write_derived(_placed(batch, first))
+        if batch.outbox:
+            self.insert(OUTBOX, [(first + offset, *rest) for offset, *rest in batch.outbox])
         return first
 
     def has_table(self, name: str) -> bool:

@@ -9,11 +9,13 @@ import orjson
 
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.timers import held_keys, next_keys
 from erstwhile.infrastructure.batch import NO_KEYS, Derived, Head, Key, Row
 from erstwhile.infrastructure.codec import Codec
 
 logger = logging.getLogger("erstwhile")
 
+_NO_NOTES: dict[str, Any] = {}
 COLUMNS = "version, event, data, target, at, position, extra, workspace, tenant, id"
 """What `Fold.feed` needs of each event."""
 
@@ -21,7 +23,7 @@ COLUMNS = "version, event, data, target, at, position, extra, workspace, tenant,
 def advanced(
     lifecycle: Lifecycle, head: Row | None, state: str, at: int, choice: bool | None, workspace: str
 ) -> tuple[Row, str | None]:
-    """A head's fields but its data, one event later, and the reason for any snapshot."""
+    """A head's fields up to `spent`, one event later, and the reason for any snapshot."""
     if head is None:
         version, since, snapshot_version, snapshot_at = 1, at, 0, at
     else:
@@ -42,13 +44,13 @@ def sealed(codec: Codec[Any], key: Key, head: Row) -> Row:
 
 def intact(row: Row) -> bool:
     """Whether a stored row's data matches its checksum."""
-    return isinstance(row[10], str) and crc32(row[10].encode()) == row[12]
+    return isinstance(row[11], str) and crc32(row[11].encode()) == row[13]
 
 
 def unsealed(codec: Codec[A], row: Row, what: str) -> tuple[Head, A] | None:
     """The head and aggregate in a stored row, or None if it is stale or damaged."""
-    head, problem = Head._make(row[3:11]), "stale"
-    if row[11] == codec.fingerprint:
+    head, problem = Head._make(row[3:12]), "stale"
+    if row[12] == codec.fingerprint:
         problem = "damaged"
         try:
             if intact(row):
@@ -67,7 +69,7 @@ def unsealed(codec: Codec[A], row: Row, what: str) -> tuple[Head, A] | None:
 class Fold(Generic[A]):
     """One record, moving through its stored events. What it derives goes to `out`."""
 
-    __slots__ = ("_codec", "_head", "_key", "_keys", "_out", "_workspace", "aggregate")
+    __slots__ = ("_codec", "_head", "_key", "_keys", "_out", "_spent", "_workspace", "aggregate")
 
     def __init__(
         self, codec: Codec[A], key: Key, workspace: str, start: tuple[Head, A] | None, out: Derived
@@ -75,7 +77,10 @@ class Fold(Generic[A]):
         self._codec, self._key, self._workspace, self._out = codec, key, workspace, out
         self._head: Row | None = start[0] if start else None
         self.aggregate = start[1] if start else codec.blank(key[1], key[2], workspace)
-        self._keys = codec.lifecycle.keys(self.aggregate) if start else NO_KEYS
+        self._keys = NO_KEYS
+        self._spent = start[0].spent if start else ""
+        if start and codec.lifecycle.keyed:
+            self._keys = held_keys(self.aggregate, start[0].since, self._spent)
 
     def feed(self, events: Iterable[Row]) -> None:
         """Apply the next events, each a row of `COLUMNS`."""
@@ -86,17 +91,23 @@ class Fold(Generic[A]):
             fields["version"] = version
             fields["state"] = target
             aggregate.apply(event)
-            choice = orjson.loads(extra).get("snapshot") if extra else None
-            head, reason = advanced(lifecycle, head, target, at, choice, self._workspace)
-            if reason:
-                whole = (*head, codec.dump(aggregate))
-                out.snapshots.append((*sealed(codec, self._key, whole), reason))
-            if lifecycle.lookups:
-                before, self._keys = self._keys, lifecycle.keys(aggregate)
+            notes = orjson.loads(extra) if extra else _NO_NOTES
+            stayed = head is not None and head[1] == target
+            head, reason = advanced(
+                lifecycle, head, target, at, notes.get("snapshot"), self._workspace
+            )
+            if lifecycle.keyed:
+                before, unarmed = self._keys, notes.get("timers") is False
+                self._keys, self._spent = next_keys(
+                    aggregate, head[4], self._spent * stayed, before, event.__stored_name__, unarmed
+                )
                 out.move(self._key, before, self._keys, position, at)
+            if reason:
+                whole = (*head, self._spent, codec.dump(aggregate))
+                out.snapshots.append((*sealed(codec, self._key, whole), reason))
         self._head = head
 
     def head(self) -> Head:
         """The record as it now stands."""
         assert self._head is not None
-        return Head._make((*self._head[:7], self._codec.dump(self.aggregate)))
+        return Head._make((*self._head[:7], self._spent, self._codec.dump(self.aggregate)))

@@ -1,14 +1,16 @@
 """Claims and indexes: which records held a key, and when."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from erstwhile.domain.errors import RebuildRequired
 from erstwhile.domain.scope import Scope
 from erstwhile.domain.times import NOW, Moment
 from erstwhile.infrastructure import log
-from erstwhile.infrastructure.batch import Key
+from erstwhile.infrastructure.batch import Key, Row
 from erstwhile.infrastructure.codec import Codec
-from erstwhile.infrastructure.schema import LOOKUPS
+from erstwhile.infrastructure.database import packed
+from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, OUTBOX
 from erstwhile.infrastructure.store import Store
 
 
@@ -19,6 +21,37 @@ def held(moment: Moment, table: str = "") -> str:
     begun = " AND ".join(f"{table}since_{name} <= :{name}" for name in moment.bounds())
     not_ended = " OR ".join(f"{table}until_{name} > :{name}" for name in moment.bounds())
     return f"{table}closed IN (0, 1) AND {begun} AND ({table}closed = 0 OR {not_ended})"
+
+
+def since(store: Store, type: str, name: str) -> dict[Key, int]:
+    """Every record that holds a key of one index, and from which position."""
+    rows = store.read(
+        f"SELECT type, tenant, id, since_position FROM {LOOKUPS} "
+        "WHERE type = :type AND name = :name AND closed = 0",
+        {"type": type, "name": name},
+    )
+    return {row[:3]: row[3] for row in rows}
+
+
+def is_open(store: Store, record: Key, name: str, key: str) -> bool:
+    """Whether a record holds a key, going by the stored rows."""
+    where = f"{log.OF_RECORD} AND name = :name AND closed = 0 AND key = :key"
+    params = log.params(record, name=name, key=key)
+    return bool(store.read(f"SELECT 1 FROM {LOOKUPS} WHERE {where}", params))
+
+
+def due(store: Store, timers: Sequence[tuple[str, str]], now: str) -> list[Row]:
+    """Some due timers that the outbox lacks, each (position, handler, type, tenant, workspace)."""
+    handler = "'timer ' || l.name || ' ' || l.key"
+    sql = store.for_each(
+        {"type": "text", "name": "text"},
+        f"l.since_position, {handler}, l.type, l.tenant, "
+        f"(SELECT workspace FROM {EVENTS} WHERE position = l.since_position)",
+        f"{LOOKUPS} l",
+        "l.type = w.type AND l.name = w.name AND l.closed = 0 AND l.key <= :now AND (SELECT 1 "
+        f"FROM {OUTBOX} o WHERE o.position = l.since_position AND o.handler = {handler}) IS NULL",
+    )
+    return store.read(f"{sql} LIMIT 200", {"wanted": packed(timers), "now": now})
 
 
 def setting(codec: Codec[Any]) -> str:

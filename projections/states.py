@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import islice
 
 from erstwhile.domain.aggregate import A
 from erstwhile.infrastructure import log
@@ -19,6 +20,7 @@ _CURRENT = (
 _OUTER = f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
 _ONE = f"SELECT {_CURRENT} FROM (SELECT {_GIVEN}) w LEFT JOIN {STATE} s ON {_OF_WANTED}"
+_SHORT = 400
 _REPLAYED = "version, event, data, target"
 
 
@@ -38,19 +40,34 @@ def current(db: Database, codec: Codec[A], keys: Sequence[Key]) -> dict[Key, tup
 
 def past(db: Database, codec: Codec[A], wanted: Sequence[tuple[Key, int, str]]) -> list[A]:
     """Each (record, version, workspace), replayed from the nearest snapshot at or before it."""
-    starts = _nearest(db, codec, {key: version for key, version, _ in wanted})
-    aggregates, short = {}, []
-    for key, version, workspace in wanted:
+    versions: dict[Key, list[int]] = defaultdict(list)
+    for key, version, _ in wanted:
+        versions[key].append(version)
+    starts = _nearest(db, codec, {key: min(asked) for key, asked in versions.items()})
+    spans = {
+        key: (starts[key][0].version if key in starts else 0, max(asked))
+        for key, asked in versions.items()
+    }
+    short = [(*key, *span) for key, span in spans.items() if span[1] - span[0] <= _SHORT]
+    tails = _tails(db, short if len(wanted) > 1 else [])
+    found: dict[tuple[Key, int], A] = {}
+    for key, workspace in {key: workspace for key, _, workspace in wanted}.items():
+        *earlier, last = sorted(set(versions[key]))
+        if earlier and key not in tails:
+            # Far apart, each is better off with its own snapshot.
+            for version in (*earlier, last):
+                [found[key, version]] = past(db, codec, [(key, version, workspace)])
+            continue
         aggregate = starts[key][1] if key in starts else codec.blank(key[1], key[2], workspace)
-        aggregates[key] = aggregate
-        if len(wanted) > 1 and version - aggregate.version <= 200:
-            short.append((*key, aggregate.version, version))
-        else:
-            for page in log.stream(db, key, aggregate.version, version, _REPLAYED):
-                codec.replay(aggregate, page)
-    for key, events in _tails(db, short).items():
-        codec.replay(aggregates[key], sorted(events))
-    return list(aggregates.values())
+        events = iter(sorted(tails.get(key, ())))
+        for version in earlier:
+            codec.replay(aggregate, islice(events, version - aggregate.version))
+            found[key, version] = codec.load(codec.dump(aggregate))
+        codec.replay(aggregate, events)
+        for page in log.stream(db, key, aggregate.version, last, _REPLAYED):
+            codec.replay(aggregate, page)
+        found[key, last] = aggregate
+    return [found[key, version] for key, version, _ in wanted]
 
 
 def _tails(db: Database, wanted: list[Row]) -> dict[Key, list[Row]]:

@@ -3,12 +3,12 @@
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import demo, files, operations, records
+from erstwhile.cli import demo, files, operations, outbox, records
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -28,6 +28,22 @@ command(app, "worker", operations.worker)
 command(app, "rebuild", operations.rebuild)
 command(app, "verify", operations.verify)
 command(app, "demo", demo.demo)
+
+
+def _group(name: str, help: str, **commands: Callable[..., object]) -> None:
+    group = typer.Typer(help=help)
+    for word, function in commands.items():
+        command(group, word.rstrip("_"), function)
+    app.add_typer(group, name=name)
+
+
+_group(
+    "dead-letters",
+    "Deliveries that kept failing.",
+    list=outbox.list_letters,
+    retry=outbox.retry,
+    discard=outbox.discard,
+)
 
 
 def main() -> NoReturn:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from erstwhile.cli.options import Shared
-from erstwhile.cli.output import bars, note, print_json, print_table, say
+from erstwhile.cli.output import bars, note, print_json, print_table, say, when
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.urls import is_postgres
@@ -81,12 +81,14 @@ def worker(
 
 
 def status(shared: Shared) -> None:
-    """Show the log's position, and each projection's version, lag and error."""
+    """Show the log's position, the outbox, and each projection's version, lag and error."""
     with shared.engine() as engine:
         found = engine.status()
     if shared.json:
         return print_json(found)
     say(f"position {found.position}")
+    oldest = f", the oldest from {when(t, shared.zone())}" if (t := found.outbox.oldest) else ""
+    say(f"outbox: {found.outbox.depth} waiting{oldest}; {found.outbox.dead_letters} dead letters")
     if found.stale:
         say(f"due for rebuild: state, of {', '.join(found.stale)}")
     if found.projections:

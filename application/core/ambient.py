@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from datetime import datetime
 from threading import RLock
@@ -12,26 +12,33 @@ from typing import Any, NamedTuple
 import orjson
 
 from erstwhile.core.unit import Unit
+from erstwhile.domain.actors import Actor, checked_actor
 from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.events import Record
+from erstwhile.domain.running import RUNNING, Transaction
 from erstwhile.domain.scope import SHARED, Scope
-from erstwhile.domain.text import checked
 from erstwhile.domain.times import to_micros
 from erstwhile.infrastructure.exact import plain_json
 from erstwhile.infrastructure.forks import after_fork
 
 Clock = Callable[[], datetime]
 ScopeResolver = Callable[[], str | tuple[str, str | None] | None]
-ActorResolver = Callable[[], str | None]
+ActorResolver = Callable[[], Actor | None]
 
 
 class Frame(NamedTuple):
     """The settings in force. The context is kept as JSON, so that nobody can change it."""
 
     scope: Scope | None = None
-    actor: str | None = None
+    actor: Actor | None = None
     context: str | None = None
     unit: Unit | None = None
     judging: bool = False
+    cause: int | None = None  # as in `Batch.events`
+    depth: int = 0  # of effects within effects
+    importing: bool = False
+    timers: bool = True
+    resolving: bool = True
     blocks: tuple[object, ...] = ()  # the inner transaction blocks that enclose this point
 
     def data(self) -> Mapping[str, Any]:
@@ -52,6 +59,8 @@ _OUTSIDE = Frame()
 class Ambient:
     """One engine's settings for the current thread or task, and its clock."""
 
+    handle: Transaction
+
     def __init__(
         self, clock: Clock | None, scope: ScopeResolver | None, actor: ActorResolver | None
     ) -> None:
@@ -71,12 +80,33 @@ class Ambient:
             self._frames.reset(token)
 
     @contextmanager
-    def context(self, actor: str | None, data: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    def context(self, actor: Actor | None, data: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
         """A block with more context, and perhaps a default actor."""
         frame = self.frame()
         actor = frame.actor if actor is None else self.actor(actor)
         with self.using(actor=actor, context=frame.merged(data, "context")):
             yield self.frame().data()
+
+    def detached(self) -> AbstractContextManager[None]:
+        """A block for the worker, which belongs to no request."""
+        return self.using(**Frame(SHARED, resolving=False)._asdict())
+
+    @contextmanager
+    def following(self, record: Record, scope: Scope) -> Iterator[None]:
+        """A block for what an event sets off later, with its actor and context."""
+        context = orjson.dumps(record.metadata).decode() if record.metadata else None
+        frame = Frame(scope, record.actor, context, cause=record.position, resolving=False)
+        with self.using(**frame._asdict()), self.running():
+            yield
+
+    @contextmanager
+    def running(self) -> Iterator[Transaction]:
+        """A block in which `current()` is this engine's transaction."""
+        token = RUNNING.set(self.handle)
+        try:
+            yield self.handle
+        finally:
+            RUNNING.reset(token)
 
     def now(self) -> int:
         """The time, in microseconds."""
@@ -103,13 +133,13 @@ class Ambient:
         """The scope as it applies to one type."""
         return self.scope().over(cls, query=query) if cls.__scoped__ else SHARED
 
-    def actor(self, given: str | None = None) -> str | None:
+    def actor(self, given: Actor | None = None) -> Actor | None:
         """The actor that was given, or else the enclosing block's, or else the resolver's."""
         if given is None:
             given = self.frame().actor
-            if given is None and self._actor:
+            if given is None and self._actor and self.frame().resolving:
                 given = self._actor()
-        return None if given is None else checked("an actor", given)
+        return None if given is None else checked_actor(given)
 
     def _leave_transaction(self) -> None:
         """Only the parent commits a transaction, so in a child each `fire` commits by itself."""

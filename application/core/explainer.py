@@ -10,6 +10,7 @@ from erstwhile.core.transactions import Transactions
 from erstwhile.core.unit import Unit
 from erstwhile.core.writer import Writer
 from erstwhile.domain import checks
+from erstwhile.domain.actors import Actor
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.checks import Explanation, GuardResult
 from erstwhile.domain.errors import NotFound, Refused
@@ -27,13 +28,13 @@ class Explainer:
         self._reader, self._writer = reader, writer
 
     def explain(
-        self, cls: type[Aggregate], id: str, event: Event | type[Event], actor: str | None
+        self, cls: type[Aggregate], id: str, event: Event | type[Event], actor: Actor | None
     ) -> Explanation:
         """As `Engine.explain`."""
         with self._unit() as unit:
             return self._explain(unit, cls, id, event, self._ambient.actor(actor))
 
-    def every(self, cls: type[Aggregate], id: str, actor: str | None) -> list[Explanation]:
+    def every(self, cls: type[Aggregate], id: str, actor: Actor | None) -> list[Explanation]:
         """An explanation for each event of the lifecycle, without its data."""
         codec, _, _ = self._reader.address(cls, id)
         actor = self._ambient.actor(actor)
@@ -47,7 +48,7 @@ class Explainer:
             yield unit
 
     def _explain(
-        self, unit: Unit, cls: type[Aggregate], id: str, given: Any, actor: str | None
+        self, unit: Unit, cls: type[Aggregate], id: str, given: Any, actor: Actor | None
     ) -> Explanation:
         writer, (codec, record, scope) = self._writer, self._reader.address(cls, id)
         kind: Any = given if isinstance(given, type) else type(given)

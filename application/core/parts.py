@@ -5,16 +5,21 @@ from datetime import datetime
 from typing import Any
 
 from erstwhile.core.ambient import Ambient
+from erstwhile.core.causes import Causes
+from erstwhile.core.deliveries import Deliveries
 from erstwhile.core.explainer import Explainer
 from erstwhile.core.finder import Finder
 from erstwhile.core.reader import Reader
 from erstwhile.core.registry import Registry
+from erstwhile.core.timers import Timers
 from erstwhile.core.transactions import Transactions
 from erstwhile.core.worker import Worker
 from erstwhile.core.writer import Writer
+from erstwhile.domain.actors import Actor
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.events import Event
+from erstwhile.domain.retries import Retries
 from erstwhile.domain.times import from_micros
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections.live import Live
@@ -24,7 +29,9 @@ from erstwhile.projections.lookups import Lookups
 class Parts:
     """What the engine, its services and its command line work with."""
 
-    def __init__(self, store: Store, registry: Registry, ambient: Ambient) -> None:
+    def __init__(
+        self, store: Store, registry: Registry, ambient: Ambient, retries: Retries
+    ) -> None:
         self.store, self.registry, self.ambient = store, registry, ambient
         self.lookups = Lookups(store)
         self.projections: dict[str, Live[Any]] = {}
@@ -38,12 +45,18 @@ class Parts:
             self.projections[projection.name] = live
         inline = [live for live in self.projections.values() if live.projection.inline]
         self.transactions = Transactions(store, ambient, self.lookups, inline)
-        self.worker = Worker(store, self.projections)
+        self.worker = Worker(store, ambient)
         self.reader = Reader(store, registry, ambient)
         self.finder = Finder(store, registry, ambient, self.lookups)
         self.writer = Writer(registry, ambient, self.transactions, self.reader)
-        self.writer.handle = _Handle(self)
+        ambient.handle = _Handle(self)
         self.explainer = Explainer(ambient, self.transactions, self.reader, self.writer)
+        self.causes = Causes(store, registry, ambient)
+        self.deliveries = Deliveries(store, registry, ambient, retries)
+        timers = Timers(store, registry, ambient, self.transactions, self.writer)
+        self.deliveries.handlers["timer"] = timers.fire
+        self.worker.jobs |= {"timers": timers.step, "outbox": self.deliveries.step}
+        self.worker.jobs |= {live.name: live.step for live in self.projections.values()}
 
 
 class _Handle:
@@ -53,7 +66,7 @@ class _Handle:
         self._parts = parts
 
     @property
-    def actor(self) -> str | None:
+    def actor(self) -> Actor | None:
         return self._parts.ambient.actor()
 
     @property

@@ -82,17 +82,19 @@ class Reader:
         after = count("after", after)
         upto = after + (2**62 if limit is None else count("limit", limit))
         unit = self._ambient.unit()
-        pending = [step for step in unit.steps if step.key == key] if unit else []
-        if pending:
-            stored, workspace = pending[0].after.version - 1, pending[0].after.workspace
+        pending = {n: s.after for n, s in enumerate(unit.steps) if s.key == key} if unit else {}
+        if first := next(iter(pending.values()), None):
+            stored, workspace = first.version - 1, first.workspace
         else:
             stored, workspace = log.locate(self._store, key, NOW)
         if not (stored or pending) or not scope.sees(workspace):
             raise _not_found(codec, key, NOW)
-        rows = list(log.history(self._store, key, after, min(stored, upto)))
-        now = self._ambient.now() if pending else 0
-        rows += [(0, 0, now, None, *s.row) for s in pending if after < s.after.version <= upto]
-        return [log.record(codec, row) for row in rows]
+        rows = log.history(self._store, key, after, min(stored, upto))
+        return [log.record(codec, row) for row in rows] + [
+            unit.record(offset, self._ambient.now())
+            for offset, head in pending.items()
+            if unit and after < head.version <= upto
+        ]
 
     def diff(
         self, cls: type[Aggregate], id: str, *moments: int | datetime | None

@@ -3,11 +3,12 @@
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.cache import Cache
+from erstwhile.core.listeners import Listeners
 from erstwhile.core.unit import Unit
 from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreUnavailable
 from erstwhile.infrastructure.batch import Batch
@@ -30,6 +31,7 @@ class Transactions:
         self._store, self._ambient, self._lookups = store, ambient, lookups
         self._inline = sorted(inline, key=lambda live: live.name)
         self._cache = Cache()
+        self.listeners = Listeners(ambient)
 
     def unit(self, *, guessing: bool = False) -> Unit:
         """A new transaction."""
@@ -50,13 +52,18 @@ class Transactions:
             return
         unit = self.unit()
         try:
-            with self._ambient.using(unit=unit):
+            with self._entered(unit):
                 yield unit
         finally:
             with unit.lock:
                 ours, unit.open = unit.open, False
         if ours and unit.heads:
             self._commit(unit)
+
+    def _entered(self, unit: Unit) -> AbstractContextManager[None]:
+        cause = self._ambient.frame().cause
+        # A negative cause is an offset into another transaction, which has ended.
+        return self._ambient.using(unit=unit, cause=cause if cause and cause > 0 else None)
 
     def atomically(self, work: Callable[[Unit], T]) -> T:
         """Run `work` as a part of the open transaction, or else in its own, with retries."""
@@ -65,7 +72,7 @@ class Transactions:
                 return work(unit)
 
         def inside(unit: Unit) -> T:
-            with self._ambient.using(unit=unit):
+            with self._entered(unit):
                 return work(unit)
 
         return self.retrying(inside)
@@ -104,11 +111,11 @@ class Transactions:
             with self._store.locked():
                 result = work(unit)
                 batch = unit.batch(self._ambient.now())
-                first = self._store.commit(batch, self._projecting(batch))
+                first = self._store.commit(batch, self._also(unit, batch))
         except StoreUnavailable:
             if batch is None:
                 raise
-            first = self._store.settle(batch, self._projecting(batch))
+            first = self._store.settle(batch, self._also(unit, batch))
         finally:
             unit.open = False
         self._committed(unit, batch, first)
@@ -124,22 +131,26 @@ class Transactions:
 
     def _commit(self, unit: Unit) -> None:
         batch = unit.batch(self._ambient.now())
-        self._committed(unit, batch, self._store.commit(batch, self._projecting(batch)))
+        self._committed(unit, batch, self._store.commit(batch, self._also(unit, batch)))
 
-    def _projecting(self, batch: Batch) -> Callable[[int], None] | None:
-        """What runs the inline projections that this batch concerns, if there are any."""
-        if not self._inline:
+    def _also(self, unit: Unit, batch: Batch) -> Callable[[int], None] | None:
+        """What else goes in the commit, if anything: side writes and inline projections."""
+        if not self._inline and not unit.side_writes:
             return None
         types = {row[0] for row in batch.states}
         due = [live for live in self._inline if not types.isdisjoint(live.types)]
 
-        def project(first: int) -> None:
+        def write(first: int) -> None:
+            for _, side_write in unit.side_writes:
+                side_write()
             for live in due:
                 with self._store.locked(live.name):
                     live.in_commit(first, first + len(batch.events) - 1)
 
-        return project if due else None
+        return write if due or unit.side_writes else None
 
     def _committed(self, unit: Unit, batch: Batch, first: int) -> None:
         unit.position = first
         self._cache.keep(unit.heads, first, len(batch.events))
+        if self.listeners.all:
+            self.listeners.tell(unit, batch.now)

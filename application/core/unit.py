@@ -1,6 +1,6 @@
 """A transaction's private view: what it has read, and the events that it will commit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from os import urandom
 from threading import RLock
 from time import monotonic
@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 from erstwhile.core.cache import Cache
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.events import Record
+from erstwhile.domain.lifecycle import Keys
 from erstwhile.domain.scope import Scope
 from erstwhile.infrastructure import log
-from erstwhile.infrastructure.batch import Batch, Head, Key, Keys, Row
+from erstwhile.infrastructure.batch import Batch, Head, Key, Row
 from erstwhile.infrastructure.codec import Codec
+from erstwhile.infrastructure.outbox import Entry, lane
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections import states
 from erstwhile.projections.fold import sealed
@@ -54,6 +57,9 @@ class Unit:
         self.lock = RLock()
         self.heads: dict[Key, Head | None] = {}
         self.steps: list[Step] = []
+        self._outbox: list[Entry] = []
+        # Writes outside the log that commit with it, each after the offset of its event.
+        self.side_writes: list[tuple[int, Callable[[], None]]] = []
         self._read: dict[Key, int] = {}
         self._fresh_until = 0.0
         self._last_ids: dict[tuple[str, str], str] = {}
@@ -157,6 +163,25 @@ class Unit:
             for entry in step.keys_after - step.keys_before:
                 self._new_holders.setdefault((key[0], *entry), []).append(key)
 
+    def defer(self, handler: str, scope: Scope) -> None:
+        """Leave work for the worker, about the latest event. Within a record it keeps its order."""
+        key, rank = self.steps[-1].key, len(self._outbox)
+        entry = Entry(len(self.steps) - 1, handler, rank, lane(*key), key[0], *scope[:2])
+        self._outbox.append(entry)
+
+    def beside(self, write: Callable[[], None]) -> None:
+        """Write something outside the log, if and when the latest event commits."""
+        self.side_writes.append((len(self.steps) - 1, write))
+
+    def record(self, offset: int, recorded_at: int) -> Record:
+        """One of this transaction's events. Before the commit it has no position."""
+        step, first = self.steps[offset], self.position
+        *row, cause, extra = step.row
+        if cause is not None and cause < 0:
+            cause = first - cause - 1 if first else None
+        position = first and first + offset
+        return log.record(step.codec, (position, first, recorded_at, None, *row, cause, extra))
+
     def rewind(self, length: int, block: object) -> None:
         """Drop all but the first `length` events, since an inner block has failed."""
         with self.lock:
@@ -165,6 +190,8 @@ class Unit:
                 return
             length += ours.index(True)
             self._spoilt |= not all(block in step.blocks for step in self.steps[length:])
+            self._outbox = [entry for entry in self._outbox if entry.position < length]
+            self.side_writes = [write for write in self.side_writes if write[0] < length]
             while len(self.steps) > length:
                 step = self.steps.pop()
                 self.heads[step.key] = step.before
@@ -187,6 +214,7 @@ class Unit:
         batch = self.checks()
         batch.now, batch.token = now, int.from_bytes(urandom(7))
         batch.events = [step[4] for step in self.steps]
+        batch.outbox += map(tuple, self._outbox)
         written: dict[Key, Codec[Any]] = {}
         for offset, (codec, key, _, head, _, reason, before, after, _) in enumerate(self.steps):
             written[key] = codec

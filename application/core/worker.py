@@ -1,50 +1,45 @@
 """Does the work that follows commits."""
 
 import logging
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+import threading
+from collections.abc import Callable
+from typing import Self
 
-from erstwhile.domain.errors import StoreBusy, StoreUnavailable
+from erstwhile.core.ambient import Ambient
+from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable, described
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.store import Store
 from erstwhile.infrastructure.watching import Watch
-from erstwhile.projections.live import Live
 
 logger = logging.getLogger("erstwhile")
 
-Job = Callable[[], bool]
-"""Does one bounded piece of work, and says whether there may be more."""
+Job = Callable[[int], bool]
+"""Does one bounded piece of work up to a position, and says whether there may be more."""
 
 _IDLE = 1.0
+_PASSES = 100
 
 
 class Worker:
     """Gives each job a turn, round after round. One that fails does not stop the others."""
 
-    def __init__(self, store: Store, projections: Mapping[str, Live[Any]]) -> None:
-        self._store, self._projections = store, projections
+    def __init__(self, store: Store, ambient: Ambient) -> None:
+        self._store, self._ambient = store, ambient
+        self.jobs: dict[str, Job] = {}
+        self.threads: list[WorkerThread] = []
         self._reported: dict[str, str] = {}
 
-    def _jobs(self, upto: int) -> dict[str, Job]:
-        return {live.name: partial(live.step, upto) for live in self._projections.values()}
-
-    def drain(self, stopped: Callable[[], bool] = lambda: False) -> list[Exception]:
-        """Do whatever is due, and return what went wrong."""
+    def drain(self) -> list[Exception]:
+        """Do what is due, and what that makes due, and return what went wrong."""
         errors: dict[str, Exception] = {}
-        jobs = self._jobs(log.position(self._store))
-        while jobs and not stopped():
-            for name, job in list(jobs.items()):
-                try:
-                    if not job():
-                        del jobs[name]
-                        self._reported.pop(name, None)
-                except (StoreUnavailable, StoreBusy):
-                    raise
-                except Exception as error:
-                    del jobs[name]
-                    errors[name] = error
-                    self._report(name, error)
+        upto = -1
+        # Bounded, so that it returns even while others keep writing.
+        for _ in range(_PASSES):
+            before, upto = upto, log.position(self._store)
+            if upto == before:
+                break
+            while self._round(upto, errors):
+                pass
         return list(errors.values())
 
     def run(self, watch: Watch) -> None:
@@ -53,17 +48,56 @@ class Worker:
             while not watch.stopped.is_set():
                 try:
                     seen = log.position(self._store)
-                    self.drain(watch.stopped.is_set)
+                    if not self._round(seen, {}):
+                        watch.past(seen, _IDLE)
                     self._reported.pop("the store", None)
-                    watch.past(seen, _IDLE)
-                except (StoreUnavailable, StoreBusy) as error:
+                except StoreError as error:
                     self._report("the store", error)
                     watch.stopped.wait(_IDLE / 2)
         finally:
             watch.close()
 
+    def _round(self, upto: int, errors: dict[str, Exception]) -> bool:
+        busy = False
+        with self._ambient.detached():
+            for name, job in list(self.jobs.items()):
+                try:
+                    if name not in errors:
+                        busy |= job(upto)
+                        self._reported.pop(name, None)
+                except (StoreUnavailable, StoreBusy):
+                    raise
+                except Exception as error:
+                    errors[name] = error
+                    self._report(name, error)
+        return busy
+
     def _report(self, name: str, error: Exception) -> None:
         # A job that keeps failing in the same way is logged once.
         if self._reported.get(name) != str(error):
             self._reported[name] = str(error)
-            logger.error("%s", error, exc_info=error.__cause__)
+            logger.error("%s: %s", name, described(error), exc_info=error.__cause__)
+
+
+class WorkerThread:
+    """The worker, on a thread of this process. Leaving its `with` block stops it."""
+
+    def __init__(self, worker: Worker, watch: Watch) -> None:
+        self._watch = watch
+        self._thread = threading.Thread(
+            target=worker.run, args=[watch], name="erstwhile-worker", daemon=True
+        )
+        self._thread.start()
+        worker.threads.append(self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def stop(self) -> None:
+        """Finish the batch in hand, and end."""
+        self._watch.stopped.set()
+        if self._thread is not threading.current_thread():
+            self._thread.join()

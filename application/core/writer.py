@@ -14,33 +14,36 @@ from erstwhile.core.registry import Registry
 from erstwhile.core.transactions import Transactions
 from erstwhile.core.unit import Step, Unit
 from erstwhile.domain import checks
+from erstwhile.domain.actors import Actor, kind_of
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.errors import (
     AccessDenied,
     ClaimTaken,
     Conflict,
     DefinitionError,
+    EffectLoop,
+    ErstwhileError,
     InvalidInput,
     KeyReused,
 )
 from erstwhile.domain.events import Event
-from erstwhile.domain.running import RUNNING, Transaction
+from erstwhile.domain.lifecycle import Keys
 from erstwhile.domain.scope import SHARED, Scope
 from erstwhile.domain.text import checked, count
+from erstwhile.domain.timers import held_keys, next_keys
 from erstwhile.domain.times import Moment, from_micros, to_micros
-from erstwhile.infrastructure.batch import NO_KEYS, Head, Key, Keys, Row
+from erstwhile.infrastructure.batch import NO_KEYS, Head, Key, Row
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.infrastructure.exact import plain_json
 from erstwhile.projections.fold import advanced
 
+MAX_DEPTH = 32
 # A named tuple's own constructor is a Python call.
 _tuple = tuple.__new__
 
 
 class Writer:
     """The one way to write."""
-
-    handle: Transaction
 
     def __init__(
         self, registry: Registry, ambient: Ambient, transactions: Transactions, reader: Reader
@@ -53,7 +56,7 @@ class Writer:
         cls: type[A],
         id: str,
         event: Event,
-        actor: str | None = None,
+        actor: Actor | None = None,
         at: datetime | None = None,
         metadata: Mapping[str, Any] | None = None,
         key: str | None = None,
@@ -69,31 +72,52 @@ class Writer:
         record = (codec.name, scope.tenant, checked("an id", id))
         if type(event) not in codec.lifecycle.events:
             checks.require_known(cls, event)
-        if frame.judging:
-            raise DefinitionError("a guard may read, but not fire")
+        if frame.judging or frame.depth > MAX_DEPTH:
+            raise _out_of_place(frame, codec, id, event)
+        actor = ambient.actor(actor) if actor is not None or ambient.resolves_actor else frame.actor
         choice = extra = None
-        if snapshot is not None or observations is not None:
-            choice, extra = _snapshot_choice(snapshot, observations)
+        unusual = frame.importing or (actor is not None and type(actor) is not str)
+        if unusual or snapshot is not None or observations is not None:
+            choice, extra = _extra(actor, frame, snapshot, observations)
         command = (
             codec,
             record,
             scope,
             event,
-            ambient.actor(actor) if actor is not None or ambient.resolves_actor else frame.actor,
+            actor,
             None if at is None else to_micros(at, "at"),
             frame.context if metadata is None else frame.merged(metadata, "metadata"),
             None if key is None else checked("a key", key),
             None if expected_version is None else count("expected_version", expected_version),
             choice,
             extra,
-            frame,
         )
+        if type(event) in codec.lifecycle.effectful and not frame.importing:
+            fired: A = self._transactions.atomically(partial(self._stage_with_effects, command))
+            return fired
         unit = frame.unit
         if unit is not None:
             with unit.lock:
                 if unit.open:
-                    return self._stage(*command, unit)
-        return self._transactions.retrying(partial(self._stage, *command), guessing=True)
+                    return self._stage(*command, frame, unit)
+        return self._transactions.retrying(partial(self._stage, *command, frame), guessing=True)
+
+    def _stage_with_effects(self, command: Row, unit: Unit) -> Any:
+        ambient, offset = self._ambient, len(unit.steps)
+        frame = ambient.frame()
+        aggregate = self._stage(*command, frame, unit)  # type: ignore[call-arg]
+        if len(unit.steps) == offset:
+            return aggregate  # An idempotency key has come back.
+        codec, key, before, after, row, *_ = unit.steps[offset]
+        kind = type(command[3])
+        transition = checks.select(codec.cls, key[2], before.state if before else None, kind)
+        for name in transition.deferred:
+            unit.defer(f"effect {name}", ambient.scope())
+        inside = {"actor": command[4], "context": row[11], "depth": frame.depth + 1}
+        with ambient.using(cause=-offset - 1, **inside), ambient.running():
+            for effect in transition.effects:
+                effect(codec.load(after.data), unit.record(offset, ambient.now()))
+        return aggregate
 
     def _stage(
         self,
@@ -101,7 +125,7 @@ class Writer:
         record: Key,
         scope: Scope,
         event: Event,
-        actor: str | None,
+        actor: Actor | None,
         at: int | None,
         context: str | None,
         key: str | None,
@@ -140,17 +164,26 @@ class Writer:
             time = earliest
 
         aggregate = unit.copy(codec, record, head) if head else codec.blank(tenant, id, workspace)
-        before = lifecycle.keys(aggregate) if lifecycle.lookups and head else NO_KEYS
+        before = after = NO_KEYS
+        spent = ""
+        fields, reason = advanced(lifecycle, head, state, time, choice, workspace)
+        if lifecycle.keyed and head:
+            before, spent = held_keys(aggregate, head.since, head.spent), head.spent
         frozen, spare = codec.apply(aggregate, event, state)
-        after = lifecycle.keys(spare) if lifecycle.lookups else NO_KEYS
-        if lifecycle.claims:
+        if lifecycle.keyed:
+            spent *= state == source
+            after, spent = next_keys(
+                spare, fields[4], spent, before, transition.name, not frame.timers
+            )
             self.require_free(unit, codec, record, after - before)
 
-        fields, reason = advanced(lifecycle, head, state, time, choice, workspace)
-        new = _tuple(Head, (*fields, frozen))
+        new = _tuple(Head, (*fields, spent, frozen))
+        cause = frame.cause
+        if cause is not None and cause < 0 and unit is not frame.unit:
+            cause = None  # A task has outlived the effect that started it.
         row = (
             name, tenant, id, version + 1, workspace, transition.name, data, source, state, time,
-            actor, context, key, None, extra,
+            actor and str(actor), context, key, cause, extra,
         )  # fmt: skip
         step = _tuple(Step, (codec, record, head, new, row, reason, before, after, frame.blocks))
         unit.add(step, spare, key)
@@ -174,38 +207,33 @@ class Writer:
 
     def require_free(self, unit: Unit, codec: Codec[Any], record: Key, keys: Keys) -> None:
         """Refuse a claim that another record holds. The commit checks again."""
-        for name, key in sorted(keys):
+        for name, key in sorted(keys) if codec.lifecycle.claims else ():
             if name in codec.lifecycle.claims:
                 holders = unit.holders(codec, Scope(record[1]), name, key)
                 if any(holder.id != record[2] for holder in holders):
                     raise ClaimTaken(codec.name, name, key)
 
     @contextmanager
-    def judging(self, unit: Unit, actor: str | None) -> Iterator[None]:
+    def judging(self, unit: Unit, actor: Actor | None) -> Iterator[None]:
         """The block in which guards run."""
-        with self._ambient.using(unit=unit, actor=actor, judging=True), self.running():
+        with self._ambient.using(unit=unit, actor=actor, judging=True), self._ambient.running():
             yield
 
-    @contextmanager
-    def running(self) -> Iterator[Transaction]:
-        """A block in which `current()` is this engine's transaction."""
-        token = RUNNING.set(self.handle)
-        try:
-            yield self.handle
-        finally:
-            RUNNING.reset(token)
 
-
-def _snapshot_choice(
-    snapshot: bool | None, observations: Mapping[str, Any] | None
+def _extra(
+    actor: Actor | None, frame: Frame, snapshot: bool | None, observations: Mapping[str, Any] | None
 ) -> tuple[bool | None, str | None]:
+    """The caller's choice of a snapshot, and what few events have, as JSON."""
     if not isinstance(snapshot, bool | None):
         raise InvalidInput(f"snapshot must be True or False, not {snapshot!r}")
-    choice = snapshot is not False
-    extra: dict[str, Any] = {"snapshot": choice}
+    choice = True if snapshot is None and observations is not None else snapshot
+    extra: dict[str, Any] = {"snapshot": choice, "actor": kind_of(actor)}
     if observations is not None:
         extra["observations"] = orjson.Fragment(plain_json("observations", observations))
-    return choice, orjson.dumps(extra).decode()
+    if frame.importing:
+        extra |= {"imported": True, "timers": frame.timers}
+    extra = {name: value for name, value in extra.items() if value is not None}
+    return choice, orjson.dumps(extra).decode() if extra else None
 
 
 def _require_same(codec: Codec[Any], id: str, key: str, earlier: Row, event: Event) -> None:
@@ -218,6 +246,15 @@ def _require_same(codec: Codec[Any], id: str, key: str, earlier: Row, event: Eve
             f"key {key!r} of {checks.label(codec.cls, id)} was used for {earlier[1]} at version "
             f"{earlier[0]}, and now comes with {other}"
         )
+
+
+def _out_of_place(frame: Frame, codec: Codec[Any], id: str, event: Event) -> ErstwhileError:
+    if frame.judging:
+        return DefinitionError("a guard may read, but not fire")
+    return EffectLoop(
+        f"{event.__stored_name__} on {checks.label(codec.cls, id)} is more than {MAX_DEPTH} "
+        "effects deep: do two effects fire each other?"
+    )
 
 
 def _too_early(codec: Codec[Any], id: str, at: int, earliest: int) -> InvalidInput:

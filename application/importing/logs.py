@@ -104,7 +104,8 @@ class LogImport:
         """Commit in batches, and return how many events were added."""
         added = done = 0
         for rows in self._spool.batches(BATCH):
-            added += self._parts.transactions.atomically(partial(self._add, rows))
+            with self._parts.ambient.using(importing=True, timers=False):
+                added += self._parts.transactions.atomically(partial(self._add, rows))
             progress("importing", done := done + len(rows), self._spool.events)
         return added
 

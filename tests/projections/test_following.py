@@ -87,15 +87,9 @@ def test_notify_wakes_a_subscription_and_polling_backs_it(engine, sql, monkeypat
 
 def test_the_worker_outlives_a_restart_of_the_server():
     with Server() as server, Engine(server.url, [Counter, Trail]) as engine:
-        watch = engine._parts.store.watch()
-        thread = threading.Thread(target=engine._parts.worker.run, args=[watch])
-        thread.start()
-        try:
-            engine.fire(Counter, "a", Added())
-            server.stop("immediate")
-            server.start()
-            engine.fire(Counter, "a", Added())
-            eventually(lambda: trail(engine) == [1, 2])
-        finally:
-            watch.stopped.set()
-            thread.join()
+        engine.start_worker()
+        engine.fire(Counter, "a", Added())
+        server.stop("immediate")
+        server.start()
+        engine.fire(Counter, "a", Added())
+        eventually(lambda: trail(engine) == [1, 2])

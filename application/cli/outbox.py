@@ -1,0 +1,40 @@
+"""Commands for dead letters."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from erstwhile.cli.options import Shared
+from erstwhile.cli.output import print_json, print_table, say
+from erstwhile.infrastructure.outbox import LOCK
+
+Ids = Annotated[list[str], Argument(metavar="ID...", help="Delivery ids, from `list`.")]
+
+
+def list_letters(shared: Shared) -> None:
+    """List the deliveries that kept failing."""
+    with shared.engine() as engine:
+        letters = engine.outbox.dead_letters()
+    if shared.json:
+        return print_json(letters)
+    print_table(
+        ["id", "handler", "record", "attempts", "error"],
+        ((d.id, d.handler, f"{d.type} {d.record}", d.attempts, d.error) for d in letters),
+    )
+
+
+def retry(shared: Shared, ids: Ids) -> None:
+    """Give dead letters a new round of attempts."""
+    _each(shared, ids, "retry", "retried")
+
+
+def discard(shared: Shared, ids: Ids) -> None:
+    """Give up on dead letters."""
+    _each(shared, ids, "discard", "discarded")
+
+
+def _each(shared: Shared, ids: list[str], action: str, done: str) -> None:
+    with shared.engine() as engine, engine._parts.store.locked(LOCK):
+        for id in ids:
+            getattr(engine.outbox, action)(id)
+    print_json({done: ids}) if shared.json else say(f"{done} {len(ids)}")

@@ -1,0 +1,1 @@
+"""One service for each built-in aggregate, and for the outbox."""

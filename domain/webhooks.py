@@ -1,0 +1,37 @@
+"""A webhook subscription. Its secret is kept outside the log."""
+
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.events import Event
+from erstwhile.domain.lifecycle import Lifecycle, Transition
+
+
+class Subscribed(Event):
+    """A URL is to receive some events of one type, or with none named, all of them."""
+
+    url: str
+    type: str
+    events: tuple[str, ...]
+
+
+class Unsubscribed(Event):
+    """It is to receive no more."""
+
+
+class Webhook(Aggregate, name="erstwhile.webhook", scoped="optional"):
+    """Where to send which events."""
+
+    url: str = ""
+    type: str = ""
+    events: tuple[str, ...] = ()
+
+    lifecycle = Lifecycle(
+        Transition(Subscribed, to="active"),
+        Transition(Unsubscribed, source="active", to="removed"),
+        terminal=["removed"],
+        snapshots=[],
+        indexes={"watches": lambda hook: hook.type if hook.state == "active" else None},
+    )
+
+    def apply(self, event: Event) -> None:
+        if isinstance(event, Subscribed):
+            self.url, self.type, self.events = event.url, event.type, event.events

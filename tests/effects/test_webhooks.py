@@ -1,0 +1,132 @@
+import threading
+import time
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from ipaddress import ip_network
+
+import pytest
+from standardwebhooks import Webhook
+
+from erstwhile import InvalidInput, NotFound
+from erstwhile.infrastructure.http import checked_url, require_allowed
+from tests.support.models import Added, Counter, Drafted, Invoice, Order, Sent, day, sent_invoice
+
+
+@pytest.fixture
+def server():
+    """Answers with the status that ends the path, or for /slow, a byte at a time."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["content-length"]))
+            server.got.append((self.path, dict(self.headers), body))
+            with suppress(OSError):
+                for _ in range(100 * (self.path == "/slow")):
+                    self.wfile.write(b"H")
+                    time.sleep(0.05)
+                self.send_response(200 if self.path == "/slow" else int(self.path[-3:]))
+                self.send_header("location", "/200")
+                self.end_headers()
+
+        def log_message(self, *_): ...
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.got, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def engine(open_engine, clock):
+    return open_engine(clock=clock, webhook_networks=["127.0.0.1/32"])
+
+
+def test_a_subscriber_gets_its_events_signed_to_the_standard(engine, server, sql):
+    sent_invoice(engine, "before")
+    hook = engine.webhooks.subscribe(f"{server.url}/204", Invoice, events=[Sent])
+    sent_invoice(engine, "after", actor="ada")
+    with engine.importing():
+        sent_invoice(engine, "imported")
+    engine.work()
+    [(_, headers, body)] = server.got
+    message = Webhook(hook.secret).verify(body, headers)
+    assert (message["type"], message["data"]["id"]) == ("invoice.sent", "after")
+    assert [attempt.status for attempt in engine.webhooks.attempts(hook.id)] == [204]
+    shown = (sql("SELECT * FROM erstwhile_events"), hook, engine.webhooks.subscriptions())
+    assert hook.secret[6:] not in repr(shown)
+
+
+@pytest.mark.parametrize("status", [302, 404, 500])
+def test_only_2xx_is_delivered_and_no_one_else_gets_it_again(engine, server, clock, status):
+    bad = engine.webhooks.subscribe(f"{server.url}/{status}", Counter)
+    engine.webhooks.subscribe(f"{server.url}/ok/200", Counter)
+    engine.fire(Counter, "a", Added())
+    for n in range(3):
+        clock.now = day(n)
+        engine.work()
+    assert sorted(path for path, *_ in server.got) == [f"/{status}"] * 3 + ["/ok/200"]
+    assert len({headers["webhook-id"] for _, headers, _ in server.got}) == 2
+    assert engine.webhooks.attempts(bad.id)[0][2:4] == (3, status)
+    engine.webhooks.unsubscribe(bad.id)
+    clock.now = day(9)
+    engine.work()
+    assert (len(server.got), engine.status().outbox.depth) == (4, 0)
+
+
+def test_an_answer_that_drips_is_cut_off(engine, server, monkeypatch):
+    monkeypatch.setattr("erstwhile.services.webhooks.TIMEOUT", 0.7)
+    hook = engine.webhooks.subscribe(f"{server.url}/slow", Counter)
+    for id in "abc":
+        engine.fire(Counter, id, Added())
+    engine.work()
+    [attempt] = engine.webhooks.attempts(hook.id)
+    assert (attempt.status, engine.status().outbox.depth) == (None, 3)
+
+
+def test_subscriptions_are_per_tenant(engine, server):
+    with engine.scope("a"):
+        hook = engine.webhooks.subscribe(f"{server.url}/200", Order)
+        engine.fire(Order, "ours", Drafted())
+    with engine.scope("b"):
+        engine.fire(Order, "theirs", Drafted())
+        assert engine.webhooks.subscriptions() == []
+        with pytest.raises(NotFound):
+            engine.webhooks.rotate(hook.id)
+    with engine.scope("a"):
+        secret = engine.webhooks.rotate(hook.id).secret
+    engine.work()
+    [(_, headers, body)] = server.got
+    assert Webhook(secret).verify(body, headers)["data"]["id"] == "ours"
+
+
+def test_a_worker_that_does_not_allow_the_address_sends_nothing(engine, server, open_engine):
+    hook = engine.webhooks.subscribe(f"{server.url}/200", Counter)
+    engine.fire(Counter, "a", Added())
+    open_engine().work()
+    assert server.got == []
+    assert "not a public address" in engine.webhooks.attempts(hook.id)[0].error
+
+
+NOT_PUBLIC = """127.0.0.1 0.0.0.0 10.0.0.1 172.16.0.1 192.168.1.1 169.254.1.1 100.64.0.1 224.0.0.1
+    192.0.0.8 :: ::1 fe80::1%eth0 fc00::1 ff02::1 ::ffff:10.0.0.1 64:ff9b::a00:1 2002:a00:1::"""
+
+
+@pytest.mark.parametrize("address", NOT_PUBLIC.split())
+def test_the_address_check_refuses_what_is_not_public(address):
+    with pytest.raises(InvalidInput, match="not a public address"):
+        require_allowed(address, [ip_network("10.9.0.0/16")])
+
+
+def test_the_address_check_passes_public_and_allowed_addresses():
+    for host in ("93.184.216.34", "[2606:2800:220:1::1]", "10.9.0.1"):
+        assert checked_url(f"https://{host}/in", [ip_network("10.9.0.0/16")]).path == "/in"
+
+
+@pytest.mark.parametrize(
+    "url",
+    ["http://localhost/", "http://2130706433/", "ftp://h/", "https://a:b@h/", "http://h/\r\nX: y"],
+)
+def test_the_url_check_refuses_what_could_not_be_sent_safely(url):
+    with pytest.raises(InvalidInput):
+        checked_url(url, [])
