@@ -15,7 +15,9 @@ from erstwhile.domain.errors import (
     GuardFailed,
     InvalidInput,
     InvalidTransition,
+    InvitationRefused,
     KeyReused,
+    LastHolder,
     LimitExceeded,
     NotFound,
     OutcomeUnknown,
@@ -33,9 +35,10 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.events import Event, Record
 from erstwhile.domain.filters import F, Filter
-from erstwhile.domain.lifecycle import ANY, Lifecycle, Transition
+from erstwhile.domain.lifecycle import Lifecycle
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction, current
+from erstwhile.domain.transition import ANY, Transition
 from erstwhile.engine import Engine
 from erstwhile.projections.projection import Projection
 from erstwhile.projections.time_in_state import TimeInState
@@ -61,7 +64,9 @@ __all__ = [
     "GuardFailed",
     "InvalidInput",
     "InvalidTransition",
+    "InvitationRefused",
     "KeyReused",
+    "LastHolder",
     "Lifecycle",
     "LimitExceeded",
     "NotFound",

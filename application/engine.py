@@ -25,6 +25,9 @@ from erstwhile.domain.changes import Change
 from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import unknown
 from erstwhile.domain.events import Event, Record
+from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.memberships.target import Protection
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction
 from erstwhile.domain.scope import EVERYTHING, Scope
@@ -36,6 +39,7 @@ from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections.projection import Projection, R
 from erstwhile.projections.verify import Difference, verify
+from erstwhile.services.memberships import Memberships
 from erstwhile.services.outbox import Outbox
 from erstwhile.services.webhooks import Webhooks
 
@@ -62,11 +66,12 @@ class Engine:
         retries: Retries | None = None,
         webhook_networks: Sequence[str] = (),
     ) -> None:
-        registry = Registry(types, [Case, Webhook])
+        registry = Registry(types, [Case, Webhook, Membership, Invitation, Protection])
         store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
             ambient = Ambient(clock, scope_resolver, actor_resolver)
             self._parts = parts = Parts(store, registry, ambient, retries or Retries())
+            self.memberships = Memberships(parts)
             self.outbox = Outbox(parts)
             self.webhooks = Webhooks(parts, webhook_networks)
         except BaseException:

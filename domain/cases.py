@@ -4,7 +4,8 @@ from pydantic import Field
 
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import ANY, Lifecycle, Transition
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.transition import ANY, Transition
 
 
 class ActivityRecorded(Event):

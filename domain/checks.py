@@ -14,8 +14,8 @@ from erstwhile.domain.errors import (
     UnknownEvent,
 )
 from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Guard, Transition
 from erstwhile.domain.text import checked
+from erstwhile.domain.transition import Guard, Transition
 
 
 @dataclass(frozen=True, slots=True)

@@ -86,6 +86,19 @@ class ClaimTaken(Refused):
         self.claim, self.key = claim, key
 
 
+class InvitationRefused(Refused):
+    """`reason` is unknown, used, revoked, expired, other_target or other_tenant."""
+
+    def __init__(self, reason: str) -> None:
+        words = {"used": "already used"}.get(reason, reason.replace("other_", "for another "))
+        super().__init__(f"this invitation is {words}")
+        self.reason = reason
+
+
+class LastHolder(Refused):
+    """A protected role would be left with no holder."""
+
+
 class KeyReused(Refused):
     """An idempotency key came back with another event or other data."""
 

@@ -1,82 +1,24 @@
 """A lifecycle: the states of a type, and the events that move between them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import datetime, timedelta
-from enum import Enum
-from inspect import iscoroutinefunction
-from typing import Any, Final, TypeVar
+from typing import Any
 
-from erstwhile.domain.errors import DefinitionError, InvalidInput
-from erstwhile.domain.events import Event, Record
+from erstwhile.domain.errors import DefinitionError, unknown
+from erstwhile.domain.events import Event
 from erstwhile.domain.snapshots import Count, Policy, Strategy, Terminal
 from erstwhile.domain.text import checked, fitted, stored_name
+from erstwhile.domain.transition import ANY, Transition, functions, is_many, named_effects, names
 
-Guard = Callable[[Any, Any], bool | str]
-Effect = Callable[[Any, Record], object]
-Deadline = Callable[[Any], datetime | timedelta | None]
 Lookup = Callable[[Any], str | Iterable[str] | None]
 Keys = frozenset[tuple[str, str]]
-F = TypeVar("F")
-
-
-class Wildcard(Enum):
-    """The type of `ANY`."""
-
-    ANY = "any state"
-
-
-ANY: Final = Wildcard.ANY
-
-
-class Transition:
-    """What an event does. With no `source` it creates the record; with no `to` the state stays.
-
-    `effects` run in the event's transaction, and `deferred` ones later, in the worker, under their
-    own names or those that a mapping gives. With `after`, the worker fires the event once the
-    record has been in the state that long, or at the deadline that a function of it returns.
-    """
-
-    def __init__(
-        self,
-        event: type[Event],
-        *,
-        source: str | Sequence[str] | Wildcard | None = None,
-        to: str | Callable[[Any, Any], str] | None = None,
-        guards: Sequence[Guard] = (),
-        effects: Sequence[Effect] = (),
-        deferred: Sequence[Effect] | Mapping[str, Effect] = (),
-        after: timedelta | Deadline | None = None,
-    ) -> None:
-        if not (isinstance(event, type) and issubclass(event, Event)) or event is Event:
-            raise DefinitionError(f"a transition needs a subclass of Event, not {event!r}")
-        self.event = event
-        self.name = event.__stored_name__
-        self.creates = source is None
-        self.from_any = source is ANY
-        self.sources = () if source is None or source is ANY else names("a state", source)
-        self.to = to if to is None or callable(to) else names("a state", [to])[0]
-        self.guards = functions("guards", guards)
-        self.effects = functions("effects", effects)
-        self.deferred = _named(deferred)
-        self.after = after
-        if after is not None:
-            if not (callable(after) or (isinstance(after, timedelta) and after > timedelta(0))):
-                raise DefinitionError(
-                    f"after must be a positive timedelta or a function: {after!r}"
-                )
-            if self.creates or any(f.is_required() for f in event.model_fields.values()):
-                raise DefinitionError(f"{self.name} is timed, so it needs a source and no data")
-        if not (self.creates or self.from_any or self.sources):
-            raise DefinitionError(f"{self.name} has an empty source; leave it out to create")
-        if self.creates and to is None:
-            raise DefinitionError(f"{self.name} has no source, so it creates and needs to=...")
 
 
 class Lifecycle:
     """The transitions of a type, checked where they are declared.
 
     `claims` and `indexes` name functions from an aggregate to its look-up keys. No two
-    records of a tenant may hold the same key of a claim.
+    records of a tenant may hold the same key of a claim. `roles` are for transitions that name
+    none, and whoever creates a record gets the role `creator` on it.
     """
 
     def __init__(
@@ -86,6 +28,8 @@ class Lifecycle:
         snapshots: Sequence[Strategy] = (Count(100), Terminal()),
         claims: Mapping[str, Lookup] | None = None,
         indexes: Mapping[str, Lookup] | None = None,
+        roles: Sequence[str] = (),
+        creator: str | Sequence[str] = (),
     ) -> None:
         for transition in transitions:
             if not isinstance(transition, Transition):
@@ -100,8 +44,16 @@ class Lifecycle:
             self.events.setdefault(transition.event, []).append(transition)
         self.timed = [t for t in transitions if t.after is not None]
         self.keyed = bool(self.lookups or self.timed)
-        self.effectful = {t.event for t in transitions if t.effects or t.deferred}
-        self.deferred = _named([pair for t in transitions for pair in t.deferred.items()])
+        self.creator = names("a role", creator)
+        self.effectful = {
+            t.event for t in transitions if t.effects or t.deferred or (t.creates and creator)
+        }
+        default = frozenset(names("a role", roles))
+        self.needs = {
+            t: frozenset[str]() if t.roles is ANY else t.roles or default for t in transitions
+        }
+        self.restricted = any(self.needs.values())
+        self.deferred = named_effects([pair for t in transitions for pair in t.deferred.items()])
         # A computed target can be any state, so `states` is then only those that are named.
         self.open_ended = any(callable(t.to) for t in transitions)
         named = [s for t in transitions for s in (*t.sources, t.to) if isinstance(s, str)]
@@ -131,13 +83,26 @@ class Lifecycle:
                 return transition
         return None
 
+    def roles(self, event: type[Event], state: str | None) -> frozenset[str]:
+        """The roles that may fire `event`. Where it cannot fire, those that may elsewhere."""
+        transition = self.transition(event, state)
+        needs = [self.needs[t] for t in ([transition] if transition else self.events[event])]
+        return frozenset[str]().union(*needs) if all(needs) else frozenset()
+
+    def event(self, name: str) -> type[Event]:
+        """The event that is stored as `name`."""
+        known = {event.__stored_name__: event for event in self.events}
+        if name not in known:
+            raise unknown("event", name, known)
+        return known[name]
+
     def keys(self, aggregate: Any) -> Keys:
         """The (look-up, key) pairs under which `aggregate` is found."""
         pairs: set[tuple[str, str]] = set()
         for name, function in self.lookups.items():
             found = function(aggregate)
             if found is not None:
-                for key in found if _is_many(found) else [found]:
+                for key in found if is_many(found) else [found]:
                     if key != "":
                         pairs.add((name, lookup_key(name, key)))
         return frozenset(pairs)
@@ -174,49 +139,6 @@ class Lifecycle:
 def lookup_key(name: str, key: object) -> str:
     """A look-up key as it is stored."""
     return checked(f"a key of {name!r}", fitted(key) if isinstance(key, str) else key)
-
-
-def names(what: str, given: str | Iterable[str]) -> tuple[str, ...]:
-    """One name or several, as a tuple."""
-    try:
-        return tuple(checked(what, name) for name in (given if _is_many(given) else [given]))
-    except InvalidInput as error:
-        raise DefinitionError(str(error)) from None
-
-
-def functions(what: str, given: Iterable[F]) -> tuple[F, ...]:
-    """A list of functions, as a tuple."""
-    found = tuple(given) if _is_many(given) else None
-    if found is None or not all(map(callable, found)):
-        raise DefinitionError(f"{what} must be a list of functions, not {given!r}")
-    if any(map(iscoroutinefunction, found)):
-        raise DefinitionError(f"{what} must be plain functions: nothing would await an async one")
-    return found
-
-
-def _named(
-    given: Iterable[Effect | tuple[str, Effect]] | Mapping[str, Effect],
-) -> dict[str, Effect]:
-    """Deferred effects by the names under which the outbox holds them."""
-    named: dict[str, Effect] = {}
-    items = given.items() if isinstance(given, Mapping) else given
-    if not _is_many(given):
-        raise DefinitionError(f"deferred must be a list of functions, not {given!r}")
-    for item in items:
-        name, function = item if isinstance(item, tuple) else (getattr(item, "__name__", ""), item)
-        functions("deferred", [function])
-        if (
-            not name.replace(".", "_").isidentifier()
-            or named.setdefault(name, function) != function
-        ):
-            raise DefinitionError(
-                f"deferred effect {function!r} needs its own name: deferred={{'name': ...}}"
-            )
-    return named
-
-
-def _is_many(value: object) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str)
 
 
 def _lookups(claims: Mapping[str, Lookup], indexes: Mapping[str, Lookup]) -> dict[str, Lookup]:

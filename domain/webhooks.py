@@ -2,7 +2,8 @@
 
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle, Transition
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.transition import Transition
 
 
 class Subscribed(Event):

@@ -124,6 +124,26 @@ def locate(db: Database, key: Key, moment: Moment) -> tuple[int, str]:
     return version, workspace or ""
 
 
+def workspaces(db: Database, keys: Sequence[Key], moment: Moment) -> dict[Key, str]:
+    """The workspace of each record that exists at `moment`."""
+    where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')}"
+    sql = db.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
+    rows = db.read(sql, {"wanted": packed(keys), **moment.bounds()}) if keys else []
+    return {row[:3]: row[3] for row in rows}
+
+
+def versions(db: Database, keys: Sequence[Key], moment: Moment) -> list[tuple[Key, int, str]]:
+    """As `locate`, for many records in one statement. Those that did not exist are left out."""
+    last = f"SELECT e.version FROM {EVENTS} e WHERE {OF_WANTED} AND {within(moment, 'e.')}"
+    where = f"{OF_WANTED} AND e.version = ({last} ORDER BY e.version DESC LIMIT 1)"
+    sql = db.for_each(
+        RECORD, "e.type, e.tenant, e.id, e.version, e.workspace", f"{EVENTS} e", where
+    )
+    rows = db.read(sql, {"wanted": packed(keys), **moment.bounds()})
+    found = {row[:3]: (row[:3], row[3], row[4]) for row in rows}
+    return [found[key] for key in keys if key in found]
+
+
 def stream(db: Database, key: Key, after: int, upto: int, columns: str) -> Iterator[list[Row]]:
     """Pages of a record's events with versions in (after, upto]."""
     sql = (

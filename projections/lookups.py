@@ -70,12 +70,12 @@ class Lookups:
     def holders(
         self, codec: Codec[Any], scope: Scope, name: str, key: str, moment: Moment = NOW
     ) -> list[Key]:
-        """The records of the scope's tenant that hold `key`, in id order."""
+        """The records of the scope's tenant that hold `key`, longest first."""
         self.require(codec)
         rows = self._store.read(
             f"SELECT type, tenant, id FROM {LOOKUPS} WHERE type = :type AND name = :name "
             f"AND {held(moment)} AND key = :key {'AND tenant = :tenant' * (not scope.everything)} "
-            "ORDER BY id, tenant",
+            "ORDER BY since_position",
             {"type": codec.name, "name": name, "key": key, "tenant": scope.tenant}
             | moment.bounds(),
         )

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import demo, files, operations, outbox, records
+from erstwhile.cli import demo, files, members, operations, outbox, records
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -33,10 +33,18 @@ command(app, "demo", demo.demo)
 def _group(name: str, help: str, **commands: Callable[..., object]) -> None:
     group = typer.Typer(help=help)
     for word, function in commands.items():
-        command(group, word.rstrip("_"), function)
+        command(group, word.replace("_", "-"), function)
     app.add_typer(group, name=name)
 
 
+_group(
+    "members",
+    "Memberships and invitations.",
+    list=members.list_members,
+    pending=members.pending,
+    targets=members.targets,
+    who_can=members.who_can,
+)
 _group(
     "dead-letters",
     "Deliveries that kept failing.",

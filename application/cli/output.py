@@ -15,6 +15,8 @@ from rich.progress import MofNCompleteColumn, Progress, TaskID
 from rich.table import Table
 from rich.text import Text
 
+from erstwhile.cli.options import Shared
+
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
@@ -78,6 +80,23 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def print_rows(shared: Shared, rows: Iterable[dict[str, Any]]) -> None:
+    """Rows with the same keys, as JSON or as a table."""
+    if shared.json:
+        return print_json(iter(rows))
+    found, zone = list(rows), shared.zone()
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, list) and all(isinstance(item, str) for item in value):
+            return ", ".join(value)
+        return when(value, zone) if isinstance(value, datetime) else value
+
+    if found:
+        print_table(list(found[0]), (list(map(cell, row.values())) for row in found))
+    else:
+        say("none")
 
 
 @contextmanager

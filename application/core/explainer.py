@@ -60,7 +60,7 @@ class Explainer:
             if not known:
                 checks.require_known(cls, given)
             head = unit.head(codec, record)
-            writer.require_access(unit, codec, record, scope, kind)
+            writer.require_access(unit, codec, record, scope, kind, actor)
             state = head.state if head else None
             transition = checks.select(cls, id, state, kind)
             if type(event) is kind:

@@ -82,6 +82,10 @@ class Finder:
 
     def lookup(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
         """As `Engine.lookup`."""
+        return sorted(self.holders(cls, name, key, moment), key=lambda r: (r.id, r.tenant or ""))
+
+    def holders(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
+        """The records that hold a key, in the order in which they came by it."""
         codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
         if name not in cls.lifecycle.lookups:
             raise unknown(f"claim or index of {codec.name}", name, cls.lifecycle.lookups)
@@ -93,12 +97,8 @@ class Finder:
                 found = unit.holders(codec, scope, name, key)
         else:
             with store.consistent(*DERIVED):
-                matches = [
-                    Match(
-                        record, *(log.locate(store, record, moment) if moment != NOW else (0, ""))
-                    )
-                    for record in self._lookups.holders(codec, scope, name, key, moment)
-                ]
+                keys = self._lookups.holders(codec, scope, name, key, moment)
+                matches = list(map(Match._make, log.versions(store, keys, moment)))
                 found = self.load(codec, matches, moment)
         return [record for record in found if scope.sees(record.workspace or "")]
 

@@ -9,7 +9,7 @@ from typing import Any
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.unit import Unit
 from erstwhile.domain.events import Record
-from erstwhile.domain.lifecycle import functions
+from erstwhile.domain.transition import functions
 from erstwhile.infrastructure import log
 
 logger = logging.getLogger("erstwhile")

@@ -58,6 +58,10 @@ class Parts:
         self.worker.jobs |= {"timers": timers.step, "outbox": self.deliveries.step}
         self.worker.jobs |= {live.name: live.step for live in self.projections.values()}
 
+    def now(self) -> datetime:
+        """The time by the engine's clock."""
+        return from_micros(self.ambient.now())
+
 
 class _Handle:
     """The domain's `Transaction`. It finds the running one through the context."""
@@ -74,7 +78,7 @@ class _Handle:
         return self._parts.ambient.frame().data()
 
     def now(self) -> datetime:
-        return from_micros(self._parts.ambient.now())
+        return self._parts.now()
 
     def get(self, cls: type[A], id: str, /) -> A:
         return self._parts.reader.get(cls, id)

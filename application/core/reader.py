@@ -52,6 +52,32 @@ class Reader:
                 return found[1]
         raise _not_found(codec, key, NOW)
 
+    def find(self, cls: type[A], id: str, moment: Moment = NOW) -> A | None:
+        """A record, or None."""
+        try:
+            return self.get(cls, id, moment)
+        except NotFound:
+            return None
+
+    def scope_of(self, cls: type[Aggregate], id: str) -> Scope:
+        """The scope that a record was created in. That never changes, so no commit checks it."""
+        [scope] = self.scopes_of(cls, [id]).values()
+        return scope
+
+    def scopes_of(
+        self, cls: type[Aggregate], ids: Sequence[str], moment: Moment = NOW
+    ) -> dict[str, Scope]:
+        """As `scope_of`, in one statement, for records that must exist at `moment`."""
+        codec, scope, unit = self._registry[cls], self._ambient.over(cls), self._ambient.unit()
+        keys = [(codec.name, scope.tenant, checked("an id", id)) for id in ids]
+        heads = unit.heads if unit and moment == NOW else {}
+        found = {key: head.workspace for key in keys if (head := heads.get(key))}
+        found |= log.workspaces(self._store, [key for key in keys if key not in found], moment)
+        for key in keys:
+            if key not in found or not scope.sees(found[key]):
+                raise _not_found(codec, key, moment)
+        return {key[2]: Scope(key[1], found[key]) for key in keys}
+
     def then(self, codec: Codec[A], key: Key, scope: Scope, moment: Moment, unit: Unit | None) -> A:
         """A record at a past moment."""
         if moment.version is not None and len(moment.bounds()) > 1:

@@ -8,6 +8,7 @@ from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.projections.projection import Projection
 
+BUILT_IN = "erstwhile."
 Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any]
 
 
@@ -54,10 +55,11 @@ class Registry:
             ) from None
 
     def named(self, name: str) -> Codec[Any]:
-        """The codec of the type stored as `name`."""
-        if name not in self.by_name:
-            raise unknown("type", name, self.by_name)
-        return self.by_name[name]
+        """The codec of the type stored as `name`, or of the built-in one of that short name."""
+        found = self.by_name.get(name) or self.by_name.get(BUILT_IN + name)
+        if found is None:
+            raise unknown("type", name, {known.removeprefix(BUILT_IN) for known in self.by_name})
+        return found
 
     def stored(self, name: str) -> Codec[Any]:
         """The codec for a type that the log holds."""

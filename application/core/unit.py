@@ -146,7 +146,7 @@ class Unit:
             stored = self._lookups.holders(codec, scope, name, key)
             self._stored_holders[(*entry, scope)] = stored
         new = (k for k in self._new_holders.get(entry, ()) if scope.everything or k[1] == scope[0])
-        candidates = sorted({*stored, *new}, key=lambda record: (record[2], record[1]))
+        candidates = list(dict.fromkeys((*stored, *new)))
         self.load(codec, candidates)
         found = (self.copy(codec, k, head) for k in candidates if (head := self.heads[k]))
         return [record for record in found if (name, key) in codec.lifecycle.keys(record)]

@@ -8,13 +8,14 @@ from typing import Any
 
 import orjson
 
+from erstwhile.core.access import require_role
 from erstwhile.core.ambient import Ambient, Frame
 from erstwhile.core.reader import Reader
 from erstwhile.core.registry import Registry
 from erstwhile.core.transactions import Transactions
 from erstwhile.core.unit import Step, Unit
 from erstwhile.domain import checks
-from erstwhile.domain.actors import Actor, kind_of
+from erstwhile.domain.actors import SYSTEM, Actor, kind_of
 from erstwhile.domain.aggregate import A
 from erstwhile.domain.errors import (
     AccessDenied,
@@ -28,6 +29,8 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.events import Event
 from erstwhile.domain.lifecycle import Keys
+from erstwhile.domain.memberships.membership import Joined, Membership
+from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.scope import SHARED, Scope
 from erstwhile.domain.text import checked, count
 from erstwhile.domain.timers import held_keys, next_keys
@@ -92,7 +95,7 @@ class Writer:
             choice,
             extra,
         )
-        if type(event) in codec.lifecycle.effectful and not frame.importing:
+        if type(event) in codec.lifecycle.effectful:
             fired: A = self._transactions.atomically(partial(self._stage_with_effects, command))
             return fired
         unit = frame.unit
@@ -111,11 +114,21 @@ class Writer:
         codec, key, before, after, row, *_ = unit.steps[offset]
         kind = type(command[3])
         transition = checks.select(codec.cls, key[2], before.state if before else None, kind)
-        for name in transition.deferred:
+        for name in () if frame.importing else transition.deferred:
             unit.defer(f"effect {name}", ambient.scope())
-        inside = {"actor": command[4], "context": row[11], "depth": frame.depth + 1}
+        actor, roles = command[4], () if before else codec.lifecycle.creator
+        inside = {"actor": actor, "context": row[11], "depth": frame.depth + 1}
         with ambient.using(cause=-offset - 1, **inside), ambient.running():
-            for effect in transition.effects:
+            if roles and actor is None:
+                raise AccessDenied(
+                    f"the creator of a {codec.name} gets a role, so it needs an actor"
+                )
+            if roles and actor is not SYSTEM:
+                target = Target(codec.name, key[2])
+                joined = Joined(target=target, member=str(actor), roles=roles)
+                with ambient.using(scope=command[2]):
+                    self.fire(Membership, target.key(actor), joined, at=from_micros(after.at))
+            for effect in () if frame.importing else transition.effects:
                 effect(codec.load(after.data), unit.record(offset, ambient.now()))
         return aggregate
 
@@ -138,8 +151,8 @@ class Writer:
         """Check, apply, and add to the transaction. Until the last step nothing has changed."""
         lifecycle, kind, (name, tenant, id) = codec.lifecycle, type(event), record
         head = unit.heads.get(record) or unit.target(codec, record)
-        if scope.workspace:
-            self.require_access(unit, codec, record, scope, kind)
+        if scope.workspace or lifecycle.restricted:
+            self.require_access(unit, codec, record, scope, kind, actor)
         version, source, workspace, earliest = head[:4] if head else (0, "", scope.workspace, None)
         data, event = codec.encode(event)
         if key is not None and head and (earlier := unit.keyed(record, key)):
@@ -190,13 +203,25 @@ class Writer:
         return aggregate
 
     def require_access(
-        self, unit: Unit, codec: Codec[Any], record: Key, scope: Scope, event: type[Event]
+        self,
+        unit: Unit,
+        codec: Codec[Any],
+        record: Key,
+        scope: Scope,
+        event: type[Event],
+        actor: Actor | None,
     ) -> None:
         """Refuse a caller who may not fire `event` at a loaded record."""
-        head = unit.heads[record]
-        if head is not None and not scope.sees(head.workspace):
-            checks.select(codec.cls, record[2], None, event)
-            raise AccessDenied(f"{checks.label(codec.cls, record[2])} is in another workspace")
+        head, (type, tenant, id) = unit.heads[record], record
+        seen = head if head and scope.sees(head.workspace) else None
+        if roles := codec.lifecycle.roles(event, seen.state if seen else None):
+            target = Target(type, id, seen.workspace if seen else scope.workspace)
+            require_role(
+                self._registry, unit, tenant, target, actor, roles, f"{event.__stored_name__} on"
+            )
+        if seen is not head:
+            checks.select(codec.cls, id, None, event)
+            raise AccessDenied(f"{checks.label(codec.cls, id)} is in another workspace")
 
     def copy(self, unit: Unit, codec: Codec[A], record: Key, scope: Scope) -> A:
         """A loaded record, or a blank one if it does not exist yet."""

@@ -5,7 +5,8 @@ from decimal import Decimal
 from erstwhile.domain import snapshots
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle, Transition
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.transition import Transition
 
 
 class Drafted(Event):
@@ -52,8 +53,9 @@ class Invoice(Aggregate):
         Transition(LineAdded, source="draft"),
         Transition(Sent, source="draft", to="sent", guards=[has_lines]),
         Transition(Paid, source="sent", to="paid"),
-        Transition(Voided, source=["draft", "sent"], to="void"),
+        Transition(Voided, source=["draft", "sent"], to="void", roles=["approver"]),
         terminal=["paid", "void"],
+        creator="author",
         snapshots=[snapshots.Count(3), snapshots.Terminal()],
     )
 

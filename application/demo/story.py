@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from erstwhile.demo.billing import Drafted, Invoice, LineAdded, Paid, Sent, Voided
+from erstwhile.domain.actors import SYSTEM
 from erstwhile.domain.errors import Refused
 from erstwhile.domain.events import Event
 from erstwhile.engine import Engine
@@ -43,10 +44,11 @@ def _told(invoice: Invoice) -> str:
 def month(engine: Engine) -> Iterator[str]:
     """Writes the invoices."""
     yield "A month of invoices"
+    engine.memberships.of(Invoice).add("ada", role="approver", actor=SYSTEM)
     for number, id, event, actor in _MONTH:
         engine.fire(Invoice, id, event, actor=actor, at=day(number))
     states = ", ".join(f"{n} {state}" for state, n in engine.counts(Invoice).items())
-    yield f"{engine.position()} events: {states}"
+    yield f"{len(_MONTH)} events: {states}"
 
 
 def time_travel(engine: Engine) -> Iterator[str]:
@@ -78,4 +80,18 @@ def snapshot(engine: Engine) -> Iterator[str]:
     )
 
 
-PARTS = [month, time_travel, refusal, snapshot]
+def roles(engine: Engine) -> Iterator[str]:
+    """Invites someone to a role that an event needs."""
+    yield "Roles and invitations"
+    void = Voided(reason="Sent twice")
+    yield str(engine.explain(Invoice, "inv-2", void, actor="kim"))
+    team = engine.memberships.of(Invoice, "inv-2")
+    week = timedelta(days=7)
+    invitation = team.invite("kim@example.com", role="approver", expires_in=week, actor="ada")
+    team.invite("sam@example.com", role="viewer", expires_in=week, actor="ada")
+    team.accept(invitation.token, member="kim")
+    for grant in engine.memberships.who_can(Invoice, "inv-2", Voided):
+        yield f"{grant.member} is {grant.role} of {grant.target}, thanks to {grant.granted_by}"
+
+
+PARTS = [month, time_travel, refusal, snapshot, roles]

@@ -1,0 +1,1 @@
+"""Memberships, their invitations, and the targets that they are for."""

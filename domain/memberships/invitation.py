@@ -1,0 +1,112 @@
+"""A membership before its member exists."""
+
+from datetime import datetime
+from hashlib import sha256
+from hmac import compare_digest
+from typing import Any
+
+from pydantic import Field
+
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.errors import InvitationRefused
+from erstwhile.domain.events import Event
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.transition import Transition
+
+
+class Invited(Event):
+    """An address was invited. Only a hash of the token is kept."""
+
+    target: Target
+    address: str
+    roles: tuple[str, ...]
+    attributes: dict[str, Any]
+    token_hash: str
+    invited_at: datetime
+    expires_at: datetime | None
+
+
+class Accepted(Event):
+    """The invitation became this membership."""
+
+    member: str
+    membership: str
+
+
+class Revoked(Event):
+    """It was withdrawn, perhaps for a newer one."""
+
+    replaced_by: str | None = None
+
+
+class Expired(Event):
+    """Its deadline passed."""
+
+
+def hashed(token: str) -> str:
+    """What is stored of a token, which is random enough to need no salt."""
+    return sha256(token.encode(errors="replace")).hexdigest()
+
+
+def address_key(target: Target, address: str) -> str:
+    """Addresses that differ only in case are the same."""
+    return target.key(address.casefold())
+
+
+class Invitation(Aggregate, name="erstwhile.invitation", scoped="optional"):
+    """Its state is pending, accepted, revoked or expired."""
+
+    target: Target = Target()
+    address: str = ""
+    roles: tuple[str, ...] = ()
+    attributes: dict[str, Any] = Field(default_factory=dict)
+    token_hash: str = Field("", repr=False)
+    invited_at: datetime | None = None
+    expires_at: datetime | None = None
+    membership: str | None = None
+
+    lifecycle = Lifecycle(
+        Transition(Invited, to="pending"),
+        Transition(Accepted, source="pending", to="accepted"),
+        Transition(Revoked, source="pending", to="revoked"),
+        Transition(Expired, source="pending", to="expired", after=lambda it: it.expires_at),
+        terminal=["accepted", "revoked", "expired"],
+        snapshots=[],
+        claims={
+            "address": lambda it: (
+                address_key(it.target, it.address) if it.state == "pending" else None
+            )
+        },
+        indexes={
+            "ever": lambda it: it.target.key(),
+            "target": lambda it: it.target.key() if it.state == "pending" else None,
+        },
+    )
+
+    @property
+    def role(self) -> str:
+        """The last of the invited roles."""
+        return self.roles[-1]
+
+    def is_open(self, now: datetime) -> bool:
+        """Expiry holds from the deadline on, whether or not a worker has recorded it."""
+        return self.state == "pending" and (self.expires_at is None or now < self.expires_at)
+
+    def require_acceptable(self, token: str, target: Target, now: datetime) -> None:
+        """Refuse, with the reason, unless `token` may be accepted for `target`."""
+        if not compare_digest(self.token_hash, hashed(token)):
+            raise InvitationRefused("unknown")
+        if self.target != target:
+            raise InvitationRefused("other_target")
+        if not self.is_open(now):
+            reasons = {"accepted": "used", "revoked": "revoked"}
+            raise InvitationRefused(reasons.get(self.state, "expired"))
+
+    def apply(self, event: Event) -> None:
+        match event:
+            case Invited():
+                for name, value in event:
+                    setattr(self, name, value)
+            case Accepted():
+                self.membership = event.membership

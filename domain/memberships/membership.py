@@ -1,0 +1,70 @@
+"""One member of one target. Its id is `target.key(member)`."""
+
+from typing import Any
+
+from pydantic import Field
+
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.events import Event
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.transition import ANY, Transition
+
+
+class Joined(Event):
+    """Someone became a member, or a member's roles and attributes were set anew."""
+
+    target: Target
+    member: str
+    roles: tuple[str, ...]
+    attributes: dict[str, Any] = Field(default_factory=dict)
+    invitation: str | None = None
+
+
+class RolesChanged(Event):
+    """These are now the member's roles."""
+
+    roles: tuple[str, ...]
+
+
+class Left(Event):
+    """The member left, or was removed."""
+
+
+class Membership(Aggregate, name="erstwhile.membership", scoped="optional"):
+    """`invitation` is the id of the one that was last accepted for it."""
+
+    target: Target = Target()
+    member: str = ""
+    roles: tuple[str, ...] = ()
+    attributes: dict[str, Any] = Field(default_factory=dict)
+    invitation: str | None = None
+
+    lifecycle = Lifecycle(
+        Transition(Joined, to="active"),
+        Transition(Joined, source=ANY, to="active"),
+        Transition(RolesChanged, source="active"),
+        Transition(Left, source="active", to="left"),
+        indexes={
+            "ever": lambda it: it.target.key(),
+            "target": lambda it: it.target.key() if it.roles else None,
+            "member": lambda it: it.member if it.roles else None,
+            "role": lambda it: [it.target.key(role) for role in it.roles],
+        },
+    )
+
+    @property
+    def role(self) -> str | None:
+        """The role that was given last."""
+        return self.roles[-1] if self.roles else None
+
+    def apply(self, event: Event) -> None:
+        match event:
+            case Joined():
+                self.target, self.member, self.roles = event.target, event.member, event.roles
+                self.attributes = self.attributes | event.attributes
+                self.invitation = event.invitation or self.invitation
+            case RolesChanged():
+                self.roles = event.roles
+            case Left():
+                self.roles, self.attributes, self.invitation = (), {}, None
