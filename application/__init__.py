@@ -12,9 +12,11 @@ from erstwhile.domain.errors import (
     DefinitionError,
     EffectLoop,
     ErstwhileError,
+    FieldInUse,
     GuardFailed,
     InvalidInput,
     InvalidTransition,
+    InvalidValue,
     InvitationRefused,
     KeyReused,
     LastHolder,
@@ -39,7 +41,10 @@ from erstwhile.domain.lifecycle import Lifecycle
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction, current
 from erstwhile.domain.transition import ANY, Transition
+from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.objects import Attachment, Upload
 from erstwhile.engine import Engine
+from erstwhile.infrastructure.blobs import BlobStore
 from erstwhile.projections.projection import Projection
 from erstwhile.projections.time_in_state import TimeInState
 
@@ -50,6 +55,8 @@ __all__ = [
     "ActivityRecorded",
     "Agent",
     "Aggregate",
+    "Attachment",
+    "BlobStore",
     "Case",
     "ClaimTaken",
     "Conflict",
@@ -60,10 +67,13 @@ __all__ = [
     "Event",
     "Explanation",
     "F",
+    "FieldInUse",
+    "FieldType",
     "Filter",
     "GuardFailed",
     "InvalidInput",
     "InvalidTransition",
+    "InvalidValue",
     "InvitationRefused",
     "KeyReused",
     "LastHolder",
@@ -88,6 +98,7 @@ __all__ = [
     "Transition",
     "UnknownEvent",
     "UnreadableEvent",
+    "Upload",
     "current",
     "snapshots",
 ]

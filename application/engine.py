@@ -25,6 +25,7 @@ from erstwhile.domain.changes import Change
 from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import unknown
 from erstwhile.domain.events import Event, Record
+from erstwhile.domain.filters import Where
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Protection
@@ -33,22 +34,30 @@ from erstwhile.domain.running import Transaction
 from erstwhile.domain.scope import EVERYTHING, Scope
 from erstwhile.domain.snapshots import Snapshots
 from erstwhile.domain.times import Moment
+from erstwhile.domain.values.catalogue import Catalogue
+from erstwhile.domain.values.values import Values as StoredValues
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure import log
+from erstwhile.infrastructure.blobs import BlobStore
 from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections.projection import Projection, R
 from erstwhile.projections.verify import Difference, verify
 from erstwhile.services.memberships import Memberships
 from erstwhile.services.outbox import Outbox
+from erstwhile.services.values.definitions import Definitions
+from erstwhile.services.values.fields import Fields
+from erstwhile.services.values.querying import Querying
+from erstwhile.services.values.values import Values
+from erstwhile.services.values.writing import ValueWriter
 from erstwhile.services.webhooks import Webhooks
 
 
 class Engine:
     """Opens or creates a store: a file path, ":memory:", or a libpq URL.
 
-    `types` lists the application's aggregates and projections. The resolvers supply the scope
-    (a tenant, or a tenant and a workspace) and the actor where no block sets them.
+    `types` lists the application's aggregates, projections and field types. The resolvers supply
+    the scope (a tenant, or a tenant and a workspace) and the actor where no block sets them.
     `lock_timeout` is the longest wait, in seconds, for a lock or for one of the `pool_size`
     connections. An engine is safe across threads and after a fork.
     """
@@ -65,13 +74,21 @@ class Engine:
         pool_size: int = 10,
         retries: Retries | None = None,
         webhook_networks: Sequence[str] = (),
+        blobs: BlobStore | None = None,
     ) -> None:
-        registry = Registry(types, [Case, Webhook, Membership, Invitation, Protection])
+        registry = Registry(
+            types, [Case, Webhook, Membership, Invitation, Protection, Catalogue, StoredValues]
+        )
         store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
             ambient = Ambient(clock, scope_resolver, actor_resolver)
             self._parts = parts = Parts(store, registry, ambient, retries or Retries())
             self.memberships = Memberships(parts)
+            definitions = Definitions(parts)
+            writer = ValueWriter(parts, definitions, blobs)
+            self._querying = Querying(parts, definitions)
+            self.fields = Fields(parts, definitions, writer)
+            self.values = Values(parts, definitions, writer, self._querying)
             self.outbox = Outbox(parts)
             self.webhooks = Webhooks(parts, webhook_networks)
         except BaseException:
@@ -138,11 +155,18 @@ class Engine:
         state: str | Sequence[str] | None = None,
         at: datetime | None = None,
         position: int | None = None,
+        where: Where | None = None,
+        order_by: str | Sequence[str] | None = None,
         after: str | Aggregate | None = None,
         limit: int | None = None,
+        offset: int = 0,
     ) -> list[A]:
-        """Records in id order. For the next page, pass the last record or its id as `after`."""
-        return self._parts.finder.find(cls, Moment.of(None, at, position), state, after, limit)
+        """Records by `order_by`, then by id. In id order, page with the last record as `after`."""
+        finder = self._parts.finder
+        chosen = finder.selection(cls, Moment.of(None, at, position), state, after, limit, offset)
+        if where is None and not order_by:
+            return finder.find(cls, chosen)
+        return self._querying.find(cls, chosen, where, order_by)
 
     def counts(
         self, cls: type[Aggregate], *, at: datetime | None = None, position: int | None = None

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from pydantic_core import to_jsonable_python
+
 from erstwhile.domain.actors import kind_of
 from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.events import Record
 
 
-def record_view(aggregate: Aggregate) -> dict[str, Any]:
-    """A record, with its tenant and workspace where it has them."""
+def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A record, with its tenant, workspace and custom values where it has them."""
     scope = {"tenant": aggregate.tenant, "workspace": aggregate.workspace}
+    scope |= {"values": to_jsonable_python(values)}
     return {
         "type": aggregate.__stored_name__,
         "id": aggregate.id,

@@ -1,5 +1,6 @@
 """The base class of every record type."""
 
+from collections.abc import Sequence
 from datetime import date
 from functools import cached_property
 from inspect import get_annotations
@@ -11,6 +12,7 @@ from pydantic.fields import FieldInfo
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.events import STORED, Event, name_class, require_storable
 from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.text import MAX_ID_BYTES
 
 ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
 
@@ -19,7 +21,8 @@ class Aggregate(BaseModel):
     """A record's state. Subclass it with fields, a `lifecycle` and an `apply` method.
 
     The class takes `name` (its stored name), `revision` (raise it when a helper of `apply`
-    changes) and `scoped` (True, False, or "optional" for the current scope if there is one).
+    changes), `scoped` (True, False, or "optional" for the current scope if there is one) and
+    `field_types` (the only types that its custom fields may have).
     """
 
     model_config = STORED
@@ -34,6 +37,8 @@ class Aggregate(BaseModel):
     __stored_name__: ClassVar[str]
     __scoped__: ClassVar[bool | Literal["optional"]] = False
     __revision__: ClassVar[int] = 1
+    __field_types__: ClassVar[tuple[str, ...] | None] = None
+    __id_bytes__: ClassVar[int] = MAX_ID_BYTES
 
     def apply(self, event: Event) -> None:
         """Change the fields to reflect `event`. It runs again on replay, so it never judges."""
@@ -49,6 +54,7 @@ class Aggregate(BaseModel):
         name: str | None = None,
         scoped: bool | Literal["optional"] | None = None,
         revision: int | None = None,
+        field_types: Sequence[str] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init_subclass__(**kwargs)
@@ -59,6 +65,8 @@ class Aggregate(BaseModel):
             cls.__scoped__ = scoped
         if revision is not None:
             cls.__revision__ = revision
+        if field_types is not None:
+            cls.__field_types__ = tuple(field_types)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:

@@ -37,6 +37,19 @@ class LimitExceeded(InvalidInput):
     """The input is past a stated limit."""
 
 
+class InvalidValue(InvalidInput):
+    """`errors` maps every faulty field to its reasons."""
+
+    def __init__(self, errors: dict[str, list[str]], subject: str = "") -> None:
+        faults = "; ".join(f"{name}: {', '.join(reasons)}" for name, reasons in errors.items())
+        super().__init__(f"{subject} is refused: {faults}" if subject else faults)
+        self.errors = errors
+
+
+class FieldInUse(Refused):
+    """A field cannot be deleted or changed while it has values, or is being converted."""
+
+
 class EffectLoop(LimitExceeded):
     """Effects fired events whose effects fired events, too many levels deep."""
 

@@ -105,6 +105,38 @@ class F:
         """From `low` to `high`, both included."""
         return Condition(self.name, "between", (low, high))
 
+    def contains(self, text: str) -> Filter:
+        """The value holds `text`, in any case."""
+        return Condition(self.name, "contains", text)
+
+    def not_contains(self, text: str) -> Filter:
+        """The value is present and does not hold `text`, in any case."""
+        return Condition(self.name, "not_contains", text)
+
+    def starts_with(self, text: str) -> Filter:
+        """The value starts with `text`, in any case."""
+        return Condition(self.name, "starts_with", text)
+
+    def ends_with(self, text: str) -> Filter:
+        """The value ends with `text`, in any case."""
+        return Condition(self.name, "ends_with", text)
+
+    def any_eq(self, element: object) -> Filter:
+        """The list holds `element`."""
+        return Condition(self.name, "any_eq", element)
+
+    def all_eq(self, elements: Sequence[object]) -> Filter:
+        """The list holds all of `elements`."""
+        return Condition(self.name, "all_eq", elements)
+
+    def currency_eq(self, code: str) -> Filter:
+        """The amount is in this currency."""
+        return Condition(self.name, "currency_eq", code)
+
+    def references(self, record: object) -> Filter:
+        """The value refers to this record, or to this id."""
+        return Condition(self.name, "references", record)
+
     def is_null(self, *, include_missing: bool = False) -> Filter:
         """The value is None, or with `include_missing`, there is none at all."""
         return Condition(self.name, "is_null", include_missing)

@@ -6,7 +6,7 @@ from typing import Any
 from erstwhile.domain.errors import DefinitionError, unknown
 from erstwhile.domain.events import Event
 from erstwhile.domain.snapshots import Count, Policy, Strategy, Terminal
-from erstwhile.domain.text import checked, fitted, stored_name
+from erstwhile.domain.text import Noted, checked, fitted, stored_name
 from erstwhile.domain.transition import ANY, Transition, functions, is_many, named_effects, names
 
 Lookup = Callable[[Any], str | Iterable[str] | None]
@@ -138,6 +138,8 @@ class Lifecycle:
 
 def lookup_key(name: str, key: object) -> str:
     """A look-up key as it is stored."""
+    if type(key) is Noted:
+        return key
     return checked(f"a key of {name!r}", fitted(key) if isinstance(key, str) else key)
 
 

@@ -13,13 +13,13 @@ def sortable(number: Decimal | int) -> str:
     number = Decimal(number)
     if not number.is_finite():
         raise InvalidInput(f"{number} is not a finite number")
-    negative, digits, _ = number.as_tuple()
-    exponent = number.adjusted()
-    if len(digits) > MAX_DIGITS or abs(exponent) > MAX_DIGITS:
+    mantissa, _, power = f"{number:e}".partition("e")
+    negative, exponent = mantissa[0] == "-", int(power)
+    if len(mantissa) > MAX_DIGITS + 2 or abs(exponent) > MAX_DIGITS:
         raise LimitExceeded(f"a number may have {MAX_DIGITS} digits, and an exponent of as much")
     if not number:
         return "1"
-    text = "".join(map(str, digits)).rstrip("0")
+    text = mantissa.lstrip("-").replace(".", "").rstrip("0")
     if negative:
         return f"0{500 - exponent:03}{text.translate(_NINES)}~"
     return f"2{500 + exponent:03}{text}"

@@ -13,6 +13,19 @@ _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.:-]{0,62}")
 _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
+class Noted(str):
+    """A look-up key that is stored with a note, which must follow from the key."""
+
+    note: str
+
+    @classmethod
+    def of(cls, key: str, note: str) -> "Noted":
+        """A key and its note."""
+        noted = cls(key)
+        noted.note = note
+        return noted
+
+
 def checked(what: str, text: object, limit: int = MAX_ID_BYTES) -> str:
     """`text` as a plain string that both stores keep exactly."""
     if type(text) is str and 0 < len(text) <= limit and text.isascii() and "\0" not in text:
@@ -41,6 +54,8 @@ def count(what: str, number: object, least: int = 0) -> int:
 
 def fitted(text: str) -> str:
     """`text`, or where it is too long for an index, its start and its hash."""
+    if len(text) <= MAX_ID_BYTES // 4:
+        return text
     raw = text.encode(errors="surrogatepass")
     if len(raw) <= MAX_ID_BYTES:
         return text

@@ -113,4 +113,4 @@ def named_effects(
 
 def is_many(value: object) -> bool:
     """Whether `value` is a collection, and not one string."""
-    return isinstance(value, Iterable) and not isinstance(value, str)
+    return hasattr(value, "__iter__") and not isinstance(value, str)

@@ -42,15 +42,19 @@ class Derived:
         """Note that an event changed the keys under which a record is found."""
         type, tenant, id = record
         for name, key in before - after:
-            entry = (type, name, key, tenant, id)
+            entry = (type, name, str(key), tenant, id)
             index = self._open.pop(entry, None)
             if index is None:
                 self.closed.append((position, at, *entry))
             else:
-                self.opened[index] = (type, name, 1, *self.opened[index][3:8], position, at)
+                row = self.opened[index]
+                self.opened[index] = (type, name, 1, *row[3:8], position, at, row[10])
         for name, key in after - before:
             self._open[type, name, key, tenant, id] = len(self.opened)
-            self.opened.append((type, name, 0, key, tenant, id, position, at, None, None))
+            note = getattr(key, "note", None)
+            self.opened.append(
+                (type, name, 0, str(key), tenant, id, position, at, None, None, note)
+            )
 
 
 class Batch(Derived):

@@ -21,7 +21,7 @@ from erstwhile.infrastructure.fingerprint import digest, logic, schema
 
 _SCALARS = (str, int, bool, Decimal, date, UUID)
 # A validated field of one of these types reads back as that type, so `==` is check enough.
-_PLAIN = (*_SCALARS, dict[str, str], list[str])
+_PLAIN = (*_SCALARS, dict[str, str], list[str], dict[str, list[str] | None])
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -32,7 +32,11 @@ class Codec(Generic[A]):
         if not isinstance(getattr(cls, "lifecycle", None), Lifecycle):
             raise DefinitionError(f"{cls.__name__} needs `lifecycle = Lifecycle(...)`")
         self.cls = cls
-        self.name, self.scoped = cls.__stored_name__, cls.__scoped__
+        self.name, self.scoped, self.id_bytes = (
+            cls.__stored_name__,
+            cls.__scoped__,
+            cls.__id_bytes__,
+        )
         self.lifecycle = lifecycle = cls.lifecycle
         self.load: Callable[[str], A] = _reader(cls)
         self._dump = _writer(cls)

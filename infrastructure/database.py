@@ -27,6 +27,7 @@ class Database(ABC):
 
     types: ClassVar[Mapping[str, str]]
     exact_numbers: ClassVar[bool]
+    locator: ClassVar[str]  # the function that finds one text in another
     url: str  # what another process would open; `label` is what may be shown
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
@@ -131,6 +132,12 @@ class Database(ABC):
                 + (f" WHERE {index.where}" if index.where else "")
             )
 
+    def for_each(
+        self, wanted: Mapping[str, str], select: str, table: str, where: str, param: str = ":wanted"
+    ) -> str:
+        """As `nested`, for each row of a `packed` parameter that has the columns `wanted`."""
+        return self.nested(self._listed(wanted, param), select, table, where)
+
     def drop(self, name: str) -> None:
         """Drop a table if it exists."""
         self.write(f"DROP TABLE IF EXISTS {name}")
@@ -179,8 +186,11 @@ class Database(ABC):
     def _hold(self, tables: Sequence[Table]) -> None: ...
 
     @abstractmethod
-    def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
-        """SQL that runs one indexed query for each row `w` of the parameter `:wanted`."""
+    def nested(self, outer: str, select: str, table: str, where: str) -> str:
+        """SQL that runs one indexed query for each row `w` of the query `outer`."""
+
+    @abstractmethod
+    def _listed(self, columns: Mapping[str, str], param: str) -> str: ...
 
     @abstractmethod
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...

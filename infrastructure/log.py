@@ -186,6 +186,19 @@ def _matching(db: Database, column: str, values: Sequence[int]) -> list[Row]:
     return db.read(sql, {"wanted": packed([[value] for value in set(values)])})
 
 
+def transaction(db: Database, first: int) -> list[Row]:
+    """The whole rows of the commit whose first position is `first`."""
+    sql = f"SELECT {EVENTS.names} FROM {EVENTS} WHERE position >= :start AND position < :end"
+    rows: list[Row] = []
+    start, size = first, 16
+    while True:
+        page = sorted(db.read(sql, {"start": start, "end": start + size}))
+        rows += [row for row in page if row[1] == first]
+        if not page or page[-1][1] != first:
+            return rows
+        start, size = start + size, PAGE
+
+
 def is_imported(extra: str | None) -> bool:
     """Whether an event is imported history, which sets nothing off."""
     return bool(extra and orjson.loads(extra).get("imported"))

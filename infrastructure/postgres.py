@@ -26,7 +26,7 @@ from erstwhile.infrastructure.watching import Watch
 _PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
 _LISTS = ("checks", "claims", "events", "states", "snapshots", "closed", "opened", "outbox")
 _APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(_LISTS)})"
-_SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin", "jit")
+_SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
 # Without these, a server that has vanished is waited for as long as the system allows.
 _DEFAULTS = {"connect_timeout": 5, "keepalives_idle": 10, "keepalives_interval": 5}
 
@@ -43,8 +43,10 @@ class PostgresStore(Store, PostgresProcessRecorder):
         "decimal": "numeric",
         "time": "timestamptz",
         "date": "date",
+        "blob": "bytea",
     }
     exact_numbers = True
+    locator = "strpos"
 
     def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
         super().__init__(
@@ -156,17 +158,18 @@ class PostgresStore(Store, PostgresProcessRecorder):
     def watch(self) -> Watch:
         return _Listener(self, self._connect)
 
-    def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
-        # OFFSET 0 keeps the planner from turning the loop into a scan of the whole table.
-        given = self._unpacked(list(wanted.values()))
-        return (
-            f"SELECT found.* FROM ({given}) w({', '.join(wanted)}), "
-            f"LATERAL (SELECT {select} FROM {table} WHERE {where} OFFSET 0) found"
-        )
+    def _listed(self, columns: Mapping[str, str], param: str) -> str:
+        given = self._unpacked(list(columns.values()), param)
+        return f"SELECT * FROM ({given}) given({', '.join(columns)})"
 
-    def _unpacked(self, kinds: Sequence[str]) -> str:
+    def nested(self, outer: str, select: str, table: str, where: str) -> str:
+        # OFFSET 0 keeps the planner from turning the loop into a scan of the whole table.
+        inner = f"SELECT {select} FROM {table} WHERE {where} OFFSET 0"
+        return f"SELECT found.* FROM ({outer}) w, LATERAL ({inner}) found"
+
+    def _unpacked(self, kinds: Sequence[str], param: str = ":wanted") -> str:
         columns = (f"(r->>{i})::{self.types[k.rstrip('?')]} AS c{i}" for i, k in enumerate(kinds))
-        return f"SELECT {', '.join(columns)} FROM jsonb_array_elements(:wanted) r"
+        return f"SELECT {', '.join(columns)} FROM jsonb_array_elements({param}) r"
 
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
         try:
@@ -182,7 +185,9 @@ class PostgresStore(Store, PostgresProcessRecorder):
 
     def _begin(self, connection: Any, write: bool) -> None:
         begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")
-        self._execute(connection, f"{begin}; SET LOCAL lock_timeout = {self._wait}", None)
+        self._execute(
+            connection, f"{begin}; SET LOCAL lock_timeout = {self._wait}; SET LOCAL jit = off", None
+        )
 
     def _lock(self, name: str) -> None:
         if name == SETUP:

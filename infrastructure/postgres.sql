@@ -124,7 +124,7 @@ BEGIN
     IF opening IS NOT NULL THEN
         INSERT INTO erstwhile_lookups
         SELECT r->>0, r->>1, (r->2)::bigint, r->>3, r->>4, r->>5, first_position + (r->6)::bigint,
-            (r->7)::bigint, first_position + (r->>8)::bigint, (r->>9)::bigint
+            (r->7)::bigint, first_position + (r->>8)::bigint, (r->>9)::bigint, r->>10
         FROM jsonb_array_elements(opening) r;
     END IF;
 

@@ -87,8 +87,10 @@ SNAPSHOTS = Table(
 LOOKUPS = Table(
     "erstwhile_lookups",
     {"type": "text", "name": "text", "closed": "int", "key": "text", "tenant": "text", "id": "text"}
-    | {"since_position": "int", "since_at": "int", "until_position": "int?", "until_at": "int?"},
+    | {"since_position": "int", "since_at": "int", "until_position": "int?", "until_at": "int?"}
+    | {"note": "text?"},
     ("type", "name", "closed", "key", "tenant", "id", "since_position"),
+    (Index("id, tenant, key", where="name = 'erstwhile.value'"),),
 )
 TRACKING = Table(
     "erstwhile_tracking",
@@ -110,7 +112,13 @@ ATTEMPTS = Table(
     | {"status": "int?", "error": "text?"},
     ("webhook", "at", "position", "attempt"),
 )
+BLOBS = Table(
+    "erstwhile_blobs",
+    {"tenant": "text", "digest": "text", "content": "blob"},
+    ("tenant", "digest"),
+    clustered=False,
+)
 META = Table("erstwhile_meta", {"name": "text", "value": "text"}, ("name",))
 
 DERIVED = (STATE, SNAPSHOTS, LOOKUPS)
-TABLES = (META, EVENTS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS)
+TABLES = (META, EVENTS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS, BLOBS)

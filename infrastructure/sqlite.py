@@ -2,8 +2,8 @@
 
 import sqlite3
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
@@ -45,8 +45,10 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         "int": "INTEGER",
         "bool": "INTEGER",
         "real": "REAL",
+        "blob": "BLOB",
     }
     exact_numbers = False
+    locator = "instr"
 
     def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
         if path in (MEMORY, _SCRATCH):
@@ -153,7 +155,8 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         return bool(self.read("SELECT 1 FROM sqlite_master WHERE name = :name", {"name": name}))
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
-        self._many(f"INSERT INTO {table} VALUES ({_marks(table)})", rows)
+        with self._connection() as connection:
+            _insert(connection, table, rows)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         self._many(f"INSERT INTO {table} VALUES ({_marks(table)}) {self._on_conflict(table)}", rows)
@@ -182,23 +185,25 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
     def _hold(self, tables: Sequence[Table]) -> None:
         """A read transaction sees the schema of its own moment."""
 
-    def for_each(self, wanted: Mapping[str, str], select: str, table: str, where: str) -> str:
-        columns = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(wanted))
+    def _listed(self, columns: Mapping[str, str], param: str) -> str:
+        named = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(columns))
+        return f"SELECT {named} FROM json_each({param})"
+
+    def nested(self, outer: str, select: str, table: str, where: str) -> str:
         # CROSS JOIN fixes the order of the loops.
-        return (
-            f"SELECT {select} FROM (SELECT {columns} FROM json_each(:wanted)) w "
-            f"CROSS JOIN {table} WHERE {where}"
-        )
+        return f"SELECT {select} FROM ({outer}) w CROSS JOIN {table} WHERE {where}"
 
     def _many(self, sql: str, rows: Sequence[Row]) -> None:
-        connection = self._pinned.get()
-        if connection is None:
-            with self.locked():
-                return self._many(sql, rows)
-        try:
+        with self._connection() as connection:
             connection.executemany(sql, rows)
-        except sqlite3.Error as error:
-            raise self._translated(error) from error
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlite3.Connection]:
+        with nullcontext() if self._pinned.get() else self.locked():
+            try:
+                yield self._pinned.get()
+            except sqlite3.Error as error:
+                raise self._translated(error) from error
 
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
         try:
@@ -289,7 +294,7 @@ def _placed(batch: Batch, first: int) -> Derived:
         return placed
     placed.closed = [(first + until, *rest) for until, *rest in batch.closed]
     placed.opened = [
-        (*entry, first + since, since_at, None if until is None else first + until, until_at)
-        for *entry, since, since_at, until, until_at in batch.opened
+        (*entry, first + since, since_at, None if until is None else first + until, until_at, note)
+        for *entry, since, since_at, until, until_at, note in batch.opened
     ]
     return placed

@@ -71,6 +71,7 @@ class Column:
         self._limit = MAX_ID_BYTES if indexed else 2**30
         self.comparable = True
         self._scalar = scalar = _scalar(annotation)
+        self.is_text = scalar is str
         self._write: Convert
         self._read: Convert
         if scalar in _KINDS:
@@ -99,12 +100,14 @@ class Column:
         """A stored value."""
         return None if stored is None else self._read(stored)
 
-    def cast(self, operand: Any) -> Any:
+    def operand(self, raw: Any) -> Any:
         """A filter's operand as a value of this field."""
         try:
-            return self._adapter.validate_python(operand)
+            value = self._adapter.validate_python(raw)
         except ValidationError as error:
             raise InvalidInput(f"{self.name}: {why(error)}") from None
+        self.write(value)
+        return value
 
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:

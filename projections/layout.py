@@ -110,7 +110,7 @@ class Layout(Generic[R]):
         sql, op, column = self._sql(condition.name), condition.op, self._columns[condition.name]
 
         def operand(value: Any) -> str:
-            value = column.cast(value)
+            value = column.operand(value)
             return params.add(
                 sortable(value) if column.name in self._sorted else column.write(value)
             )

@@ -1,7 +1,7 @@
 """Queries over many records of one type, now or at a past moment."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import orjson
@@ -10,7 +10,7 @@ from erstwhile.domain.scope import Scope
 from erstwhile.domain.snapshots import Snapshot
 from erstwhile.domain.times import NOW, Moment, from_micros
 from erstwhile.infrastructure import log
-from erstwhile.infrastructure.batch import Key
+from erstwhile.infrastructure.batch import Key, Row
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.infrastructure.database import Database, packed
 from erstwhile.infrastructure.schema import EVENTS, SNAPSHOTS, STATE
@@ -55,39 +55,61 @@ def counts(db: Database, type: str, scope: Scope, moment: Moment) -> dict[str, i
     return dict(sorted((+totals).items(), key=lambda item: (-item[1], item[0])))
 
 
+class Selection(NamedTuple):
+    """Which records, and which page. `after` is an id, and perhaps its tenant."""
+
+    scope: Scope
+    moment: Moment
+    states: Sequence[str] | None
+    after: tuple[str, str | None] | None
+    limit: int
+    offset: int
+
+
 def find(
     db: Database,
     type: str,
-    scope: Scope,
-    moment: Moment,
-    states: Sequence[str] | None,
-    after: tuple[str, str | None] | None,
-    limit: int,
-) -> list[Match]:
-    """Records in id order, from past `after`, which is an id and perhaps its tenant."""
-    params = scoped(type, scope, moment) | {"limit": limit}
-    version, state, where = "s.version", "s.state", [visible(scope, "s.")]
+    chosen: Selection,
+    *,
+    params: Mapping[str, Any] | None = None,
+    driver: str | None = None,
+    where: str = "1 = 1",
+    order: Sequence[str] = (),
+    extra: Sequence[str] = (),
+) -> list[tuple[Match, Row]]:
+    """Records by `order` and then by id, each with the values of `extra`.
+
+    The keywords are SQL about the record's row `s`. `driver` gives the (tenant, id) to try.
+    """
+    scope, moment, states, after, limit, offset = chosen
+    params = {**(params or {}), **scoped(type, scope, moment), "limit": limit, "offset": offset}
+    version, state, conditions = "s.version", "s.state", [visible(scope, "s."), where]
     if moment != NOW:
         then = f"FROM {EVENTS} e WHERE {SAME_RECORD} AND {log.within(moment, 'e.')}"
         version = f"(SELECT e.version {then} ORDER BY e.version DESC LIMIT 1)"
         state = f"(SELECT e.target {then} ORDER BY e.version DESC LIMIT 1)"
         if states is None:
-            where.append(f"(SELECT 1 {then} AND e.version = 1) = 1")
+            conditions.append(f"(SELECT 1 {then} AND e.version = 1) = 1")
     if states is not None:
         names = {f"state{i}": name for i, name in enumerate(states)}
-        where.append(f"{state} IN ({', '.join(f':{name}' for name in names) or 'NULL'})")
-        where += ["s.state <> ''"] * (moment == NOW)
+        conditions.append(f"{state} IN ({', '.join(f':{name}' for name in names) or 'NULL'})")
+        conditions += ["s.state <> ''"] * (moment == NOW and not driver)
         params |= names
     if after is not None:
         params["after"], params["after_tenant"] = after
         tied = scope.everything and after[1] is not None
-        where.append("(s.id, s.tenant) > (:after, :after_tenant)" if tied else "s.id > :after")
+        conditions.append("(s.id, s.tenant) > (:after, :after_tenant)" if tied else "s.id > :after")
+    source = str(STATE)
+    if driver:
+        by_id = "x.type = :type AND x.tenant = w.tenant AND x.id = w.id"
+        source = f"({db.nested(driver, 'x.*', f'{STATE} x', by_id)})"
     rows = db.read(
-        f"SELECT s.tenant, s.id, {version}, s.workspace FROM {STATE} s "
-        f"WHERE {' AND '.join(where)} ORDER BY s.id, s.tenant LIMIT :limit",
+        f"SELECT {', '.join(['s.tenant, s.id', version, 's.workspace', *extra])} FROM {source} s "
+        f"WHERE {' AND '.join(conditions)} ORDER BY {', '.join([*order, 's.id, s.tenant'])} "
+        "LIMIT :limit OFFSET :offset",
         params,
     )
-    return [Match((type, tenant, id), *rest) for tenant, id, *rest in rows]
+    return [(Match((type, row[0], row[1]), row[2], row[3]), row[4:]) for row in rows]
 
 
 def snapshots(db: Database, key: Key) -> list[Snapshot]:

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import demo, files, members, operations, outbox, records
+from erstwhile.cli import demo, fields, files, members, operations, outbox, records
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -37,6 +37,14 @@ def _group(name: str, help: str, **commands: Callable[..., object]) -> None:
     app.add_typer(group, name=name)
 
 
+_group(
+    "fields",
+    "Custom fields.",
+    list=fields.list_fields,
+    define=fields.define,
+    export=fields.export,
+    **{"import": fields.load},
+)
 _group(
     "members",
     "Memberships and invitations.",

@@ -32,6 +32,6 @@ def demo(shared: Shared) -> None:
         "history invoice inv-1",
         f"show invoice inv-1 --at {then}",
         f"counts invoice --at {then}",
-        "list invoice --state sent --json",
+        "list invoice --where 'region = north' --json",
     ):
         say(f"  {program} {arguments} --app erstwhile.demo:app --db {shlex.quote(path)}")

@@ -7,7 +7,9 @@ from typer import Option
 
 from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName, duration
 from erstwhile.cli.output import print_json, print_table, safe, say, when
+from erstwhile.cli.where import parse
 from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.scope import Scope
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.schema import DERIVED
 from erstwhile.views import event_view, flattened, record_view
@@ -28,12 +30,17 @@ def show(
     with shared.engine() as engine:
         cls = shared.type(engine, type)
         record = engine.get(cls, id, version=version, at=shared.time(at), position=position)
-    view = record_view(record)
+        moment: dict[str, Any] = {"at": shared.time(at), "position": position}
+        if version is not None and version < engine.get(cls, id).version:
+            # A version lasts until the next one.
+            [following] = engine.history(cls, id, after=version, limit=1)
+            moment["position"] = min(following.position - 1, position or 2**62)
+        [view] = views(engine, [record], **moment)
     if shared.json:
         return print_json(view)
     say(f"{type} {id}: version {record.version}, {record.state}", "bold")
-    if view["data"]:
-        print_table(["field", "value"], flattened(view["data"]).items())
+    if rows := [*flattened(view["data"]).items(), *view.get("values", {}).items()]:
+        print_table(["field", "value"], rows)
 
 
 def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None) -> None:
@@ -67,18 +74,31 @@ def list_records(
     state: States = None,
     at: At = None,
     position: Position = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="FILTER", help="Such as 'age > 30'; may be repeated.")
+    ] = None,
+    order_by: Annotated[
+        list[str] | None, Option(metavar="FIELD", help="With - to descend; may be repeated.")
+    ] = None,
     limit: Limit = None,
 ) -> None:
-    """List records in id order, now or as they were."""
+    """List records, now or as they were."""
+    moment: dict[str, Any] = {"at": shared.time(at), "position": position}
+    order = [key.strip() for keys in order_by or () for key in keys.split(",")]
+    query = {
+        "state": state or None,
+        "where": list(map(parse, where or ())) or None,
+        "order_by": order,
+    }
     with shared.engine() as engine, engine._parts.store.consistent(*DERIVED):
-        query = {"state": state or None, "at": shared.time(at), "position": position}
-        views = map(record_view, _paged(engine, shared.type(engine, type), query, limit))
+        pages = _pages(engine, shared.type(engine, type), query | moment, limit)
+        found = (view for page in pages for view in views(engine, page, **moment))
         if shared.json:
-            return print_json(views)
+            return print_json(found)
         columns = ["tenant"] * shared.all_tenants + ["id", "version", "state"]
         print_table(
             [*columns, "data"],
-            ([*map(view.get, columns), _brief(view["data"])] for view in views),
+            ([*map(v.get, columns), _brief(v.get("values", {}) | v["data"])] for v in found),
         )
 
 
@@ -99,13 +119,26 @@ def stuck(
     print_table(["id", "state", "since"], ((r.id, r.state, when(t, zone)) for r, t in found))
 
 
-def _paged(
+def _pages(
     engine: Engine, cls: type[Aggregate], query: dict[str, Any], limit: int | None
-) -> Iterator[Aggregate]:
+) -> Iterator[list[Aggregate]]:
+    if query["where"] or query["order_by"]:
+        yield engine.find(cls, **query, limit=limit)
+        return
     last, left = None, 2**62 if limit is None else limit
     while page := engine.find(cls, **query, after=last, limit=min(left, _PAGE)):
-        yield from page
+        yield page
         last, left = page[-1], left - len(page)
+
+
+def views(engine: Engine, records: list[Aggregate], **moment: Any) -> list[dict[str, Any]]:
+    """Records of one type, with the custom values of those that have any."""
+    values = {}
+    for tenant in {record.tenant for record in records}:
+        ids = [record.id for record in records if record.tenant == tenant]
+        with engine._parts.ambient.using(scope=Scope(tenant or "")):
+            values[tenant] = engine.values.get_many(records[0].__class__, ids, **moment)
+    return [record_view(record, values[record.tenant][record.id]) for record in records]
 
 
 def _brief(data: dict[str, Any]) -> str:

@@ -16,7 +16,7 @@ from erstwhile.infrastructure.schema import DERIVED
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections import queries, states
 from erstwhile.projections.lookups import Lookups
-from erstwhile.projections.queries import Match
+from erstwhile.projections.queries import Match, Selection
 
 _CHUNK = 1000
 
@@ -33,26 +33,32 @@ class Finder:
         name = self._registry[cls].name
         return queries.counts(self._store, name, self._ambient.over(cls, query=True), moment)
 
-    def find(
+    def selection(
         self,
-        cls: type[A],
+        cls: type[Aggregate],
         moment: Moment = NOW,
         state: str | Sequence[str] | None = None,
         after: str | Aggregate | None = None,
         limit: int | None = None,
-    ) -> list[A]:
-        """As `Engine.find`."""
-        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        offset: int = 0,
+    ) -> Selection:
+        """A caller's keywords, checked."""
+        scope = self._ambient.over(self._registry[cls].cls, query=True)
         start: tuple[str, str | None] | None = None
         if isinstance(after, Aggregate):
             start = after.id, after.tenant or ""
         elif after is not None:
             start = checked("after", after), None
-        most = 2**62 if limit is None else count("limit", limit)
-        wanted = None if state is None else _states(cls.lifecycle, state)
+        states = None if state is None else _states(cls.lifecycle, state)
+        most = 2**61 if limit is None else min(count("limit", limit), 2**61)
+        return Selection(scope, moment, states, start, most, count("offset", offset))
+
+    def find(self, cls: type[A], chosen: Selection) -> list[A]:
+        """As `Engine.find`, with no filter and no order."""
+        codec = self._registry[cls]
         with self._store.consistent(*DERIVED):
-            matches = queries.find(self._store, codec.name, scope, moment, wanted, start, most)
-            return self.load(codec, matches, moment)
+            found = queries.find(self._store, codec.name, chosen)
+            return self.load(codec, [match for match, _ in found], chosen.moment)
 
     def load(self, codec: Codec[A], matches: Sequence[Match], moment: Moment) -> list[A]:
         """The aggregates of `matches`, in their order."""

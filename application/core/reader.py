@@ -33,7 +33,7 @@ class Reader:
     def address(self, cls: type[A], id: str) -> tuple[Codec[A], Key, Scope]:
         """Where a record is, from the current scope."""
         codec, scope = self._registry[cls], self._ambient.over(cls)
-        return codec, (codec.name, scope.tenant, checked("an id", id)), scope
+        return codec, (codec.name, scope.tenant, checked("an id", id, codec.id_bytes)), scope
 
     def get(self, cls: type[A], id: str, moment: Moment = NOW) -> A:
         """As `Engine.get`."""
@@ -65,18 +65,36 @@ class Reader:
         return scope
 
     def scopes_of(
-        self, cls: type[Aggregate], ids: Sequence[str], moment: Moment = NOW
+        self,
+        cls: type[Aggregate],
+        ids: Sequence[str],
+        moment: Moment = NOW,
+        *,
+        required: bool = True,
     ) -> dict[str, Scope]:
-        """As `scope_of`, in one statement, for records that must exist at `moment`."""
+        """As `scope_of`, in one statement, for records that exist at `moment`."""
         codec, scope, unit = self._registry[cls], self._ambient.over(cls), self._ambient.unit()
-        keys = [(codec.name, scope.tenant, checked("an id", id)) for id in ids]
+        keys = [(codec.name, scope.tenant, checked("an id", id, codec.id_bytes)) for id in ids]
         heads = unit.heads if unit and moment == NOW else {}
         found = {key: head.workspace for key in keys if (head := heads.get(key))}
         found |= log.workspaces(self._store, [key for key in keys if key not in found], moment)
-        for key in keys:
-            if key not in found or not scope.sees(found[key]):
-                raise _not_found(codec, key, moment)
-        return {key[2]: Scope(key[1], found[key]) for key in keys}
+        seen = {key: found[key] for key in keys if key in found and scope.sees(found[key])}
+        if required and len(seen) < len(set(keys)):
+            raise _not_found(codec, next(key for key in keys if key not in seen), moment)
+        return {key[2]: Scope(key[1], workspace) for key, workspace in seen.items()}
+
+    def many(self, cls: type[A], keys: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
+        """The records that exist among `keys`, whatever the scope, in a fixed number of statements."""
+        codec, unit = self._registry[cls], self._ambient.unit()
+        if moment != NOW:
+            wanted = log.versions(self._store, keys, moment)
+            found = states.past(self._store, codec, wanted)
+            return {key: record for (key, *_), record in zip(wanted, found, strict=True)}
+        if unit is None:
+            return {key: pair[1] for key, pair in states.current(self._store, codec, keys).items()}
+        with unit.lock:
+            unit.load(codec, keys)
+            return {k: unit.copy(codec, k, head) for k in keys if (head := unit.heads[k])}
 
     def then(self, codec: Codec[A], key: Key, scope: Scope, moment: Moment, unit: Unit | None) -> A:
         """A record at a past moment."""

@@ -5,11 +5,12 @@ from typing import Any
 
 from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
+from erstwhile.domain.values.field_type import FieldType
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.projections.projection import Projection
 
 BUILT_IN = "erstwhile."
-Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any]
+Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any] | type[FieldType]
 
 
 class Registry:
@@ -22,14 +23,20 @@ class Registry:
         owners: dict[tuple[str, str], type] = {}
         self.declared = list(dict.fromkeys(types))
         self.projections: list[Projection[Any]] = []
+        self.field_types: list[type[FieldType]] = []
         for cls in self.declared:
+            if isinstance(cls, type) and issubclass(cls, FieldType):
+                self.field_types.append(cls)
+                continue
             if isinstance(cls, Projection) or (
                 isinstance(cls, type) and issubclass(cls, Projection)
             ):
                 self.projections.append(cls() if isinstance(cls, type) else cls)
                 continue
             if not (isinstance(cls, type) and issubclass(cls, Aggregate)):
-                raise DefinitionError(f"{cls!r} is not an Aggregate class or a projection")
+                raise DefinitionError(
+                    f"{cls!r} is not an Aggregate class, a projection or a field type"
+                )
             self.by_name[cls.__stored_name__] = Codec(cls)
             events: list[tuple[str, Any]] = [("events", event) for event in cls.lifecycle.events]
             for kind, named in (("types", cls), *events):

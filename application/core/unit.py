@@ -60,6 +60,7 @@ class Unit:
         self._outbox: list[Entry] = []
         # Writes outside the log that commit with it, each after the offset of its event.
         self.side_writes: list[tuple[int, Callable[[], None]]] = []
+        self.blobs: dict[tuple[str, str], bytes] = {}  # not yet committed, by tenant and digest
         self._read: dict[Key, int] = {}
         self._fresh_until = 0.0
         self._last_ids: dict[tuple[str, str], str] = {}

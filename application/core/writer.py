@@ -72,7 +72,7 @@ class Writer:
         ambient, codec = self._ambient, self._registry[cls]
         frame = ambient.frame()
         scope = ambient.scope().over(cls) if codec.scoped else SHARED
-        record = (codec.name, scope.tenant, checked("an id", id))
+        record = (codec.name, scope.tenant, checked("an id", id, codec.id_bytes))
         if type(event) not in codec.lifecycle.events:
             checks.require_known(cls, event)
         if frame.judging or frame.depth > MAX_DEPTH:

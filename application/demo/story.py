@@ -8,6 +8,7 @@ from erstwhile.demo.billing import Drafted, Invoice, LineAdded, Paid, Sent, Void
 from erstwhile.domain.actors import SYSTEM
 from erstwhile.domain.errors import Refused
 from erstwhile.domain.events import Event
+from erstwhile.domain.filters import F
 from erstwhile.engine import Engine
 
 
@@ -94,4 +95,20 @@ def roles(engine: Engine) -> Iterator[str]:
         yield f"{grant.member} is {grant.role} of {grant.target}, thanks to {grant.granted_by}"
 
 
-PARTS = [month, time_travel, refusal, snapshot, roles]
+def custom_fields(engine: Engine) -> Iterator[str]:
+    """Defines fields at run time, and undoes a bulk write."""
+    yield "Custom fields, with history"
+    engine.fields.define(Invoice, "region", "select", choices=["north", "south"], actor="ada")
+    engine.fields.define(Invoice, "discount", "percentage", actor="ada")
+    given = {"inv-1": {"region": "north", "discount": "5%"}, "inv-2": {"region": "south"}}
+    engine.values.set_many(Invoice, given, actor="ada")
+    mistake = engine.values.set_many(Invoice, list(given), {"discount": "50%"}, actor="lee")
+    engine.values.revert_transaction(mistake.transaction or 0, actor="ada")
+    steps = engine.values.history(Invoice, "inv-1", "discount")
+    yield "the discount on inv-1: " + ", then ".join(f"{s.after} by {s.actor}" for s in steps)
+    for name, position in (("during the mistake", engine.position() - 2), ("now", None)):
+        found = engine.find(Invoice, where=F("discount") > "10%", position=position)
+        yield f"over 10% {name}: {', '.join(invoice.id for invoice in found) or 'none'}"
+
+
+PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields]

@@ -97,7 +97,8 @@ class Webhooks:
 
     def subscriptions(self) -> list[Webhook]:
         """The active subscriptions, each with `.id`, `.url`, `.type` and `.events`."""
-        return self._parts.finder.find(Webhook, state="active")
+        finder = self._parts.finder
+        return finder.find(Webhook, finder.selection(Webhook, state="active"))
 
     def attempts(self, id: str, *, limit: int = 100) -> list[Attempt]:
         """A webhook's attempts of the last thirty days, newest first."""

@@ -1,0 +1,105 @@
+"""Commands for custom fields."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from erstwhile.cli.options import At, Shared, TypeName
+from erstwhile.cli.output import print_json, print_rows, say
+from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.values.catalogue import OnDelete
+from erstwhile.domain.values.field import Field
+from erstwhile.services.values.exchange import OnConflict
+
+
+def _view(field: Field) -> dict[str, Any]:
+    shown = (
+        "name",
+        "type",
+        "label",
+        "required",
+        "default",
+        "section",
+        "options",
+        "tenant",
+        "workspace",
+    )
+    return {name: getattr(field, name) for name in shown}
+
+
+def list_fields(shared: Shared, type: TypeName, at: At = None) -> None:
+    """List the fields that hold in this scope."""
+    with shared.engine() as engine:
+        print_rows(
+            shared, map(_view, engine.fields.list(shared.type(engine, type), at=shared.time(at)))
+        )
+
+
+def define(
+    shared: Shared,
+    type: TypeName,
+    name: Annotated[str, Argument(metavar="NAME")],
+    field_type: Annotated[str, Argument(metavar="FIELD_TYPE", help="Such as text or integer.")],
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Such as min=0 or choices=a,b.")
+    ] = None,
+    label: str | None = None,
+    required: Annotated[bool, Option("--required")] = False,
+    default: str | None = None,
+    section: str | None = None,
+    on_delete: OnDelete = "destroy",
+    actor: str | None = None,
+) -> None:
+    """Define a field in this scope."""
+    settings = {"label": label, "required": required, "default": default, "section": section}
+    options: dict[str, Any] = (
+        dict(map(_option, option or ())) | settings | {"on_delete": on_delete, "actor": actor}
+    )
+    with shared.engine(create=True) as engine:
+        field = engine.fields.define(shared.type(engine, type), name, field_type, **options)
+    print_json(_view(field)) if shared.json else say(f"defined {name} ({field_type})")
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals or name in ("cls", "name", "type"):
+        raise InvalidInput(f"--option takes NAME=VALUE of the field's type, not {text!r}")
+    if name == "choices" or name.startswith("allowed_"):
+        return name, _parsed(value, name) if value.startswith("[") else value.split(",")
+    return name, value
+
+
+def _parsed(text: str | bytes, what: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"{what} is not valid JSON: {error}") from None
+
+
+def export(
+    shared: Shared, types: Annotated[list[str] | None, Argument(metavar="[TYPE]...")] = None
+) -> None:
+    """Print this scope's own definitions as JSON."""
+    with shared.engine() as engine:
+        print(
+            json.dumps(
+                engine.fields.export(*(shared.type(engine, t) for t in types or ())), indent=2
+            )
+        )
+
+
+def load(
+    shared: Shared,
+    file: Annotated[str, Argument(metavar="FILE", help="An export; - for standard input.")],
+    on_conflict: OnConflict = "error",
+    dry_run: Annotated[bool, Option("--dry-run", help="Only say what would happen.")] = False,
+    actor: str | None = None,
+) -> None:
+    """Import definitions into this scope, all or none."""
+    data = _parsed(sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes(), file)
+    with shared.engine(create=not dry_run) as engine:
+        report = engine.fields.load(data, on_conflict=on_conflict, preview=dry_run, actor=actor)
+    print_rows(shared, (line._asdict() for line in report))

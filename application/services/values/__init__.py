@@ -1,0 +1,1 @@
+"""The services behind `engine.fields` and `engine.values`."""

@@ -1,0 +1,1 @@
+"""Custom fields: their types, their definitions, and the values that records hold."""

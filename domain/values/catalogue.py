@@ -1,0 +1,163 @@
+"""The field definitions of one type in one scope.
+
+They are one aggregate, so that names are unique, the order is whole, and a value's commit fails
+if the rules that it was checked against have changed.
+"""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.events import Event
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.scope import Scope
+from erstwhile.domain.transition import Transition
+
+OnDelete = Literal["destroy", "nullify", "restrict"]
+
+
+class Definition(BaseModel):
+    """A field.
+
+    Its `id` is permanent. Values lie in its `slot`, which is new for each type it has.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    id: str
+    slot: str
+    name: str
+    label: str
+    type: str
+    options: dict[str, Any]
+    required: bool
+    default: list[str] | None
+    section: str | None
+    on_delete: OnDelete
+
+
+class FieldDefined(Event):
+    """A field was added, last in its section."""
+
+    field: Definition
+
+
+class FieldUpdated(Event):
+    """Anything but a field's type was changed."""
+
+    field: Definition
+    previous_name: str
+
+
+class FieldsOrdered(Event):
+    """The fields with these ids are now in this order."""
+
+    ids: list[str]
+
+
+class SectionsSet(Event):
+    """These are now the sections, in order."""
+
+    sections: list[str]
+
+
+class FieldDeleted(Event):
+    """A field is gone. With `destroy`, its values are to be removed."""
+
+    field: Definition
+    destroy: bool
+
+
+class ConversionBegun(Event):
+    """From now on each value is also written, converted, to this definition's slot."""
+
+    field: Definition
+
+
+class ConversionEnded(Event):
+    """The converted values have taken effect, or have been given up."""
+
+    field: Definition
+    converted: bool
+
+
+class SlotSwept(Event):
+    """No record holds a value in this slot any more."""
+
+    slot: str
+
+
+_EVENTS = (FieldDefined, FieldUpdated, FieldsOrdered, SectionsSet, FieldDeleted)
+
+
+def catalogue_key(type: str, scope: Scope) -> tuple[str, str, str]:
+    """The key of a scope's catalogue."""
+    id = f"{type}/{scope.workspace}" if scope.workspace else type
+    return Catalogue.__stored_name__, scope.tenant, id
+
+
+class Catalogue(Aggregate, name="erstwhile.fields", scoped="optional"):
+    """`former` keeps what each unused slot meant, for history.
+
+    `sweeping` are those to be emptied.
+    """
+
+    fields: list[Definition] = Field(default_factory=list)
+    sections: list[str] = Field(default_factory=list)
+    converting: dict[str, Definition] = Field(default_factory=dict)
+    former: dict[str, Definition] = Field(default_factory=dict)
+    sweeping: dict[str, Literal["destroy", "hidden"]] = Field(default_factory=dict)
+
+    lifecycle = Lifecycle(
+        Transition(FieldDefined, to="open"),
+        Transition(SectionsSet, to="open"),
+        *(
+            Transition(e, source="open")
+            for e in (*_EVENTS, ConversionBegun, ConversionEnded, SlotSwept)
+        ),
+        indexes={
+            "type": lambda it: it.type,
+            "unfinished": lambda it: "yes" if it.converting or it.sweeping else None,
+        },
+    )
+
+    @property
+    def type(self) -> str:
+        """The stored name of the type whose fields these are."""
+        return self.id.partition("/")[0]
+
+    @property
+    def scope(self) -> Scope:
+        """Where the fields hold."""
+        return Scope(self.tenant or "", self.workspace or "")
+
+    def apply(self, event: Event) -> None:
+        match event:
+            case FieldDefined():
+                self.fields.append(event.field)
+            case FieldUpdated():
+                self._replace(event.field)
+            case FieldsOrdered():
+                by_id = {field.id: field for field in self.fields}
+                self.fields = [by_id[id] for id in event.ids]
+            case SectionsSet():
+                self.sections = event.sections
+            case FieldDeleted():
+                self.fields = [field for field in self.fields if field.id != event.field.id]
+                self.former[event.field.slot] = event.field
+                if event.destroy:
+                    self.sweeping[event.field.slot] = "destroy"
+            case ConversionBegun():
+                self.converting[event.field.id] = event.field
+            case ConversionEnded():
+                del self.converting[event.field.id]
+                unused = self._replace(event.field) if event.converted else event.field
+                self.former[unused.slot], self.sweeping[unused.slot] = unused, "hidden"
+            case SlotSwept():
+                del self.sweeping[event.slot]
+
+    def _replace(self, new: Definition) -> Definition:
+        index = [field.id for field in self.fields].index(new.id)
+        old, self.fields[index] = self.fields[index], new
+        return old

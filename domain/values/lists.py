@@ -1,0 +1,94 @@
+"""Field types that hold a list of another type's values."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import NonNegativeInt, model_validator
+
+from erstwhile.domain.values.field_type import (
+    MEMBERSHIP,
+    FieldType,
+    on,
+    require_ordered,
+    require_within,
+)
+from erstwhile.domain.values.scalars import Date, DecimalType, Integer
+from erstwhile.domain.values.texts import Select, Text
+
+MAX_ELEMENTS = 10_000
+
+
+class ListOf(FieldType):
+    """Stands before the element's type among a class's bases, and so takes its options too."""
+
+    operators = on("", *MEMBERSHIP)
+    keeps_blank = False
+
+    min_size: NonNegativeInt | None = None
+    max_size: NonNegativeInt | None = None
+
+    @model_validator(mode="after")
+    def _sizes_agree(self) -> Self:
+        require_ordered(self.min_size, self.max_size, "min_size and max_size")
+        return self
+
+    def cast(self, raw: Any) -> Any:
+        given = (
+            raw
+            if isinstance(raw, list | tuple)
+            else sorted(raw, key=str)
+            if isinstance(raw, set)
+            else [raw]
+        )
+        require_within(len(given), None, MAX_ELEMENTS, "elements")
+        element = super().cast
+        return [
+            element(x) for x in given if x is not None and (not isinstance(x, str) or x.strip())
+        ]
+
+    def check(self, value: Any) -> None:
+        require_within(len(value), self.min_size, self.max_size, "elements")
+        for element in value:
+            super().check(element)
+
+    def assemble(self, cells: Mapping[str, list[Any]]) -> Any:
+        return cells.get("", [])
+
+    def operand(self, op: str, raw: Any) -> Any:
+        return super().cast(raw)
+
+    def format(self, value: Any) -> str:
+        return ", ".join(map(super().format, value))
+
+
+class MultiSelect(ListOf, Select):
+    """Several choices, each once."""
+
+    name = "multi_select"
+
+    def cast(self, raw: Any) -> Any:
+        return list(dict.fromkeys(super().cast(raw)))
+
+
+class TextArray(ListOf, Text):
+    """A list of text."""
+
+    name = "text_array"
+
+
+class IntegerArray(ListOf, Integer):
+    """A list of integers."""
+
+    name = "integer_array"
+
+
+class DecimalArray(ListOf, DecimalType):
+    """A list of exact numbers."""
+
+    name = "decimal_array"
+
+
+class DateArray(ListOf, Date):
+    """A list of days."""
+
+    name = "date_array"

@@ -1,0 +1,100 @@
+"""What a condition means: ranges of index keys for a custom field, a test for a type's own."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from erstwhile.domain.errors import InvalidValue
+from erstwhile.domain.filters import Condition, lacks
+from erstwhile.domain.values.cells import atom, folded, index_key
+from erstwhile.domain.values.field import Rules, reasons
+from erstwhile.domain.values.field_type import SEARCH
+
+NULL_TESTS = ("is_null", "is_not_null")
+
+
+class Span(NamedTuple):
+    """Keys from `low` up to, and without, `high`. With `search`, only those whose text passes."""
+
+    low: str
+    high: str
+    search: str | None = None
+    needle: str = ""
+
+
+def starting(prefix: str) -> Span:
+    """Every key that starts with `prefix`, which ends in an ASCII character."""
+    return Span(prefix, prefix[:-1] + chr(ord(prefix[-1]) + 1))
+
+
+def _only(key: str) -> Span:
+    return Span(key, key + "\x01")
+
+
+def cell_of(rules: Rules, op: str) -> str:
+    """The start of the keys that an operator reads."""
+    return f"{rules.slot}/{rules.kind.operators[op]}/"
+
+
+def spans(rules: Rules, condition: Condition) -> list[Span]:
+    """A record matches if it has a key in any of these."""
+    op, value, kind = condition.op, condition.value, rules.kind
+    none, present = _only(f"{rules.slot}!"), starting(f"{rules.slot}/")
+    blank = isinstance(value, str) and not value.strip() and not kind.keeps_blank
+    if op in NULL_TESTS or (op in ("eq", "ne") and (value is None or blank)):
+        return [none if op in ("is_null", "eq") else present]
+    if op not in kind.operators:
+        raise lacks(condition, rules.definition.type, [*kind.operators, *NULL_TESTS])
+    whole = starting(cell_of(rules, op))
+
+    def key(raw: Any) -> str:
+        return str(index_key(rules.slot, atom(kind.operators[op], kind.operand(op, raw))))
+
+    try:
+        if op in SEARCH:
+            return [whole._replace(search=op, needle=needle(value))]
+        if op == "between":
+            low, high = map(key, condition.pair())
+            return [Span(low, _only(high).high)]
+        at = _only(key(value))
+    except ValueError as error:
+        raise InvalidValue({condition.name: reasons(error)}) from None
+    below, above = Span(whole.low, at.low), Span(at.high, whole.high)
+    by_operator = {
+        "lt": [below],
+        "lte": [Span(whole.low, at.high)],
+        "gt": [above],
+        "gte": [Span(at.low, whole.high)],
+        "ne": [below, above, none],
+    }
+    return by_operator.get(op, [at])
+
+
+def needle(value: Any) -> str:
+    """The text that a search looks for."""
+    if not isinstance(value, str):
+        raise ValueError("a search needs text")
+    atom("", value)
+    return folded(value)
+
+
+_TESTS: dict[str, Callable[[Any, Any], bool]] = {
+    "eq": operator.eq,
+    "ne": operator.ne,
+    "lt": operator.lt,
+    "lte": operator.le,
+    "gt": operator.gt,
+    "gte": operator.ge,
+    "between": lambda v, pair: pair[0] <= v <= pair[1],
+    "contains": lambda text, sought: sought in folded(text),
+    "not_contains": lambda text, sought: sought not in folded(text),
+    "starts_with": lambda text, sought: folded(text).startswith(sought),
+    "ends_with": lambda text, sought: folded(text).endswith(sought),
+}
+
+
+def passes(value: Any, op: str, operand: Any) -> bool:
+    """The same table of operators, for a value in hand and an operand that is cast."""
+    if op in NULL_TESTS or operand is None:
+        return (value is None) == (op in ("is_null", "eq"))
+    return op == "ne" if value is None else _TESTS[op](value, operand)

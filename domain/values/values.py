@@ -1,0 +1,50 @@
+"""The values of one record."""
+
+from pydantic import Field
+
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.events import Event
+from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.transition import Transition
+from erstwhile.domain.values.cells import index_keys
+
+INDEX = "erstwhile.value"
+Slots = dict[str, list[str] | None]
+"""Atoms by slot. A slot that is not there is missing, which differs from None."""
+
+
+class ValuesChanged(Event):
+    """The slots that changed. `hidden` ones belong to a change of type, and are not history."""
+
+    before: Slots
+    after: Slots
+    hidden: list[str]
+
+
+def values_id(type: str, id: str) -> str:
+    """The id of a record's values."""
+    return f"{type}/{id}"
+
+
+def _keys(values: "Values") -> list[str]:
+    return [key for slot, atoms in values.slots.items() for key in index_keys(slot, atoms)]
+
+
+class Values(Aggregate, name="erstwhile.values", scoped="optional"):
+    """It lives in its record's scope."""
+
+    __id_bytes__ = Aggregate.__id_bytes__ + 64
+
+    slots: Slots = Field(default_factory=dict)
+
+    lifecycle = Lifecycle(
+        Transition(ValuesChanged, to="set"),
+        Transition(ValuesChanged, source="set"),
+        indexes={INDEX: _keys},
+    )
+
+    def apply(self, event: Event) -> None:
+        if isinstance(event, ValuesChanged):
+            for slot in event.before.keys() - event.after.keys():
+                del self.slots[slot]
+            self.slots |= event.after
