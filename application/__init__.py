@@ -3,6 +3,7 @@
 from erstwhile.domain import snapshots
 from erstwhile.domain.actors import SYSTEM, Agent
 from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import (
@@ -14,6 +15,7 @@ from erstwhile.domain.errors import (
     ErstwhileError,
     FieldInUse,
     GuardFailed,
+    InvalidCard,
     InvalidInput,
     InvalidTransition,
     InvalidValue,
@@ -34,6 +36,7 @@ from erstwhile.domain.errors import (
     TerminalState,
     UnknownEvent,
     UnreadableEvent,
+    WrongStage,
 )
 from erstwhile.domain.events import Event, Record
 from erstwhile.domain.filters import F, Filter
@@ -57,6 +60,7 @@ __all__ = [
     "Aggregate",
     "Attachment",
     "BlobStore",
+    "Card",
     "Case",
     "ClaimTaken",
     "Conflict",
@@ -71,6 +75,7 @@ __all__ = [
     "FieldType",
     "Filter",
     "GuardFailed",
+    "InvalidCard",
     "InvalidInput",
     "InvalidTransition",
     "InvalidValue",
@@ -99,6 +104,7 @@ __all__ = [
     "UnknownEvent",
     "UnreadableEvent",
     "Upload",
+    "WrongStage",
     "current",
     "snapshots",
 ]

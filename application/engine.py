@@ -20,29 +20,24 @@ from erstwhile.core.status import Status, status
 from erstwhile.core.worker import WorkerThread
 from erstwhile.domain.actors import Actor
 from erstwhile.domain.aggregate import A, Aggregate
-from erstwhile.domain.cases import Case
+from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.changes import Change
 from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import unknown
 from erstwhile.domain.events import Event, Record
 from erstwhile.domain.filters import Where
-from erstwhile.domain.memberships.invitation import Invitation
-from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.target import Protection
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction
 from erstwhile.domain.scope import EVERYTHING, Scope
 from erstwhile.domain.snapshots import Snapshots
 from erstwhile.domain.times import Moment
-from erstwhile.domain.values.catalogue import Catalogue
-from erstwhile.domain.values.values import Values as StoredValues
-from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.blobs import BlobStore
 from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections.projection import Projection, R
 from erstwhile.projections.verify import Difference, verify
+from erstwhile.services.cards.cards import Cards
 from erstwhile.services.memberships import Memberships
 from erstwhile.services.outbox import Outbox
 from erstwhile.services.values.definitions import Definitions
@@ -76,9 +71,7 @@ class Engine:
         webhook_networks: Sequence[str] = (),
         blobs: BlobStore | None = None,
     ) -> None:
-        registry = Registry(
-            types, [Case, Webhook, Membership, Invitation, Protection, Catalogue, StoredValues]
-        )
+        registry = Registry(types, BUILT_IN)
         store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
             ambient = Ambient(clock, scope_resolver, actor_resolver)
@@ -89,6 +82,7 @@ class Engine:
             self._querying = Querying(parts, definitions)
             self.fields = Fields(parts, definitions, writer)
             self.values = Values(parts, definitions, writer, self._querying)
+            self.cards = Cards(parts)
             self.outbox = Outbox(parts)
             self.webhooks = Webhooks(parts, webhook_networks)
         except BaseException:

@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
+from erstwhile.core.registry import BUILT_IN
 from erstwhile.domain.actors import kind_of
 from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.events import Record
@@ -14,7 +15,7 @@ def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> d
     scope = {"tenant": aggregate.tenant, "workspace": aggregate.workspace}
     scope |= {"values": to_jsonable_python(values)}
     return {
-        "type": aggregate.__stored_name__,
+        "type": aggregate.__stored_name__.removeprefix(BUILT_IN),
         "id": aggregate.id,
         "version": aggregate.version,
         "state": aggregate.state,

@@ -14,7 +14,16 @@ from pathlib import Path
 from benchmarks import harness, report
 from tests.support.postgres import Server
 
-_MODULES = ["writing", "reading", "rebuilding", "growth", "delivering", "members", "values"]
+_MODULES = [
+    "writing",
+    "reading",
+    "rebuilding",
+    "growth",
+    "delivering",
+    "members",
+    "values",
+    "cards",
+]
 _SIZES = {"tiny": 0.001, "small": 0.1, "full": 1.0}
 
 

@@ -46,6 +46,14 @@ class InvalidValue(InvalidInput):
         self.errors = errors
 
 
+class InvalidCard(InvalidValue):
+    """`errors` has the main card's faults by field, and each subcard's under its relative name."""
+
+
+class WrongStage(Refused):
+    """A handler did something that cannot work in its stage."""
+
+
 class FieldInUse(Refused):
     """A field cannot be deleted or changed while it has values, or is being converted."""
 

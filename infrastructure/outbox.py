@@ -1,6 +1,6 @@
 """The outbox's rows: work that a commit left for the worker."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from secrets import randbits
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from erstwhile.infrastructure.log import of_types
 from erstwhile.infrastructure.schema import EVENTS, OUTBOX
 
 LOCK = "outbox"
+AT_ONCE = -(2**62)
 WAITING, DEAD, DISCARDED = 0, 1, 2
 
 
@@ -25,7 +26,7 @@ class Entry(NamedTuple):
     tenant: str  # With `workspace`, the scope in which the handler runs.
     workspace: str
     status: int = WAITING
-    due: int = -(2**62)  # A lease is a due time in the future, and a token.
+    due: int = AT_ONCE  # A lease is a due time in the future, and a token.
     lease: int = 0
     attempts: int = 0
     error: str = ""
@@ -111,3 +112,12 @@ def summary(db: Database) -> Any:
         f"SELECT (SELECT count(*) {waiting}), (SELECT recorded_at FROM {EVENTS} WHERE position = "
         f"(SELECT min(position) {waiting})), (SELECT count(*) FROM {OUTBOX} WHERE status = {DEAD})"
     )[0]
+
+
+def release(db: Database, held: Mapping[tuple[int, str], bool]) -> None:
+    """Make entries due now, by (position, handler), or where the flag is set, delete them."""
+    if held:
+        with db.locked(LOCK):
+            db.delete(OUTBOX, [key for key, cancelled in held.items() if cancelled])
+            due = [(AT_ONCE, *key, 0, 0) for key, cancelled in held.items() if not cancelled]
+            db.update(OUTBOX, ["due"], ["position", "handler", "lease", "attempts"], due)

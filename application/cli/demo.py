@@ -31,6 +31,7 @@ def demo(shared: Shared) -> None:
     for arguments in (
         "history invoice inv-1",
         f"show invoice inv-1 --at {then}",
+        "history card 'Acme Ltd+address'",
         f"counts invoice --at {then}",
         "list invoice --where 'region = north' --json",
     ):

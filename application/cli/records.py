@@ -1,6 +1,7 @@
 """Commands that read records."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Annotated, Any
 
 from typer import Option
@@ -9,6 +10,7 @@ from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName, dur
 from erstwhile.cli.output import print_json, print_table, safe, say, when
 from erstwhile.cli.where import parse
 from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.cards.card import Card
 from erstwhile.domain.scope import Scope
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.schema import DERIVED
@@ -29,6 +31,9 @@ def show(
     """Show a record, now or as it was."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
+        named, id = id, _id(engine, cls, id, shared.time(at), position)
+        if cls is Card and named != id and version is None:
+            engine.cards.get(named, at=shared.time(at), position=position)  # Not a deleted one.
         record = engine.get(cls, id, version=version, at=shared.time(at), position=position)
         moment: dict[str, Any] = {"at": shared.time(at), "position": position}
         if version is not None and version < engine.get(cls, id).version:
@@ -38,7 +43,7 @@ def show(
         [view] = views(engine, [record], **moment)
     if shared.json:
         return print_json(view)
-    say(f"{type} {id}: version {record.version}, {record.state}", "bold")
+    say(f"{type} {named}: version {record.version}, {record.state}", "bold")
     if rows := [*flattened(view["data"]).items(), *view.get("values", {}).items()]:
         print_table(["field", "value"], rows)
 
@@ -46,7 +51,8 @@ def show(
 def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None) -> None:
     """List a record's events, oldest first."""
     with shared.engine() as engine:
-        records = engine.history(shared.type(engine, type), id, limit=limit)
+        cls = shared.type(engine, type)
+        records = engine.history(cls, _id(engine, cls, id), limit=limit)
     if shared.json:
         return print_json(map(event_view, records))
     zone = shared.zone()
@@ -117,6 +123,21 @@ def stuck(
         return print_json(record_view(r) | {"since": since.isoformat()} for r, since in found)
     zone = shared.zone()
     print_table(["id", "state", "since"], ((r.id, r.state, when(t, zone)) for r, t in found))
+
+
+def _id(
+    engine: Engine,
+    cls: type[Aggregate],
+    id: str,
+    at: datetime | None = None,
+    position: int | None = None,
+) -> str:
+    """A card is asked for by its name, or else by its id."""
+    if cls is not Card or engine._parts.reader.find(Card, id):
+        return id
+    if at is None and position is None:
+        return engine.cards._latest(id).id
+    return engine.cards.get(id, at=at, position=position).id
 
 
 def _pages(

@@ -36,6 +36,7 @@ class Delivery:
     aggregate: Any
     notes: list[Callable[[], None]] = field(default_factory=list)
     keep: bool = False  # as discarded, so that it is not queued again
+    holds_up: bool = True  # the rest of its lane, while it is being retried
 
 
 Handler = Callable[[str, Delivery], None]
@@ -80,7 +81,7 @@ class Deliveries:
                 started = time.monotonic()
                 after, _ = results[entry] = self._deliver(entry, events[entry.position], prepared)
                 if after is not None and after.status == outbox.WAITING:
-                    blocked.add(entry.lane)
+                    blocked.add(after.lane)
                     slow += [after] * (time.monotonic() - started > _SLICE)
         self._most = min(_MOST, 2 * len(results) + 8)
         self._record(entries, results, slow)
@@ -96,7 +97,7 @@ class Deliveries:
         with store.locked(outbox.LOCK):
             held = outbox.still_held(store, entries)
             for entry in (entry for entry in entries if entry[:2] in held):
-                after, notes = results.get(entry, (entry._replace(due=-(2**62)), []))
+                after, notes = results.get(entry, (entry._replace(due=outbox.AT_ONCE), []))
                 if after is None:
                     done.append(entry)
                 else:
@@ -131,6 +132,7 @@ class Deliveries:
             return entry._replace(status=DEAD, error="its worker died or outran the lease"), []
         kind, _, name = entry.handler.partition(" ")
         notes: list[Callable[[], None]] = []
+        delivery = None
         try:
             codec = self._registry.by_name[entry.type]
             record = replace(log.record(codec, event), delivery_id=delivery_id(entry, event))
@@ -142,6 +144,8 @@ class Deliveries:
                 self.handlers[kind](name, delivery)
         except Exception as error:
             failed = entry._replace(attempts=entry.attempts + 1, error=described(error))
+            if delivery and not delivery.holds_up:
+                failed = failed._replace(lane=outbox.lane(*entry[:2]))
             logger.warning(
                 "%s failed for position %s, attempt %s: %s",
                 *(entry.handler, entry.position, failed.attempts, failed.error),

@@ -96,6 +96,21 @@ class Reader:
             unit.load(codec, keys)
             return {k: unit.copy(codec, k, head) for k in keys if (head := unit.heads[k])}
 
+    def at_versions(
+        self, cls: type[A], wanted: Sequence[tuple[str, int]]
+    ) -> dict[tuple[str, int], A]:
+        """Committed versions of the records that the scope sees, in a few statements."""
+        codec, scopes = (
+            self._registry[cls],
+            self.scopes_of(cls, [id for id, _ in wanted], required=False),
+        )
+        asked = [
+            ((codec.name, scopes[id][0], id), v, scopes[id][1]) for id, v in wanted if id in scopes
+        ]
+        return {
+            (found.id, found.version): found for found in states.past(self._store, codec, asked)
+        }
+
     def then(self, codec: Codec[A], key: Key, scope: Scope, moment: Moment, unit: Unit | None) -> A:
         """A record at a past moment."""
         if moment.version is not None and len(moment.bounds()) > 1:

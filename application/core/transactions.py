@@ -154,3 +154,5 @@ class Transactions:
         self._cache.keep(unit.heads, first, len(batch.events))
         if self.listeners.all:
             self.listeners.tell(unit, batch.now)
+        for _, call in unit.callbacks:
+            call()

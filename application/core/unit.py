@@ -60,6 +60,7 @@ class Unit:
         self._outbox: list[Entry] = []
         # Writes outside the log that commit with it, each after the offset of its event.
         self.side_writes: list[tuple[int, Callable[[], None]]] = []
+        self.callbacks: list[tuple[int, Callable[[], None]]] = []
         self.blobs: dict[tuple[str, str], bytes] = {}  # not yet committed, by tenant and digest
         self._read: dict[Key, int] = {}
         self._fresh_until = 0.0
@@ -164,15 +165,19 @@ class Unit:
             for entry in step.keys_after - step.keys_before:
                 self._new_holders.setdefault((key[0], *entry), []).append(key)
 
-    def defer(self, handler: str, scope: Scope) -> None:
+    def defer(self, handler: str, scope: Scope, due: int | None = None) -> None:
         """Leave work for the worker, about the latest event. Within a record it keeps its order."""
         key, rank = self.steps[-1].key, len(self._outbox)
         entry = Entry(len(self.steps) - 1, handler, rank, lane(*key), key[0], *scope[:2])
-        self._outbox.append(entry)
+        self._outbox.append(entry if due is None else entry._replace(due=due))
 
     def beside(self, write: Callable[[], None]) -> None:
         """Write something outside the log, if and when the latest event commits."""
         self.side_writes.append((len(self.steps) - 1, write))
+
+    def afterwards(self, call: Callable[[], None]) -> None:
+        """Call something in this process once the latest event has committed."""
+        self.callbacks.append((len(self.steps) - 1, call))
 
     def record(self, offset: int, recorded_at: int) -> Record:
         """One of this transaction's events. Before the commit it has no position."""
@@ -193,6 +198,7 @@ class Unit:
             self._spoilt |= not all(block in step.blocks for step in self.steps[length:])
             self._outbox = [entry for entry in self._outbox if entry.position < length]
             self.side_writes = [write for write in self.side_writes if write[0] < length]
+            self.callbacks = [call for call in self.callbacks if call[0] < length]
             while len(self.steps) > length:
                 step = self.steps.pop()
                 self.heads[step.key] = step.before

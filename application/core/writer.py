@@ -16,7 +16,7 @@ from erstwhile.core.transactions import Transactions
 from erstwhile.core.unit import Step, Unit
 from erstwhile.domain import checks
 from erstwhile.domain.actors import SYSTEM, Actor, kind_of
-from erstwhile.domain.aggregate import A
+from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.errors import (
     AccessDenied,
     ClaimTaken,
@@ -119,15 +119,8 @@ class Writer:
         actor, roles = command[4], () if before else codec.lifecycle.creator
         inside = {"actor": actor, "context": row[11], "depth": frame.depth + 1}
         with ambient.using(cause=-offset - 1, **inside), ambient.running():
-            if roles and actor is None:
-                raise AccessDenied(
-                    f"the creator of a {codec.name} gets a role, so it needs an actor"
-                )
-            if roles and actor is not SYSTEM:
-                target = Target(codec.name, key[2])
-                joined = Joined(target=target, member=str(actor), roles=roles)
-                with ambient.using(scope=command[2]):
-                    self.fire(Membership, target.key(actor), joined, at=from_micros(after.at))
+            if roles:
+                self.reward_creator(codec.cls, key[2], roles, from_micros(after.at))
             for effect in () if frame.importing else transition.effects:
                 effect(codec.load(after.data), unit.record(offset, ambient.now()))
         return aggregate
@@ -201,6 +194,18 @@ class Writer:
         step = _tuple(Step, (codec, record, head, new, row, reason, before, after, frame.blocks))
         unit.add(step, spare, key)
         return aggregate
+
+    def reward_creator(
+        self, cls: type[Aggregate], id: str, roles: tuple[str, ...], at: datetime | None = None
+    ) -> None:
+        """Give the current actor roles on a record that it has just created."""
+        actor, target = self._ambient.actor(), Target(cls.__stored_name__, id)
+        if actor is None:
+            raise AccessDenied(f"the creator of {target} gets a role, so it needs an actor")
+        if actor is not SYSTEM:
+            joined = Joined(target=target, member=str(actor), roles=roles)
+            with self._ambient.using(scope=self._ambient.over(cls)):
+                self.fire(Membership, target.key(actor), joined, at=at)
 
     def require_access(
         self,

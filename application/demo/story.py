@@ -111,4 +111,18 @@ def custom_fields(engine: Engine) -> Iterator[str]:
         yield f"over 10% {name}: {', '.join(invoice.id for invoice in found) or 'none'}"
 
 
-PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields]
+def cards(engine: Engine) -> Iterator[str]:
+    """Renames a card that others are built on."""
+    yield "Cards that compose by name"
+    address = {"+address": {"content": "1 Main St"}}
+    engine.cards.create("Acme", content="A customer", subcards=address, actor="ada")
+    engine.cards.create("Visits", content="Call on [[Acme]] at {{Acme+address}}", actor="lee")
+    before = engine.position()
+    engine.cards.update("Acme", name="Acme Ltd", actor="ada")
+    renaming = engine.cards.history("Acme Ltd")[-1]
+    yield "one rename changed " + ", ".join(action.name for action in renaming.actions)
+    yield f"Visits now:    {engine.cards.get('Visits').content}"
+    yield f"Visits before: {engine.cards.get('Visits', position=before).content}"
+
+
+PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields, cards]

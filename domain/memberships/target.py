@@ -22,7 +22,7 @@ class Target(NamedTuple):
 
     def __str__(self) -> str:
         if self.id:
-            return f"{self.type} {self.id!r}"
+            return f"{self.type.removeprefix('erstwhile.')} {self.id!r}"
         place = f"workspace {self.workspace!r}" if self.workspace else ""
         return (
             " in ".join(filter(None, (self.type and f"every {self.type}", place))) or "the tenant"

@@ -1,0 +1,12 @@
+"""The types that every engine has."""
+
+from erstwhile.domain.cards.card import ActRecord, Card
+from erstwhile.domain.cases import Case
+from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.memberships.target import Protection
+from erstwhile.domain.values.catalogue import Catalogue
+from erstwhile.domain.values.values import Values
+from erstwhile.domain.webhooks import Webhook
+
+BUILT_IN = (Case, Webhook, Membership, Invitation, Protection, Catalogue, Values, Card, ActRecord)

@@ -1,0 +1,1 @@
+"""Cards: their names, their events, and the stages of an act."""

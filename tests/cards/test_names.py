@@ -1,0 +1,155 @@
+import pytest
+
+from erstwhile import (
+    AccessDenied,
+    Card,
+    Conflict,
+    Engine,
+    InvalidCard,
+    InvalidInput,
+    NotFound,
+    Refused,
+)
+from erstwhile.domain.cards.names import key
+from tests.cards.test_stages import stored
+from tests.support.processes import in_processes
+
+
+@pytest.fixture
+def cards(engine):
+    return engine.cards
+
+
+def test_a_key_ignores_case_normal_form_and_separators_but_not_plurals():
+    assert (
+        len({key(name) for name in ("Café  Noir+X", "cafe\u0301_noir + x", "CAFÉ--noir!+X")}) == 1
+    )
+    assert len({key(name) for name in ("cat", "cats", "कि", "की", "a b", "ab", "a+b")}) == 7
+
+
+@pytest.mark.parametrize("name", ["", " ", "a++b", "+a", "a+", "!!", "x" * 256, "a\0", None])
+def test_a_bad_name_is_refused(cards, name):
+    with pytest.raises(InvalidInput):
+        cards.create(name)
+
+
+def test_a_compound_creates_its_parts_and_its_type(engine, cards):
+    cards.create("Sugar+Milk+Flour", type="Recipe")
+    assert stored(engine) == ["Flour", "Milk", "Recipe", "Sugar", "Sugar+Milk", "Sugar+Milk+Flour"]
+    with pytest.raises(InvalidCard, match="still the type"):
+        cards.delete("recipe")
+    cards.update("Recipe", name="Dish")
+    assert cards.get("sugar+milk+flour").type == "Dish"
+    with pytest.raises(InvalidCard, match="already exists"):
+        cards.update("Milk", name="sugar")
+
+
+def create(url):
+    with Engine(url) as engine:
+        try:
+            return engine.cards.create("One+Two").version
+        except Refused:
+            return 0
+
+
+def test_processes_that_race_to_create_a_name_make_one_card(engine, url):
+    assert sorted(in_processes(create, [(url,)] * 3)) == [0, 0, 1]
+    assert stored(engine) == ["One", "One+Two", "Two"]
+
+
+def everything(engine, position=None):
+    found = engine.find(Card, state="live", position=position)
+    assert [engine.cards.get(card.name, position=position) for card in found] == found
+    return {card.name: (card.id, card.content) for card in found}
+
+
+def test_a_rename_a_delete_and_a_revival_read_right_at_every_position_and_undo(engine, cards):
+    cards.create("Four+One+Five", content="[[+note]] [[One+x|label]]")
+    cards.create("Page", content="[[one]] {{Four+One+Five|view}} [[Oneself]] [[http://one]]")
+    cards.update("One", content="I am [[One]]")
+    steps = [
+        lambda: cards.update("One", name="Uno"),
+        lambda: cards.delete("Uno"),
+        lambda: cards.create("Four+uno+Five", content="back"),
+    ]
+    moments, acts = [(engine.position(), everything(engine))], []
+    for step in steps:
+        acts.append(step().act)
+        moments.append((engine.position(), everything(engine)))
+    start, renamed, deleted, revived = (state for _, state in moments)
+    assert renamed["Four+Uno+Five"] == (start["Four+One+Five"][0], "[[+note]] [[Uno+x|label]]")
+    assert renamed["Page"][1] == "[[Uno]] {{Four+Uno+Five|view}} [[Oneself]] [[http://one]]"
+    assert (renamed["Uno"][1], sorted(deleted)) == ("I am [[Uno]]", ["Five", "Four", "Page"])
+    assert {id for id, _ in revived.values()} == {id for id, _ in start.values()}
+    for act, (_, before) in zip(reversed(acts), reversed(moments[:-1]), strict=True):
+        cards.undo(act)
+        assert everything(engine) == before
+    past = {position: everything(engine, position) for position in range(1, engine.position() + 1)}
+    assert [(position, past[position]) for position, _ in moments] == moments
+    assert [card.name for card in cards.referrers("uno", position=moments[1][0])] == ["Page", "Uno"]
+    with pytest.raises(NotFound):
+        cards.get("One", position=moments[1][0])
+    assert engine.verify() == []
+
+
+def test_a_rename_carries_a_subcard_that_the_same_act_edits(engine, cards):
+    cards.create("Acme", subcards={"+address": {"content": "old"}})
+    cards.update("Acme", name="Ltd", subcards={"+address": {"content": "new"}, "+phone": {}})
+    assert stored(engine) == ["Ltd", "Ltd+address", "Ltd+phone", "address", "phone"]
+    assert (cards.get("Ltd+address").content, cards.get("Ltd+address").version) == ("new", 2)
+
+
+def test_one_refusal_stops_a_whole_delete(engine, cards):
+    cards.create("a+b+c")
+    cards.on("validate", actions="delete", rights="c")(
+        lambda card, act: act.error("name", "is kept")
+    )
+    with pytest.raises(InvalidCard):
+        cards.delete("a")
+    assert len(stored(engine)) == 5
+
+
+def test_a_compound_made_during_a_rename_is_carried_along(engine, cards, open_engine):
+    cards.create("a")
+    racing = ["a+late"]
+    cards.on("finalize")(lambda *_: racing and open_engine().cards.create(racing.pop()))
+    cards.update("a", name="z")
+    assert stored(engine) == ["late", "z", "z+late"]
+
+
+def test_an_undo_keeps_a_part_that_later_cards_need(engine, cards):
+    first = cards.create("Acme+address")
+    cards.create("Globex+address")
+    cards.undo(first.act)
+    assert stored(engine) == ["Globex", "Globex+address", "address"]
+
+
+def test_history_lists_changes_and_a_card_rolls_back(engine, cards, cli):
+    cards.create("a", content="one")
+    cards.update("a", content="two", actor="ada")
+    before = engine.position()
+    cards.update("a", content="two")
+    with pytest.raises(Conflict):
+        cards.update("a", content="three", expected_version=1)
+    created, updated = cards.history("a")
+    assert (updated.actor, updated.actions[0].changes) == ("ada", {"content": ("one", "two")})
+    assert engine.position() == before
+    cards.delete("a")
+    assert cli("show", "card", "A").status == 1
+    assert cards.rollback("a", created.actions[0]).content == "one"
+    assert cli("show", "card", "A", "--json").json["data"]["content"] == "one"
+    events = [record["event"] for record in cli("history", "card", "a", "--json").json]
+    assert events == ["created", "updated", "deleted", "created"]
+
+
+def test_cards_take_scopes_custom_fields_and_roles(engine, cards):
+    cards.roles(update="owner", creator="owner")
+    engine.fields.define(Card, "rank", "integer")
+    with engine.scope("t"):
+        card = cards.create("a", actor="ada")
+        engine.values.set(Card, card.id, {"rank": 1})
+        with pytest.raises(AccessDenied):
+            cards.update("a", content="x", actor="lee")
+        assert cards.update("a", content="x", actor="ada").version == 2
+    with pytest.raises(NotFound):
+        cards.get("a")
