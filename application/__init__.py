@@ -43,6 +43,7 @@ from erstwhile.domain.filters import F, Filter
 from erstwhile.domain.lifecycle import Lifecycle
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.running import Transaction, current
+from erstwhile.domain.runs.run import Run
 from erstwhile.domain.transition import ANY, Transition
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.objects import Attachment, Upload
@@ -93,6 +94,7 @@ __all__ = [
     "Record",
     "Refused",
     "Retries",
+    "Run",
     "ScopeRequired",
     "StoreBusy",
     "StoreError",

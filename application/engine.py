@@ -15,7 +15,7 @@ from erstwhile.core.apps import open_app
 from erstwhile.core.listeners import Listener
 from erstwhile.core.parts import Parts
 from erstwhile.core.projected import Projected
-from erstwhile.core.registry import Declared, Registry
+from erstwhile.core.registry import RESERVED, Declared, Registry
 from erstwhile.core.status import Status, status
 from erstwhile.core.worker import WorkerThread
 from erstwhile.domain.actors import Actor
@@ -40,6 +40,8 @@ from erstwhile.projections.verify import Difference, verify
 from erstwhile.services.cards.cards import Cards
 from erstwhile.services.memberships import Memberships
 from erstwhile.services.outbox import Outbox
+from erstwhile.services.runs import rebuilds
+from erstwhile.services.runs.runs import Runs
 from erstwhile.services.values.definitions import Definitions
 from erstwhile.services.values.fields import Fields
 from erstwhile.services.values.querying import Querying
@@ -83,6 +85,8 @@ class Engine:
             self.fields = Fields(parts, definitions, writer)
             self.values = Values(parts, definitions, writer, self._querying)
             self.cards = Cards(parts)
+            self.runs = Runs(parts)
+            rebuilds.cover(self.runs)
             self.outbox = Outbox(parts)
             self.webhooks = Webhooks(parts, webhook_networks)
         except BaseException:
@@ -280,7 +284,9 @@ class Engine:
 
     def listen(self, listener: Listener, *types: type[Aggregate]) -> Callable[[], None]:
         """Call `listener(aggregate, record)` after this engine's commits. Returns what stops it."""
-        names = {self._parts.registry[cls].name for cls in types}
+        registry = self._parts.registry
+        own = {name for name in registry.by_name if not name.startswith(RESERVED)}
+        names = {registry[cls].name for cls in types} or own
         return self._parts.transactions.listeners.add(listener, names)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
@@ -319,7 +325,11 @@ class Engine:
         parts = self._parts
         url, declared = parts.store.url, parts.registry.declared
         opener = partial(open_app, Engine, app or declared, url)
-        return rebuilding.rebuild(parts, names, workers, executor, opener, progress)
+        chosen = rebuilding.checked_targets(parts, names, workers, executor)
+        names = tuple(target.name for target in chosen)
+        with rebuilds.recorded(parts, self.runs, names, progress) as report:
+            rebuilding.rebuild(parts, chosen, workers, executor, opener, report)
+        return list(names)
 
     def status(self) -> Status:
         """The log's position, what is due for a rebuild, and how each projection stands."""

@@ -4,10 +4,12 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from erstwhile.core.registry import BUILT_IN
+from erstwhile.core.registry import RESERVED
 from erstwhile.domain.actors import kind_of
 from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.events import Record
+from erstwhile.domain.runs.policy import Freshness
+from erstwhile.domain.runs.run import Run
 
 
 def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -15,7 +17,7 @@ def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> d
     scope = {"tenant": aggregate.tenant, "workspace": aggregate.workspace}
     scope |= {"values": to_jsonable_python(values)}
     return {
-        "type": aggregate.__stored_name__.removeprefix(BUILT_IN),
+        "type": aggregate.__stored_name__.removeprefix(RESERVED),
         "id": aggregate.id,
         "version": aggregate.version,
         "state": aggregate.state,
@@ -48,3 +50,18 @@ def flattened(data: dict[str, Any]) -> dict[str, Any]:
         else:
             flat[name] = value
     return flat
+
+
+def run_view(run: Run, freshness: Freshness) -> dict[str, Any]:
+    """A run, with what is derived from it."""
+    seconds = {"threshold_seconds": freshness.threshold, "age_seconds": freshness.age}
+    return {
+        "id": run.id,
+        "status": run.status,
+        **run.model_dump(mode="json", exclude={"id", "state", "key"}),
+        "freshness": freshness.state,
+        "display": freshness.display,
+        **{name: None if span is None else span.total_seconds() for name, span in seconds.items()},
+        "reason_code": run.reason_code,
+        "reason": run.reason,
+    }

@@ -23,6 +23,7 @@ _MODULES = [
     "members",
     "values",
     "cards",
+    "runs",
 ]
 _SIZES = {"tiny": 0.001, "small": 0.1, "full": 1.0}
 

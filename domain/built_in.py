@@ -5,8 +5,20 @@ from erstwhile.domain.cases import Case
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Protection
+from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.values import Values
 from erstwhile.domain.webhooks import Webhook
 
-BUILT_IN = (Case, Webhook, Membership, Invitation, Protection, Catalogue, Values, Card, ActRecord)
+BUILT_IN = (
+    Case,
+    Webhook,
+    Membership,
+    Invitation,
+    Protection,
+    Catalogue,
+    Values,
+    Card,
+    ActRecord,
+    Run,
+)

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
+from erstwhile.domain.redaction import redacted
+
 
 class ErstwhileError(Exception):
     """The base of all our errors."""
@@ -173,10 +175,10 @@ class OutcomeUnknown(StoreError):
     """The connection broke during a commit, and the store stayed away."""
 
 
-def described(error: BaseException) -> str:
-    """An error as one line that a store can keep."""
-    name = "" if type(error) is ErstwhileError else f"{type(error).__name__}: "
-    text = " ".join(f"{name}{error}"[:2000].replace("\0", " ").split())
+def described(error: BaseException | str) -> str:
+    """An error as one line that a store can keep, without the secrets in it."""
+    name = "" if type(error) in (ErstwhileError, str) else f"{type(error).__name__}: "
+    text = " ".join(redacted(f"{name}{error}"[:8000])[:2000].replace("\0", " ").split())
     return text.encode(errors="backslashreplace").decode()
 
 

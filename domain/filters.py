@@ -159,7 +159,10 @@ def to_filter(where: Where, depth: int = 0) -> Filter:
         case Filter():
             return where
         case {"name": str(name), "op": str(op), **rest} if set(rest) <= {"value"}:
-            return Condition(name, op, rest.get("value"))
+            value = rest.get("value")
+            return Condition(
+                name, op, value in (True, "true", "1", "on") if op == "is_null" else value
+            )
         case {"not": inner, **rest} if not rest:
             _within_limits(depth + 1, 1)
             return ~to_filter(inner, depth + 1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 from enum import Enum
-from inspect import iscoroutinefunction
+from inspect import iscoroutine, iscoroutinefunction, isgenerator
 from typing import Any, Final, TypeVar
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
@@ -88,6 +88,14 @@ def functions(what: str, given: Iterable[F]) -> tuple[F, ...]:
     if any(map(iscoroutinefunction, found)):
         raise DefinitionError(f"{what} must be plain functions: nothing would await an async one")
     return found
+
+
+def call_now(function: Callable[..., object], *arguments: object) -> None:
+    """Call an effect or a handler. One that only hands back a coroutine has done nothing."""
+    result = function(*arguments)
+    if iscoroutine(result) or isgenerator(result):
+        result.close()
+        raise DefinitionError(f"{function!r} returned {result!r}, which nothing would run")
 
 
 def named_effects(

@@ -12,6 +12,7 @@ class Subscribed(Event):
     url: str
     type: str
     events: tuple[str, ...]
+    shared: bool  # whether the type is, so that every tenant sees its events
 
 
 class Unsubscribed(Event):
@@ -24,6 +25,7 @@ class Webhook(Aggregate, name="erstwhile.webhook", scoped="optional"):
     url: str = ""
     type: str = ""
     events: tuple[str, ...] = ()
+    shared: bool = False
 
     lifecycle = Lifecycle(
         Transition(Subscribed, to="active"),
@@ -36,3 +38,4 @@ class Webhook(Aggregate, name="erstwhile.webhook", scoped="optional"):
     def apply(self, event: Event) -> None:
         if isinstance(event, Subscribed):
             self.url, self.type, self.events = event.url, event.type, event.events
+            self.shared = event.shared

@@ -90,18 +90,21 @@ def post(url: str, body: bytes, headers: dict[str, str], allowed: Networks, time
         # To an address that was checked: resolving again could give another.
         plain = stack.enter_context(_connect(addresses, port, timeout))
         # A socket's timeout is for each read, and a server can answer a byte at a time.
-        deadline = threading.Timer(timeout, _cut, [stack.enter_context(plain.dup())])
+        late = threading.Event()
+        deadline = threading.Timer(timeout, _cut, [stack.enter_context(plain.dup()), late])
         deadline.start()
         stack.callback(deadline.cancel)
         connection = http.client.HTTPConnection(host, port)
         stack.callback(connection.close)
         connection.sock = _tls().wrap_socket(plain, server_hostname=host) if secure else plain
         target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
-        connection.request("POST", target, body, {"host": parts.netloc, **headers})
-        with connection.getresponse() as response:
-            if deadline.finished.is_set():
+        try:
+            connection.request("POST", target, body, {"host": parts.netloc, **headers})
+            with connection.getresponse() as response:
+                return response.status
+        finally:
+            if late.is_set():
                 raise TimeoutError(f"no whole answer in {timeout:g} s")
-            return response.status
 
 
 def _connect(addresses: list[str], port: int, timeout: float) -> socket.socket:
@@ -112,6 +115,7 @@ def _connect(addresses: list[str], port: int, timeout: float) -> socket.socket:
     return socket.create_connection((last, port), timeout)
 
 
-def _cut(connection: socket.socket) -> None:
+def _cut(connection: socket.socket, late: threading.Event) -> None:
+    late.set()
     with suppress(OSError):
         connection.shutdown(socket.SHUT_RDWR)

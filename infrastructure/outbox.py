@@ -56,11 +56,12 @@ def claim(
     with db.locked(LOCK):
         found = list(map(Entry._make, db.walk(sql, params | {"most": most})))
         if found and found[0].lease:
-            # Its worker died or ran too long. Alone, it cannot take others with it if it is fatal.
-            found = [found[0]._replace(attempts=found[0].attempts + 1)]
+            # Its worker died or ran too long. Alone, it cannot take others with it if it is
+            # fatal, and only then is it known to be the cause.
+            found = [found[0]._replace(attempts=found[0].attempts + found[0].lease % 2)]
         else:
             found = found[: next((i for i, entry in enumerate(found) if entry.lease), None)]
-        token = randbits(62) + 1
+        token = 2 * randbits(60) + 2 + (len(found) == 1)  # Odd for one that is held alone.
         found = [entry._replace(due=until, lease=token) for entry in found]
         save(db, found)
     return found

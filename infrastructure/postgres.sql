@@ -17,7 +17,7 @@ BEGIN
     PERFORM pg_advisory_xact_lock('erstwhile_meta'::regclass::oid::int, hashtext(lock_name));
 END $$;
 
--- Puts a rebuilt table in the place of the live one, with its grants and under its views.
+-- Puts a rebuilt table in the place of the live one, with its grants, policies and views.
 -- Readers and writers queue behind the lock that this takes, so it gives up quickly.
 CREATE OR REPLACE FUNCTION erstwhile_swap(rebuilt text, live text) RETURNS void
 LANGUAGE plpgsql SET lock_timeout = '200ms' AS $$
@@ -32,6 +32,15 @@ BEGIN
                 CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
             FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
             WHERE c.oid = live::regclass
+            UNION
+            SELECT format('ALTER TABLE %I ENABLE ROW LEVEL SECURITY, %s FORCE ROW LEVEL SECURITY',
+                live, CASE WHEN NOT relforcerowsecurity THEN 'NO' END)
+            FROM pg_class WHERE oid = live::regclass AND relrowsecurity
+            UNION
+            SELECT format('CREATE POLICY %I ON %I AS %s FOR %s TO %s %s %s', policyname, live,
+                permissive, cmd, (SELECT string_agg(quote_ident(r), ', ') FROM unnest(roles) r),
+                'USING (' || qual || ')', 'WITH CHECK (' || with_check || ')')
+            FROM pg_policies WHERE tablename = live AND schemaname = current_schema()
             UNION
             SELECT format('CREATE OR REPLACE VIEW %s %s AS %s', v.oid::regclass,
                 'WITH (' || array_to_string(v.reloptions, ', ') || ')', pg_get_viewdef(v.oid))

@@ -39,6 +39,7 @@ class Layout(Generic[R]):
             raise DefinitionError(f"projection {projection.name} has no field {min(missing)!r}")
         kinds = {name: f"{column.kind}?" for name, column in self._columns.items()}
         self._sorted = [n for n, kind in kinds.items() if kind == "decimal?" and not exact_numbers]
+        self._times = [name for name, kind in kinds.items() if kind == "time?"]
         tenant = ["_tenant"] if projection.types[0].__scoped__ else []
         self.table = Table(
             f"erstwhile_rows_{projection.name}",
@@ -50,6 +51,10 @@ class Layout(Generic[R]):
 
     def _compared(self, name: str) -> str:
         return f"_sort_{name}" if name in self._sorted else name
+
+    def has_local_time(self, row: R) -> bool:
+        """Whether any of a row's times is not in UTC."""
+        return any((time := getattr(row, name)) and time.utcoffset() for name in self._times)
 
     def write(self, tenant: str, key: str, workspace: str | None, row: R) -> Row:
         """A row as it is stored, which must read back equal."""

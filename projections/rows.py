@@ -93,8 +93,9 @@ class Folder(Generic[R]):
                     row = projection.fold(key[1], row, record)
                     if row is not None and not isinstance(row, projection.row):
                         raise DefinitionError(f"fold returned {row!r}, not a row or None")
-                    if careful and row is not None:
-                        layout.write(*key, workspace, row)
+                    # In a later batch the fold would get a stored time, which is in UTC.
+                    if row is not None and (careful or layout.has_local_time(row)):
+                        row = layout.read(layout.write(*key, workspace, row))
                     rows[key] = workspace, row
             return Folded(
                 [layout.write(*key, ws, row) for key, (ws, row) in rows.items() if row is not None],

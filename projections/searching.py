@@ -8,6 +8,7 @@ keys from another's.
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.domain.filters import Condition, Filter, Group
 from erstwhile.domain.scope import Scope
@@ -105,7 +106,15 @@ class Search:
         if condition.op == "is_null" and condition.value:
             return f"({self.condition(Condition(name, 'is_not_null'))}) IS NOT TRUE"
         spans = self._spans(condition)
-        return self._by_scope(name, lambda rules: self._any(spans[rules]))
+        sql = self._by_scope(name, lambda rules: self._any(spans[rules]))
+        # Ids are per tenant, so a record stands for its own tenant's id alone.
+        if (
+            isinstance(condition.value, Aggregate)
+            and condition.value.tenant
+            and condition.op != "ne"
+        ):
+            return f"({sql}) AND s.tenant IN ('', {self.params.add(condition.value.tenant)})"
+        return sql
 
     def sort_key(self, name: str) -> str:
         """SQL for text that sorts as the field's values do."""

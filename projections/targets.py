@@ -159,8 +159,9 @@ class Rows:
         self._live, self._sink = live, sink
         self.folder = Folder(projection, live.folder.codecs, live.store, sink)
         self.name, self.types = projection.name, live.types
+        states = [c.fingerprint for c in self.folder.codecs.values() if projection.needs_state]
         self.signature = digest(
-            self.folder.signature, logic(projection.keys), logic(projection.fold)
+            states, self.folder.signature, logic(projection.keys), logic(projection.fold)
         )
         self.tables: Sequence[Table] = (self.folder.layout.table,)
         self.locks: Sequence[str] = ["log"] * projection.inline + [live.name]

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import demo, fields, files, members, operations, outbox, records
+from erstwhile.cli import demo, fields, files, members, operations, outbox, records, runs
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -45,6 +45,7 @@ _group(
     export=fields.export,
     **{"import": fields.load},
 )
+_group("runs", "Operation runs.", list=runs.list_runs, show=runs.show, reconcile=runs.reconcile)
 _group(
     "members",
     "Memberships and invitations.",

@@ -32,6 +32,7 @@ def demo(shared: Shared) -> None:
         "history invoice inv-1",
         f"show invoice inv-1 --at {then}",
         "history card 'Acme Ltd+address'",
+        "runs list",
         f"counts invoice --at {then}",
         "list invoice --where 'region = north' --json",
     ):

@@ -12,6 +12,7 @@ from erstwhile.cli.output import print_json, print_rows, say
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.catalogue import OnDelete
 from erstwhile.domain.values.field import Field
+from erstwhile.services.values.editing import SETTINGS
 from erstwhile.services.values.exchange import OnConflict
 
 
@@ -65,7 +66,7 @@ def define(
 
 def _option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
-    if not equals or name in ("cls", "name", "type"):
+    if not equals or name in ("cls", "type", "actor", "order", *SETTINGS):
         raise InvalidInput(f"--option takes NAME=VALUE of the field's type, not {text!r}")
     if name == "choices" or name.startswith("allowed_"):
         return name, _parsed(value, name) if value.startswith("[") else value.split(",")

@@ -92,10 +92,12 @@ class Ambient:
         return self.using(**Frame(SHARED, resolving=False)._asdict())
 
     @contextmanager
-    def following(self, record: Record, scope: Scope) -> Iterator[None]:
+    def following(self, record: Record, scope: Scope, depth: int = 0) -> Iterator[None]:
         """A block for what an event sets off later, with its actor and context."""
         context = orjson.dumps(record.metadata).decode() if record.metadata else None
-        frame = Frame(scope, record.actor, context, cause=record.position, resolving=False)
+        frame = Frame(
+            scope, record.actor, context, cause=record.position, depth=depth, resolving=False
+        )
         with self.using(**frame._asdict()), self.running():
             yield
 

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from asyncio.exceptions import CancelledError
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +14,7 @@ from erstwhile.domain.events import Record
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.scope import Scope
 from erstwhile.domain.times import MICROSECOND
+from erstwhile.domain.transition import call_now
 from erstwhile.infrastructure import log, outbox
 from erstwhile.infrastructure.batch import Row
 from erstwhile.infrastructure.fingerprint import digest
@@ -25,6 +27,7 @@ logger = logging.getLogger("erstwhile")
 _MOST = 200
 # Results are recorded at least this often, in seconds, which bounds what a crash repeats.
 _SLICE = 0.5
+_PAUSE = 30_000_000
 
 
 @dataclass
@@ -51,7 +54,7 @@ def _run_effect(name: str, delivery: Delivery) -> None:
     effect = delivery.aggregate.lifecycle.deferred.get(name)
     if effect is None:
         raise DefinitionError(f"{delivery.record.type} has no deferred effect named {name!r}")
-    effect(delivery.aggregate, delivery.record)
+    call_now(effect, delivery.aggregate, delivery.record)
 
 
 class Deliveries:
@@ -78,11 +81,10 @@ class Deliveries:
             if results and time.monotonic() - began > min(_SLICE, lease.total_seconds() / 4):
                 break
             if entry.lane not in blocked:
-                started = time.monotonic()
                 after, _ = results[entry] = self._deliver(entry, events[entry.position], prepared)
                 if after is not None and after.status == outbox.WAITING:
                     blocked.add(after.lane)
-                    slow += [after] * (time.monotonic() - started > _SLICE)
+                    slow += [after] * after.error.startswith("TimeoutError")
         self._most = min(_MOST, 2 * len(results) + 8)
         self._record(entries, results, slow)
         return True
@@ -109,7 +111,7 @@ class Deliveries:
             # A subscriber that times out would otherwise take that long for each of its entries.
             for entry in slow:
                 if entry[:2] in held and entry.handler.startswith("webhook "):
-                    outbox.postpone(store, entry.handler, entry.due)
+                    outbox.postpone(store, entry.handler, self._ambient.now() + _PAUSE)
 
     def _aggregates(self, events: list[Row]) -> dict[int, Any]:
         """Each event's aggregate, read together. If that fails, each delivery reads its own."""
@@ -142,7 +144,7 @@ class Deliveries:
             delivery = Delivery(entry, record, aggregate, notes)
             with self._ambient.following(record, Scope(entry.tenant, entry.workspace)):
                 self.handlers[kind](name, delivery)
-        except Exception as error:
+        except (Exception, SystemExit, CancelledError) as error:
             failed = entry._replace(attempts=entry.attempts + 1, error=described(error))
             if delivery and not delivery.holds_up:
                 failed = failed._replace(lane=outbox.lane(*entry[:2]))

@@ -9,7 +9,8 @@ from typing import Any
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.unit import Unit
 from erstwhile.domain.events import Record
-from erstwhile.domain.transition import functions
+from erstwhile.domain.scope import Scope
+from erstwhile.domain.transition import call_now, functions
 from erstwhile.infrastructure import log
 
 logger = logging.getLogger("erstwhile")
@@ -26,7 +27,7 @@ class Listeners:
         self._queue = ContextVar("erstwhile.listening", default=None)
 
     def add(self, listener: Listener, types: Collection[str]) -> Callable[[], None]:
-        """Listen to some types, or with none to all. Returns the function that stops it."""
+        """Listen to some types. Returns the function that stops it."""
         functions("listeners", [listener])
         self.all[token := object()] = listener, types
 
@@ -41,7 +42,7 @@ class Listeners:
         wanted = [
             (offset, step, heard)
             for offset, step in enumerate(unit.steps)
-            if (heard := [fn for fn, types in listeners if not types or step.key[0] in types])
+            if (heard := [fn for fn, types in listeners if step.key[0] in types])
             and not log.is_imported(step.row[-1])
         ]
         if not wanted:
@@ -52,11 +53,15 @@ class Listeners:
                 for listener in heard:
                     record = unit.record(offset, recorded_at)
                     try:
-                        with self._ambient.using(cause=record.position, depth=depth + 1):
-                            listener(step.codec.load(step.after.data), record)
+                        scope = (
+                            Scope(step.key[1], step.after.workspace) if step.codec.scoped else ours
+                        )
+                        with self._ambient.following(record, scope, depth + 1):
+                            call_now(listener, step.codec.load(step.after.data), record)
                     except Exception:
                         logger.exception("a listener failed at position %s", record.position)
 
+        ours = self._ambient.scope()
         depth, queue = self._ambient.frame().depth, self._queue.get()
         if queue:
             return queue.append(call)

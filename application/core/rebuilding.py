@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from erstwhile.core.parts import Parts
-from erstwhile.domain.errors import ErstwhileError, InvalidInput, unknown
+from erstwhile.domain.errors import ErstwhileError, InvalidInput, ProjectionFailed, unknown
 from erstwhile.domain.text import count
 from erstwhile.infrastructure.sqlite import MEMORY
 from erstwhile.projections.rebuild import Plan, Rebuild, Superseded
@@ -33,22 +33,33 @@ def targets(parts: Parts, names: Sequence[str]) -> list[Target]:
     return [known[name] for name in dict.fromkeys(names or known)]
 
 
+def checked_targets(
+    parts: Parts, names: Sequence[str], workers: int, executor: Executor | None
+) -> list[Target]:
+    """What a call to `Engine.rebuild` asks for, if it can be done."""
+    if (count("workers", workers, least=1) > 1 or executor) and parts.store.url == MEMORY:
+        raise InvalidInput("no other process can reach an in-memory store: use one worker")
+    return targets(parts, names)
+
+
 def rebuild(
     parts: Parts,
-    names: Sequence[str],
+    chosen: list[Target],
     workers: int,
     executor: Executor | None,
     opener: Opener,
-    progress: Progress | None,
-) -> list[str]:
-    """As `Engine.rebuild`."""
-    chosen, parallel = targets(parts, names), count("workers", workers, least=1) > 1
-    if (parallel or executor) and parts.store.url == MEMORY:
-        raise InvalidInput("no other process can reach an in-memory store: use one worker")
-    with processes(workers) if parallel and not executor else nullcontext(executor) as pool:
+    progress: Progress,
+) -> None:
+    """Rebuild targets. A projection that fails does not stop the others."""
+    failures: list[ProjectionFailed] = []
+    with processes(workers) if workers > 1 and not executor else nullcontext(executor) as pool:
         for target in chosen:
-            _rebuild(parts, target, workers, pool, opener, progress or (lambda *_: None))
-    return [target.name for target in chosen]
+            try:
+                _rebuild(parts, target, workers, pool, opener, progress)
+            except ProjectionFailed as failure:
+                failures.append(failure)
+    if failures:
+        raise failures[0]
 
 
 def _rebuild(

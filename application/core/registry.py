@@ -9,7 +9,7 @@ from erstwhile.domain.values.field_type import FieldType
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.projections.projection import Projection
 
-BUILT_IN = "erstwhile."
+RESERVED = "erstwhile."
 Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any] | type[FieldType]
 
 
@@ -63,9 +63,9 @@ class Registry:
 
     def named(self, name: str) -> Codec[Any]:
         """The codec of the type stored as `name`, or of the built-in one of that short name."""
-        found = self.by_name.get(name) or self.by_name.get(BUILT_IN + name)
+        found = self.by_name.get(name) or self.by_name.get(RESERVED + name)
         if found is None:
-            raise unknown("type", name, {known.removeprefix(BUILT_IN) for known in self.by_name})
+            raise unknown("type", name, {known.removeprefix(RESERVED) for known in self.by_name})
         return found
 
     def stored(self, name: str) -> Codec[Any]:

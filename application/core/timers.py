@@ -1,5 +1,7 @@
 """Fires the timers that are due."""
 
+from contextlib import suppress
+
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.deliveries import Delivery
 from erstwhile.core.registry import Registry
@@ -8,6 +10,7 @@ from erstwhile.core.unit import Unit
 from erstwhile.core.writer import Writer
 from erstwhile.domain import timers
 from erstwhile.domain.actors import SYSTEM
+from erstwhile.domain.errors import Refused
 from erstwhile.infrastructure import outbox
 from erstwhile.infrastructure.outbox import Entry
 from erstwhile.infrastructure.store import Store
@@ -57,16 +60,27 @@ class Timers:
         )
 
         def work(unit: Unit) -> bool:
-            head = unit.head(codec, address)
-            assert head is not None
-            aggregate, now = unit.copy(codec, address, head), timers.time_key(self._ambient.now())
-            due = dict(timers.held_keys(aggregate, head.since, head.spent)).get(name)
-            if due is None or due > max(now, key):
+            def running() -> dict[str, str]:
+                head = unit.head(codec, address)
+                assert head is not None
+                held = timers.held_keys(unit.copy(codec, address, head), head.since, head.spent)
+                return {timer: due for timer, due in held if timer.startswith(timers.MARK)}
+
+            def fire(timer: str) -> None:
+                with self._ambient.using(context=None):
+                    event = codec.lifecycle.event(timer.removeprefix(timers.MARK))
+                    self._writer.fire(codec.cls, record.id, event(), SYSTEM)
+
+            # When several are overdue, the earliest goes first, whichever was queued first.
+            for due, earlier in sorted((due, timer) for timer, due in running().items()):
+                if due < key and earlier != name and running().get(earlier) == due:
+                    with suppress(Refused):
+                        fire(earlier)
+            ours = running().get(name)
+            if ours is None or ours > max(timers.time_key(self._ambient.now()), key):
                 return False
-            timed = next(t for t in codec.lifecycle.timed if timers.MARK + t.name == name)
-            with self._ambient.using(context=None):
-                self._writer.fire(codec.cls, record.id, timed.event(), SYSTEM)
-            return due == key
+            fire(name)
+            return ours == key
 
         # A row that other code wrote stays open until a rebuild, and must not be queued again.
         if not self._transactions.atomically(work):

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from typing import Self
 
@@ -17,6 +18,7 @@ Job = Callable[[int], bool]
 """Does one bounded piece of work up to a position, and says whether there may be more."""
 
 _IDLE = 1.0
+_AFTER_FAILURE = 5.0
 _PASSES = 100
 
 
@@ -26,6 +28,8 @@ class Worker:
     def __init__(self, store: Store, ambient: Ambient) -> None:
         self._store, self._ambient = store, ambient
         self.jobs: dict[str, Job] = {}
+        # For a job that no commit makes urgent: the seconds that it rests when it has no work.
+        self.pauses: dict[str, float] = {}
         self.threads: list[WorkerThread] = []
         self._reported: dict[str, str] = {}
 
@@ -38,17 +42,18 @@ class Worker:
             before, upto = upto, log.position(self._store)
             if upto == before:
                 break
-            while self._round(upto, errors):
+            while self._round(upto, errors, {}):
                 pass
         return list(errors.values())
 
     def run(self, watch: Watch) -> None:
         """Work until `watch` is stopped, waiting out a store that is away."""
+        resting: dict[str, float] = {}
         try:
             while not watch.stopped.is_set():
                 try:
                     seen = log.position(self._store)
-                    if not self._round(seen, {}):
+                    if not self._round(seen, {}, resting):
                         watch.past(seen, _IDLE)
                     self._reported.pop("the store", None)
                 except StoreError as error:
@@ -57,19 +62,23 @@ class Worker:
         finally:
             watch.close()
 
-    def _round(self, upto: int, errors: dict[str, Exception]) -> bool:
+    def _round(self, upto: int, errors: dict[str, Exception], resting: dict[str, float]) -> bool:
         busy = False
         with self._ambient.detached():
             for name, job in list(self.jobs.items()):
+                if name in errors or time.monotonic() < resting.get(name, 0):
+                    continue
                 try:
-                    if name not in errors:
-                        busy |= job(upto)
-                        self._reported.pop(name, None)
+                    more = job(upto)
                 except (StoreUnavailable, StoreBusy):
                     raise
                 except Exception as error:
-                    errors[name] = error
+                    errors[name], resting[name] = error, time.monotonic() + _AFTER_FAILURE
                     self._report(name, error)
+                else:
+                    busy |= more
+                    resting[name] = 0 if more else time.monotonic() + self.pauses.get(name, 0)
+                    self._reported.pop(name, None)
         return busy
 
     def _report(self, name: str, error: Exception) -> None:

@@ -35,6 +35,7 @@ from erstwhile.domain.scope import SHARED, Scope
 from erstwhile.domain.text import checked, count
 from erstwhile.domain.timers import held_keys, next_keys
 from erstwhile.domain.times import Moment, from_micros, to_micros
+from erstwhile.domain.transition import call_now
 from erstwhile.infrastructure.batch import NO_KEYS, Head, Key, Row
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.infrastructure.exact import plain_json
@@ -122,7 +123,7 @@ class Writer:
             if roles:
                 self.reward_creator(codec.cls, key[2], roles, from_micros(after.at))
             for effect in () if frame.importing else transition.effects:
-                effect(codec.load(after.data), unit.record(offset, ambient.now()))
+                call_now(effect, codec.load(after.data), unit.record(offset, ambient.now()))
         return aggregate
 
     def _stage(

@@ -1,9 +1,15 @@
 """The small billing application behind `erstwhile demo`."""
 
+from datetime import timedelta
+
+from erstwhile.core.ambient import Clock
 from erstwhile.demo.billing import Invoice
 from erstwhile.engine import Engine
+from erstwhile.projections.time_in_state import TimeInState
 
 
-def app(url: str) -> Engine:
+def app(url: str, clock: Clock | None = None) -> Engine:
     """The demo's engine, for `--app erstwhile.demo:app`."""
-    return Engine(url, [Invoice])
+    engine, minute = Engine(url, [Invoice, TimeInState(Invoice)], clock=clock), timedelta(minutes=1)
+    engine.runs.policy("bank-sync", queued_stale_after=5 * minute, running_stale_after=15 * minute)
+    return engine

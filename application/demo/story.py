@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+from erstwhile.demo import app
 from erstwhile.demo.billing import Drafted, Invoice, LineAdded, Paid, Sent, Voided
 from erstwhile.domain.actors import SYSTEM
 from erstwhile.domain.errors import Refused
@@ -125,4 +126,16 @@ def cards(engine: Engine) -> Iterator[str]:
     yield f"Visits before: {engine.cards.get('Visits', position=before).content}"
 
 
-PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields, cards]
+def runs(engine: Engine) -> Iterator[str]:
+    """Ends a run that no worker ever took up."""
+    yield "Background work that always ends"
+    with app(engine._parts.store.url, clock=lambda: day(29)) as yesterday:
+        yesterday.runs.queue("bank-sync", identity={"account": 1})
+    with engine.runs.working(engine.runs.queue("bank-sync", identity={"account": 2}).id) as work:
+        work.progress(processed=40, total=40)
+    engine.work()
+    for run in engine.runs.list():
+        yield f"bank-sync of account {run.identity['account']}: {run.outcome}. {run.reason or ''}"
+
+
+PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields, cards, runs]

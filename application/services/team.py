@@ -38,6 +38,7 @@ from erstwhile.domain.memberships.membership import Joined, Left, Membership, Ro
 from erstwhile.domain.memberships.target import Protected, Protection, Target
 from erstwhile.domain.text import checked
 from erstwhile.domain.times import Moment, duration
+from erstwhile.domain.transition import is_many
 from erstwhile.infrastructure.codec import why
 from erstwhile.infrastructure.exact import plain_json
 
@@ -81,11 +82,11 @@ class Team:
         """The target's own scope, which for a record is the one that it was created in."""
         ambient, scope = self._parts.ambient, self._scope
         now = ambient.scope()
-        if scope.tenant and now.tenant and not now.reaches(scope.tenant, scope.workspace):
-            raise AccessDenied(f"the members of {self.target} belong to another scope")
         if self._cls is not None and self._id is not None:
             with ambient.using(scope=scope):
                 scope = self._parts.reader.scope_of(self._cls, self._id)
+        if scope.tenant and now.tenant and not now.reaches(scope.tenant, scope.workspace):
+            raise AccessDenied(f"the members of {self.target} belong to another scope")
         with ambient.using(scope=scope, actor=ambient.actor(actor)):
             yield
 
@@ -162,15 +163,16 @@ class Team:
     ) -> Membership:
         """Close an invitation and give `member` its role, with the attributes named in `carry`."""
         membership = self.target.key(checked("a member", member))
+        carry, attributes = _many(carry), _attributes(attributes)
 
         def work() -> Membership:
             invitation = self._invitation(token)
-            if missing := set(_many(carry)) - set(invitation.attributes):
+            if missing := set(carry) - set(invitation.attributes):
                 raise unknown("attribute of the invitation", min(missing), invitation.attributes)
             self._parts.writer.fire(
                 Invitation, invitation.id, Accepted(member=member, membership=membership)
             )
-            data = {**{name: invitation.attributes[name] for name in carry}, **(attributes or {})}
+            data = {**{name: invitation.attributes[name] for name in carry}, **attributes}
             return self._join(member, invitation.roles, data, invitation.id)
 
         return self._change(self._parts.ambient.actor(actor) or member, work)
@@ -221,7 +223,9 @@ class Team:
 
         def work() -> Membership:
             held = found.roles if (found := self._member(member)) else ()
-            return self._join(member, tuple(dict.fromkeys((*held, *roles))), attributes or {}, None)
+            return self._join(
+                member, tuple(dict.fromkeys((*held, *roles))), _attributes(attributes), None
+            )
 
         return self._change(actor, work)
 
@@ -247,10 +251,19 @@ class Team:
 
         return self._change(actor, work)
 
-    def protect(self, *roles: str, actor: Actor | None = None) -> None:
-        """Set the roles that may never lose their last holder on this target."""
-        event = Protected(roles=_roles(roles) if roles else ())
-        self._change(actor, lambda: self._parts.writer.fire(Protection, self.target.key(), event))
+    def protect(self, role: Roles, *, enabled: bool = True, actor: Actor | None = None) -> None:
+        """From now on a role never loses its last holder on this target, or again may."""
+
+        def work() -> None:
+            found = self._parts.reader.find(Protection, self.target.key())
+            held = set(found.roles if found else ())
+            roles = held.union(_roles(role)) if enabled else held.difference(_roles(role))
+            if roles != held:
+                self._parts.writer.fire(
+                    Protection, self.target.key(), Protected(roles=tuple(sorted(roles)))
+                )
+
+        self._change(actor, work)
 
     def _member(self, member: str) -> Membership | None:
         found = self._parts.reader.find(Membership, self.target.key(checked("a member", member)))
@@ -349,9 +362,15 @@ class Team:
 
 
 def _many(items: Iterable[str]) -> list[str]:
-    if isinstance(items, str):
-        raise InvalidInput(f"expected a list, not the one string {items!r}")
+    if not is_many(items):
+        raise InvalidInput(f"expected a list, not {items!r}")
     return list(items)
+
+
+def _attributes(given: Attributes) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InvalidInput(f"attributes must be a mapping, not {type(given).__name__}")
+    return given or {}
 
 
 def _roles(role: Roles) -> tuple[str, ...]:

@@ -10,7 +10,6 @@ from ipaddress import ip_network
 from typing import NamedTuple
 from uuid import uuid4
 
-from eventsourcing.persistence import Tracking
 from pydantic_core import to_json
 
 from erstwhile.core.deliveries import Delivery
@@ -81,7 +80,10 @@ class Webhooks:
         names = tuple(event.__stored_name__ for event in events)
         signing = Signing(uuid4().hex, http.new_secret())
         self._fire(
-            signing.id, Subscribed(url=url, type=codec.name, events=names), actor, signing.secret
+            signing.id,
+            Subscribed(url=url, type=codec.name, events=names, shared=not codec.scoped),
+            actor,
+            signing.secret,
         )
         return signing
 
@@ -117,8 +119,8 @@ class Webhooks:
         """Turn the next events into one entry for each subscriber. Writers pay nothing for it."""
         store, codec = self._store, self._parts.registry[Webhook]
         since = lookups.since(store, codec.name, "watches")
-        checkpoint = store.max_tracking_id(FOLLOWER) if since else None
-        after = max(checkpoint or 0, min(since.values(), default=upto))
+        checkpoint = store.setting(FOLLOWER) if since else None
+        after = max(int(checkpoint or 0), min(since.values(), default=upto))
         if after >= upto:
             return False
         hooks = defaultdict(list)
@@ -126,7 +128,6 @@ class Webhooks:
             hooks[hook.type].append((hook, Scope(key[1], hook.workspace or ""), since[key]))
         columns = "position, type, tenant, id, workspace, event, extra"
         events, reached = log.batch(store, list(hooks), after, upto, columns)
-        shared = {name for name, known in self._parts.registry.by_name.items() if not known.scoped}
         entries = [
             Entry(
                 position,
@@ -139,14 +140,14 @@ class Webhooks:
             for position, type, tenant, id, workspace, event, extra in events
             for hook, scope, start in hooks[type]
             if position > start
-            and (type in shared or scope.reaches(tenant, workspace))
+            and (hook.shared or scope.reaches(tenant, workspace))
             and (not hook.events or event in hook.events)
             and not log.is_imported(extra)
         ]
         with store.locked(outbox.LOCK):
-            if store.max_tracking_id(FOLLOWER) == checkpoint:
+            if store.setting(FOLLOWER) == checkpoint:
                 outbox.save(store, entries)
-                store.insert_tracking(Tracking(FOLLOWER, reached))
+                store.set_setting(FOLLOWER, str(reached))
         return True
 
     def _send(self, id: str, delivery: Delivery) -> None:

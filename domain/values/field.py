@@ -19,6 +19,8 @@ BUILT_IN: dict[str, type[FieldType]] = {
     if isinstance(member, type) and issubclass(member, FieldType) and "name" in vars(member)
 }
 
+_FREE_TEXT = (texts.Text, texts.LongText)
+
 
 @dataclass(frozen=True)
 class Field:
@@ -74,14 +76,25 @@ class Rules:
         if value is None:
             return None
         if isinstance(target, objects.Json):
-            return target.format(to_jsonable_python(value))
+            return (
+                value
+                if type(source.kind) in _FREE_TEXT
+                else target.format(to_jsonable_python(value))
+            )
+        if isinstance(source.kind, objects.File):
+            return value
+        listed = isinstance(source.kind, lists.ListOf)
         if isinstance(target, lists.ListOf):
-            wordy = isinstance(target, texts.Text) and isinstance(source.kind, lists.ListOf)
-            return list(map(str, value)) if wordy else value
-        if isinstance(source.kind, lists.ListOf) and len(value) <= 1:
-            return str(value[0]) if value else None
-        if isinstance(target, texts.Text | texts.Select) and not isinstance(value, str):
-            return source.kind.format(value)
+            return list(map(_text, value)) if listed and isinstance(target, texts.Text) else value
+        if listed and len(value) <= 1:
+            return _text(value[0]) if value else None
+        if isinstance(target, texts.Text | texts.Select):
+            whole = isinstance(source.kind, objects.Json | scalars.Currency)
+            return (
+                source.kind.format(value)
+                if whole
+                else ", ".join(map(_text, value if listed else [value]))
+            )
         return value
 
     def converted(self, atoms: Atoms | None, source: "Rules", place: Place) -> Atoms | None:
@@ -100,6 +113,12 @@ class Rules:
             workspace=self.scope.workspace or None,
             rules=self.kind,
         )
+
+
+def _text(scalar: object) -> str:
+    """Without the rounding and the labels of `format`."""
+    text = str(to_jsonable_python(scalar))
+    return text.lower() if isinstance(scalar, bool) else text
 
 
 def reasons(error: ValueError) -> list[str]:

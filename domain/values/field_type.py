@@ -23,6 +23,7 @@ class Place(Protocol):
     """Where a value is being written, for the types that must look outside it."""
 
     scope: Scope
+    held: list[str] | None  # the atoms that the record has in this field
 
     def exists(self, type: str, id: str, scope: Scope) -> bool:
         """Whether `scope` sees this record."""

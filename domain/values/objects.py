@@ -122,9 +122,13 @@ class File(FieldType):
             if (content := place.blob(raw.digest)) is None:
                 raise ValueError("is an attachment that this tenant does not have")
             raw = Upload(content, raw.filename, raw.content_type)
+        if isinstance(raw, OSError):
+            raise ValueError(f"cannot be read: {raw}")
         upload = Upload(bytes(raw)) if isinstance(raw, bytes | bytearray) else raw
         if not isinstance(upload, Upload) or not isinstance(upload.content, bytes):
             raise ValueError("must be bytes, a path object, a binary file or an Upload")
+        for text in filter(None, (upload.filename, upload.content_type)):
+            checked("a file's name and type", text)
         require_within(len(upload.content), None, self.max_size_bytes, "bytes")
         content_type, allowed = self._content_type(upload), self.allowed_content_types
         if allowed and not any(fnmatchcase(content_type, p.lower()) for p in allowed):

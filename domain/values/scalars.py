@@ -13,6 +13,7 @@ from erstwhile.domain.values.cells import Cells
 from erstwhile.domain.values.field_type import ORDER, FieldType, on, require_ordered, require_within
 
 EXACT = Context(prec=MAX_PREC, rounding=ROUND_HALF_UP)
+Int64 = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Code = Annotated[
     str, StringConstraints(strip_whitespace=True, to_upper=True, pattern="^[A-Za-z]{3}$")
 ]
@@ -22,7 +23,7 @@ def _validator(annotation: Any) -> Callable[[Any], Any]:
     return TypeAdapter(annotation).validator.validate_python
 
 
-_INTEGER = _validator(Annotated[int, Field(ge=-(2**63), lt=2**63)])
+_INTEGER = _validator(Int64)
 _DECIMAL, _CODE = _validator(Decimal), _validator(Code)
 _DATE, _TIME = _validator(date), _validator(AwareDatetime)
 _TRUTHS = {"true": "false", "t": "f", "yes": "no", "on": "off", "1": "0"}
@@ -57,8 +58,8 @@ class Integer(Bounded):
 
     name = "integer"
 
-    min: int | None = None
-    max: int | None = None
+    min: Int64 | None = None
+    max: Int64 | None = None
 
     def cast(self, raw: Any) -> Any:
         if isinstance(raw, bool):

@@ -18,10 +18,12 @@ from pydantic import (
 )
 from pydantic_core import SchemaError
 
+from erstwhile.domain.values.cells import atom
 from erstwhile.domain.values.field_type import (
     EQUALITY,
     SEARCH,
     FieldType,
+    Place,
     on,
     require_ordered,
     require_within,
@@ -163,9 +165,12 @@ class Select(FieldType):
             raise ValueError(f"{text[:60]!r} is not one of {', '.join(open_choices[:20])}")
         return text
 
-    def check(self, value: str) -> None:
-        if self._by_value[value].retired:
-            raise ValueError(f"{value!r} is retired")
+    def admit(self, raw: Any, place: Place) -> Any:
+        value = super().admit(raw, place)
+        for chosen in value if isinstance(value, list) else [value]:
+            if self._by_value[chosen].retired and atom("", chosen) not in (place.held or ()):
+                raise ValueError(f"{chosen!r} is retired")
+        return value
 
     def format(self, value: str) -> str:
         return self._by_value[value].label if value in self._by_value else value

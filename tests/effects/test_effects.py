@@ -3,7 +3,7 @@ from contextlib import suppress
 import pytest
 
 from erstwhile import DefinitionError, EffectLoop, Lifecycle, Transition, current
-from tests.support.models import Added, Counter, Drafted, Paid, Voided
+from tests.support.models import Added, Counter, Drafted, Order, Paid, Voided
 from tests.support.processes import in_threads
 
 
@@ -148,3 +148,17 @@ async def not_awaited(aggregate, record): ...
 def test_a_deferred_effect_is_a_plain_function_with_a_stable_name(deferred):
     with pytest.raises(DefinitionError):
         counter(deferred=deferred)
+
+
+def test_a_listener_runs_in_its_events_scope(engine):
+    engine.listen(lambda order, _: order.id == "a" and current().fire(Order, "b", Drafted()), Order)
+    with engine.scope("other"), engine.transaction(), engine.scope("t"):
+        engine.fire(Order, "a", Drafted())
+    with engine.scope("t"):
+        assert engine.counts(Order) == {"draft": 2}
+
+
+def test_an_effect_that_only_returns_a_coroutine_is_an_error(open_engine):
+    cls = counter(effects=[lambda *arguments: not_awaited(*arguments)])
+    with pytest.raises(DefinitionError, match="nothing would run"):
+        open_engine([cls]).fire(cls, "a", Added())

@@ -2,6 +2,7 @@ import random
 import subprocess
 import threading
 import time
+from contextlib import suppress
 from datetime import timedelta
 
 import pytest
@@ -163,3 +164,20 @@ def test_a_killed_writer_leaves_event_state_and_entry_or_none_of_them(open_engin
             stored = engine.find(Killed)[0].total
             assert acknowledged <= stored == engine.position() == engine.status().outbox.depth
     assert engine.verify() == []
+
+
+def test_a_delivery_that_kills_its_worker_takes_no_other_with_it(open_engine, clock):
+    def fatal(aggregate, record):
+        if record.id == "a":
+            raise KeyboardInterrupt
+
+    cls = counter(deferred=[fatal])
+    engine = open_engine([cls], clock=clock, retries=Retries(attempts=1))
+    for id in "abc":
+        engine.fire(cls, id, Added())
+    for n in range(3):
+        clock.now = day(n)
+        with suppress(KeyboardInterrupt):
+            engine.work()
+    assert [letter.record for letter in engine.outbox.dead_letters()] == ["a"]
+    assert engine.status().outbox.depth == 0

@@ -114,3 +114,8 @@ def test_a_timer_that_a_guard_refuses_becomes_a_dead_letter(engine, on):
     engine.outbox.discard(letter.id)
     assert on(16, "guarded") == on(17, "guarded") == ["reminded"]
     assert (engine.outbox.dead_letters(), engine.status().outbox.depth) == ([], 0)
+
+
+def test_of_several_overdue_timers_the_earliest_goes_first(engine, on):
+    engine.fire(Offer, "a", Offered(until=day(10)))
+    assert on(20) == ["reminded", "lapsed"]

@@ -4,6 +4,7 @@ import subprocess
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -22,7 +23,7 @@ from tests.support.models import (
     sent_invoice,
 )
 from tests.support.processes import ROOT, child, eventually, in_threads
-from tests.support.projections import APP, Revenue, Trail, trail
+from tests.support.projections import APP, Revenue, Trail, counted, trail
 
 APP_NAME = "tests.support.projections:APP"
 DERIVED = ["state", "snapshots", "lookups", "rows_revenue", "rows_orders", "rows_trail"]
@@ -45,7 +46,9 @@ def engine(open_engine):
 
 
 def dump(sql):
-    return {name: sorted(sql(f"SELECT * FROM erstwhile_{name}"), key=str) for name in DERIVED}
+    """Every derived row, but those of the rebuilds' own runs."""
+    rows = {name: sql(f"SELECT * FROM erstwhile_{name}") for name in DERIVED}
+    return {n: sorted((r for r in rows[n] if r[0] != "erstwhile.run"), key=str) for n in rows}
 
 
 def add(engine, events):
@@ -198,7 +201,14 @@ def test_a_killed_rebuild_resumes_and_sees_every_position_once(open_engine, url,
     steps = []
     engine.rebuild("trail", progress=lambda name, done, total: steps.append(done))
     assert steps[0] == 4000
-    assert trail(engine) == list(range(1, 5022))
+    assert [run.status for run in engine.runs.list()] == ["completed", "running"]
+    open_engine(clock=lambda: datetime.now(UTC) + timedelta(minutes=3)).runs.reconcile()
+    finished, killed = engine.runs.list()
+    assert (finished.counts["processed"], killed.reason_code) == (
+        finished.counts["total"],
+        "run.stale_running",
+    )
+    assert trail(engine) == counted(engine)
 
 
 @pytest.mark.parametrize("kind", ["postgres"])
@@ -256,3 +266,14 @@ def test_the_worker_runs_projections_and_stops_cleanly(open_engine, url, cli):
     assert cli("status", "--app", APP_NAME, "--json").json["projections"][2]["lag"] == 1
     assert cli("worker", "--once", "--app", APP_NAME).status == 0
     assert trail(engine) == list(range(1, 7))
+
+
+@pytest.mark.parametrize("kind", ["postgres"])
+def test_a_rebuild_keeps_row_level_security(engine, sql):
+    sql("ALTER TABLE erstwhile_rows_orders ENABLE ROW LEVEL SECURITY")
+    sql("CREATE POLICY one ON erstwhile_rows_orders USING (_tenant = 't0')")
+    engine.rebuild("orders")
+    assert sql(
+        "SELECT relrowsecurity, polname FROM pg_class JOIN pg_policy ON polrelid = pg_class.oid "
+        "WHERE pg_class.oid = 'erstwhile_rows_orders'::regclass"
+    ) == [(True, "one")]

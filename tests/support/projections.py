@@ -70,6 +70,11 @@ class Trail(Projection[Seen]):
 APP = [*TYPES, Revenue, Orders, Trail, TimeInState(Invoice)]
 
 
+def counted(engine):
+    """The position of every event that `Trail` should see."""
+    return sorted(r.position for c in engine.find(Counter) for r in engine.history(Counter, c.id))
+
+
 def trail(engine, **options):
     """Every position that the projection has seen, each row's checked for order."""
     rows = [item.row.positions for item in engine.projection(Trail).find(**options)]

@@ -240,3 +240,19 @@ def test_definitions_export_and_import_atomically(engine, cli, tmp_path):
         "pick",
         "n",
     ]
+
+
+@pytest.mark.parametrize(
+    ("old", "options", "value", "new", "expected"),
+    [
+        ("percentage", {"decimal_places": 0}, "0.755", "text", "0.755"),
+        ("multi_select", {"choices": [("a", "Alpha"), "b"]}, ["a", "b"], "text", "a, b"),
+        ("text", {}, '{"a": 1}', "json", {"a": 1}),
+        ("integer_array", {}, [5], "decimal", 5),
+    ],
+)
+def test_a_conversion_loses_nothing_to_display_options(engine, old, options, value, new, expected):
+    engine.fields.define(Invoice, "x", old, **options)
+    engine.values.set(Invoice, "a", {"x": value})
+    engine.fields.change_type(Invoice, "x", new)
+    assert engine.values.get(Invoice, "a") == {"x": expected}

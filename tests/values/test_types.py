@@ -116,7 +116,7 @@ def test_a_choice_can_be_added_relabelled_and_retired(engine):
     engine.values.set(Invoice, "a", {"stage": "lead"})
     engine.fields.set_choice(Invoice, "stage", "won")
     field = engine.fields.set_choice(Invoice, "stage", "lead", label="Old", retired=True)
-    engine.values.set(Invoice, "b", {"stage": "won"})
+    engine.values.set_many(Invoice, {"a": {"stage": "lead"}, "b": {"stage": "won"}})
     with pytest.raises(InvalidValue, match="retired"):
         engine.values.set(Invoice, "c", {"stage": "lead"})
     assert (field.format("lead"), len(engine.find(Invoice, where=F("stage") == "lead"))) == (
@@ -185,3 +185,11 @@ def test_an_application_can_add_a_type_that_spans_cells(engine, open_engine):
     assert [i.id for i in ours.find(Invoice, where=(F("weeks") >= 1) & (F("weeks") <= 6))] == ["a"]
     with pytest.raises(InvalidInput, match="unknown field type 'span'"):
         engine.values.get(Invoice, "a")
+
+
+def test_a_reference_reaches_nothing_that_its_writer_cannot_see(engine):
+    engine.fields.define(Invoice, "order", "reference", target=Order, target_scope="u")
+    with engine.scope("u"):
+        engine.fire(Order, "1", Drafted())
+    with engine.scope("t"), pytest.raises(InvalidValue):
+        engine.values.set(Invoice, "a", {"order": "1"})

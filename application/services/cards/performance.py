@@ -33,6 +33,7 @@ from erstwhile.domain.cards.draft import Action
 from erstwhile.domain.cards.handlers import Handlers
 from erstwhile.domain.errors import InvalidCard, StoreError
 from erstwhile.domain.events import Event
+from erstwhile.domain.transition import call_now
 from erstwhile.infrastructure import outbox
 from erstwhile.services.cards.act import Act
 from erstwhile.services.cards.cast import Cast
@@ -123,7 +124,7 @@ class Performance:
             for handler in self._handlers.due(node.stage, node, self._skip, self._request):
                 with self._reporting(node, handler.name):
                     if handler.when is None or handler.when(node.card, act):
-                        handler.function(node.card, act)
+                        call_now(handler.function, node.card, act)
         finally:
             attached, self._late, self.cast.depth = self._late, late, depth
             for save in attached:

@@ -39,7 +39,7 @@ class Batches:
     def __init__(self, parts: Parts, definitions: Definitions, writer: ValueWriter) -> None:
         self._parts, self._definitions, self._writer = parts, definitions, writer
         self._running: dict[Key, Iterator[list[Misfit]]] = {}
-        parts.worker.jobs["fields"] = self._step
+        parts.worker.jobs["fields"], parts.worker.pauses["fields"] = self._step, 1
 
     def _step(self, upto: int) -> bool:
         with self._parts.ambient.using(scope=EVERYTHING, actor=SYSTEM):

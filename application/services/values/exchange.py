@@ -93,6 +93,8 @@ def imported(
                 )
             if action in ("create", "overwrite") and not preview:
                 editor.save(new, old)
+            if action == "overwrite" and preview and old and old.slot != new.slot:
+                editor.require_unused(old, "change its type with change_type")
             report.append(Imported(type, field.name, action))
         if on_conflict == "overwrite" and not preview:
             sections = [*given.sections, *editor.catalogue.sections]

@@ -88,6 +88,7 @@ class Fields:
         """
         if "type" in changes:
             raise InvalidInput("a field's type is changed with change_type")
+        order = changes.pop("order", None)
 
         def work(editor: Editor) -> Field:
             old = editor.field(field)
@@ -96,6 +97,8 @@ class Fields:
                 k: v for k, v in changes.items() if k not in SETTINGS
             }
             editor.save(new := editor.build(old.definition.type, settings, options, old), old)
+            if order is not None:
+                editor.move(new, order)
             return self.get(cls, new.name)
 
         return self._edit(cls, actor, work)

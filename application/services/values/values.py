@@ -31,7 +31,7 @@ from erstwhile.services.values import changes
 from erstwhile.services.values.changes import ValueChange
 from erstwhile.services.values.definitions import Definitions
 from erstwhile.services.values.querying import Querying
-from erstwhile.services.values.writing import UNSET, Plan, ValueWriter, uploaded, values_key
+from erstwhile.services.values.writing import DROP, UNSET, Plan, ValueWriter, uploaded, values_key
 
 logger = logging.getLogger("erstwhile")
 Type = type[Aggregate]
@@ -114,7 +114,7 @@ class Values:
 
     def unset(self, cls: Type, id: str, *names: str, actor: Actor | None = None) -> Written:
         """Make values missing."""
-        return self.set(cls, id, dict.fromkeys(names, UNSET), actor=actor)
+        return self.set(cls, id, dict.fromkeys(names, DROP), actor=actor)
 
     def initialize(
         self, cls: Type, id: str, values: Given | None = None, *, actor: Actor | None = None
@@ -140,7 +140,8 @@ class Values:
 
         Returns how many.
         """
-        parts, chosen = self._parts, self._parts.finder.selection(cls, NOW, limit=500)
+        parts, scope = self._parts, self._parts.ambient.over(cls)
+        chosen = parts.finder.selection(cls, NOW, limit=500)._replace(scope=scope)
         found = self._definitions.for_query(cls.__stored_name__, chosen.scope, NOW, [name])[name]
         if all(rules.definition.default is None for rules in found):
             raise InvalidInput(f"{name!r} has no default")
@@ -156,13 +157,7 @@ class Values:
         while page := [
             match.key for match, _ in queries.find(parts.store, cls.__stored_name__, chosen)
         ]:
-            for tenant in {key[1] for key in page}:
-                with parts.ambient.using(scope=Scope(tenant, chosen.scope.workspace)):
-                    filled += len(
-                        self._write(
-                            cls, [k[2] for k in page if k[1] == tenant], plan, actor
-                        ).changed
-                    )
+            filled += len(self._write(cls, [key[2] for key in page], plan, actor).changed)
             chosen = chosen._replace(after=(page[-1][2], page[-1][1]))
         return filled
 
@@ -257,32 +252,31 @@ class Values:
 
     def revert_transaction(self, transaction: int, *, actor: Actor | None = None) -> int:
         """Revert every change of one commit, in one commit. Returns how many records changed."""
-        parts, groups = (
-            self._parts,
-            defaultdict[tuple[str, str], dict[str, list[ValueChange]]](dict),
+        parts, codec = self._parts, self._parts.registry[Stored]
+        rows = log.transaction(parts.store, count("transaction", transaction))
+        groups: dict[Type, dict[str, list[ValueChange]]] = defaultdict(dict)
+        nothing = NotFound(
+            f"transaction {transaction} changed no values, or not only in this scope"
         )
-        rows = [
-            r
-            for r in log.transaction(parts.store, count("transaction", transaction))
-            if r[4] == Stored.__stored_name__
-        ]
-        records = parts.causes.records(rows)
-        if not records or len(records) < len(rows):
-            raise NotFound(
-                f"transaction {transaction} changed no values, or not only in this scope"
-            )
-        for change in self._changes(records):
-            groups[change.type, change.tenant or ""].setdefault(change.id, []).append(change)
+        for change in self._changes(
+            [log.record(codec, row) for row in rows if row[4] == codec.name]
+        ):
+            cls = parts.registry.stored(change.type).cls
+            if parts.ambient.over(cls).tenant != (change.tenant or ""):
+                raise nothing
+            groups[cls].setdefault(change.id, []).append(change)
+        if not groups:
+            raise nothing
 
-        def revert(type: str, tenant: str, each: dict[str, list[ValueChange]]) -> Written:
-            with parts.ambient.using(scope=Scope(tenant)):
-                cls = parts.registry.stored(type).cls
-                return self._write(
+        def revert(cls: Type, each: dict[str, list[ValueChange]]) -> int:
+            return len(
+                self._write(
                     cls, list(each), lambda id, fields, _: _undoing(each[id], fields), actor
-                )
+                ).changed
+            )
 
         return parts.transactions.atomically(
-            lambda _: sum(len(revert(*key, each).changed) for key, each in groups.items())
+            lambda _: sum(revert(*group) for group in groups.items())
         )
 
     def _changes(self, records: Sequence[Record]) -> list[ValueChange]:

@@ -1,5 +1,6 @@
 """Checks values and fires their events. Every write of a value comes through here."""
 
+import json
 import os
 from collections.abc import Callable, Mapping
 from datetime import datetime
@@ -11,6 +12,7 @@ from erstwhile.core.unit import Unit
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, ScopeRequired, unknown
 from erstwhile.domain.scope import Scope
+from erstwhile.domain.times import Moment
 from erstwhile.domain.values.cells import from_atoms
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.objects import MAX_FILE_BYTES, Upload
@@ -20,6 +22,8 @@ from erstwhile.infrastructure.blobs import BlobStore, DatabaseBlobs
 from erstwhile.services.values.definitions import Definitions
 
 UNSET: Any = object()
+# A caller may not drop a required value. An undo may, since it was missing before.
+DROP: Any = object()
 Plan = Callable[[str, Mapping[str, Rules], Slots], Mapping[str, Any]]
 """From a record's id, its fields and its slots, to the raw values to write by name."""
 
@@ -34,15 +38,17 @@ class Site:
 
     def __init__(self, parts: Parts, blobs: BlobStore, scope: Scope) -> None:
         self._parts, self._blobs, self.scope = parts, blobs, scope
+        self.held: list[str] | None = None
         self.kept: dict[str, bytes] = {}
 
     def exists(self, type: str, id: str, scope: Scope) -> bool:
+        cls, caller = self._parts.registry.named(type).cls, self._parts.ambient.scope()
         try:
             with self._parts.ambient.using(scope=scope):
-                self._parts.reader.scope_of(self._parts.registry.named(type).cls, id)
+                found = self._parts.reader.scope_of(cls, id)
         except (NotFound, ScopeRequired):
             return False
-        return True
+        return not (found.tenant and caller.tenant) or caller.reaches(*found[:2])
 
     def blob(self, digest: str) -> bytes | None:
         unit, tenant = self._parts.ambient.unit(), self.scope.tenant
@@ -58,19 +64,23 @@ def uploaded(values: Mapping[str, Any]) -> Mapping[str, Any]:
     if not isinstance(values, Mapping):
         raise InvalidInput(f"values must be a mapping of field names, not {type(values).__name__}")
 
-    def read(raw: Any) -> Upload:
-        if isinstance(raw, os.PathLike):
-            with open(raw, "rb") as file:
-                return read(file)
-        name = getattr(raw, "name", None)
-        return Upload(
-            raw.read(MAX_FILE_BYTES + 1), os.path.basename(name) if isinstance(name, str) else None
-        )
+    def read(raw: Any) -> Upload | OSError:
+        try:
+            if isinstance(raw, os.PathLike):
+                with open(raw, "rb") as file:
+                    return read(file)
+            name = getattr(raw, "name", None)
+            filename = os.path.basename(name) if isinstance(name, str) else None
+            return Upload(raw.read(MAX_FILE_BYTES + 1), filename)
+        except OSError as error:
+            return error  # It becomes that field's fault.
 
-    files = [
-        name for name, raw in values.items() if hasattr(raw, "read") or hasattr(raw, "__fspath__")
-    ]
-    return {**values, **{name: read(values[name]) for name in files}} if files else values
+    files = {
+        name: read(raw)
+        for name, raw in values.items()
+        if hasattr(raw, "__fspath__") or callable(getattr(raw, "read", None))
+    }
+    return {**values, **files} if files else values
 
 
 class ValueWriter:
@@ -103,12 +113,17 @@ class ValueWriter:
         fields = self._definitions.by_scope(type, scopes.values())
         keys = {id: values_key(type, scope.tenant, id) for id, scope in scopes.items()}
         stored = self._parts.reader.many(Values, list(keys.values()))
+        then = self._definitions.by_scope(type, scopes.values(), Moment.of(at=at)) if at else {}
         for id, scope in scopes.items():
             slots = stored[keys[id]].slots if keys[id] in stored else {}
             site = self.site(scope)
             after, hidden, errors = self.check(
                 fields[scope], slots, plan(id, fields[scope], slots), site
             )
+            for old in then.get(scope, {}).values():
+                for rules in fields[scope].values():
+                    if rules.id == old.id and rules.slot != old.slot and rules.slot in after:
+                        errors[rules.name] = ["cannot be dated before its type was changed"]
             for name, rules in fields[scope].items() if complete else ():
                 if rules.definition.required and not after.get(rules.slot, slots.get(rules.slot)):
                     errors.setdefault(name, ["is required"])
@@ -131,8 +146,10 @@ class ValueWriter:
             try:
                 if (rules := fields.get(name)) is None:
                     raise unknown("field", name, fields)
-                if raw is UNSET and rules.definition.required and rules.slot in slots:
+                site.held = slots.get(rules.slot)
+                if raw is DROP and rules.definition.required and rules.slot in slots:
                     raise ValueError("is required")
+                raw = UNSET if raw is DROP else raw
                 after[rules.slot] = atoms = raw if raw is UNSET else rules.admit(raw, site)
                 if rules.next:
                     hidden.append(slot := rules.next.slot)
@@ -173,9 +190,13 @@ class ValueWriter:
 
 
 def _alike(old: Any, new: Any) -> bool:
-    """1.5 and 1.50 are the same value."""
+    """1.5 and 1.50 are the same value, and so are JSON objects in another order."""
     if old == new:
         return True
     if not (isinstance(old, list) and isinstance(new, list)):
         return False
+    if len(old) == len(new) == 1 and old[0].startswith("x:{") and new[0].startswith("x:{"):
+        return (
+            len({json.dumps(json.loads(atoms[0][2:]), sort_keys=True) for atoms in (old, new)}) == 1
+        )
     return from_atoms(old) == from_atoms(new)

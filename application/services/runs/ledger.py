@@ -1,0 +1,85 @@
+"""Writes runs' events. Whatever a caller supplies is checked and redacted here."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, get_args
+
+import orjson
+
+from erstwhile.core.parts import Parts
+from erstwhile.domain.actors import Actor
+from erstwhile.domain.errors import InvalidInput, described, unknown
+from erstwhile.domain.events import Event
+from erstwhile.domain.redaction import redacted_data
+from erstwhile.domain.runs.run import Completed, Counts, Failure, Forced, Outcome, Run
+from erstwhile.domain.text import checked
+from erstwhile.infrastructure.exact import plain_json
+
+MAX_FAILURES = 100
+Problem = BaseException | str
+
+
+def safe_data(what: str, data: Mapping[str, Any] | None) -> dict[str, Any]:
+    """JSON data without its secrets."""
+    safe: dict[str, Any] = redacted_data(orjson.loads(plain_json(what, data or {})))
+    return safe
+
+
+def failure(problem: Problem, code: str | None = None) -> Failure:
+    """An exception or a message, without its secrets."""
+    default = "error" if isinstance(problem, str) else type(problem).__name__
+    return Failure(code=checked("a code", code or default, 255), message=described(problem))
+
+
+class Ledger:
+    """`catalogue` has the names that a run may count under."""
+
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self.catalogue = {
+            "total",
+            "processed",
+            "succeeded",
+            "failed",
+            "skipped",
+            "created",
+            "updated",
+            "deleted",
+        }
+
+    def counts(self, given: Mapping[str, Any] | None) -> Counts:
+        """Counts that are in the catalogue, and are numbers."""
+        for name, number in (given or {}).items():
+            if name not in self.catalogue:
+                raise unknown("count", name, self.catalogue)
+            if type(number) not in (int, float) or not abs(number) < 2**63:
+                raise InvalidInput(f"the count {name} must be a number, not {number!r}")
+        return dict(given or {})
+
+    def fire(
+        self, id: str, event: Event, actor: Actor | None = None, version: int | None = None
+    ) -> Run:
+        """Fire, with the caller's context redacted too."""
+        context = safe_data("context", self._parts.ambient.frame().data())
+        with self._parts.ambient.using(context=None):
+            return self._parts.writer.fire(
+                Run, id, event, actor, metadata=context, expected_version=version
+            )
+
+    def ending(
+        self,
+        outcome: Outcome,
+        counts: Mapping[str, Any] | None = None,
+        failures: Sequence[Failure] = (),
+        forced: Forced | None = None,
+    ) -> Completed:
+        """The event that ends a run. Of very many failures, it keeps the first and the last."""
+        if outcome not in get_args(Outcome):
+            raise unknown("outcome", outcome, get_args(Outcome))
+        kept = [*failures[: MAX_FAILURES - 1], *failures[MAX_FAILURES - 1 :][-1:]]
+        return Completed(
+            at=self._parts.now(),
+            outcome=outcome,
+            counts=self.counts(counts),
+            failures=kept,
+            forced=forced,
+        )

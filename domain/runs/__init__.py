@@ -1,0 +1,1 @@
+"""Operation runs: their events, their policies, and what operators are told."""
