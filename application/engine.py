@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from functools import partial
 from itertools import islice
 from os import PathLike
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from erstwhile.core import rebuilding
 from erstwhile.core.ambient import ActorResolver, Ambient, Clock, ScopeResolver
@@ -37,6 +37,7 @@ from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections.projection import Projection, R
 from erstwhile.projections.verify import Difference, verify
+from erstwhile.services import backups
 from erstwhile.services.cards.cards import Cards
 from erstwhile.services.memberships import Memberships
 from erstwhile.services.outbox import Outbox
@@ -330,6 +331,14 @@ class Engine:
         with rebuilds.recorded(parts, self.runs, names, progress) as report:
             rebuilding.rebuild(parts, chosen, workers, executor, opener, report)
         return list(names)
+
+    def export(self, file: IO[bytes], *, secrets: bool = False) -> None:
+        """Write the store, or inside a scope its tenant, as of one moment."""
+        backups.export(self._parts, self.values._writer.blobs, file, secrets)
+
+    def restore(self, file: IO[bytes]) -> backups.Restored:
+        """Fill this empty store from a seekable export, whole or not at all."""
+        return backups.restore(self._parts, self.values._writer.blobs, file)
 
     def status(self) -> Status:
         """The log's position, what is due for a rebuild, and how each projection stands."""

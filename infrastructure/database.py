@@ -138,6 +138,16 @@ class Database(ABC):
         """As `nested`, for each row of a `packed` parameter that has the columns `wanted`."""
         return self.nested(self._listed(wanted, param), select, table, where)
 
+    def scan(self, table: Table) -> Iterator[Row]:
+        """A whole table in key order, a page at a time."""
+        key, names = quoted(*table.key), [f"k{i}" for i in range(len(table.key))]
+        select, order = f"SELECT {table.names} FROM {table}", f"ORDER BY {key} LIMIT 2000"
+        page = self.walk(f"{select} {order}", {})
+        while page:
+            yield from page
+            last = dict(zip(names, page[-1], strict=False))
+            page = self.walk(f"{select} WHERE ({key}) > (:{', :'.join(names)}) {order}", last)
+
     def drop(self, name: str) -> None:
         """Drop a table if it exists."""
         self.write(f"DROP TABLE IF EXISTS {name}")

@@ -2,6 +2,8 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator
+from itertools import groupby, islice
+from operator import attrgetter
 from typing import NamedTuple
 
 import orjson
@@ -46,14 +48,26 @@ class Spool:
         self.events: int = counted[0]
         self.records: int = counted[1]
 
+    def _rows(self, order: str) -> Iterator[LogRow]:
+        sql = "SELECT rows.*, repeat FROM sorted CROSS JOIN rows ON rows.rowid = row"
+        for row in self._db.execute(f"{sql} ORDER BY {order}"):
+            yield LogRow._make((*row[:5], orjson.loads(row[5]), row[6]))
+
     def batches(self, size: int) -> Iterator[list[LogRow]]:
         """The rows, `size` at a time."""
-        cursor = self._db.execute(
-            "SELECT rows.*, repeat FROM sorted CROSS JOIN rows ON rows.rowid = row "
-            "ORDER BY sorted.rowid"
-        )
-        while rows := cursor.fetchmany(size):
-            yield [LogRow._make((*row[:5], orjson.loads(row[5]), row[6])) for row in rows]
+        rows = self._rows("sorted.rowid")
+        while batch := list(islice(rows, size)):
+            yield batch
+
+    def records_at_a_time(self, size: int) -> Iterator[list[LogRow]]:
+        """About `size` rows at a time, such that each record's are all in one batch."""
+        batch: list[LogRow] = []
+        for _, rows in groupby(self._rows("id"), attrgetter("id")):
+            batch += rows
+            if len(batch) >= size:
+                yield sorted(batch, key=attrgetter("at", "line"))
+                batch = []
+        yield sorted(batch, key=attrgetter("at", "line"))
 
     def close(self) -> None:
         """Delete the rows."""

@@ -15,7 +15,7 @@ from erstwhile.infrastructure.batch import Batch, Derived, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params
 from erstwhile.infrastructure.pool import MemoryPool, Pool
 from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, OUTBOX, STATE, Table
-from erstwhile.infrastructure.store import Store
+from erstwhile.infrastructure.store import NoStore, Store
 
 MEMORY = ":memory:"
 _SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
@@ -58,7 +58,7 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
             # Absolute, so that later connections survive a change of directory.
             file = Path(path).absolute()
             if not create and not file.exists():
-                raise StoreError(f"there is no Erstwhile store at {path}")
+                raise NoStore(path)
             self.url = str(file)
             self._uri = f"{file.as_uri()}?mode={'rwc' if create else 'rw'}"
             pool = Pool(self._connect, pool_size, lock_timeout)

@@ -26,7 +26,7 @@ class Store(Recorder):
         """Check the store's format, creating the store first if it is missing and `create`."""
         if not self.has_table(META.name):
             if not create:
-                raise StoreError(f"there is no Erstwhile store at {self.label}")
+                raise NoStore(self.label)
             self.create_table()
         found = self.setting("format")
         if found is None or not found.isdecimal():
@@ -122,3 +122,10 @@ class Store(Recorder):
 
 class NeverConnected(StoreUnavailable):
     """No connection could be made, so nothing was sent."""
+
+
+class NoStore(StoreError):
+    """The database has no store, and none was to be created."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__(f"there is no Erstwhile store at {label}")

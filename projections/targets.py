@@ -147,8 +147,12 @@ class States:
                 if store.has_table(live.name):
                     sql = f"INSERT INTO {table} SELECT * FROM {live} WHERE type = :type"
                     store.write(sql, {"type": type})
+        self.announce()
+
+    def announce(self) -> None:
+        """Note that the look-ups are this code's."""
         for codec in self.codecs.values():
-            store.set_setting(lookups.setting(codec), codec.lookup_fingerprint)
+            self._sink.set_setting(lookups.setting(codec), codec.lookup_fingerprint)
 
 
 class Rows:
@@ -193,6 +197,11 @@ def build(target: Target, sink: Store, upto: int) -> None:
     for table in target.tables:
         sink.drop(table.name)
         sink.create(table)
+    fill(target, sink, upto)
+
+
+def fill(target: Target, sink: Store, upto: int) -> None:
+    """Build `target` straight into its tables, which are empty and which nobody reads."""
     for part, cursor in target.split(upto, 1):
         while cursor is not None:
             write, cursor, _ = target.advance(target.tables, part, cursor, upto)

@@ -11,9 +11,8 @@ from erstwhile.domain.errors import InvalidInput, ProjectionFailed, UnreadableEv
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.batch import Row
 from erstwhile.infrastructure.codec import Codec
-from erstwhile.infrastructure.database import Database
 from erstwhile.infrastructure.exact import shown
-from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, STATE, Table, quoted
+from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, STATE, Table
 from erstwhile.infrastructure.sqlite import scratch
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections.fold import intact
@@ -21,7 +20,6 @@ from erstwhile.projections.layout import Layout
 from erstwhile.projections.live import Live
 from erstwhile.projections.targets import Rows, States, build
 
-_PAGE = 2000
 Compare = Callable[[Row, Row], str | None]
 
 
@@ -58,8 +56,8 @@ def verify(
             compare = (
                 partial(_columns, table) if table is LOOKUPS else partial(_heads, codecs, table)
             )
-            stored = (row for row in _rows(store, table) if row[0] in codecs)
-            yield from _compared(table, stored, _rows(sink, table), compare)
+            stored = (row for row in store.scan(table) if row[0] in codecs)
+            yield from _compared(table, stored, sink.scan(table), compare)
         for live in projections:
             yield from _projection(live, sink, live.table in gone)
 
@@ -78,7 +76,7 @@ def _projection(live: Live[Any], sink: Store, gone: bool) -> Iterator[Difference
         yield Difference(name, "the table", str(failure))
         return
     compare = partial(_models, live.folder.layout, target.folder.layout)
-    stored, expected = _rows(live.store, live.table), _rows(sink, target.tables[0])
+    stored, expected = live.store.scan(live.table), sink.scan(target.tables[0])
     yield from _compared(live.table, stored, expected, compare)
 
 
@@ -88,17 +86,6 @@ def _holes(store: Store) -> Iterator[Difference]:
         "GROUP BY type, tenant, id HAVING count(*) <> max(version) OR min(version) <> 1"
     ):
         yield Difference(EVENTS.name, _named(key), f"has {events} events up to version {last}")
-
-
-def _rows(db: Database, table: Table) -> Iterator[Row]:
-    """The whole table in key order, a page at a time."""
-    key, names = quoted(*table.key), [f"k{i}" for i in range(len(table.key))]
-    select, order = f"SELECT {table.names} FROM {table}", f"ORDER BY {key} LIMIT {_PAGE}"
-    page = db.walk(f"{select} {order}", {})
-    while page:
-        yield from page
-        last = dict(zip(names, page[-1], strict=False))
-        page = db.walk(f"{select} WHERE ({key}) > (:{', :'.join(names)}) {order}", last)
 
 
 def _compared(

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import demo, fields, files, members, operations, outbox, records, runs
+from erstwhile.cli import backups, demo, fields, files, members, operations, outbox, records, runs
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -22,6 +22,9 @@ command(app, "history", records.history)
 command(app, "counts", records.counts)
 command(app, "list", records.list_records)
 command(app, "import-log", files.import_log)
+command(app, "import-values", files.import_values)
+command(app, "export", backups.export)
+command(app, "restore", backups.restore)
 command(app, "stuck", records.stuck)
 command(app, "status", operations.status)
 command(app, "worker", operations.worker)

@@ -19,6 +19,8 @@ from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.opening import open_store
+from erstwhile.infrastructure.sqlite import MEMORY
+from erstwhile.infrastructure.store import NoStore
 from erstwhile.infrastructure.tables import TimeColumn
 from erstwhile.projections.time_in_state import TimeInState
 
@@ -53,16 +55,25 @@ class Shared:
     json: Annotated[bool, _shared("--json", help="Print JSON alone.")] = False
 
     @contextmanager
-    def engine(self, *, create: bool = False) -> Iterator[Engine]:
-        """The application's engine, inside the chosen scope."""
+    def engine(self, *, create: bool = False, or_empty: bool = False) -> Iterator[Engine]:
+        """The application's engine, inside the chosen scope.
+
+        `or_empty` stands in for a missing store.
+        """
         if self.tenant is None and self.workspace is not None:
             raise InvalidInput("--workspace needs --tenant")
         if self.tenant is not None and self.all_tenants:
             raise InvalidInput("give --tenant or --all-tenants, not both")
-        if not create:
-            open_store(self.db, create=False).close()
+        url = self.db
+        try:
+            if not create:
+                open_store(url, create=False).close()
+        except NoStore:
+            if not or_empty:
+                raise
+            url = MEMORY
         with (
-            open_app(Engine, self.app or [TimeInState(Case)], self.db) as engine,
+            open_app(Engine, self.app or [TimeInState(Case)], url) as engine,
             ExitStack() as stack,
         ):
             if self.tenant is not None:

@@ -37,7 +37,10 @@ def when(time: datetime, zone: tzinfo) -> str:
 
 def say(text: str = "", style: str = "") -> None:
     """A line on standard output."""
-    Console().print(Text(safe(text), style), soft_wrap=True)
+    if style:
+        Console().print(Text(safe(text), style), soft_wrap=True)
+    else:
+        print(safe(text))
 
 
 def note(text: str) -> None:

@@ -8,6 +8,7 @@ from typer import Option
 
 from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName, duration
 from erstwhile.cli.output import print_json, print_table, safe, say, when
+from erstwhile.cli.spreadsheets import print_csv, spread
 from erstwhile.cli.where import parse
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards.card import Card
@@ -17,6 +18,7 @@ from erstwhile.infrastructure.schema import DERIVED
 from erstwhile.views import event_view, flattened, record_view
 
 _PAGE = 1000
+Csv = Annotated[bool, Option("--csv", help="Print CSV that is safe to open in a spreadsheet.")]
 States = Annotated[list[str] | None, Option(help="In this state; may be repeated.")]
 
 
@@ -48,11 +50,14 @@ def show(
         print_table(["field", "value"], rows)
 
 
-def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None) -> None:
+def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None, csv: Csv = False) -> None:
     """List a record's events, oldest first."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
         records = engine.history(cls, _id(engine, cls, id), limit=limit)
+    if csv:
+        columns = ["version", "position", "event", "source", "target", "actor", "at"]
+        return print_csv(columns, (spread(event_view(record)) for record in records))
     if shared.json:
         return print_json(map(event_view, records))
     zone = shared.zone()
@@ -87,6 +92,7 @@ def list_records(
         list[str] | None, Option(metavar="FIELD", help="With - to descend; may be repeated.")
     ] = None,
     limit: Limit = None,
+    csv: Csv = False,
 ) -> None:
     """List records, now or as they were."""
     moment: dict[str, Any] = {"at": shared.time(at), "position": position}
@@ -99,6 +105,8 @@ def list_records(
     with shared.engine() as engine, engine._parts.store.consistent(*DERIVED):
         pages = _pages(engine, shared.type(engine, type), query | moment, limit)
         found = (view for page in pages for view in views(engine, page, **moment))
+        if csv:
+            return print_csv(["type", "id", "version", "state"], map(spread, found))
         if shared.json:
             return print_json(found)
         columns = ["tenant"] * shared.all_tenants + ["id", "version", "state"]

@@ -1,15 +1,20 @@
-"""Imports a status history as cases."""
+"""Imports a status history through a lifecycle."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from erstwhile.core.parts import Parts
 from erstwhile.core.unit import Unit
-from erstwhile.domain.cases import ActivityRecorded, Case
-from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.actors import SYSTEM
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.cases import Case
+from erstwhile.domain.errors import InvalidInput, NotFound, Refused
 from erstwhile.domain.text import checked
 from erstwhile.domain.times import from_micros, to_micros
+from erstwhile.importing.events import Source
+from erstwhile.importing.faults import Fault
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.fingerprint import digest
 from erstwhile.infrastructure.spool import LogRow, Spool
@@ -27,20 +32,28 @@ class Columns:
     time: TimeColumn
     actor: str | None = None
 
+    def others(self, table: Table) -> dict[str, int]:
+        """The rest of the table's columns."""
+        taken = [
+            table.column(name) for name in (self.id, self.event, self.time.name, self.actor) if name
+        ]
+        return {name: index for index, name in enumerate(table.headers) if index not in taken}
 
-def read_log(table: Table, columns: Columns) -> Spool:
+
+def read_log(table: Table, columns: Columns, source: Source) -> Spool:
     """Check every row of `table`, and sort them."""
     time = table.column(columns.time.name)
     for line, cells in table.rows():
         columns.time.observe(line, cells[time])
     columns.time.settle()
-    return Spool(_rows(table, columns))
+    source.study(_rows(table, columns, source))
+    return Spool(_rows(table, columns, source))
 
 
-def _rows(table: Table, columns: Columns) -> Iterator[LogRow]:
+def _rows(table: Table, columns: Columns, source: Source) -> Iterator[LogRow]:
     id, event, time = map(table.column, (columns.id, columns.event, columns.time.name))
     actor = None if columns.actor is None else table.column(columns.actor)
-    others = [pair for pair in enumerate(table.headers) if pair[0] not in (id, event, time, actor)]
+    others = columns.others(table).items()
 
     def text(line: int, cells: list[str], column: int, what: str) -> str:
         try:
@@ -49,18 +62,22 @@ def _rows(table: Table, columns: Columns) -> Iterator[LogRow]:
             raise type(error)(f"line {line}, column {table.headers[column]!r}: {error}") from None
 
     for line, cells in table.rows():
+        acted = actor is not None and cells[actor].strip()
         yield LogRow(
             line,
             text(line, cells, id, "the id"),
             to_micros(columns.time.parse(line, cells[time])),
-            text(line, cells, event, "the event"),
-            text(line, cells, actor, "the actor")
-            if actor is not None and cells[actor].strip()
-            else None,
-            {name: cells[column] for column, name in others if cells[column].strip()},
+            source.name(text(line, cells, event, "the event")),
+            text(line, cells, actor, "the actor") if actor is not None and acted else None,
+            {name: cells[column] for name, column in others if cells[column].strip()},
         )
 
 
+class _Entangled(Exception):
+    """A guard has read a record whose own rows are in another batch."""
+
+
+@dataclass
 class LogImport:
     """Adds the rows that the store does not have yet.
 
@@ -68,58 +85,83 @@ class LogImport:
     later export matches, even where it has recomputed the other columns.
     """
 
-    def __init__(self, parts: Parts, spool: Spool, time_column: str) -> None:
-        self._parts, self._spool, self._time_column = parts, spool, time_column
-        if parts.registry.named("case").cls is not Case:
-            raise InvalidInput("the app has a type `case` of its own, which hides the built-in one")
-        self._codec = parts.registry[Case]
-        self._scope = parts.ambient.over(Case)
+    parts: Parts
+    cls: type[Aggregate]
+    spool: Spool
+    source: Source
+    time_column: str
+    timers: bool = False
+    as_system: bool = False
 
-    def check(self) -> None:
-        """Refuse the file if a new row cannot follow what is stored."""
-        if not log.has_events(self._parts.store, self._codec.name):
-            return
-        instant, tied = 0, dict[str, int]()
-        for rows in self._spool.batches(BATCH):
-            unit = self._parts.transactions.unit()
+    def check(self) -> list[Fault]:
+        """Every row that would be refused. Nothing is stored."""
+        if self.cls is Case and not log.has_events(self.parts.store, Case.__stored_name__):
+            return []  # A case takes any activity.
+        new_unit = self.parts.transactions.unit
+        if not self.cls.lifecycle.claims:
+            # Some whole records at a time keep memory flat, as long as they are independent.
+            with suppress(_Entangled):
+                faults = []
+                for rows in self.spool.records_at_a_time(BATCH):
+                    faults += self._try(unit := new_unit(), [rows])
+                    if {key[2] for key in unit.heads if key[0] == self.cls.__stored_name__} - {
+                        r.id for r in rows
+                    }:
+                        raise _Entangled
+                return sorted(faults)
+        return sorted(self._try(new_unit(), self.spool.batches(BATCH)))
+
+    def _try(self, unit: Unit, batches: Iterable[list[LogRow]]) -> list[Fault]:
+        faults, first_new = [], dict[str, int]()
+        for rows in batches:
             new = {row.line for row in self._new(unit, rows)}
             for row in rows:
-                head = unit.heads[self._codec.name, self._scope.tenant, row.id]
-                if row.at != instant:
-                    instant, tied = row.at, {}
-                if head is None:
-                    continue
-                if not self._scope.sees(head.workspace):
-                    raise InvalidInput(f"line {row.line}: case {row.id!r} is in another workspace")
                 if row.line in new:
-                    tied.setdefault(row.id, row.line)
-                if row.id in tied and (row.line not in new or row.at < head.at):
-                    raise InvalidInput(
-                        f"line {tied[row.id]}, column {self._time_column!r}: this new row comes "
-                        f"before a stored event of case {row.id!r}, whose last is at "
-                        f"{from_micros(head.at).isoformat()}"
-                    )
+                    first_new.setdefault(row.id, row.line)
+                    try:
+                        self._fire(unit, row)
+                    except (Refused, NotFound) as error:
+                        column = self.time_column if "before the previous" in str(error) else None
+                        faults.append(
+                            Fault(
+                                row.line,
+                                column,
+                                row.id,
+                                str(error).removeprefix(f"line {row.line}, "),
+                            )
+                        )
+                elif (line := first_new.pop(row.id, None)) and line not in (
+                    f.line for f in faults[-BATCH:]
+                ):
+                    reason = f"this new row comes before line {row.line}, which is already stored"
+                    faults.append(Fault(line, self.time_column, row.id, reason))
+        return faults
 
     def run(self, progress: Callable[[str, int, int], None]) -> int:
         """Commit in batches, and return how many events were added."""
         added = done = 0
-        for rows in self._spool.batches(BATCH):
-            with self._parts.ambient.using(importing=True, timers=False):
-                added += self._parts.transactions.atomically(partial(self._add, rows))
-            progress("importing", done := done + len(rows), self._spool.events)
+        for rows in self.spool.batches(BATCH):
+            added += self.parts.transactions.atomically(partial(self._add, rows))
+            progress("importing", done := done + len(rows), self.spool.events)
         return added
 
     def _add(self, rows: list[LogRow], unit: Unit) -> int:
         new = self._new(unit, rows)
         for row in new:
-            event = ActivityRecorded(activity=row.event, attributes=row.cells)
-            at = from_micros(row.at)
-            self._parts.writer.fire(Case, row.id, event, row.actor, at, key=_key(row))
+            self._fire(unit, row)
         return len(new)
 
+    def _fire(self, unit: Unit, row: LogRow) -> None:
+        metadata = {"actor": row.actor} if self.as_system and row.actor else None
+        with self.parts.ambient.using(unit=unit, importing=True, timers=self.timers):
+            actor, at = SYSTEM if self.as_system else row.actor, from_micros(row.at)
+            event = self.source.event(row)
+            self.parts.writer.fire(self.cls, row.id, event, actor, at, metadata, _key(row))
+
     def _new(self, unit: Unit, rows: list[LogRow]) -> list[LogRow]:
-        keys = [(self._codec.name, self._scope.tenant, row.id, _key(row)) for row in rows]
-        unit.load(self._codec, dict.fromkeys(key[:3] for key in keys))
+        codec, tenant = self.parts.registry[self.cls], self.parts.ambient.over(self.cls).tenant
+        keys = [(codec.name, tenant, row.id, _key(row)) for row in rows]
+        unit.load(codec, dict.fromkeys(key[:3] for key in keys))
         unit.load_keys(keys)
         return [row for row, key in zip(rows, keys, strict=True) if not unit.keyed(key[:3], key[3])]
 

@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from functools import reduce
 from typing import Any
@@ -26,11 +26,13 @@ from erstwhile.domain.values.values import Slots
 from erstwhile.domain.values.values import Values as Stored
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.schema import DERIVED
+from erstwhile.infrastructure.tables.formats import Formats
 from erstwhile.projections import queries
 from erstwhile.services.values import changes
 from erstwhile.services.values.changes import ValueChange
 from erstwhile.services.values.definitions import Definitions
 from erstwhile.services.values.querying import Querying
+from erstwhile.services.values.rows import RowMapper
 from erstwhile.services.values.writing import DROP, UNSET, Plan, ValueWriter, uploaded, values_key
 
 logger = logging.getLogger("erstwhile")
@@ -178,6 +180,32 @@ class Values:
             | dict(uploaded(values or {}))
         )
         return self._writer.check(fields, slots, given, self._writer.site(scope))[2]
+
+    def from_row(
+        self,
+        cls: Type,
+        row: Mapping[str, str],
+        *,
+        zone: tzinfo = UTC,
+        day_first: bool | None = None,
+        decimal_comma: bool | None = None,
+    ) -> dict[str, Any]:
+        """A row of text as this scope's values, read as `import-values` would.
+
+        It writes nothing.
+        """
+        scope, cells = (
+            self._parts.ambient.over(cls),
+            ["" if c is None else str(c) for c in row.values()],
+        )
+        fields = self._definitions.by_scope(self._parts.registry[cls].name, [scope])[scope]
+        mapper = RowMapper(list(row), fields, Formats(zone, day_first, decimal_comma=decimal_comma))
+        mapper.study([(1, cells)])
+        given, errors = mapper.map(1, cells)
+        slots, _, refused = self._writer.check(fields, {}, given, self._writer.site(scope))
+        if errors or refused:
+            raise InvalidValue(errors | refused)
+        return {name: fields[name].read(slots[fields[name].slot]) for name in given}
 
     def _read(
         self, cls: Type, ids: Sequence[str], moment: Moment

@@ -1,0 +1,54 @@
+"""CSV in which no cell can become a formula."""
+
+import csv
+import json
+import re
+import sys
+import tempfile
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from erstwhile.cli.output import safe
+from erstwhile.views import flattened
+
+_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
+
+
+def _cell(value: Any) -> str:
+    text = (
+        ""
+        if value is None
+        else value
+        if isinstance(value, str)
+        else json.dumps(value, ensure_ascii=False)
+    )
+    first = unicodedata.normalize("NFKC", text.lstrip()[:1])
+    risky = first in ("=", "+", "-", "@") or text[:1] in ("\t", "\r", "\n")
+    text = f"'{text}" if risky and not _NUMBER.fullmatch(text) else text
+    return safe(text) if sys.stdout.isatty() else text
+
+
+def print_csv(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+    """Rows, under `columns` and whichever other keys any of them has."""
+    names = dict.fromkeys(columns)
+    # Through a file, because the last row may bring a new column.
+    with tempfile.TemporaryFile("w+") as spool:
+        for row in rows:
+            names |= dict.fromkeys(row)
+            spool.write(json.dumps(row) + "\n")
+        spool.seek(0)
+        # Every cell is quoted, so that a spreadsheet that splits on semicolons starts no new one.
+        writer = csv.writer(sys.stdout, quoting=csv.QUOTE_ALL, lineterminator="\n")
+        writer.writerow(map(_cell, names))
+        writer.writerows([_cell(row.get(name)) for name in names] for row in map(json.loads, spool))
+
+
+def spread(view: dict[str, Any]) -> dict[str, Any]:
+    """A view with its data and values in columns of their own."""
+    row = {name: value for name, value in view.items() if name not in ("data", "values")}
+    for group in ("data", "values"):
+        for name, value in flattened(view.get(group, {})).items():
+            if value != {}:
+                row[f"{group}.{name}" if name in row else name] = value
+    return row
