@@ -37,7 +37,7 @@ from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.watching import Subscription
 from erstwhile.projections.projection import Projection, R
 from erstwhile.projections.verify import Difference, verify
-from erstwhile.services import backups
+from erstwhile.services import backups, checking
 from erstwhile.services.cards.cards import Cards
 from erstwhile.services.memberships import Memberships
 from erstwhile.services.outbox import Outbox
@@ -343,6 +343,10 @@ class Engine:
     def status(self) -> Status:
         """The log's position, what is due for a rebuild, and how each projection stands."""
         return status(self._parts)
+
+    def check(self) -> checking.Check:
+        """Whether this code can read every stored event, and what is due for a rebuild."""
+        return checking.check(self._parts, self.values._definitions)
 
     def verify(self, *, limit: int | None = None) -> list[Difference]:
         """Replay the whole log, and return what is stored otherwise. Empty means all is well."""

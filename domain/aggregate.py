@@ -20,8 +20,9 @@ ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
 class Aggregate(BaseModel):
     """A record's state. Subclass it with fields, a `lifecycle` and an `apply` method.
 
-    The class takes `name` (its stored name), `revision` (raise it when a helper of `apply`
-    changes), `scoped` (True, False, or "optional" for the current scope if there is one) and
+    The class takes `name` (its stored name), `aliases` (names that it had before), `revision`
+    (raise it when a helper of `apply` changes),
+    `scoped` (True, False, or "optional" for the current scope if there is one) and
     `field_types` (the only types that its custom fields may have).
     """
 
@@ -35,6 +36,7 @@ class Aggregate(BaseModel):
 
     lifecycle: ClassVar[Lifecycle]
     __stored_name__: ClassVar[str]
+    __aliases__: ClassVar[tuple[str, ...]] = ()
     __scoped__: ClassVar[bool | Literal["optional"]] = False
     __revision__: ClassVar[int] = 1
     __field_types__: ClassVar[tuple[str, ...] | None] = None
@@ -52,13 +54,14 @@ class Aggregate(BaseModel):
         cls,
         *,
         name: str | None = None,
+        aliases: Sequence[str] = (),
         scoped: bool | Literal["optional"] | None = None,
         revision: int | None = None,
         field_types: Sequence[str] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init_subclass__(**kwargs)
-        name_class(cls, name)
+        name_class(cls, name, aliases)
         if scoped not in (None, True, False, "optional"):
             raise DefinitionError(f"{cls.__name__}: scoped is True, False or 'optional'")
         if scoped is not None:

@@ -18,7 +18,8 @@ class Lifecycle:
 
     `claims` and `indexes` name functions from an aggregate to its look-up keys. No two
     records of a tenant may hold the same key of a claim. `roles` are for transitions that name
-    none, and whoever creates a record gets the role `creator` on it.
+    none, and whoever creates a record gets the role `creator` on it. `aliases` map
+    states' former names to their present ones.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Lifecycle:
         indexes: Mapping[str, Lookup] | None = None,
         roles: Sequence[str] = (),
         creator: str | Sequence[str] = (),
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
         for transition in transitions:
             if not isinstance(transition, Transition):
@@ -58,6 +60,7 @@ class Lifecycle:
         self.open_ended = any(callable(t.to) for t in transitions)
         named = [s for t in transitions for s in (*t.sources, t.to) if isinstance(s, str)]
         self.states = tuple(dict.fromkeys([*named, *sorted(self.terminal)]))
+        self.aliases = dict(aliases or {})
         self._check()
         # `transition`, worked out for the named states and for "", which is before creation.
         self.moves = {
@@ -91,7 +94,7 @@ class Lifecycle:
 
     def event(self, name: str) -> type[Event]:
         """The event that is stored as `name`."""
-        known = {event.__stored_name__: event for event in self.events}
+        known = {n: e for e in self.events for n in (e.__stored_name__, *e.__aliases__)}
         if name not in known:
             raise unknown("event", name, known)
         return known[name]
@@ -110,7 +113,11 @@ class Lifecycle:
     def _check(self) -> None:
         if not any(t.creates for t in self.transitions):
             raise DefinitionError("no event creates the record: give one transition no source")
-        if len({event.__stored_name__ for event in self.events}) < len(self.events):
+        for old, new in self.aliases.items():
+            if old in self.states or not (new in self.states or self.open_ended):
+                raise DefinitionError(f"the alias {old!r} must be a former name of a present state")
+        stored = [name for e in self.events for name in (e.__stored_name__, *e.__aliases__)]
+        if len(set(stored)) < len(stored):
             raise DefinitionError("two events of this lifecycle have the same stored name")
         for index, transition in enumerate(self.transitions):
             if exits := self.terminal.intersection(transition.sources):

@@ -7,7 +7,7 @@ from inspect import iscoroutine, iscoroutinefunction, isgenerator
 from typing import Any, Final, TypeVar
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
-from erstwhile.domain.events import Event, Record
+from erstwhile.domain.events import Event, Record, topic
 from erstwhile.domain.text import checked
 
 Guard = Callable[[Any, Any], bool | str]
@@ -50,6 +50,7 @@ class Transition:
             raise DefinitionError(f"a transition needs a subclass of Event, not {event!r}")
         self.event = event
         self.name = event.__stored_name__
+        self.topic = topic(self.name, event.__version__)
         self.creates = source is None
         self.from_any = source is ANY
         self.sources = () if source is None or source is ANY else names("a state", source)

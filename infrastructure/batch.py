@@ -80,3 +80,14 @@ class Batch(Derived):
         return bool(self.states) and not (
             self.snapshots or self.opened or self.closed or self.outbox
         )
+
+    def placed(self, first: int) -> Derived:
+        """Its derived rows, with the offsets turned into positions."""
+        placed = Derived()
+        placed.states, placed.snapshots = self.states, self.snapshots
+        placed.closed = [(first + until, *rest) for until, *rest in self.closed]
+        placed.opened = [
+            (*row[:6], first + row[6], row[7], None if row[8] is None else first + row[8], *row[9:])
+            for row in self.opened
+        ]
+        return placed

@@ -13,15 +13,25 @@ from pydantic import BaseModel, ValidationError
 
 from erstwhile.domain.aggregate import ENGINE_FIELDS, A
 from erstwhile.domain.checks import label
-from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent
+from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded, UnreadableEvent
 from erstwhile.domain.events import Event
 from erstwhile.domain.lifecycle import Lifecycle
+from erstwhile.domain.limits import (
+    MAX_EVENT,
+    MAX_NESTING,
+    MAX_STATE,
+    is_too_deep,
+    require_fits,
+    too_deep,
+)
+from erstwhile.infrastructure import upcasting
 from erstwhile.infrastructure.exact import same, shown
 from erstwhile.infrastructure.fingerprint import digest, logic, schema
 
 _SCALARS = (str, int, bool, Decimal, date, UUID)
 # A validated field of one of these types reads back as that type, so `==` is check enough.
 _PLAIN = (*_SCALARS, dict[str, str], list[str], dict[str, list[str] | None])
+_SURELY_FITS = 2 * MAX_NESTING
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -42,7 +52,9 @@ class Codec(Generic[A]):
         self._dump = _writer(cls)
         self._defaults_suffice = not any(f.is_required() for f in cls.model_fields.values())
         self.decoders: dict[str, Callable[[str], Event]] = {
-            event.__stored_name__: _reader(event) for event in lifecycle.events
+            name: decoder
+            for event in lifecycle.events
+            for name, decoder in upcasting.decoders(event, _reader(event)).items()
         }
         self._encoders = {event: _encoder(event) for event in lifecycle.events}
         self._containers = [n for n, f in cls.model_fields.items() if not _is_scalar(f.annotation)]
@@ -50,7 +62,14 @@ class Codec(Generic[A]):
         # A built-in type goes by its revision alone, so that tidying it makes no store stale.
         if not cls.__module__.startswith("erstwhile.domain."):
             code = schema(cls), [logic(vars(c)["apply"]) for c in cls.__mro__ if "apply" in vars(c)]
-        self.fingerprint = digest(code, cls.__revision__)
+        evolved = sorted(
+            (event.__stored_name__, version, code and logic(upcaster))
+            for event in lifecycle.events
+            for version, upcaster in event.__upcasters__.items()
+        )
+        self.fingerprint = digest(
+            code, cls.__revision__, evolved, sorted(lifecycle.aliases.items())
+        )
         lookups = sorted(
             (name, name in lifecycle.claims, code and logic(function))
             for name, function in lifecycle.lookups.items()
@@ -78,9 +97,11 @@ class Codec(Generic[A]):
             # Leaving these out keeps `model_fields_set` true for a partial update.
             unset = optional - event.__pydantic_fields_set__ if optional else None
             text = write(event, exclude=unset, round_trip=True, warnings=False).decode()
+            if len(text) > _SURELY_FITS:
+                require_fits(event.__stored_name__, text, MAX_EVENT)
             copy = read(text)
         except ValueError as error:
-            raise InvalidInput(f"{event.__stored_name__} cannot be stored: {why(error)}") from None
+            raise _unstorable(event.__stored_name__, error) from None
         if not (plain and copy.__dict__ == event.__dict__) and not same(event, copy):
             _refuse(event.__stored_name__, event, copy, same)
         return text, copy
@@ -102,10 +123,11 @@ class Codec(Generic[A]):
             )
         try:
             text = self._dump(aggregate, round_trip=True, warnings=False).decode()
+            if len(text) > _SURELY_FITS:
+                require_fits(f"the state of {label(self.cls, aggregate.id)}", text, MAX_STATE)
             copy = self.load(text)
         except ValueError as error:
-            record = label(self.cls, aggregate.id)
-            raise InvalidInput(f"the state of {record} cannot be stored: {why(error)}") from None
+            raise _unstorable(f"the state of {label(self.cls, aggregate.id)}", error) from None
         if copy.__dict__ != fields and not all(
             _equal(value, vars(copy).get(name, ...)) for name, value in fields.items()
         ):
@@ -126,26 +148,48 @@ class Codec(Generic[A]):
 
     def decode(self, id: str, version: int, name: str, data: str) -> Event:
         """A stored event."""
-        decoder = self.decoders.get(name)
+        decoder, cause = self.decoders.get(name), None
         try:
             if decoder is not None:
                 return decoder(data)
-            problem = f"its lifecycle does not have that event ({', '.join(self.decoders)})"
-        except ValidationError as error:
-            problem = f"it does not fit its class: {why(error)}"
-        raise UnreadableEvent(f"{label(self.cls, id)} has {name} at version {version}: {problem}")
+            known = ", ".join(t.topic for t, *_ in self.lifecycle.events.values())
+            problem = f"this code has only {known}; it may be too old, or lack an alias"
+        except ValueError as error:
+            cause, problem = error.__cause__, f"it does not fit its class: {why(error)}"
+        record = label(self.cls, id)
+        raise UnreadableEvent(f"{record} has {name} at version {version}: {problem}") from cause
+
+    def require_known_state(self, aggregate: A) -> None:
+        """Refuse a record that is in a state which the lifecycle does not have."""
+        if not self.lifecycle.open_ended and aggregate.state not in self.lifecycle.states:
+            raise UnreadableEvent(
+                f"{label(self.cls, aggregate.id)} is in the state {aggregate.state!r} at version "
+                f"{aggregate.version}, which its lifecycle does not have: give it an alias"
+            )
 
     def replay(self, aggregate: A, events: Iterable[tuple[Any, ...]]) -> None:
         """Apply stored events, each (version, name, data, target), to `aggregate`."""
         decoders, apply, fields = self.decoders, aggregate.apply, aggregate.__dict__
+        if aliases := self.lifecycle.aliases:
+            events = ((*event[:3], aliases.get(event[3], event[3])) for event in events)
         for version, name, data, target in events:
             try:
                 event = decoders[name](data)
-            except (KeyError, ValidationError):
+            except (KeyError, ValueError):
                 event = self.decode(aggregate.id, version, name, data)
             fields["version"] = version
             fields["state"] = target
             apply(event)
+
+
+def _unstorable(what: str, error: ValueError) -> InvalidInput:
+    if isinstance(error, LimitExceeded):
+        return error
+    return (
+        too_deep(what)
+        if is_too_deep(error)
+        else InvalidInput(f"{what} cannot be stored: {why(error)}")
+    )
 
 
 def why(error: ValueError) -> str:

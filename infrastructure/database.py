@@ -158,9 +158,13 @@ class Database(ABC):
         action = f"UPDATE SET {updates}" if updates else "NOTHING"
         return f"ON CONFLICT ({quoted(*table.key)}) DO {action}"
 
-    @abstractmethod
     def has_table(self, name: str) -> bool:
         """Whether a table exists."""
+        return bool(self.columns(name))
+
+    @abstractmethod
+    def columns(self, table: str) -> set[str]:
+        """The names of a table's columns, or none if there is no such table."""
 
     @abstractmethod
     def insert(self, table: Table, rows: Sequence[Row]) -> None:

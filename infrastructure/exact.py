@@ -9,6 +9,7 @@ import orjson
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.limits import MAX_METADATA, is_too_deep, require_fits, too_deep
 
 
 def same(a: Any, b: Any) -> bool:
@@ -50,7 +51,9 @@ def plain_json(what: str, data: Mapping[str, Any]) -> str:
     try:
         text = orjson.dumps(data)
     except orjson.JSONEncodeError as error:
-        raise InvalidInput(f"{what} cannot be stored as JSON: {error}") from None
+        problem = InvalidInput(f"{what} cannot be stored as JSON: {error}")
+        raise too_deep(what) if is_too_deep(error) else problem from None
+    require_fits(what, text.decode(), MAX_METADATA)
     for name, value in orjson.loads(text).items():
         if not same(data[name], value):
             raise InvalidInput(

@@ -208,7 +208,7 @@ def record(codec: Codec[Any], row: Row) -> Record:
     """A whole row of the log, decoded."""
     position, txn, recorded_at, _, type, tenant, id, version, workspace, name, data = row[:11]
     source, target, at, actor, metadata, key, cause, extra = row[11:]
-    event = codec.decode(id, version, name, data)
+    event, aliases = codec.decode(id, version, name, data), codec.lifecycle.aliases
     return Record(
         type=type,
         id=id,
@@ -218,8 +218,8 @@ def record(codec: Codec[Any], row: Row) -> Record:
         position=position,
         name=event.__stored_name__,
         event=event,
-        source=source or None,
-        target=target,
+        source=aliases.get(source, source) or None,
+        target=aliases.get(target) or target,
         actor=actor_of(actor, orjson.loads(extra).get("actor")) if extra else actor,
         at=from_micros(at),
         recorded_at=from_micros(recorded_at),

@@ -18,17 +18,26 @@ from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError,
 from erstwhile.infrastructure.batch import Batch, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params, packed
 from erstwhile.infrastructure.pool import Pool
-from erstwhile.infrastructure.schema import Table
+from erstwhile.infrastructure.schema import LOOKUPS, Table
 from erstwhile.infrastructure.store import SETUP, NeverConnected, Store
-from erstwhile.infrastructure.urls import hide_passwords
+from erstwhile.infrastructure.urls import hide_passwords, without_pgbouncer
 from erstwhile.infrastructure.watching import Watch
 
 _PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
 _LISTS = ("checks", "claims", "events", "states", "snapshots", "closed", "opened", "outbox")
+# Past so many look-ups, COPY is worth more round trips.
+_COPY_FROM = 2000
 _APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(_LISTS)})"
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
+# A statement that follows the lock must see what was committed before it.
+_SESSION = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = {}"
 # Without these, a server that has vanished is waited for as long as the system allows.
-_DEFAULTS = {"connect_timeout": 5, "keepalives_idle": 10, "keepalives_interval": 5}
+_DEFAULTS = {
+    "connect_timeout": 5,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 60_000,
+}
 
 
 class PostgresStore(Store, PostgresProcessRecorder):
@@ -52,8 +61,9 @@ class PostgresStore(Store, PostgresProcessRecorder):
         super().__init__(
             hide_passwords(url), Pool(self._connect, pool_size, lock_timeout), lock_timeout
         )
+        self._libpq, self._pooled = without_pgbouncer(url)
         try:
-            given = conninfo_to_dict(url)
+            given = conninfo_to_dict(self._libpq)
         except psycopg.Error:
             # libpq's message quotes the part that it cannot read, which may be the password.
             raise StoreError(f"{self.label} is not a valid PostgreSQL URL") from None
@@ -68,25 +78,36 @@ class PostgresStore(Store, PostgresProcessRecorder):
     def _connect(self) -> psycopg.Connection[Any]:
         options: dict[str, Any] = {**self._defaults, "client_encoding": "utf8"}
         try:
-            connection = psycopg.connect(self.url, autocommit=True, **options)
+            connection = psycopg.connect(self._libpq, autocommit=True, **options)
             # One integer type, so that each statement is prepared once.
             connection.adapters.register_dumper(int, Int8BinaryDumper)
-            # A statement that follows the lock must see what was committed before it.
-            level = connection.execute("SHOW default_transaction_isolation").fetchall()
-            if level != [("read committed",)]:
-                connection.execute("SET default_transaction_isolation = 'read committed'")
+            if self._pooled:
+                # The next transaction may have another session, so nothing is kept in this one.
+                connection.prepare_threshold = None
+            else:
+                connection.execute(_SESSION.format(self._wait).encode())
         except psycopg.Error as error:
             raise NeverConnected(f"cannot connect to {self.label}: {self._said(error)}") from None
         return connection
 
     def _install(self) -> None:
+        if self.read("SHOW server_encoding")[0][0] not in ("UTF8", "SQL_ASCII"):
+            raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
         self.write(files(__package__).joinpath("postgres.sql").read_text())
 
     def append(self, batch: Batch) -> int:
+        if len(batch.opened) < _COPY_FROM:
+            return self._append(batch, _LISTS)
+        with self._transaction(write=True):
+            first = self._append(batch, [name for name in _LISTS if name != "opened"])
+            self.insert(LOOKUPS, batch.placed(first).opened)
+        return first
+
+    def _append(self, batch: Batch, lists: Sequence[str]) -> int:
         params: dict[str, Any] = {"wait": self._wait, "now": batch.now, "token": batch.token}
         for name in _LISTS:
             rows = getattr(batch, name)
-            params[name] = packed(rows) if rows else None
+            params[name] = packed(rows) if rows and name in lists else None
         [(first, recorded_at, failed)] = self.write(_APPEND, params)
         if failed is None:
             batch.now = recorded_at
@@ -97,9 +118,12 @@ class PostgresStore(Store, PostgresProcessRecorder):
             case claim:
                 raise ClaimTaken(*claim[:3])
 
-    def has_table(self, name: str) -> bool:
-        sql = "SELECT 1 FROM pg_class WHERE relname = :name AND pg_table_is_visible(oid)"
-        return bool(self.read(sql, {"name": name}))
+    def columns(self, table: str) -> set[str]:
+        sql = (
+            "SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid "
+            "WHERE relname = :table AND pg_table_is_visible(oid) AND attnum > 0"
+        )
+        return {row[0] for row in self.read(sql, {"table": table})}
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         connection = self._pinned.get()
@@ -210,6 +234,11 @@ class PostgresStore(Store, PostgresProcessRecorder):
             return StoreBusy(f"{message} (lock_timeout is {self.lock_timeout:g} s)")
         if isinstance(error, psycopg.errors.UniqueViolation):
             return DuplicateRow(message)
+        if isinstance(
+            error,
+            psycopg.errors.DuplicatePreparedStatement | psycopg.errors.InvalidSqlStatementName,
+        ):
+            message += "; behind PgBouncer, add pgbouncer=true to the URL"
         return StoreError(message)
 
     def _said(self, error: psycopg.Error) -> str:

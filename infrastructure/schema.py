@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-FORMAT = 1
-
 
 @dataclass(frozen=True)
 class Index:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from eventsourcing.sqlite import SQLiteProcessRecorder
 
 from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError
-from erstwhile.infrastructure.batch import Batch, Derived, Row
+from erstwhile.infrastructure.batch import Batch, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params
 from erstwhile.infrastructure.pool import MemoryPool, Pool
 from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, OUTBOX, STATE, Table
@@ -28,6 +28,11 @@ _HOLDER = (
 # SQLite gives a row with no position the next one.
 _EVENT = f"(NULL, {', '.join('?' * 18)})"
 _APPEND = f"INSERT INTO {EVENTS} VALUES {_EVENT}"
+_ADVICE = {
+    "SQLITE_CANTOPEN": "; does its folder exist, and may you write there?",
+    "SQLITE_READONLY": "; the file and its folder must both be writable",
+    "SQLITE_IOERR": "; is the disk full?",
+}
 _ROWS_AT_ONCE = 64
 # Without the indexed columns, whose mere mention would write a page of their index.
 _STAY = (
@@ -86,6 +91,8 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
         return connection
 
     def create_table(self) -> None:
+        if self.read("PRAGMA encoding") != [("UTF-8",)]:
+            raise StoreError(f"{self.label} is not in UTF-8, so its text would sort otherwise")
         deadline = time.monotonic() + self.lock_timeout
         while True:
             try:
@@ -146,13 +153,14 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
             _insert(connection, EVENTS, rest, (None, *shared, None))
         elif batch.is_simple() and execute(_STAY, batch.states[0]).rowcount:
             return first
-        self.write_derived(_placed(batch, first))
+        self.write_derived(batch.placed(first))
         if batch.outbox:
             self.insert(OUTBOX, [(first + offset, *rest) for offset, *rest in batch.outbox])
         return first
 
-    def has_table(self, name: str) -> bool:
-        return bool(self.read("SELECT 1 FROM sqlite_master WHERE name = :name", {"name": name}))
+    def columns(self, table: str) -> set[str]:
+        sql = "SELECT name FROM pragma_table_info(:table)"
+        return {row[0] for row in self.read(sql, {"table": table})}
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         with self._connection() as connection:
@@ -233,7 +241,8 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
             return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
         if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):
             return DuplicateRow(f"{self.label}: {error}")
-        return StoreError(f"{self.label}: {error}")
+        advice = next((text for code, text in _ADVICE.items() if name.startswith(code)), "")
+        return StoreError(f"{self.label}: {error}{advice}")
 
 
 def scratch() -> closing[SQLiteStore]:
@@ -284,17 +293,3 @@ def _marks(table: Table) -> str:
 
 def _matching(columns: Sequence[str]) -> str:
     return " AND ".join(f'"{name}" = ?' for name in columns)
-
-
-def _placed(batch: Batch, first: int) -> Derived:
-    """The batch's derived rows, with its offsets turned into positions."""
-    placed = Derived()
-    placed.states, placed.snapshots = batch.states, batch.snapshots
-    if not batch.opened and not batch.closed:
-        return placed
-    placed.closed = [(first + until, *rest) for until, *rest in batch.closed]
-    placed.opened = [
-        (*entry, first + since, since_at, None if until is None else first + until, until_at, note)
-        for *entry, since, since_at, until, until_at, note in batch.opened
-    ]
-    return placed

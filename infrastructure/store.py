@@ -5,12 +5,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 
 from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.infrastructure import migrations
 from erstwhile.infrastructure.batch import Batch, Derived
 from erstwhile.infrastructure.recorder import Recorder
 from erstwhile.infrastructure.schema import (
     DERIVED,
     EVENTS,
-    FORMAT,
     META,
     TABLES,
     Table,
@@ -28,22 +28,36 @@ class Store(Recorder):
             if not create:
                 raise NoStore(self.label)
             self.create_table()
-        found = self.setting("format")
-        if found is None or not found.isdecimal():
-            raise StoreError(f"{self.label} has a table {META} that is not Erstwhile's")
-        if int(found) > FORMAT:
+        if self._format() < migrations.current_format():
+            with self.locked(SETUP), self.locked():
+                for step in migrations.STEPS[self._format() - 1 :]:
+                    step(self)
+                self.set_setting("format", str(migrations.current_format()))
+
+    def _format(self) -> int:
+        ours = {"name", "value"} == self.columns(META.name) and self.has_table(EVENTS.name)
+        found = self.setting("format") if ours else None
+        if found is None or not str(found).isdecimal():
+            raise self._foreign(META.name)
+        if int(found) > migrations.current_format():
             raise StoreError(
-                f"{self.label} has format {found}, and this Erstwhile reads up to {FORMAT}: "
-                "upgrade it"
+                f"{self.label} has format {found}, and this Erstwhile reads up to "
+                f"{migrations.current_format()}: upgrade it"
             )
+        return int(found)
+
+    def _foreign(self, table: str) -> StoreError:
+        return StoreError(f"{self.label} has a table {table} that is not Erstwhile's: use another")
 
     def create_table(self) -> None:
         with self.locked(SETUP):
             if not self.has_table(META.name):
                 for table in TABLES:
+                    if self.has_table(table.name):
+                        raise self._foreign(table.name)
                     self.create(table)
                 self._install()
-                self.set_setting("format", str(FORMAT))
+                self.set_setting("format", str(migrations.current_format()))
 
     def setting(self, name: str) -> str | None:
         """A value from the store's own notes."""

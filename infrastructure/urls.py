@@ -26,3 +26,9 @@ def hide_passwords(text: str, url: str | None = None) -> str:
         for secret in filter(None, (password, unquote(password), *pieces)):
             text = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", "***", text)
     return text
+
+
+def without_pgbouncer(url: str) -> tuple[str, bool]:
+    """The URL as libpq takes it, and whether it had our own option `pgbouncer=true`."""
+    rest, found = re.subn(r"(?<=[?&\s])pgbouncer=true(&|$|\s)", "", url)
+    return rest.rstrip("?&") if found else url, bool(found)

@@ -86,8 +86,11 @@ class Fold(Generic[A]):
         """Apply the next events, each a row of `COLUMNS`."""
         codec, aggregate, head, out = self._codec, self.aggregate, self._head, self._out
         lifecycle, fields, id = codec.lifecycle, aggregate.__dict__, self._key[2]
+        aliases = lifecycle.aliases
         for version, name, data, target, at, position, extra, _, _, _ in events:
             event = codec.decode(id, version, name, data)
+            if aliases:
+                target = aliases.get(target, target)
             fields["version"] = version
             fields["state"] = target
             aggregate.apply(event)

@@ -38,7 +38,9 @@ def scoped(type: str, scope: Scope, moment: Moment = NOW) -> dict[str, Any]:
     return {"type": type, "tenant": scope.tenant, "workspace": scope.workspace, **moment.bounds()}
 
 
-def counts(db: Database, type: str, scope: Scope, moment: Moment) -> dict[str, int]:
+def counts(
+    db: Database, type: str, scope: Scope, moment: Moment, aliases: Mapping[str, str]
+) -> dict[str, int]:
     """The number of records in each state, largest first."""
     totals: Counter[str] = Counter()
     if moment == NOW:
@@ -52,7 +54,15 @@ def counts(db: Database, type: str, scope: Scope, moment: Moment) -> dict[str, i
         ):
             totals[source] -= moves
             totals[target] += moves
+    for old, new in aliases.items():
+        totals[new] += totals.pop(old, 0)
     return dict(sorted((+totals).items(), key=lambda item: (-item[1], item[0])))
+
+
+def states_ever(db: Database, type: str) -> list[str]:
+    """Every state that a record of this type has been in."""
+    sql = f"SELECT DISTINCT target FROM {EVENTS} WHERE type = :type AND source <> target"
+    return sorted(row[0] for row in db.read(sql, {"type": type}))
 
 
 class Selection(NamedTuple):

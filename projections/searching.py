@@ -81,14 +81,14 @@ class Search:
             f"{held(self._moment, 'l.')}"
         )
         if span.search and (span.needle or span.search == "not_contains"):
-            text, size = add(span.needle), len(span.needle)
+            text = f"CAST({add(span.needle)} AS text)"
             sql += (
                 " AND "
                 + {
                     "contains": f"{self._db.locator}(l.note, {text}) > 0",
                     "not_contains": f"{self._db.locator}(l.note, {text}) = 0",
-                    "starts_with": f"substr(l.note, 1, {size}) = {text}",
-                    "ends_with": f"substr(l.note, length(l.note) - {size - 1}) = {text}",
+                    "starts_with": f"substr(l.note, 1, length({text})) = {text}",
+                    "ends_with": f"substr(l.note, length(l.note) - length({text}) + 1) = {text}",
                 }[span.search]
             )
         return sql

@@ -14,9 +14,8 @@ from erstwhile.projections.fold import COLUMNS, Fold, unsealed
 
 _OF_WANTED = "s.type = w.type AND s.tenant = w.tenant AND s.id = w.id"
 _HEAD = ", ".join(f"s.{name}" for name in list(STATE.columns)[3:])
-_CURRENT = (
-    f"w.type, w.tenant, w.id, {_HEAD}, (SELECT max(version) FROM {EVENTS} e WHERE {log.OF_WANTED})"
-)
+_LAST = f"(SELECT e.{{}} FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1)"
+_CURRENT = f"w.type, w.tenant, w.id, {_HEAD}, {_LAST.format('event')}, {_LAST.format('version')}"
 _OUTER = f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
 _ONE = f"SELECT {_CURRENT} FROM (SELECT {_GIVEN}) w LEFT JOIN {STATE} s ON {_OF_WANTED}"
@@ -33,8 +32,11 @@ def current(db: Database, codec: Codec[A], keys: Sequence[Key]) -> dict[Key, tup
     found = {}
     for row in rows:
         if version := row[-1]:
-            stored = unsealed(codec, row, "current state") if row[3] == version else None
+            # After an event that this code does not know, it must neither read nor write.
+            usable = row[3] == version and row[-2] in codec.decoders
+            stored = unsealed(codec, row, "current state") if usable else None
             found[row[:3]] = stored or _refolded(db, codec, row[:3], version)
+            codec.require_known_state(found[row[:3]][1])
     return found
 
 
@@ -67,6 +69,9 @@ def past(db: Database, codec: Codec[A], wanted: Sequence[tuple[Key, int, str]]) 
         for page in log.stream(db, key, aggregate.version, last, _REPLAYED):
             codec.replay(aggregate, page)
         found[key, last] = aggregate
+    for (_, version), aggregate in found.items():
+        if version:
+            codec.require_known_state(aggregate)
     return [found[key, version] for key, version, _ in wanted]
 
 
@@ -110,7 +115,7 @@ def _nearest(db: Database, codec: Codec[A], limits: dict[Key, int]) -> dict[Key,
 
 
 def _refolded(db: Database, codec: Codec[A], key: Key, version: int) -> tuple[Head, A]:
-    start = _nearest(db, codec, {key: version}).get(key)
+    start = _nearest(db, codec, {key: version - 1}).get(key)
     [[(workspace,)]] = log.stream(db, key, 0, 1, "workspace")
     fold = Fold(codec, key, workspace, start, Derived())
     for page in log.stream(db, key, fold.aggregate.version, version, COLUMNS):

@@ -38,3 +38,9 @@ def test_the_readme_example_passes_strict_type_checking(tmp_path):
     command = [sys.executable, "-m", "mypy", "--strict", "--config-file=", script]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_every_test_that_the_guarantees_name_exists():
+    sources = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    named = re.findall(r"`(test_\w+|tests/[\w/.]+)`", (ROOT / "docs/guarantees.md").read_text())
+    assert [n for n in named if f"def {n}(" not in sources and not (ROOT / n).exists()] == []

@@ -29,6 +29,7 @@ command(app, "stuck", records.stuck)
 command(app, "status", operations.status)
 command(app, "worker", operations.worker)
 command(app, "rebuild", operations.rebuild)
+command(app, "check", operations.check)
 command(app, "verify", operations.verify)
 command(app, "demo", demo.demo)
 

@@ -118,3 +118,19 @@ def verify(
     if found:
         note(f"error: {len(found)}{' or more' * (len(found) == limit)} differences from the log")
     return 1 if found else 0
+
+
+def check(shared: Shared) -> int:
+    """Tell whether this code can read everything in the store, and what is due for a rebuild."""
+    with shared.engine() as engine:
+        found = engine.check()
+    if shared.json:
+        print_json({"ok": not found.problems, **vars(found)})
+    else:
+        for line in found.problems or ["this code can read everything in the store"]:
+            say(line)
+        if found.due:
+            say(f"due for rebuild: {', '.join(found.due)}")
+    if found.problems:
+        note("error: this code cannot read everything in the store")
+    return 1 if found.problems else 0

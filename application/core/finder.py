@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.registry import Registry
 from erstwhile.domain.aggregate import A, Aggregate
-from erstwhile.domain.errors import unknown
+from erstwhile.domain.errors import LimitExceeded, unknown
 from erstwhile.domain.lifecycle import Lifecycle, lookup_key
 from erstwhile.domain.text import checked, count
 from erstwhile.domain.times import NOW, Moment, duration, from_micros
@@ -19,6 +19,7 @@ from erstwhile.projections.lookups import Lookups
 from erstwhile.projections.queries import Match, Selection
 
 _CHUNK = 1000
+_MOST_STATES = 20_000
 
 
 class Finder:
@@ -31,7 +32,8 @@ class Finder:
     def counts(self, cls: type[Aggregate], moment: Moment) -> dict[str, int]:
         """As `Engine.counts`."""
         name = self._registry[cls].name
-        return queries.counts(self._store, name, self._ambient.over(cls, query=True), moment)
+        scope = self._ambient.over(cls, query=True)
+        return queries.counts(self._store, name, scope, moment, cls.lifecycle.aliases)
 
     def selection(
         self,
@@ -81,7 +83,10 @@ class Finder:
         most = 2**62 if limit is None else count("limit", limit)
         with self._store.consistent(*DERIVED):
             among = self.counts(cls, NOW) if state is None else _states(cls.lifecycle, state)
-            live = sorted(set(among) - cls.lifecycle.terminal)
+            live = _states(
+                cls.lifecycle,
+                sorted(set(among) - cls.lifecycle.terminal - set(cls.lifecycle.aliases)),
+            )
             found = queries.stuck(self._store, codec.name, scope, live, since, most)
             records = self.load(codec, [match for match, _ in found], NOW)
         return [(r, from_micros(time)) for r, (_, time) in zip(records, found, strict=True)]
@@ -115,4 +120,6 @@ def _states(lifecycle: Lifecycle, state: str | Sequence[str]) -> list[str]:
     for name in names:
         if not lifecycle.open_ended and name not in lifecycle.states:
             raise unknown("state", name, lifecycle.states)
-    return names
+    if len(names) > _MOST_STATES:
+        raise LimitExceeded(f"a query may name {_MOST_STATES:,} states")
+    return names + [old for old, new in lifecycle.aliases.items() if new in names]

@@ -16,11 +16,12 @@ from erstwhile.core.transactions import Transactions
 from erstwhile.core.worker import Worker
 from erstwhile.core.writer import Writer
 from erstwhile.domain.actors import Actor
-from erstwhile.domain.aggregate import A
+from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.events import Event
 from erstwhile.domain.retries import Retries
 from erstwhile.domain.times import from_micros
+from erstwhile.infrastructure import log
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections.live import Live
 from erstwhile.projections.lookups import Lookups
@@ -33,6 +34,8 @@ class Parts:
         self, store: Store, registry: Registry, ambient: Ambient, retries: Retries
     ) -> None:
         self.store, self.registry, self.ambient = store, registry, ambient
+        if any(codec.cls.__aliases__ for codec in registry.by_name.values()):
+            registry.adopt(log.types(store))
         self.lookups = Lookups(store)
         self.projections: dict[str, Live[Any]] = {}
         for projection in registry.projections:
@@ -57,6 +60,10 @@ class Parts:
         self.deliveries.handlers["timer"] = timers.fire
         self.worker.jobs |= {"timers": timers.step, "outbox": self.deliveries.step}
         self.worker.jobs |= {live.name: live.step for live in self.projections.values()}
+
+    def name(self, cls: type[Aggregate]) -> str:
+        """What this store calls a type."""
+        return self.registry[cls].name
 
     def now(self) -> datetime:
         """The time by the engine's clock."""

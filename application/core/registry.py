@@ -1,6 +1,6 @@
 """The types that an engine knows."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from erstwhile.domain.aggregate import A, Aggregate
@@ -52,6 +52,23 @@ class Registry:
                 self.by_name[cls.__stored_name__] = Codec(cls)
         self._by_class = {codec.cls: codec for codec in self.by_name.values()}
 
+    def adopt(self, stored: Collection[str]) -> None:
+        """A renamed type goes on under whichever of its names the store's events have."""
+        for codec in [codec for codec in self.by_name.values() if codec.cls.__aliases__]:
+            used = [
+                name
+                for name in (codec.cls.__stored_name__, *codec.cls.__aliases__)
+                if name in stored
+            ]
+            if len(used) > 1 or any(
+                self.by_name.get(a, codec) is not codec for a in codec.cls.__aliases__
+            ):
+                raise DefinitionError(f"an alias of {codec.name} is in use as a type of its own")
+            if used:
+                del self.by_name[codec.name]
+                codec.name = used[0]
+                self.by_name[codec.name] = codec
+
     def __getitem__(self, cls: type[A]) -> Codec[A]:
         try:
             return self._by_class[cls]
@@ -64,6 +81,9 @@ class Registry:
     def named(self, name: str) -> Codec[Any]:
         """The codec of the type stored as `name`, or of the built-in one of that short name."""
         found = self.by_name.get(name) or self.by_name.get(RESERVED + name)
+        for codec in self.by_name.values() if found is None else ():
+            if name in (codec.cls.__stored_name__, *codec.cls.__aliases__):
+                return codec
         if found is None:
             raise unknown("type", name, {known.removeprefix(RESERVED) for known in self.by_name})
         return found

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 from erstwhile.core.cache import Cache
 from erstwhile.domain.aggregate import A
-from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.errors import DefinitionError, LimitExceeded
 from erstwhile.domain.events import Record
 from erstwhile.domain.lifecycle import Keys
+from erstwhile.domain.limits import MAX_TRANSACTION, MAX_TRANSACTION_EVENTS
 from erstwhile.domain.scope import Scope
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.batch import Batch, Head, Key, Row
@@ -63,7 +64,7 @@ class Unit:
         self.callbacks: list[tuple[int, Callable[[], None]]] = []
         self.blobs: dict[tuple[str, str], bytes] = {}  # not yet committed, by tenant and digest
         self._read: dict[Key, int] = {}
-        self._fresh_until = 0.0
+        self._size, self._fresh_until = 0, 0.0
         self._last_ids: dict[tuple[str, str], str] = {}
         # Decoded copies of `heads` that nobody holds yet.
         self._spare: dict[Key, Any] = {}
@@ -155,7 +156,14 @@ class Unit:
 
     def add(self, step: Step, spare: object, idempotency_key: str | None) -> None:
         """Take on one more event."""
-        key = step[1]
+        key, row = step[1], step[4]
+        size = self._size + len(row[6]) + len(row[11] or "")
+        if size > MAX_TRANSACTION or len(self.steps) >= MAX_TRANSACTION_EVENTS:
+            raise LimitExceeded(
+                f"a transaction may hold {MAX_TRANSACTION_EVENTS:,} events and "
+                f"{MAX_TRANSACTION // 2**20} MiB: commit in batches"
+            )
+        self._size = size
         self.steps.append(step)
         self.heads[key] = step[3]
         self._spare[key] = spare
@@ -201,6 +209,7 @@ class Unit:
             self.callbacks = [call for call in self.callbacks if call[0] < length]
             while len(self.steps) > length:
                 step = self.steps.pop()
+                self._size -= len(step.row[6]) + len(step.row[11] or "")
                 self.heads[step.key] = step.before
                 self._spare.pop(step.key, None)
                 self._keyed.pop((*step.key, step.row[12]), None)

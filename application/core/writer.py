@@ -161,7 +161,7 @@ class Writer:
         state = transition.to or source
         if transition.guards or not isinstance(state, str):
             # On copies, so that a guard that changes its arguments changes nothing.
-            copies = self.copy(unit, codec, record, scope), codec.decoders[transition.name](data)
+            copies = self.copy(unit, codec, record, scope), codec.decoders[transition.topic](data)
             with self.judging(unit, actor):
                 state = checks.decide(transition, *copies)
         time = self._ambient.now() if at is None else at
@@ -189,7 +189,7 @@ class Writer:
         if cause is not None and cause < 0 and unit is not frame.unit:
             cause = None  # A task has outlived the effect that started it.
         row = (
-            name, tenant, id, version + 1, workspace, transition.name, data, source, state, time,
+            name, tenant, id, version + 1, workspace, transition.topic, data, source, state, time,
             actor and str(actor), context, key, cause, extra,
         )  # fmt: skip
         step = _tuple(Step, (codec, record, head, new, row, reason, before, after, frame.blocks))
@@ -200,7 +200,7 @@ class Writer:
         self, cls: type[Aggregate], id: str, roles: tuple[str, ...], at: datetime | None = None
     ) -> None:
         """Give the current actor roles on a record that it has just created."""
-        actor, target = self._ambient.actor(), Target(cls.__stored_name__, id)
+        actor, target = self._ambient.actor(), Target(self._registry[cls].name, id)
         if actor is None:
             raise AccessDenied(f"the creator of {target} gets a role, so it needs an actor")
         if actor is not SYSTEM:

@@ -104,7 +104,7 @@ class LogImport:
                 faults = []
                 for rows in self.spool.records_at_a_time(BATCH):
                     faults += self._try(unit := new_unit(), [rows])
-                    if {key[2] for key in unit.heads if key[0] == self.cls.__stored_name__} - {
+                    if {key[2] for key in unit.heads if key[0] == self.parts.name(self.cls)} - {
                         r.id for r in rows
                     }:
                         raise _Entangled

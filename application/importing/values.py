@@ -47,7 +47,7 @@ class ValueImport:
         self._id = None if id is None else table.column(id)
         self._scope = self._parts.ambient.over(cls)
         self._definitions, self._writer = engine.values._definitions, engine.values._writer
-        fields = self._definitions.by_scope(cls.__stored_name__, [self._scope])[self._scope]
+        fields = self._definitions.by_scope(self._parts.name(cls), [self._scope])[self._scope]
         self.new = dict(self._undefined(fields, wanted))
         self._mapper = RowMapper(table.headers, fields | self.new, formats)
         self._mapper.study(table.rows())
@@ -82,7 +82,7 @@ class ValueImport:
                 self._cls, [*set(ids) - set(problems)], required=False
             )
             fields = self._definitions.by_scope(
-                self._cls.__stored_name__, [self._scope, *scopes.values()]
+                self._parts.name(self._cls), [self._scope, *scopes.values()]
             )
             found = []
             for id, (_, (line, cells)) in zip(ids, batch, strict=True):

@@ -87,6 +87,7 @@ def restore(parts: Parts, blobs: BlobStore, file: IO[bytes]) -> Restored:
             events = _load(parts, blobs, file)
         except (KeyError, TypeError, ValueError) as error:
             raise InvalidInput(f"the export has a malformed line: {error}") from None
+        parts.registry.adopt(log.types(store))
         newest, states = log.position(store), States(codecs, store, store)
         fill(states, store, newest)
         states.announce()

@@ -85,7 +85,7 @@ class Memberships:
         with parts.ambient.using(scope=Scope(tenant)):
             return [
                 self._grant(membership, role)
-                for target in covering(cls.__stored_name__, id, tenant, record.workspace or "")
+                for target in covering(self._parts.name(cls), id, tenant, record.workspace or "")
                 for role in sorted(roles)
                 for membership in sorted(
                     parts.finder.lookup(Membership, "role", target.key(role), moment),

@@ -141,7 +141,7 @@ class Webhooks:
             for hook, scope, start in hooks[type]
             if position > start
             and (hook.shared or scope.reaches(tenant, workspace))
-            and (not hook.events or event in hook.events)
+            and (not hook.events or self._is_among(type, event, hook.events))
             and not log.is_imported(extra)
         ]
         with store.locked(outbox.LOCK):
@@ -149,6 +149,14 @@ class Webhooks:
                 outbox.save(store, entries)
                 store.set_setting(FOLLOWER, str(reached))
         return True
+
+    def _is_among(self, type: str, topic: str, names: Sequence[str]) -> bool:
+        """Whether an event is one of `names`, in any version and under any name that it has had."""
+        name, codec = topic.partition("@")[0], self._parts.registry.by_name.get(type)
+        spellings = [
+            {e.__stored_name__, *e.__aliases__} for e in (codec.lifecycle.events if codec else ())
+        ]
+        return name in names or any(name in each and each.intersection(names) for each in spellings)
 
     def _send(self, id: str, delivery: Delivery) -> None:
         hook, record = self._parts.reader.get(Webhook, id), delivery.record

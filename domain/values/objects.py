@@ -12,6 +12,7 @@ import filetype  # type: ignore[import-untyped]
 from pydantic import AliasChoices, Field, PositiveInt, field_validator
 
 from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.limits import require_fits
 from erstwhile.domain.scope import Scope
 from erstwhile.domain.text import checked
 from erstwhile.domain.values.cells import Cells, Opaque
@@ -34,7 +35,7 @@ class Json(FieldType):
                 require_within(len(raw), None, 8 * MAX_JSON_BYTES, "bytes")
                 raw = json.loads(raw)
             text = self.format(raw)
-            require_within(len(text.encode()), None, MAX_JSON_BYTES, "bytes")
+            require_fits("the value", text, MAX_JSON_BYTES)
             if json.loads(text) != raw:
                 raise ValueError("holds something that JSON would alter, such as a tuple")
         except (TypeError, RecursionError, json.JSONDecodeError) as error:
@@ -65,9 +66,12 @@ class Reference(FieldType):
     def _stored_name(cls, target: Any) -> Any:
         return getattr(target, "__stored_name__", target)
 
+    def _is_target(self, record: Aggregate) -> bool:
+        return self.target in (record.__stored_name__, *record.__aliases__)
+
     def cast(self, raw: Any) -> Any:
         if isinstance(raw, Aggregate):
-            if raw.__stored_name__ != self.target:
+            if not self._is_target(raw):
                 raise ValueError(f"must be a {self.target}, not a {raw.__stored_name__}")
             return raw.id
         return checked("the id", raw)
@@ -85,7 +89,7 @@ class Reference(FieldType):
 
     def operand(self, op: str, raw: Any) -> Any:
         # No id is empty, so a record of another type matches nothing.
-        other = isinstance(raw, Aggregate) and raw.__stored_name__ != self.target
+        other = isinstance(raw, Aggregate) and not self._is_target(raw)
         return "" if other else self.cast(raw)
 
 

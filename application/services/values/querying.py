@@ -36,7 +36,7 @@ class Querying:
         self._parts, self._definitions = parts, definitions
 
     def _search(self, cls: type[Aggregate], chosen: Selection, names: Sequence[str]) -> Search:
-        parts, type = self._parts, cls.__stored_name__
+        parts, type = self._parts, self._parts.name(cls)
         custom = [name for name in dict.fromkeys(names) if name not in cls.model_fields]
         fields = {}
         if custom:
@@ -161,7 +161,7 @@ class Querying:
             return cell, cells.read(text[0], text[1:])
         # The key may be cut short, so the text comes from a record that holds it.
         size, _, rest = holder.partition(":")
-        address = values_key(cls.__stored_name__, rest[: int(size)], rest[int(size) :])
+        address = values_key(self._parts.name(cls), rest[: int(size)], rest[int(size) :])
         atoms = self._parts.reader.many(Values, [address], chosen.moment)[address].slots[slot] or []
         return cell, next(a.partition(":")[2] for a in atoms if cells.index_key(slot, a) == key)
 

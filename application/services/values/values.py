@@ -144,7 +144,7 @@ class Values:
         """
         parts, scope = self._parts, self._parts.ambient.over(cls)
         chosen = parts.finder.selection(cls, NOW, limit=500)._replace(scope=scope)
-        found = self._definitions.for_query(cls.__stored_name__, chosen.scope, NOW, [name])[name]
+        found = self._definitions.for_query(self._parts.name(cls), chosen.scope, NOW, [name])[name]
         if all(rules.definition.default is None for rules in found):
             raise InvalidInput(f"{name!r} has no default")
 
@@ -157,7 +157,7 @@ class Values:
 
         filled = 0
         while page := [
-            match.key for match, _ in queries.find(parts.store, cls.__stored_name__, chosen)
+            match.key for match, _ in queries.find(parts.store, self._parts.name(cls), chosen)
         ]:
             filled += len(self._write(cls, [key[2] for key in page], plan, actor).changed)
             chosen = chosen._replace(after=(page[-1][2], page[-1][1]))
@@ -210,7 +210,7 @@ class Values:
     def _read(
         self, cls: Type, ids: Sequence[str], moment: Moment
     ) -> dict[str, tuple[dict[str, Rules], Slots]]:
-        scopes, type = self._parts.reader.scopes_of(cls, ids, moment), cls.__stored_name__
+        scopes, type = self._parts.reader.scopes_of(cls, ids, moment), self._parts.name(cls)
         keys = {id: values_key(type, scope.tenant, id) for id, scope in scopes.items()}
         # At one moment, since a change of type moves the definition and the values together.
         with self._parts.store.consistent(*DERIVED):
@@ -255,7 +255,7 @@ class Values:
 
     def history(self, cls: Type, id: str, name: str | None = None) -> list[ValueChange]:
         """A record's changes, or one field's, oldest first. It outlives the value and the field."""
-        scope, type = self._parts.reader.scope_of(cls, id), cls.__stored_name__
+        scope, type = self._parts.reader.scope_of(cls, id), self._parts.name(cls)
         found = changes.history(self._parts, self._definitions, type, id, scope)
         if name is None:
             return found
@@ -274,7 +274,7 @@ class Values:
     ) -> Written:
         """Restore a change's `before`, as a new change under today's rules."""
         tenant = self._parts.ambient.over(cls).tenant or None
-        if (change.type, change.id, change.tenant) != (cls.__stored_name__, id, tenant):
+        if (change.type, change.id, change.tenant) != (self._parts.name(cls), id, tenant):
             raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
         return self._write(cls, [id], lambda _, fields, __: _undoing([change], fields), actor)
 

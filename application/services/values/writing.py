@@ -109,7 +109,7 @@ class ValueWriter:
 
         Faults go to `invalid` if given.
         """
-        type, changed = cls.__stored_name__, []
+        type, changed = self._parts.name(cls), []
         fields = self._definitions.by_scope(type, scopes.values())
         keys = {id: values_key(type, scope.tenant, id) for id, scope in scopes.items()}
         stored = self._parts.reader.many(Values, list(keys.values()))
