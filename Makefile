@@ -38,5 +38,5 @@ $(BIN)/pip:
 	@rm -f .venv/linked-*; touch $@ $(LINKED)
 
 $(LINKED): pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e . --config-settings editable_mode=strict
+	$(BIN)/pip install -q -e '.[console]' --config-settings editable_mode=strict
 	@rm -f .venv/linked-*; touch $@

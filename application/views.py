@@ -1,15 +1,16 @@
-"""Records and events as plain JSON data."""
+"""Records as plain JSON data."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from pydantic_core import to_jsonable_python
 
 from erstwhile.core.registry import RESERVED
-from erstwhile.domain.actors import kind_of
 from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
-from erstwhile.domain.events import Record
 from erstwhile.domain.runs.policy import Freshness
 from erstwhile.domain.runs.run import Run
+from erstwhile.domain.scope import Scope
+from erstwhile.engine import Engine
 
 
 def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -23,21 +24,6 @@ def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> d
         "state": aggregate.state,
         "data": aggregate.model_dump(mode="json", exclude=set(ENGINE_FIELDS), warnings=False),
         **{name: value for name, value in scope.items() if value},
-    }
-
-
-def event_view(record: Record) -> dict[str, Any]:
-    """One event of a history."""
-    return {
-        "version": record.version,
-        "position": record.position,
-        "event": record.name,
-        "source": record.source,
-        "target": record.target,
-        "actor": record.actor and str(record.actor),
-        "at": record.at.isoformat(),
-        "data": record.event.model_dump(mode="json"),
-        **({"actor_kind": kind} if (kind := kind_of(record.actor)) else {}),
     }
 
 
@@ -65,3 +51,21 @@ def run_view(run: Run, freshness: Freshness) -> dict[str, Any]:
         "reason_code": run.reason_code,
         "reason": run.reason,
     }
+
+
+def record_views(
+    engine: Engine, records: Sequence[Aggregate], **moment: Any
+) -> list[dict[str, Any]]:
+    """Records of one type and of any tenants, with the custom values of those that have any."""
+    values = {}
+    for tenant in {record.tenant for record in records}:
+        ids = [record.id for record in records if record.tenant == tenant]
+        with engine._parts.ambient.using(scope=Scope(tenant or "")):
+            values[tenant] = engine.values.get_many(type(records[0]), ids, **moment)
+    return [record_view(record, values[record.tenant][record.id]) for record in records]
+
+
+def last_position_of(engine: Engine, record: Aggregate) -> int | None:
+    """The last position at which a record had this version, or None if it still has."""
+    following = engine.history(type(record), record.id, after=record.version, limit=1)
+    return following[0].position - 1 if following else None

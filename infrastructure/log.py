@@ -69,11 +69,11 @@ def sample(db: Database, upto: int, size: int) -> list[Row]:
     return db.read(sql, {"wanted": packed([[n] for n in positions])})
 
 
-def of_types(types: Sequence[str] | None) -> tuple[str, dict[str, Any]]:
+def of_types(types: Sequence[str] | None, prefix: str = "type") -> tuple[str, dict[str, Any]]:
     """SQL for the rows of some types, or with None of any, and its parameters."""
     if types is None:
         return "type <> ''", {}
-    named = {f"type{i}": type for i, type in enumerate(types)}
+    named = {f"{prefix}{i}": type for i, type in enumerate(types)}
     # An expression, so that the planner walks by position and not by type.
     return f"type || '' IN ({', '.join(f':{name}' for name in named) or 'NULL'})", named
 

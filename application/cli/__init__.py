@@ -8,7 +8,18 @@ from typing import NoReturn
 
 import typer
 
-from erstwhile.cli import backups, demo, fields, files, members, operations, outbox, records, runs
+from erstwhile.cli import (
+    backups,
+    demo,
+    fields,
+    files,
+    members,
+    operations,
+    outbox,
+    records,
+    runs,
+    viewing,
+)
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
@@ -31,6 +42,8 @@ command(app, "worker", operations.worker)
 command(app, "rebuild", operations.rebuild)
 command(app, "check", operations.check)
 command(app, "verify", operations.verify)
+command(app, "graph", viewing.graph)
+command(app, "console", viewing.console)
 command(app, "demo", demo.demo)
 
 

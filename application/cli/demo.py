@@ -33,6 +33,7 @@ def demo(shared: Shared) -> None:
         f"show invoice inv-1 --at {then}",
         "history card 'Acme Ltd+address'",
         "runs list",
+        "console",
         f"counts invoice --at {then}",
         "list invoice --where 'region = north' --json",
     ):

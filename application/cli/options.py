@@ -1,11 +1,10 @@
 """The options that every command takes."""
 
 import inspect
-import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, tzinfo
 from functools import wraps
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
@@ -21,8 +20,8 @@ from erstwhile.engine import Engine
 from erstwhile.infrastructure.opening import open_store
 from erstwhile.infrastructure.sqlite import MEMORY
 from erstwhile.infrastructure.store import NoStore
-from erstwhile.infrastructure.tables import TimeColumn
 from erstwhile.projections.time_in_state import TimeInState
+from erstwhile.typed import typed_time
 
 SHARED_VALUES = {"--db", "--app", "--tenant", "--workspace", "--tz"}
 SHARED_FLAGS = {"--json", "--all-tenants"}
@@ -104,26 +103,8 @@ class Shared:
 
     def time(self, text: str | None) -> datetime | None:
         """A typed time."""
-        column = TimeColumn("time", zone=self.zone())
-        if text is None:
-            return None
-        try:
-            column.observe(1, text)
-            column.settle()
-            return column.parse(1, text)
-        except InvalidInput:
-            raise InvalidInput(
-                f"{text!r} is not one clear time; write it as 2024-03-31T09:30:00+02:00"
-            ) from None
-
-
-def duration(text: str) -> timedelta:
-    """A typed duration, such as 7d or 1h30m."""
-    units = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
-    if not re.fullmatch(r"(\d{1,7}(\.\d+)?[wdhms]){1,5}", text):
-        raise InvalidInput(f"{text!r} is not a duration, such as 7d, 12h or 1h30m")
-    pieces = re.findall(r"([\d.]+)(.)", text)
-    return sum((timedelta(**{units[unit]: float(n)}) for n, unit in pieces), timedelta(0))
+        zone = self.zone()
+        return None if text is None else typed_time(text, zone)
 
 
 def command(group: typer.Typer, name: str, function: Callable[..., Any]) -> None:

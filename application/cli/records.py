@@ -6,16 +6,16 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName, duration
+from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName
 from erstwhile.cli.output import print_json, print_table, safe, say, when
 from erstwhile.cli.spreadsheets import print_csv, spread
-from erstwhile.cli.where import parse
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.scope import Scope
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.schema import DERIVED
-from erstwhile.views import event_view, flattened, record_view
+from erstwhile.services.event_view import event_view
+from erstwhile.typed import typed_duration, typed_filter
+from erstwhile.views import flattened, last_position_of, record_view, record_views
 
 _PAGE = 1000
 Csv = Annotated[bool, Option("--csv", help="Print CSV that is safe to open in a spreadsheet.")]
@@ -38,11 +38,9 @@ def show(
             engine.cards.get(named, at=shared.time(at), position=position)  # Not a deleted one.
         record = engine.get(cls, id, version=version, at=shared.time(at), position=position)
         moment: dict[str, Any] = {"at": shared.time(at), "position": position}
-        if version is not None and version < engine.get(cls, id).version:
-            # A version lasts until the next one.
-            [following] = engine.history(cls, id, after=version, limit=1)
-            moment["position"] = min(following.position - 1, position or 2**62)
-        [view] = views(engine, [record], **moment)
+        if version is not None and position is None:
+            moment["position"] = last_position_of(engine, record)
+        [view] = record_views(engine, [record], **moment)
     if shared.json:
         return print_json(view)
     say(f"{type} {named}: version {record.version}, {record.state}", "bold")
@@ -99,12 +97,12 @@ def list_records(
     order = [key.strip() for keys in order_by or () for key in keys.split(",")]
     query = {
         "state": state or None,
-        "where": list(map(parse, where or ())) or None,
+        "where": list(map(typed_filter, where or ())) or None,
         "order_by": order,
     }
     with shared.engine() as engine, engine._parts.store.consistent(*DERIVED):
         pages = _pages(engine, shared.type(engine, type), query | moment, limit)
-        found = (view for page in pages for view in views(engine, page, **moment))
+        found = (view for page in pages for view in record_views(engine, page, **moment))
         if csv:
             return print_csv(["type", "id", "version", "state"], map(spread, found))
         if shared.json:
@@ -126,7 +124,7 @@ def stuck(
     """List records that are not terminal and have not changed state for so long."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
-        found = engine.stuck(cls, duration(longer), state=state or None, limit=limit)
+        found = engine.stuck(cls, typed_duration(longer), state=state or None, limit=limit)
     if shared.json:
         return print_json(record_view(r) | {"since": since.isoformat()} for r, since in found)
     zone = shared.zone()
@@ -158,16 +156,6 @@ def _pages(
     while page := engine.find(cls, **query, after=last, limit=min(left, _PAGE)):
         yield page
         last, left = page[-1], left - len(page)
-
-
-def views(engine: Engine, records: list[Aggregate], **moment: Any) -> list[dict[str, Any]]:
-    """Records of one type, with the custom values of those that have any."""
-    values = {}
-    for tenant in {record.tenant for record in records}:
-        ids = [record.id for record in records if record.tenant == tenant]
-        with engine._parts.ambient.using(scope=Scope(tenant or "")):
-            values[tenant] = engine.values.get_many(records[0].__class__, ids, **moment)
-    return [record_view(record, values[record.tenant][record.id]) for record in records]
 
 
 def _brief(data: dict[str, Any]) -> str:

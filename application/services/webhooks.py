@@ -26,7 +26,7 @@ from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook
 from erstwhile.infrastructure import http, log, outbox, webhook_rows
 from erstwhile.infrastructure.outbox import Entry
 from erstwhile.projections import lookups, states
-from erstwhile.views import event_view
+from erstwhile.services.event_view import event_view
 
 TIMEOUT = 10.0
 FOLLOWER = "webhooks"

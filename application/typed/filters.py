@@ -1,4 +1,4 @@
-"""Reads `--where 'age > 30 and not city contains port'`."""
+"""Reads a filter such as `age > 30 and not city contains port`."""
 
 import re
 
@@ -20,21 +20,22 @@ _SYMBOLS = {
 }
 
 
-def parse(text: str) -> Where:
+def typed_filter(text: str) -> Where:
     """A filter from text, or from JSON. Operands stay text, for the field's type to cast."""
     if text.lstrip().startswith(("{", "[")):
         try:
             data: Where = orjson.loads(text)
         except ValueError as error:
-            raise InvalidInput(f"--where is not valid JSON: {error}") from None
+            raise InvalidInput(f"the filter is not valid JSON: {error}") from None
         return data
     if _TOKEN.sub("", text).strip():
-        raise InvalidInput(f"--where {text!r} has a quote that is not closed")
+        raise InvalidInput(f"the filter {text!r} has a quote that is not closed")
     parser = _Parser(_TOKEN.findall(text))
     found = parser.either(0)
     if parser.tokens:
         raise InvalidInput(
-            f"--where: expected `and` or `or` before {parser.tokens[-1]!r}; quote text with spaces"
+            f"the filter: expected `and` or `or` before {parser.tokens[-1]!r}; quote text "
+            f"with spaces"
         )
     return found
 
@@ -49,13 +50,13 @@ class _Parser:
 
     def _text(self, what: str) -> str:
         if not self.tokens:
-            raise InvalidInput(f"--where ends where {what} should come")
+            raise InvalidInput(f"the filter ends where {what} should come")
         token = self.tokens.pop()
         return token[1:-1] if token[0] in "\"'" else token
 
     def _expect(self, word: str) -> None:
         if not self._took(word):
-            raise InvalidInput(f"--where: expected {word!r}")
+            raise InvalidInput(f"the filter: expected {word!r}")
 
     def either(self, depth: int) -> Filter:
         found = self._both(depth)

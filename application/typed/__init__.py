@@ -1,0 +1,6 @@
+"""Reads what people type, on the command line and in the console."""
+
+from erstwhile.typed.filters import typed_filter
+from erstwhile.typed.times import typed_duration, typed_time
+
+__all__ = ["typed_duration", "typed_filter", "typed_time"]
