@@ -1,0 +1,40 @@
+"""Writers, a worker and a rebuild under faults, and then a check that nothing was lost."""
+
+import argparse
+import secrets
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.soak.run import soak
+
+STORES = ["sqlite", "postgres"]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
+    parser.add_argument("--seconds", type=float, default=60, help="of chaos, for each store")
+    parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6))
+    parser.add_argument("--store", choices=STORES, help="both by default")
+    parser.add_argument("--sabotage", action="store_true", help="remove a version check, to fail")
+    given = parser.parse_args()
+    failed = False
+    for store in [given.store] if given.store else STORES:
+        print(f"{store}, seed {given.seed}", flush=True)
+        folder = Path(tempfile.mkdtemp(prefix="erstwhile-soak-"))
+        report = soak(
+            store, folder, seconds=given.seconds, seed=given.seed, sabotaged=given.sabotage
+        )
+        print(report)
+        if report.problems:
+            failed = True
+            print(f"FAILED: the journals are in {folder}\n")
+        else:
+            shutil.rmtree(folder)
+            print("passed\n")
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

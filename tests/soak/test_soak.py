@@ -1,0 +1,11 @@
+from tests.soak.run import soak
+
+
+def test_nothing_acknowledged_is_lost_or_repeated_under_kills_crashes_and_cuts(kind, tmp_path):
+    report = soak(kind, tmp_path, seconds=8, seed=1)
+    assert not report.problems, str(report)
+
+
+def test_the_soak_fails_without_the_version_check(kind, tmp_path):
+    report = soak(kind, tmp_path, seconds=2, seed=1, sabotaged=True)
+    assert any("committed on a stale read" in problem for problem in report.problems), str(report)

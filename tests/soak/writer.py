@@ -1,0 +1,62 @@
+"""A writer: it journals each attempt before making it, and then what the engine answered."""
+
+import time
+from contextvars import Context
+from itertools import count
+from random import Random
+
+from erstwhile import Conflict, OutcomeUnknown, StoreBusy, StoreUnavailable
+from tests.soak import journal
+from tests.soak.operations import OPERATIONS
+
+ACKNOWLEDGED, UNKNOWN, NOT_STORED = "acknowledged", "unknown", "not stored"
+_MIX = [*OPERATIONS, "transfer", "transfer", "transfer", "tick", "run"]
+
+
+class Writer:
+    def __init__(self, engine, journal, seed):
+        self._engine, self._journal = engine, journal
+        self._random = Random(f"{seed} {journal.name}")
+        self._ops = (f"{seed}-{journal.name}-{n}" for n in count())
+        self._attempts = (f"{journal.name}-{n}" for n in count())
+
+    def resume(self, predecessor):
+        """Make a killed writer's last write again, if its key makes that safe."""
+        for last in journal.only(journal.read(self._journal.folder, predecessor), "tried")[-1:]:
+            if OPERATIONS[last["kind"]].keyed:
+                self.write(last["kind"], last["op"])
+
+    def run(self):
+        while True:
+            for kind in self._random.sample(_MIX, len(_MIX)):
+                self.write(kind, next(self._ops))
+                # SQLite's lock is not fair: writers that never rest would starve the others.
+                time.sleep(self._random.uniform(0, 0.01))
+
+    def write(self, kind, op):
+        # An audit's first attempt always has a rival, so the race does not depend on luck.
+        options = {"meanwhile": self._rival} if kind == "audit" else {}
+        while self._should_repeat(kind, op, options):
+            options = {}
+            time.sleep(self._random.uniform(0, 0.03))
+
+    def _rival(self):
+        # An empty context is outside the audit's transaction.
+        Context().run(self.write, "transfer", next(self._ops))
+
+    def _should_repeat(self, kind, op, options):
+        operation, attempt = OPERATIONS[kind], next(self._attempts)
+        self._journal.note("tried", kind=kind, op=op, attempt=attempt)
+        outcome, error, again = ACKNOWLEDGED, None, False
+        try:
+            with self._engine.context(op=op, attempt=attempt):
+                operation.write(self._engine, op, **options)
+        except OutcomeUnknown as raised:
+            outcome, error, again = UNKNOWN, raised, operation.keyed
+        except (Conflict, StoreBusy, StoreUnavailable) as raised:
+            outcome, error, again = NOT_STORED, raised, True
+        except operation.refusals as raised:
+            outcome, error = NOT_STORED, raised
+        name = error and type(error).__name__
+        self._journal.note("answered", attempt=attempt, outcome=outcome, error=name)
+        return again
