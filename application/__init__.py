@@ -1,5 +1,6 @@
 """An event-sourced domain engine: lifecycles, history and time travel."""
 
+from erstwhile.aio.engine import AsyncEngine
 from erstwhile.domain import snapshots
 from erstwhile.domain.actors import SYSTEM, Agent
 from erstwhile.domain.aggregate import Aggregate
@@ -59,6 +60,7 @@ __all__ = [
     "ActivityRecorded",
     "Agent",
     "Aggregate",
+    "AsyncEngine",
     "Attachment",
     "BlobStore",
     "Card",

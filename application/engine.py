@@ -80,8 +80,8 @@ class Engine:
             ambient = Ambient(clock, scope_resolver, actor_resolver)
             self._parts = parts = Parts(store, registry, ambient, retries or Retries())
             self.memberships = Memberships(parts)
-            definitions = Definitions(parts)
-            writer = ValueWriter(parts, definitions, blobs)
+            self._definitions = definitions = Definitions(parts)
+            self._value_writer = writer = ValueWriter(parts, definitions, blobs)
             self._querying = Querying(parts, definitions)
             self.fields = Fields(parts, definitions, writer)
             self.values = Values(parts, definitions, writer, self._querying)
@@ -252,9 +252,15 @@ class Engine:
         return log.position(self._parts.store)
 
     @contextmanager
-    def transaction(self) -> Iterator[Transaction]:
-        """Every `fire` inside commits together or not at all. An inner block can fail alone."""
-        with self._parts.transactions.block(), self._parts.ambient.running() as running:
+    def transaction(self, *, connection: object = None) -> Iterator[Transaction]:
+        """Every `fire` inside commits together or not at all. An inner block can fail alone.
+
+        Given a psycopg or sqlite3 `connection`, the events are written in its transaction when
+        the block ends, and commit when it does.
+        """
+        transactions = self._parts.transactions
+        block = transactions.block() if connection is None else transactions.joining(connection)
+        with block, self._parts.ambient.running() as running:
             yield running
 
     def context(
@@ -334,11 +340,11 @@ class Engine:
 
     def export(self, file: IO[bytes], *, secrets: bool = False) -> None:
         """Write the store, or inside a scope its tenant, as of one moment."""
-        backups.export(self._parts, self.values._writer.blobs, file, secrets)
+        backups.export(self._parts, self._value_writer.blobs, file, secrets)
 
     def restore(self, file: IO[bytes]) -> backups.Restored:
         """Fill this empty store from a seekable export, whole or not at all."""
-        return backups.restore(self._parts, self.values._writer.blobs, file)
+        return backups.restore(self._parts, self._value_writer.blobs, file)
 
     def status(self) -> Status:
         """The log's position, what is due for a rebuild, and how each projection stands."""
@@ -346,7 +352,7 @@ class Engine:
 
     def check(self) -> checking.Check:
         """Whether this code can read every stored event, and what is due for a rebuild."""
-        return checking.check(self._parts, self.values._definitions)
+        return checking.check(self._parts, self._definitions)
 
     def verify(self, *, limit: int | None = None) -> list[Difference]:
         """Replay the whole log, and return what is stored otherwise. Empty means all is well."""

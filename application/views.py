@@ -1,12 +1,14 @@
 """Records as plain JSON data."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 from pydantic_core import to_jsonable_python
 
 from erstwhile.core.registry import RESERVED
 from erstwhile.domain.aggregate import ENGINE_FIELDS, Aggregate
+from erstwhile.domain.checks import Explanation
 from erstwhile.domain.runs.policy import Freshness
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.scope import Scope
@@ -69,3 +71,16 @@ def last_position_of(engine: Engine, record: Aggregate) -> int | None:
     """The last position at which a record had this version, or None if it still has."""
     following = engine.history(type(record), record.id, after=record.version, limit=1)
     return following[0].position - 1 if following else None
+
+
+def explanation_view(found: Explanation) -> dict[str, Any]:
+    """Whether an event may fire, with each guard's verdict."""
+    return {
+        "event": found.name,
+        "allowed": found.allowed,
+        "undecided": found.undecided,
+        "reason": found.reason,
+        "state": found.state,
+        "sources": list(found.sources),
+        "guards": [asdict(guard) for guard in found.guards],
+    }

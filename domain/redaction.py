@@ -7,7 +7,11 @@ HIDDEN = "***"
 _WORDS = (
     r"pass(?:word|wd|phrase)?|pwd|secret|token|(?:api|access|private|secret)[ _-]?key|credentials?"
 )
-_SECRET_NAME = re.compile(rf"(?i)(?:{_WORDS}|authorization|cookie|signature)(?:[^a-z]|$)")
+_SECRET_NAME = re.compile(
+    rf"(?:{_WORDS}|authorization|cookie|signature)(?<![a-z]pass)s?(?![a-z])", re.IGNORECASE
+)
+_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_BARE_NAME = re.compile(r"[\w-]{1,100}")
 _QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _PATTERNS = [
     re.compile(pattern)
@@ -32,10 +36,24 @@ def redacted(text: str) -> str:
     return text
 
 
+def _names_a_secret(name: str) -> bool:
+    return bool(_SECRET_NAME.search(name) or _SECRET_NAME.search(_HUMP.sub("_", name)))
+
+
 def redacted_data(data: Any) -> Any:
-    """JSON data with its text redacted, and whatever lies under a secret's name hidden."""
+    """JSON data with its text redacted, and whatever lies under or after a secret's name hidden."""
     if isinstance(data, dict):
-        return {k: HIDDEN if _SECRET_NAME.search(k) else redacted_data(v) for k, v in data.items()}
+        return {
+            redacted(name): HIDDEN if _names_a_secret(name) else redacted_data(value)
+            for name, value in data.items()
+        }
     if isinstance(data, list):
-        return list(map(redacted_data, data))
+        # As in a command line, or a header and its value.
+        named = [
+            isinstance(i, str) and _BARE_NAME.fullmatch(i) and _names_a_secret(i) for i in data
+        ]
+        return [
+            HIDDEN if hide else redacted_data(item)
+            for item, hide in zip(data, [False, *named], strict=False)
+        ]
     return redacted(data) if isinstance(data, str) else data

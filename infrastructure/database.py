@@ -1,7 +1,7 @@
 """What the two databases have in common. All that differs is an abstract method here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from secrets import token_hex
@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 
 import orjson
 
-from erstwhile.domain.errors import StoreError, StoreUnavailable
+from erstwhile.domain.errors import DefinitionError, StoreError, StoreUnavailable
 from erstwhile.infrastructure.batch import Row
+from erstwhile.infrastructure.guest import Guest
 from erstwhile.infrastructure.pool import Pool
 from erstwhile.infrastructure.schema import Table, quoted
 
@@ -69,6 +70,34 @@ class Database(ABC):
         with self._transaction(write=False):
             self._hold(tables)
             yield
+
+    @contextmanager
+    def joined(self, connection: object) -> Iterator[Callable[[], None]]:
+        """A savepoint in the host's transaction. Yields a check that the host has not ended it."""
+        guest = self._guest(connection)
+        pin = self._pinned.set(guest)
+
+        def require_open() -> None:
+            try:
+                self.write("RELEASE erstwhile_entered")
+            except StoreError as error:
+                raise DefinitionError(
+                    "the connection's transaction ended or failed inside the block, so no event "
+                    "is stored: commit after the block"
+                ) from error
+
+        try:
+            with self._transaction(write=True):
+                self.write("SAVEPOINT erstwhile_entered")
+                yield require_open
+        finally:
+            guest.left = True
+            self._pinned.reset(pin)
+
+    def is_joined(self, connection: object = None) -> bool:
+        """Whether statements now go to a host's transaction, or to that of this connection."""
+        pinned = self._pinned.get()
+        return type(pinned) is Guest and connection in (None, pinned.host)
 
     @contextmanager
     def _transaction(self, *, write: bool) -> Iterator[None]:
@@ -208,6 +237,9 @@ class Database(ABC):
 
     @abstractmethod
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...
+
+    @abstractmethod
+    def _guest(self, connection: Any) -> Guest: ...
 
     @abstractmethod
     def _begin(self, connection: Any, write: bool) -> None: ...

@@ -12,13 +12,22 @@ import psycopg
 from eventsourcing.postgres import PostgresProcessRecorder
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
+from psycopg.rows import tuple_row
 from psycopg.types.numeric import Int8BinaryDumper
 
-from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.domain.errors import (
+    ClaimTaken,
+    Conflict,
+    InvalidInput,
+    StoreBusy,
+    StoreError,
+    StoreUnavailable,
+)
 from erstwhile.infrastructure.batch import Batch, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params, packed
+from erstwhile.infrastructure.guest import NO_TRANSACTION, Guest
 from erstwhile.infrastructure.pool import Pool
-from erstwhile.infrastructure.schema import LOOKUPS, Table
+from erstwhile.infrastructure.schema import LOOKUPS, META, Table
 from erstwhile.infrastructure.store import SETUP, NeverConnected, Store
 from erstwhile.infrastructure.urls import hide_passwords, without_pgbouncer
 from erstwhile.infrastructure.watching import Watch
@@ -31,6 +40,10 @@ _APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(_LI
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
 # A statement that follows the lock must see what was committed before it.
 _SESSION = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = {}"
+_IDENTITY = (
+    "SELECT current_setting('transaction_isolation'), pg_postmaster_start_time(), "
+    f"current_database(), to_regclass('{META}')::oid"
+)
 # Without these, a server that has vanished is waited for as long as the system allows.
 _DEFAULTS = {
     "connect_timeout": 5,
@@ -73,12 +86,15 @@ class PostgresStore(Store, PostgresProcessRecorder):
             for name, value in _DEFAULTS.items()
             if name not in given and f"PG{name.upper()}" not in os.environ
         }
+        self._identity: list[Any] = []
         self._wait = str(max(1, round(lock_timeout * 1000)))
 
     def _connect(self) -> psycopg.Connection[Any]:
         options: dict[str, Any] = {**self._defaults, "client_encoding": "utf8"}
         try:
-            connection = psycopg.connect(self._libpq, autocommit=True, **options)
+            connection = psycopg.connect(
+                self._libpq, autocommit=True, cursor_factory=psycopg.RawCursor, **options
+            )
             # One integer type, so that each statement is prepared once.
             connection.adapters.register_dumper(int, Int8BinaryDumper)
             if self._pooled:
@@ -197,7 +213,7 @@ class PostgresStore(Store, PostgresProcessRecorder):
 
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
         try:
-            cursor = psycopg.RawCursor(connection)
+            cursor = connection.cursor()
             if params is None:
                 cursor.execute(sql, prepare=False)
             else:
@@ -206,6 +222,29 @@ class PostgresStore(Store, PostgresProcessRecorder):
             return [] if cursor.rownumber is None else cursor.fetchall()
         except psycopg.Error as error:
             raise self._translated(connection, error) from error
+
+    def _guest(self, connection: Any) -> Guest:
+        if not isinstance(connection, psycopg.Connection):
+            raise InvalidInput(f"this store joins a psycopg.Connection, not {type(connection)}")
+        if connection.autocommit and self._is_reusable(connection):
+            raise InvalidInput(NO_TRANSACTION)
+
+        def cursor() -> psycopg.RawCursor[Row]:
+            made = psycopg.RawCursor(connection, row_factory=tuple_row)
+            made.adapters.register_dumper(int, Int8BinaryDumper)
+            return made
+
+        guest = Guest(connection, cursor)
+        [(isolation, *identity)] = self._execute(guest, _IDENTITY, None)
+        if identity != self._identity:
+            self._identity = [*self.read(_IDENTITY)[0][1:]]
+        if identity != self._identity:
+            raise InvalidInput(f"the connection does not reach the store's tables, at {self.label}")
+        if isolation != "read committed":
+            raise InvalidInput(
+                f"a {isolation} transaction cannot see the newest events: use READ COMMITTED"
+            )
+        return guest
 
     def _begin(self, connection: Any, write: bool) -> None:
         begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")

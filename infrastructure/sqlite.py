@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 
 from eventsourcing.sqlite import SQLiteProcessRecorder
 
-from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError
+from erstwhile.domain.errors import ClaimTaken, Conflict, InvalidInput, StoreBusy, StoreError
 from erstwhile.infrastructure.batch import Batch, Row
 from erstwhile.infrastructure.database import DuplicateRow, Params
+from erstwhile.infrastructure.guest import NO_TRANSACTION, Guest
 from erstwhile.infrastructure.pool import MemoryPool, Pool
 from erstwhile.infrastructure.schema import EVENTS, LOOKUPS, OUTBOX, STATE, Table
 from erstwhile.infrastructure.store import NoStore, Store
@@ -220,6 +221,28 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
             raise self._translated(error) from error
         return rows
 
+    def _guest(self, connection: Any) -> Guest:
+        if not isinstance(connection, sqlite3.Connection):
+            raise InvalidInput(f"this store joins a sqlite3.Connection, not {type(connection)}")
+
+        def cursor() -> sqlite3.Cursor:
+            made = connection.cursor()
+            made.row_factory = None
+            return made
+
+        guest = Guest(connection, cursor)
+        file = self._execute(guest, "PRAGMA database_list", None)[0][2]
+        if not isinstance(file, str):
+            raise InvalidInput("the connection must return text as str: reset its text_factory")
+        if not file or self.url in (MEMORY, _SCRATCH) or not Path(file).samefile(self.url):
+            raise InvalidInput(f"the connection is not to the store's file, {self.label}")
+        if not connection.in_transaction:
+            if connection.isolation_level is None or getattr(connection, "autocommit", 0) is True:
+                raise InvalidInput(NO_TRANSACTION)
+            # The driver would begin it only at the host's first write.
+            self._begin(guest, write=True)
+        return guest
+
     def _begin(self, connection: Any, write: bool) -> None:
         # A deferred transaction that turns to writing fails at once instead of waiting.
         self._execute(connection, "BEGIN IMMEDIATE" if write else "BEGIN", None)
@@ -237,6 +260,8 @@ class SQLiteStore(Store, SQLiteProcessRecorder):
 
     def _translated(self, error: sqlite3.Error) -> StoreError:
         name = getattr(error, "sqlite_errorname", "")
+        if name.startswith("SQLITE_BUSY") and self.is_joined():
+            return StoreBusy(f"another writer got to {self.label} first: roll back and try again")
         if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
             return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
         if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):

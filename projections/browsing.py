@@ -37,9 +37,11 @@ def latest(
         among += f" AND tenant = :tenant{number}" * (not scope.everything)
         kinds.append(among + f" AND workspace IN ('', :workspace{number})" * bool(scope.workspace))
     where = [f"({' OR '.join(kinds) or '1 = 0'})", *["actor = :actor"] * bool(actor)]
-    where += ["(event = :event OR substr(event, 1, length(:event) + 1) = :event || '@')"] * bool(
-        event
-    )
+    if event:
+        where.append(
+            "(event = :event OR substr(event, 1, length(:event) + 1) = :event || '@' "
+            "OR (type = 'case' AND target = :event))"
+        )
     sql = (
         f"SELECT {EVENTS.names} FROM {EVENTS} WHERE position < :before AND position >= :start "
         f"AND {' AND '.join(where)} ORDER BY position DESC LIMIT :limit"

@@ -88,7 +88,8 @@ class Lookups:
             return True
         if self._store.setting(setting(codec)) != codec.lookup_fingerprint:
             return False
-        self._readable.add(codec.name)
+        if not self._store.is_joined():
+            self._readable.add(codec.name)
         return True
 
     def require(self, codec: Codec[Any]) -> None:
@@ -109,4 +110,5 @@ class Lookups:
                         # Rows from two versions of the code are right for neither.
                         mixed = log.has_events(store, codec.name)
                         store.set_setting(name, None if mixed else codec.lookup_fingerprint)
-            self._announced.add(codec.name)
+            if not store.is_joined():  # The host may yet roll the note back.
+                self._announced.add(codec.name)

@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, settings
 
 from erstwhile import Engine
 from erstwhile.cli import run
-from tests.support.models import T0, TYPES
+from erstwhile.testing import Clock
+from tests.support.models import TYPES
 from tests.support.postgres import Server, new_schema
 
 settings.register_profile(
@@ -67,13 +68,6 @@ def open_engine(url):
         yield lambda types=TYPES, url=url, **options: stack.enter_context(
             Engine(url, types, **options)
         )
-
-
-class Clock:
-    now = T0
-
-    def __call__(self):
-        return self.now
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from erstwhile.cli import (
     demo,
     fields,
     files,
+    firing,
     members,
     operations,
     outbox,
@@ -32,6 +33,8 @@ command(app, "show", records.show)
 command(app, "history", records.history)
 command(app, "counts", records.counts)
 command(app, "list", records.list_records)
+command(app, "fire", firing.fire)
+command(app, "explain", firing.explain)
 command(app, "import-log", files.import_log)
 command(app, "import-values", files.import_values)
 command(app, "export", backups.export)

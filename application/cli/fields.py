@@ -102,5 +102,5 @@ def load(
     """Import definitions into this scope, all or none."""
     data = _parsed(sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes(), file)
     with shared.engine(create=not dry_run) as engine:
-        report = engine.fields.load(data, on_conflict=on_conflict, preview=dry_run, actor=actor)
+        report = engine.fields.load(data, on_conflict=on_conflict, dry_run=dry_run, actor=actor)
     print_rows(shared, (line._asdict() for line in report))

@@ -72,7 +72,8 @@ def import_log(
             source: Source = (
                 Activities() if cls is Case else Declared(cls, list(columns.others(table)), formats)
             )
-            spool = stack.enter_context(closing(read_log(table, columns, source)))
+            unread: list[Fault] = []
+            spool = stack.enter_context(closing(read_log(table, columns, source, unread)))
             job = partial(
                 LogImport,
                 spool=spool,
@@ -81,9 +82,9 @@ def import_log(
                 timers=timers,
                 as_system=as_system,
             )
-            faults = job(engine._parts, cls).check()
+            faults = sorted(unread + job(engine._parts, cls).check())
         if dry_run:
-            return _report(shared, spool.events, faults)
+            return _report(shared, spool.events + len(unread), faults)
         _refuse(iter(faults), "--dry-run lists them all")
         _notes(table, source.unused)
         with shared.engine(create=True) as engine, bars(hidden=shared.json) as progress:
@@ -135,6 +136,8 @@ def import_values(
                 return _report(shared, rows, list(job.check()))
             if not skip_invalid:
                 _refuse(job.check(), "--dry-run lists them all, and --skip-invalid leaves them out")
+            if id is None and engine._parts.reader.find(Case, "1"):
+                note("note: without --id rows are numbered from 1, so they update existing cases")
         _notes(table, job.unused)
         with (
             shared.engine(create=True) as engine,

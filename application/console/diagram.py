@@ -76,7 +76,7 @@ def lay_out(graph: Graph) -> Diagram:
     )
     for state in graph.states:
         if edge_in := straight.get(state):
-            path = f"M{WIDTH / 2} {y} V{y + _GAP}"
+            path = f"M{WIDTH / 2} {y if edge_in.source else 18} V{y + _GAP}"
             diagram.arrows.append(
                 Arrow(
                     edge_in, path, WIDTH / 2 + 10, y + (18 if edge_in.conditions else 26), "start"

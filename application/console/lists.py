@@ -1,11 +1,13 @@
 """The pages that list things: a type's records, runs, and the log."""
 
+from functools import partial
 from typing import Any
 
 from erstwhile import graphs
 from erstwhile.console import diagram, overview
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.text import checked
 from erstwhile.typed import typed_filter
 from erstwhile.views import flattened, record_views
 
@@ -25,9 +27,14 @@ def of_type(visit: Visit) -> Page:
     try:
         at, where = visit.time("at"), typed_filter(query["where"]) if "where" in query else None
         after = query.get("after") and codec.cls.model_construct(
-            id=query["after"], tenant=query.get("tenant")
+            **{
+                field: checked(name, query[name])
+                for field, name in (("id", "after"), ("tenant", "tenant"))
+                if name in query
+            }
         )
-        found = engine.find(
+        search = partial(
+            engine.find,
             codec.cls,
             state=query.get("state"),
             where=where,
@@ -35,6 +42,7 @@ def of_type(visit: Visit) -> Page:
             after=after or None,
             limit=_PAGE + 1,
         )
+        found = visit.site.kept((visit.scope, *sorted(query.items())), search)
         counts = engine.counts(codec.cls, at=at) if at else counts
         rows = [
             (view, flattened(view["data"]) | view.get("values", {}))
@@ -69,8 +77,13 @@ def runs(visit: Visit) -> Page:
     """The latest runs."""
     service = visit.engine.runs
     chosen = {name: visit.query.get(name) for name in ("type", "status", "outcome", "freshness")}
-    found = service.list(**chosen, limit=100)
-    return "runs.html", {"here": "runs", "runs": [(run, service.freshness(run)) for run in found]}
+    skip = min(visit.number("skip") or 0, 100_000)
+    found = service.list(**chosen, limit=skip + 101)[skip:]
+    return "runs.html", {
+        "here": "runs",
+        "runs": [(run, service.freshness(run)) for run in found[:100]],
+        "older": found[100:] and visit.link("runs", **chosen, skip=skip + 100),
+    }
 
 
 def run(visit: Visit) -> Page:

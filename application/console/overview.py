@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from erstwhile.console.visit import Page, Visit
-from erstwhile.domain.errors import UnreadableEvent
+from erstwhile.domain.errors import InvalidInput, UnreadableEvent
 from erstwhile.domain.times import from_micros
 from erstwhile.projections import browsing
 from erstwhile.typed import typed_duration
@@ -36,7 +36,11 @@ def _bands(visit: Visit, name: str) -> list[str]:
 def overview(visit: Visit) -> Page:
     """Records by state, the latest events, and what needs attention."""
     engine, longer = visit.engine, visit.query.get("stuck", "7d")
-    summaries, stuck = [], []
+    summaries, stuck, span, problem = [], [], None, None
+    try:
+        span = typed_duration(longer)
+    except InvalidInput as error:
+        problem = str(error)
     for name in visit.types():
         found, bands, cls = (
             counts(visit, name),
@@ -46,10 +50,10 @@ def overview(visit: Visit) -> Page:
         colours = {state: COLOURS[bands.index(state) if state in bands else -1] for state in found}
         summaries.append({"name": name, "counts": found, "colours": colours})
         # Without a terminal state a record has no end to reach, so it cannot be late.
-        if cls.lifecycle.terminal or name == "case":
+        if span is not None and (cls.lifecycle.terminal or name == "case"):
             resting = [] if cls.lifecycle.terminal else list(found)[:1]
             states = [state for state in found if state not in resting] if resting else None
-            query = partial(engine.stuck, cls, typed_duration(longer), state=states, limit=8)
+            query = partial(engine.stuck, cls, span, state=states, limit=8)
             with suppress(UnreadableEvent):
                 stuck += [
                     (since, name, r)
@@ -63,9 +67,12 @@ def overview(visit: Visit) -> Page:
         "longer": longer,
         "now": visit.parts.now(),
         "projections": None,
-        "letters": engine.outbox.dead_letters()
-        if visit.scope.tenant or visit.scope.everything
-        else [],
+        "letters": [
+            letter
+            for letter in engine.outbox.dead_letters()
+            if visit.scope.tenant or visit.scope.everything or letter.tenant is None
+        ],
+        "problem": problem,
     }
     # Lag is counted over every tenant.
     if visit.scope.everything:

@@ -1,14 +1,17 @@
 """The page of one record, at any version."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from erstwhile.console.visit import Page, Visit, line
-from erstwhile.domain.actors import SYSTEM
+from erstwhile.console.visit import Line, Page, Visit, line
+from erstwhile.domain.actors import SYSTEM, Actor
 from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.errors import NotFound
-from erstwhile.domain.events import Record
+from erstwhile.domain.checks import Explanation
+from erstwhile.domain.errors import DefinitionError, NotFound, StoreError, described
+from erstwhile.domain.events import Event, Record
+from erstwhile.engine import Engine
 from erstwhile.views import flattened, last_position_of, record_view
 
 _WINDOW = 40
@@ -19,6 +22,8 @@ def record(visit: Visit) -> Page:
     engine, codec, id = visit.engine, visit.codec(), visit.query.get("id", "")
     cls, at = codec.cls, visit.time("at")
     with visit.in_tenant():
+        if cls is Card and not visit.parts.reader.find(Card, id):
+            id = engine.cards.get(id).id
         newest = engine.get(cls, id)
         version = visit.number("version")
         shown = engine.get(cls, id, version=version, at=None if version else at)
@@ -39,11 +44,14 @@ def record(visit: Visit) -> Page:
             "newest": newest,
             "start": start,
             "title": shown.name if isinstance(shown, Card) else id,
-            "event": history[shown.version - 1 - start],
+            "event": line(history[shown.version - 1 - start]),
             "fields": [
                 (k, v, before.get(k), before.get(k, ...) != v) for k, v in _fields(shown).items()
             ],
-            "timeline": [(line(each), _cause(visit, each)) for each in history],
+            "timeline": [
+                (news, _cause(visit, each))
+                for each, news in zip(history, _news(history), strict=True)
+            ],
             "snapshots": {snapshot.version: snapshot for snapshot in engine.snapshots(cls, id)},
             "values": {
                 name: fields[name].format(value) if name in fields and value is not None else value
@@ -51,8 +59,8 @@ def record(visit: Visit) -> Page:
             },
             "members": team.members(**moment),
             "options": [
-                (found, sorted(cls.lifecycle.roles(found.event, newest.state)))
-                for found in visit.parts.explainer.every(cls, id, actor)
+                (_explained(engine, newest, event, actor), cls.lifecycle.roles(event, newest.state))
+                for event in cls.lifecycle.events
             ],
             "acts": [
                 engine.cards.act(act)
@@ -61,6 +69,24 @@ def record(visit: Visit) -> Page:
             if cls is Card
             else [],
         }
+
+
+def _explained(engine: Engine, now: Aggregate, event: type[Event], actor: Actor) -> Explanation:
+    try:
+        return engine.explain(type(now), now.id, event, actor=actor)
+    except StoreError:
+        raise
+    except Exception as error:  # The record is still worth seeing.
+        failed = DefinitionError(f"it could not be checked: {described(error)}")
+        return Explanation(event, event.__stored_name__, now.state, (), (), failed)
+
+
+def _news(history: list[Record]) -> Iterator[Line]:
+    """A case's rows repeat their attributes, so only those that differ are shown."""
+    before: dict[str, Any] = {}
+    for each in map(line, history):
+        yield each._replace(data={k: v for k, v in each.data.items() if before.get(k, ...) != v})
+        before = each.data if each.record and each.record.type == "case" else {}
 
 
 def _fields(aggregate: Aggregate) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from erstwhile.core.registry import RESERVED
 from erstwhile.domain.actors import kind_of
+from erstwhile.domain.cases import ActivityRecorded
 from erstwhile.domain.errors import InvalidInput, ScopeRequired, UnreadableEvent
 from erstwhile.domain.events import Record
 from erstwhile.domain.scope import Scope
@@ -92,14 +93,21 @@ class Line(NamedTuple):
     position: int
     record: Record | None
     data: dict[str, Any]
+    title: str = ""
 
 
 def line(record: Record) -> Line:
-    """An event with its data laid flat."""
+    """An event with its data laid flat. A case's goes by its activity."""
+    if isinstance(event := record.event, ActivityRecorded):
+        return Line(record.position, record, dict(event.attributes), event.activity)
+    data = event.model_dump(mode="json", exclude={"token_hash"}, exclude_none=True)
+    for name in ("act", "at", "key") if record.type.startswith(RESERVED) else ():
+        data.pop(name, None)  # Bookkeeping, which would crowd out the rest.
     return Line(
         record.position,
         record,
-        flattened(record.event.model_dump(mode="json", exclude={"token_hash"})),
+        flattened({k: v for k, v in data.items() if v not in ({}, [])}),
+        record.name,
     )
 
 

@@ -2,18 +2,22 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from typing import Any
 
 from erstwhile.core.ambient import Ambient
-from erstwhile.core.unit import Unit
+from erstwhile.core.deliveries import Delivery
+from erstwhile.core.unit import Step, Unit
 from erstwhile.domain.events import Record
 from erstwhile.domain.scope import Scope
 from erstwhile.domain.transition import call_now, functions
 from erstwhile.infrastructure import log
 
 logger = logging.getLogger("erstwhile")
+HANDLER = "listeners"
 Listener = Callable[[Any, Record], object]
 
 
@@ -36,32 +40,41 @@ class Listeners:
 
         return stop
 
+    def _wanted(self, unit: Unit) -> list[tuple[int, Step, Scope]]:
+        types = {type for _, types in list(self.all.values()) for type in types}
+        ours = self._ambient.scope()
+        return [
+            (offset, step, Scope(step.key[1], step.after.workspace) if step.codec.scoped else ours)
+            for offset, step in enumerate(unit.steps)
+            if step.key[0] in types and not log.is_imported(step.row[-1])
+        ]
+
+    def _hearing(self, type: str) -> list[Listener]:
+        return [listener for listener, types in list(self.all.values()) if type in types]
+
+    def defer(self, unit: Unit) -> None:
+        """Leave a transaction's events to the worker's listeners, since a host commits it."""
+        for offset, _, scope in self._wanted(unit):
+            unit.defer(HANDLER, scope, offset=offset)
+
+    def deliver(self, _: str, delivery: Delivery) -> None:
+        """Call the listeners for an event that was left to the worker."""
+        for listener in self._hearing(delivery.entry.type):
+            with _logged(delivery.record):
+                call_now(listener, *deepcopy((delivery.aggregate, delivery.record)))
+
     def tell(self, unit: Unit, recorded_at: int) -> None:
         """Call the listeners for a commit's events. What they fire is told afterwards."""
-        listeners = list(self.all.values())
-        wanted = [
-            (offset, step, heard)
-            for offset, step in enumerate(unit.steps)
-            if (heard := [fn for fn, types in listeners if step.key[0] in types])
-            and not log.is_imported(step.row[-1])
-        ]
-        if not wanted:
+        if not (wanted := self._wanted(unit)):
             return
 
         def call() -> None:
-            for offset, step, heard in wanted:
-                for listener in heard:
+            for offset, step, scope in wanted:
+                for listener in self._hearing(step.key[0]):
                     record = unit.record(offset, recorded_at)
-                    try:
-                        scope = (
-                            Scope(step.key[1], step.after.workspace) if step.codec.scoped else ours
-                        )
-                        with self._ambient.following(record, scope, depth + 1):
-                            call_now(listener, step.codec.load(step.after.data), record)
-                    except Exception:
-                        logger.exception("a listener failed at position %s", record.position)
+                    with _logged(record), self._ambient.following(record, scope, depth + 1):
+                        call_now(listener, step.codec.load(step.after.data), record)
 
-        ours = self._ambient.scope()
         depth, queue = self._ambient.frame().depth, self._queue.get()
         if queue:
             return queue.append(call)
@@ -72,3 +85,11 @@ class Listeners:
                 queue.popleft()
         finally:
             self._queue.reset(token)
+
+
+@contextmanager
+def _logged(record: Record) -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        logger.exception("a listener failed at position %s", record.position)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+from erstwhile.core import listeners
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.causes import Causes
 from erstwhile.core.deliveries import Deliveries
@@ -58,6 +59,7 @@ class Parts:
         self.deliveries = Deliveries(store, registry, ambient, retries)
         timers = Timers(store, registry, ambient, self.transactions, self.writer)
         self.deliveries.handlers["timer"] = timers.fire
+        self.deliveries.handlers[listeners.HANDLER] = self.transactions.listeners.deliver
         self.worker.jobs |= {"timers": timers.step, "outbox": self.deliveries.step}
         self.worker.jobs |= {live.name: live.step for live in self.projections.values()}
 

@@ -99,17 +99,16 @@ class Reader:
     def at_versions(
         self, cls: type[A], wanted: Sequence[tuple[str, int]]
     ) -> dict[tuple[str, int], A]:
-        """Committed versions of the records that the scope sees, in a few statements."""
-        codec, scopes = (
-            self._registry[cls],
-            self.scopes_of(cls, [id for id, _ in wanted], required=False),
-        )
+        """Versions of the records that the scope sees, in a few statements."""
+        codec, unit = self._registry[cls], self._ambient.unit()
+        scopes = self.scopes_of(cls, [id for id, _ in wanted], required=False)
         asked = [
             ((codec.name, scopes[id][0], id), v, scopes[id][1]) for id, v in wanted if id in scopes
         ]
-        return {
-            (found.id, found.version): found for found in states.past(self._store, codec, asked)
-        }
+        pending = {(s.key, s.after.version): s.after.data for s in (unit.steps if unit else ())}
+        found = [codec.load(pending[each[:2]]) for each in asked if each[:2] in pending]
+        found += states.past(self._store, codec, [a for a in asked if a[:2] not in pending])
+        return {(record.id, record.version): record for record in found}
 
     def then(self, codec: Codec[A], key: Key, scope: Scope, moment: Moment, unit: Unit | None) -> A:
         """A record at a past moment."""

@@ -3,14 +3,20 @@
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
 
 from erstwhile.core.ambient import Ambient
 from erstwhile.core.cache import Cache
 from erstwhile.core.listeners import Listeners
 from erstwhile.core.unit import Unit
-from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreUnavailable
+from erstwhile.domain.errors import (
+    ClaimTaken,
+    Conflict,
+    DefinitionError,
+    StoreBusy,
+    StoreUnavailable,
+)
 from erstwhile.infrastructure.batch import Batch
 from erstwhile.infrastructure.store import Store
 from erstwhile.projections.live import Live
@@ -35,7 +41,22 @@ class Transactions:
 
     def unit(self, *, guessing: bool = False) -> Unit:
         """A new transaction."""
-        return Unit(self._store, self._lookups, self._cache, guessing)
+        # What a host's transaction reads and writes may never be committed.
+        cache = Cache() if self._store.is_joined() else self._cache
+        return Unit(self._store, self._lookups, cache, guessing)
+
+    @contextmanager
+    def joining(self, connection: object) -> Iterator[Unit]:
+        """As `block`, within the transaction of a host's connection."""
+        with ExitStack() as stack:
+            if self._store.is_joined(connection):
+                yield stack.enter_context(self.block())
+                return
+            if self._ambient.unit() is not None:
+                raise DefinitionError("give the connection to the outermost engine.transaction()")
+            require_open = stack.enter_context(self._store.joined(connection))
+            yield stack.enter_context(self.block())
+            require_open()
 
     @contextmanager
     def block(self) -> Iterator[Unit]:
@@ -96,7 +117,7 @@ class Transactions:
                 return result
             except (Conflict, ClaimTaken) as error:
                 lost = error
-                self._cache.forget(unit.heads)
+                unit.cache.forget(unit.heads)
             if attempt:
                 time.sleep(_jitter.uniform(0, 0.001 * 2**attempt))
         try:
@@ -110,7 +131,7 @@ class Transactions:
         try:
             with self._store.locked():
                 result = work(unit)
-                batch = unit.batch(self._ambient.now())
+                batch = self._batch(unit)
                 first = self._store.commit(batch, self._also(unit, batch))
         except StoreUnavailable:
             if batch is None:
@@ -125,13 +146,18 @@ class Transactions:
         try:
             self._store.commit(unit.checks())
         except Conflict:
-            self._cache.forget(unit.heads)
+            unit.cache.forget(unit.heads)
             return True
         return False
 
     def _commit(self, unit: Unit) -> None:
-        batch = unit.batch(self._ambient.now())
+        batch = self._batch(unit)
         self._committed(unit, batch, self._store.commit(batch, self._also(unit, batch)))
+
+    def _batch(self, unit: Unit) -> Batch:
+        if self.listeners.all and self._store.is_joined():
+            self.listeners.defer(unit)
+        return unit.batch(self._ambient.now())
 
     def _also(self, unit: Unit, batch: Batch) -> Callable[[int], None] | None:
         """What else goes in the commit, if anything: side writes and inline projections."""
@@ -151,8 +177,8 @@ class Transactions:
 
     def _committed(self, unit: Unit, batch: Batch, first: int) -> None:
         unit.position = first
-        self._cache.keep(unit.heads, first, len(batch.events))
-        if self.listeners.all:
+        unit.cache.keep(unit.heads, first, len(batch.events))
+        if self.listeners.all and not self._store.is_joined():
             self.listeners.tell(unit, batch.now)
         for _, call in unit.callbacks:
             call()

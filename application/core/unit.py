@@ -50,7 +50,7 @@ class Unit:
     """
 
     def __init__(self, store: Store, lookups: Lookups, cache: Cache, guessing: bool) -> None:
-        self._store, self._lookups, self._cache, self._guessing = store, lookups, cache, guessing
+        self._store, self._lookups, self.cache, self._guessing = store, lookups, cache, guessing
         self.open = True
         self.guessed = self._spoilt = False
         self.position = 0  # of its first event, once committed
@@ -83,15 +83,15 @@ class Unit:
         if key in self.heads:
             return self.heads[key]
         if self._guessing:
-            if head := self._cache.heads.get(key):
+            if head := self.cache.heads.get(key):
                 self.guessed, self.heads[key], self._read[key] = True, head, head[0]
                 return head
         elif len(self.heads) >= _SMALL:
             if monotonic() > self._fresh_until:
-                self._cache.refresh(self._store)
+                self.cache.refresh(self._store)
                 self._last_ids.clear()
                 self._fresh_until = monotonic() + _FRESH
-            head = self._cache.heads.get(key)
+            head = self.cache.heads.get(key)
             if head is not None or self._is_past_the_last(key):
                 self._saw(key, head)
                 return head
@@ -109,7 +109,7 @@ class Unit:
         missing = []
         for key in keys:
             if key not in self.heads:
-                guess = self._cache.heads.get(key, ...) if self._guessing else ...
+                guess = self.cache.heads.get(key, ...) if self._guessing else ...
                 if guess is ...:
                     missing.append(key)
                 else:
@@ -173,10 +173,10 @@ class Unit:
             for entry in step.keys_after - step.keys_before:
                 self._new_holders.setdefault((key[0], *entry), []).append(key)
 
-    def defer(self, handler: str, scope: Scope, due: int | None = None) -> None:
-        """Leave work for the worker, about the latest event. Within a record it keeps its order."""
-        key, rank = self.steps[-1].key, len(self._outbox)
-        entry = Entry(len(self.steps) - 1, handler, rank, lane(*key), key[0], *scope[:2])
+    def defer(self, handler: str, scope: Scope, due: int | None = None, offset: int = -1) -> None:
+        """Leave work for the worker, by default about the latest event. A record's is in order."""
+        key, rank = self.steps[offset].key, len(self._outbox)
+        entry = Entry(offset % len(self.steps), handler, rank, lane(*key), key[0], *scope[:2])
         self._outbox.append(entry if due is None else entry._replace(due=due))
 
     def beside(self, write: Callable[[], None]) -> None:

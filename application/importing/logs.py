@@ -40,17 +40,20 @@ class Columns:
         return {name: index for index, name in enumerate(table.headers) if index not in taken}
 
 
-def read_log(table: Table, columns: Columns, source: Source) -> Spool:
-    """Check every row of `table`, and sort them."""
+def read_log(table: Table, columns: Columns, source: Source, faults: list[Fault]) -> Spool:
+    """Sort the rows of `table`. Those whose id, time or event cannot be read go to `faults`."""
     time = table.column(columns.time.name)
     for line, cells in table.rows():
-        columns.time.observe(line, cells[time])
+        try:
+            columns.time.observe(line, cells[time])
+        except InvalidInput as error:
+            faults.append(Fault.of(line, cells[table.column(columns.id)].strip(), error))
     columns.time.settle()
-    source.study(_rows(table, columns, source))
-    return Spool(_rows(table, columns, source))
+    source.study(_rows(table, columns, source, [*faults]))
+    return Spool(_rows(table, columns, source, faults))
 
 
-def _rows(table: Table, columns: Columns, source: Source) -> Iterator[LogRow]:
+def _rows(table: Table, columns: Columns, source: Source, faults: list[Fault]) -> Iterator[LogRow]:
     id, event, time = map(table.column, (columns.id, columns.event, columns.time.name))
     actor = None if columns.actor is None else table.column(columns.actor)
     others = columns.others(table).items()
@@ -61,16 +64,22 @@ def _rows(table: Table, columns: Columns, source: Source) -> Iterator[LogRow]:
         except InvalidInput as error:
             raise type(error)(f"line {line}, column {table.headers[column]!r}: {error}") from None
 
+    known = {fault.line for fault in faults}
     for line, cells in table.rows():
+        if line in known:
+            continue
         acted = actor is not None and cells[actor].strip()
-        yield LogRow(
-            line,
-            text(line, cells, id, "the id"),
-            to_micros(columns.time.parse(line, cells[time])),
-            source.name(text(line, cells, event, "the event")),
-            text(line, cells, actor, "the actor") if actor is not None and acted else None,
-            {name: cells[column] for name, column in others if cells[column].strip()},
-        )
+        try:
+            yield LogRow(
+                line,
+                text(line, cells, id, "the id"),
+                to_micros(columns.time.parse(line, cells[time])),
+                source.name(text(line, cells, event, "the event")),
+                text(line, cells, actor, "the actor") if actor is not None and acted else None,
+                {name: cells[column] for name, column in others if cells[column].strip()},
+            )
+        except InvalidInput as error:
+            faults.append(Fault.of(line, cells[id].strip(), error))
 
 
 class _Entangled(Exception):
@@ -122,14 +131,7 @@ class LogImport:
                         self._fire(unit, row)
                     except (Refused, NotFound) as error:
                         column = self.time_column if "before the previous" in str(error) else None
-                        faults.append(
-                            Fault(
-                                row.line,
-                                column,
-                                row.id,
-                                str(error).removeprefix(f"line {row.line}, "),
-                            )
-                        )
+                        faults.append(Fault.of(row.line, row.id, error, column))
                 elif (line := first_new.pop(row.id, None)) and line not in (
                     f.line for f in faults[-BATCH:]
                 ):

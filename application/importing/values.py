@@ -46,7 +46,7 @@ class ValueImport:
             )
         self._id = None if id is None else table.column(id)
         self._scope = self._parts.ambient.over(cls)
-        self._definitions, self._writer = engine.values._definitions, engine.values._writer
+        self._definitions, self._writer = engine._definitions, engine._value_writer
         fields = self._definitions.by_scope(self._parts.name(cls), [self._scope])[self._scope]
         self.new = dict(self._undefined(fields, wanted))
         self._mapper = RowMapper(table.headers, fields | self.new, formats)

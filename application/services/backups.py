@@ -1,5 +1,6 @@
 """Export and restore: a store, or one tenant of it, as a file."""
 
+import logging
 import re
 from base64 import b64decode, b64encode
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from erstwhile.projections import placeholders
 from erstwhile.projections.targets import States, fill
 from erstwhile.services.webhooks import FOLLOWER
 
+logger = logging.getLogger("erstwhile")
 _DIGEST = re.compile(r'"digest\.t:([0-9a-f]{64})"')
 _TABLES = {"delivery": OUTBOX, "attempt": ATTEMPTS, "secret": SECRETS}
 _BYTES_AT_ONCE = 2**22
@@ -56,13 +58,11 @@ def _lines(parts: Parts, blobs: BlobStore, tenant: str, secrets: bool) -> Iterat
                 if row[4] == Webhook.__stored_name__:
                     webhooks.add(row[6])
     for owner, digest in sorted(attachments):
-        if (content := blobs.get(owner, digest)) is not None:
-            yield {
-                "kind": "attachment",
-                "tenant": owner,
-                "digest": digest,
-                "content": b64encode(content).decode(),
-            }
+        if (content := blobs.get(owner, digest)) is None:
+            logger.warning("the attachment %s is missing, so the export lacks it", digest)
+            continue
+        encoded = b64encode(content).decode()
+        yield {"kind": "attachment", "tenant": owner, "digest": digest, "content": encoded}
     for entry in map(Entry._make, store.scan(OUTBOX)):
         if not tenant or log.at_positions(store, [entry.position])[entry.position][5] == tenant:
             # No worker of the new store holds it.

@@ -14,11 +14,13 @@ _LINK = re.compile(
     r"(\[\[)([^\[\]|]{1,300})((?:\|[^\[\]]{0,2000})?\]\])|(\{\{)([^{}|]{1,300})((?:\|[^{}]{0,2000})?\}\})"
 )
 
+_SYNTAX = re.compile(r"[\[\]{}|]|(?<=:)//")  # A link cannot hold these, and a key ignores them.
+
 
 @lru_cache(maxsize=8192)
 def _part_key(part: str) -> str:
     text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", part).casefold())
-    kept = (" " if c == "+" or unicodedata.category(c)[0] in "PZ" else c for c in text)
+    kept = (" " if c in "+|" or unicodedata.category(c)[0] in "PZ" else c for c in text)
     return "_".join("".join(kept).split())
 
 
@@ -73,6 +75,6 @@ def relinked(content: str, owner: str, old: str, new: str) -> str:
         if (target := renamed(name, old, new)) != name:
             if match[group].strip().startswith("+") and target.startswith(f"{stem}+"):
                 target = target[len(stem) :]
-            pieces += [content[done : match.start(group)], target]
+            pieces += [content[done : match.start(group)], _SYNTAX.sub("_", target)]
             done = match.end(group)
     return "".join([*pieces, content[done:]])

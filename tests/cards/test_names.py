@@ -153,3 +153,56 @@ def test_cards_take_scopes_custom_fields_and_roles(engine, cards):
         assert cards.update("a", content="x", actor="ada").version == 2
     with pytest.raises(NotFound):
         cards.get("a")
+
+
+def test_undo_keeps_later_edits_or_refuses(engine):
+    cards = engine.cards
+    cards.create("A")
+    cards.create("R", content="[[A]]")
+    renamed = cards.update("A", name="B")
+    cards.update("R", content="important [[B]]")
+    cards.undo(renamed.act)
+    assert cards.get("R").content == "important [[A]]"
+
+    edit = cards.update("A", content="one")
+    cards.update("A", content="two")
+    with pytest.raises(Conflict):
+        cards.undo(edit.act)
+
+    compound = cards.create("P+Q")
+    cards.update("P", content="kept")
+    cards.undo(compound.act)
+    assert cards.get("P").content == "kept"
+
+
+@pytest.mark.parametrize("name", ["B|C", "B [old]", "B {x}", "http://b"])
+def test_links_follow_a_rename_to_a_name_that_a_link_cannot_spell(engine, name):
+    engine.cards.create("A")
+    engine.cards.create("R", content="[[A]] {{A}}")
+    engine.cards.update("A", name=name)
+    assert [card.name for card in engine.cards.referrers(name)] == ["R"]
+
+
+def test_renaming_a_card_named_like_the_default_type_retypes_nothing(engine):
+    engine.cards.create("Basic")
+    engine.cards.create("L", content="[[Basic]]")
+    engine.cards.update("Basic", name="Plain")
+    assert (engine.cards.get("L").type, engine.cards.get("L").content) == ("Basic", "[[Plain]]")
+
+
+def test_an_act_can_be_read_inside_its_own_transaction(engine):
+    with engine.transaction():
+        engine.cards.create("A")
+        assert [action.name for action in engine.cards.history("A")[0].actions] == ["A"]
+
+
+def test_a_save_in_another_scope_is_an_act_of_its_own(engine):
+    @engine.cards.on("finalize", names="Main")
+    def audit(card, act):
+        with engine.scope("two"):
+            engine.cards.create("Audit")
+
+    with engine.scope("one"):
+        engine.cards.create("Main")
+    with engine.scope("two"):
+        assert [a.name for act in engine.cards.history("Audit") for a in act.actions] == ["Audit"]

@@ -78,3 +78,11 @@ def test_running_again_completes_an_interrupted_import(load, engine, monkeypatch
 def test_a_new_row_may_not_slip_in_before_a_stored_one_of_the_same_time(load):
     load(ROWS)
     assert "line 2," in load(["8;Earlier;2024-01-02 10:00;;;\n", *ROWS]).error
+
+
+def test_a_dry_run_lists_every_row_that_cannot_be_read(cli, tmp_path):
+    file = tmp_path / "log.csv"
+    file.write_text("id,what,when\na,x,2024-01-01\nb,x,soon\n,x,2024-01-02\n")
+    done = cli("import-log", file, "--id", "id", "--event", "what", "--time", "when", "--dry-run")
+    lines = [line.partition(":")[0] for line in done.out.splitlines()]
+    assert lines == ["line 3, column 'when'", "line 4, column 'id'", "2 of 3 rows would be refused"]

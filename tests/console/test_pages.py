@@ -90,7 +90,7 @@ def test_lists_filter_and_page(engine):
         ("record?type=invoice&id=inv&version=9", 404, "did not exist"),
         ("record?type=invoice&id=inv&version=x", 400, "whole number"),
         ("log?actor=%00", 400, "NUL"),
-        ("?stuck=ever", 400, "not a duration"),
+        ("?stuck=ever", 200, "not a duration"),
     ],
 )
 def test_a_bad_request_is_told_why(engine, link, status, cause):
@@ -120,3 +120,21 @@ def test_graph_prints_a_lifecycle_in_three_forms(cli):
     graph = graphs.declared(Lifecycle(Transition(Drafted, to=HOSTILE + "\n")))
     assert "<" not in graphs.mermaid(graph)
     assert 'label="\\"\'>' in graphs.dot(graph)
+
+
+def test_a_record_is_shown_even_if_one_of_its_guards_breaks(open_engine):
+    class Brittle(Counter):
+        lifecycle = Lifecycle(
+            Transition(Added, to="open"),
+            Transition(Added, source="open", guards=[lambda *_: {}[1]]),
+        )
+
+    engine = open_engine([Brittle])
+    engine.fire(Brittle, "a", Added())
+    page = mounted(engine, True).get("record?type=brittle&id=a")
+    assert (page.status_code, "could not be checked: KeyError" in page.text) == (200, True)
+
+
+@pytest.mark.parametrize("link", ["type?type=invoice&after=%00", "runs?skip=100"])
+def test_odd_parameters_still_get_their_page(engine, link):
+    assert mounted(engine, ALL_TENANTS).get(link).status_code == 200

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from erstwhile import Engine, InvalidInput, Refused, Run
+from erstwhile import Engine, InvalidInput, NotFound, Refused, Run
 from erstwhile.domain.redaction import redacted
 from tests.support.models import T0
 from tests.support.processes import ROOT, child, in_threads
@@ -205,3 +205,32 @@ def test_the_documented_wiring_runs_on_procrastinate(engine, url):
     good, bad = map(engine.runs.get, ids)
     assert (good.outcome, good.counts) == ("succeeded", {"processed": 40})
     assert (bad.outcome, bad.reason_code) == ("failed", "run.queue_failure_bridge")
+
+
+@pytest.mark.parametrize(
+    "context",
+    [
+        {"secrets": {"a": "S3"}},
+        {"tokenValue": "S3", "dbPass": "S3", "passwords": ["S3"]},
+        {"argv": ["--password", "S3"], "headers": [["Authorization", "Basic S3"]]},
+        {"https://u:S3@h": 1},
+    ],
+)
+def test_a_secret_is_hidden_however_its_name_is_written(engine, context):
+    run = engine.runs.queue("sync", context={**context, "bypass": "seen"})
+    assert ("S3" in str(run.context), run.context["bypass"]) == (False, "seen")
+
+
+def test_a_failing_transaction_does_not_put_a_run_back_in_the_queue(engine):
+    id = engine.runs.queue("sync").id
+    with pytest.raises(KeyError), engine.transaction(), engine.runs.working(id):
+        raise KeyError
+    assert engine.runs.get(id).outcome == "failed"
+
+
+def test_the_failure_bridge_finds_a_tenants_run_from_outside_any_scope(engine):
+    with engine.scope("acme", "north"):
+        id = engine.runs.queue("sync").id
+    with engine.scope("globex"), pytest.raises(NotFound):
+        engine.runs.fail(id, "lost")
+    assert engine.runs.fail(id, "lost").outcome == "failed"

@@ -220,7 +220,7 @@ def test_definitions_export_and_import_atomically(engine, cli, tmp_path):
     with engine.scope("t"):
         engine.fields.define(Order, "pick", "text")
         before = engine.position()
-        assert [line.action for line in engine.fields.load(data, preview=True)] == [
+        assert [line.action for line in engine.fields.load(data, dry_run=True)] == [
             "create",
             "conflict",
         ]

@@ -9,7 +9,7 @@ form?.addEventListener("input", async () => {
   try {
     const response = await fetch(url, { signal: loading.signal });
     const page = new DOMParser().parseFromString(await response.text(), "text/html");
-    for (const id of ["moment", "then"]) {
+    for (const id of ["title", "moment", "then"]) {
       document.getElementById(id).replaceChildren(...page.getElementById(id).childNodes);
     }
     history.replaceState(null, "", url);

@@ -12,6 +12,7 @@ from erstwhile.core.parts import Parts
 from erstwhile.domain import transition
 from erstwhile.domain.actors import Actor
 from erstwhile.domain.cards.card import FIELDS, ActionsTaken, Card, Kind
+from erstwhile.domain.cards.director import DELAYED, STAGES
 from erstwhile.domain.cards.draft import Action
 from erstwhile.domain.cards.handlers import Function, Handler, Handlers
 from erstwhile.domain.cards.names import clean, key
@@ -97,7 +98,9 @@ class Cards:
         skip, request = (transition.names("a handler", given) for given in (skip, request))
         self._handlers.check(skip, request)
         with self._parts.ambient.context(actor, {}):
-            performance = self._running.get() or self._performance(uuid4().hex, skip, request)
+            performance = self._running.get()
+            if performance is None or performance.scope != self._parts.ambient.scope():
+                performance = self._performance(uuid4().hex, skip, request)
             after = performance.save(build, skip, request).after
         return after and after.model_copy()
 
@@ -216,8 +219,8 @@ class Cards:
         id = act.id if isinstance(act, PastAct) else act
         self._act(partial(history.undoing, self._parts, self._shelf, id), actor, (), ())
 
-    def _delayed(self, index: str, delivery: Delivery) -> None:
-        event = delivery.record.event
+    def _delayed(self, name: str, delivery: Delivery) -> None:
+        event, (index, _, since) = delivery.record.event, name.partition(" ")
         assert isinstance(event, ActionsTaken)
         taken = event.actions[int(index)]
         [(before, after)] = history.states_around(self._parts, [taken])
@@ -228,4 +231,6 @@ class Cards:
             action.change(field, getattr(after, field))
         action.after = after
         delivery.holds_up = False
-        self._performance(delivery.record.id, event.skip, event.request).delayed(action)
+        self._performance(delivery.record.id, event.skip, event.request).delayed(
+            action, STAGES.index(since) if since else DELAYED
+        )

@@ -6,7 +6,7 @@ from uuid import uuid4
 
 from erstwhile.core.unit import Unit
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.card import FIELDS, Card, Kind, needs
+from erstwhile.domain.cards.card import DEFAULT_TYPE, FIELDS, Card, Kind, needs
 from erstwhile.domain.cards.draft import Action
 from erstwhile.domain.errors import InvalidCard, InvalidInput, LimitExceeded, NotFound
 from erstwhile.services.cards.shelf import Shelf
@@ -144,7 +144,9 @@ def _follow(action: Action, old: str, new: str) -> None:
     card = action.card
     action.cascaded = action.cascaded or "name" not in action.changing
     card.content = names.relinked(card.content, card.name, old, new)
-    card.name, card.type = names.renamed(card.name, old, new), names.renamed(card.type, old, new)
+    card.name = names.renamed(card.name, old, new)
+    if names.key(card.type) != names.key(DEFAULT_TYPE):
+        card.type = names.renamed(card.type, old, new)
 
 
 def _require_renamable(old: str, new: str, others: list[Card]) -> None:

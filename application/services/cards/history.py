@@ -11,7 +11,7 @@ from erstwhile.domain.cards import names
 from erstwhile.domain.cards.card import FIELDS, ActionsTaken, ActRecord, Card, Kind, Taken, needs
 from erstwhile.domain.cards.draft import Action
 from erstwhile.domain.changes import Change
-from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.errors import Conflict, InvalidInput
 from erstwhile.domain.times import Moment
 from erstwhile.services.cards.cast import Cast
 from erstwhile.services.cards.shelf import Shelf
@@ -90,10 +90,18 @@ def towards(
 
 
 def undoing(parts: Parts, shelf: Shelf, id: str, cast: Cast) -> Action:
-    """Actions that put back every field that an act changed, the last change first."""
+    """Actions that put back every field that an act changed, unless one has changed since."""
     by_card: dict[str, list[PastAction]] = {}
-    for action in reversed(past_act(parts, id).actions):
+    done = past_act(parts, id).actions
+    for action in reversed(done):
         by_card.setdefault(action.card, []).append(action)
+    renames = [a.changes["name"] for a in done if a.action == "update" and "name" in a.changes]
+
+    def only_relinked(then: Card, after: Card) -> bool:
+        content = then.content
+        for rename in renames[:1]:
+            content = names.relinked(content, then.name, rename.before, rename.after)
+        return content == after.content
 
     def still_needed(card: Card) -> bool:
         """A part that was made in passing stays, if later cards have come to rest on it."""
@@ -104,11 +112,20 @@ def undoing(parts: Parts, shelf: Shelf, id: str, cast: Cast) -> Action:
     for card_id, actions in by_card.items():
         card, first = parts.reader.get(Card, card_id), min(actions, key=lambda a: a.version)
         then = parts.reader.find(Card, card_id, Moment(version=first.version - 1))
+        after = parts.reader.get(Card, card_id, Moment(version=max(a.version for a in actions)))
+        fields = {field for action in actions for field in action.changes}
+        moved = {f for f in (*fields, "state") if getattr(card, f) != getattr(after, f)}
+        if card.state == after.state == "deleted":
+            moved.clear()
         if first.action == "create" and (
-            card.state != "live" or (first.automatic and still_needed(card))
+            card.state != "live" or (first.automatic and (moved or still_needed(card)))
         ):
             continue
-        step = towards(cast, main, card, then, [field for a in actions for field in a.changes])
+        if then and moved == {"content"} and only_relinked(then, after):
+            continue  # The undone rename carries it along, with its later edits.
+        if moved:
+            raise Conflict("card", card.name, after.version, card.version)
+        step = towards(cast, main, card, then, sorted(fields))
         step.undoing, main = True, main or step
     if main is None:
         raise InvalidInput(f"nothing of act {id!r} is left to undo")

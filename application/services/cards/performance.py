@@ -31,7 +31,7 @@ from erstwhile.domain.cards.director import (
 )
 from erstwhile.domain.cards.draft import Action
 from erstwhile.domain.cards.handlers import Handlers
-from erstwhile.domain.errors import InvalidCard, StoreError
+from erstwhile.domain.errors import ClaimTaken, InvalidCard, StoreError
 from erstwhile.domain.events import Event
 from erstwhile.domain.transition import call_now
 from erstwhile.infrastructure import outbox
@@ -62,9 +62,8 @@ class Performance:
         self.id, self._skip, self._request = id, list(skip), list(request)
         self.cast, self._director = Cast(shelf), Director(self)
         ambient = parts.ambient
-        self._frame = ambient.frame()._replace(
-            scope=ambient.scope(), actor=ambient.actor(), unit=None
-        )
+        self.scope = ambient.scope()
+        self._frame = ambient.frame()._replace(scope=self.scope, actor=ambient.actor(), unit=None)
         self._storing = self._integrating = False
         self._late: list[Callable[[], object]] = []
         self._held: list[tuple[Unit, int, str, Action]] = []
@@ -177,9 +176,11 @@ class Performance:
             }
             cls = CardCreated if node.kind == "create" else CardUpdated
             event = cls(act=self.id, **fields) if fields else None
-        node.after = (
-            node.before if event is None else self._parts.writer.fire(Card, node.card.id, event)
-        )
+        fire = self._parts.writer.fire
+        try:
+            node.after = node.before if event is None else fire(Card, node.card.id, event)
+        except ClaimTaken:
+            raise InvalidCard({"name": [f"{node.card.name!r} already exists"]}) from None
         if node.kind == "create" and (roles := self._shelf.roles.get("creator")):
             self._parts.writer.reward_creator(Card, node.card.id, tuple(roles))
 
@@ -204,15 +205,19 @@ class Performance:
         self._parts.writer.fire(ActRecord, self.id, event)
         if self._frame.importing:
             return
-        waits = any(self._handlers.by_stage[INTEGRATE:DELAYED])
+        # In a host's transaction we never see the commit, so the worker integrates too.
+        joined, ambient = self._parts.store.is_joined(), self._parts.ambient
+        waits = not joined and any(self._handlers.by_stage[INTEGRATE:DELAYED])
         for index, action in enumerate(actions):
             if not action.stopped and any(
-                self._handlers.due(DELAYED, action, self._skip, self._request)
+                any(self._handlers.due(stage, action, self._skip, self._request))
+                for stage in range(INTEGRATE if joined else DELAYED, DELAYED + 1)
             ):
-                due = self._parts.ambient.now() + _GRACE if waits else None
-                unit.defer(handler := f"card {index}", self._parts.ambient.scope(), due)
+                handler = f"card {index}" + f" {STAGES[INTEGRATE]}" * joined
+                unit.defer(handler, ambient.scope(), ambient.now() + _GRACE if waits else None)
                 self._held += [(unit, len(unit.steps) - 1, handler, action)] * waits
-        unit.afterwards(self._integrate)
+        if not joined:
+            unit.afterwards(self._integrate)
 
     def _integrate(self) -> None:
         if self._integrating:
@@ -232,10 +237,11 @@ class Performance:
         with suppress(StoreError):
             outbox.release(self._parts.store, entries)
 
-    def delayed(self, action: Action) -> None:
-        """Run the last stage of one card, in the worker."""
-        action.stage = DELAYED
+    def delayed(self, action: Action, since: int) -> None:
+        """Run the last stages of one card, in the worker. Only the last one's failure counts."""
         with self._on_stage(), suppress(Stop):
-            self.handle(action)
-        if self._failures:
+            for action.stage in range(since, DELAYED + 1):
+                self._failures.clear()
+                self.handle(action)
+        if self._failures and action.stage == DELAYED:
             raise self._failures[0]

@@ -48,6 +48,8 @@ class Ledger:
 
     def counts(self, given: Mapping[str, Any] | None) -> Counts:
         """Counts that are in the catalogue, and are numbers."""
+        if not isinstance(given, Mapping | None):
+            raise InvalidInput(f"counts must map names to numbers, not {given!r}")
         for name, number in (given or {}).items():
             if name not in self.catalogue:
                 raise unknown("count", name, self.catalogue)

@@ -18,6 +18,7 @@ from erstwhile.domain.errors import ErstwhileError, TerminalState, unknown
 from erstwhile.domain.runs import policy as rules
 from erstwhile.domain.runs.policy import Freshness, Policy
 from erstwhile.domain.runs.run import Outcome, Queued, Run, Started
+from erstwhile.domain.scope import EVERYTHING, SHARED, Scope
 from erstwhile.domain.text import checked, count
 from erstwhile.infrastructure.exact import plain_json
 from erstwhile.projections import queries
@@ -115,8 +116,12 @@ class Runs:
     @contextmanager
     def working(self, id: str, *, actor: Actor | None = None) -> Iterator[Work]:
         """Start a run, and end it as succeeded, or on an exception as failed."""
-        run = self._ledger.fire(id, Started(at=self._parts.now()), actor)
-        work = Work(self._parts, self._ledger, run, rules.pause(self._policies.get(run.type)))
+        parts, unit = self._parts, self._parts.ambient.unit()
+        # An enclosing transaction that fails must not put the run back in the queue.
+        own = unit if unit and parts.reader.address(Run, id)[1] in unit.heads else None
+        with parts.ambient.using(unit=own):
+            run = self._ledger.fire(id, Started(at=parts.now()), actor)
+            work = Work(parts, self._ledger, run, rules.pause(self._policies.get(run.type)))
         try:
             yield work
         except BaseException as error:
@@ -134,18 +139,21 @@ class Runs:
         outcome: Outcome,
         *,
         counts: Data = None,
-        failures: Sequence[Problem] = (),
+        failures: Problem | Sequence[Problem] = (),
         actor: Actor | None = None,
     ) -> Run:
         """End a run that is queued or running, for instance as cancelled."""
-        return self._ledger.fire(
-            id, self._ledger.ending(outcome, counts, [*map(failure, failures)]), actor
-        )
+        problems = [failures] if isinstance(failures, str | BaseException) else failures
+        ending = self._ledger.ending(outcome, counts, [*map(failure, problems)])
+        return self._ledger.fire(id, ending, actor)
 
     def fail(
         self, id: str, problem: Problem, *, abandoned: bool = False, evidence: Data = None
     ) -> Run:
-        """The failure bridge, for the queue's own callback. A completed run is left as it is."""
+        """The failure bridge, for the queue's own callback. A completed run is left as it is.
+
+        Outside any scope it finds the run in whichever has it.
+        """
         lost = abandoned or isinstance(problem, TimeoutError)
         code = "run.infrastructure_timeout_or_abandonment" if lost else "run.queue_failure_bridge"
         cause = failure(problem)
@@ -153,10 +161,22 @@ class Runs:
         event = self._reconciler.forcing(
             "failed", "queue_failure_bridge", "failed_callback", code, evidence, cause.message
         )
-        try:
-            return self._ledger.fire(id, event, SYSTEM)
-        except TerminalState:
-            return self.get(id)
+        with self._parts.ambient.using(scope=self._scope_of(id)):
+            try:
+                return self._ledger.fire(id, event, SYSTEM)
+            except TerminalState:
+                return self.get(id)
+
+    def _scope_of(self, id: str) -> Scope:
+        parts, scope = self._parts, self._parts.ambient.scope()
+        if scope != SHARED or parts.reader.find(Run, id):
+            return scope
+        with parts.ambient.using(scope=EVERYTHING):
+            chosen = parts.finder.selection(Run, limit=1)
+        found = queries.find(
+            parts.store, parts.name(Run), chosen, params={"run": id}, where="s.id = :run"
+        )
+        return Scope(found[0][0].key[1]) if found else scope
 
     def freshness(self, run: Run | str) -> Freshness:
         """Whether a run looks alive, with the threshold and the evidence."""

@@ -21,7 +21,7 @@ class Work:
         self._failures: list[Failure] = []
         self._recorded: datetime | None = None
 
-    def progress(self, **counts: float) -> None:
+    def progress(self, /, **counts: float) -> None:
         """Report counts, and that the worker is alive.
 
         It is refused once the run has been ended.

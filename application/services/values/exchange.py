@@ -65,9 +65,9 @@ def imported(
     data: Mapping[str, Any],
     editor_of: Callable[[str], Editor],
     on_conflict: OnConflict,
-    preview: bool,
+    dry_run: bool,
 ) -> list[Imported]:
-    """Import, or with `preview` only check. A field conflicts if it exists and differs."""
+    """Import, or with `dry_run` only check. A field conflicts if it exists and differs."""
     if on_conflict not in get_args(OnConflict):
         raise unknown("on_conflict", on_conflict, get_args(OnConflict))
     try:
@@ -79,7 +79,7 @@ def imported(
         editor = editor_of(type)
         if len({field.name for field in given.fields}) < len(given.fields):
             raise InvalidInput(f"the export names a field of {type} twice")
-        for section in () if preview else given.sections:
+        for section in () if dry_run else given.sections:
             editor.add_section(section)
         for field in given.fields:
             old = editor.field(field.name) if editor.find(field.name) else None
@@ -87,16 +87,16 @@ def imported(
             action: Any = "conflict" if on_conflict == "error" else on_conflict
             if old is None or new.definition == old.definition:
                 action = "unchanged" if old else "create"
-            if action == "conflict" and not preview:
+            if action == "conflict" and not dry_run:
                 raise InvalidInput(
                     f"{type} already has another field {field.name!r}: skip or overwrite"
                 )
-            if action in ("create", "overwrite") and not preview:
+            if action in ("create", "overwrite") and not dry_run:
                 editor.save(new, old)
-            if action == "overwrite" and preview and old and old.slot != new.slot:
+            if action == "overwrite" and dry_run and old and old.slot != new.slot:
                 editor.require_unused(old, "change its type with change_type")
             report.append(Imported(type, field.name, action))
-        if on_conflict == "overwrite" and not preview:
+        if on_conflict == "overwrite" and not dry_run:
             sections = [*given.sections, *editor.catalogue.sections]
             editor.set_sections(list(dict.fromkeys(sections)))
             editor.set_order([editor.field(field.name).id for field in given.fields])

@@ -53,6 +53,7 @@ class Fields:
 
     def define(
         self,
+        /,
         cls: Type,
         name: str,
         type: str,
@@ -104,7 +105,7 @@ class Fields:
         return self._edit(cls, actor, work)
 
     def set_choice(
-        self, cls: Type, name: str, value: str, *, actor: Actor | None = None, **settings: Any
+        self, /, cls: Type, name: str, value: str, *, actor: Actor | None = None, **settings: Any
     ) -> Field:
         """Add a choice, or change its `label`, its `order` or whether it is `retired`."""
 
@@ -168,14 +169,14 @@ class Fields:
         )
         return old, editor.build(type, settings, options, old)
 
-    def preview_type(self, cls: Type, name: str, type: str, **options: Any) -> Items[Misfit]:
+    def preview_type(self, /, cls: Type, name: str, type: str, **options: Any) -> Items[Misfit]:
         """The values that `change_type` would fail on, each with `.id`, `.value` and `.reasons`."""
         return self._batches.preview(
             *self._edit(cls, None, lambda e: self._retyped(e, name, type, options))
         )
 
     def change_type(
-        self, cls: Type, name: str, type: str, *, actor: Actor | None = None, **options: Any
+        self, /, cls: Type, name: str, type: str, *, actor: Actor | None = None, **options: Any
     ) -> Field:
         """Convert every value, or none. If this is interrupted, a worker finishes it."""
         if self._parts.ambient.unit() is not None:
@@ -245,7 +246,7 @@ class Fields:
         data: Mapping[str, Any],
         *,
         on_conflict: exchange.OnConflict = "error",
-        preview: bool = False,
+        dry_run: bool = False,
         actor: Actor | None = None,
     ) -> Items[exchange.Imported]:
         """Import an export into the current scope, atomically, and say what becomes of each field."""
@@ -254,7 +255,7 @@ class Fields:
             def editor(type: str) -> Editor:
                 return self._editor(unit, self._parts.registry.named(type).cls)
 
-            return exchange.imported(data, editor, on_conflict, preview)
+            return exchange.imported(data, editor, on_conflict, dry_run)
 
         with self._parts.ambient.context(actor, {}):
             return self._parts.transactions.atomically(work)

@@ -355,13 +355,29 @@ class Values:
             cls, self._parts.finder.selection(cls, Moment.of(None, at, position)), name, where
         )
 
-    def min(self, cls: Type, name: str, **query: Any) -> Any:
-        """The least value, or None. It takes `distinct`'s keywords."""
-        return min(self.distinct(cls, name, **query), default=None)
+    def min(
+        self,
+        cls: Type,
+        name: str,
+        *,
+        where: Where | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+    ) -> Any:
+        """The least value, or None."""
+        return min(self.distinct(cls, name, where=where, at=at, position=position), default=None)
 
-    def max(self, cls: Type, name: str, **query: Any) -> Any:
-        """The greatest value, or None. It takes `distinct`'s keywords."""
-        return max(self.distinct(cls, name, **query), default=None)
+    def max(
+        self,
+        cls: Type,
+        name: str,
+        *,
+        where: Where | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+    ) -> Any:
+        """The greatest value, or None."""
+        return max(self.distinct(cls, name, where=where, at=at, position=position), default=None)
 
     def sum(
         self,

@@ -88,7 +88,7 @@ class ValueWriter:
 
     def __init__(self, parts: Parts, definitions: Definitions, blobs: BlobStore | None) -> None:
         self._parts, self._definitions = parts, definitions
-        self.blobs: BlobStore = blobs or DatabaseBlobs(parts.store)
+        self.blobs: BlobStore = DatabaseBlobs(parts.store) if blobs is None else blobs
 
     def site(self, scope: Scope) -> Site:
         """The place for a value in `scope`."""

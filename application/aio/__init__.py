@@ -1,0 +1,1 @@
+"""The engine for asyncio: the same calls, run on threads."""

@@ -1,0 +1,96 @@
+"""Runs blocking calls and `with` blocks on threads, in the calling task's context."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, asynccontextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from erstwhile.domain.errors import DefinitionError
+from erstwhile.infrastructure.forks import after_fork
+
+T = TypeVar("T")
+_THREADS = 32
+
+
+@dataclass
+class _Block:
+    calls: set[Future[Any]] = field(default_factory=set)
+    ending: Future[None] | None = None
+    failed: bool = False
+
+
+class Bridge:
+    """A thread cannot be interrupted, so a call that has begun ends whole, even if cancelled."""
+
+    def __init__(self) -> None:
+        self._blocks = ContextVar[tuple[_Block, ...]]("erstwhile.blocks", default=())
+        self._start()
+        after_fork(self._start)
+
+    def _start(self) -> None:
+        # Not the loop's own executor, which a wait for a lock would take from name look-ups.
+        self.threads = ThreadPoolExecutor(_THREADS, "erstwhile")
+
+    async def call(self, function: Callable[[], T]) -> T:
+        """Run `function` on a thread."""
+        blocks = self._blocks.get()
+        for block in blocks:
+            if block.ending is not None and not block.ending.done():
+                await asyncio.wrap_future(block.ending)
+            if block.failed:
+                # By itself the call would commit a part of what was to be all or nothing.
+                raise DefinitionError("this task was started in a transaction that has failed")
+        future = self.threads.submit(copy_context().run, function)
+        for block in blocks:
+            block.calls.add(future)
+            future.add_done_callback(block.calls.discard)
+        return await asyncio.wrap_future(future)
+
+    @asynccontextmanager
+    async def entered(
+        self, manager: AbstractContextManager[T], *, atomic: bool
+    ) -> AsyncIterator[T]:
+        """Enter and leave a block on threads. It ends only after the calls made in it."""
+        context, block = copy_context(), _Block()
+        entering = self.threads.submit(context.run, manager.__enter__)
+        error: BaseException | None = await _settled(entering)
+        value = entering.result()
+        outside = copy_context()
+        tokens = [var.set(new) for var, new in context.items() if outside.get(var) is not new]
+        if atomic:
+            tokens.append(self._blocks.set((*self._blocks.get(), block)))
+        try:
+            if error is None:
+                yield value
+        except BaseException as raised:
+            error = raised
+        block.ending = Future()
+        block.ending.set_running_or_notify_cancel()
+        error = await _settled(*block.calls.copy()) or error
+        details = (type(error), error, error.__traceback__) if error else (None, None, None)
+        leaving = self.threads.submit(context.run, manager.__exit__, *details)
+        cancelled = await _settled(leaving)
+        block.failed = bool(error or leaving.exception())
+        block.ending.set_result(None)
+        for token in reversed(tokens):
+            token.var.reset(token)
+        if problem := cancelled or leaving.exception() or error:
+            raise problem
+
+
+async def _settled(*futures: Future[Any]) -> asyncio.CancelledError | None:
+    """Wait whatever happens, and return any cancellation for the caller to raise later."""
+    loop, cancelled = asyncio.get_running_loop(), None
+    done = asyncio.Event()
+    for future in futures:
+        future.add_done_callback(lambda _: loop.call_soon_threadsafe(done.set))
+        while not future.done():
+            try:
+                await done.wait()
+            except asyncio.CancelledError as error:
+                cancelled = error
+            done.clear()
+    return cancelled

@@ -1,0 +1,138 @@
+"""`AsyncEngine`."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable, Sequence
+from concurrent.futures import Future
+from contextlib import asynccontextmanager
+from functools import partial
+from os import PathLike
+from typing import Self
+
+from erstwhile.aio import services
+from erstwhile.aio.bridge import Bridge
+from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
+from erstwhile.aio.mirror import Mirror, plain, threaded
+from erstwhile.core.ambient import ActorResolver, Clock, ScopeResolver
+from erstwhile.core.registry import Declared
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.retries import Retries
+from erstwhile.engine import Engine
+from erstwhile.infrastructure.blobs import BlobStore
+from erstwhile.projections.projection import Projection, R
+
+
+class AsyncEngine(Mirror[Engine]):
+    """`Engine` for asyncio. A call that may wait for the store is awaited, and the rest are plain.
+
+    Made inside a running loop, it opens the store on a thread: `async with` waits for that.
+    """
+
+    def __init__(
+        self,
+        url: str | PathLike[str],
+        types: Iterable[Declared] = (),
+        *,
+        clock: Clock | None = None,
+        scope_resolver: ScopeResolver | None = None,
+        actor_resolver: ActorResolver | None = None,
+        lock_timeout: float = 10.0,
+        pool_size: int = 10,
+        retries: Retries | None = None,
+        webhook_networks: Sequence[str] = (),
+        blobs: BlobStore | None = None,
+    ) -> None:
+        open_engine = partial(
+            Engine,
+            url,
+            types,
+            clock=clock,
+            scope_resolver=scope_resolver,
+            actor_resolver=actor_resolver,
+            lock_timeout=lock_timeout,
+            pool_size=pool_size,
+            retries=retries,
+            webhook_networks=webhook_networks,
+            blobs=blobs,
+        )
+        bridge = Bridge()
+        if _in_a_loop():
+            opened = bridge.threads.submit(open_engine)
+        else:
+            (opened := Future[Engine]()).set_result(open_engine())
+        super().__init__(bridge, opened.result)
+        self.memberships = services.AsyncMemberships(bridge, lambda: opened.result().memberships)
+        self.fields = services.AsyncFields(bridge, lambda: opened.result().fields)
+        self.values = services.AsyncValues(bridge, lambda: opened.result().values)
+        self.cards = services.AsyncCards(bridge, lambda: opened.result().cards)
+        self.runs = services.AsyncRuns(bridge, lambda: opened.result().runs)
+        self.outbox = services.AsyncOutbox(bridge, lambda: opened.result().outbox)
+        self.webhooks = services.AsyncWebhooks(bridge, lambda: opened.result().webhooks)
+
+    async def __aenter__(self) -> Self:
+        await self._bridge.call(self._find)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @property
+    def sync(self) -> Engine:
+        """The blocking engine underneath, for effects, handlers, the console and other threads."""
+        return self._find()
+
+    available = threaded(Engine.available)
+    blame = threaded(Engine.blame)
+    can = threaded(Engine.can)
+    causes = threaded(Engine.causes)
+    check = threaded(Engine.check)
+    close = threaded(Engine.close)
+    consequences = threaded(Engine.consequences)
+    counts = threaded(Engine.counts)
+    diff = threaded(Engine.diff)
+    explain = threaded(Engine.explain)
+    export = threaded(Engine.export)
+    find = threaded(Engine.find)
+    fire = threaded(Engine.fire)
+    get = threaded(Engine.get)
+    history = threaded(Engine.history)
+    lookup = threaded(Engine.lookup)
+    position = threaded(Engine.position)
+    rebuild = threaded(Engine.rebuild)
+    restore = threaded(Engine.restore)
+    snapshots = threaded(Engine.snapshots)
+    status = threaded(Engine.status)
+    stuck = threaded(Engine.stuck)
+    verify = threaded(Engine.verify)
+    work = threaded(Engine.work)
+    context = plain(Engine.context)
+    importing = plain(Engine.importing)
+    listen = plain(Engine.listen)
+    scope = plain(Engine.scope)
+    unscoped = plain(Engine.unscoped)
+
+    @asynccontextmanager
+    async def transaction(self, *, connection: object = None) -> AsyncIterator[AsyncTransaction]:
+        """Every `fire` inside commits together or not at all. An inner block can fail alone."""
+        block = (await self._bridge.call(self._find)).transaction(connection=connection)
+        async with self._bridge.entered(block, atomic=True) as running:
+            yield AsyncTransaction(self._bridge, lambda: running)
+
+    def projection(self, projection: Projection[R] | type[Projection[R]]) -> AsyncProjected[R]:
+        """The rows of one of this engine's projections."""
+        return AsyncProjected(self._bridge, lambda: self.sync.projection(projection))
+
+    def subscribe(self, *types: type[Aggregate], after: int = 0) -> AsyncSubscription:
+        """The events of `types`, or of all, past a position and as they come, in this scope."""
+        return AsyncSubscription(self._bridge, self.sync.subscribe(*types, after=after))
+
+    def start_worker(self) -> AsyncWorker:
+        """Run the worker on a thread, until its `stop` or this engine's `close`."""
+        worker = self.sync.start_worker()
+        return AsyncWorker(self._bridge, lambda: worker)
+
+
+def _in_a_loop() -> bool:
+    try:
+        return asyncio.get_running_loop().is_running()
+    except RuntimeError:
+        return False

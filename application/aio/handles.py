@@ -1,0 +1,130 @@
+"""What the engine's own calls hand out, awaitable."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from functools import partial
+from typing import Any, Self
+
+from erstwhile.aio.bridge import Bridge
+from erstwhile.aio.mirror import Mirror, threaded
+from erstwhile.core.projected import Item, Projected
+from erstwhile.core.worker import WorkerThread
+from erstwhile.domain.actors import Actor
+from erstwhile.domain.aggregate import A
+from erstwhile.domain.events import Event, Record
+from erstwhile.domain.filters import Where
+from erstwhile.domain.running import Transaction
+from erstwhile.infrastructure.watching import Subscription
+from erstwhile.projections.projection import R
+
+_POLL = 0.05
+
+
+class AsyncTransaction(Mirror[Transaction]):
+    """What `engine.transaction()` yields."""
+
+    @property
+    def actor(self) -> Actor | None:
+        """Who is acting."""
+        return self._find().actor
+
+    @property
+    def context(self) -> Mapping[str, Any]:
+        """The data set by `engine.context(...)`."""
+        return self._find().context
+
+    def now(self) -> datetime:
+        """The time by the engine's clock."""
+        return self._find().now()
+
+    async def get(self, cls: type[A], id: str, /) -> A:
+        """A record as this transaction sees it."""
+        return await self._bridge.call(partial(self._find().get, cls, id))
+
+    async def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+        """The records that hold `key` under a claim or an index."""
+        return await self._bridge.call(partial(self._find().lookup, cls, name, key))
+
+    async def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+        """Fire an event in this transaction, with `Engine.fire`'s keywords."""
+        return await self._bridge.call(partial(self._find().fire, cls, id, event, **options))
+
+
+class AsyncProjected(Mirror[Projected[R]]):
+    """What `engine.projection` returns."""
+
+    wait = threaded(Projected[Any].wait)
+
+    async def get(self, key: str, *, position: int | None = None) -> R | None:
+        """The row with this key, if there is one."""
+        return await self._bridge.call(lambda: self._find().get(key, position=position))
+
+    async def find(
+        self,
+        *,
+        where: Where | None = None,
+        order_by: str | Sequence[str] | None = None,
+        limit: int | None = None,
+        offset: int = 0,
+        position: int | None = None,
+    ) -> list[Item[R]]:
+        """The rows that match, each with `.key`, `.row` and `.tenant`. Ties go by key."""
+        return await self._bridge.call(
+            lambda: self._find().find(
+                where=where, order_by=order_by, limit=limit, offset=offset, position=position
+            )
+        )
+
+
+class AsyncWorker(Mirror[WorkerThread]):
+    """What `engine.start_worker` returns. Leaving its `async with` block stops it."""
+
+    stop = threaded(WorkerThread.stop)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.stop()
+
+
+class AsyncSubscription:
+    """For `async for`. It holds no thread while it waits, and a cancelled wait loses no event."""
+
+    def __init__(self, bridge: Bridge, subscription: Subscription[Record]) -> None:
+        self._bridge, self._subscription, self._stopped = bridge, subscription, False
+        self._fetching: asyncio.Future[Record | None] | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.stop()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Record:
+        if (record := await self.poll(float("inf"))) is None:
+            raise StopAsyncIteration
+        return record
+
+    async def poll(self, timeout: float = 0) -> Record | None:
+        """The next event, or None if none comes within `timeout` seconds."""
+        deadline = time.monotonic() + timeout
+        while not self._stopped:
+            if self._fetching is None:
+                self._fetching = asyncio.ensure_future(self._bridge.call(self._subscription.poll))
+            await asyncio.wait([self._fetching])
+            fetched, self._fetching = self._fetching, None
+            if (record := fetched.result()) is not None or time.monotonic() >= deadline:
+                return record
+            await asyncio.sleep(_POLL)
+        return None
+
+    def stop(self) -> None:
+        """End the iteration."""
+        self._stopped = True
+        self._subscription.stop()

@@ -1,0 +1,175 @@
+"""The engine's services, awaitable."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from pydantic import BaseModel
+
+from erstwhile.aio.mirror import Mirror, plain, threaded
+from erstwhile.domain.actors import Actor
+from erstwhile.domain.aggregate import Aggregate
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.runs.run import Run
+from erstwhile.services.cards.cards import Cards
+from erstwhile.services.memberships import Memberships
+from erstwhile.services.outbox import Outbox
+from erstwhile.services.runs.runs import Runs
+from erstwhile.services.runs.work import Work
+from erstwhile.services.team import Team
+from erstwhile.services.values.fields import Fields
+from erstwhile.services.values.values import Values
+from erstwhile.services.webhooks import Webhooks
+
+
+class AsyncTeam(Mirror[Team]):
+    """What `memberships.of` returns."""
+
+    accept = threaded(Team.accept)
+    add = threaded(Team.add)
+    change = threaded(Team.change)
+    history = threaded(Team.history)
+    invite = threaded(Team.invite)
+    invite_many = threaded(Team.invite_many)
+    members = threaded(Team.members)
+    pending = threaded(Team.pending)
+    protect = threaded(Team.protect)
+    remove = threaded(Team.remove)
+    require = threaded(Team.require)
+    revoke = threaded(Team.revoke)
+    revoke_many = threaded(Team.revoke_many)
+
+    @property
+    def target(self) -> Target:
+        """What the members belong to."""
+        return self._find().target
+
+
+class AsyncMemberships(Mirror[Memberships]):
+    """`engine.memberships`."""
+
+    targets = threaded(Memberships.targets)
+    who_can = threaded(Memberships.who_can)
+
+    def of(
+        self,
+        cls: type[Aggregate] | None = None,
+        id: str | None = None,
+        *,
+        attributes: type[BaseModel] | None = None,
+    ) -> AsyncTeam:
+        """The team of one record, of a type, or of the current tenant or workspace."""
+        team = self._find().of(cls, id, attributes=attributes)
+        return AsyncTeam(self._bridge, lambda: team)
+
+
+class AsyncFields(Mirror[Fields]):
+    """`engine.fields`."""
+
+    change_type = threaded(Fields.change_type)
+    define = threaded(Fields.define)
+    delete = threaded(Fields.delete)
+    export = threaded(Fields.export)
+    get = threaded(Fields.get)
+    list = threaded(Fields.list)
+    load = threaded(Fields.load)
+    move = threaded(Fields.move)
+    move_section = threaded(Fields.move_section)
+    preview_type = threaded(Fields.preview_type)
+    set_choice = threaded(Fields.set_choice)
+    update = threaded(Fields.update)
+    on_change = plain(Fields.on_change)
+
+
+class AsyncValues(Mirror[Values]):
+    """`engine.values`."""
+
+    backfill = threaded(Values.backfill)
+    content = threaded(Values.content)
+    distinct = threaded(Values.distinct)
+    from_row = threaded(Values.from_row)
+    get = threaded(Values.get)
+    get_many = threaded(Values.get_many)
+    history = threaded(Values.history)
+    initialize = threaded(Values.initialize)
+    max = threaded(Values.max)
+    min = threaded(Values.min)
+    restore = threaded(Values.restore)
+    revert = threaded(Values.revert)
+    revert_transaction = threaded(Values.revert_transaction)
+    set = threaded(Values.set)
+    set_many = threaded(Values.set_many)
+    sum = threaded(Values.sum)
+    unset = threaded(Values.unset)
+    validate = threaded(Values.validate)
+    on_change = plain(Values.on_change)
+    on_image = plain(Values.on_image)
+
+
+class AsyncCards(Mirror[Cards]):
+    """`engine.cards`."""
+
+    act = threaded(Cards.act)
+    create = threaded(Cards.create)
+    delete = threaded(Cards.delete)
+    get = threaded(Cards.get)
+    history = threaded(Cards.history)
+    referrers = threaded(Cards.referrers)
+    rollback = threaded(Cards.rollback)
+    undo = threaded(Cards.undo)
+    update = threaded(Cards.update)
+    on = plain(Cards.on)
+    roles = plain(Cards.roles)
+
+
+class AsyncWork(Mirror[Work]):
+    """What `runs.working` yields."""
+
+    progress = threaded(Work.progress)
+    finish = threaded(Work.finish)
+    failure = plain(Work.failure)
+
+    @property
+    def run(self) -> Run:
+        """The run, as last written."""
+        return self._find().run
+
+
+class AsyncRuns(Mirror[Runs]):
+    """`engine.runs`."""
+
+    complete = threaded(Runs.complete)
+    fail = threaded(Runs.fail)
+    freshness = threaded(Runs.freshness)
+    get = threaded(Runs.get)
+    list = threaded(Runs.list)
+    queue = threaded(Runs.queue)
+    reconcile = threaded(Runs.reconcile)
+    adapter = plain(Runs.adapter)
+    allow_counts = plain(Runs.allow_counts)
+    check = plain(Runs.check)
+    policy = plain(Runs.policy)
+
+    @asynccontextmanager
+    async def working(self, id: str, *, actor: Actor | None = None) -> AsyncIterator[AsyncWork]:
+        """Start a run, and end it as succeeded, or on an exception as failed."""
+        block = (await self._bridge.call(self._find)).working(id, actor=actor)
+        async with self._bridge.entered(block, atomic=False) as work:
+            yield AsyncWork(self._bridge, lambda: work)
+
+
+class AsyncOutbox(Mirror[Outbox]):
+    """`engine.outbox`."""
+
+    dead_letters = threaded(Outbox.dead_letters)
+    discard = threaded(Outbox.discard)
+    retry = threaded(Outbox.retry)
+
+
+class AsyncWebhooks(Mirror[Webhooks]):
+    """`engine.webhooks`."""
+
+    attempts = threaded(Webhooks.attempts)
+    rotate = threaded(Webhooks.rotate)
+    subscribe = threaded(Webhooks.subscribe)
+    subscriptions = threaded(Webhooks.subscriptions)
+    unsubscribe = threaded(Webhooks.unsubscribe)

@@ -1,0 +1,124 @@
+"""Given, when, then: a lifecycle's rules, run in memory."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Generic, NoReturn
+
+from erstwhile.domain import checks
+from erstwhile.domain.actors import SYSTEM, Actor
+from erstwhile.domain.aggregate import A, Aggregate
+from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, Refused
+from erstwhile.domain.events import Event
+from erstwhile.domain.lifecycle import lookup_key
+from erstwhile.domain.running import RUNNING
+from erstwhile.infrastructure.codec import Codec
+from erstwhile.testing.clock import Clock
+
+__tracebackhide__ = True  # pytest then shows the caller's line
+
+
+def given(cls: type[A], *events: Event, id: str = "test") -> "Scenario[A]":
+    """A record with this history. Its states are checked, and its guards and roles are not."""
+    codec, record = Codec(cls), None
+    for event in events:
+        record = _after(codec, id, record, event, judged=False)
+    return Scenario(codec, id, record)
+
+
+class Scenario(Generic[A]):
+    """A record before the event under test. It never changes, so it can be used again."""
+
+    def __init__(self, codec: Codec[A], id: str, record: A | None) -> None:
+        self._codec, self._id, self._record = codec, id, record
+
+    def when(
+        self,
+        event: Event,
+        *,
+        actor: Actor | None = None,
+        roles: Collection[str] = (),
+        at: datetime | None = None,
+        context: Mapping[str, Any] | None = None,
+        others: Iterable["Scenario[Any]"] = (),
+    ) -> "Outcome[A]":
+        """Try an event, by an actor who has `roles`. Guards find `others` through `current()`."""
+        cls, record = self._codec.cls, self._record
+        records = [each._record for each in (self, *others) if each._record is not None]
+        token = RUNNING.set(_World(actor, context or {}, at or Clock().now, records))
+        try:
+            checks.require_known(cls, event)
+            needed = cls.lifecycle.roles(type(event), record.state if record else None)
+            held = [roles] if isinstance(roles, str) else roles
+            if needed and actor is not SYSTEM and needed.isdisjoint(held):
+                wanted = " or ".join(sorted(needed))
+                raise AccessDenied(f"{event.__stored_name__} needs the role {wanted}")
+            return Outcome(_after(self._codec, self._id, record, event, judged=True))
+        except (Refused, NotFound) as refusal:
+            return Outcome(refusal)
+        finally:
+            RUNNING.reset(token)
+
+
+class Outcome(Generic[A]):
+    """What came of an event. Its checks raise `AssertionError`."""
+
+    def __init__(self, result: A | Exception) -> None:
+        self._result = result
+
+    def then(self, /, **fields: Any) -> A:
+        """Require that it was accepted and left these values, and return the record."""
+        if isinstance(record := self._result, Exception):
+            raise AssertionError(f"the event was refused: {record}") from record
+        found = {name: getattr(record, name) for name in fields}
+        if wrong := [
+            f"{n} is {v!r}, not {fields[n]!r}" for n, v in found.items() if v != fields[n]
+        ]:
+            raise AssertionError("; ".join(wrong))
+        return record
+
+    def then_refused(self, error: type[Exception] = Exception, *, reason: str = "") -> None:
+        """Require that it was refused with this error, whose message contains `reason`."""
+        if not isinstance(result := self._result, Exception):
+            raise AssertionError(f"the event was accepted, and left {result!r}")
+        if not isinstance(result, error) or reason not in str(result):
+            raise AssertionError(f"the event was refused otherwise: {result!r}") from result
+
+
+def _after(codec: Codec[A], id: str, record: A | None, event: Event, *, judged: bool) -> A:
+    """Through the codec, so that what a store could not hold fails here too."""
+    checks.require_known(codec.cls, event)
+    transition = checks.select(codec.cls, id, record.state if record else None, type(event))
+    before = record or codec.blank("", id, "")
+    decide = checks.decide if judged else checks.target
+    state = decide(transition, before.model_copy(deep=True), codec.encode(event)[1])
+    return codec.apply(before.model_copy(deep=True), codec.encode(event)[1], state)[1]
+
+
+@dataclass
+class _World:
+    """The domain's `Transaction`, over a few records."""
+
+    actor: Actor | None
+    context: Mapping[str, Any]
+    time: datetime
+    records: Sequence[Aggregate]
+
+    def now(self) -> datetime:
+        return self.time
+
+    def _all(self, cls: type[A]) -> list[A]:
+        return [found.model_copy(deep=True) for found in self.records if type(found) is cls]
+
+    def get(self, cls: type[A], id: str, /) -> A:
+        for record in self._all(cls):
+            if record.id == id:
+                return record
+        raise NotFound(f"{checks.label(cls, id)} does not exist")
+
+    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+        wanted = name, lookup_key(name, key)
+        return [record for record in self._all(cls) if wanted in cls.lifecycle.keys(record)]
+
+    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> NoReturn:
+        raise DefinitionError("a guard may read, but not fire")
