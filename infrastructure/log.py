@@ -30,6 +30,11 @@ def within(moment: Moment, table: str = "") -> str:
     return " AND ".join(f"{table}{name} <= :{name}" for name in moment.bounds()) or "1 = 1"
 
 
+def _greatest(column: str, where: str) -> str:
+    """Not max(), which reads every row wherever PostgreSQL expects to find only one."""
+    return f"(SELECT {column} FROM {EVENTS} WHERE {where} ORDER BY {column} DESC LIMIT 1)"
+
+
 def position(db: Database) -> int:
     """The position of the newest event, or 0."""
     return db.read(f"SELECT max(position) FROM {EVENTS}", {})[0][0] or 0
@@ -44,7 +49,7 @@ def written_since(db: Database, after: int, limit: int) -> list[Row]:
 
 def last_id(db: Database, type: str, tenant: str) -> str:
     """The id that sorts last among a tenant's records of a type, or ""."""
-    sql = f"SELECT max(id) FROM {EVENTS} WHERE type = :type AND tenant = :tenant"
+    sql = "SELECT " + _greatest("id", "type = :type AND tenant = :tenant")
     return db.read(sql, {"type": type, "tenant": tenant})[0][0] or ""
 
 
@@ -107,7 +112,7 @@ def locate(db: Database, key: Key, moment: Moment) -> tuple[int, str]:
 
     This is a binary search over versions, so the times need no index of their own.
     """
-    newest = f"coalesce((SELECT max(version) FROM {EVENTS} WHERE {OF_RECORD}), 0)"
+    newest = f"coalesce({_greatest('version', OF_RECORD)}, 0)"
     [(version, workspace)] = db.read(
         f"""WITH RECURSIVE search(found, step) AS (
             SELECT CAST(0 AS bigint), {newest}

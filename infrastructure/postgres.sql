@@ -66,7 +66,7 @@ CREATE OR REPLACE FUNCTION erstwhile_append(
     OUT first_position bigint, OUT recorded bigint, OUT failed text
 ) LANGUAGE plpgsql
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
-SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
+SET enable_sort = off SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
     IF events IS NOT NULL THEN
@@ -75,8 +75,10 @@ BEGIN
 
     SELECT (c || to_jsonb(newest.version))::text INTO failed
     FROM jsonb_array_elements(checks) c, LATERAL (
-        SELECT coalesce(max(version), 0) AS version FROM erstwhile_events
-        WHERE type = c->>0 AND tenant = c->>1 AND id = c->>2
+        SELECT coalesce((
+            SELECT version FROM erstwhile_events
+            WHERE type = c->>0 AND tenant = c->>1 AND id = c->>2 ORDER BY version DESC LIMIT 1
+        ), 0) AS version OFFSET 0
     ) newest
     WHERE newest.version <> (c->3)::bigint LIMIT 1;
     IF failed IS NOT NULL THEN RETURN; END IF;
