@@ -23,7 +23,7 @@ from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.changes import Change
 from erstwhile.domain.checks import Explanation
-from erstwhile.domain.errors import unknown
+from erstwhile.domain.errors import DefinitionError, unknown
 from erstwhile.domain.events import Event, Record
 from erstwhile.domain.filters import Where
 from erstwhile.domain.retries import Retries
@@ -360,3 +360,10 @@ class Engine:
         found = verify(parts.store, parts.registry.by_name, list(parts.projections.values()))
         with closing(found):
             return list(islice(found, limit))
+
+
+def parts_of(engine: Engine) -> Parts:
+    """The parts of an engine that was given to the console, the tools or the telemetry."""
+    if not isinstance(engine, Engine):
+        raise DefinitionError(f"this takes an Engine, or an AsyncEngine's .sync, not {engine!r}")
+    return engine._parts

@@ -10,7 +10,7 @@ from eventsourcing.persistence import JSONTranscoder, Mapper, StoredEvent
 from eventsourcing.system import Follower
 
 from erstwhile.domain.events import Record
-from erstwhile.engine import Engine
+from erstwhile.engine import Engine, parts_of
 from erstwhile.infrastructure import log
 
 __all__ = ["Followed", "LogMapper", "follow"]
@@ -31,7 +31,7 @@ class LogMapper(Mapper[str]):
 
     def __init__(self, engine: Engine) -> None:
         super().__init__(JSONTranscoder())
-        self._registry = engine._parts.registry
+        self._registry = parts_of(engine).registry
 
     def to_domain_event(self, stored_event: StoredEvent) -> Any:
         row = orjson.loads(stored_event.state)
@@ -41,5 +41,5 @@ class LogMapper(Mapper[str]):
 
 def follow(follower: Follower[Any], engine: Engine, name: str = "erstwhile") -> None:
     """Make `follower.pull_and_process(name)` consume the whole log, every tenant's."""
-    follower.follow(name, LocalNotificationLog(engine._parts.store, section_size=500))
+    follower.follow(name, LocalNotificationLog(parts_of(engine).store, section_size=500))
     follower.mappers[name] = LogMapper(engine)

@@ -8,7 +8,7 @@ from typing import Any
 
 from erstwhile.core.deliveries import Delivery, Handler
 from erstwhile.domain.errors import Refused, StoreError
-from erstwhile.engine import Engine
+from erstwhile.engine import Engine, parts_of
 from erstwhile.infrastructure import outbox
 
 try:
@@ -28,7 +28,7 @@ def instrument(
     meter_provider: metrics.MeterProvider | None = None,
 ) -> None:
     """Report an engine's commands, commits, deliveries and backlogs, by default globally."""
-    parts = engine._parts
+    parts = parts_of(engine)
     if "fire" in vars(parts.writer):
         return
     tracer = trace.get_tracer("erstwhile", tracer_provider=tracer_provider)

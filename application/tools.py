@@ -21,7 +21,7 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.events import Event
 from erstwhile.domain.text import checked
-from erstwhile.engine import Engine
+from erstwhile.engine import Engine, parts_of
 from erstwhile.infrastructure.codec import why
 from erstwhile.services.event_view import event_view
 from erstwhile.typed import require_fireable, typed_event
@@ -80,7 +80,7 @@ class Toolbox:
         self._engine, self._actor = engine, Agent(checked("an agent's id", actor))
         self._tools: dict[str, _Tool] = {}
         for cls in types:
-            require_fireable(engine._parts.registry[cls].cls)
+            require_fireable(parts_of(engine).registry[cls].cls)
             for verb, tool in self._of(cls):
                 name = re.sub(r"[^A-Za-z0-9_-]", "_", f"{cls.__stored_name__}_{verb}")
                 if name in self._tools or len(name) > _NAME_LENGTH:
@@ -92,7 +92,11 @@ class Toolbox:
     def describe(self) -> list[dict[str, Any]]:
         """Each tool's `name`, `description` and `input_schema`, which is JSON Schema."""
         return [
-            {"name": name, "description": text, "input_schema": arguments.model_json_schema()}
+            {
+                "name": name,
+                "description": text,
+                "input_schema": arguments.model_json_schema(by_alias=False),
+            }
             for name, (text, arguments, _) in self._tools.items()
         ]
 
@@ -174,8 +178,10 @@ def _rules(cls: Type, event: type[Event]) -> str:
         if isinstance(move.to, str):
             parts.append(f"{'as' if move.creates else 'to'} {move.to}")
         if move.guards:
-            parts.append(f"if {' and '.join(map(name_of, move.guards))}")
+            guards = (name_of(guard).replace("<lambda>", "a guard agrees") for guard in move.guards)
+            parts.append(f"if {' and '.join(guards)}")
         if roles := cls.lifecycle.needs[move]:
             parts.append(f"with the role {' or '.join(sorted(roles))}")
         sentences.append(" ".join(parts) + ".")
+        sentences += ["A timer fires this by itself when it is due."] * (move.after is not None)
     return " ".join(sentences)

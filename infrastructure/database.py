@@ -94,6 +94,15 @@ class Database(ABC):
             guest.left = True
             self._pinned.reset(pin)
 
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """A block that sees only what is committed, even inside a host's transaction."""
+        pin = self._pinned.set(None if self.is_joined() else self._pinned.get())
+        try:
+            yield
+        finally:
+            self._pinned.reset(pin)
+
     def is_joined(self, connection: object = None) -> bool:
         """Whether statements now go to a host's transaction, or to that of this connection."""
         pinned = self._pinned.get()
@@ -101,6 +110,9 @@ class Database(ABC):
 
     @contextmanager
     def _transaction(self, *, write: bool) -> Iterator[None]:
+        if not write and self.is_joined():
+            yield  # Rolling a read back would also undo what the host's other tasks did meanwhile.
+            return
         if self._pinned.get() is not None:
             self.write("SAVEPOINT erstwhile")
             with self._ending("RELEASE erstwhile", "ROLLBACK TO erstwhile", "RELEASE erstwhile"):

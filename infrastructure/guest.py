@@ -17,7 +17,9 @@ class Guest:
     def cursor(self) -> Any:
         """A cursor like those of our own connections."""
         if self.left:
-            raise DefinitionError("this task has outlived the joined transaction that started it")
+            raise DefinitionError(
+                "this task has outlived the joined block that started it: start it after the block"
+            )
         return self._cursor()
 
     def execute(self, sql: str, params: Any = ()) -> Any:

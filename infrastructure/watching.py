@@ -21,13 +21,13 @@ class Watch:
     poll = 0.02
 
     def __init__(self, db: Database) -> None:
-        self._db = db
+        self.db = db
         self.stopped = threading.Event()
 
     def past(self, position: int, timeout: float) -> int:
         """The newest position, once it is past `position`, the time is up, or on a stop."""
         deadline = time.monotonic() + timeout
-        while (newest := log.position(self._db)) <= position and not self.stopped.is_set():
+        while (newest := log.position(self.db)) <= position and not self.stopped.is_set():
             left = deadline - time.monotonic()
             if left <= 0:
                 break
@@ -71,10 +71,11 @@ class Subscription(Generic[T]):
         deadline, stopped = time.monotonic() + timeout, self._watch.stopped
         while not self._ready and not stopped.is_set():
             try:
-                newest = self._watch.past(self._reached, deadline - time.monotonic())
-                if newest <= self._reached:
-                    break
-                items, self._reached = self._fetch(self._reached, newest)
+                with self._watch.db.apart():
+                    newest = self._watch.past(self._reached, deadline - time.monotonic())
+                    if newest <= self._reached:
+                        break
+                    items, self._reached = self._fetch(self._reached, newest)
                 self._ready += items
             except StoreUnavailable as error:
                 logger.warning("a subscription is waiting for the store: %s", error)

@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import textwrap
 from importlib import import_module
 
@@ -19,6 +20,9 @@ HANDED_OUT = {
     "domain.memberships.invitation": "Invitation",
     "domain.memberships.target": "Target",
     "services.values.fields": "Fields FieldChange",
+    "services.values.exchange": "Imported",
+    "services.values.batches": "Misfit",
+    "projections.time_in_state": "Stay",
     "domain.values.field": "Field",
     "services.values.values": "Values Written ValueChange",
     "services.cards.cards": "Cards PastAct PastAction",
@@ -39,11 +43,18 @@ HANDED_OUT = {
 }
 # What the engine's own parts use, on classes whose other members are public.
 INTERNAL = {"Lifecycle", "Transition", "Retries", "Target", "Invitation", "Filter", "AsyncEngine"}
+NOTES = {
+    "ANY": "As a `source`, every state that is not terminal. As `roles`, anyone.",
+    "SYSTEM": "The actor that needs no role.",
+    "snapshots": "The module of the snapshot strategies, below.",
+    "ALL_TENANTS": "What `authorize` returns for a visitor who may see everything.",
+}
 INTRO = """# API reference
 
 These names and signatures are kept in every later release. Anything else is internal, module paths
 included. `AsyncEngine` has [the same calls](asyncio.md) as `Engine`.
-`python -m tests.api` writes this page.
+An engine's `memberships`, `fields`, `values`, `cards`, `runs`, `outbox` and `webhooks` are under
+[what calls hand out](#what-calls-hand-out). `python -m tests.api` writes this page.
 """
 
 
@@ -62,6 +73,7 @@ def signature(name, function):
     if "." in function.__qualname__:
         text = text.partition(", ")[2].removeprefix("/").removeprefix(", ")
     returns = ast.unparse(node.returns).strip("'") if node.returns else "None"
+    returns = re.sub(r"\b[a-z]+\.", "", returns).replace("Items[", "list[")
     return f"{name}({text})" + f" -> {returns}" * (returns != "None")
 
 
@@ -113,7 +125,9 @@ def page():
         classes = [thing for thing in things.values() if inspect.isclass(thing)]
         errors = [cls for cls in classes if issubclass(cls, Exception)]
         rest = [
-            (signature(name, thing), summary(thing)) if inspect.isfunction(thing) else (name, "")
+            (signature(name, thing), summary(thing))
+            if inspect.isfunction(thing)
+            else (name, NOTES[name])
             for name, thing in things.items()
             if not inspect.isclass(thing)
         ]

@@ -94,7 +94,7 @@ def fill(engine, hook_url, id, mark):
             engine.runs.queue("sync", identity={id: n}, context={"note": mark}).id for n in range(6)
         ]
     assert engine.work() == []
-    t.letters = [letter.id for letter in engine.outbox.dead_letters() if letter.record == id]
+    t.letters = [letter.id for letter in engine.outbox.dead_letters() if letter.record_id == id]
     return t
 
 
@@ -251,7 +251,7 @@ READS = {
     "Runs.freshness": lambda e, t: e.runs.freshness(t.runs[0]),
     "Runs.list": [lambda e, t: e.runs.list(), lambda e, t: e.runs.list(freshness="likely_stale")],
     "Outbox.dead_letters": lambda e, t: e.outbox.dead_letters(),
-    "Webhooks.subscriptions": lambda e, t: sorted(h.id for h in e.webhooks.subscriptions()),
+    "Webhooks.list": lambda e, t: sorted(h.id for h in e.webhooks.list()),
     "Webhooks.attempts": lambda e, t: e.webhooks.attempts(t.hook),
 }
 

@@ -1,9 +1,10 @@
 """Runs blocking calls and `with` blocks on threads, in the calling task's context."""
 
 import asyncio
+import sys
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, asynccontextmanager
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -17,6 +18,7 @@ _THREADS = 32
 
 @dataclass
 class _Block:
+    thread: ThreadPoolExecutor | None
     calls: set[Future[Any]] = field(default_factory=set)
     ending: Future[None] | None = None
     failed: bool = False
@@ -43,19 +45,38 @@ class Bridge:
             if block.failed:
                 # By itself the call would commit a part of what was to be all or nothing.
                 raise DefinitionError("this task was started in a transaction that has failed")
-        future = self.threads.submit(copy_context().run, function)
+        future = (self._own_thread() or self.threads).submit(copy_context().run, function)
         for block in blocks:
             block.calls.add(future)
             future.add_done_callback(block.calls.discard)
         return await asyncio.wrap_future(future)
 
+    async def finish(self, function: Callable[[], object]) -> None:
+        """Run `function` on a thread to its end, even in a task that is being cancelled."""
+        future = self.threads.submit(function)
+        if problem := await _settled(future) or future.exception():
+            raise problem
+
+    def release(self) -> None:
+        """Let the threads end. A later call starts new ones."""
+        self.threads.shutdown(wait=False)
+        self._start()
+
+    def _own_thread(self) -> ThreadPoolExecutor | None:
+        return next((b.thread for b in self._blocks.get() if b.thread and not b.ending), None)
+
     @asynccontextmanager
     async def entered(
-        self, manager: AbstractContextManager[T], *, atomic: bool
+        self, manager: AbstractContextManager[T], *, atomic: bool, locking: bool = False
     ) -> AsyncIterator[T]:
-        """Enter and leave a block on threads. It ends only after the calls made in it."""
-        context, block = copy_context(), _Block()
-        entering = self.threads.submit(context.run, manager.__enter__)
+        """Enter and leave a block on threads. It ends only after the calls made in it.
+
+        A `locking` one has a thread to itself, since all the others may be waiting for its lock.
+        """
+        context, thread = copy_context(), self._own_thread()
+        block = _Block(ThreadPoolExecutor(1, "erstwhile") if locking and not thread else None)
+        thread = thread or block.thread
+        entering = (thread or self.threads).submit(context.run, manager.__enter__)
         error: BaseException | None = await _settled(entering)
         value = entering.result()
         outside = copy_context()
@@ -71,10 +92,12 @@ class Bridge:
         block.ending.set_running_or_notify_cancel()
         error = await _settled(*block.calls.copy()) or error
         details = (type(error), error, error.__traceback__) if error else (None, None, None)
-        leaving = self.threads.submit(context.run, manager.__exit__, *details)
+        leaving = (thread or self.threads).submit(context.run, manager.__exit__, *details)
         cancelled = await _settled(leaving)
         block.failed = bool(error or leaving.exception())
         block.ending.set_result(None)
+        if block.thread:
+            block.thread.shutdown(wait=False)
         for token in reversed(tokens):
             token.var.reset(token)
         if problem := cancelled or leaving.exception() or error:
@@ -84,12 +107,14 @@ class Bridge:
 async def _settled(*futures: Future[Any]) -> asyncio.CancelledError | None:
     """Wait whatever happens, and return any cancellation for the caller to raise later."""
     loop, cancelled = asyncio.get_running_loop(), None
-    done = asyncio.Event()
+    done, anyio = asyncio.Event(), sys.modules.get("anyio")
     for future in futures:
         future.add_done_callback(lambda _: loop.call_soon_threadsafe(done.set))
         while not future.done():
             try:
-                await done.wait()
+                # anyio would cancel again at every turn of the loop.
+                with anyio.CancelScope(shield=True) if anyio else nullcontext():
+                    await done.wait()
             except asyncio.CancelledError as error:
                 cancelled = error
             done.clear()

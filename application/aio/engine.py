@@ -60,6 +60,7 @@ class AsyncEngine(Mirror[Engine]):
         else:
             (opened := Future[Engine]()).set_result(open_engine())
         super().__init__(bridge, opened.result)
+        self._opened = opened
         self.memberships = services.AsyncMemberships(bridge, lambda: opened.result().memberships)
         self.fields = services.AsyncFields(bridge, lambda: opened.result().fields)
         self.values = services.AsyncValues(bridge, lambda: opened.result().values)
@@ -69,11 +70,21 @@ class AsyncEngine(Mirror[Engine]):
         self.webhooks = services.AsyncWebhooks(bridge, lambda: opened.result().webhooks)
 
     async def __aenter__(self) -> Self:
-        await self._bridge.call(self._find)
+        await self._engine()
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    async def _engine(self) -> Engine:
+        return self.sync if self._opened.done() else await self._bridge.call(self._find)
+
+    async def close(self) -> None:
+        """Stop any worker threads, and close the store's connections."""
+        try:
+            await self._bridge.finish(lambda: self.sync.close())
+        finally:
+            self._bridge.release()
 
     @property
     def sync(self) -> Engine:
@@ -85,7 +96,6 @@ class AsyncEngine(Mirror[Engine]):
     can = threaded(Engine.can)
     causes = threaded(Engine.causes)
     check = threaded(Engine.check)
-    close = threaded(Engine.close)
     consequences = threaded(Engine.consequences)
     counts = threaded(Engine.counts)
     diff = threaded(Engine.diff)
@@ -113,8 +123,10 @@ class AsyncEngine(Mirror[Engine]):
     @asynccontextmanager
     async def transaction(self, *, connection: object = None) -> AsyncIterator[AsyncTransaction]:
         """Every `fire` inside commits together or not at all. An inner block can fail alone."""
-        block = (await self._bridge.call(self._find)).transaction(connection=connection)
-        async with self._bridge.entered(block, atomic=True) as running:
+        block = (await self._engine()).transaction(connection=connection)
+        async with self._bridge.entered(
+            block, atomic=True, locking=connection is not None
+        ) as running:
             yield AsyncTransaction(self._bridge, lambda: running)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> AsyncProjected[R]:

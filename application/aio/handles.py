@@ -81,7 +81,9 @@ class AsyncProjected(Mirror[Projected[R]]):
 class AsyncWorker(Mirror[WorkerThread]):
     """What `engine.start_worker` returns. Leaving its `async with` block stops it."""
 
-    stop = threaded(WorkerThread.stop)
+    async def stop(self) -> None:
+        """Finish the batch in hand, and end."""
+        await self._bridge.finish(self._find().stop)
 
     async def __aenter__(self) -> Self:
         return self

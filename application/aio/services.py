@@ -171,5 +171,5 @@ class AsyncWebhooks(Mirror[Webhooks]):
     attempts = threaded(Webhooks.attempts)
     rotate = threaded(Webhooks.rotate)
     subscribe = threaded(Webhooks.subscribe)
-    subscriptions = threaded(Webhooks.subscriptions)
+    list = threaded(Webhooks.list)
     unsubscribe = threaded(Webhooks.unsubscribe)

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from erstwhile.cli.options import Id, Shared, TypeName
-from erstwhile.cli.output import print_json, print_table, say
+from erstwhile.cli.output import note, print_json, print_table, say
 from erstwhile.domain.actors import SYSTEM, Actor
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.typed import require_fireable, typed_event
@@ -31,6 +31,8 @@ def fire(
         require_fireable(cls := shared.type(engine, type))
         fired, who = typed_event(cls.lifecycle.event(event), data), _actor(actor, as_system)
         record = engine.fire(cls, id, fired, actor=who, key=key, expected_version=expected_version)
+    if shared.tenant is not None and record.tenant is None:
+        note(f"note: {type} is not scoped, so every tenant shares this record")
     if shared.json:
         return print_json(record_view(record))
     say(f"{type} {id}: version {record.version}, {record.state}")

@@ -19,7 +19,7 @@ def list_letters(shared: Shared) -> None:
         return print_json(letters)
     print_table(
         ["id", "handler", "record", "attempts", "error"],
-        ((d.id, d.handler, f"{d.type} {d.record}", d.attempts, d.error) for d in letters),
+        ((d.id, d.handler, f"{d.type} {d.record_id}", d.attempts, d.error) for d in letters),
     )
 
 

@@ -16,7 +16,7 @@ from erstwhile.domain.errors import InvalidInput, ScopeRequired, UnreadableEvent
 from erstwhile.domain.events import Record
 from erstwhile.domain.scope import Scope
 from erstwhile.domain.text import checked
-from erstwhile.engine import Engine
+from erstwhile.engine import Engine, parts_of
 from erstwhile.infrastructure import log
 from erstwhile.infrastructure.codec import Codec
 from erstwhile.projections import browsing
@@ -49,7 +49,7 @@ class Site:
     """What requests share."""
 
     def __init__(self, engine: Engine, zone: tzinfo) -> None:
-        self.engine, self.zone = engine, zone
+        self.engine, self.parts, self.zone = engine, parts_of(engine), zone
         self.templates = Environment(
             loader=PackageLoader(__package__),
             autoescape=True,
@@ -118,7 +118,7 @@ class Visit:
         self.site, self.engine, self.parts, self.scope = (
             site,
             site.engine,
-            site.engine._parts,
+            site.parts,
             scope,
         )
         self.query = {name: value for name, value in query.items() if value}

@@ -119,7 +119,10 @@ class Ambient:
     def unit(self) -> Unit | None:
         """The open transaction. A task that outlives the one it started in has none."""
         unit = self.frame().unit
-        return unit if unit is not None and unit.open else None
+        if unit is None or unit.open:
+            return unit
+        unit.require_whole()
+        return None
 
     def scope(self) -> Scope:
         """The scope of the enclosing block, or else the resolver's."""

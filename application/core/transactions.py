@@ -3,7 +3,7 @@
 import random
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 from erstwhile.core.ambient import Ambient
@@ -48,14 +48,10 @@ class Transactions:
     @contextmanager
     def joining(self, connection: object) -> Iterator[Unit]:
         """As `block`, within the transaction of a host's connection."""
-        with ExitStack() as stack:
-            if self._store.is_joined(connection):
-                yield stack.enter_context(self.block())
-                return
-            if self._ambient.unit() is not None:
-                raise DefinitionError("give the connection to the outermost engine.transaction()")
-            require_open = stack.enter_context(self._store.joined(connection))
-            yield stack.enter_context(self.block())
+        if self._ambient.unit() is not None and not self._store.is_joined(connection):
+            raise DefinitionError("give the connection to the outermost engine.transaction()")
+        with self._store.joined(connection) as require_open, self.block() as unit:
+            yield unit
             require_open()
 
     @contextmanager
@@ -64,12 +60,16 @@ class Transactions:
         unit = self._ambient.unit()
         if unit is not None:
             length, block = len(unit.steps), object()
+            unit.inner.add(block)
             try:
                 with self._ambient.using(blocks=(*self._ambient.frame().blocks, block)):
                     yield unit
             except BaseException:
                 unit.rewind(length, block)
                 raise
+            finally:
+                unit.inner.discard(block)
+            unit.require_whole()
             return
         unit = self.unit()
         try:
@@ -78,6 +78,8 @@ class Transactions:
         finally:
             with unit.lock:
                 ours, unit.open = unit.open, False
+                unit.abandoned = ours and bool(unit.inner)
+        unit.require_whole()
         if ours and unit.heads:
             self._commit(unit)
 

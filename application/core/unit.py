@@ -52,7 +52,8 @@ class Unit:
     def __init__(self, store: Store, lookups: Lookups, cache: Cache, guessing: bool) -> None:
         self._store, self._lookups, self.cache, self._guessing = store, lookups, cache, guessing
         self.open = True
-        self.guessed = self._spoilt = False
+        self.guessed = self._spoilt = self.abandoned = False
+        self.inner: set[object] = set()  # its blocks that have not ended
         self.position = 0  # of its first event, once committed
         # Tasks and threads that copy the context share the transaction.
         self.lock = RLock()
@@ -71,6 +72,14 @@ class Unit:
         self._keyed: dict[Row, Row | None] = {}
         self._stored_holders: dict[Row, list[Key]] = {}
         self._new_holders: dict[Row, list[Key]] = {}
+
+    def require_whole(self) -> None:
+        """Refuse to go on with either half of a transaction that ended around a task's block."""
+        if self.abandoned:
+            raise DefinitionError(
+                "a transaction ended while a task that it started was inside a block, so nothing "
+                "is stored; wait for the task, or start it after the transaction"
+            )
 
     def head(self, codec: Codec[Any], key: Key) -> Head | None:
         """A record as this transaction sees it, or None."""

@@ -104,6 +104,7 @@ class Writer:
             with unit.lock:
                 if unit.open:
                     return self._stage(*command, frame, unit)
+            unit.require_whole()
         return self._transactions.retrying(partial(self._stage, *command, frame), guessing=True)
 
     def _stage_with_effects(self, command: Row, unit: Unit) -> Any:

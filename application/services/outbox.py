@@ -11,13 +11,13 @@ from erstwhile.infrastructure.outbox import Entry
 
 @dataclass(frozen=True)
 class DeadLetter:
-    """`id` is the delivery id, and `record` the id of the record whose event it is for."""
+    """`id` is the delivery id, and `record_id` names the record whose event it is for."""
 
     id: str
     handler: str
     position: int
     type: str
-    record: str
+    record_id: str
     tenant: str | None
     attempts: int
     error: str

@@ -29,6 +29,7 @@ from erstwhile.projections import lookups, states
 from erstwhile.services.event_view import event_view
 
 TIMEOUT = 10.0
+Items = list  # The class below has a method of that name.
 FOLLOWER = "webhooks"
 
 
@@ -97,12 +98,12 @@ class Webhooks:
         webhook_rows.set_secret(self._store, id, signing.secret)
         return signing
 
-    def subscriptions(self) -> list[Webhook]:
+    def list(self) -> Items[Webhook]:
         """The active subscriptions, each with `.id`, `.url`, `.type` and `.events`."""
         finder = self._parts.finder
         return finder.find(Webhook, finder.selection(Webhook, state="active"))
 
-    def attempts(self, id: str, *, limit: int = 100) -> list[Attempt]:
+    def attempts(self, id: str, *, limit: int = 100) -> Items[Attempt]:
         """A webhook's attempts of the last thirty days, newest first."""
         self._parts.reader.get(Webhook, id)
         rows = webhook_rows.attempts(self._store, id, count("limit", limit))

@@ -45,9 +45,9 @@ class Scenario(Generic[A]):
         """Try an event, by an actor who has `roles`. Guards find `others` through `current()`."""
         cls, record = self._codec.cls, self._record
         records = [each._record for each in (self, *others) if each._record is not None]
+        checks.require_known(cls, event)  # The test's own mistake, and no outcome.
         token = RUNNING.set(_World(actor, context or {}, at or Clock().now, records))
         try:
-            checks.require_known(cls, event)
             needed = cls.lifecycle.roles(type(event), record.state if record else None)
             held = [roles] if isinstance(roles, str) else roles
             if needed and actor is not SYSTEM and needed.isdisjoint(held):

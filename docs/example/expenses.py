@@ -37,6 +37,7 @@ class Company(Aggregate, scoped=True):
 
 
 class Submitted(Event):
+    claimant: str
     amount: Decimal
 
 
@@ -45,12 +46,11 @@ class Approved(Event): ...
 
 def is_not_their_own(expense: "Expense", event: Approved) -> bool | str:
     """Four eyes."""
-    return current().actor != expense.id.partition(":")[0] or "nobody approves their own expense"
+    return current().actor != expense.claimant or "nobody approves their own expense"
 
 
 class Expense(Aggregate, scoped=True):
-    """Its id is `claimant:reference`."""
-
+    claimant: str = ""
     amount: Decimal = Decimal(0)
 
     lifecycle = Lifecycle(
@@ -67,7 +67,7 @@ class Expense(Aggregate, scoped=True):
 
     def apply(self, event: Event) -> None:
         if isinstance(event, Submitted):
-            self.amount = event.amount
+            self.claimant, self.amount = event.claimant, event.amount
 
 
 class Total(BaseModel):
@@ -81,7 +81,7 @@ class Spending(Projection[Total]):
     inline = needs_state = True
 
     def keys(self, record: Record) -> list[str]:
-        return [record.id.partition(":")[0]] if isinstance(record.event, Approved) else []
+        return [record.aggregate.claimant] if isinstance(record.event, Approved) else []
 
     def fold(self, key: str, row: Total | None, record: Record) -> Total:
         return Total(approved=(row or Total()).approved + record.aggregate.amount)
@@ -136,14 +136,14 @@ async def join(engine: Guest, user: User, token: Text) -> list[str]:
     return sorted((await engine.memberships.of().accept(token, member=user)).roles)
 
 
-@router.put("/expenses/{reference}")
+@router.put("/expenses/{id}")
 async def submit(
-    engine: Member, user: User, reference: str, claim: Submitted, values: dict[str, Any]
+    engine: Member, user: User, id: str, amount: Annotated[Decimal, Body()], values: dict[str, Any]
 ) -> Expense:
     """Submit an expense with its custom values, or if those are invalid, nothing."""
     async with engine.transaction():
-        expense = await engine.fire(Expense, f"{user}:{reference}", claim)
-        await engine.values.set(Expense, expense.id, values)
+        expense = await engine.fire(Expense, id, Submitted(claimant=user, amount=amount))
+        await engine.values.set(Expense, id, values)
     return expense
 
 

@@ -179,5 +179,5 @@ def test_a_delivery_that_kills_its_worker_takes_no_other_with_it(open_engine, cl
         clock.now = day(n)
         with suppress(KeyboardInterrupt):
             engine.work()
-    assert [letter.record for letter in engine.outbox.dead_letters()] == ["a"]
+    assert [letter.record_id for letter in engine.outbox.dead_letters()] == ["a"]
     assert engine.status().outbox.depth == 0

@@ -53,7 +53,7 @@ def test_a_subscriber_gets_its_events_signed_to_the_standard(engine, server, sql
     message = Webhook(hook.secret).verify(body, headers)
     assert (message["type"], message["data"]["id"]) == ("invoice.sent", "after")
     assert [attempt.status for attempt in engine.webhooks.attempts(hook.id)] == [204]
-    shown = (sql("SELECT * FROM erstwhile_events"), hook, engine.webhooks.subscriptions())
+    shown = (sql("SELECT * FROM erstwhile_events"), hook, engine.webhooks.list())
     assert hook.secret[6:] not in repr(shown)
 
 
@@ -90,7 +90,7 @@ def test_subscriptions_are_per_tenant(engine, server):
         engine.fire(Order, "ours", Drafted())
     with engine.scope("b"):
         engine.fire(Order, "theirs", Drafted())
-        assert engine.webhooks.subscriptions() == []
+        assert engine.webhooks.list() == []
         with pytest.raises(NotFound):
             engine.webhooks.rotate(hook.id)
     with engine.scope("a"):

@@ -183,3 +183,40 @@ async def test_it_joins_a_hosts_transaction(engine, connect):
         host.execute(ending)
     host.close()
     assert await engine.position() == 1
+
+
+@in_a_loop
+async def test_a_transaction_that_ends_around_a_tasks_block_stores_neither_half(engine):
+    halfway, ended = asyncio.Event(), asyncio.Event()
+
+    def transfer():
+        with engine.sync.transaction():
+            engine.sync.fire(Counter, "debit", Added())
+            loop.call_soon_threadsafe(halfway.set)
+            asyncio.run_coroutine_threadsafe(ended.wait(), loop).result()
+            engine.sync.fire(Counter, "credit", Added())
+
+    loop = asyncio.get_running_loop()
+    with pytest.raises(DefinitionError, match="inside a block"):
+        async with engine.transaction():
+            task = asyncio.create_task(asyncio.to_thread(transfer))
+            await halfway.wait()
+    ended.set()
+    with pytest.raises(DefinitionError, match="inside a block"):
+        await task
+    assert await engine.position() == 0
+
+
+@in_a_loop
+async def test_the_holder_of_the_lock_never_waits_for_a_thread(engine, connect):
+    host = connect()
+    host.execute("BEGIN")
+    async with engine.transaction(connection=host):
+        await engine.fire(Counter, "ours", Added())
+    waiting = asyncio.gather(*(engine.fire(Counter, str(n), Added()) for n in range(40)))
+    await asyncio.sleep(0)
+    async with engine.transaction(connection=host):
+        await engine.fire(Counter, "ours", Added())
+    host.execute("COMMIT")
+    host.close()
+    assert (len(await waiting), await engine.position()) == (40, 42)

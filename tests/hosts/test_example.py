@@ -21,18 +21,17 @@ def test_the_example_service_takes_an_expense_from_invitation_to_approval(url):
         issued = call("ada", "POST", "/acme/invitations", address="lee@a.example", role="approver")
         assert call("lee", "POST", "/acme/members", **issued) == ["approver", "staff"]
 
-        claim = {"amount": "9.50"}
-        call("ada", "PUT", "/acme/expenses/1", 422, claim=claim, values={"project": "x" * 21})
-        call("ada", "PUT", "/acme/expenses/1", claim=claim, values={"project": "roof"})
-        call("lee", "PUT", "/acme/expenses/1", claim=claim, values={})
+        call("ada", "PUT", "/acme/expenses/1", 422, amount="9.50", values={"project": "x" * 21})
+        call("ada", "PUT", "/acme/expenses/1", amount="9.50", values={"project": "roof"})
+        call("lee", "PUT", "/acme/expenses/2", amount="9.50", values={})
         before = {"at": datetime.now(UTC).isoformat()}
-        call("ada", "POST", "/acme/expenses/lee:1/approval", 403)
-        call("lee", "POST", "/acme/expenses/lee:1/approval", 422)
-        assert call("lee", "POST", "/acme/expenses/ada:1/approval")["state"] == "approved"
+        call("ada", "POST", "/acme/expenses/2/approval", 403)
+        call("lee", "POST", "/acme/expenses/2/approval", 422)
+        assert call("lee", "POST", "/acme/expenses/1/approval")["state"] == "approved"
 
-        then = call("ada", "GET", "/acme/expenses/ada:1", params=before)
+        then = call("ada", "GET", "/acme/expenses/1", params=before)
         assert (then["expense"]["state"], then["values"]) == ("submitted", {"project": "roof"})
         assert call("ada", "GET", "/acme/spending") == {"ada": "9.50"}
         call("eve", "GET", "/acme/spending", 403)
-        call("eve", "GET", "/globex/expenses/ada:1", 404)
+        call("eve", "GET", "/globex/expenses/1", 404)
         assert call("eve", "GET", "/globex/spending") == {}

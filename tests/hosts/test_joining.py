@@ -153,3 +153,25 @@ def test_a_transaction_with_a_fixed_snapshot_is_refused(engine, host):
     host.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
     with pytest.raises(InvalidInput, match="READ COMMITTED"), engine.transaction(connection=host):
         pass
+
+
+def test_an_inner_joined_block_that_fails_takes_its_rows_too(engine, host, sql):
+    with engine.transaction(connection=host):
+        engine.fire(Counter, "a", Added())
+        with pytest.raises(KeyError), engine.transaction(connection=host):
+            host.execute(INSERT)
+            engine.fire(Counter, "a", Added())
+            raise KeyError
+    host.commit()
+    assert (engine.position(), sql("SELECT * FROM orders")) == (1, [])
+
+
+def test_a_subscription_never_sees_what_the_host_has_not_committed(engine, host):
+    with engine.subscribe(Counter) as events:
+        for _ in range(2):
+            with engine.transaction(connection=host):
+                engine.fire(Counter, "ghost", Added())
+                assert events.poll() is None
+        host.rollback()
+        engine.fire(Counter, "real", Added())
+        assert events.poll().id == "real"

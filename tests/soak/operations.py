@@ -126,7 +126,8 @@ class EndRun(Operation):
         waiting = engine.runs.list(type="job", status="queued", limit=1)
         if not waiting:
             raise NotFound("no run is waiting")
-        with engine.transaction(), engine.runs.working(waiting[0].id) as work:
+        # A transaction that has read a run starts and ends it in its own commit.
+        with engine.transaction(), engine.runs.working(engine.runs.get(waiting[0].id).id) as work:
             work.progress(processed=1)
 
     def is_there(self, engine, op, last):

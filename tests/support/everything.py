@@ -127,11 +127,11 @@ def check(url):
             ]
             assert engine.cards.get("uno+two").content == "[[Uno]]"
             assert [run.outcome for run in engine.runs.list(type="sync")] == ["pending", "failed"]
-            assert [hook.type for hook in engine.webhooks.subscriptions()] == ["box"]
+            assert [hook.type for hook in engine.webhooks.list()] == ["box"]
             assert engine.causes(engine.history(Counter, "letters")[0])[0].id == "delivered"
             DELIVERED.clear()
             assert engine.work() == []
             assert [id for id, _ in DELIVERED] == ["waiting"]
-            assert [letter.record for letter in engine.outbox.dead_letters()] == ["dead"]
+            assert [letter.record_id for letter in engine.outbox.dead_letters()] == ["dead"]
             assert engine.counts(Letter) == {"lost": 3}
             assert engine.memberships.of().history()[-1].name == "expired"

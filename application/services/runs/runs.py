@@ -115,7 +115,10 @@ class Runs:
 
     @contextmanager
     def working(self, id: str, *, actor: Actor | None = None) -> Iterator[Work]:
-        """Start a run, and end it as succeeded, or on an exception as failed."""
+        """Start a run, and end it as succeeded, or on an exception as failed.
+
+        Each step commits at once, unless an enclosing transaction has queued or read the run.
+        """
         parts, unit = self._parts, self._parts.ambient.unit()
         # An enclosing transaction that fails must not put the run back in the queue.
         own = unit if unit and parts.reader.address(Run, id)[1] in unit.heads else None
