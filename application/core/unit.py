@@ -71,7 +71,7 @@ class Unit:
         self._spare: dict[Key, Any] = {}
         self._keyed: dict[Row, Row | None] = {}
         self._stored_holders: dict[Row, list[Key]] = {}
-        self._new_holders: dict[Row, list[Key]] = {}
+        self._new_holders: dict[Row, dict[Key, None]] = {}
 
     def require_whole(self) -> None:
         """Refuse to go on with either half of a transaction that ended around a task's block."""
@@ -178,9 +178,14 @@ class Unit:
         self._spare[key] = spare
         if idempotency_key is not None:
             self._keyed[(*key, idempotency_key)] = (step.after.version, *step.row[5:7])
-        if step.keys_after:
-            for entry in step.keys_after - step.keys_before:
-                self._new_holders.setdefault((key[0], *entry), []).append(key)
+        if step.keys_after is not step.keys_before:
+            self._hold(key, step.keys_before, step.keys_after)
+
+    def _hold(self, record: Key, before: Keys, after: Keys) -> None:
+        for entry in before - after:
+            self._new_holders.get((record[0], *entry), {}).pop(record, None)
+        for entry in after - before:
+            self._new_holders.setdefault((record[0], *entry), {})[record] = None
 
     def defer(self, handler: str, scope: Scope, due: int | None = None, offset: int = -1) -> None:
         """Leave work for the worker, by default about the latest event. A record's is in order."""
@@ -221,6 +226,7 @@ class Unit:
                 self._size -= len(step.row[6]) + len(step.row[11] or "")
                 self.heads[step.key] = step.before
                 self._spare.pop(step.key, None)
+                self._hold(step.key, step.keys_after, step.keys_before)
                 self._keyed.pop((*step.key, step.row[12]), None)
 
     def checks(self) -> Batch:

@@ -74,3 +74,14 @@ def test_a_claim_that_changed_under_stored_records_asks_for_a_rebuild(engine, op
     engine.fire(User, "a", Addressed(email="X"))
     with pytest.raises(RebuildRequired, match="rebuild"):
         open_engine([Changed]).fire(Changed, "b", Addressed(email="x"))
+
+
+def test_a_key_that_a_failed_inner_block_let_go_is_held_again(engine):
+    with engine.transaction():
+        engine.fire(User, "a", Addressed(email="x"))
+        with pytest.raises(KeyError), engine.transaction():
+            engine.fire(User, "a", Addressed(email=None))
+            assert engine.lookup(User, "email", "x") == []
+            raise KeyError
+        with pytest.raises(ClaimTaken):
+            engine.fire(User, "b", Addressed(email="x"))
