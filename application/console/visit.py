@@ -73,7 +73,7 @@ class Site:
         return moment.replace(tzinfo=None).isoformat(" ", "seconds")
 
     def kept(self, key: object, compute: Callable[[], T]) -> T:
-        """A result that was slow is used again while the log has not grown, or for half a minute."""
+        """A slow result is used again while the log has not grown, or for half a minute."""
         position, now = self.engine.position(), time.monotonic()
         kept = self._kept.get(key)
         if kept and (kept[0] == position or now < kept[1]):
@@ -112,7 +112,7 @@ def line(record: Record) -> Line:
 
 
 class Visit:
-    """`scopes` has each type that the visitor may see, with the scope as it applies to that type."""
+    """`scopes` has each type that the visitor may see, with the scope that applies to it."""
 
     def __init__(self, site: Site, query: dict[str, str], scope: Scope) -> None:
         self.site, self.engine, self.parts, self.scope = (

@@ -84,7 +84,7 @@ class Reader:
         return {key[2]: Scope(key[1], workspace) for key, workspace in seen.items()}
 
     def many(self, cls: type[A], keys: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
-        """The records that exist among `keys`, whatever the scope, in a fixed number of statements."""
+        """The records that exist among `keys`, in any scope, in a fixed number of statements."""
         codec, unit = self._registry[cls], self._ambient.unit()
         if moment != NOW:
             wanted = log.versions(self._store, keys, moment)

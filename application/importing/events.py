@@ -52,7 +52,7 @@ class Activities:
 
 
 class Declared:
-    """The event column names one of a lifecycle's events, and columns fill fields of their names."""
+    """The event column names a lifecycle's event, and columns fill fields of their names."""
 
     def __init__(self, cls: type[Aggregate], headers: Sequence[str], formats: Formats) -> None:
         events, columns = (

@@ -75,7 +75,7 @@ class Runs:
     def check(
         self, *, retry_after: timedelta | None = None, margin: timedelta = timedelta(seconds=30)
     ) -> Items[str]:
-        """What is unsound in the policies, given the interval after which the queue retries a job."""
+        """What is unsound in the policies, given the time after which the queue retries a job."""
         return [
             problem
             for each in self._policies.values()

@@ -19,7 +19,7 @@ from erstwhile.services.values.definitions import Definitions
 
 @dataclass(frozen=True)
 class ValueChange:
-    """Before a `create` and after a `destroy` there is no value; any other None is the value None."""
+    """Before a `create` and after a `destroy` there is no value; any other None is a value."""
 
     type: str
     id: str

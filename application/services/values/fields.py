@@ -234,7 +234,7 @@ class Fields:
         return found
 
     def export(self, *types: Type) -> dict[str, Any]:
-        """The current scope's own definitions and sections, of some types or of all, as JSON data."""
+        """The current scope's own definitions and sections, of some types or of all, as JSON."""
         scoped = bool(self._parts.ambient.scope().tenant)
         every = [c.cls for c in self._parts.registry.by_name.values() if c.scoped or not scoped]
         return self._parts.transactions.atomically(
@@ -249,7 +249,7 @@ class Fields:
         dry_run: bool = False,
         actor: Actor | None = None,
     ) -> Items[exchange.Imported]:
-        """Import an export into the current scope, atomically, and say what becomes of each field."""
+        """Load an export into the current scope, atomically, and say what becomes of each field."""
 
         def work(unit: Unit) -> Items[exchange.Imported]:
             def editor(type: str) -> Editor:

@@ -164,7 +164,7 @@ class Values:
         return filled
 
     def validate(self, cls: Type, id: str, values: Given | None = None) -> dict[str, list[str]]:
-        """The faults of a whole record, as it would be with `values`, missing required fields too."""
+        """The faults that a whole record would have with `values`, missing required fields too."""
         scope, [(fields, slots)] = (
             self._parts.reader.scope_of(cls, id),
             self._read(cls, [id], NOW).values(),
