@@ -3,6 +3,7 @@ import json
 import pytest
 
 from erstwhile import Conflict, F, FieldInUse, InvalidInput, InvalidValue, NotFound
+from erstwhile.domain.values.values import Values
 from erstwhile.services.values import batches
 from tests.support.models import Drafted, Invoice, Order, day
 
@@ -181,7 +182,7 @@ def test_an_interrupted_change_is_finished_by_the_worker(engine, open_engine, mo
         if record.type == "erstwhile.values":
             raise KeyboardInterrupt
 
-    engine.listen(interrupt)
+    engine.listen(interrupt, Values)
     with pytest.raises(KeyboardInterrupt):
         getattr(engine.fields, action)(Invoice, "n", *["integer"] * (action == "change_type"))
     other = open_engine()
