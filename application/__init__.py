@@ -1,12 +1,8 @@
 """An event-sourced domain engine: lifecycles, history and time travel."""
 
 from erstwhile.aio.engine import AsyncEngine
-from erstwhile.domain import snapshots
-from erstwhile.domain.actors import SYSTEM, Agent
-from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import ActivityRecorded, Case
-from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import (
     AccessDenied,
     ClaimTaken,
@@ -39,19 +35,23 @@ from erstwhile.domain.errors import (
     UnreadableEvent,
     WrongStage,
 )
-from erstwhile.domain.events import Event, Record
-from erstwhile.domain.filters import F, Filter
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.retries import Retries
-from erstwhile.domain.running import Transaction, current
+from erstwhile.domain.model import snapshots
+from erstwhile.domain.model.actors import SYSTEM, Agent
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.checks import Explanation
+from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.filters import F, Filter
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.retries import Retries
+from erstwhile.domain.model.running import Transaction, current
+from erstwhile.domain.model.transition import ANY, Transition
 from erstwhile.domain.runs.run import Run
-from erstwhile.domain.transition import ANY, Transition
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.objects import Attachment, Upload
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.blobs import BlobStore
-from erstwhile.projections.projection import Projection
-from erstwhile.projections.time_in_state import TimeInState
+from erstwhile.infrastructure.store.blobs import BlobStore
+from erstwhile.projections.read_models.projection import Projection
+from erstwhile.projections.read_models.time_in_state import TimeInState
 
 __all__ = [
     "ANY",

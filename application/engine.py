@@ -1,4 +1,4 @@
-"""The engine: a thin front over the parts in `core`."""
+"""The engine: a thin front over its services, and the one place that wires them together."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -9,46 +9,63 @@ from itertools import islice
 from os import PathLike
 from typing import IO, Any, Self
 
-from erstwhile.core import rebuilding
-from erstwhile.core.ambient import ActorResolver, Ambient, Clock, ScopeResolver
-from erstwhile.core.apps import open_app
-from erstwhile.core.listeners import Listener
-from erstwhile.core.parts import Parts
-from erstwhile.core.projected import Projected
-from erstwhile.core.registry import RESERVED, Declared, Registry
-from erstwhile.core.status import Status, status
-from erstwhile.core.worker import WorkerThread
-from erstwhile.domain.actors import Actor
-from erstwhile.domain.aggregate import A, Aggregate
+from erstwhile.cards.cards import Cards
+from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
-from erstwhile.domain.changes import Change
-from erstwhile.domain.checks import Explanation
 from erstwhile.domain.errors import DefinitionError, unknown
-from erstwhile.domain.events import Event, Record
-from erstwhile.domain.filters import Where
-from erstwhile.domain.retries import Retries
-from erstwhile.domain.running import Transaction
-from erstwhile.domain.scope import EVERYTHING, Scope
-from erstwhile.domain.snapshots import Snapshots
-from erstwhile.domain.times import Moment
-from erstwhile.infrastructure import log
-from erstwhile.infrastructure.blobs import BlobStore
-from erstwhile.infrastructure.opening import open_store
-from erstwhile.infrastructure.watching import Subscription
-from erstwhile.projections.projection import Projection, R
-from erstwhile.projections.verify import Difference, verify
-from erstwhile.services import backups, checking
-from erstwhile.services.cards.cards import Cards
-from erstwhile.services.memberships import Memberships
-from erstwhile.services.outbox import Outbox
-from erstwhile.services.runs import rebuilds
-from erstwhile.services.runs.runs import Runs
-from erstwhile.services.values.definitions import Definitions
-from erstwhile.services.values.fields import Fields
-from erstwhile.services.values.querying import Querying
-from erstwhile.services.values.values import Values
-from erstwhile.services.values.writing import ValueWriter
-from erstwhile.services.webhooks import Webhooks
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.changes import Change
+from erstwhile.domain.model.checks import Explanation
+from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.retries import Retries
+from erstwhile.domain.model.running import Transaction
+from erstwhile.domain.model.scope import EVERYTHING, Scope
+from erstwhile.domain.model.snapshots import Snapshots
+from erstwhile.domain.model.times import Moment
+from erstwhile.domain.values.values import Values
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
+from erstwhile.infrastructure.store.opening import open_store
+from erstwhile.infrastructure.store.recorder import Recorder
+from erstwhile.infrastructure.store.watching import Subscription
+from erstwhile.memberships.memberships import Memberships
+from erstwhile.operations.apps import open_app
+from erstwhile.operations.backups import Backups, Restored
+from erstwhile.operations.checking import Check, check
+from erstwhile.operations.importing.imports import Imports
+from erstwhile.operations.probes import Probes
+from erstwhile.operations.rebuilding import Rebuilder
+from erstwhile.operations.status import Status, status
+from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.read_models import live
+from erstwhile.projections.read_models.projection import Projection, R
+from erstwhile.projections.rebuild.verify import Difference, verify
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.reading.browser import Browser
+from erstwhile.reading.causes import Causes
+from erstwhile.reading.finder import Finder
+from erstwhile.reading.history import History
+from erstwhile.reading.projected import Projected
+from erstwhile.reading.reader import Reader
+from erstwhile.runs.runs import Runs
+from erstwhile.runtime.ambient import ActorResolver, Ambient, Clock, ScopeResolver
+from erstwhile.runtime.registry import RESERVED, Declared, Registry
+from erstwhile.values.definitions import Definitions
+from erstwhile.values.services import ValueServices
+from erstwhile.webhooks.fan_out import FanOut
+from erstwhile.webhooks.webhooks import Webhooks
+from erstwhile.worker.dead_letters import Outbox
+from erstwhile.worker.deliveries import Deliveries
+from erstwhile.worker.timers import Timers
+from erstwhile.worker.worker import Worker, WorkerThread
+from erstwhile.writing import listeners
+from erstwhile.writing.explainer import Explainer
+from erstwhile.writing.listeners import Listener
+from erstwhile.writing.running import RunningTransaction
+from erstwhile.writing.transactions import Transactions
+from erstwhile.writing.writer import Writer
 
 
 class Engine:
@@ -74,25 +91,85 @@ class Engine:
         webhook_networks: Sequence[str] = (),
         blobs: BlobStore | None = None,
     ) -> None:
-        registry = Registry(types, BUILT_IN)
-        store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
+        self._types = Registry(types, BUILT_IN)
+        self._ambient = Ambient(clock, scope_resolver, actor_resolver)
+        self._store = store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
-            ambient = Ambient(clock, scope_resolver, actor_resolver)
-            self._parts = parts = Parts(store, registry, ambient, retries or Retries())
-            self.memberships = Memberships(parts)
-            self._definitions = definitions = Definitions(parts)
-            self._value_writer = writer = ValueWriter(parts, definitions, blobs)
-            self._querying = Querying(parts, definitions)
-            self.fields = Fields(parts, definitions, writer)
-            self.values = Values(parts, definitions, writer, self._querying)
-            self.cards = Cards(parts)
-            self.runs = Runs(parts)
-            rebuilds.cover(self.runs)
-            self.outbox = Outbox(parts)
-            self.webhooks = Webhooks(parts, webhook_networks)
+            blobs = DatabaseBlobs(store) if blobs is None else blobs
+            self._wire(retries or Retries(), webhook_networks, blobs)
         except BaseException:
             store.close()
             raise
+
+    def _wire(self, retries: Retries, webhook_networks: Sequence[str], blobs: BlobStore) -> None:
+        store, types, ambient = self._store, self._types, self._ambient
+        if any(codec.cls.__aliases__ for codec in types.by_name.values()):
+            types.adopt(log.types(store))
+        self._lookups = lookups = Lookups(store)
+        self._projections = projections = live.by_name(store, types.projections, types.__getitem__)
+        value_index = ValueIndex(store, lookups, types[Values])
+
+        # Reading and writing. Filters need custom fields, which are built on these further down.
+        self._reader = reader = Reader(store, types, ambient)
+        self._history = history = History(store, types, ambient, reader)
+        self._causes = causes = Causes(store, types, ambient)
+        self._finder = finder = Finder(
+            store,
+            types,
+            ambient,
+            lookups,
+            value_index,
+            custom_fields=lambda *query: self._definitions.for_query(*query),
+        )
+        inline = [each for each in projections.values() if each.projection.inline]
+        self._transactions = transactions = Transactions(store, ambient, lookups, inline)
+        self._writer = writer = Writer(types, ambient, transactions, reader)
+        self._explainer = Explainer(types, ambient, transactions, reader)
+        ambient.handle = RunningTransaction(ambient, reader, finder, writer)
+
+        # The worker.
+        self._worker = worker = Worker(store, ambient)
+        deliveries = Deliveries(store, types, ambient, retries)
+        timers = Timers(store, types, ambient, transactions, writer)
+        deliveries.handlers["timer"] = timers.deliver
+        deliveries.handlers[listeners.HANDLER] = transactions.listeners.deliver
+        worker.add("timers", timers.step)
+        worker.add("outbox", deliveries.step)
+        for projection in projections.values():
+            worker.add(projection.name, projection.step)
+
+        # The built-in types.
+        self._core = core = EngineCore(
+            types,
+            ambient,
+            store,
+            lookups,
+            reader,
+            history,
+            finder,
+            transactions,
+            writer,
+            worker,
+            deliveries,
+        )
+        custom = ValueServices(core, value_index, blobs)
+        self._definitions: Definitions = custom.definitions
+        self.fields = custom.fields
+        self.values = custom.values
+        self.memberships = Memberships(core)
+        self.cards = Cards(core)
+        self.runs = Runs(core)
+        self.outbox = Outbox(store, ambient)
+        self.webhooks = Webhooks(core, store, webhook_networks)
+        worker.add("webhooks", FanOut(store, types).step)
+
+        # Operations, and what each adapter needs beyond the public calls.
+        self._rebuilder = Rebuilder(store, types, ambient, projections, self.runs)
+        self._backups = Backups(store, types, ambient, projections, blobs)
+        self._imports = Imports(store, core, transactions, writer, custom)
+        self._browser = Browser(store, types, ambient, reader, causes, projections)
+        self._probes = Probes(store, ambient, writer, deliveries, projections)
+        self._recorder = Recorder(store)
 
     def __enter__(self) -> Self:
         return self
@@ -101,13 +178,12 @@ class Engine:
         self.close()
 
     def __repr__(self) -> str:
-        return f"Engine({self._parts.store.label!r})"
+        return f"Engine({self._store.label!r})"
 
     def close(self) -> None:
         """Stop any worker threads, and close the store's connections."""
-        for thread in self._parts.worker.threads:
-            thread.stop()
-        self._parts.store.close()
+        self._worker.stop_threads()
+        self._store.close()
 
     def fire(
         self,
@@ -124,7 +200,7 @@ class Engine:
         observations: Mapping[str, Any] | None = None,
     ) -> A:
         """Check `event` against the lifecycle, append it, and return the new state."""
-        return self._parts.writer.fire(
+        return self._writer.fire(
             cls, id, event, actor, at, metadata, key, expected_version, snapshot, observations
         )
 
@@ -139,13 +215,13 @@ class Engine:
         known_at: datetime | None = None,
     ) -> A:
         """A record now, or as it was. The bounds are inclusive, and they combine."""
-        return self._parts.reader.get(cls, id, Moment.of(version, at, position, known_at))
+        return self._reader.get(cls, id, Moment.of(version, at, position, known_at))
 
     def history(
         self, cls: type[Aggregate], id: str, *, after: int = 0, limit: int | None = None
     ) -> list[Record]:
         """A record's events, oldest first, from past version `after`."""
-        return self._parts.reader.history(cls, id, after, limit)
+        return self._history.of_record(cls, id, after, limit)
 
     def find(
         self,
@@ -161,17 +237,15 @@ class Engine:
         offset: int = 0,
     ) -> list[A]:
         """Records by `order_by`, then by id. In id order, page with the last record as `after`."""
-        finder = self._parts.finder
-        chosen = finder.selection(cls, Moment.of(None, at, position), state, after, limit, offset)
-        if where is None and not order_by:
-            return finder.find(cls, chosen)
-        return self._querying.find(cls, chosen, where, order_by)
+        moment = Moment.of(None, at, position)
+        chosen = self._finder.selection(cls, moment, state, after, limit, offset)
+        return self._finder.find(cls, chosen, where, order_by)
 
     def counts(
         self, cls: type[Aggregate], *, at: datetime | None = None, position: int | None = None
     ) -> dict[str, int]:
         """The number of records in each state that has any, largest first."""
-        return self._parts.finder.counts(cls, Moment.of(None, at, position))
+        return self._finder.counts(cls, Moment.of(None, at, position))
 
     def lookup(
         self,
@@ -183,7 +257,7 @@ class Engine:
         position: int | None = None,
     ) -> list[A]:
         """The records that hold `key` under one of the lifecycle's claims or indexes."""
-        return self._parts.finder.lookup(cls, name, key, Moment.of(None, at, position))
+        return self._finder.lookup(cls, name, key, Moment.of(None, at, position))
 
     def stuck(
         self,
@@ -194,7 +268,7 @@ class Engine:
         limit: int | None = None,
     ) -> list[tuple[A, datetime]]:
         """Records that are not terminal and have kept their state this long, and since when."""
-        return self._parts.finder.stuck(cls, longer_than, state, limit)
+        return self._finder.stuck(cls, longer_than, state, limit)
 
     def diff(
         self,
@@ -204,7 +278,7 @@ class Engine:
         after: int | datetime | None = None,
     ) -> dict[str, Change]:
         """The fields that differ between two versions or times. `after` is now by default."""
-        return self._parts.reader.diff(cls, id, before, after)
+        return self._history.diff(cls, id, before, after)
 
     def blame(
         self,
@@ -217,11 +291,11 @@ class Engine:
         known_at: datetime | None = None,
     ) -> dict[str, Record]:
         """For each field, the event that last changed it, or else the one that created it."""
-        return self._parts.reader.blame(cls, id, Moment.of(version, at, position, known_at))
+        return self._history.blame(cls, id, Moment.of(version, at, position, known_at))
 
     def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
         """A record's snapshots, oldest first, with `.last` and `.events_since`."""
-        return self._parts.reader.snapshots(cls, id)
+        return self._history.snapshots(cls, id)
 
     def can(
         self, cls: type[Aggregate], id: str, event: Event, *, actor: Actor | None = None
@@ -239,17 +313,17 @@ class Engine:
         actor: Actor | None = None,
     ) -> Explanation:
         """Why `event` may or may not fire. Given a class, guards that need data are undecided."""
-        return self._parts.explainer.explain(cls, id, event, actor)
+        return self._explainer.explain(cls, id, event, actor)
 
     def available(
         self, cls: type[Aggregate], id: str, *, actor: Actor | None = None
     ) -> list[Explanation]:
         """The events that may fire now. One whose guard needs event data is `undecided`."""
-        return [found for found in self._parts.explainer.every(cls, id, actor) if found.allowed]
+        return [found for found in self._explainer.every(cls, id, actor) if found.allowed]
 
     def position(self) -> int:
         """The position of the newest event, or 0."""
-        return log.position(self._parts.store)
+        return log.position(self._store)
 
     @contextmanager
     def transaction(self, *, connection: object = None) -> Iterator[Transaction]:
@@ -258,62 +332,62 @@ class Engine:
         Given a psycopg or sqlite3 `connection`, the events are written in its transaction when
         the block ends, and commit when it does.
         """
-        transactions = self._parts.transactions
+        transactions = self._transactions
         block = transactions.block() if connection is None else transactions.joining(connection)
-        with block, self._parts.ambient.running() as running:
+        with block, self._ambient.running() as running:
             yield running
 
     def context(
         self, /, *, actor: Actor | None = None, **data: Any
     ) -> AbstractContextManager[Mapping[str, Any]]:
         """Merge `data` into the metadata of each event fired inside, and set the default actor."""
-        return self._parts.ambient.context(actor, data)
+        return self._ambient.context(actor, data)
 
     def scope(self, tenant: str, workspace: str | None = None) -> AbstractContextManager[None]:
         """Confine the block to one tenant, or one of its workspaces."""
-        return self._parts.ambient.using(scope=Scope.of(tenant, workspace))
+        return self._ambient.using(scope=Scope.of(tenant, workspace))
 
     def unscoped(self) -> AbstractContextManager[None]:
         """Let queries span every tenant. Scoped types allow nothing else here."""
-        return self._parts.ambient.using(scope=EVERYTHING)
+        return self._ambient.using(scope=EVERYTHING)
 
     def importing(self, *, timers: bool = False) -> AbstractContextManager[None]:
         """Mark the events fired inside as imported history, which sets nothing off."""
-        return self._parts.ambient.using(importing=True, timers=bool(timers))
+        return self._ambient.using(importing=True, timers=bool(timers))
 
     def causes(self, event: Record | int) -> list[Record]:
         """The chain of events that led to this one, or to the one at a position, first first."""
-        return self._parts.causes.causes(event)
+        return self._causes.causes(event)
 
     def consequences(self, event: Record | int) -> list[Record]:
         """Every event that this one led to, however indirectly, in log order."""
-        return self._parts.causes.consequences(event)
+        return self._causes.consequences(event)
 
     def listen(self, listener: Listener, *types: type[Aggregate]) -> Callable[[], None]:
         """Call `listener(aggregate, record)` after this engine's commits. Returns what stops it."""
-        registry = self._parts.registry
+        registry = self._types
         own = {name for name in registry.by_name if not name.startswith(RESERVED)}
         names = {registry[cls].name for cls in types} or own
-        return self._parts.transactions.listeners.add(listener, names)
+        return self._transactions.listeners.add(listener, names)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
         """The rows of one of this engine's projections."""
         name = getattr(projection, "name", projection)
-        if name not in self._parts.projections:
-            raise unknown("projection", name, self._parts.projections)
-        return Projected(self._parts.projections[name], self._parts.ambient)
+        if name not in self._projections:
+            raise unknown("projection", name, self._projections)
+        return Projected(self._projections[name], self._ambient)
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> Subscription[Record]:
         """The events of `types`, or of all, past a position and as they come, in this scope."""
-        return self._parts.reader.subscribe(types, after)
+        return self._history.subscribe(types, after)
 
     def work(self) -> list[Exception]:
         """Do whatever a worker would do now. Returns the errors that stopped a job."""
-        return self._parts.worker.drain()
+        return self._worker.drain()
 
     def start_worker(self) -> WorkerThread:
         """Run the worker on a thread, until its `stop` or this engine's `close`."""
-        return WorkerThread(self._parts.worker, self._parts.store.watch())
+        return self._worker.start_thread()
 
     def rebuild(
         self,
@@ -329,41 +403,33 @@ class Engine:
         Those import the engine's classes, or the `module:attribute` in `app`. `progress` is
         called with a name, the events done and the total. Returns the names.
         """
-        parts = self._parts
-        url, declared = parts.store.url, parts.registry.declared
-        opener = partial(open_app, Engine, app or declared, url)
-        chosen = rebuilding.checked_targets(parts, names, workers, executor)
-        names = tuple(target.name for target in chosen)
-        with rebuilds.recorded(parts, self.runs, names, progress) as report:
-            rebuilding.rebuild(parts, chosen, workers, executor, opener, report)
-        return list(names)
+        opener = partial(open_app, Engine, app or self._types.declared, self._store.url)
+        return self._rebuilder.rebuild(names, workers, executor, opener, progress)
 
     def export(self, file: IO[bytes], *, secrets: bool = False) -> None:
         """Write the store, or inside a scope its tenant, as of one moment."""
-        backups.export(self._parts, self._value_writer.blobs, file, secrets)
+        self._backups.export(file, secrets)
 
-    def restore(self, file: IO[bytes]) -> backups.Restored:
+    def restore(self, file: IO[bytes]) -> Restored:
         """Fill this empty store from a seekable export, whole or not at all."""
-        return backups.restore(self._parts, self._value_writer.blobs, file)
+        return self._backups.restore(file)
 
     def status(self) -> Status:
         """The log's position, what is due for a rebuild, and how each projection stands."""
-        return status(self._parts)
+        return status(self._store, self._types, self._lookups, self._projections.values())
 
-    def check(self) -> checking.Check:
+    def check(self) -> Check:
         """Whether this code can read every stored event, and what is due for a rebuild."""
-        return checking.check(self._parts, self._definitions)
+        return check(self._store, self._core, self._definitions, self.status())
 
     def verify(self, *, limit: int | None = None) -> list[Difference]:
         """Replay the whole log, and return what is stored otherwise. Empty means all is well."""
-        parts = self._parts
-        found = verify(parts.store, parts.registry.by_name, list(parts.projections.values()))
+        found = verify(self._store, self._types.by_name, list(self._projections.values()))
         with closing(found):
             return list(islice(found, limit))
 
 
-def parts_of(engine: Engine) -> Parts:
-    """The parts of an engine that was given to the console, the tools or the telemetry."""
+def require_engine(engine: object) -> None:
+    """Refuse anything else where an adapter takes an engine."""
     if not isinstance(engine, Engine):
         raise DefinitionError(f"this takes an Engine, or an AsyncEngine's .sync, not {engine!r}")
-    return engine._parts

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
+from pydantic import ValidationError
+
 from erstwhile.domain.redaction import redacted
 
 
@@ -180,6 +182,18 @@ def described(error: BaseException | str) -> str:
     name = "" if type(error) in (ErstwhileError, str) else f"{type(error).__name__}: "
     text = " ".join(redacted(f"{name}{error}"[:8000])[:2000].replace("\0", " ").split())
     return text.encode(errors="backslashreplace").decode()
+
+
+def why(error: ValueError) -> str:
+    """A pydantic error on one line."""
+    if isinstance(error, ValidationError):
+        return "; ".join(
+            f"{'.'.join(map(str, item['loc']))}: {item['msg']}".removeprefix(": ")
+            for item in error.errors()[:5]
+        )
+    if "invalid utf-8" in str(error):
+        return f"{error}; a nested model needs ser_json_bytes and val_json_bytes set to 'base64'"
+    return str(error)
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InvalidInput:

@@ -1,9 +1,9 @@
 """A webhook subscription. Its secret is kept outside the log."""
 
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.transition import Transition
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import Transition
 
 
 class Subscribed(Event):

@@ -14,7 +14,7 @@ from secrets import token_bytes
 from urllib.parse import SplitResult, urlsplit
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.text import checked
+from erstwhile.domain.model.text import checked
 
 Networks = Sequence[IPv4Network | IPv6Network]
 _PREFIX = "whsec_"

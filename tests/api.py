@@ -14,32 +14,32 @@ from tests.support.processes import ROOT
 PAGE = ROOT / "docs/api.md"
 MODULES = ["", ".snapshots", ".testing", ".tools", ".otel", ".console", ".following"]
 HANDED_OUT = {
-    "services.memberships": "Memberships Grant",
-    "services.team": "Team Issued",
+    "memberships.memberships": "Memberships Grant",
+    "memberships.team": "Team Issued",
     "domain.memberships.membership": "Membership",
     "domain.memberships.invitation": "Invitation",
     "domain.memberships.target": "Target",
-    "services.values.fields": "Fields FieldChange",
-    "services.values.exchange": "Imported",
-    "services.values.batches": "Misfit",
-    "projections.time_in_state": "Stay",
+    "values.fields": "Fields FieldChange",
+    "values.exchange": "Imported",
+    "values.batches": "Misfit",
+    "projections.read_models.time_in_state": "Stay",
     "domain.values.field": "Field",
-    "services.values.values": "Values Written ValueChange",
-    "services.cards.cards": "Cards PastAct PastAction",
-    "services.cards.act": "Act",
+    "values.values": "Values Written ValueChange",
+    "cards.cards": "Cards PastAct PastAction",
+    "cards.act": "Act",
     "domain.cards.draft": "Draft",
-    "services.runs.runs": "Runs Work Freshness Reconciled",
-    "services.outbox": "Outbox DeadLetter",
-    "services.webhooks": "Webhooks Signing Attempt Webhook",
-    "core.projected": "Projected Item",
-    "infrastructure.watching": "Subscription",
-    "core.worker": "WorkerThread",
-    "core.status": "Status OutboxStatus ProjectionStatus",
-    "services.checking": "Check",
-    "services.backups": "Restored",
-    "projections.verify": "Difference",
-    "domain.changes": "Change",
-    "domain.checks": "GuardResult",
+    "runs.runs": "Runs Work Freshness Reconciled",
+    "worker.dead_letters": "Outbox DeadLetter",
+    "webhooks.webhooks": "Webhooks Signing Attempt Webhook",
+    "reading.projected": "Projected Item",
+    "infrastructure.store.watching": "Subscription",
+    "worker.worker": "WorkerThread",
+    "operations.status": "Status OutboxStatus ProjectionStatus",
+    "operations.checking": "Check",
+    "operations.backups": "Restored",
+    "projections.rebuild.verify": "Difference",
+    "domain.model.changes": "Change",
+    "domain.model.checks": "GuardResult",
 }
 # What the engine's own parts use, on classes whose other members are public.
 INTERNAL = {"Lifecycle", "Transition", "Retries", "Target", "Invitation", "Filter", "AsyncEngine"}
@@ -119,7 +119,7 @@ def page():
     parts = [INTRO.strip()]
     for suffix in MODULES:
         module = import_module(
-            "erstwhile.domain.snapshots" if "snap" in suffix else f"erstwhile{suffix}"
+            "erstwhile.domain.model.snapshots" if "snap" in suffix else f"erstwhile{suffix}"
         )
         things = {name: getattr(module, name) for name in module.__all__}
         classes = [thing for thing in things.values() if inspect.isclass(thing)]

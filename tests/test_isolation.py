@@ -25,7 +25,7 @@ from erstwhile import (
     Upload,
     current,
 )
-from erstwhile.core.projected import Projected
+from erstwhile.reading.projected import Projected
 from tests.support.models import (
     Addressed,
     Drafted,

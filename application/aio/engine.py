@@ -12,13 +12,13 @@ from erstwhile.aio import services
 from erstwhile.aio.bridge import Bridge
 from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
 from erstwhile.aio.mirror import Mirror, plain, threaded
-from erstwhile.core.ambient import ActorResolver, Clock, ScopeResolver
-from erstwhile.core.registry import Declared
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.retries import Retries
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.retries import Retries
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.blobs import BlobStore
-from erstwhile.projections.projection import Projection, R
+from erstwhile.infrastructure.store.blobs import BlobStore
+from erstwhile.projections.read_models.projection import Projection, R
+from erstwhile.runtime.ambient import ActorResolver, Clock, ScopeResolver
+from erstwhile.runtime.registry import Declared
 
 
 class AsyncEngine(Mirror[Engine]):

@@ -9,15 +9,15 @@ from typing import Any, Self
 
 from erstwhile.aio.bridge import Bridge
 from erstwhile.aio.mirror import Mirror, threaded
-from erstwhile.core.projected import Item, Projected
-from erstwhile.core.worker import WorkerThread
-from erstwhile.domain.actors import Actor
-from erstwhile.domain.aggregate import A
-from erstwhile.domain.events import Event, Record
-from erstwhile.domain.filters import Where
-from erstwhile.domain.running import Transaction
-from erstwhile.infrastructure.watching import Subscription
-from erstwhile.projections.projection import R
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.running import Transaction
+from erstwhile.infrastructure.store.watching import Subscription
+from erstwhile.projections.read_models.projection import R
+from erstwhile.reading.projected import Item, Projected
+from erstwhile.worker.worker import WorkerThread
 
 _POLL = 0.05
 

@@ -6,19 +6,19 @@ from contextlib import asynccontextmanager
 from pydantic import BaseModel
 
 from erstwhile.aio.mirror import Mirror, plain, threaded
-from erstwhile.domain.actors import Actor
-from erstwhile.domain.aggregate import Aggregate
+from erstwhile.cards.cards import Cards
 from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.runs.run import Run
-from erstwhile.services.cards.cards import Cards
-from erstwhile.services.memberships import Memberships
-from erstwhile.services.outbox import Outbox
-from erstwhile.services.runs.runs import Runs
-from erstwhile.services.runs.work import Work
-from erstwhile.services.team import Team
-from erstwhile.services.values.fields import Fields
-from erstwhile.services.values.values import Values
-from erstwhile.services.webhooks import Webhooks
+from erstwhile.memberships.memberships import Memberships
+from erstwhile.memberships.team import Team
+from erstwhile.runs.runs import Runs
+from erstwhile.runs.work import Work
+from erstwhile.values.fields import Fields
+from erstwhile.values.values import Values
+from erstwhile.webhooks.webhooks import Webhooks
+from erstwhile.worker.dead_letters import Outbox
 
 
 class AsyncTeam(Mirror[Team]):

@@ -24,7 +24,7 @@ from erstwhile.cli import (
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES, command
 from erstwhile.cli.output import LogHandler, note
 from erstwhile.domain.errors import ErstwhileError
-from erstwhile.infrastructure.urls import hide_passwords
+from erstwhile.infrastructure.store.urls import hide_passwords
 
 app = typer.Typer(
     help="Read and run an Erstwhile store.", add_completion=False, pretty_exceptions_enable=False

@@ -14,7 +14,7 @@ from typer import Argument, Option
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import note, print_json, say
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure import archive
+from erstwhile.infrastructure.files import exports
 
 
 def export(
@@ -57,7 +57,7 @@ def restore(
         if file == "-" or not source.seekable():
             piped, source = source, stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(piped, source)
-        archive.check(source)  # Before a store is created for it.
+        exports.check(source)  # Before a store is created for it.
         done = stack.enter_context(shared.engine(create=True)).restore(source)
     if done.unknown:
         note(f"note: run `erstwhile rebuild --app ...` for these types: {', '.join(done.unknown)}")

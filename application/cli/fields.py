@@ -12,8 +12,8 @@ from erstwhile.cli.output import print_json, print_rows, say
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.catalogue import OnDelete
 from erstwhile.domain.values.field import Field
-from erstwhile.services.values.editing import SETTINGS
-from erstwhile.services.values.exchange import OnConflict
+from erstwhile.values.editing import SETTINGS
+from erstwhile.values.exchange import OnConflict
 
 
 def _view(field: Field) -> dict[str, Any]:

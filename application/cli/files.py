@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, closing
-from functools import partial
 from typing import Annotated, Literal
 
 from typer import Argument, Option
@@ -11,12 +10,12 @@ from erstwhile.cli.options import Shared, TypeName
 from erstwhile.cli.output import bars, note, print_json, say
 from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.importing.events import Activities, Declared, Source
-from erstwhile.importing.faults import Fault
-from erstwhile.importing.logs import Columns, LogImport, read_log
-from erstwhile.importing.values import ValueImport
-from erstwhile.infrastructure.tables import Table, open_table
-from erstwhile.infrastructure.tables.formats import Formats
+from erstwhile.engine import Engine
+from erstwhile.infrastructure.files import Table, open_table
+from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.operations.importing.events import Activities, Declared, Source
+from erstwhile.operations.importing.faults import Fault
+from erstwhile.operations.importing.logs import Columns, LogImport, read_log
 
 _FORM = "How the file is written"
 File = Annotated[str, Argument(metavar="FILE", help="CSV, TSV, JSON Lines or xlsx; - for stdin.")]
@@ -74,21 +73,20 @@ def import_log(
             )
             unread: list[Fault] = []
             spool = stack.enter_context(closing(read_log(table, columns, source, unread)))
-            job = partial(
-                LogImport,
-                spool=spool,
-                source=source,
-                time_column=time,
-                timers=timers,
-                as_system=as_system,
-            )
-            faults = sorted(unread + job(engine._parts, cls).check())
+
+            def job(engine: Engine) -> LogImport:
+                cls = shared.type(engine, type)
+                return engine._imports.of_log(
+                    cls, spool, source, time_column=time, timers=timers, as_system=as_system
+                )
+
+            faults = sorted(unread + job(engine).check())
         if dry_run:
             return _report(shared, spool.events + len(unread), faults)
         _refuse(iter(faults), "--dry-run lists them all")
         _notes(table, source.unused)
         with shared.engine(create=True) as engine, bars(hidden=shared.json) as progress:
-            added = job(engine._parts, shared.type(engine, type)).run(progress)
+            added = job(engine).run(progress)
     noun = "case" if cls is Case else "record"
     if shared.json:
         print_json({"events": spool.events, f"{noun}s": spool.records, "added": added})
@@ -130,13 +128,13 @@ def import_values(
     skipped: list[Fault] = []
     with _open(file, [*filter(None, [id]), *wanted], encoding, delimiter, sheet) as table:
         with shared.engine(or_empty=True) as engine:
-            job = ValueImport(engine, shared.type(engine, type), table, id, wanted, formats)
+            job = engine._imports.of_values(shared.type(engine, type), table, id, wanted, formats)
             rows = sum(1 for _ in table.rows())
             if dry_run:
                 return _report(shared, rows, list(job.check()))
             if not skip_invalid:
                 _refuse(job.check(), "--dry-run lists them all, and --skip-invalid leaves them out")
-            if id is None and engine._parts.reader.find(Case, "1"):
+            if id is None and engine._browser.exists(Case, "1"):
                 note("note: without --id rows are numbered from 1, so they update existing cases")
         _notes(table, job.unused)
         with (
@@ -144,7 +142,7 @@ def import_values(
             engine.context(actor=actor),
             bars(hidden=shared.json) as bar,
         ):
-            job = ValueImport(engine, shared.type(engine, type), table, id, wanted, formats)
+            job = engine._imports.of_values(shared.type(engine, type), table, id, wanted, formats)
             done = job.run(
                 lambda n: bar("importing", n, rows),
                 skipped.append if shared.json else lambda f: say(str(f)),

@@ -6,10 +6,10 @@ from typer import Argument, Option
 
 from erstwhile.cli.options import Id, Shared, TypeName
 from erstwhile.cli.output import note, print_json, print_table, say
-from erstwhile.domain.actors import SYSTEM, Actor
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.typed import require_fireable, typed_event
-from erstwhile.views import explanation_view, record_view
+from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.parsing import require_fireable, typed_event
+from erstwhile.presenting.views import explanation_view, record_view
 
 Who = Annotated[str | None, Option(help="Who is acting.")]
 AsSystem = Annotated[bool, Option("--as-system", help="Act as SYSTEM, which needs no role.")]

@@ -8,7 +8,7 @@ from erstwhile.cli.options import At, Id, Shared, TypeName
 from erstwhile.cli.output import print_rows
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.engine import Engine
-from erstwhile.services.team import Team
+from erstwhile.memberships.team import Team
 
 OfType = Annotated[
     str | None, Argument(metavar="[TYPE]", help="With none, the tenant or workspace.")

@@ -11,8 +11,7 @@ from typer import Argument, Option
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import bars, note, print_json, print_table, say, when
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure import log
-from erstwhile.infrastructure.urls import is_postgres
+from erstwhile.infrastructure.store.urls import is_postgres
 
 
 def rebuild(
@@ -38,8 +37,7 @@ def rebuild(
             app=shared.app,
             progress=stack.enter_context(bars(hidden=shared.json)),
         )
-        parts = engine._parts
-        if others := sorted(set(log.types(parts.store)) - set(parts.registry.by_name)):
+        if others := engine._browser.unknown_types():
             note(f"note: left as they were, since --app does not have them: {', '.join(others)}")
     print_json({"rebuilt": done}) if shared.json else say(f"rebuilt {', '.join(done)}")
 
@@ -72,11 +70,11 @@ def worker(
             if shared.json:
                 print_json({"errors": list(map(str, errors))})
             return 1 if errors else 0
-        watch = engine._parts.store.watch()
+        watch = engine._worker.watch()
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: watch.stopped.set())
-        note(f"working on {engine._parts.store.label}")
-        engine._parts.worker.run(watch)
+        note(f"working on {engine._browser.label}")
+        engine._worker.run(watch)
     return 0
 
 

@@ -12,16 +12,16 @@ from zoneinfo import ZoneInfo
 import typer
 from typer import Option
 
-from erstwhile.core.apps import open_app
-from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.opening import open_store
-from erstwhile.infrastructure.sqlite import MEMORY
-from erstwhile.infrastructure.store import NoStore
-from erstwhile.projections.time_in_state import TimeInState
-from erstwhile.typed import typed_time
+from erstwhile.infrastructure.store.base import NoStore
+from erstwhile.infrastructure.store.opening import open_store
+from erstwhile.infrastructure.store.sqlite.store import MEMORY
+from erstwhile.operations.apps import open_app
+from erstwhile.parsing import typed_time
+from erstwhile.projections.read_models.time_in_state import TimeInState
 
 SHARED_VALUES = {"--db", "--app", "--tenant", "--workspace", "--tz"}
 SHARED_FLAGS = {"--json", "--all-tenants"}
@@ -84,7 +84,7 @@ class Shared:
     def type(self, engine: Engine, name: str) -> type[Aggregate]:
         """The class stored as `name`."""
         try:
-            cls: type[Aggregate] = engine._parts.registry.named(name).cls
+            cls: type[Aggregate] = engine._types.named(name).cls
         except InvalidInput as error:
             hint = "" if self.app else "; name your own types with --app module:attribute"
             raise InvalidInput(f"{error}{hint}") from None

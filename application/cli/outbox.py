@@ -6,7 +6,6 @@ from typer import Argument
 
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import print_json, print_table, say
-from erstwhile.infrastructure.outbox import LOCK
 
 Ids = Annotated[list[str], Argument(metavar="ID...", help="Delivery ids, from `list`.")]
 
@@ -34,7 +33,6 @@ def discard(shared: Shared, ids: Ids) -> None:
 
 
 def _each(shared: Shared, ids: list[str], action: str, done: str) -> None:
-    with shared.engine() as engine, engine._parts.store.locked(LOCK):
-        for id in ids:
-            getattr(engine.outbox, action)(id)
+    with shared.engine() as engine:
+        engine.outbox._all_or_none(getattr(engine.outbox, action), ids)
     print_json({done: ids}) if shared.json else say(f"{done} {len(ids)}")

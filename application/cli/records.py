@@ -9,13 +9,12 @@ from typer import Option
 from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName
 from erstwhile.cli.output import print_json, print_table, safe, say, when
 from erstwhile.cli.spreadsheets import print_csv, spread
-from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards.card import Card
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.event_view import event_view
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.schema import DERIVED
-from erstwhile.services.event_view import event_view
-from erstwhile.typed import typed_duration, typed_filter
-from erstwhile.views import flattened, last_position_of, record_view, record_views
+from erstwhile.parsing import typed_duration, typed_filter
+from erstwhile.presenting.views import flattened, last_position_of, record_view, record_views
 
 _PAGE = 1000
 Csv = Annotated[bool, Option("--csv", help="Print CSV that is safe to open in a spreadsheet.")]
@@ -100,7 +99,7 @@ def list_records(
         "where": list(map(typed_filter, where or ())) or None,
         "order_by": order,
     }
-    with shared.engine() as engine, engine._parts.store.consistent(*DERIVED):
+    with shared.engine() as engine, engine._browser.at_one_moment():
         pages = _pages(engine, shared.type(engine, type), query | moment, limit)
         found = (view for page in pages for view in record_views(engine, page, **moment))
         if csv:
@@ -139,7 +138,7 @@ def _id(
     position: int | None = None,
 ) -> str:
     """A card is asked for by its name, or else by its id."""
-    if cls is not Card or engine._parts.reader.find(Card, id):
+    if cls is not Card or engine._browser.exists(Card, id):
         return id
     if at is None and position is None:
         return engine.cards._latest(id).id

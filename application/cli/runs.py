@@ -6,7 +6,7 @@ from typer import Option
 
 from erstwhile.cli.options import Id, Limit, Shared
 from erstwhile.cli.output import print_json, print_rows, print_table
-from erstwhile.views import flattened, run_view
+from erstwhile.presenting.views import flattened, run_view
 
 _LISTED = ("id", "type", "status", "outcome", "display", "reason_code", "counts", "queued_at")
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from erstwhile.cli.output import safe
-from erstwhile.views import flattened
+from erstwhile.presenting.views import flattened
 
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 
 from typer import Option
 
-from erstwhile import graphs
 from erstwhile.cli.options import Shared, TypeName
 from erstwhile.cli.output import note, print_json
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.sqlite import MEMORY
+from erstwhile.infrastructure.store.sqlite.store import MEMORY
+from erstwhile.presenting import graphs
 
 
 def console(

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.scope import EVERYTHING, SHARED, Scope
+from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
 
 
 class _All(Enum):

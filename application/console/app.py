@@ -18,7 +18,7 @@ from erstwhile.console import lists, overview, record
 from erstwhile.console.access import Authorize, scope_of
 from erstwhile.console.visit import Page, Site, Visit
 from erstwhile.domain.errors import DefinitionError, ErstwhileError, NotFound, StoreError
-from erstwhile.domain.scope import Scope
+from erstwhile.domain.model.scope import Scope
 from erstwhile.engine import Engine
 
 _HEADERS = {
@@ -55,7 +55,7 @@ def console(engine: Engine, *, authorize: Authorize, zone: tzinfo = UTC) -> Star
 
     def render(page: Callable[[Visit], Page], request: Request, scope: Scope) -> Response:
         visit, status = Visit(site, dict(request.query_params), scope), 200
-        with engine._parts.ambient.detached(), engine._parts.ambient.using(scope=scope):
+        with site.browser.visiting(scope):
             try:
                 template, values = page(visit)
             except ErstwhileError as error:

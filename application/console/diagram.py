@@ -8,7 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from erstwhile.graphs import Edge, Graph
+from erstwhile.presenting.graphs import Edge, Graph
 
 WIDTH, _ROW, _GAP, _LANE, _LETTER = 230, 32, 46, 12, 6.6
 

@@ -3,13 +3,13 @@
 from functools import partial
 from typing import Any
 
-from erstwhile import graphs
 from erstwhile.console import diagram, overview
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.text import checked
-from erstwhile.typed import typed_filter
-from erstwhile.views import flattened, record_views
+from erstwhile.domain.model.text import checked
+from erstwhile.parsing import typed_filter
+from erstwhile.presenting import graphs
+from erstwhile.presenting.views import flattened, record_views
 
 _PAGE = 25
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import InvalidInput, UnreadableEvent
-from erstwhile.domain.times import from_micros
-from erstwhile.projections import browsing
-from erstwhile.typed import typed_duration
+from erstwhile.domain.model.times import from_micros
+from erstwhile.parsing import typed_duration
+from erstwhile.projections.queries.activity import Moves
 
 COLOURS = ["#4c8dd6", "#e0913a", "#46a982", "#cf6a8e", "#8f7ad6", "#b3a23a", "#8b95a3"]
 _POINTS, _LEFT, _WIDTH, _TOP, _HEIGHT = 60, 52, 580, 8, 150
@@ -17,13 +17,13 @@ _POINTS, _LEFT, _WIDTH, _TOP, _HEIGHT = 60, 52, 580, 8, 150
 
 def counts(visit: Visit, name: str) -> dict[str, int]:
     """A type's records by state, largest first."""
-    cls = visit.parts.registry.by_name[name].cls
+    cls = visit.registry.by_name[name].cls
     return visit.site.kept(("counts", name, visit.scope), partial(visit.engine.counts, cls))
 
 
-def moves(visit: Visit, name: str) -> dict[tuple[str, str], tuple[int, int, int]]:
+def moves(visit: Visit, name: str) -> dict[tuple[str, str], Moves]:
     """The moves between states that a type's records have made."""
-    query = partial(browsing.moves, visit.parts.store, name, visit.scopes[name])
+    query = partial(visit.browser.moves, name, visit.scopes[name])
     return visit.site.kept(("moves", name, visit.scope), query)
 
 
@@ -45,7 +45,7 @@ def overview(visit: Visit) -> Page:
         found, bands, cls = (
             counts(visit, name),
             _bands(visit, name),
-            visit.parts.registry.by_name[name].cls,
+            visit.registry.by_name[name].cls,
         )
         colours = {state: COLOURS[bands.index(state) if state in bands else -1] for state in found}
         summaries.append({"name": name, "counts": found, "colours": colours})
@@ -65,7 +65,7 @@ def overview(visit: Visit) -> Page:
         "lines": visit.events(10)[0],
         "stuck": sorted(stuck, key=lambda item: item[0])[:8],
         "longer": longer,
-        "now": visit.parts.now(),
+        "now": visit.browser.now(),
         "projections": None,
         "letters": [
             letter
@@ -76,19 +76,18 @@ def overview(visit: Visit) -> Page:
     }
     # Lag is counted over every tenant.
     if visit.scope.everything:
-        values["projections"] = [live.status() for live in visit.parts.projections.values()]
+        values["projections"] = visit.browser.projections()
     return "overview.html", values
 
 
 def chart(visit: Visit) -> Page:
     """Records by state over time, as stacked bands."""
     codec = visit.codec()
-    name, scope = codec.name, visit.parts.ambient.over(codec.cls, query=True)
+    name, scope = codec.name, visit.scope.over(codec.cls, query=True)
     made, bands = moves(visit, name).values(), _bands(visit, name)
     start, end = min((m[1] for m in made), default=0), max((m[2] for m in made), default=0)
     query = partial(
-        browsing.series,
-        visit.parts.store,
+        visit.browser.series,
         name,
         scope,
         start,

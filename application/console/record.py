@@ -1,18 +1,17 @@
 """The page of one record, at any version."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 from erstwhile.console.visit import Line, Page, Visit, line
-from erstwhile.domain.actors import SYSTEM, Actor
-from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.checks import Explanation
-from erstwhile.domain.errors import DefinitionError, NotFound, StoreError, described
-from erstwhile.domain.events import Event, Record
+from erstwhile.domain.errors import DefinitionError, StoreError, described
+from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.checks import Explanation
+from erstwhile.domain.model.events import Event, Record
 from erstwhile.engine import Engine
-from erstwhile.views import flattened, last_position_of, record_view
+from erstwhile.presenting.views import flattened, last_position_of, record_view
 
 _WINDOW = 40
 
@@ -22,7 +21,7 @@ def record(visit: Visit) -> Page:
     engine, codec, id = visit.engine, visit.codec(), visit.query.get("id", "")
     cls, at = codec.cls, visit.time("at")
     with visit.in_tenant():
-        if cls is Card and not visit.parts.reader.find(Card, id):
+        if cls is Card and not visit.browser.exists(Card, id):
             id = engine.cards.get(id).id
         newest = engine.get(cls, id)
         version = visit.number("version")
@@ -49,7 +48,7 @@ def record(visit: Visit) -> Page:
                 (k, v, before.get(k), before.get(k, ...) != v) for k, v in _fields(shown).items()
             ],
             "timeline": [
-                (news, _cause(visit, each))
+                (news, visit.browser.cause_of(each))
                 for each, news in zip(history, _news(history), strict=True)
             ],
             "snapshots": {snapshot.version: snapshot for snapshot in engine.snapshots(cls, id)},
@@ -92,10 +91,3 @@ def _news(history: list[Record]) -> Iterator[Line]:
 def _fields(aggregate: Aggregate) -> dict[str, Any]:
     data = flattened(record_view(aggregate)["data"])
     return {"state": aggregate.state} | {k: v for k, v in data.items() if k != "token_hash"}
-
-
-def _cause(visit: Visit, record: Record) -> Record | None:
-    causes = visit.parts.causes
-    with suppress(NotFound):
-        return causes.records([causes.row(record.cause)])[0] if record.cause else None
-    return None

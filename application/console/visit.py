@@ -9,19 +9,17 @@ from urllib.parse import urlencode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from erstwhile.core.registry import RESERVED
-from erstwhile.domain.actors import kind_of
 from erstwhile.domain.cases import ActivityRecorded
-from erstwhile.domain.errors import InvalidInput, ScopeRequired, UnreadableEvent
-from erstwhile.domain.events import Record
-from erstwhile.domain.scope import Scope
-from erstwhile.domain.text import checked
-from erstwhile.engine import Engine, parts_of
-from erstwhile.infrastructure import log
-from erstwhile.infrastructure.codec import Codec
-from erstwhile.projections import browsing
-from erstwhile.typed import typed_time
-from erstwhile.views import flattened
+from erstwhile.domain.errors import InvalidInput, ScopeRequired
+from erstwhile.domain.model.actors import kind_of
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.text import checked
+from erstwhile.engine import Engine, require_engine
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.parsing import typed_time
+from erstwhile.presenting.views import flattened
+from erstwhile.runtime.registry import RESERVED
 
 T = TypeVar("T")
 Page = tuple[str, dict[str, Any]]
@@ -49,7 +47,9 @@ class Site:
     """What requests share."""
 
     def __init__(self, engine: Engine, zone: tzinfo) -> None:
-        self.engine, self.parts, self.zone = engine, parts_of(engine), zone
+        require_engine(engine)
+        self.engine, self.zone = engine, zone
+        self.browser, self.registry = engine._browser, engine._types
         self.templates = Environment(
             loader=PackageLoader(__package__),
             autoescape=True,
@@ -115,15 +115,11 @@ class Visit:
     """`scopes` has each type that the visitor may see, with the scope that applies to it."""
 
     def __init__(self, site: Site, query: dict[str, str], scope: Scope) -> None:
-        self.site, self.engine, self.parts, self.scope = (
-            site,
-            site.engine,
-            site.parts,
-            scope,
-        )
+        self.site, self.engine, self.scope = site, site.engine, scope
+        self.browser, self.registry = site.browser, site.registry
         self.query = {name: value for name, value in query.items() if value}
         self.scopes: dict[str, Scope] = {}
-        for name, codec in self.parts.registry.by_name.items():
+        for name, codec in self.registry.by_name.items():
             with suppress(ScopeRequired):
                 self.scopes[name] = scope.over(codec.cls, query=True)
 
@@ -133,13 +129,11 @@ class Visit:
         return [n for n in self.scopes if n in used or not (n.startswith(RESERVED) or n == "case")]
 
     def _has_records(self, name: str) -> bool:
-        return name in self.scopes and browsing.has_records(
-            self.parts.store, name, self.scopes[name]
-        )
+        return name in self.scopes and self.browser.has_records(name, self.scopes[name])
 
     def codec(self) -> Codec[Any]:
         """The type that the request names."""
-        return self.parts.registry.named(self.query.get("type", ""))
+        return self.registry.named(self.query.get("type", ""))
 
     def number(self, name: str) -> int | None:
         """A parameter that is a whole number."""
@@ -156,7 +150,7 @@ class Visit:
     def in_tenant(self) -> Iterator[None]:
         """The scope for one record. Only a visitor who may see every tenant chooses it."""
         tenant = self.query.get("tenant") if self.scope.everything else None
-        with self.parts.ambient.using(scope=Scope.of(tenant) if tenant else self.scope):
+        with self.browser.within(Scope.of(tenant) if tenant else self.scope):
             yield
 
     def events(self, limit: int, type: str | None = None) -> tuple[list[Line], int]:
@@ -166,13 +160,13 @@ class Visit:
         event, actor = (
             self.query.get(name) and checked(name, self.query[name]) for name in ("event", "actor")
         )
-        rows, reached = browsing.latest(self.parts.store, scopes, before, limit, event, actor)
-        lines = []
-        for row in rows:
-            try:
-                lines.append(line(log.record(self.parts.registry.by_name[row[4]], row)))
-            except UnreadableEvent as error:
-                lines.append(Line(row[0], None, {"problem": str(error)}))
+        found, reached = self.browser.latest(scopes, before, limit, event, actor)
+        lines = [
+            line(each)
+            if isinstance(each, Record)
+            else Line(each.position, None, {"problem": each.problem})
+            for each in found
+        ]
         return lines, reached
 
     def link(self, page: str, **params: Any) -> str:
@@ -191,7 +185,7 @@ class Visit:
         return f"{page}?{query}" if query else page
 
     def _is_short(self, type: str) -> bool:
-        return type.removeprefix(RESERVED) not in self.parts.registry.by_name
+        return type.removeprefix(RESERVED) not in self.registry.by_name
 
     def render(self, template: str, values: dict[str, Any]) -> str:
         """A page."""

@@ -2,10 +2,10 @@
 
 from datetime import timedelta
 
-from erstwhile.core.ambient import Clock
 from erstwhile.demo.billing import Invoice
 from erstwhile.engine import Engine
-from erstwhile.projections.time_in_state import TimeInState
+from erstwhile.projections.read_models.time_in_state import TimeInState
+from erstwhile.runtime.ambient import Clock
 
 
 def app(url: str, clock: Clock | None = None) -> Engine:

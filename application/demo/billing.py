@@ -2,11 +2,11 @@
 
 from decimal import Decimal
 
-from erstwhile.domain import snapshots
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.transition import Transition
+from erstwhile.domain.model import snapshots
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import Transition
 
 
 class Drafted(Event):

@@ -6,10 +6,10 @@ from decimal import Decimal
 
 from erstwhile.demo import app
 from erstwhile.demo.billing import Drafted, Invoice, LineAdded, Paid, Sent, Voided
-from erstwhile.domain.actors import SYSTEM
 from erstwhile.domain.errors import Refused
-from erstwhile.domain.events import Event
-from erstwhile.domain.filters import F
+from erstwhile.domain.model.actors import SYSTEM
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.filters import F
 from erstwhile.engine import Engine
 
 
@@ -129,7 +129,7 @@ def cards(engine: Engine) -> Iterator[str]:
 def runs(engine: Engine) -> Iterator[str]:
     """Ends a run that no worker ever took up."""
     yield "Background work that always ends"
-    with app(engine._parts.store.url, clock=lambda: day(29)) as yesterday:
+    with app(engine._browser.url, clock=lambda: day(29)) as yesterday:
         yesterday.runs.queue("bank-sync", identity={"account": 1})
     with engine.runs.working(engine.runs.queue("bank-sync", identity={"account": 2}).id) as work:
         work.progress(processed=40, total=40)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Generic, NoReturn
 
-from erstwhile.domain import checks
-from erstwhile.domain.actors import SYSTEM, Actor
-from erstwhile.domain.aggregate import A, Aggregate
 from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, Refused
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import lookup_key
-from erstwhile.domain.running import RUNNING
-from erstwhile.infrastructure.codec import Codec
+from erstwhile.domain.model import checks
+from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import lookup_key
+from erstwhile.domain.model.running import RUNNING
+from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.testing.clock import Clock
 
 __tracebackhide__ = True  # pytest then shows the caller's line

@@ -4,11 +4,11 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from erstwhile.domain.aggregate import Aggregate
 from erstwhile.domain.cards import names
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.transition import Transition
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import Transition
 
 DEFAULT_TYPE = "Basic"
 FIELDS = ("name", "type", "content")

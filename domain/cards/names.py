@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import lru_cache
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.domain.text import checked
+from erstwhile.domain.model.text import checked
 
 MAX_LENGTH = 255
 _LINK = re.compile(

@@ -4,11 +4,11 @@ from typing import Any
 
 from pydantic import Field
 
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.transition import ANY, Transition
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import ANY, Transition
 
 
 class Joined(Event):

@@ -3,10 +3,10 @@
 from hashlib import blake2b
 from typing import NamedTuple
 
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.transition import Transition
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import Transition
 
 
 class Target(NamedTuple):

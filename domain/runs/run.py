@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.transition import ANY, Transition
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import ANY, Transition
 
 Outcome = Literal["succeeded", "partially_succeeded", "blocked", "failed", "cancelled"]
 Kind = Literal["stale_queued", "stale_running", "queue_failure_bridge", "adapter_sync"]

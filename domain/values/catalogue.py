@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.events import Event
-from erstwhile.domain.lifecycle import Lifecycle
-from erstwhile.domain.scope import Scope
-from erstwhile.domain.transition import Transition
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.transition import Transition
 
 OnDelete = Literal["destroy", "nullify", "restrict"]
 

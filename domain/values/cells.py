@@ -11,9 +11,9 @@ from decimal import Decimal
 from typing import Any
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.sortable import sortable
-from erstwhile.domain.text import Noted, checked, fitted
-from erstwhile.domain.times import from_micros, to_micros
+from erstwhile.domain.model.sortable import sortable
+from erstwhile.domain.model.text import Noted, checked, fitted
+from erstwhile.domain.model.times import from_micros, to_micros
 
 Atoms = list[str]
 Cells = Mapping[str, Any]

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import to_jsonable_python
 
-from erstwhile.domain.scope import Scope
+from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values import lists, objects, scalars, texts
 from erstwhile.domain.values.catalogue import Definition, OnDelete
 from erstwhile.domain.values.cells import Atoms, from_atoms, to_atoms

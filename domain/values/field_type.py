@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Protocol
 
 from pydantic import BaseModel, ConfigDict
 
-from erstwhile.domain.scope import Scope
+from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.cells import Cells
 
 EQUALITY = ("eq", "ne")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidValue
-from erstwhile.domain.filters import Condition, lacks
+from erstwhile.domain.model.filters import Condition, lacks
 from erstwhile.domain.values.cells import atom, folded, index_key
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.field_type import SEARCH

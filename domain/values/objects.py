@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 import filetype  # type: ignore[import-untyped]
 from pydantic import AliasChoices, Field, PositiveInt, field_validator
 
-from erstwhile.domain.aggregate import Aggregate
-from erstwhile.domain.limits import require_fits
-from erstwhile.domain.scope import Scope
-from erstwhile.domain.text import checked
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.limits import require_fits
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.values.cells import Cells, Opaque
 from erstwhile.domain.values.field_type import EQUALITY, FieldType, Place, on, require_within
 

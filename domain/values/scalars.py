@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AwareDatetime, Field, StringConstraints, TypeAdapter, model_validator
 
-from erstwhile.domain.sortable import sortable
-from erstwhile.domain.times import from_micros, to_micros
+from erstwhile.domain.model.sortable import sortable
+from erstwhile.domain.model.times import from_micros, to_micros
 from erstwhile.domain.values.cells import Cells
 from erstwhile.domain.values.field_type import ORDER, FieldType, on, require_ordered, require_within
 

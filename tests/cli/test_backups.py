@@ -27,7 +27,7 @@ def test_a_store_goes_to_the_other_database_and_back_unchanged(
 ):
     first, file = cli("export").out, tmp_path / "store.jsonl.gz"
     assert all(json.loads(line)["kind"] for line in first.splitlines())
-    source = engine._parts.store.url
+    source = engine._store.url
     for target in (new_url("postgres" if kind == "sqlite" else "sqlite"), new_url()):
         assert cli("export", file, "--db", source).status == 0
         assert (
@@ -94,7 +94,7 @@ def test_an_export_is_of_one_moment(engine, open_engine):
     class Interrupted(io.BytesIO):
         def write(self, line):
             if b'"position":1,' in line:
-                with everything.app(engine._parts.store.url) as other:
+                with everything.app(engine._store.url) as other:
                     other.work()
             return super().write(line)
 

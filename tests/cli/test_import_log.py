@@ -1,7 +1,7 @@
 import pytest
 
 from erstwhile import Case
-from erstwhile.importing import logs
+from erstwhile.operations.importing import logs
 
 HEADER = "Ticket;Step;When;Who;Note;Note\n"
 ROWS = [

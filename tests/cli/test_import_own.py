@@ -6,7 +6,7 @@ from decimal import Decimal as D
 import pytest
 
 from erstwhile import Case, InvalidValue, Lifecycle, Transition, current
-from erstwhile.importing import logs
+from erstwhile.operations.importing import logs
 from tests.support.models import Added, Box, Counter, Drafted, Invoice, Put
 
 LOG = """Invoice;Step;Date;Customer;AMOUNT;Colour

@@ -5,9 +5,10 @@ import pytest
 from starlette.applications import Starlette
 from starlette.testclient import TestClient
 
-from erstwhile import DefinitionError, Lifecycle, Transition, graphs
+from erstwhile import DefinitionError, Lifecycle, Transition
 from erstwhile.console import ALL_TENANTS, console
 from erstwhile.console.access import standalone
+from erstwhile.presenting import graphs
 from tests.console.conftest import HOSTILE
 from tests.support.models import Added, Counter, Drafted
 

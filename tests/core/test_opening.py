@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from erstwhile import Engine, InvalidInput, StoreError
-from erstwhile.infrastructure.urls import hide_passwords
+from erstwhile.infrastructure.store.urls import hide_passwords
 from tests.core.test_transactions import add_from_a_process
 from tests.support.processes import in_processes
 

@@ -4,8 +4,8 @@ from functools import singledispatchmethod
 import pytest
 
 from erstwhile import Aggregate, Lifecycle, Transition
-from erstwhile.domain.snapshots import Count, Every, Terminal, Time
-from erstwhile.infrastructure.codec import Codec
+from erstwhile.domain.model.snapshots import Count, Every, Terminal, Time
+from erstwhile.infrastructure.codec.codec import Codec
 from tests.support.models import Added, Counter, Paid, day
 
 APPLIED = []

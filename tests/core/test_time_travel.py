@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from erstwhile import ANY, Aggregate, Engine, Event, InvalidInput, Lifecycle, NotFound, Transition
-from erstwhile.domain.snapshots import Count, Every, Terminal, Time
+from erstwhile.domain.model.snapshots import Count, Every, Terminal, Time
 from tests.support.models import (
     Added,
     Counter,

@@ -90,7 +90,7 @@ def test_a_dead_letter_can_be_listed_retried_or_discarded(flaky, clock, cli, act
 
 
 def test_several_workers_deliver_each_entry_once_and_in_order(open_engine, monkeypatch):
-    monkeypatch.setattr("erstwhile.core.deliveries._MOST", 7)
+    monkeypatch.setattr("erstwhile.worker.deliveries._MOST", 7)
     seen = []
     cls = counter(deferred={"note": lambda counter, _: seen.append((counter.id, counter.total))})
     engines = [open_engine([cls]) for _ in range(3)]
@@ -160,7 +160,7 @@ def test_a_killed_writer_leaves_event_state_and_entry_or_none_of_them(open_engin
             writer.kill()
             acknowledged = int((first + writer.stdout.read()).split()[-1])
         # Under the log's lock, since the server may still be finishing the last commit.
-        with engine._parts.store.locked():
+        with engine._store.locked():
             stored = engine.find(Killed)[0].total
             assert acknowledged <= stored == engine.position() == engine.status().outbox.depth
     assert engine.verify() == []

@@ -75,7 +75,7 @@ def test_only_2xx_is_delivered_and_no_one_else_gets_it_again(engine, server, clo
 
 
 def test_an_answer_that_drips_is_cut_off(engine, server, monkeypatch):
-    monkeypatch.setattr("erstwhile.services.webhooks.TIMEOUT", 0.7)
+    monkeypatch.setattr("erstwhile.webhooks.webhooks.TIMEOUT", 0.7)
     hook = engine.webhooks.subscribe(f"{server.url}/slow", Counter)
     for id in "abc":
         engine.fire(Counter, id, Added())

@@ -18,7 +18,7 @@ from erstwhile import (
     ScopeRequired,
     TimeInState,
 )
-from erstwhile.domain.sortable import sortable
+from erstwhile.domain.model.sortable import sortable
 from tests.support.models import (
     T0,
     TYPES,
@@ -187,7 +187,7 @@ def test_a_failing_projection_stops_at_that_event_and_the_others_go_on(open_engi
 
 
 def test_each_event_counts_once_however_many_workers_run(open_engine, monkeypatch):
-    monkeypatch.setattr("erstwhile.infrastructure.log.BATCH", 5)
+    monkeypatch.setattr("erstwhile.infrastructure.store.log.BATCH", 5)
     engines = [open_engine([Counter, Trail]) for _ in range(3)]
     with engines[0].transaction():
         for _ in range(100):

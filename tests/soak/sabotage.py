@@ -1,17 +1,17 @@
 """Breaks the engine inside one process, to show that the soak notices."""
 
-from erstwhile.core.unit import Unit
+from erstwhile.writing import batching
 from tests.soak.app import Audit
 
 
 def remove_version_check():
     """For audits' commits only. Elsewhere the log's unique index would raise and give it away."""
-    checks = Unit.checks
+    checks = batching.checks_of
 
     def unchecked(unit):
         batch = checks(unit)
-        if any(step.key[0] == Audit.__stored_name__ for step in unit.steps):
-            batch.checks = []
+        if Audit.__stored_name__ in unit.types_written():
+            batch.versions = {}
         return batch
 
-    Unit.checks = unchecked
+    batching.checks_of = unchecked

@@ -1,7 +1,7 @@
 import pytest
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.tables import NumberColumn
+from erstwhile.infrastructure.files import NumberColumn
 
 
 def numbers(*values, **options):

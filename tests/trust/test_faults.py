@@ -10,7 +10,7 @@ import psycopg
 import pytest
 
 from erstwhile import Engine, LimitExceeded, OutcomeUnknown, StoreError, StoreUnavailable
-from erstwhile.domain import limits
+from erstwhile.domain.model import limits
 from tests.support.models import TYPES, Added, Box, Counter, Drafted, Order, Put, day
 from tests.support.postgres import Server, free_port, new_schema
 from tests.support.processes import eventually, in_processes, in_threads
@@ -140,7 +140,7 @@ def test_input_up_to_a_limit_is_kept_and_past_it_is_refused(engine, monkeypatch)
             engine.fire(Box, "a", Put(value=value))
         with pytest.raises(LimitExceeded):
             engine.fire(Box, "a", Put(), metadata={"x": value})
-    monkeypatch.setattr("erstwhile.core.unit.MAX_TRANSACTION_EVENTS", 3)
+    monkeypatch.setattr("erstwhile.runtime.unit_of_work.MAX_TRANSACTION_EVENTS", 3)
     with pytest.raises(LimitExceeded, match="batches"), engine.transaction():
         for _ in range(4):
             engine.fire(Counter, "a", Added())

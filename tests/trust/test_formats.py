@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from erstwhile import StoreError
-from erstwhile.infrastructure import migrations
+from erstwhile.infrastructure.store import migrations
 from tests.support import everything
 from tests.support.models import Added, Counter
 from tests.support.processes import ROOT, in_threads

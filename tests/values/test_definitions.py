@@ -4,7 +4,7 @@ import pytest
 
 from erstwhile import Conflict, F, FieldInUse, InvalidInput, InvalidValue, NotFound
 from erstwhile.domain.values.values import Values
-from erstwhile.services.values import batches
+from erstwhile.values import batches
 from tests.support.models import Drafted, Invoice, Order, day
 
 

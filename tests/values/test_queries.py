@@ -5,8 +5,8 @@ from decimal import Decimal as D
 import pytest
 
 from erstwhile import F, InvalidInput, LimitExceeded, RebuildRequired
-from erstwhile.domain.filters import MAX_DEPTH, Condition
-from erstwhile.projections import searching
+from erstwhile.domain.model.filters import MAX_DEPTH, Condition
+from erstwhile.projections.queries import custom_fields as searching
 from tests.support.models import Added, Counter, Invoice, day
 
 X = F("x")

@@ -1,0 +1,166 @@
+"""`Core`, on an engine's own parts. The interface documents each call."""
+
+from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, TypeVar
+
+from erstwhile.core.interface import OpenTransaction
+from erstwhile.domain.errors import Conflict
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.lifecycle import lookup_key
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.times import NOW, Moment, from_micros
+from erstwhile.infrastructure.store import outbox
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import Key
+from erstwhile.infrastructure.store.schema import DERIVED
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.reading.finder import Finder
+from erstwhile.reading.history import History
+from erstwhile.reading.reader import Reader
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.delivery import Handler
+from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
+from erstwhile.worker.deliveries import Deliveries
+from erstwhile.worker.worker import Worker
+from erstwhile.writing import rules
+from erstwhile.writing.transactions import Transactions
+from erstwhile.writing.writer import Writer
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class EngineCore:
+    """Each call goes to the part that does the work."""
+
+    types: Registry
+    ambient: Ambient
+    _store: Store
+    _lookups: Lookups
+    _reader: Reader
+    _history: History
+    _finder: Finder
+    _transactions: Transactions
+    _writer: Writer
+    _worker: Worker
+    _deliveries: Deliveries
+
+    def now(self) -> datetime:
+        return from_micros(self.ambient.now())
+
+    def fire(self, cls: type[A], id: str, event: Event, **options: Any) -> A:
+        return self._writer.fire(cls, id, event, **options)
+
+    def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
+        return self._transactions.atomically(work)
+
+    def require_role(
+        self, tenant: str, target: Target, roles: Collection[str], action: str
+    ) -> None:
+        actor = self.ambient.actor()
+        rules.require_role(self.types, self._unit(), tenant, target, actor, roles, action)
+
+    def grant_creator(self, cls: type[Aggregate], id: str, roles: tuple[str, ...]) -> None:
+        self._writer.grant_creator(cls, id, roles)
+
+    def get(self, cls: type[A], id: str, moment: Moment = NOW) -> A:
+        return self._reader.get(cls, id, moment)
+
+    def get_or_none(self, cls: type[A], id: str, moment: Moment = NOW) -> A | None:
+        return self._reader.get_or_none(cls, id, moment)
+
+    def get_many(self, cls: type[A], records: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
+        return self._reader.get_many(cls, records, moment)
+
+    def get_versions(
+        self, cls: type[A], wanted: Sequence[tuple[str, int]]
+    ) -> dict[tuple[str, int], A]:
+        return self._reader.get_versions(cls, wanted)
+
+    def scopes_of(
+        self,
+        cls: type[Aggregate],
+        ids: Sequence[str],
+        moment: Moment = NOW,
+        *,
+        required: bool = True,
+    ) -> dict[str, Scope]:
+        return self._reader.scopes_of(cls, ids, moment, required=required)
+
+    def history(self, cls: type[Aggregate], id: str, limit: int | None = None) -> list[Record]:
+        return self._history.of_record(cls, id, limit=limit)
+
+    def events_of_commit(self, cls: type[Aggregate], first: int) -> list[Record]:
+        return self._history.of_commit(cls, first)
+
+    def lookup(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
+        return self._finder.holders(cls, name, key, moment)
+
+    def lookup_for_commit(self, cls: type[A], name: str, key: str) -> list[A]:
+        unit, codec = self._unit(), self.types[cls]
+        tenant, key = Scope(self.ambient.over(cls).tenant), lookup_key(name, key)
+
+        def require_no_more() -> None:
+            for holder in self._lookups.holders(codec, tenant, name, key):
+                if not unit.has_read(holder):
+                    raise Conflict(codec.name, holder.id, expected=0, actual=1)
+
+        found = unit.holders(codec, tenant, name, key)
+        unit.with_commit(require_no_more)
+        return found
+
+    def find(
+        self,
+        cls: type[A],
+        *,
+        state: str | Sequence[str] | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+        descending: bool = False,
+    ) -> list[A]:
+        chosen = self._finder.selection(cls, NOW, state, after, limit)
+        return self._finder.find(cls, chosen._replace(descending=descending))
+
+    def find_keys(
+        self,
+        cls: type[Aggregate],
+        *,
+        id: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> list[Key]:
+        chosen = self._finder.selection(cls, after=after, limit=limit)
+        return self._finder.keys(cls, chosen._replace(id=id))
+
+    def at_one_moment(self) -> AbstractContextManager[None]:
+        return self._store.consistent(*DERIVED)
+
+    def listen(
+        self, cls: type[Aggregate], listener: Callable[[Any, Record], object]
+    ) -> Callable[[], None]:
+        return self._transactions.listeners.add(listener, {self.types[cls].name})
+
+    def add_job(self, name: str, job: Callable[[int], bool], pause: float = 0) -> None:
+        self._worker.add(name, job, pause)
+
+    def add_handler(self, kind: str, handler: Handler) -> None:
+        self._deliveries.handlers[kind] = handler
+
+    def release(self, due: Sequence[Deferred], cancelled: Sequence[Deferred]) -> None:
+        outbox.release(self._store, _entry_keys(due), _entry_keys(cancelled))
+
+    def _unit(self) -> UnitOfWork:
+        unit = self.ambient.unit()
+        assert unit is not None, "this call belongs inside `atomically`"
+        return unit
+
+
+def _entry_keys(work: Sequence[Deferred]) -> list[tuple[int, str]]:
+    committed = (each for each in work if each.unit.position)
+    return [(each.unit.position + each.offset, each.handler) for each in committed]

@@ -1,0 +1,160 @@
+"""The interface between the engine and the services of its built-in types."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
+from datetime import datetime
+from typing import Any, Protocol, TypeVar
+
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.infrastructure.store.rows import Key
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.delivery import Handler
+from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.unit_of_work import Deferred
+
+T = TypeVar("T")
+
+
+class OpenTransaction(Protocol):
+    """A transaction that a service is working in."""
+
+    position: int  # of its first event, once committed
+    blobs: dict[tuple[str, str], bytes]  # not yet committed, by tenant and digest
+
+    @property
+    def joined(self) -> bool:
+        """Whether a host commits it, so that we never see the commit."""
+
+    def has_read(self, record: Key) -> bool:
+        """Whether the commit depends on a record."""
+
+    def types_written(self) -> set[str]:
+        """The types that have events in this transaction."""
+
+    def with_commit(self, call: Callable[[], None]) -> None:
+        """Call something inside the commit of the latest event. If it raises, nothing is stored."""
+
+    def after_commit(self, call: Callable[[], None]) -> None:
+        """Call something in this process once the latest event has committed."""
+
+    def defer(self, handler: str, scope: Scope, due: int | None = None) -> Deferred:
+        """Leave work about the latest event for the worker."""
+
+
+class Core(Protocol):
+    """Built-in types are ordinary aggregates, so this is little more than the public calls."""
+
+    types: Registry
+    ambient: Ambient
+
+    def now(self) -> datetime:
+        """The time by the engine's clock."""
+
+    # Writing
+
+    def fire(
+        self,
+        cls: type[A],
+        id: str,
+        event: Event,
+        *,
+        actor: Actor | None = None,
+        at: datetime | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        expected_version: int | None = None,
+    ) -> A:
+        """As `Engine.fire`."""
+
+    def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
+        """Run `work` as a part of the open transaction, or else in its own, with retries."""
+
+    def require_role(
+        self, tenant: str, target: Target, roles: Collection[str], action: str
+    ) -> None:
+        """In a transaction, refuse unless the actor has one of `roles` on `target`."""
+
+    def grant_creator(self, cls: type[Aggregate], id: str, roles: tuple[str, ...]) -> None:
+        """Give the current actor roles on a record that it has just created."""
+
+    # Reading
+
+    def get(self, cls: type[A], id: str, moment: Moment = NOW) -> A:
+        """As `Engine.get`."""
+
+    def get_or_none(self, cls: type[A], id: str, moment: Moment = NOW) -> A | None:
+        """A record, or None."""
+
+    def get_many(self, cls: type[A], records: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
+        """Those of `records` that exist, in any scope."""
+
+    def get_versions(
+        self, cls: type[A], wanted: Sequence[tuple[str, int]]
+    ) -> dict[tuple[str, int], A]:
+        """Records by (id, version), of those that the scope sees."""
+
+    def scopes_of(
+        self,
+        cls: type[Aggregate],
+        ids: Sequence[str],
+        moment: Moment = NOW,
+        *,
+        required: bool = True,
+    ) -> dict[str, Scope]:
+        """The scope that each record was created in."""
+
+    def history(self, cls: type[Aggregate], id: str, limit: int | None = None) -> list[Record]:
+        """As `Engine.history`."""
+
+    def events_of_commit(self, cls: type[Aggregate], first: int) -> list[Record]:
+        """One type's events, of any scope, in the commit whose first position is `first`."""
+
+    def lookup(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
+        """The records that hold a key, in the order in which they came by it."""
+
+    def lookup_for_commit(self, cls: type[A], name: str, key: str) -> list[A]:
+        """In a transaction, a key's holders in the whole tenant. The commit fails if more come."""
+
+    def find(
+        self,
+        cls: type[A],
+        *,
+        state: str | Sequence[str] | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+        descending: bool = False,
+    ) -> list[A]:
+        """A page of the committed records that the scope sees, by id."""
+
+    def find_keys(
+        self,
+        cls: type[Aggregate],
+        *,
+        id: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> list[Key]:
+        """As `find`, without loading the records."""
+
+    def at_one_moment(self) -> AbstractContextManager[None]:
+        """A block whose reads all see the store as it was at one moment."""
+
+    # Work that follows commits
+
+    def listen(
+        self, cls: type[Aggregate], listener: Callable[[Any, Record], object]
+    ) -> Callable[[], None]:
+        """As `Engine.listen`."""
+
+    def add_job(self, name: str, job: Callable[[int], bool], pause: float = 0) -> None:
+        """Give the worker a job, which rests for `pause` seconds whenever it finds no work."""
+
+    def add_handler(self, kind: str, handler: Handler) -> None:
+        """Say what delivers the outbox entries of a kind."""
+
+    def release(self, due: Sequence[Deferred], cancelled: Sequence[Deferred]) -> None:
+        """Make some deferred work due now, and drop some. What never committed is passed over."""

@@ -1,0 +1,1 @@
+"""What operators run: status, check, rebuild, export and restore."""

@@ -1,0 +1,149 @@
+"""Export and restore: a store, or one tenant of it, as a file."""
+
+import logging
+import re
+from base64 import b64decode, b64encode
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
+
+from erstwhile.domain.errors import InvalidInput, ProjectionFailed, RebuildRequired
+from erstwhile.domain.values.catalogue import Catalogue
+from erstwhile.domain.values.values import Values
+from erstwhile.domain.webhooks import Webhook
+from erstwhile.infrastructure.files import exports
+from erstwhile.infrastructure.files.exports import Line
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.blobs import BlobStore
+from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow
+from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SECRETS
+from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.rebuild.targets import States, fill
+from erstwhile.projections.state import placeholders
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.registry import Registry
+from erstwhile.webhooks.fan_out import CHECKPOINT
+
+logger = logging.getLogger("erstwhile")
+_DIGEST = re.compile(r'"digest\.t:([0-9a-f]{64})"')
+_TABLES = {"delivery": OUTBOX, "attempt": ATTEMPTS, "secret": SECRETS}
+_BYTES_AT_ONCE = 2**22
+_BYTES_BESIDE_DATA = 2000
+
+
+class Restored(NamedTuple):
+    """`unknown` are the types that this engine lacks, whose state is due for a rebuild."""
+
+    events: int
+    unknown: list[str]
+
+
+@dataclass
+class Backups:
+    """One engine's exports and restores."""
+
+    _store: Store
+    _registry: Registry
+    _ambient: Ambient
+    _projections: Mapping[str, Live[Any]]
+    _blobs: BlobStore
+
+    def export(self, file: IO[bytes], secrets: bool) -> None:
+        """As `Engine.export`."""
+        scope = self._ambient.scope()
+        if scope.workspace:
+            raise InvalidInput(
+                "an export is of a whole tenant, or of the store: leave the workspace"
+            )
+        with self._store.consistent():
+            exports.write(file, scope.tenant or None, self._lines(scope.tenant, secrets))
+
+    def _lines(self, tenant: str, secrets: bool) -> Iterator[Line]:
+        store = self._store
+        attachments, webhooks = set[tuple[str, str]](), set[str]()
+        for row in log.everything(store, EventRow, log.position(store)):
+            # A tenant's values cannot be read without the global definitions.
+            is_global_field = row.type == Catalogue.__stored_name__ and not row.tenant
+            if not tenant or row.tenant == tenant or is_global_field:
+                yield exports.event_line(row)
+                if row.type == Values.__stored_name__:
+                    attachments.update((row.tenant, digest) for digest in _DIGEST.findall(row.data))
+                if row.type == Webhook.__stored_name__:
+                    webhooks.add(row.id)
+        yield from self._attachments(sorted(attachments))
+        yield from self._deliveries(tenant)
+        for kind in ("attempt", "secret") if secrets else ("attempt",):
+            for values in store.scan(_TABLES[kind]):
+                line = dict(zip(_TABLES[kind].columns, values, strict=True))
+                if line["webhook"] in webhooks:
+                    yield {"kind": kind, **line}
+        if webhooks and (queued := store.setting(CHECKPOINT)):
+            yield {"kind": "webhooks", "position": int(queued)}
+
+    def _attachments(self, wanted: list[tuple[str, str]]) -> Iterator[Line]:
+        for tenant, digest in wanted:
+            if (content := self._blobs.get(tenant, digest)) is None:
+                logger.warning("the attachment %s is missing, so the export lacks it", digest)
+                continue
+            encoded = b64encode(content).decode()
+            yield {"kind": "attachment", "tenant": tenant, "digest": digest, "content": encoded}
+
+    def _deliveries(self, tenant: str) -> Iterator[Line]:
+        for entry in map(Entry._make, self._store.scan(OUTBOX)):
+            if tenant:
+                [event] = log.at_positions(self._store, [entry.position]).values()
+                if event.tenant != tenant:
+                    continue
+            # No worker of the new store holds it.
+            free = entry._replace(lease=0, due=AT_ONCE) if entry.lease else entry
+            yield {"kind": "delivery", **free._asdict()}
+
+    def restore(self, file: IO[bytes]) -> Restored:
+        """As `Engine.restore`."""
+        store, codecs = self._store, self._registry.by_name
+        exports.check(file)
+        with store.locked():
+            if log.position(store):
+                raise InvalidInput(f"{store.label} already has events: restore into an empty store")
+            try:
+                events = self._load(file)
+            except (KeyError, TypeError, ValueError) as error:
+                raise InvalidInput(f"the export has a malformed line: {error}") from None
+            self._registry.adopt(log.types(store))
+            newest, states = log.position(store), States(codecs, store, store)
+            fill(states, store, newest)
+            states.announce()
+            unknown = sorted(set(log.types(store)) - set(codecs))
+            for type in unknown:
+                placeholders.fill(store, type)
+            # A tenant's export may end before the point that the webhooks had reached.
+            if queued := store.setting(CHECKPOINT):
+                store.set_setting(CHECKPOINT, str(min(int(queued), newest)))
+        for live in self._projections.values():
+            with suppress(ProjectionFailed, RebuildRequired):  # `status` shows these.
+                live.catch_up(newest)
+        return Restored(events, unknown)
+
+    def _load(self, file: IO[bytes]) -> int:
+        store, events, size = self._store, 0, 0
+        rows: list[EventRow] = []
+        for line in exports.read(file):
+            match line["kind"]:
+                case "event":
+                    rows.append(exports.event_row(line))
+                    events += 1
+                    size += len(line["data"]) + _BYTES_BESIDE_DATA
+                    if size > _BYTES_AT_ONCE:
+                        store.insert(EVENTS, rows)
+                        rows, size = [], 0
+                case "attachment":
+                    self._blobs.put(line["tenant"], line["digest"], b64decode(line["content"]))
+                case "webhooks":
+                    store.set_setting(CHECKPOINT, str(line["position"]))
+                case kind:
+                    table = _TABLES[kind]
+                    store.upsert(table, [tuple(line[name] for name in table.columns)])
+        store.insert(EVENTS, rows)
+        return events

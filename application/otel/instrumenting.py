@@ -1,0 +1,105 @@
+"""OpenTelemetry spans and metrics. An engine that is not instrumented runs none of this."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+from erstwhile.domain.errors import Refused, StoreError
+from erstwhile.engine import Engine, require_engine
+from erstwhile.infrastructure.store.batch import Batch
+from erstwhile.runtime.delivery import Delivery, Handler
+
+try:
+    from opentelemetry import metrics, trace
+except ImportError as error:
+    raise ImportError("erstwhile.otel needs the extra: pip install 'erstwhile[otel]'") from error
+
+_BUCKETS = [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10]
+
+
+def instrument(
+    engine: Engine,
+    *,
+    tracer_provider: trace.TracerProvider | None = None,
+    meter_provider: metrics.MeterProvider | None = None,
+) -> None:
+    """Report an engine's commands, commits, deliveries and backlogs, by default globally."""
+    require_engine(engine)
+    probes = engine._probes
+    if probes.attached:
+        return
+    tracer = trace.get_tracer("erstwhile", tracer_provider=tracer_provider)
+    meter = metrics.get_meter("erstwhile", meter_provider=meter_provider)
+    durations = {
+        what: meter.create_histogram(
+            f"erstwhile.{what}.duration", "s", explicit_bucket_boundaries_advisory=_BUCKETS
+        )
+        for what in ("command", "commit", "delivery")
+    }
+
+    @contextmanager
+    def measured(what: str, name: str, labels: dict[str, str], **details: Any) -> Iterator[None]:
+        """`details` go on the span alone, since a metric may have few distinct labels."""
+        labels = {f"erstwhile.{key}": value for key, value in labels.items()}
+        attributes = labels | {f"erstwhile.{key}": value for key, value in details.items()}
+        began = perf_counter()
+        # An error's message may hold stored data, so only its class is reported.
+        with tracer.start_as_current_span(
+            name, attributes=attributes, record_exception=False, set_status_on_exception=False
+        ) as span:
+            try:
+                yield
+            except Exception as error:
+                labels["error.type"] = type(error).__name__
+                span.set_attribute("error.type", type(error).__name__)
+                if not isinstance(error, Refused):
+                    span.set_status(trace.StatusCode.ERROR)
+                raise
+            finally:
+                durations[what].record(perf_counter() - began, labels)
+
+    def traced_fire(
+        fire: Callable[..., Any], cls: Any, id: str, event: Any, *rest: Any, **options: Any
+    ) -> Any:
+        type, name = (getattr(each, "__stored_name__", "unknown") for each in (cls, event))
+        with measured("command", f"fire {type}.{name}", {"type": type, "event": name}, id=str(id)):
+            return fire(cls, id, event, *rest, **options)
+
+    def traced_commit(commit: Callable[[Batch], int], batch: Batch) -> int:
+        with measured("commit", "commit", {}, events=len(batch.events)):
+            return commit(batch)
+
+    def traced_delivery(handler: Handler, name: str, delivery: Delivery) -> None:
+        entry = delivery.entry
+        kind, _, _ = entry.handler.partition(" ")
+        details = {"handler": name, "position": entry.position, "attempt": entry.attempts + 1}
+        with measured("delivery", f"deliver {kind}", {"kind": kind, "type": entry.type}, **details):
+            handler(name, delivery)
+
+    probes.attach(fire=traced_fire, commit=traced_commit, deliver=traced_delivery)
+
+    def lags() -> list[metrics.Observation]:
+        found = probes.projection_lags().items()
+        return [metrics.Observation(lag, {"erstwhile.projection": name}) for name, lag in found]
+
+    def one(read: Callable[[], float]) -> list[metrics.Observation]:
+        return [metrics.Observation(read())]
+
+    gauges: list[tuple[str, str, Callable[[], list[metrics.Observation]]]] = [
+        ("projection.lag", "{event}", lags),
+        ("outbox.depth", "{entry}", partial(one, probes.outbox_depth)),
+        ("outbox.age", "s", partial(one, probes.outbox_age)),
+        ("outbox.dead_letters", "{entry}", partial(one, probes.dead_letters)),
+    ]
+    for name, unit, read in gauges:
+        meter.create_observable_gauge(f"erstwhile.{name}", [partial(_observed, read)], unit)
+
+
+def _observed(
+    read: Callable[[], list[metrics.Observation]], _: metrics.CallbackOptions
+) -> list[metrics.Observation]:
+    with suppress(StoreError):  # A store that is closed or away has nothing to report.
+        return read()
+    return []

@@ -1,0 +1,33 @@
+"""Events from JSON that an operator or an agent wrote."""
+
+import json
+from decimal import Decimal
+
+from pydantic import ValidationError
+
+from erstwhile.domain.errors import InvalidInput, why
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.runtime.registry import RESERVED
+
+
+def require_fireable(cls: type[Aggregate]) -> None:
+    """Refuse a built-in type, whose rules are in its service and not all in its lifecycle."""
+    if cls.__stored_name__.startswith(RESERVED):
+        name = cls.__stored_name__.removeprefix(RESERVED)
+        raise InvalidInput(f"{name} is built in: change it through its own calls on the engine")
+
+
+def typed_event(event: type[Event], text: str) -> Event:
+    """An event from its data as a JSON object."""
+    try:
+        return event.model_validate_json(json.dumps(json.loads(text, parse_float=_exact)))
+    except ValidationError as error:
+        raise InvalidInput(f"{event.__stored_name__}: {why(error)}") from None
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"the data of {event.__stored_name__} is not JSON: {error}") from None
+
+
+def _exact(number: str) -> float | str:
+    """A number that a float would round stays text, which a decimal field reads whole."""
+    return float(number) if Decimal(repr(float(number))) == Decimal(number) else number

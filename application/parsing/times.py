@@ -1,0 +1,30 @@
+"""Typed times and durations."""
+
+import re
+from datetime import datetime, timedelta, tzinfo
+
+from erstwhile.domain.errors import InvalidInput
+from erstwhile.infrastructure.files import TimeColumn
+
+_UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
+
+
+def typed_time(text: str, zone: tzinfo) -> datetime:
+    """A time in any spelling that can mean only one."""
+    column = TimeColumn("time", zone=zone)
+    try:
+        column.observe(1, text)
+        column.settle()
+        return column.parse(1, text)
+    except InvalidInput:
+        raise InvalidInput(
+            f"{text!r} is not one clear time; write it as 2024-03-31T09:30:00+02:00"
+        ) from None
+
+
+def typed_duration(text: str) -> timedelta:
+    """A duration such as 7d or 1h30m."""
+    if not re.fullmatch(r"(\d{1,7}(\.\d+)?[wdhms]){1,5}", text):
+        raise InvalidInput(f"{text!r} is not a duration, such as 7d, 12h or 1h30m")
+    pieces = re.findall(r"([\d.]+)(.)", text)
+    return sum((timedelta(**{_UNITS[unit]: float(n)}) for n, unit in pieces), timedelta(0))

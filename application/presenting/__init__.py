@@ -1,0 +1,1 @@
+"""Records, events and lifecycles as plain data, for output."""

@@ -1,0 +1,86 @@
+"""Records as plain JSON data."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from pydantic_core import to_jsonable_python
+
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
+from erstwhile.domain.model.checks import Explanation
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.runs.policy import Freshness
+from erstwhile.domain.runs.run import Run
+from erstwhile.engine import Engine
+from erstwhile.runtime.registry import RESERVED
+
+
+def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A record, with its tenant, workspace and custom values where it has them."""
+    scope = {"tenant": aggregate.tenant, "workspace": aggregate.workspace}
+    scope |= {"values": to_jsonable_python(values)}
+    return {
+        "type": aggregate.__stored_name__.removeprefix(RESERVED),
+        "id": aggregate.id,
+        "version": aggregate.version,
+        "state": aggregate.state,
+        "data": aggregate.model_dump(mode="json", exclude=set(ENGINE_FIELDS), warnings=False),
+        **{name: value for name, value in scope.items() if value},
+    }
+
+
+def flattened(data: dict[str, Any]) -> dict[str, Any]:
+    """Data with each mapping in it spread out, one level deep, as `name.key`."""
+    flat: dict[str, Any] = {}
+    for name, value in data.items():
+        if isinstance(value, dict) and value:
+            flat |= {f"{name}.{key}": inner for key, inner in value.items()}
+        else:
+            flat[name] = value
+    return flat
+
+
+def run_view(run: Run, freshness: Freshness) -> dict[str, Any]:
+    """A run, with what is derived from it."""
+    seconds = {"threshold_seconds": freshness.threshold, "age_seconds": freshness.age}
+    return {
+        "id": run.id,
+        "status": run.status,
+        **run.model_dump(mode="json", exclude={"id", "state", "key"}),
+        "freshness": freshness.state,
+        "display": freshness.display,
+        **{name: None if span is None else span.total_seconds() for name, span in seconds.items()},
+        "reason_code": run.reason_code,
+        "reason": run.reason,
+    }
+
+
+def record_views(
+    engine: Engine, records: Sequence[Aggregate], **moment: Any
+) -> list[dict[str, Any]]:
+    """Records of one type and of any tenants, with the custom values of those that have any."""
+    values = {}
+    for tenant in {record.tenant for record in records}:
+        ids = [record.id for record in records if record.tenant == tenant]
+        with engine._browser.within(Scope(tenant or "")):
+            values[tenant] = engine.values.get_many(type(records[0]), ids, **moment)
+    return [record_view(record, values[record.tenant][record.id]) for record in records]
+
+
+def last_position_of(engine: Engine, record: Aggregate) -> int | None:
+    """The last position at which a record had this version, or None if it still has."""
+    following = engine.history(type(record), record.id, after=record.version, limit=1)
+    return following[0].position - 1 if following else None
+
+
+def explanation_view(found: Explanation) -> dict[str, Any]:
+    """Whether an event may fire, with each guard's verdict."""
+    return {
+        "event": found.name,
+        "allowed": found.allowed,
+        "undecided": found.undecided,
+        "reason": found.reason,
+        "state": found.state,
+        "sources": list(found.sources),
+        "guards": [asdict(guard) for guard in found.guards],
+    }

@@ -1,0 +1,1 @@
+"""Reads of one record, of many, and of projections."""

@@ -1,0 +1,116 @@
+"""What the console and the command line read, beyond the public calls."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from erstwhile.domain.errors import NotFound, UnreadableEvent
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.times import from_micros
+from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.schema import DERIVED
+from erstwhile.projections.queries import activity
+from erstwhile.projections.queries.activity import Moves
+from erstwhile.projections.read_models.live import Live, ProjectionStatus
+from erstwhile.reading.causes import Causes
+from erstwhile.reading.reader import Reader
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.registry import Registry
+
+
+class Unreadable(NamedTuple):
+    """An event that this code cannot decode."""
+
+    position: int
+    problem: str
+
+
+class Browser:
+    """It only reads."""
+
+    def __init__(
+        self,
+        store: Store,
+        registry: Registry,
+        ambient: Ambient,
+        reader: Reader,
+        causes: Causes,
+        projections: Mapping[str, Live[Any]],
+    ) -> None:
+        self._store, self._registry, self._ambient = store, registry, ambient
+        self._reader, self._causes, self._projections = reader, causes, projections
+        self.url, self.label = store.url, store.label
+
+    @contextmanager
+    def visiting(self, scope: Scope) -> Iterator[None]:
+        """A block in `scope`, to which nothing of the caller's own settings applies."""
+        with self._ambient.detached(), self.within(scope):
+            yield
+
+    def within(self, scope: Scope) -> AbstractContextManager[None]:
+        """A block in `scope`."""
+        return self._ambient.using(scope=scope)
+
+    def at_one_moment(self) -> AbstractContextManager[None]:
+        """A block whose reads all see the store as it was at one moment."""
+        return self._store.consistent(*DERIVED)
+
+    def now(self) -> datetime:
+        """The time by the engine's clock."""
+        return from_micros(self._ambient.now())
+
+    def exists(self, cls: type[Aggregate], id: str) -> bool:
+        """Whether the current scope sees a record."""
+        return self._reader.get_or_none(cls, id) is not None
+
+    def has_records(self, type: str, scope: Scope) -> bool:
+        """Whether a scope sees any record of a type."""
+        return activity.has_records(self._store, type, scope)
+
+    def unknown_types(self) -> list[str]:
+        """The types that the log holds, and this engine lacks."""
+        return sorted(set(log.types(self._store)) - set(self._registry.by_name))
+
+    def latest(
+        self,
+        scopes: Mapping[str, Scope],
+        before: int,
+        limit: int,
+        event: str | None,
+        actor: str | None,
+    ) -> tuple[list[Record | Unreadable], int]:
+        """Events of some types before a position, newest first, and the position to go on from."""
+        rows, reached = activity.latest(self._store, scopes, before, limit, event, actor)
+        found: list[Record | Unreadable] = []
+        for row in rows:
+            try:
+                found.append(to_record(self._registry.by_name[row.type], row))
+            except UnreadableEvent as error:
+                found.append(Unreadable(row.position, str(error)))
+        return found, reached
+
+    def cause_of(self, record: Record) -> Record | None:
+        """The event that caused this one, if the current scope sees it."""
+        with suppress(NotFound):
+            return self._causes.event_at(record.cause) if record.cause else None
+        return None
+
+    def moves(self, type: str, scope: Scope) -> dict[tuple[str, str], Moves]:
+        """The moves that a type's records have made, by (source, target)."""
+        return activity.moves(self._store, type, scope)
+
+    def series(
+        self, type: str, scope: Scope, start: int, step: int, points: int
+    ) -> Sequence[Counter[str]]:
+        """A type's counts by state at the end of each step of time."""
+        return activity.series(self._store, type, scope, start, step, points)
+
+    def projections(self) -> list[ProjectionStatus]:
+        """How each projection stands, over every tenant."""
+        return [live.status() for live in self._projections.values()]

@@ -1,0 +1,115 @@
+"""Reads of events: a record's history and what follows from it, and the log as it grows."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.changes import Change, changes, fields
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.snapshots import Snapshots
+from erstwhile.domain.model.text import count
+from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import EventRow, Key
+from erstwhile.infrastructure.store.watching import Subscription
+from erstwhile.projections.state import snapshots
+from erstwhile.reading.reader import Reader, not_found
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.unit_of_work import StagedEvent
+
+
+class History:
+    """Inside a transaction, a record's history includes its uncommitted events."""
+
+    def __init__(self, store: Store, registry: Registry, ambient: Ambient, reader: Reader) -> None:
+        self._store, self._registry = store, registry
+        self._ambient, self._reader = ambient, reader
+
+    def of_record(
+        self, cls: type[Aggregate], id: str, after: int = 0, limit: int | None = None
+    ) -> list[Record]:
+        """As `Engine.history`."""
+        codec, record, scope = self._reader.address(cls, id)
+        after = count("after", after)
+        upto = after + (2**62 if limit is None else count("limit", limit))
+        unit, staged = self._ambient.unit(), self._staged(record)
+        if first := next(iter(staged.values()), None):
+            stored, workspace = first.after.version - 1, first.after.workspace
+        else:
+            _, stored, workspace = log.locate(self._store, record, NOW)
+        if not (stored or staged) or not scope.sees(workspace):
+            raise not_found(cls, id)
+        rows = log.history(self._store, record, after, min(stored, upto))
+        return [to_record(codec, row) for row in rows] + [
+            unit.record(offset, self._ambient.now())
+            for offset, each in staged.items()
+            if unit and after < each.after.version <= upto
+        ]
+
+    def _staged(self, record: Key) -> dict[int, StagedEvent]:
+        """A record's uncommitted events, by their offset in the transaction."""
+        unit = self._ambient.unit()
+        events = enumerate(unit.events if unit else ())
+        return {offset: staged for offset, staged in events if staged.record == record}
+
+    def of_commit(self, cls: type[Aggregate], first: int) -> list[Record]:
+        """One type's events, of any scope, in the commit whose first position is `first`."""
+        codec, rows = self._registry[cls], log.transaction(self._store, first)
+        return [to_record(codec, row) for row in rows if row.type == codec.name]
+
+    def diff(
+        self, cls: type[Aggregate], id: str, *moments: int | datetime | None
+    ) -> dict[str, Change]:
+        """As `Engine.diff`."""
+
+        def at(moment: int | datetime | None) -> Aggregate:
+            if isinstance(moment, datetime):
+                return self._reader.get(cls, id, Moment.of(at=moment))
+            return self._reader.get(cls, id, Moment.of(version=moment))
+
+        return changes(*map(at, moments))
+
+    def blame(self, cls: type[Aggregate], id: str, moment: Moment) -> dict[str, Record]:
+        """As `Engine.blame`."""
+        codec, last = self._registry[cls], self._reader.get(cls, id, moment)
+        aggregate = codec.blank(last.tenant or "", id, last.workspace or "")
+        blamed: dict[str, Record] = {}
+        before: dict[str, Any] = {}
+        for after in range(0, last.version, log.PAGE):
+            for record in self.of_record(cls, id, after, min(log.PAGE, last.version - after)):
+                event = record.event.model_copy(deep=True)
+                _, copy = codec.apply(aggregate, event, record.target)
+                now = fields(copy)
+                blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
+                before = now
+        return blamed
+
+    def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
+        """As `Engine.snapshots`."""
+        _, record, scope = self._reader.address(cls, id)
+        found = Snapshots(snapshots.of_record(self._store, record))
+        _, version, workspace = log.locate(self._store, record, NOW)
+        for staged in self._staged(record).values():
+            version, workspace = staged.after.version, staged.after.workspace
+            if reason := staged.snapshot_reason:
+                found.append(snapshots.described(version, reason, staged.row.at, staged.row.extra))
+        if not version or not scope.sees(workspace):
+            raise not_found(cls, id)
+        found.events_since = version - (found.last.version if found.last else 0)
+        return found
+
+    def subscribe(self, types: Sequence[type[Aggregate]], after: int) -> Subscription[Record]:
+        """As `Engine.subscribe`."""
+        codecs = [self._registry[cls] for cls in types] or self._registry.by_name.values()
+        scopes = {codec.name: self._ambient.over(codec.cls, query=True) for codec in codecs}
+
+        def fetch(after: int, upto: int) -> tuple[list[Record], int]:
+            rows, reached = log.batch(self._store, EventRow, list(scopes), after, upto)
+            seen = (row for row in rows if scopes[row.type].reaches(row.tenant, row.workspace))
+            return [to_record(self._registry.by_name[row.type], row) for row in seen], reached
+
+        return Subscription(self._store.watch(), count("after", after), fetch)

@@ -1,0 +1,1 @@
+"""What reads and writes share: the known types, the settings in force, the open transaction."""

@@ -1,0 +1,24 @@
+"""One outbox entry, as its handler gets it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from erstwhile.domain.model.events import Record
+from erstwhile.infrastructure.store.rows import Entry
+
+
+@dataclass
+class Delivery:
+    """A handler may leave `writes`, which are stored with its result."""
+
+    entry: Entry
+    record: Record
+    aggregate: Any
+    writes: list[Callable[[], None]] = field(default_factory=list)
+    keep: bool = False  # as discarded, so that it is not queued again
+    holds_up: bool = True  # the rest of its lane, while it is being retried
+
+
+Handler = Callable[[str, Delivery], None]
+"""An entry names its handler as `kind name`. The kind's function gets the name."""

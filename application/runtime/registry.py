@@ -1,0 +1,97 @@
+"""The types that an engine knows."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.values.field_type import FieldType
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.projections.read_models.projection import Projection
+
+RESERVED = "erstwhile."
+Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any] | type[FieldType]
+
+
+class Registry:
+    """Codecs by class and by stored name."""
+
+    def __init__(self, types: Iterable[Declared], built_in: Iterable[type[Aggregate]]) -> None:
+        if isinstance(types, type | str) or not isinstance(types, Iterable):
+            raise DefinitionError(f"types must be a list of Aggregate classes, not {types!r}")
+        self.by_name: dict[str, Codec[Any]] = {}
+        owners: dict[tuple[str, str], type] = {}
+        self.declared = list(dict.fromkeys(types))
+        self.projections: list[Projection[Any]] = []
+        self.field_types: list[type[FieldType]] = []
+        for cls in self.declared:
+            if isinstance(cls, type) and issubclass(cls, FieldType):
+                self.field_types.append(cls)
+                continue
+            if isinstance(cls, Projection) or (
+                isinstance(cls, type) and issubclass(cls, Projection)
+            ):
+                self.projections.append(cls() if isinstance(cls, type) else cls)
+                continue
+            if not (isinstance(cls, type) and issubclass(cls, Aggregate)):
+                raise DefinitionError(
+                    f"{cls!r} is not an Aggregate class, a projection or a field type"
+                )
+            self.by_name[cls.__stored_name__] = Codec(cls)
+            events: list[tuple[str, Any]] = [("events", event) for event in cls.lifecycle.events]
+            for kind, named in (("types", cls), *events):
+                first = owners.setdefault((kind, named.__stored_name__), named)
+                if first is not named:
+                    raise DefinitionError(
+                        f"two {kind} are stored as {named.__stored_name__!r}, from "
+                        f"{first.__module__} and {named.__module__}: give one another name=..."
+                    )
+        # A built-in type gives way to the application's own of that name.
+        for cls in built_in:
+            if cls.__stored_name__ not in self.by_name:
+                self.by_name[cls.__stored_name__] = Codec(cls)
+        self._by_class = {codec.cls: codec for codec in self.by_name.values()}
+
+    def adopt(self, stored: Collection[str]) -> None:
+        """A renamed type goes on under whichever of its names the store's events have."""
+        for codec in [codec for codec in self.by_name.values() if codec.cls.__aliases__]:
+            used = [
+                name
+                for name in (codec.cls.__stored_name__, *codec.cls.__aliases__)
+                if name in stored
+            ]
+            if len(used) > 1 or any(
+                self.by_name.get(a, codec) is not codec for a in codec.cls.__aliases__
+            ):
+                raise DefinitionError(f"an alias of {codec.name} is in use as a type of its own")
+            if used:
+                del self.by_name[codec.name]
+                [codec.name] = used
+                self.by_name[codec.name] = codec
+
+    def __getitem__(self, cls: type[A]) -> Codec[A]:
+        try:
+            return self._by_class[cls]
+        except (KeyError, TypeError):
+            raise DefinitionError(
+                f"{getattr(cls, '__name__', repr(cls))} is not one of this engine's classes: "
+                "list it in Engine(url, [...])"
+            ) from None
+
+    def named(self, name: str) -> Codec[Any]:
+        """The codec of the type stored as `name`, or of the built-in one of that short name."""
+        found = self.by_name.get(name) or self.by_name.get(RESERVED + name)
+        for codec in self.by_name.values() if found is None else ():
+            if name in (codec.cls.__stored_name__, *codec.cls.__aliases__):
+                return codec
+        if found is None:
+            raise unknown("type", name, {known.removeprefix(RESERVED) for known in self.by_name})
+        return found
+
+    def stored(self, name: str) -> Codec[Any]:
+        """The codec for a type that the log holds."""
+        if name not in self.by_name:
+            raise UnreadableEvent(
+                f"the log holds the type {name!r}, which this engine does not have"
+            )
+        return self.by_name[name]

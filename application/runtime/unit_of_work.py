@@ -1,0 +1,300 @@
+"""A transaction's private view: what it has read, and the events that it will commit."""
+
+from collections.abc import Callable, Iterable, Sequence
+from threading import RLock
+from time import monotonic
+from typing import Any, NamedTuple
+
+from erstwhile.domain.errors import DefinitionError, LimitExceeded
+from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.lifecycle import Keys
+from erstwhile.domain.model.limits import MAX_TRANSACTION, MAX_TRANSACTION_EVENTS
+from erstwhile.domain.model.scope import Scope
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.log import KeyedEvent
+from erstwhile.infrastructure.store.outbox import lane
+from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key, NewEvent
+from erstwhile.projections.state import loading
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.runtime.cache import Cache
+
+# A small transaction asks the store about each record. A larger one, whose round trips would
+# outweigh its work, refreshes the cache this often, in seconds, and takes records from there.
+_SMALL = 2
+_REFRESH_EVERY = 0.05
+
+
+class StagedEvent(NamedTuple):
+    """An event that waits for the commit, with its record before and after it."""
+
+    codec: Codec[Any]
+    record: Key
+    row: NewEvent
+    before: Head | None
+    after: Head
+    snapshot_reason: str | None
+    keys_before: Keys
+    keys_after: Keys
+    blocks: tuple[object, ...]  # the inner transaction blocks in which it was fired
+
+
+class Hook(NamedTuple):
+    """A call that stands or falls with the event at `offset`."""
+
+    offset: int
+    call: Callable[[], None]
+
+
+class Deferred(NamedTuple):
+    """Work that a transaction has left for the worker."""
+
+    unit: "UnitOfWork"
+    offset: int
+    handler: str
+
+
+class _LookupKey(NamedTuple):
+    type: str
+    name: str
+    key: str
+
+
+class UnitOfWork:
+    """Holds no lock and no connection: the commit checks everything that it read.
+
+    When `guessing`, it takes records from the cache without asking the store at all.
+    """
+
+    def __init__(self, store: Store, lookups: Lookups, cache: Cache, guessing: bool) -> None:
+        self._store, self._lookups, self._guessing = store, lookups, guessing
+        self.cache = cache
+        self.open = True
+        self.guessed = False
+        self.position = 0  # of its first event, once committed
+        # Tasks and threads that copy the context share the transaction.
+        self.lock = RLock()
+        self.open_blocks: set[object] = set()
+        self.abandoned = False  # It ended while one of its blocks was open.
+        self.entangled = False  # A block failed, and took another task's events with it.
+
+        self.heads: dict[Key, Head | None] = {}
+        self.versions_read: dict[Key, int] = {}
+        self.events: list[StagedEvent] = []
+        self.outbox: list[Entry] = []
+        self.commit_hooks: list[Hook] = []
+        self.after_commit_hooks: list[Hook] = []
+        self.blobs: dict[tuple[str, str], bytes] = {}  # not yet committed, by tenant and digest
+
+        self._size = 0
+        self._refresh_at = 0.0
+        self._last_ids: dict[tuple[str, str], str] = {}
+        # Aggregates that were decoded from `heads`, and that nobody holds yet.
+        self._decoded: dict[Key, Any] = {}
+        self._keyed: dict[tuple[Key, str], KeyedEvent | None] = {}
+        self._stored_holders: dict[tuple[_LookupKey, Scope], list[Key]] = {}
+        self._new_holders: dict[_LookupKey, dict[Key, None]] = {}
+
+    @property
+    def joined(self) -> bool:
+        """Whether a host commits it, so that we never see the commit."""
+        return self._store.is_joined()
+
+    def require_whole(self) -> None:
+        """Refuse to go on with either half of a transaction that ended around a task's block."""
+        if self.abandoned:
+            raise DefinitionError(
+                "a transaction ended while a task that it started was inside a block, so nothing "
+                "is stored; wait for the task, or start it after the transaction"
+            )
+
+    # Reading
+
+    def head(self, codec: Codec[Any], record: Key) -> Head | None:
+        """A record as this transaction sees it, or None."""
+        if record not in self.heads:
+            self.load(codec, [record])
+        return self.heads[record]
+
+    def head_to_write(self, codec: Codec[Any], record: Key) -> Head | None:
+        """As `head`, but from the cache where that is likely to be right."""
+        if record in self.heads:
+            return self.heads[record]
+        if self._guessing:
+            if head := self.cache.heads.get(record):
+                self.guessed = True
+                self._saw(record, head)
+                return head
+        elif len(self.heads) >= _SMALL:
+            if monotonic() > self._refresh_at:
+                self.cache.refresh(self._store)
+                self._last_ids.clear()
+                self._refresh_at = monotonic() + _REFRESH_EVERY
+            head = self.cache.heads.get(record)
+            if head is not None or self._is_past_the_last(record):
+                self._saw(record, head)
+                return head
+        self.load(codec, [record])
+        return self.heads[record]
+
+    def _is_past_the_last(self, record: Key) -> bool:
+        """Ids that grow, as serial and time-ordered ones do, are known to be new."""
+        place = record.type, record.tenant
+        if place not in self._last_ids:
+            self._last_ids[place] = log.last_id(self._store, *place)
+        return record.id > self._last_ids[place]
+
+    def load(self, codec: Codec[Any], records: Iterable[Key]) -> None:
+        """Read any number of records in one statement."""
+        missing = []
+        for record in records:
+            if record not in self.heads:
+                guess = self.cache.heads.get(record, ...) if self._guessing else ...
+                if guess is ...:
+                    missing.append(record)
+                else:
+                    self.guessed = True
+                    self._saw(record, guess)
+        if missing:
+            found = loading.current(self._store, codec, missing)
+            for record in missing:
+                head, self._decoded[record] = found.get(record, (None, None))
+                self._saw(record, head)
+
+    def _saw(self, record: Key, head: Head | None) -> None:
+        self.heads[record] = head
+        self.versions_read[record] = head.version if head else 0
+
+    def copy(self, codec: Codec[A], record: Key, head: Head) -> A:
+        """An aggregate for the record's `head`, which the caller may keep and change."""
+        decoded: A | None = self._decoded.pop(record, None)
+        return codec.load(head.data) if decoded is None else decoded
+
+    def load_keyed(self, wanted: Sequence[tuple[Key, str]]) -> None:
+        """Read what is stored under idempotency keys, of records that are already loaded."""
+        asked = [
+            (record, key)
+            for record, key in wanted
+            if (record, key) not in self._keyed and self.versions_read[record]
+        ]
+        if asked:
+            self._keyed |= dict.fromkeys(asked) | log.keyed(self._store, asked)
+
+    def keyed(self, record: Key, key: str) -> KeyedEvent | None:
+        """The event that a loaded record has under an idempotency key."""
+        self.load_keyed([(record, key)])
+        return self._keyed.get((record, key))
+
+    def holders(self, codec: Codec[A], scope: Scope, name: str, key: str) -> list[A]:
+        """The records of a tenant that hold a look-up key, this transaction's writes included."""
+        wanted = _LookupKey(codec.name, name, key)
+        stored = self._stored_holders.get((wanted, scope))
+        if stored is None:
+            stored = self._lookups.holders(codec, scope, name, key)
+            self._stored_holders[wanted, scope] = stored
+        new = [
+            record
+            for record in self._new_holders.get(wanted, ())
+            if scope.everything or record.tenant == scope.tenant
+        ]
+        candidates = list(dict.fromkeys((*stored, *new)))
+        self.load(codec, candidates)
+        found = (self.copy(codec, each, head) for each in candidates if (head := self.heads[each]))
+        return [holder for holder in found if (name, key) in codec.lifecycle.keys(holder)]
+
+    def record(self, offset: int, recorded_at: int) -> Record:
+        """One of this transaction's events. Before the commit it has no position."""
+        staged, first = self.events[offset], self.position
+        position = first + offset if first else 0
+        row = EventRow(position, first, recorded_at, None, *staged.row.placed(first))
+        return to_record(staged.codec, row)
+
+    # Writing
+
+    def stage(self, staged: StagedEvent, decoded: object) -> None:
+        """Take on one more event. `decoded` is its record afterwards, which nobody holds."""
+        record, row = staged.record, staged.row
+        size = self._size + len(row.data) + len(row.metadata or "")
+        if size > MAX_TRANSACTION or len(self.events) >= MAX_TRANSACTION_EVENTS:
+            raise LimitExceeded(
+                f"a transaction may hold {MAX_TRANSACTION_EVENTS:,} events and "
+                f"{MAX_TRANSACTION // 2**20} MiB: commit in batches"
+            )
+        self._size = size
+        self.events.append(staged)
+        self.heads[record] = staged.after
+        self._decoded[record] = decoded
+        if row.key is not None:
+            self._keyed[record, row.key] = KeyedEvent(row.version, row.event, row.data)
+        if staged.keys_after is not staged.keys_before:
+            self._move_keys(record, staged.keys_before, staged.keys_after)
+
+    def _move_keys(self, record: Key, before: Keys, after: Keys) -> None:
+        for name, key in before - after:
+            self._new_holders.get(_LookupKey(record.type, name, key), {}).pop(record, None)
+        for name, key in after - before:
+            self._new_holders.setdefault(_LookupKey(record.type, name, key), {})[record] = None
+
+    def defer(
+        self, handler: str, scope: Scope, due: int | None = None, offset: int = -1
+    ) -> Deferred:
+        """Leave work for the worker, by default about the latest event. A record's is in order."""
+        offset %= len(self.events)
+        record = self.events[offset].record
+        entry = Entry(
+            position=offset,
+            handler=handler,
+            rank=len(self.outbox),
+            lane=lane(*record),
+            type=record.type,
+            tenant=scope.tenant,
+            workspace=scope.workspace,
+            due=AT_ONCE if due is None else due,
+        )
+        self.outbox.append(entry)
+        return Deferred(self, offset, handler)
+
+    def with_commit(self, call: Callable[[], None]) -> None:
+        """Call something inside the commit of the latest event. If it raises, nothing is stored."""
+        self.commit_hooks.append(Hook(len(self.events) - 1, call))
+
+    def after_commit(self, call: Callable[[], None]) -> None:
+        """Call something in this process once the latest event has committed."""
+        self.after_commit_hooks.append(Hook(len(self.events) - 1, call))
+
+    def has_read(self, record: Key) -> bool:
+        """Whether the commit depends on a record."""
+        return record in self.heads
+
+    def types_written(self) -> set[str]:
+        """The types that have events in this transaction."""
+        return {staged.record.type for staged in self.events}
+
+    def rewind(self, length: int, block: object) -> None:
+        """Drop the events of an inner block that has failed. It began after `length` events."""
+        with self.lock:
+            in_block = [block in staged.blocks for staged in self.events[length:]]
+            if not any(in_block):
+                return
+            start = in_block.index(True)
+            self.entangled |= not all(in_block[start:])
+            length += start
+            self.outbox = [entry for entry in self.outbox if entry.position < length]
+            self.commit_hooks = [hook for hook in self.commit_hooks if hook.offset < length]
+            self.after_commit_hooks = [
+                hook for hook in self.after_commit_hooks if hook.offset < length
+            ]
+            while len(self.events) > length:
+                self._unstage(self.events.pop())
+
+    def _unstage(self, staged: StagedEvent) -> None:
+        record, row = staged.record, staged.row
+        self._size -= len(row.data) + len(row.metadata or "")
+        self.heads[record] = staged.before
+        self._decoded.pop(record, None)
+        self._move_keys(record, staged.keys_after, staged.keys_before)
+        if row.key is not None:
+            self._keyed.pop((record, row.key), None)

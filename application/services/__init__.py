@@ -1,1 +1,0 @@
-"""One service for each built-in aggregate, and for the outbox."""

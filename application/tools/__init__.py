@@ -1,0 +1,5 @@
+"""Lifecycles as tools for an automated agent."""
+
+from erstwhile.tools.toolbox import Toolbox
+
+__all__ = ["Toolbox"]

@@ -1,0 +1,1 @@
+"""Webhooks: subscribing, and sending."""

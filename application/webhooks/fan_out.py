@@ -1,0 +1,95 @@
+"""Turns new events into outbox entries, one for each subscriber. Writers pay nothing for it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.webhooks import Webhook
+from erstwhile.infrastructure.codec.records import is_imported
+from erstwhile.infrastructure.store import log, outbox
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import Entry
+from erstwhile.projections.state import loading, lookups
+from erstwhile.runtime.registry import Registry
+
+CHECKPOINT = "webhooks"
+"""The store's note of the position up to which events have been queued."""
+
+
+class _Event(NamedTuple):
+    position: int
+    type: str
+    tenant: str
+    id: str
+    workspace: str
+    event: str
+    extra: str | None
+
+
+class _Subscriber(NamedTuple):
+    hook: Webhook
+    scope: Scope
+    since: int
+
+
+class FanOut:
+    """The worker's job."""
+
+    def __init__(self, store: Store, registry: Registry) -> None:
+        self._store, self._registry = store, registry
+
+    def step(self, upto: int) -> bool:
+        """Queue one batch of events, and say whether there was any."""
+        store, codec = self._store, self._registry[Webhook]
+        since = lookups.since(store, codec.name, "watches")
+        checkpoint = store.setting(CHECKPOINT) if since else None
+        after = max(int(checkpoint or 0), min(since.values(), default=upto))
+        if after >= upto:
+            return False
+        subscribers = defaultdict(list)
+        for record, (head, hook) in loading.current(store, codec, list(since)).items():
+            scope = Scope(record.tenant, head.workspace)
+            subscribers[hook.type].append(_Subscriber(hook, scope, since[record]))
+        events, reached = log.batch(store, _Event, list(subscribers), after, upto)
+        entries = [
+            _entry(subscriber, event)
+            for event in events
+            for subscriber in subscribers[event.type]
+            if self._is_for(subscriber, event)
+        ]
+        with store.locked(outbox.LOCK):
+            if store.setting(CHECKPOINT) == checkpoint:
+                outbox.save(store, entries)
+                store.set_setting(CHECKPOINT, str(reached))
+        return True
+
+    def _is_for(self, subscriber: _Subscriber, event: _Event) -> bool:
+        hook = subscriber.hook
+        return (
+            event.position > subscriber.since
+            and (hook.shared or subscriber.scope.reaches(event.tenant, event.workspace))
+            and (not hook.events or self._is_among(event, hook.events))
+            and not is_imported(event.extra)
+        )
+
+    def _is_among(self, event: _Event, names: Sequence[str]) -> bool:
+        """Whether an event is one of `names`, in any version and under any name that it has had."""
+        name, _, _ = event.event.partition("@")
+        codec = self._registry.by_name.get(event.type)
+        spellings = [
+            {e.__stored_name__, *e.__aliases__} for e in (codec.lifecycle.events if codec else ())
+        ]
+        return name in names or any(name in each and each.intersection(names) for each in spellings)
+
+
+def _entry(subscriber: _Subscriber, event: _Event) -> Entry:
+    return Entry(
+        position=event.position,
+        handler=f"webhook {subscriber.hook.id}",
+        rank=0,
+        lane=outbox.lane(subscriber.hook.id, event.tenant, event.id),
+        type=event.type,
+        tenant=subscriber.scope.tenant,
+        workspace=subscriber.scope.workspace,
+    )

@@ -1,0 +1,145 @@
+"""Webhooks: subscriptions and sending."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from ipaddress import ip_network
+from typing import NamedTuple
+from uuid import uuid4
+
+from pydantic_core import to_json
+
+from erstwhile.core import Core, Delivery, OpenTransaction
+from erstwhile.domain.errors import ErstwhileError, InvalidInput, described
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.event_view import event_view
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.text import count
+from erstwhile.domain.model.times import from_micros
+from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook
+from erstwhile.infrastructure import http
+from erstwhile.infrastructure.store import webhook_rows
+from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.rows import AttemptRow
+
+TIMEOUT = 10.0
+Items = list  # The class below has a method of that name.
+
+
+@dataclass(frozen=True)
+class Signing:
+    """A webhook's id and its secret, which is given out only here."""
+
+    id: str
+    secret: str = field(repr=False)
+
+
+class Attempt(NamedTuple):
+    """One try at sending the event at `position`. `status` is None if no answer came."""
+
+    at: datetime
+    position: int
+    number: int
+    status: int | None
+    error: str | None
+
+
+class Webhooks:
+    """Subscriptions belong to the current scope, and receive the events that it sees."""
+
+    def __init__(self, core: Core, db: Database, networks: Sequence[str]) -> None:
+        self._core, self._db = core, db
+        try:
+            self._allowed = [ip_network(network) for network in networks]
+        except ValueError as error:
+            raise InvalidInput(f"webhook_networks: {error}") from None
+        core.add_handler("webhook", self._send)
+
+    def subscribe(
+        self,
+        url: str,
+        cls: type[Aggregate],
+        *,
+        events: Sequence[type[Event]] = (),
+        actor: Actor | None = None,
+    ) -> Signing:
+        """Send a type's events, or only some, to `url` from now on."""
+        codec = self._core.types[cls]
+        self._core.ambient.over(cls)
+        http.checked_url(url, self._allowed)
+        for event in events:
+            if event not in cls.lifecycle.events:
+                raise InvalidInput(f"{codec.name} has no event {event!r}")
+        names = tuple(event.__stored_name__ for event in events)
+        signing = Signing(uuid4().hex, http.new_secret())
+        self._fire(
+            signing.id,
+            Subscribed(url=url, type=codec.name, events=names, shared=not codec.scoped),
+            actor,
+            signing.secret,
+        )
+        return signing
+
+    def unsubscribe(self, id: str, *, actor: Actor | None = None) -> None:
+        """Send no more, not even what is waiting."""
+        self._fire(id, Unsubscribed(), actor, None)
+
+    def rotate(self, id: str) -> Signing:
+        """Replace a webhook's secret."""
+        signing = Signing(self._core.get(Webhook, id).id, http.new_secret())
+        webhook_rows.set_secret(self._db, id, signing.secret)
+        return signing
+
+    def list(self) -> Items[Webhook]:
+        """The active subscriptions, each with `.id`, `.url`, `.type` and `.events`."""
+        return self._core.find(Webhook, state="active")
+
+    def attempts(self, id: str, *, limit: int = 100) -> Items[Attempt]:
+        """A webhook's attempts of the last thirty days, newest first."""
+        self._core.get(Webhook, id)
+        rows = webhook_rows.attempts(self._db, id, count("limit", limit))
+        return [
+            Attempt(from_micros(row.at), row.position, row.attempt, row.status, row.error)
+            for row in rows
+        ]
+
+    def _fire(self, id: str, event: Event, actor: Actor | None, secret: str | None) -> None:
+        def work(unit: OpenTransaction) -> None:
+            self._core.fire(Webhook, id, event, actor=actor)
+            unit.with_commit(partial(webhook_rows.set_secret, self._db, id, secret))
+
+        self._core.atomically(work)
+
+    def _send(self, id: str, delivery: Delivery) -> None:
+        hook, record = self._core.get(Webhook, id), delivery.record
+        if hook.state != "active":
+            return
+        about = {"type": record.type, "id": record.id, "tenant": record.tenant}
+        body = to_json(
+            {
+                "type": f"{record.type}.{record.name}",
+                "timestamp": record.at.isoformat(),
+                "data": about | event_view(record),
+            }
+        )
+        status = problem = None
+        try:
+            if (secret := webhook_rows.secret(self._db, id)) is None:
+                raise ErstwhileError(f"webhook {id} has no secret in this store: rotate it")
+            # Real time, whatever the engine's clock says: the receiver checks it against its own.
+            headers = http.signed(secret, record.delivery_id or "", int(time.time()), body)
+            status = http.post(hook.url, body, headers, self._allowed, TIMEOUT)
+            if not 200 <= status < 300:
+                raise ErstwhileError(f"the subscriber answered {status}")
+        except Exception as error:
+            problem = described(error)
+            raise
+        finally:
+            number = delivery.entry.attempts + 1
+            attempt = AttemptRow(
+                id, self._core.ambient.now(), record.position, number, status, problem
+            )
+            delivery.writes.append(partial(webhook_rows.note_attempt, self._db, attempt))

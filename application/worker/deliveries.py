@@ -1,0 +1,158 @@
+"""Runs the outbox: at least once, in order within a lane, under fenced leases."""
+
+import logging
+import time
+from asyncio.exceptions import CancelledError
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from erstwhile.domain.errors import DefinitionError, described
+from erstwhile.domain.model.retries import Retries
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.times import MICROSECOND
+from erstwhile.domain.model.transition import call_now
+from erstwhile.infrastructure.codec.fingerprint import digest
+from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.store import log, outbox
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.log import Version
+from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, DISCARDED, WAITING, Entry, EventRow
+from erstwhile.projections.state import loading
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.delivery import Delivery, Handler
+from erstwhile.runtime.registry import Registry
+
+logger = logging.getLogger("erstwhile")
+
+_MOST = 200
+# Results are recorded at least this often, in seconds, which bounds what a crash repeats.
+_SLICE = 0.5
+_PAUSE_AFTER_TIMEOUT = 30_000_000
+
+
+class _Result(NamedTuple):
+    """The entry after an attempt, or None if it is done, and what its handler wants stored."""
+
+    entry: Entry | None
+    writes: Sequence[Callable[[], None]] = ()
+
+
+def delivery_id(entry: Entry, event: EventRow) -> str:
+    """The same at every attempt, and after a restore."""
+    identity = (event.type, event.tenant, event.id, event.version)
+    return f"msg_{entry.position}_{digest(entry.handler, event.recorded_at, identity)}"
+
+
+def _run_effect(name: str, delivery: Delivery) -> None:
+    effect = delivery.aggregate.lifecycle.deferred.get(name)
+    if effect is None:
+        raise DefinitionError(f"{delivery.record.type} has no deferred effect named {name!r}")
+    call_now(effect, delivery.aggregate, delivery.record)
+
+
+class Deliveries:
+    """An entry's handler is `kind name`, and `handlers` has a function for each kind."""
+
+    def __init__(self, store: Store, registry: Registry, ambient: Ambient, retries: Retries):
+        self._store, self._registry, self._ambient = store, registry, ambient
+        self._retries, self._most = retries, _MOST
+        self.handlers: dict[str, Handler] = {"effect": _run_effect}
+
+    def step(self, upto: int) -> bool:
+        """Deliver one batch, and say whether there was any."""
+        now, lease = self._ambient.now(), self._retries.lease
+        deadline = time.monotonic() + min(_SLICE, lease.total_seconds() / 4)
+        types = list(self._registry.by_name)
+        until = now + lease // MICROSECOND
+        entries = outbox.claim(self._store, types, upto, now, until, self._most)
+        if not entries:
+            return False
+        events = log.at_positions(self._store, [entry.position for entry in entries])
+        aggregates = self._aggregates(list(events.values()))
+        results: dict[Entry, _Result] = {}
+        blocked_lanes = set()
+        for entry in entries:
+            if results and time.monotonic() > deadline:
+                break
+            if entry.lane not in blocked_lanes:
+                results[entry] = result = self._deliver(entry, events[entry.position], aggregates)
+                if result.entry is not None and result.entry.status == WAITING:
+                    blocked_lanes.add(result.entry.lane)
+        self._most = min(_MOST, 2 * len(results) + 8)
+        self._record(entries, results)
+        return True
+
+    def _record(self, entries: Sequence[Entry], results: dict[Entry, _Result]) -> None:
+        """Store the results of the entries that are still ours, and give back the untried ones."""
+        store, done, kept = self._store, [], []
+        with store.locked(outbox.LOCK):
+            held = outbox.still_held(store, entries)
+            timed_out = set()
+            for entry in (entry for entry in entries if entry.key in held):
+                after, writes = results.get(entry) or _Result(entry._replace(due=AT_ONCE))
+                if after is None:
+                    done.append(entry)
+                else:
+                    kept.append(after._replace(lease=0))
+                    if entry in results and _is_webhook_timeout(after):
+                        timed_out.add(entry.handler)
+                for write in writes:
+                    write()
+            outbox.remove(store, done)
+            outbox.save(store, kept)
+            # A subscriber that times out would otherwise take that long for each of its entries.
+            for handler in timed_out:
+                outbox.postpone(store, handler, self._ambient.now() + _PAUSE_AFTER_TIMEOUT)
+
+    def _aggregates(self, events: list[EventRow]) -> dict[int, Any]:
+        """Each event's aggregate, read together. If that fails, each delivery reads its own."""
+        found: dict[int, Any] = {}
+        try:
+            for type in {event.type for event in events}:
+                ours = [event for event in events if event.type == type]
+                past = self._after(type, ours)
+                found |= zip((event.position for event in ours), past, strict=True)
+        except Exception:
+            logger.debug("a batch of deliveries could not be read together", exc_info=True)
+        return found
+
+    def _after(self, type: str, events: list[EventRow]) -> list[Any]:
+        wanted = [Version(event.record, event.version, event.workspace) for event in events]
+        return loading.past(self._store, self._registry.by_name[type], wanted)
+
+    def _deliver(self, entry: Entry, event: EventRow, aggregates: dict[int, Any]) -> _Result:
+        if entry.attempts >= self._retries.attempts:
+            return _Result(entry._replace(status=DEAD, error="its worker died or outran the lease"))
+        kind, _, name = entry.handler.partition(" ")
+        delivery = None
+        try:
+            record = to_record(self._registry.by_name[entry.type], event)
+            record = replace(record, delivery_id=delivery_id(entry, event))
+            aggregate = aggregates.pop(entry.position, None)
+            if aggregate is None:
+                [aggregate] = self._after(entry.type, [event])
+            delivery = Delivery(entry, record, aggregate)
+            with self._ambient.following(record, Scope(entry.tenant, entry.workspace)):
+                self.handlers[kind](name, delivery)
+        except (Exception, SystemExit, CancelledError) as error:
+            failed = self._failed(entry, error)
+            if delivery and not delivery.holds_up:
+                failed = failed._replace(lane=outbox.lane(*entry.key))
+            return _Result(failed, delivery.writes if delivery else ())
+        return _Result(entry._replace(status=DISCARDED) if delivery.keep else None, delivery.writes)
+
+    def _failed(self, entry: Entry, error: BaseException) -> Entry:
+        failed = entry._replace(attempts=entry.attempts + 1, error=described(error))
+        logger.warning(
+            "%s failed for position %s, attempt %s: %s",
+            *(entry.handler, entry.position, failed.attempts, failed.error),
+        )
+        if failed.attempts >= self._retries.attempts:
+            return failed._replace(status=DEAD)
+        return failed._replace(due=self._ambient.now() + self._retries.wait(failed.attempts))
+
+
+def _is_webhook_timeout(entry: Entry) -> bool:
+    is_webhook = entry.handler.startswith("webhook ")
+    return is_webhook and entry.status == WAITING and entry.error.startswith("TimeoutError")

@@ -1,0 +1,81 @@
+"""The checks that read other records: roles and claims. `fire` and `explain` share them.
+
+They read through the transaction, so its commit fails if what they relied on has changed.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+from erstwhile.domain.errors import AccessDenied, ClaimTaken
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.memberships.target import Target, covering
+from erstwhile.domain.model import checks
+from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Keys
+from erstwhile.domain.model.scope import Scope
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store.rows import Key
+from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.unit_of_work import UnitOfWork
+
+
+def require_access(
+    registry: Registry,
+    unit: UnitOfWork,
+    record: Key,
+    scope: Scope,
+    event: type[Event],
+    actor: Actor | None,
+) -> None:
+    """Refuse a caller who may not fire `event` at a loaded record."""
+    cls, head = registry.by_name[record.type].cls, unit.heads[record]
+    seen = head if head and scope.sees(head.workspace) else None
+    if roles := cls.lifecycle.roles(event, seen.state if seen else None):
+        target = Target(record.type, record.id, seen.workspace if seen else scope.workspace)
+        action = f"{event.__stored_name__} on"
+        require_role(registry, unit, record.tenant, target, actor, roles, action)
+    if seen is not head:
+        checks.select(cls, record.id, None, event)
+        raise AccessDenied(f"{checks.label(cls, record.id)} is in another workspace")
+
+
+def require_role(
+    registry: Registry,
+    unit: UnitOfWork,
+    tenant: str,
+    target: Target,
+    actor: Actor | None,
+    roles: Collection[str],
+    action: str,
+) -> None:
+    """Refuse unless the actor has one of `roles` on `target`, or on something that holds it."""
+    if actor is SYSTEM:
+        return
+    if actor is not None:
+        codec = registry[Membership]
+        for holder in covering(target.type, target.id, tenant, target.workspace):
+            head = unit.head_to_write(codec, Key(codec.name, tenant, holder.key(actor)))
+            if head is not None and any(role in roles for role in codec.load(head.data).roles):
+                return
+    who = "no actor was given" if actor is None else f"{actor!r} has no such role"
+    raise AccessDenied(f"{action} {target} needs the role {' or '.join(sorted(roles))}, and {who}")
+
+
+def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: Keys) -> None:
+    """Refuse a claim that another record holds. The commit checks again."""
+    claims = codec.lifecycle.claims
+    for name, key in sorted(keys) if claims else ():
+        if name in claims:
+            holders = unit.holders(codec, Scope(record.tenant), name, key)
+            if any(holder.id != record.id for holder in holders):
+                raise ClaimTaken(codec.name, name, key)
+
+
+def record_to_judge(unit: UnitOfWork, codec: Codec[A], record: Key, scope: Scope) -> A:
+    """A copy of a loaded record for guards, or a blank one if it does not exist yet."""
+    head = unit.heads[record]
+    if head is None:
+        return codec.blank(scope.tenant, record.id, scope.workspace)
+    return unit.copy(codec, record, head)

@@ -1,0 +1,41 @@
+"""What `erstwhile.current()` and `engine.transaction()` hand out."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
+
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.times import from_micros
+from erstwhile.reading.finder import Finder
+from erstwhile.reading.reader import Reader
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.writing.writer import Writer
+
+
+class RunningTransaction:
+    """The domain's `Transaction`. It finds the running one through the context."""
+
+    def __init__(self, ambient: Ambient, reader: Reader, finder: Finder, writer: Writer) -> None:
+        self._ambient, self._reader, self._finder, self._writer = ambient, reader, finder, writer
+
+    @property
+    def actor(self) -> Actor | None:
+        return self._ambient.actor()
+
+    @property
+    def context(self) -> Mapping[str, Any]:
+        return self._ambient.frame().data()
+
+    def now(self) -> datetime:
+        return from_micros(self._ambient.now())
+
+    def get(self, cls: type[A], id: str, /) -> A:
+        return self._reader.get(cls, id)
+
+    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+        return self._finder.lookup(cls, name, key)
+
+    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+        return self._writer.fire(cls, id, event, **options)

@@ -1,0 +1,187 @@
+"""Opens transactions, commits them, and retries the ones that may be retried."""
+
+import random
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
+
+from erstwhile.domain.errors import (
+    ClaimTaken,
+    Conflict,
+    DefinitionError,
+    StoreBusy,
+    StoreUnavailable,
+)
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.batch import Batch
+from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.cache import Cache
+from erstwhile.runtime.unit_of_work import UnitOfWork
+from erstwhile.writing import batching
+from erstwhile.writing.listeners import Listeners
+
+T = TypeVar("T")
+OPTIMISTIC_ATTEMPTS = 6
+# Its own generator, so that a retry does not disturb an application's seeded one.
+_jitter = random.SystemRandom()
+
+
+class Transactions:
+    """The only place where an engine commits."""
+
+    def __init__(
+        self, store: Store, ambient: Ambient, lookups: Lookups, inline: Sequence[Live[Any]]
+    ) -> None:
+        self._store, self._ambient, self._lookups = store, ambient, lookups
+        self._inline = sorted(inline, key=lambda live: live.name)
+        self._cache = Cache()
+        self.listeners = Listeners(ambient)
+
+    def unit(self, *, guessing: bool = False) -> UnitOfWork:
+        """A new transaction."""
+        # What a host's transaction reads and writes may never be committed.
+        cache = Cache() if self._store.is_joined() else self._cache
+        return UnitOfWork(self._store, self._lookups, cache, guessing)
+
+    @contextmanager
+    def joining(self, connection: object) -> Iterator[UnitOfWork]:
+        """As `block`, within the transaction of a host's connection."""
+        if self._ambient.unit() is not None and not self._store.is_joined(connection):
+            raise DefinitionError("give the connection to the outermost engine.transaction()")
+        with self._store.joined(connection) as require_open, self.block() as unit:
+            yield unit
+            require_open()
+
+    @contextmanager
+    def block(self) -> Iterator[UnitOfWork]:
+        """A transaction for a `with` block, or inside one, a part that can fail alone."""
+        unit = self._ambient.unit()
+        if unit is not None:
+            length, block = len(unit.events), object()
+            unit.open_blocks.add(block)
+            try:
+                with self._ambient.using(blocks=(*self._ambient.frame().blocks, block)):
+                    yield unit
+            except BaseException:
+                unit.rewind(length, block)
+                raise
+            finally:
+                unit.open_blocks.discard(block)
+            unit.require_whole()
+            return
+        unit = self.unit()
+        try:
+            with self._entered(unit):
+                yield unit
+        finally:
+            with unit.lock:
+                was_open, unit.open = unit.open, False  # A fork closes it in the child.
+                unit.abandoned = was_open and bool(unit.open_blocks)
+        unit.require_whole()
+        if was_open and unit.heads:
+            self._commit(unit)
+
+    def _entered(self, unit: UnitOfWork) -> AbstractContextManager[None]:
+        cause = self._ambient.frame().cause
+        # A negative cause is an offset into another transaction, which has ended.
+        return self._ambient.using(unit=unit, cause=cause if cause and cause > 0 else None)
+
+    def atomically(self, work: Callable[[UnitOfWork], T]) -> T:
+        """Run `work` as a part of the open transaction, or else in its own, with retries."""
+        if self._ambient.unit() is not None:
+            with self.block() as unit, unit.lock:
+                return work(unit)
+
+        def inside(unit: UnitOfWork) -> T:
+            with self._entered(unit):
+                return work(unit)
+
+        return self.retrying(inside)
+
+    def retrying(self, work: Callable[[UnitOfWork], T], *, guessing: bool = False) -> T:
+        """Run `work` in a transaction of its own, and again whenever it loses a race."""
+        for attempt in range(OPTIMISTIC_ATTEMPTS):
+            unit = self.unit(guessing=guessing and not attempt)
+            try:
+                result = work(unit)
+            except Exception:
+                # A refusal that rests on a wrong guess is no refusal.
+                if unit.guessed and self._is_stale(unit):
+                    continue
+                raise
+            finally:
+                unit.open = False
+            try:
+                if unit.events or unit.guessed:
+                    self._commit(unit)
+                return result
+            except (Conflict, ClaimTaken) as error:
+                lost = error
+                unit.cache.forget(unit.heads)
+            if attempt:
+                time.sleep(_jitter.uniform(0, 0.001 * 2**attempt))
+        try:
+            return self._holding_the_lock(work)
+        except StoreBusy as busy:
+            raise lost from busy
+
+    def _holding_the_lock(self, work: Callable[[UnitOfWork], T]) -> T:
+        """The last attempt cannot lose, so a busy record starves no writer."""
+        unit, batch = self.unit(), None
+        try:
+            with self._store.locked():
+                result = work(unit)
+                batch = self._batch(unit)
+                first = self._store.commit(batch, self._inside_commit(unit, batch))
+        except StoreUnavailable:
+            if batch is None:
+                raise
+            first = self._store.settle(batch, self._inside_commit(unit, batch))
+        finally:
+            unit.open = False
+        self._committed(unit, batch, first)
+        return result
+
+    def _is_stale(self, unit: UnitOfWork) -> bool:
+        try:
+            self._store.commit(batching.checks_of(unit))
+        except Conflict:
+            unit.cache.forget(unit.heads)
+            return True
+        return False
+
+    def _commit(self, unit: UnitOfWork) -> None:
+        batch = self._batch(unit)
+        self._committed(unit, batch, self._store.commit(batch, self._inside_commit(unit, batch)))
+
+    def _batch(self, unit: UnitOfWork) -> Batch:
+        if self.listeners.all and self._store.is_joined():
+            self.listeners.defer(unit)
+        return batching.batch_of(unit, self._lookups, self._ambient.now())
+
+    def _inside_commit(self, unit: UnitOfWork, batch: Batch) -> Callable[[int], None] | None:
+        """What else goes in the commit, if anything: hooks and inline projections."""
+        if not self._inline and not unit.commit_hooks:
+            return None
+        types = unit.types_written()
+        due = [live for live in self._inline if not types.isdisjoint(live.types)]
+
+        def write(first: int) -> None:
+            for hook in unit.commit_hooks:
+                hook.call()
+            for live in due:
+                with self._store.locked(live.name):
+                    live.in_commit(first, first + len(batch.events) - 1)
+
+        return write if due or unit.commit_hooks else None
+
+    def _committed(self, unit: UnitOfWork, batch: Batch, first: int) -> None:
+        unit.position = first
+        unit.cache.keep(unit.heads, first, len(batch.events))
+        if self.listeners.all and not self._store.is_joined():
+            self.listeners.tell(unit, batch.now)
+        for hook in unit.after_commit_hooks:
+            hook.call()

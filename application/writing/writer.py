@@ -1,0 +1,252 @@
+"""`fire`: check an event, apply it, and add it to a transaction."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from erstwhile.domain.errors import (
+    AccessDenied,
+    Conflict,
+    DefinitionError,
+    EffectLoop,
+    ErstwhileError,
+    InvalidInput,
+    KeyReused,
+)
+from erstwhile.domain.memberships.membership import Joined, Membership
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model import checks
+from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
+from erstwhile.domain.model.times import Moment, from_micros, to_micros
+from erstwhile.domain.model.transition import call_now
+from erstwhile.infrastructure.store.batch import NO_KEYS
+from erstwhile.infrastructure.store.log import KeyedEvent
+from erstwhile.infrastructure.store.rows import Key, NewEvent, make_row
+from erstwhile.projections.state.fold import next_head
+from erstwhile.reading.reader import Reader
+from erstwhile.runtime.ambient import Ambient, Frame
+from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.unit_of_work import StagedEvent, UnitOfWork
+from erstwhile.writing import rules
+from erstwhile.writing.command import Command, extra_of, snapshot_choice
+from erstwhile.writing.transactions import Transactions
+
+MAX_DEPTH = 32
+
+
+class Writer:
+    """The one way to write.
+
+    `fire` and `_stage` run for every event, so what is rare stays behind a cheap test.
+    """
+
+    def __init__(
+        self, registry: Registry, ambient: Ambient, transactions: Transactions, reader: Reader
+    ) -> None:
+        self._registry, self._ambient = registry, ambient
+        self._transactions, self._reader = transactions, reader
+
+    def fire(
+        self,
+        cls: type[A],
+        id: str,
+        event: Event,
+        actor: Actor | None = None,
+        at: datetime | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        key: str | None = None,
+        expected_version: int | None = None,
+        snapshot: bool | None = None,
+        observations: Mapping[str, Any] | None = None,
+    ) -> A:
+        """As `Engine.fire`."""
+        ambient = self._ambient
+        frame = ambient.frame()
+        codec = self._registry[cls]
+        scope = ambient.scope().over(cls) if codec.scoped else SHARED
+        record = make_row(Key, (codec.name, scope.tenant, checked("an id", id, codec.id_bytes)))
+        if type(event) not in codec.lifecycle.events:
+            checks.require_known(cls, event)
+        if frame.judging or frame.depth > MAX_DEPTH:
+            raise _out_of_place(frame, cls, id, event)
+        actor = ambient.actor(actor) if actor is not None or ambient.resolves_actor else frame.actor
+        extra = None
+        is_special_actor = actor is not None and type(actor) is not str
+        if frame.importing or is_special_actor or snapshot is not None or observations is not None:
+            snapshot = snapshot_choice(snapshot, observations)
+            extra = extra_of(actor, frame, snapshot, observations)
+        time = None if at is None else to_micros(at, "at")
+        context = frame.context if metadata is None else frame.merged(metadata, "metadata")
+        if key is not None:
+            key = checked("a key", key)
+        if expected_version is not None:
+            expected_version = count("expected_version", expected_version)
+        command = make_row(
+            Command,
+            (codec, record, scope, event, actor, time, context, key, expected_version, snapshot,
+             extra),
+        )  # fmt: skip
+
+        fired: A
+        if type(event) in codec.lifecycle.effectful:
+            fired = self._transactions.atomically(partial(self._stage_with_effects, command))
+            return fired
+        unit = frame.unit
+        if unit is not None:
+            with unit.lock:
+                if unit.open:
+                    fired = self._stage(command, frame, unit)
+                    return fired
+            unit.require_whole()
+        fired = self._transactions.retrying(partial(self._stage, command, frame), guessing=True)
+        return fired
+
+    def _stage(self, command: Command, frame: Frame, unit: UnitOfWork) -> Any:
+        """Check, apply, and add to the transaction. Until the last step nothing has changed."""
+        codec, record, scope, event, actor, at, metadata, key, expected, snapshot, extra = command
+        type_name, tenant, id = record
+        lifecycle = codec.lifecycle
+
+        # Load the record, and check who asks.
+        before = unit.heads.get(record) or unit.head_to_write(codec, record)
+        if scope.workspace or lifecycle.restricted:
+            rules.require_access(self._registry, unit, record, scope, type(event), actor)
+        if before is None:
+            version, source, workspace = 0, "", scope.workspace
+        else:
+            version, source, workspace = before.version, before.state, before.workspace
+        data, event = codec.encode(event)
+        if key is not None and before and (earlier := unit.keyed(record, key)):
+            _require_same_event(command, event, earlier)
+            return self._reader.past(codec, record, scope, Moment(version=earlier.version), unit)
+        if expected is not None and expected != version:
+            raise Conflict(type_name, id, expected, version)
+
+        # Ask the lifecycle and its guards.
+        transition = lifecycle.moves.get((type(event), source)) or checks.select(
+            codec.cls, id, source or None, type(event)
+        )
+        state = transition.to or source
+        if transition.guards or not isinstance(state, str):
+            # On copies, so that a guard that changes its arguments changes nothing.
+            copy = rules.record_to_judge(unit, codec, record, scope)
+            with self._ambient.judging(unit, actor):
+                state = checks.decide(transition, copy, codec.decoders[transition.topic](data))
+        time = self._ambient.now() if at is None else at
+        if before is not None and time < before.at:
+            if at is not None:
+                raise _too_early(command, at, before.at)
+            time = before.at
+
+        # Apply the event, and work out the record's claims, indexes and timers.
+        if before is None:
+            aggregate = codec.blank(tenant, id, workspace)
+        else:
+            aggregate = unit.copy(codec, record, before)
+        keys_before = keys_after = NO_KEYS
+        fired_timers = NONE_FIRED
+        if lifecycle.keyed and before:
+            keys_before = held_keys(aggregate, before.since, before.fired_timers)
+        state_json, read_back = codec.apply(aggregate, event, state)
+        if lifecycle.keyed:
+            since = time
+            if before and state == source:
+                since, fired_timers = before.since, before.fired_timers
+            keys_after, fired_timers = next_keys(
+                read_back, since, fired_timers, keys_before, transition.name, frame.timers
+            )
+            rules.require_free_claims(unit, codec, record, keys_after - keys_before)
+        after, snapshot_reason = next_head(
+            lifecycle, before, state, workspace, time, snapshot, fired_timers, state_json
+        )
+
+        cause = frame.cause
+        if cause is not None and cause < 0 and unit is not frame.unit:
+            cause = None  # A task has outlived the effect that started it.
+        row = make_row(
+            NewEvent,
+            (type_name, tenant, id, version + 1, workspace, transition.topic, data, source, state,
+             time, actor and str(actor), metadata, key, cause, extra),
+        )  # fmt: skip
+        staged = make_row(
+            StagedEvent,
+            (codec, record, row, before, after, snapshot_reason, keys_before, keys_after,
+             frame.blocks),
+        )  # fmt: skip
+        unit.stage(staged, read_back)
+        return aggregate
+
+    def _stage_with_effects(self, command: Command, unit: UnitOfWork) -> Any:
+        ambient, codec = self._ambient, command.codec
+        frame = ambient.frame()
+        offset = len(unit.events)
+        aggregate = self._stage(command, frame, unit)
+        if len(unit.events) == offset:
+            return aggregate  # An idempotency key has come back.
+        staged = unit.events[offset]
+        id, source = staged.record.id, staged.row.source
+        transition = checks.select(codec.cls, id, source or None, type(command.event))
+        if not frame.importing:
+            for name in transition.deferred:
+                unit.defer(f"effect {name}", ambient.scope())
+        with ambient.caused_by(offset, command.actor, command.metadata):
+            if staged.before is None and codec.lifecycle.creator:
+                created_at = from_micros(staged.after.at)
+                self.grant_creator(codec.cls, id, codec.lifecycle.creator, created_at)
+            if not frame.importing:
+                for effect in transition.effects:
+                    record = unit.record(offset, ambient.now())
+                    call_now(effect, codec.load(staged.after.data), record)
+        return aggregate
+
+    def grant_creator(
+        self, cls: type[Aggregate], id: str, roles: tuple[str, ...], at: datetime | None = None
+    ) -> None:
+        """Give the current actor roles on a record that it has just created."""
+        actor = self._ambient.actor()
+        target = Target(self._registry[cls].name, id)
+        if actor is None:
+            raise AccessDenied(f"the creator of {target} gets a role, so it needs an actor")
+        if actor is not SYSTEM:
+            joined = Joined(target=target, member=str(actor), roles=roles)
+            with self._ambient.using(scope=self._ambient.over(cls)):
+                self.fire(Membership, target.key(actor), joined, at=at)
+
+
+def _require_same_event(command: Command, event: Event, earlier: KeyedEvent) -> None:
+    codec, id = command.codec, command.record.id
+    first = codec.decode(id, earlier.version, earlier.event, earlier.data)
+    if first != event or _field_types(first) != _field_types(event):
+        other = "other data" if type(first) is type(event) else "another event"
+        raise KeyReused(
+            f"key {command.key!r} of {checks.label(codec.cls, id)} was used for {earlier.event} "
+            f"at version {earlier.version}, and now comes with {other}"
+        )
+
+
+def _field_types(event: Event) -> list[type]:
+    """`==` alone would take 1 for 1.0 or True."""
+    return [type(value) for value in vars(event).values()]
+
+
+def _out_of_place(frame: Frame, cls: type[Aggregate], id: str, event: Event) -> ErstwhileError:
+    if frame.judging:
+        return DefinitionError("a guard may read, but not fire")
+    return EffectLoop(
+        f"{event.__stored_name__} on {checks.label(cls, id)} is more than {MAX_DEPTH} "
+        "effects deep: do two effects fire each other?"
+    )
+
+
+def _too_early(command: Command, at: int, earliest: int) -> InvalidInput:
+    record = checks.label(command.codec.cls, command.record.id)
+    return InvalidInput(
+        f"at={from_micros(at).isoformat()} is before the previous event of {record}, "
+        f"at {from_micros(earliest).isoformat()}"
+    )

@@ -1,0 +1,108 @@
+"""The base class of every record type."""
+
+from collections.abc import Sequence
+from datetime import date
+from functools import cached_property
+from inspect import get_annotations
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.model.events import STORED, Event, name_class, require_storable
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.text import MAX_ID_BYTES
+
+ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
+
+
+class Aggregate(BaseModel):
+    """A record's state. Subclass it with fields, a `lifecycle` and an `apply` method.
+
+    The class takes `name` (its stored name), `aliases` (names that it had before), `revision`
+    (raise it when a helper of `apply` changes),
+    `scoped` (True, False, or "optional" for the current scope if there is one) and
+    `field_types` (the only types that its custom fields may have).
+    """
+
+    model_config = STORED
+
+    id: str = ""
+    version: int = 0
+    state: str = ""
+    tenant: str | None = None
+    workspace: str | None = None
+
+    lifecycle: ClassVar[Lifecycle]
+    __stored_name__: ClassVar[str]
+    __aliases__: ClassVar[tuple[str, ...]] = ()
+    __scoped__: ClassVar[bool | Literal["optional"]] = False
+    __revision__: ClassVar[int] = 1
+    __field_types__: ClassVar[tuple[str, ...] | None] = None
+    __id_bytes__: ClassVar[int] = MAX_ID_BYTES
+
+    def apply(self, event: Event) -> None:
+        """Change the fields to reflect `event`. It runs again on replay, so it never judges."""
+
+    if not TYPE_CHECKING:
+        # pydantic's own costs more than a typical `apply`. A misspelt field is still caught,
+        # when the state fails to read back.
+        __setattr__ = object.__setattr__
+
+    def __init_subclass__(
+        cls,
+        *,
+        name: str | None = None,
+        aliases: Sequence[str] = (),
+        scoped: bool | Literal["optional"] | None = None,
+        revision: int | None = None,
+        field_types: Sequence[str] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        name_class(cls, name, aliases)
+        if scoped not in (None, True, False, "optional"):
+            raise DefinitionError(f"{cls.__name__}: scoped is True, False or 'optional'")
+        if scoped is not None:
+            cls.__scoped__ = scoped
+        if revision is not None:
+            cls.__revision__ = revision
+        if field_types is not None:
+            cls.__field_types__ = tuple(field_types)
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if taken := set(ENGINE_FIELDS) & set(get_annotations(cls)):
+            raise DefinitionError(f"{cls.__name__}.{min(taken)} is set by the engine; rename it")
+        require_storable(cls)
+        if any(isinstance(member, cached_property) for member in vars(cls).values()):
+            raise DefinitionError(
+                f"{cls.__name__}: a cached property would go stale; use @property"
+            )
+        if cls.model_config.get("validate_assignment"):
+            cls.__setattr__ = _validating_setattr  # type: ignore[assignment]
+        for name, field in cls.model_fields.items():
+            if _varies(field):
+                raise DefinitionError(
+                    f"{cls.__name__}.{name} has a default that varies, so a replay would differ; "
+                    "put the value in an event"
+                )
+
+
+def _varies(field: FieldInfo) -> bool:
+    if field.default_factory is None or field.default_factory_takes_validated_data:
+        return False
+    first, second = (field.get_default(call_default_factory=True) for _ in range(2))
+    return first != second or field.default_factory == date.today
+
+
+def _validating_setattr(self: BaseModel, name: str, value: object) -> None:
+    """pydantic swaps the instance's dict when it validates, and a replay holds on to that dict."""
+    fields = self.__dict__
+    BaseModel.__setattr__(self, name, value)
+    fields.update(self.__dict__)
+    object.__setattr__(self, "__dict__", fields)
+
+
+A = TypeVar("A", bound=Aggregate)

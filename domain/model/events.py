@@ -1,0 +1,111 @@
+"""Events, and the record of one in the log."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, ClassVar, get_args
+
+from pydantic import BaseModel, ConfigDict, FutureDate, FutureDatetime
+
+from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.text import stored_name
+
+Upcaster = Callable[[dict[str, Any]], dict[str, Any]]
+STORED = ConfigDict(
+    extra="forbid", ser_json_bytes="base64", val_json_bytes="base64", validate_by_name=True
+)
+
+
+class Event(BaseModel):
+    """Something that happened. Subclass it, with a field for each fact.
+
+    The class takes `name` (its stored name), `aliases` (names that it had before), `version`, and
+    `upcasters`, which map each earlier version to a function from its data to the next one's.
+    """
+
+    model_config = STORED | ConfigDict(frozen=True, validate_default=True)
+
+    __stored_name__: ClassVar[str]
+    __aliases__: ClassVar[tuple[str, ...]] = ()
+    __version__: ClassVar[int] = 1
+    __upcasters__: ClassVar[Mapping[int, Upcaster]] = {}
+
+    def __init_subclass__(
+        cls,
+        *,
+        name: str | None = None,
+        aliases: Sequence[str] = (),
+        version: int = 1,
+        upcasters: Mapping[int, Upcaster] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init_subclass__(**kwargs)
+        if name_class(cls, name, aliases):
+            cls.__version__, cls.__upcasters__ = version, upcasters or {}
+            given = set(cls.__upcasters__) if isinstance(cls.__upcasters__, Mapping) else None
+            if type(version) is not int or version < 1 or given != set(range(1, version)):
+                raise DefinitionError(
+                    f"{cls.__name__} is at version {version!r}, so upcasters must map each earlier "
+                    "version, and no other, to a function"
+                )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        require_storable(cls)
+
+
+def topic(name: str, version: int) -> str:
+    """What the log calls one version of an event."""
+    return name if version == 1 else f"{name}@{version}"
+
+
+def name_class(cls: Any, given: str | None, aliases: Sequence[str]) -> bool:
+    """Give a class its stored names, unless it is like `Box[int]`, which keeps those of `Box`."""
+    if "[" in cls.__name__:
+        return False
+    cls.__stored_name__ = stored_name(cls.__name__, given)
+    former = [aliases] if isinstance(aliases, str) else aliases
+    cls.__aliases__ = tuple(stored_name(cls.__name__, alias) for alias in former)
+    return True
+
+
+def require_storable(cls: type[BaseModel]) -> None:
+    """Refuse a class whose instances could not be read back, now or later."""
+    if cls.__private_attributes__ or cls.model_config.get("extra") == "allow":
+        raise DefinitionError(f"{cls.__name__}: all data must be in declared, public fields")
+    for name, field in cls.model_fields.items():
+        types = (field.annotation, *get_args(field.annotation))
+        if FutureDate in types or FutureDatetime in types:
+            raise DefinitionError(
+                f"{cls.__name__}.{name} would be unreadable once its time has passed; use a guard"
+            )
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """One event as the log holds it.
+
+    `position`, `transaction` and `cause` are positions in the log. They, and `recorded_at`,
+    are settled by the commit: until then the first two are 0.
+    """
+
+    type: str
+    id: str
+    tenant: str | None
+    workspace: str | None
+    version: int
+    position: int
+    name: str
+    event: Event
+    source: str | None
+    target: str
+    actor: Actor | None
+    at: datetime
+    recorded_at: datetime
+    metadata: Mapping[str, Any]
+    key: str | None
+    transaction: int
+    cause: int | None
+    aggregate: Any = None  # the state after the event, for a projection that `needs_state`
+    delivery_id: str | None = None  # for a deferred effect: the same at every attempt

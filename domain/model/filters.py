@@ -1,0 +1,226 @@
+"""Filters: conditions on named fields, joined by `&`, `|` and `~`."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, NoReturn
+
+from erstwhile.domain.errors import InvalidInput, LimitExceeded
+
+# SQLite's parser has a stack of 100, and each level takes a few of them.
+MAX_DEPTH = 16
+MAX_CONDITIONS = 500
+MAX_SORT_KEYS = 16
+COMPARISONS = {"eq": "=", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
+
+
+class Filter:
+    """A condition, or a combination of them."""
+
+    depth = 0
+    size = 1
+
+    def __and__(self, other: "Filter") -> "Filter":
+        return Group("and", (self, other))
+
+    def __or__(self, other: "Filter") -> "Filter":
+        return Group("or", (self, other))
+
+    def __invert__(self) -> "Filter":
+        return Group("not", (self,))
+
+    def __bool__(self) -> NoReturn:
+        raise InvalidInput("join filters with &, | and ~, and put each comparison in brackets")
+
+    def conditions(self) -> Iterator["Condition"]:
+        """Every condition inside."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Condition(Filter):
+    """One operator on one field."""
+
+    name: str
+    op: str
+    value: Any = None
+
+    def conditions(self) -> Iterator["Condition"]:
+        yield self
+
+    def pair(self) -> tuple[Any, Any]:
+        """The two operands of `between`."""
+        if not isinstance(self.value, list | tuple) or len(self.value) != 2:
+            raise InvalidInput(f"between on {self.name!r} takes two values")
+        low, high = self.value
+        return low, high
+
+
+class Group(Filter):
+    """All of some filters, any of them, or the complement of one."""
+
+    def __init__(self, kind: Literal["and", "or", "not"], parts: Iterable[Filter]) -> None:
+        self.kind = kind
+        self.parts: list[Filter] = []
+        for part in parts:
+            if not isinstance(part, Filter):
+                raise InvalidInput(f"{part!r} is not a filter; put each comparison in brackets")
+            alike = isinstance(part, Group) and part.kind == kind != "not"
+            self.parts += part.parts if isinstance(part, Group) and alike else [part]
+        self.depth = 1 + max(part.depth for part in self.parts)
+        self.size = sum(part.size for part in self.parts)
+        _within_limits(self.depth, self.size)
+
+    def conditions(self) -> Iterator[Condition]:
+        for part in self.parts:
+            yield from part.conditions()
+
+    def __repr__(self) -> str:
+        return f"{self.kind}{self.parts!r}"
+
+
+class F:
+    """A field, to build a filter from: `(F("age") > 30) & ~F("city").contains("port")`."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __eq__(self, value: object) -> Filter:  # type: ignore[override]
+        return Condition(self.name, "eq", value)
+
+    def __ne__(self, value: object) -> Filter:  # type: ignore[override]
+        return Condition(self.name, "ne", value)
+
+    def __lt__(self, value: object) -> Filter:
+        return Condition(self.name, "lt", value)
+
+    def __le__(self, value: object) -> Filter:
+        return Condition(self.name, "lte", value)
+
+    def __gt__(self, value: object) -> Filter:
+        return Condition(self.name, "gt", value)
+
+    def __ge__(self, value: object) -> Filter:
+        return Condition(self.name, "gte", value)
+
+    def between(self, low: object, high: object) -> Filter:
+        """From `low` to `high`, both included."""
+        return Condition(self.name, "between", (low, high))
+
+    def contains(self, text: str) -> Filter:
+        """The value holds `text`, in any case."""
+        return Condition(self.name, "contains", text)
+
+    def not_contains(self, text: str) -> Filter:
+        """The value is present and does not hold `text`, in any case."""
+        return Condition(self.name, "not_contains", text)
+
+    def starts_with(self, text: str) -> Filter:
+        """The value starts with `text`, in any case."""
+        return Condition(self.name, "starts_with", text)
+
+    def ends_with(self, text: str) -> Filter:
+        """The value ends with `text`, in any case."""
+        return Condition(self.name, "ends_with", text)
+
+    def any_eq(self, element: object) -> Filter:
+        """The list holds `element`."""
+        return Condition(self.name, "any_eq", element)
+
+    def all_eq(self, elements: Sequence[object]) -> Filter:
+        """The list holds all of `elements`."""
+        return Condition(self.name, "all_eq", elements)
+
+    def currency_eq(self, code: str) -> Filter:
+        """The amount is in this currency."""
+        return Condition(self.name, "currency_eq", code)
+
+    def references(self, record: object) -> Filter:
+        """The value refers to this record, or to this id."""
+        return Condition(self.name, "references", record)
+
+    def is_null(self, *, include_missing: bool = False) -> Filter:
+        """The value is None, or with `include_missing`, there is none at all."""
+        return Condition(self.name, "is_null", include_missing)
+
+    def is_not_null(self) -> Filter:
+        """A value is present."""
+        return Condition(self.name, "is_not_null")
+
+
+Where = Filter | Mapping[str, Any] | Sequence[Mapping[str, Any]]
+
+
+def to_filter(where: Where, depth: int = 0) -> Filter:
+    """A filter, from itself or from plain data.
+
+    Data is `{"name", "op", "value"}`, `{"and": [...]}`, `{"or": [...]}`, `{"not": ...}`, or a
+    list, all of which must match.
+    """
+    match where:
+        case Filter():
+            return where
+        case {"name": str(name), "op": str(op), **rest} if set(rest) <= {"value"}:
+            value = rest.get("value")
+            return Condition(
+                name, op, value in (True, "true", "1", "on") if op == "is_null" else value
+            )
+        case {"not": inner, **rest} if not rest:
+            _within_limits(depth + 1, 1)
+            return ~to_filter(inner, depth + 1)
+        case {"and": [_, *_] as parts, **rest} | {"or": [_, *_] as parts, **rest} if not rest:
+            _within_limits(depth + 1, len(parts))
+            filters = (to_filter(part, depth + 1) for part in parts)
+            return Group("and" if "and" in where else "or", filters)
+        case [_, *_]:
+            return to_filter({"and": where}, depth)
+    raise InvalidInput(f"{str(where)[:80]} is not a filter: use F(...), or name, op and value")
+
+
+def expanded(where: Filter) -> Filter:
+    """The same filter, with each `all_eq` as one condition for each element."""
+    if isinstance(where, Group):
+        return Group(where.kind, map(expanded, where.parts))
+    assert isinstance(where, Condition)
+    if where.op != "all_eq":
+        return where
+    if not isinstance(where.value, list | tuple | set):
+        raise InvalidInput(f"all_eq on {where.name!r} takes a list")
+    parts = [Condition(where.name, "any_eq", value) for value in where.value]
+    return Group("and", parts) if parts else Condition(where.name, "is_not_null")
+
+
+class SortKey(NamedTuple):
+    """A field to sort by."""
+
+    name: str
+    descends: bool
+
+    @property
+    def direction(self) -> str:
+        """ASC or DESC."""
+        return "DESC" if self.descends else "ASC"
+
+
+def sort_keys(order_by: str | Sequence[str] | None) -> list[SortKey]:
+    """The fields to sort by. A leading `-` asks for descending order."""
+    keys = [order_by] if isinstance(order_by, str) else list(order_by or ())
+    if not all(isinstance(key, str) for key in keys):
+        raise InvalidInput(f"order_by takes field names, not {order_by!r}")
+    if len(keys) > MAX_SORT_KEYS:
+        raise LimitExceeded(f"order_by may name {MAX_SORT_KEYS} fields")
+    return [SortKey(key.removeprefix("-"), key.startswith("-")) for key in keys]
+
+
+def lacks(condition: Condition, what: str, operators: Iterable[str]) -> InvalidInput:
+    """The error for an operator that a field does not have."""
+    return InvalidInput(
+        f"{condition.name!r} ({what}) has no operator {condition.op!r}; "
+        f"it has {', '.join(operators)}"
+    )
+
+
+def _within_limits(depth: int, size: int) -> None:
+    if depth > MAX_DEPTH or size > MAX_CONDITIONS:
+        raise LimitExceeded(
+            f"a filter may be {MAX_DEPTH} levels deep and hold {MAX_CONDITIONS} conditions"
+        )

@@ -1,0 +1,46 @@
+"""The running transaction, as guards and effects see it."""
+
+from collections.abc import Mapping
+from contextvars import ContextVar
+from datetime import datetime
+from typing import Any, Protocol
+
+from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.events import Event
+
+
+class Transaction(Protocol):
+    """What `erstwhile.current()` returns. What it reads with `get` is checked at commit."""
+
+    @property
+    def actor(self) -> Actor | None:
+        """Who is acting."""
+
+    @property
+    def context(self) -> Mapping[str, Any]:
+        """The data set by `engine.context(...)`."""
+
+    def now(self) -> datetime:
+        """The time by the engine's clock."""
+
+    def get(self, cls: type[A], id: str, /) -> A:
+        """A record as this transaction sees it."""
+
+    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+        """The records that hold `key` under a claim or an index."""
+
+    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+        """Fire an event in this transaction, with `Engine.fire`'s keywords. Guards may not."""
+
+
+RUNNING: ContextVar[Transaction | None] = ContextVar("erstwhile.running", default=None)
+
+
+def current() -> Transaction:
+    """The running transaction: in a guard, an effect or an `engine.transaction()` block."""
+    running = RUNNING.get()
+    if running is None:
+        raise DefinitionError("current() works only in a guard, an effect or a transaction")
+    return running

@@ -1,0 +1,1 @@
+"""Events and state to JSON and back, and fingerprints of the code that reads them."""

@@ -1,0 +1,42 @@
+"""A row of the log as the `Record` that callers get."""
+
+from typing import Any
+
+import orjson
+
+from erstwhile.domain.model.actors import actor_of
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.times import from_micros
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store.rows import EventRow
+
+
+def to_record(codec: Codec[Any], row: EventRow) -> Record:
+    """An event of the log, decoded."""
+    event = codec.decode(row.id, row.version, row.event, row.data)
+    aliases = codec.lifecycle.aliases
+    actor_kind = orjson.loads(row.extra).get("actor") if row.extra else None
+    return Record(
+        type=row.type,
+        id=row.id,
+        tenant=row.tenant or None,
+        workspace=row.workspace or None,
+        version=row.version,
+        position=row.position,
+        name=event.__stored_name__,
+        event=event,
+        source=aliases.get(row.source, row.source) or None,
+        target=aliases.get(row.target) or row.target,
+        actor=actor_of(row.actor, actor_kind),
+        at=from_micros(row.at),
+        recorded_at=from_micros(row.recorded_at),
+        metadata=orjson.loads(row.metadata) if row.metadata else {},
+        key=row.key,
+        transaction=row.txn,
+        cause=row.cause,
+    )
+
+
+def is_imported(extra: str | None) -> bool:
+    """Whether an event's `extra` marks it as imported history, which sets nothing off."""
+    return bool(extra and orjson.loads(extra).get("imported"))

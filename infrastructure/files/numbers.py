@@ -1,0 +1,84 @@
+"""A column of numbers, with a decimal point or a decimal comma."""
+
+import re
+from decimal import Decimal
+
+from erstwhile.infrastructure.files.messages import bad_cell
+from erstwhile.infrastructure.files.verdict import Verdict
+
+_POINT, _COMMA = "written with a decimal point", "written with a decimal comma"
+_OPTIONS = {_POINT: "--decimal-point", _COMMA: "--decimal-comma"}
+_CURRENCY = re.compile(r"[$€£¥₹₽₩₺]")
+_TIDY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_TIDY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
+
+
+def _grammar(mark: str, separator: str) -> re.Pattern[str]:
+    thousands = rf"[1-9]\d{{0,2}}(?P<by>[{separator} '])\d{{3}}(?:(?P=by)\d{{3}})*"
+    lakhs = rf"[1-9]\d?(?:[{separator}]\d\d)+[{separator}]\d{{3}}"
+    return re.compile(
+        rf"(?=[{mark}]?\d)(?P<whole>0|[1-9]\d*|{thousands}|{lakhs})?"
+        rf"(?:[{mark}](?P<fraction>\d+))?(?P<exponent>[eE][-+]?\d{{1,3}})?",
+        re.ASCII,
+    )
+
+
+_GRAMMARS = {_POINT: _grammar(".", ","), _COMMA: _grammar(",", ".")}
+_NO_SEPARATORS = str.maketrans("", "", ",. '")
+
+
+class NumberColumn:
+    """Reads a column of numbers exactly: `observe` every value, `settle`, then `parse`."""
+
+    def __init__(self, name: str, *, decimal_comma: bool | None = None) -> None:
+        self.name = name
+        chosen = None if decimal_comma is None else _COMMA if decimal_comma else _POINT
+        self._verdict = Verdict(name, _OPTIONS, chosen)
+        self._currency = ""
+
+    def observe(self, line: int, text: str) -> None:
+        """Learn from one value. A blank is passed over; a bad one raises and changes nothing."""
+        if text.strip():
+            readings, currency = self._read(line, text)
+            self._verdict.observe(line, text, readings)
+            self._currency = self._currency or currency
+
+    def settle(self) -> None:
+        """Raise unless the values leave one way to read them."""
+        self._verdict.settle()
+
+    def parse(self, line: int, text: str) -> Decimal:
+        """The number, with as many decimal places as were written."""
+        return self._verdict.pick(line, text, self._read(line, text)[0])
+
+    def _read(self, line: int, text: str) -> tuple[dict[str, Decimal], str]:
+        sign, digits, currency = _unwrap(text)
+        readings = {}
+        for name, grammar in _GRAMMARS.items():
+            if match := grammar.fullmatch(digits):
+                whole = (match["whole"] or "0").translate(_NO_SEPARATORS)
+                fraction, exponent = match["fraction"] or "", match["exponent"] or ""
+                readings[name] = Decimal(f"{sign}{whole}.{fraction}{exponent}")
+        if not readings:
+            code = ": with a leading zero, it is a code" if re.match(r"0\d", digits) else ""
+            raise bad_cell(line, self.name, text, f"is not a number{code}")
+        if currency and self._currency not in ("", currency):
+            problem = f"is in {currency}, but earlier values are in {self._currency}"
+            raise bad_cell(line, self.name, text, problem)
+        return readings, currency
+
+
+def _unwrap(text: str) -> tuple[str, str, str]:
+    """The sign, the digits and the currency symbol."""
+    text, currency = text.translate(_TIDY).strip(), ""
+    if found := _CURRENCY.search(text):
+        before, after = text[: found.start()].strip(), text[found.end() :].strip()
+        if before in ("", "-", "+", "(") or after in ("", ")"):
+            text, currency = before + after, found[0]
+    if text.startswith("(") and text.endswith(")"):
+        return "-", text[1:-1], currency
+    if text.startswith(("-", "+")):
+        return text[0], text[1:], currency
+    if text.endswith("-"):
+        return "-", text[:-1], currency
+    return "", text, currency

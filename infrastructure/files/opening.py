@@ -1,0 +1,69 @@
+"""Choosing a reader from a file's content."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from erstwhile.domain.errors import InvalidInput
+from erstwhile.infrastructure.files.delimited import read_delimited
+from erstwhile.infrastructure.files.json_lines import read_json_lines
+from erstwhile.infrastructure.files.source import Source, fetch
+from erstwhile.infrastructure.files.table import Table
+from erstwhile.infrastructure.files.text import Text
+from erstwhile.infrastructure.files.workbook import read_workbook
+
+_OTHER_FILES = {
+    b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook",
+    b"%PDF-": "a PDF document",
+    b"PAR1\x15": "a Parquet file",
+    b"SQLite format 3\0": "a SQLite database",
+    b"\xfd7zXZ": "an xz archive",
+    b"BZh91AY": "a bzip2 archive",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
+}
+_ADVICE = "save it as CSV, JSON Lines or plain xlsx"
+
+
+@contextmanager
+def open_table(
+    source: str | Path,
+    *,
+    columns: Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | None = None,
+) -> Iterator[Table]:
+    """Open CSV, TSV, JSON Lines or xlsx, gzipped or not. "-" is standard input.
+
+    `columns` help to find the header, the delimiter and the sheet; they need not exist.
+    """
+    with TemporaryDirectory(prefix="erstwhile-") as folder:
+        scratch = Path(folder)
+        file = fetch(source, scratch)
+        if file.start.startswith(b"PK\x03\x04"):
+            yield read_workbook(file, scratch, columns, sheet)
+        elif sheet is not None:
+            raise InvalidInput(f"{file.name} is not a workbook, so --sheet does not apply")
+        else:
+            yield _read_text(file, columns, encoding, delimiter)
+
+
+def _read_text(
+    file: Source, columns: Sequence[str], encoding: str | None, delimiter: str | None
+) -> Table:
+    for signature, kind in _OTHER_FILES.items():
+        if file.start.startswith(signature):
+            raise InvalidInput(f"{file.name} is {kind}; {_ADVICE}")
+    text = Text(file, encoding)
+    with text.open() as stream:
+        start = stream.read(4096).lstrip()
+    if delimiter is None:
+        if re.match(r'\{\s*["}]', start):
+            return read_json_lines(text)
+        if re.match(r"\[\s*[{\[]", start):
+            raise InvalidInput(f"{file.name} is a JSON array; write one object on each line")
+        if re.match(r"<(\?xml|!doctype|html|table)", start, re.IGNORECASE):
+            raise InvalidInput(f"{file.name} is XML or HTML; {_ADVICE}")
+    return read_delimited(text, columns, delimiter)

@@ -1,0 +1,70 @@
+"""A table of text, whatever file it came from."""
+
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+
+from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
+from erstwhile.infrastructure.files.messages import shown
+
+Row = tuple[int, list[str]]
+MAX_COLUMNS = 16_384
+
+
+class Table:
+    """Named columns, and rows that can be read any number of times.
+
+    `notes` say what was assumed or left out, such as a title; show them to the user.
+    """
+
+    def __init__(
+        self, names: Sequence[str], rows: Callable[[], Iterator[Row]], notes: Sequence[str] = ()
+    ) -> None:
+        check_width(len(names))
+        self.headers: list[str] = _distinct(names)
+        self.notes: list[str] = list(notes)
+        self._rows = rows
+
+    def column(self, name: str) -> int:
+        """The index of the column of exactly this name, or else ignoring case and spaces."""
+        if name in self.headers:
+            return self.headers.index(name)
+        alike = [header for header in self.headers if fold(header) == fold(name)]
+        if len(alike) > 1:
+            choices = " or ".join(map(shown, alike))
+            raise InvalidInput(f"column {shown(name)} could be {choices}; spell it exactly")
+        if not alike:
+            raise unknown("column", name, (" ".join(header.split()) for header in self.headers))
+        return self.headers.index(alike[0])
+
+    def rows(self) -> Iterator[Row]:
+        """Each row that is not empty: the line where it starts, and one cell for each header."""
+        return self._rows()
+
+
+def fold(name: str) -> str:
+    """A name without the differences that people do not see or mean."""
+    visible = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(visible.casefold().split())
+
+
+def check_width(width: int) -> None:
+    """Refuse more columns than a spreadsheet can have."""
+    if width > MAX_COLUMNS:
+        raise LimitExceeded(f"the table has more than {MAX_COLUMNS:,} columns")
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    trimmed = [name.replace("\ufeff", "").strip() for name in names]
+    taken = set(trimmed)
+    uses: dict[str, int] = {}
+    headers = []
+    for position, name in enumerate(trimmed, 1):
+        header = base = name or f"column {position}"
+        if not name or name in uses:
+            while header in taken:
+                uses[base] = uses.get(base, 1) + 1
+                header = f"{base} ({uses[base]})"
+        uses.setdefault(name, 1)
+        taken.add(header)
+        headers.append(header)
+    return headers

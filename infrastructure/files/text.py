@@ -1,0 +1,114 @@
+"""Finding a file's encoding, and checking that all of it is text."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TextIO
+
+from erstwhile.domain.errors import InvalidInput, LimitExceeded
+from erstwhile.infrastructure.files.code_pages import foreign_word
+from erstwhile.infrastructure.files.messages import shown
+from erstwhile.infrastructure.files.source import Source
+
+MAX_LINE = 16 << 20
+
+# The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_ADVICE = "name the file's encoding with --encoding, such as cp1252, cp1250, cp1251 or shift_jis"
+
+# Decoders work in blocks, so an exception cannot tell the line. A lone surrogate left in the
+# place of the bad bytes can.
+_MARK_BAD_BYTES = "erstwhile-mark"
+codecs.register_error(_MARK_BAD_BYTES, lambda error: ("\udcff", getattr(error, "end", 0)))
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+_DECODED = re.compile(r"[^\x00-\x7f\ud800-\udfff]")
+
+
+class Text:
+    """A file whose every line decodes, holds no NUL and is within `MAX_LINE`."""
+
+    def __init__(self, file: Source, encoding: str | None) -> None:
+        self.name, self._file = file.name, file
+        self.notes: list[str] = []
+        # A mark is the file's own word, so it outranks the option.
+        mark = next((mark for mark in _MARKS if file.start.startswith(mark)), b"")
+        self._skip = len(mark)
+        declared = _MARKS.get(mark) or _known(encoding) or _unmarked_utf16(file.start)
+        self._encoding = declared or "utf-8"
+        bad = self._first_undecodable()
+        if bad and not declared and not self._has_utf8():
+            self._encoding = "cp1252"
+            bad = self._first_undecodable()
+            if not bad:
+                self._check_western()
+                self.notes.append("not UTF-8, so read as Windows-1252; --encoding names another")
+        if bad:
+            raise InvalidInput(
+                f"line {bad} has bytes that are not valid {declared or 'utf-8'}; "
+                f"correct them, or {_ADVICE}"
+            )
+
+    @contextmanager
+    def open(self) -> Iterator[TextIO]:
+        """The text after any byte-order mark, with line endings as they are."""
+        with self._file.open() as raw:
+            raw.seek(self._skip)
+            with io.TextIOWrapper(raw, self._encoding, _MARK_BAD_BYTES, newline="") as stream:
+                yield stream
+
+    def _lines_beyond_ascii(self) -> Iterator[tuple[int, str]]:
+        with self.open() as stream:
+            for line, text in enumerate(iter(partial(stream.readline, MAX_LINE + 1), ""), 1):
+                if "\0" in text:
+                    raise InvalidInput(
+                        f"line {line} has a NUL character: the file is damaged, is not text, "
+                        "or needs an --encoding such as utf-16-le"
+                    )
+                if len(text) > MAX_LINE:
+                    raise LimitExceeded(f"line {line} is longer than {MAX_LINE:,} characters")
+                if not text.isascii():
+                    yield line, text
+
+    def _first_undecodable(self) -> int | None:
+        lines = self._lines_beyond_ascii()
+        try:
+            return next((line for line, text in lines if _SURROGATE.search(text)), None)
+        except UnicodeError:  # "utf-16" and "utf-32" insist on a mark
+            return 1
+
+    def _has_utf8(self) -> bool:
+        """Whether this is UTF-8 with some damage, which a code page would garble."""
+        return any(_DECODED.search(text) for _, text in self._lines_beyond_ascii())
+
+    def _check_western(self) -> None:
+        for line, text in self._lines_beyond_ascii():
+            if word := foreign_word(text):
+                raise InvalidInput(
+                    f"line {line} is not UTF-8, and {shown(word)} is unlikely as Windows-1252; "
+                    f"{_ADVICE}"
+                )
+
+
+def _known(encoding: str | None) -> str | None:
+    if encoding is not None:
+        try:
+            "a".encode(encoding)
+        except (LookupError, ValueError):
+            raise InvalidInput(f"unknown encoding {shown(encoding)}; {_ADVICE}") from None
+    return encoding
+
+
+def _unmarked_utf16(start: bytes) -> str | None:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

@@ -1,0 +1,99 @@
+"""What one commit checks and writes."""
+
+from typing import NamedTuple
+
+from erstwhile.domain.model.lifecycle import Keys
+from erstwhile.infrastructure.store.rows import Entry, Key, LookupRow, NewEvent, Row, make_row
+
+NO_KEYS: Keys = frozenset()
+
+
+class Release(NamedTuple):
+    """A record has let go of a key that was stored earlier."""
+
+    until_position: int
+    until_at: int
+    type: str
+    name: str
+    key: str
+    tenant: str
+    id: str
+
+
+class Claim(NamedTuple):
+    """No record but `id` may hold this key."""
+
+    type: str
+    name: str
+    key: str
+    tenant: str
+    id: str
+
+
+class Derived:
+    """Changes to current state, snapshots and look-ups."""
+
+    __slots__ = ("_held", "acquired", "released", "snapshots", "states")
+
+    def __init__(self) -> None:
+        self.states: list[Row] = []
+        self.snapshots: list[Row] = []
+        self.acquired: list[LookupRow] = []
+        self.released: list[Release] = []
+        # Where in `acquired` each key that is still held stands.
+        self._held: dict[tuple[Key, str, str], int] = {}
+
+    def move(self, record: Key, before: Keys, after: Keys, position: int, at: int) -> None:
+        """Note that an event changed the keys under which a record is found."""
+        type, tenant, id = record
+        for name, key in before - after:
+            index = self._held.pop((record, name, key), None)
+            if index is None:
+                self.released.append(Release(position, at, type, name, str(key), tenant, id))
+            else:
+                self.acquired[index] = self.acquired[index]._replace(
+                    closed=1, until_position=position, until_at=at
+                )
+        for name, key in after - before:
+            self._held[record, name, key] = len(self.acquired)
+            note = getattr(key, "note", None)
+            period = (type, name, 0, str(key), tenant, id, position, at, None, None, note)
+            self.acquired.append(make_row(LookupRow, period))
+
+
+class Batch(Derived):
+    """One commit. Positions in it are offsets from its first event, whose own is 0."""
+
+    __slots__ = ("claims", "events", "now", "outbox", "token", "versions")
+
+    def __init__(self, now: int, token: int) -> None:
+        super().__init__()
+        self.now = now  # The commit moves it up to the time of the commit before.
+        # Stored with the first event, so that a commit whose answer was lost can be recognised.
+        self.token = token
+        # The version that must still be each record's newest, or 0 for one that must be absent.
+        self.versions: dict[Key, int] = {}
+        self.claims: list[Claim] = []
+        self.events: list[NewEvent] = []
+        self.outbox: list[Entry] = []
+
+    def derives_only_state(self) -> bool:
+        """Whether current state is all that it writes beside its events."""
+        return bool(self.states) and not (
+            self.snapshots or self.acquired or self.released or self.outbox
+        )
+
+    def placed(self, first: int) -> Derived:
+        """Its derived rows, with the offsets turned into positions."""
+        placed = Derived()
+        placed.states = self.states
+        placed.snapshots = self.snapshots
+        placed.released = [
+            release._replace(until_position=first + release.until_position)
+            for release in self.released
+        ]
+        for *holding, since, since_at, until, until_at, note in self.acquired:
+            until = None if until is None else first + until
+            period = (*holding, first + since, since_at, until, until_at, note)
+            placed.acquired.append(make_row(LookupRow, period))
+        return placed

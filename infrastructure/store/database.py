@@ -1,0 +1,278 @@
+"""What the two databases have in common. All that differs is an abstract method here."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from secrets import token_hex
+from typing import Any, ClassVar
+
+import orjson
+
+from erstwhile.domain.errors import DefinitionError, StoreError, StoreUnavailable
+from erstwhile.infrastructure.store.host_connection import HostConnection
+from erstwhile.infrastructure.store.pool import Pool
+from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.table import Columns, Table, quoted
+
+Params = Mapping[str, Any]
+LOG = "log"
+
+
+class DuplicateRow(StoreError):
+    """A unique index refused a row."""
+
+
+class Database(ABC):
+    """Runs SQL with `:name` parameters, on the connection of the enclosing block if any."""
+
+    types: ClassVar[Mapping[str, str]]
+    exact_numbers: ClassVar[bool]
+    locator: ClassVar[str]  # the function that finds one text in another
+    url: str  # what another process would open; `label` is what may be shown
+
+    def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
+        self.label = label
+        self.lock_timeout = lock_timeout
+        self._pool = pool
+        self._pinned: ContextVar[Any] = ContextVar("erstwhile.connection", default=None)
+
+    def read(self, sql: str, params: Params | None = None) -> list[Row]:
+        """The rows of a query. It is tried twice, since an idle connection may have died."""
+        try:
+            return self.write(sql, params)
+        except StoreUnavailable:
+            if self._pinned.get() is not None:
+                raise
+            return self.write(sql, params)
+
+    def value(self, sql: str, params: Params | None = None) -> Any:
+        """The one column of a query's first row, or None if it has no rows."""
+        for (value,) in self.read(sql, params):
+            return value
+        return None
+
+    def write(self, sql: str, params: Params | None = None) -> list[Row]:
+        """Run a statement once, and return any rows that it has."""
+        connection = self._pinned.get()
+        if connection is not None:
+            return self._execute(connection, sql, params)
+        connection = self._pool.take()
+        try:
+            return self._execute(connection, sql, params)
+        finally:
+            self._release(connection)
+
+    @contextmanager
+    def locked(self, name: str = LOG) -> Iterator[None]:
+        """A write transaction that holds the named lock. The log's lock orders the log."""
+        with self._transaction(write=True):
+            self._lock(name)
+            yield
+
+    @contextmanager
+    def consistent(self, *tables: Table) -> Iterator[None]:
+        """A block whose reads all see one moment, and in which no rebuild swaps `tables`."""
+        with self._transaction(write=False):
+            self._hold(tables)
+            yield
+
+    @contextmanager
+    def joined(self, connection: object) -> Iterator[Callable[[], None]]:
+        """A savepoint in the host's transaction. Yields a check that the host has not ended it."""
+        borrowed = self._borrow(connection)
+        pin = self._pinned.set(borrowed)
+
+        def require_open() -> None:
+            try:
+                self.write("RELEASE erstwhile_entered")
+            except StoreError as error:
+                raise DefinitionError(
+                    "the connection's transaction ended or failed inside the block, so no event "
+                    "is stored: commit after the block"
+                ) from error
+
+        try:
+            with self._transaction(write=True):
+                self.write("SAVEPOINT erstwhile_entered")
+                yield require_open
+        finally:
+            borrowed.given_back = True
+            self._pinned.reset(pin)
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """A block that sees only what is committed, even inside a host's transaction."""
+        pin = self._pinned.set(None if self.is_joined() else self._pinned.get())
+        try:
+            yield
+        finally:
+            self._pinned.reset(pin)
+
+    def is_joined(self, connection: object = None) -> bool:
+        """Whether statements now go to a host's transaction, or to that of this connection."""
+        pinned = self._pinned.get()
+        return type(pinned) is HostConnection and connection in (None, pinned.host)
+
+    @contextmanager
+    def _transaction(self, *, write: bool) -> Iterator[None]:
+        if not write and self.is_joined():
+            yield  # Rolling a read back would also undo what the host's other tasks did meanwhile.
+            return
+        if self._pinned.get() is not None:
+            self.write("SAVEPOINT erstwhile")
+            with self._ending("RELEASE erstwhile", "ROLLBACK TO erstwhile", "RELEASE erstwhile"):
+                yield
+            return
+        connection = self._begun(write)
+        pin = self._pinned.set(connection)
+        try:
+            with self._ending("COMMIT", "ROLLBACK"):
+                yield
+        finally:
+            self._pinned.reset(pin)
+            self._release(connection)
+
+    def _begun(self, write: bool, again: bool = True) -> Any:
+        connection = self._pool.take()
+        try:
+            self._begin(connection, write)
+        except BaseException as error:
+            self._release(connection)
+            if again and isinstance(error, StoreUnavailable):
+                return self._begun(write, again=False)
+            raise
+        return connection
+
+    @contextmanager
+    def _ending(self, success: str, *failure: str) -> Iterator[None]:
+        try:
+            yield
+            self.write(success)
+        except BaseException:
+            # The database may have rolled back by itself, or be gone.
+            with suppress(StoreError):
+                for statement in failure:
+                    self.write(statement)
+            raise
+
+    def _release(self, connection: Any) -> None:
+        self._pool.give(connection, broken=not self._is_reusable(connection))
+
+    def close(self) -> None:
+        """Close every connection."""
+        self._pool.close()
+
+    def create(self, table: Table) -> None:
+        """Create a table and its indexes."""
+        columns = ", ".join(
+            f'"{name}" {self.types[kind.rstrip("?")]}{"" if kind.endswith("?") else " NOT NULL"}'
+            for name, kind in table.columns.items()
+        )
+        key = quoted(*table.key)
+        self.write(f"CREATE TABLE {table} ({columns}, PRIMARY KEY ({key})) {self._options(table)}")
+        for index in table.indexes:
+            # Random, because an index keeps its name when a rebuilt table is renamed.
+            name = f"{table.name[:50]}_{token_hex(4)}"
+            kind = "UNIQUE INDEX" if index.unique else "INDEX"
+            where = f" WHERE {index.where}" if index.where else ""
+            self.write(f"CREATE {kind} {name} ON {table} ({index.columns}){where}")
+
+    def for_each(
+        self, wanted: Columns, select: str, table: str, where: str, param: str = ":wanted"
+    ) -> str:
+        """As `nested`, for each row of a `packed` parameter that has the columns `wanted`."""
+        return self.nested(self._listed(wanted, param), select, table, where)
+
+    def scan(self, table: Table) -> Iterator[Row]:
+        """A whole table in key order, a page at a time."""
+        key, names = quoted(*table.key), [f"k{i}" for i in range(len(table.key))]
+        select, order = f"SELECT {table.names} FROM {table}", f"ORDER BY {key} LIMIT 2000"
+        page = self.walk(f"{select} {order}", {})
+        while page:
+            yield from page
+            last = dict(zip(names, page[-1], strict=False))
+            page = self.walk(f"{select} WHERE ({key}) > (:{', :'.join(names)}) {order}", last)
+
+    def drop(self, name: str) -> None:
+        """Drop a table if it exists."""
+        self.write(f"DROP TABLE IF EXISTS {name}")
+
+    def _on_conflict(self, table: Table) -> str:
+        action = f"UPDATE SET {table.updates}" if table.updates else "NOTHING"
+        return f"ON CONFLICT ({quoted(*table.key)}) DO {action}"
+
+    def has_table(self, name: str) -> bool:
+        """Whether a table exists."""
+        return bool(self.columns(name))
+
+    @abstractmethod
+    def columns(self, table: str) -> set[str]:
+        """The names of a table's columns, or none if there is no such table."""
+
+    @abstractmethod
+    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+        """Insert whole rows."""
+
+    @abstractmethod
+    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
+        """Insert or replace whole rows, whose keys are distinct."""
+
+    @abstractmethod
+    def update(
+        self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
+    ) -> None:
+        """Update by index. Each row holds the values of `sets`, then those of `by`."""
+
+    @abstractmethod
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        """Delete by primary key."""
+
+    @abstractmethod
+    def walk(self, sql: str, params: Params) -> list[Row]:
+        """The rows of a query that must follow an index's order, and never sort."""
+
+    @abstractmethod
+    def analyze(self, table: Table) -> None:
+        """Tell the planner about a table that has just been filled."""
+
+    @abstractmethod
+    def swap(self, new: str, live: str) -> None:
+        """Put one table in the place of another, keeping the views and grants on it."""
+
+    @abstractmethod
+    def _hold(self, tables: Sequence[Table]) -> None: ...
+
+    @abstractmethod
+    def nested(self, outer: str, select: str, table: str, where: str) -> str:
+        """SQL that runs one indexed query for each row `w` of the query `outer`."""
+
+    @abstractmethod
+    def _listed(self, columns: Columns, param: str) -> str: ...
+
+    @abstractmethod
+    def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...
+
+    @abstractmethod
+    def _borrow(self, connection: Any) -> HostConnection: ...
+
+    @abstractmethod
+    def _begin(self, connection: Any, write: bool) -> None: ...
+
+    @abstractmethod
+    def _lock(self, name: str) -> None: ...
+
+    @abstractmethod
+    def _is_reusable(self, connection: Any) -> bool: ...
+
+    @abstractmethod
+    def _options(self, table: Table) -> str: ...
+
+
+def packed(rows: object) -> str:
+    """Any number of rows as one parameter, so that no driver's limit on parameters applies."""
+    return orjson.dumps(rows, default=_plain).decode()
+
+
+def _plain(value: object) -> object:
+    return tuple(value) if isinstance(value, tuple) else str(value)

@@ -1,0 +1,252 @@
+"""Queries on the log."""
+
+from collections.abc import Iterator, Sequence
+from random import Random
+from typing import Any, NamedTuple, TypeVar
+
+from erstwhile.domain.model.times import Moment
+from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.rows import EventRow, Key, Row, named
+from erstwhile.infrastructure.store.schema import EVENTS, RECORD
+from erstwhile.infrastructure.store.table import prefixed, quoted
+
+T = TypeVar("T", bound=Row)
+
+PAGE = 5000
+BATCH = 2000
+OF_RECORD = "type = :type AND tenant = :tenant AND id = :id"
+OF_WANTED = "e.type = w.type AND e.tenant = w.tenant AND e.id = w.id"
+
+
+class Version(NamedTuple):
+    """One version of a record, with the workspace that the record was created in."""
+
+    record: Key
+    version: int
+    workspace: str
+
+
+class Written(NamedTuple):
+    """Which record an event belongs to."""
+
+    position: int
+    type: str
+    tenant: str
+    id: str
+    version: int
+
+
+class KeyedEvent(NamedTuple):
+    """The event that a record has under an idempotency key."""
+
+    version: int
+    event: str
+    data: str
+
+
+def params(record: Key, /, **more: Any) -> dict[str, Any]:
+    """Parameters for `OF_RECORD`."""
+    return {"type": record.type, "tenant": record.tenant, "id": record.id, **more}
+
+
+def within(moment: Moment, table: str = "") -> str:
+    """SQL that holds for the events within `moment`, whose bounds are its parameters."""
+    return " AND ".join(f"{table}{name} <= :{name}" for name in moment.bounds()) or "1 = 1"
+
+
+def select_list(row: type[Row]) -> str:
+    """The columns that a named tuple's fields are named after."""
+    return quoted(*row._fields)  # type: ignore[attr-defined]
+
+
+def _greatest(column: str, where: str) -> str:
+    """Not max(), which reads every row wherever PostgreSQL expects to find only one."""
+    return f"(SELECT {column} FROM {EVENTS} WHERE {where} ORDER BY {column} DESC LIMIT 1)"
+
+
+def position(db: Database) -> int:
+    """The position of the newest event, or 0."""
+    return db.value(f"SELECT max(position) FROM {EVENTS}", {}) or 0
+
+
+def written_since(db: Database, after: int, limit: int) -> list[Written]:
+    """Whose the next events are."""
+    sql = (
+        f"SELECT {select_list(Written)} FROM {EVENTS} WHERE position > :after "
+        f"ORDER BY position LIMIT {limit}"
+    )
+    return named(Written, db.read(sql, {"after": after}))
+
+
+def last_id(db: Database, type: str, tenant: str) -> str:
+    """The id that sorts last among a tenant's records of a type, or ""."""
+    sql = "SELECT " + _greatest("id", "type = :type AND tenant = :tenant")
+    return db.value(sql, {"type": type, "tenant": tenant}) or ""
+
+
+def has_events(db: Database, type: str) -> bool:
+    """Whether any record of this type exists."""
+    return bool(db.read(f"SELECT 1 FROM {EVENTS} WHERE type = :type LIMIT 1", {"type": type}))
+
+
+def types(db: Database) -> list[str]:
+    """The types that have events, found by hopping along the index."""
+    found = []
+    type = ""
+    while type := db.value(f"SELECT min(type) FROM {EVENTS} WHERE type > :type", {"type": type}):
+        found.append(type)
+    return found
+
+
+def sample(db: Database, upto: int, size: int) -> list[Key]:
+    """The records of about `size` events from all along the log."""
+    positions = Random(0).sample(range(1, upto + 1), min(size, upto))
+    sql = db.for_each({"n": "int"}, select_list(Key), EVENTS.name, "position = w.n")
+    return named(Key, db.read(sql, {"wanted": packed([[n] for n in positions])}))
+
+
+def of_types(types: Sequence[str] | None, prefix: str = "type") -> tuple[str, dict[str, Any]]:
+    """SQL for the rows of some types, or with None of any, and its parameters."""
+    if types is None:
+        return "type <> ''", {}
+    values = {f"{prefix}{i}": type for i, type in enumerate(types)}
+    # An expression, so that the planner walks by position and not by type.
+    return f"type || '' IN ({', '.join(f':{name}' for name in values) or 'NULL'})", values
+
+
+def batch(
+    db: Database, row: type[T], types: Sequence[str] | None, after: int, upto: int
+) -> tuple[list[T], int]:
+    """The next events of `types` in (after, upto], and the position up to which that is all.
+
+    `row` is a named tuple whose fields are the columns to read.
+    """
+    among, values = of_types(types)
+    sql = (
+        f"SELECT {select_list(row)} FROM {EVENTS} WHERE position > :after AND position <= :upto "
+        f"AND {among} ORDER BY position"
+    )
+    found: list[Row] = []
+    while after < upto and len(found) < BATCH:
+        end = min(after + BATCH, upto)
+        found += db.read(sql, values | {"after": after, "upto": end})
+        after = end
+    return named(row, found), after
+
+
+def everything(db: Database, row: type[T], upto: int) -> Iterator[T]:
+    """Every event up to a position, a batch at a time."""
+    reached = 0
+    while reached < upto:
+        events, reached = batch(db, row, None, reached, upto)
+        yield from events
+
+
+def count(db: Database, types: Sequence[str], after: int, upto: int = 2**62) -> int:
+    """The number of events of `types` in (after, upto]."""
+    among, values = of_types(types)
+    sql = f"SELECT count(*) FROM {EVENTS} WHERE position > :after AND position <= :upto AND {among}"
+    return int(db.value(sql, values | {"after": after, "upto": upto}))
+
+
+def locate(db: Database, record: Key, moment: Moment) -> Version:
+    """A record's version at `moment`, which is 0 if it had none.
+
+    This is a binary search over versions, so the times need no index of their own.
+    """
+    newest = f"coalesce({_greatest('version', OF_RECORD)}, 0)"
+    [(version, workspace)] = db.read(
+        f"""WITH RECURSIVE search(found, step) AS (
+            SELECT CAST(0 AS bigint), {newest}
+            UNION ALL
+            SELECT coalesce((SELECT version FROM {EVENTS} WHERE {OF_RECORD}
+                    AND version = found + step AND {within(moment)}), found),
+                CASE WHEN step = 1 THEN 0 ELSE (step + 1) / 2 END
+            FROM search WHERE step > 0
+        )
+        SELECT max(found), (SELECT workspace FROM {EVENTS} WHERE {OF_RECORD} AND version = 1)
+        FROM search""",
+        params(record, **moment.bounds()),
+    )
+    return Version(record, version, workspace or "")
+
+
+def workspaces(db: Database, records: Sequence[Key], moment: Moment) -> dict[Key, str]:
+    """The workspace of each record that exists at `moment`."""
+    if not records:
+        return {}
+    where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')}"
+    sql = db.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
+    found = db.read(sql, {"wanted": packed(records), **moment.bounds()})
+    return {Key(type, tenant, id): workspace for type, tenant, id, workspace in found}
+
+
+def versions(db: Database, records: Sequence[Key], moment: Moment) -> list[Version]:
+    """As `locate`, for many records in one statement. Those that did not exist are left out."""
+    last = f"SELECT e.version FROM {EVENTS} e WHERE {OF_WANTED} AND {within(moment, 'e.')}"
+    where = f"{OF_WANTED} AND e.version = ({last} ORDER BY e.version DESC LIMIT 1)"
+    select = "e.type, e.tenant, e.id, e.version, e.workspace"
+    sql = db.for_each(RECORD, select, f"{EVENTS} e", where)
+    rows = db.read(sql, {"wanted": packed(records), **moment.bounds()})
+    found = {Key(type, tenant, id): rest for type, tenant, id, *rest in rows}
+    return [Version(record, *found[record]) for record in records if record in found]
+
+
+def stream(db: Database, record: Key, after: int, upto: int, columns: str) -> Iterator[list[Row]]:
+    """Pages of a record's events with versions in (after, upto]."""
+    sql = (
+        f"SELECT {columns} FROM {EVENTS} WHERE {OF_RECORD} "
+        "AND version > :after AND version <= :upto ORDER BY version"
+    )
+    for start in range(after, upto, PAGE):
+        yield db.read(sql, params(record, after=start, upto=min(start + PAGE, upto)))
+
+
+def history(db: Database, record: Key, after: int, upto: int) -> Iterator[EventRow]:
+    """A record's events with versions in (after, upto]."""
+    for page in stream(db, record, after, upto, EVENTS.names):
+        yield from named(EventRow, page)
+
+
+def keyed(db: Database, wanted: Sequence[tuple[Key, str]]) -> dict[tuple[Key, str], KeyedEvent]:
+    """What is stored under each (record, idempotency key)."""
+    sql = db.for_each(
+        RECORD | {"key": "text"},
+        "e.type, e.tenant, e.id, e.key, e.version, e.event, e.data",
+        f"{EVENTS} e",
+        f"{OF_WANTED} AND e.key = w.key",
+    )
+    rows = db.read(sql, {"wanted": packed([(*record, key) for record, key in wanted])})
+    return {
+        (Key(type, tenant, id), key): KeyedEvent(version, event, data)
+        for type, tenant, id, key, version, event, data in rows
+    }
+
+
+def at_positions(db: Database, positions: Sequence[int]) -> dict[int, EventRow]:
+    """Events by position."""
+    return {event.position: event for event in _matching(db, "position", positions)}
+
+
+def caused_by(db: Database, positions: Sequence[int]) -> list[EventRow]:
+    """The events that these caused."""
+    return _matching(db, "cause", positions)
+
+
+def _matching(db: Database, column: str, values: Sequence[int]) -> list[EventRow]:
+    select = prefixed("e", EVENTS.columns)
+    sql = db.for_each({"n": "int"}, select, f"{EVENTS} e", f"e.{column} = w.n")
+    return named(EventRow, db.read(sql, {"wanted": packed([[value] for value in set(values)])}))
+
+
+def transaction(db: Database, first: int) -> list[EventRow]:
+    """The events of the commit whose first position is `first`."""
+    sql = f"SELECT {EVENTS.names} FROM {EVENTS} WHERE position >= :start AND position < :end"
+    events: list[EventRow] = []
+    start, size = first, 16
+    while True:
+        page = named(EventRow, sorted(db.read(sql, {"start": start, "end": start + size})))
+        events += [event for event in page if event.txn == first]
+        if not page or page[-1].txn != first:
+            return events
+        start, size = start + size, PAGE

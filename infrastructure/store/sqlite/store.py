@@ -1,0 +1,288 @@
+"""The SQLite store."""
+
+import sqlite3
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, ClassVar
+
+from erstwhile.domain.errors import ClaimTaken, Conflict, InvalidInput, StoreBusy, StoreError
+from erstwhile.infrastructure.store.base import NoStore, Store
+from erstwhile.infrastructure.store.batch import Batch
+from erstwhile.infrastructure.store.database import DuplicateRow, Params
+from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
+from erstwhile.infrastructure.store.pool import MemoryPool, Pool
+from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.schema import EVENTS, LOOKUPS, OUTBOX, STATE
+from erstwhile.infrastructure.store.sqlite.inserting import insert
+from erstwhile.infrastructure.store.table import Columns, Table
+
+MEMORY = ":memory:"
+_SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
+_LAST = f"SELECT position, recorded_at FROM {EVENTS} ORDER BY position DESC LIMIT 1"
+_VERSION = f"SELECT max(version) FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ?"
+_HOLDER = (
+    f"SELECT 1 FROM {LOOKUPS} WHERE type = ? AND name = ? AND closed = 0 AND key = ? "
+    "AND tenant = ? AND id <> ?"
+)
+# SQLite gives a row with no position the next one.
+_APPEND = f"INSERT INTO {EVENTS} VALUES (NULL{', ?' * (len(EVENTS.columns) - 1)})"
+_ADVICE = {
+    "SQLITE_CANTOPEN": "; does its folder exist, and may you write there?",
+    "SQLITE_READONLY": "; the file and its folder must both be writable",
+    "SQLITE_IOERR": "; is the disk full?",
+}
+_STATE_PARAMS = {name: f"{name} = ?{n}" for n, name in enumerate(STATE.columns, 1)}
+_INDEXED = (*STATE.key, "state", "workspace")
+# Without the indexed columns, whose mere mention would write a page of their index.
+_UPDATE_IN_SAME_STATE = (
+    f"UPDATE {STATE} SET "
+    + ", ".join(sql for name, sql in _STATE_PARAMS.items() if name not in _INDEXED)
+    + " WHERE "
+    + " AND ".join(_STATE_PARAMS[name] for name in _INDEXED)
+)
+
+
+class SQLiteStore(Store):
+    """A store in one file, or in memory."""
+
+    types: ClassVar[Mapping[str, str]] = {
+        **dict.fromkeys(["text", "decimal", "time", "date"], "TEXT"),
+        "int": "INTEGER",
+        "bool": "INTEGER",
+        "real": "REAL",
+        "blob": "BLOB",
+    }
+    exact_numbers = False
+    locator = "instr"
+
+    def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
+        if path in (MEMORY, _SCRATCH):
+            self.url = self._uri = path
+            pool: Pool = MemoryPool(self._connect, lock_timeout)
+        else:
+            # Absolute, so that later connections survive a change of directory.
+            file = Path(path).absolute()
+            if not create and not file.exists():
+                raise NoStore(path)
+            self.url = str(file)
+            self._uri = f"{file.as_uri()}?mode={'rwc' if create else 'rw'}"
+            pool = Pool(self._connect, pool_size, lock_timeout)
+        super().__init__(path, pool, lock_timeout)
+
+    def _connect(self) -> sqlite3.Connection:
+        try:
+            connection = sqlite3.connect(
+                self._uri,
+                uri=True,
+                timeout=self.lock_timeout,
+                isolation_level=None,
+                check_same_thread=False,
+                cached_statements=256,
+            )
+        except sqlite3.Error as error:
+            raise self._translated(error) from error
+        try:
+            # FULL syncs the write-ahead log at every commit; fullfsync makes macOS mean it.
+            for pragma in ("synchronous = FULL", "fullfsync = ON", "cache_size = -16384"):
+                self._execute(connection, f"PRAGMA {pragma}", None)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def create_tables(self) -> None:
+        if self.read("PRAGMA encoding") != [("UTF-8",)]:
+            raise StoreError(f"{self.label} is not in UTF-8, so its text would sort otherwise")
+        deadline = time.monotonic() + self.lock_timeout
+        while True:
+            try:
+                self.write("PRAGMA journal_mode = WAL")
+                break
+            except StoreBusy:
+                # Two processes that both switch the mode get no wait from the busy handler.
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.01)
+        super().create_tables()
+
+    def _install(self) -> None:
+        for action in ("update", "delete"):
+            self.write(
+                f"CREATE TRIGGER {EVENTS}_no_{action} BEFORE {action} ON {EVENTS} "
+                "BEGIN SELECT RAISE(ABORT, 'the Erstwhile log is append-only'); END"
+            )
+
+    def append(self, batch: Batch) -> int:
+        # The transaction is spelt out, because context managers would be a tenth of a command.
+        outer = self._pinned.get()
+        connection = outer or self._pool.take()
+        pin = self._pinned.set(connection)
+        try:
+            if outer is not None:
+                with self._transaction(write=True):
+                    return self._append(connection, batch)
+            connection.execute("BEGIN IMMEDIATE" if batch.events else "BEGIN")
+            first = self._append(connection, batch)
+            connection.execute("COMMIT")
+            return first
+        except sqlite3.Error as error:
+            raise self._translated(error) from error
+        finally:
+            self._pinned.reset(pin)
+            if outer is None:
+                self._release(connection)
+
+    def _append(self, connection: sqlite3.Connection, batch: Batch) -> int:
+        execute = connection.execute
+        for record, expected in batch.versions.items():
+            (actual,) = execute(_VERSION, record).fetchone()
+            if (actual or 0) != expected:
+                raise Conflict(record.type, record.id, expected, actual or 0)
+        for claim in batch.claims:
+            if execute(_HOLDER, claim).fetchall():
+                raise ClaimTaken(claim.type, claim.name, claim.key)
+        last, recorded_at = execute(_LAST).fetchone() or (0, batch.now)
+        first: int = last + 1
+        if not batch.events:
+            return first
+        batch.now = max(recorded_at, batch.now)
+        opening, *rest = batch.events
+        execute(_APPEND, (first, batch.now, batch.token, *opening))
+        if rest:
+            rest = [event if event.cause is None else event.placed(first) for event in rest]
+            insert(connection, EVENTS, rest, shared=(None, first, batch.now, None))
+        elif batch.derives_only_state():
+            [state] = batch.states
+            if execute(_UPDATE_IN_SAME_STATE, state).rowcount:
+                return first
+        self.write_derived(batch.placed(first))
+        if batch.outbox:
+            entries = [entry._replace(position=first + entry.position) for entry in batch.outbox]
+            self.insert(OUTBOX, entries)
+        return first
+
+    def columns(self, table: str) -> set[str]:
+        sql = "SELECT name FROM pragma_table_info(:table)"
+        return {name for (name,) in self.read(sql, {"table": table})}
+
+    def insert(self, table: Table, rows: Sequence[Row]) -> None:
+        with self._connection() as connection:
+            insert(connection, table, rows)
+
+    def upsert(self, table: Table, rows: Sequence[Row]) -> None:
+        self._many(f"INSERT INTO {table} VALUES ({_marks(table)}) {self._on_conflict(table)}", rows)
+
+    def update(
+        self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
+    ) -> None:
+        assignments = ", ".join(f'"{name}" = ?' for name in sets)
+        self._many(f"UPDATE {table} SET {assignments} WHERE {_matching(by)}", rows)
+
+    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+        self._many(f"DELETE FROM {table} WHERE {_matching(table.key)}", keys)
+
+    def walk(self, sql: str, params: Params) -> list[Row]:
+        return self.read(sql, params)
+
+    def analyze(self, table: Table) -> None:
+        """Our queries are written for SQLite's plans without statistics."""
+
+    def swap(self, new: str, live: str) -> None:
+        self.drop(live)
+        # Otherwise a view on the table that was just dropped fails the rename.
+        self.write("PRAGMA legacy_alter_table = ON")
+        self.write(f"ALTER TABLE {new} RENAME TO {live}")
+
+    def _hold(self, tables: Sequence[Table]) -> None:
+        """A read transaction sees the schema of its own moment."""
+
+    def _listed(self, columns: Columns, param: str) -> str:
+        named = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(columns))
+        return f"SELECT {named} FROM json_each({param})"
+
+    def nested(self, outer: str, select: str, table: str, where: str) -> str:
+        # CROSS JOIN fixes the order of the loops.
+        return f"SELECT {select} FROM ({outer}) w CROSS JOIN {table} WHERE {where}"
+
+    def _many(self, sql: str, rows: Sequence[Row]) -> None:
+        with self._connection() as connection:
+            connection.executemany(sql, rows)
+
+    @contextmanager
+    def _connection(self) -> Iterator[sqlite3.Connection]:
+        with nullcontext() if self._pinned.get() else self.locked():
+            try:
+                yield self._pinned.get()
+            except sqlite3.Error as error:
+                raise self._translated(error) from error
+
+    def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
+        try:
+            rows: list[Row] = connection.execute(sql, params or ()).fetchall()
+        except sqlite3.Error as error:
+            raise self._translated(error) from error
+        return rows
+
+    def _borrow(self, connection: Any) -> HostConnection:
+        if not isinstance(connection, sqlite3.Connection):
+            raise InvalidInput(f"this store joins a sqlite3.Connection, not {type(connection)}")
+
+        def cursor() -> sqlite3.Cursor:
+            made = connection.cursor()
+            made.row_factory = None
+            return made
+
+        borrowed = HostConnection(connection, cursor)
+        main = "SELECT file FROM pragma_database_list WHERE name = 'main'"
+        [(file,)] = self._execute(borrowed, main, None)
+        if not isinstance(file, str):
+            raise InvalidInput("the connection must return text as str: reset its text_factory")
+        if not file or self.url in (MEMORY, _SCRATCH) or not Path(file).samefile(self.url):
+            raise InvalidInput(f"the connection is not to the store's file, {self.label}")
+        if not connection.in_transaction:
+            if connection.isolation_level is None or getattr(connection, "autocommit", 0) is True:
+                raise InvalidInput(NO_TRANSACTION)
+            # The driver would begin it only at the host's first write.
+            self._begin(borrowed, write=True)
+        return borrowed
+
+    def _begin(self, connection: Any, write: bool) -> None:
+        # A deferred transaction that turns to writing fails at once instead of waiting.
+        self._execute(connection, "BEGIN IMMEDIATE" if write else "BEGIN", None)
+
+    def _lock(self, name: str) -> None:
+        """SQLite's one write lock, which `_begin` took, stands for every name."""
+
+    def _is_reusable(self, connection: Any) -> bool:
+        if connection.in_transaction:
+            connection.rollback()
+        return True
+
+    def _options(self, table: Table) -> str:
+        return "WITHOUT ROWID" if table.clustered else ""
+
+    def _translated(self, error: sqlite3.Error) -> StoreError:
+        name = getattr(error, "sqlite_errorname", "")
+        if name.startswith("SQLITE_BUSY") and self.is_joined():
+            return StoreBusy(f"another writer got to {self.label} first: roll back and try again")
+        if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+            return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
+        if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):
+            return DuplicateRow(f"{self.label}: {error}")
+        advice = next((text for code, text in _ADVICE.items() if name.startswith(code)), "")
+        return StoreError(f"{self.label}: {error}{advice}")
+
+
+def scratch() -> closing[SQLiteStore]:
+    """An empty database on disk that vanishes when it is closed."""
+    return closing(SQLiteStore(_SCRATCH, create=True, lock_timeout=1, pool_size=1))
+
+
+def _marks(table: Table) -> str:
+    return ", ".join("?" * len(table.columns))
+
+
+def _matching(columns: Sequence[str]) -> str:
+    return " AND ".join(f'"{name}" = ?' for name in columns)

@@ -1,0 +1,1 @@
+"""Questions about many records, as SQL."""

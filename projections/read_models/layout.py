@@ -1,0 +1,154 @@
+"""A projection's table: its columns, its rows, and queries on it."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Generic, NamedTuple
+
+from pydantic import BaseModel
+
+from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown, why
+from erstwhile.domain.model.exact import shown
+from erstwhile.domain.model.filters import COMPARISONS, Condition, Filter, SortKey, lacks
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.sortable import sortable
+from erstwhile.infrastructure.codec.fingerprint import digest
+from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.table import Index, Table, quoted
+from erstwhile.projections.queries.columns import Column
+from erstwhile.projections.queries.conditions import Parameters, clause
+from erstwhile.projections.read_models.projection import Projection, R
+
+_OURS = {"_tenant": "text", "_key": "text", "_workspace": "text?"}
+
+
+class StoredRow(NamedTuple, Generic[R]):
+    """A projection's row, with its key and who may see it."""
+
+    tenant: str
+    key: str
+    workspace: str | None  # None for a row that only the whole tenant sees
+    row: R
+
+
+class Layout(Generic[R]):
+    """Where the database has no exact numbers, each decimal gets a second column to sort by."""
+
+    def __init__(self, projection: Projection[R], *, exact_numbers: bool) -> None:
+        _check(projection)
+        self._model = projection.row
+        indexes = [(i,) if isinstance(i, str) else tuple(i) for i in projection.indexes]
+        indexed = {name for index in indexes for name in index}
+        self._columns = {
+            name: Column(name, field.annotation, indexed=name in indexed)
+            for name, field in projection.row.model_fields.items()
+        }
+        if missing := indexed - set(self._columns):
+            raise DefinitionError(f"projection {projection.name} has no field {min(missing)!r}")
+        kinds = {name: f"{column.kind}?" for name, column in self._columns.items()}
+        self._sorted = [n for n, kind in kinds.items() if kind == "decimal?" and not exact_numbers]
+        self._times = [name for name, kind in kinds.items() if kind == "time?"]
+        tenant = ["_tenant"] if any(cls.__scoped__ for cls in projection.types) else []
+        self.table = Table(
+            f"erstwhile_rows_{projection.name}",
+            _OURS | kinds | {self._compared(name): "text?" for name in self._sorted},
+            ("_tenant", "_key"),
+            tuple(Index(quoted(*tenant, *map(self._compared, index))) for index in indexes),
+        )
+        self.fingerprint = digest(kinds, indexes)
+
+    def _compared(self, name: str) -> str:
+        return f"_sort_{name}" if name in self._sorted else name
+
+    def has_local_time(self, row: R) -> bool:
+        """Whether any of a row's times is not in UTC."""
+        return any((time := getattr(row, name)) and time.utcoffset() for name in self._times)
+
+    def write(self, given: StoredRow[R]) -> Row:
+        """A row as it is stored, which must read back equal."""
+        tenant, key, workspace, row = given
+        values = [column.write(getattr(row, name)) for name, column in self._columns.items()]
+        stored = (tenant, key, workspace, *values)
+        copy = self.read(stored).row
+        for name in self._columns:
+            if getattr(copy, name) != getattr(row, name):
+                raise InvalidInput(
+                    f"{name} is {shown(getattr(row, name))} and would read back as "
+                    f"{shown(getattr(copy, name))}"
+                )
+        numbers = (getattr(row, name) for name in self._sorted)
+        return (*stored, *(None if number is None else sortable(number) for number in numbers))
+
+    def read(self, stored: Row) -> StoredRow[R]:
+        """A stored row."""
+        tenant, key, workspace, *columns = stored
+        try:
+            pairs = zip(self._columns.items(), columns, strict=False)
+            values = {name: column.read(value) for (name, column), value in pairs}
+            row = self._model.model_validate(values, by_alias=False, by_name=True)
+        except (ValueError, TypeError, ArithmeticError) as error:
+            problem = why(error) if isinstance(error, ValueError) else repr(error)
+            raise InvalidInput(f"row {key!r} does not fit its class: {problem}") from None
+        return StoredRow(tenant, key, workspace, row)
+
+    def select(
+        self,
+        scope: Scope,
+        key: str | None,
+        where: Filter | None,
+        order: Sequence[SortKey],
+        limit: int,
+        offset: int,
+    ) -> tuple[str, Parameters]:
+        """A query for the rows that `scope` sees. Empty values sort last, and ties by key."""
+        params, conditions = Parameters(limit=limit, offset=offset), ["1 = 1"]
+        if not scope.everything:
+            conditions.append(f"_tenant = {params.add(scope.tenant)}")
+        if scope.workspace:
+            conditions.append(f"_workspace IN ('', {params.add(scope.workspace)})")
+        if key is not None:
+            conditions.append(f"_key = {params.add(key)}")
+        if where is not None:
+            conditions.append(clause(where, partial(self._condition, params)))
+        keys = [f"{self._sql(each.name)} {each.direction} NULLS LAST" for each in order]
+        return (
+            f"SELECT {self.table.names} FROM {self.table} WHERE {' AND '.join(conditions)} "
+            f"ORDER BY {', '.join([*keys, '_key', '_tenant'])} LIMIT :limit OFFSET :offset",
+            params,
+        )
+
+    def _sql(self, name: str) -> str:
+        if name not in self._columns:
+            raise unknown("field", name, self._columns)
+        return quoted(self._compared(name))
+
+    def _condition(self, params: Parameters, condition: Condition) -> str:
+        sql, op, column = self._sql(condition.name), condition.op, self._columns[condition.name]
+
+        def operand(value: Any) -> str:
+            value = column.operand(value)
+            return params.add(
+                sortable(value) if column.name in self._sorted else column.write(value)
+            )
+
+        if op in ("is_null", "is_not_null") or (op in ("eq", "ne") and condition.value is None):
+            return f"{sql} IS {'' if op in ('is_null', 'eq') else 'NOT '}NULL"
+        operators = [*COMPARISONS, "ne", "between"] if column.comparable else []
+        if op not in operators:
+            raise lacks(condition, "a column", [*operators, "is_null", "is_not_null"])
+        if op == "between":
+            return "{} BETWEEN {} AND {}".format(sql, *map(operand, condition.pair()))
+        if op == "ne":
+            return f"{sql} IS NULL OR {sql} <> {operand(condition.value)}"
+        return f"{sql} {COMPARISONS[op]} {operand(condition.value)}"
+
+
+def _check(projection: Projection[Any]) -> None:
+    what = f"projection {type(projection).__name__}"
+    name, row = getattr(projection, "name", None), getattr(projection, "row", None)
+    if not isinstance(name, str) or not re.fullmatch("[a-z][a-z0-9_]{0,47}", name):
+        raise DefinitionError(f"{what} needs a name of at most 48 lower-case letters, digits and _")
+    if not (isinstance(row, type) and issubclass(row, BaseModel)):
+        raise DefinitionError(f"{what} needs a pydantic model as its row")
+    if len({bool(cls.__scoped__) for cls in projection.types}) > 1:
+        raise DefinitionError(f"{what} mixes scoped types with shared ones, which have no tenant")

@@ -1,0 +1,1 @@
+"""Building derived rows from the log, and comparing them with it."""

@@ -1,0 +1,1 @@
+"""Each record's current state, snapshots, claims and indexes."""

@@ -1,0 +1,27 @@
+"""What callers are told about a record's snapshots."""
+
+import orjson
+
+from erstwhile.domain.model.snapshots import Snapshot
+from erstwhile.domain.model.times import from_micros
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.rows import Key
+from erstwhile.infrastructure.store.schema import EVENTS, SNAPSHOTS
+
+
+def of_record(db: Database, record: Key) -> list[Snapshot]:
+    """A record's snapshots, oldest first, with the observations that the log holds for them."""
+    extra = f"SELECT extra FROM {EVENTS} e WHERE {log.OF_RECORD} AND e.version = s.version"
+    rows = db.read(
+        f"SELECT version, reason, at, ({extra}) FROM {SNAPSHOTS} s WHERE {log.OF_RECORD} "
+        "ORDER BY version",
+        log.params(record),
+    )
+    return [described(*row) for row in rows]
+
+
+def described(version: int, reason: str, at: int, extra: str | None) -> Snapshot:
+    """One snapshot. `extra` is its event's."""
+    observations = orjson.loads(extra or "{}").get("observations", {})
+    return Snapshot(version, reason, from_micros(at), observations)
