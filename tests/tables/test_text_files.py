@@ -20,7 +20,7 @@ SAVED = {
     },
     **{f"delimiter {each!r}": CLEAN.replace(",", each) for each in (";", "\t", "|", ", ")},
     **{f"ending {each!r}": CLEAN.replace("\n", each) for each in ("\r", "\r\n", "\n\n,,\n")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "title": "Tickets\n" + CLEAN,
     "padded title": "Tickets,,\n,,\n" + CLEAN,
     "comma in title": "Tickets, March\n" + CLEAN.replace(",", ";"),
