@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+# Seconds, for a wait that must not expire. Only a failing test waits this long.
+PATIENCE = 60
 
 
 def in_threads(*functions):
@@ -33,7 +35,7 @@ def _meet(barrier):
 
 
 def _together(function, arguments):
-    _barrier.wait(60)
+    _barrier.wait(PATIENCE)
     return function(*arguments)
 
 
@@ -56,7 +58,7 @@ def child(*arguments, **options):
             process.kill()
 
 
-def eventually(condition, seconds=60):
+def eventually(condition, seconds=PATIENCE):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never held"

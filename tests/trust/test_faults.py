@@ -12,8 +12,8 @@ import pytest
 from erstwhile import Engine, LimitExceeded, OutcomeUnknown, StoreError, StoreUnavailable
 from erstwhile.domain.model import limits
 from tests.support.models import TYPES, Added, Box, Counter, Drafted, Order, Put, day
-from tests.support.postgres import Server, free_port, new_schema
-from tests.support.processes import eventually, in_processes, in_threads
+from tests.support.postgres import Server, new_schema, reserved_port
+from tests.support.processes import PATIENCE, eventually, in_processes, in_threads
 from tests.support.projections import Trail, counted, trail
 
 
@@ -83,7 +83,7 @@ def test_a_store_that_stays_away_gives_outcome_unknown(proxied):
 
 
 def fire_with_keys(url):
-    with Engine(url, TYPES) as engine:
+    with Engine(url, TYPES, lock_timeout=PATIENCE) as engine:
         return [engine.fire(Counter, "a", Added(), key=str(n)).version for n in range(30)]
 
 
@@ -161,8 +161,8 @@ def test_the_longest_names_together_fit_every_index(engine):
 
 @pytest.mark.skipif(not shutil.which("pgbouncer"), reason="PgBouncer is not installed")
 def test_it_works_through_pgbouncer_in_transaction_mode():
-    with Server() as server:
-        port, config = free_port(), server.folder / "pgbouncer.ini"
+    with Server() as server, reserved_port() as port:
+        config = server.folder / "pgbouncer.ini"
         config.write_text(
             f"[databases]\npostgres = host=127.0.0.1 port={server.port} user=postgres\n"
             f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
@@ -176,6 +176,7 @@ def test_it_works_through_pgbouncer_in_transaction_mode():
                 return Engine(
                     f"postgresql://postgres@127.0.0.1:{port}/postgres?pgbouncer=true",
                     [Counter, Trail],
+                    lock_timeout=PATIENCE,
                 )
 
         with subprocess.Popen(["pgbouncer", "-q", *user, config]) as bouncer:
