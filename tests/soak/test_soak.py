@@ -1,4 +1,9 @@
-from tests.soak.run import soak
+import pytest
+
+from tests.soak.run import GRACE, soak
+
+# The usual limit would leave a soak that used its overtime little time for its checks.
+pytestmark = pytest.mark.timeout(GRACE + 180)
 
 
 def test_nothing_acknowledged_is_lost_or_repeated_under_kills_crashes_and_cuts(kind, tmp_path):

@@ -4,6 +4,7 @@ import time
 from contextvars import Context
 from itertools import count
 from random import Random
+from typing import NamedTuple
 
 from erstwhile import Conflict, OutcomeUnknown, StoreBusy, StoreUnavailable
 from tests.soak import journal
@@ -11,6 +12,12 @@ from tests.soak.operations import OPERATIONS
 
 ACKNOWLEDGED, UNKNOWN, NOT_STORED = "acknowledged", "unknown", "not stored"
 _MIX = [*OPERATIONS, "transfer", "transfer", "transfer", "tick", "run"]
+
+
+class Answer(NamedTuple):
+    outcome: str
+    error: Exception | None
+    repeat: bool
 
 
 class Writer:
@@ -34,17 +41,23 @@ class Writer:
                 time.sleep(self._random.uniform(0, 0.01))
 
     def write(self, kind, op):
-        # An audit's first attempt always has a rival, so the race does not depend on luck.
+        """Returns the last attempt's outcome."""
+        # An audit has a rival until it has lost to one, so the race does not depend on luck.
         options = {"meanwhile": self._rival} if kind == "audit" else {}
-        while self._should_repeat(kind, op, options):
-            options = {}
+        while (answer := self._attempt(kind, op, options)).repeat:
+            if isinstance(answer.error, Conflict):
+                options = {}
             time.sleep(self._random.uniform(0, 0.03))
+        return answer.outcome
 
     def _rival(self):
-        # An empty context is outside the audit's transaction.
-        Context().run(self.write, "transfer", next(self._ops))
+        # A transfer that is refused changes nothing that the audit has read.
+        outcome = NOT_STORED
+        while outcome != ACKNOWLEDGED:
+            # An empty context is outside the audit's transaction.
+            outcome = Context().run(self.write, "transfer", next(self._ops))
 
-    def _should_repeat(self, kind, op, options):
+    def _attempt(self, kind, op, options):
         operation, attempt = OPERATIONS[kind], next(self._attempts)
         self._journal.note("tried", kind=kind, op=op, attempt=attempt)
         outcome, error, again = ACKNOWLEDGED, None, False
@@ -59,4 +72,4 @@ class Writer:
             outcome, error = NOT_STORED, raised
         name = error and type(error).__name__
         self._journal.note("answered", attempt=attempt, outcome=outcome, error=name)
-        return again
+        return Answer(outcome, error, repeat=again)
