@@ -14,6 +14,7 @@ from erstwhile.cli import run
 from erstwhile.testing import Clock
 from tests.support.models import TYPES
 from tests.support.postgres import Server, new_schema
+from tests.support.processes import PATIENCE
 
 settings.register_profile(
     "seeded",
@@ -29,6 +30,14 @@ settings.load_profile("seeded")
 def pytest_make_parametrize_id(val, argname):
     """Bytes go by their argument's name, since those of an archive hold the time of its making."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_the_developers_settings():
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("ERSTWHILE_DB", "ERSTWHILE_APP", "ERSTWHILE_TOKEN"):
+            patch.delenv(name, raising=False)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -70,9 +79,11 @@ def url(new_url):
 def open_engine(url):
     """Opens one more engine on the store under test."""
     with ExitStack() as stack:
-        yield lambda types=TYPES, url=url, **options: stack.enter_context(
-            Engine(url, types, **options)
-        )
+
+        def open_one(types=TYPES, url=url, lock_timeout=PATIENCE, **options):
+            return stack.enter_context(Engine(url, types, lock_timeout=lock_timeout, **options))
+
+        yield open_one
 
 
 @pytest.fixture

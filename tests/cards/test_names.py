@@ -12,7 +12,7 @@ from erstwhile import (
 )
 from erstwhile.domain.cards.names import key
 from tests.cards.test_stages import stored
-from tests.support.processes import in_processes
+from tests.support.processes import PATIENCE, in_processes
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_a_compound_creates_its_parts_and_its_type(engine, cards):
 
 
 def create(url):
-    with Engine(url) as engine:
+    with Engine(url, lock_timeout=PATIENCE) as engine:
         try:
             return engine.cards.create("One+Two").version
         except Refused:

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from tests.support.processes import child
+from tests.support.processes import PATIENCE, child
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
@@ -29,6 +29,7 @@ def page(engine, url):
         address = server.stderr.readline().split()[-1]
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-quic"])
         page, complaints = browser.new_page(base_url=address), []
+        page.set_default_timeout(PATIENCE * 1000)
         page.on("console", lambda message: complaints.append(message.text))
         page.on("pageerror", complaints.append)
         page.on("dialog", complaints.append)
@@ -41,6 +42,8 @@ def page(engine, url):
 def test_the_keyboard_drags_a_record_back_in_time_to_a_url_that_can_be_shared(page):
     page.goto("./")
     page.get_by_role("navigation").get_by_text("invoice").press("Enter")
+    # The overview has a link to the record too, and a key pressed there could be lost.
+    page.wait_for_url(re.compile("/type"))
     page.get_by_role("link", name="inv", exact=True).press("Enter")
     page.wait_for_url(re.compile("/record"))
     page.get_by_role("slider").press("ArrowLeft")

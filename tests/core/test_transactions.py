@@ -28,7 +28,7 @@ from tests.support.models import (
     day,
 )
 from tests.support.postgres import new_schema
-from tests.support.processes import in_processes, in_threads
+from tests.support.processes import PATIENCE, in_processes, in_threads
 
 
 def test_a_transaction_commits_together_or_not_at_all(engine, open_engine):
@@ -119,7 +119,7 @@ def add(engine, times, id="shared"):
 
 
 def add_from_a_process(url, times, id="shared"):
-    with Engine(url, TYPES) as engine:
+    with Engine(url, TYPES, lock_timeout=PATIENCE) as engine:
         return add(engine, times, id)
 
 
@@ -136,7 +136,7 @@ def test_racing_processes_lose_no_update(url, open_engine):
 
 
 def test_an_in_memory_store_is_shared_by_threads():
-    with Engine(":memory:", TYPES) as engine:
+    with Engine(":memory:", TYPES, lock_timeout=PATIENCE) as engine:
         in_threads(*[lambda: add(engine, 30)] * 4)
         assert engine.get(Counter, "shared").total == 120
 

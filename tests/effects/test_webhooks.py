@@ -10,6 +10,7 @@ from standardwebhooks import Webhook
 from erstwhile import InvalidInput, NotFound
 from erstwhile.infrastructure.http import checked_url, require_allowed
 from tests.support.models import Added, Counter, Drafted, Invoice, Order, Sent, day, sent_invoice
+from tests.support.processes import PATIENCE
 
 
 @pytest.fixture
@@ -21,7 +22,9 @@ def server():
             body = self.rfile.read(int(self.headers["content-length"]))
             server.got.append((self.path, dict(self.headers), body))
             with suppress(OSError):
-                for _ in range(100 * (self.path == "/slow")):
+                # Until the sender hangs up, however late a busy machine lets it.
+                end = time.monotonic() + PATIENCE
+                while self.path == "/slow" and time.monotonic() < end:
                     self.wfile.write(b"H")
                     time.sleep(0.05)
                 self.send_response(200 if self.path == "/slow" else int(self.path[-3:]))

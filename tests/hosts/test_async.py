@@ -17,13 +17,14 @@ from erstwhile import (
     current,
 )
 from tests.support.models import TYPES, Added, Counter, Drafted, Invoice, Order, Sent
+from tests.support.processes import PATIENCE
 
 reached, released = threading.Event(), threading.Event()
 
 
 def held(*_):
     reached.set()
-    return released.wait(30)
+    return released.wait(PATIENCE)
 
 
 class Slow(Counter):
@@ -34,7 +35,7 @@ class Slow(Counter):
 def engine(url):
     reached.clear()
     released.clear()
-    engine = AsyncEngine(url, [*TYPES, Slow, TimeInState(Invoice)])
+    engine = AsyncEngine(url, [*TYPES, Slow, TimeInState(Invoice)], lock_timeout=PATIENCE)
     yield engine
     engine.sync.close()
 
@@ -164,7 +165,7 @@ async def test_it_opens_follows_and_works_inside_a_loop(url):
                 await asyncio.wait_for(anext(events), 0.01)
             await engine.fire(Invoice, "a", Drafted())
             assert (await anext(events)).name == "drafted"
-            await engine.projection(times).wait()
+            await engine.projection(times).wait(timeout=PATIENCE)
         run = await engine.runs.queue("sync")
         with pytest.raises(KeyError):
             async with engine.runs.working(run.id) as work:

@@ -73,7 +73,8 @@ def test_a_rolled_back_append_and_an_idle_transaction_stall_nobody(open_engine, 
 @pytest.mark.parametrize("kind", ["postgres"])
 def test_notify_wakes_a_subscription_and_polling_backs_it(engine, sql, monkeypatch):
     with engine.subscribe(Counter) as events, ThreadPoolExecutor(1) as thread:
-        events.poll(0.05)
+        # It starts to listen at its first wait, and a short poll can end before it has waited.
+        eventually(lambda: events.poll(0.05) or events._watch._connection)
         monkeypatch.setattr(events._watch, "poll", 3600)
         waiting = thread.submit(events.poll, 3600)
         engine.fire(Counter, "woken", Added())

@@ -135,15 +135,16 @@ def test_readers_never_see_a_half_built_table_and_writers_keep_writing(engine):
         finally:
             done.set()
 
+    # Each takes a turn even if the rebuilds end before its thread is first run.
     def write():
         versions = []
-        while not done.wait(0.002):
+        while not versions or not done.wait(0.002):
             versions.append(engine.fire(Counter, "busy", Added()).version)
         return versions
 
     def read():
         sizes = set()
-        while not done.is_set():
+        while not sizes or not done.is_set():
             sizes.add((len(engine.find(Invoice)), len(engine.projection(Revenue).find())))
         return sizes
 
@@ -249,6 +250,8 @@ def test_a_rebuild_holds_one_batch_at_a_time(new_url, monkeypatch):
             assert trail(engine) == [1, filler + 2]
         return peak
 
+    # The first rebuild of a process also pays for imports and caches.
+    cost(1)
     assert cost(3000) < 1.5 * cost(300)
 
 

@@ -9,13 +9,13 @@ import pytest
 from erstwhile import Engine, InvalidInput, NotFound, Refused, Run
 from erstwhile.domain.redaction import redacted
 from tests.support.models import T0
-from tests.support.processes import ROOT, child, in_threads
+from tests.support.processes import PATIENCE, ROOT, child, in_threads
 
 MINUTE = timedelta(minutes=1)
 
 
 def app(url, clock=None):
-    engine = Engine(url, clock=clock)
+    engine = Engine(url, clock=clock, lock_timeout=PATIENCE)
     engine.runs.policy("sync", queued_stale_after=5 * MINUTE, running_stale_after=15 * MINUTE)
     return engine
 

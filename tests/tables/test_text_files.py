@@ -163,7 +163,9 @@ def test_lines_and_unpacked_content_are_limited(read, monkeypatch):
         read(SAVED["gzip"])
 
 
-def test_rows_stream_in_flat_memory(write):
+def test_rows_stream_in_flat_memory(write, read):
+    # The first table of a process also pays for imports and caches.
+    read(CLEAN)
     path = write("a,b\n" + f"1,{'x' * 100}\n" * 30_000)
     tracemalloc.start()
     try:
