@@ -1,0 +1,95 @@
+"""A program written for any release keeps working."""
+
+import json
+import os
+import shlex
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import httpx
+import pytest
+
+from tests.fixtures.released import FIXTURES, SHA256
+from tests.support.processes import PATIENCE, ROOT, child
+from tests.surface import shop
+from tests.surface.__main__ import record
+from tests.surface.comparison import breaks
+from tests.surface.pages import pages
+from tests.surface.parts import PARTS
+
+RELEASES = {path.name: json.loads(path.read_text()) for path in sorted(FIXTURES.glob("api-*.json"))}
+CONSOLE = ["console", "--port", "0", "--host", "127.0.0.1", "--allow-host", "shop.test"]
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_all_that_was_released_still_works(part, tmp_path):
+    current = PARTS[part](tmp_path)
+    found = [
+        fault
+        for name, released in RELEASES.items()
+        for fault in breaks(released.get(part, {}), current, (name, part))
+    ]
+    assert not found, "\n".join(found)
+
+
+def test_every_releases_file_is_pinned():
+    assert set(RELEASES) == {name for name in SHA256 if name.startswith("api-")}
+
+
+def test_a_releases_file_is_never_written_again(tmp_path):
+    with pytest.raises(SystemExit, match="api-1.json has been released"):
+        record(tmp_path / "api-1.json")
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_released_part_is_left_unchecked(release):
+    assert set(RELEASES[release]) <= set(PARTS)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_command_and_flag_is_really_run(release):
+    commands = RELEASES[release]["commands"]
+    lines = [*RELEASES[release]["command lines"], shlex.join([*CONSOLE, "--token"])]
+    shared = set.intersection(*(set(command["flags"]) for command in commands.values()))
+    assert shared - {"--json"} <= set(" ".join(lines).split())
+    for name, command in commands.items():
+        ours = [line for line in lines if f"{line} ".startswith(f"{name} ")]
+        assert ours, name
+        assert set(command["flags"]) - shared <= set(" ".join(ours).split()), name
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_pytest_fixture_can_be_requested(release, request):
+    for name in RELEASES[release]["packaging"]["pytest fixtures"]:
+        assert request.getfixturevalue(name)
+
+
+@pytest.mark.parametrize(
+    ("flags", "variables"),
+    [(["--token", "t0ken"], {}), ([], {"ERSTWHILE_TOKEN": "t0ken"})],
+    ids=["flag", "variable"],
+)
+def test_the_console_command_serves_those_who_have_its_token(tmp_path, flags, variables):
+    store = {"ERSTWHILE_DB": str(shop.stock(tmp_path / "shop.db")), "ERSTWHILE_APP": shop.APP}
+    environment = os.environ | store | variables
+    command = ["-m", "erstwhile", *CONSOLE, *flags]
+    with child(*command, env=environment, stderr=subprocess.PIPE) as server:
+        *_, address = server.stderr.readline().split()
+        with httpx.Client(headers={"host": "shop.test"}, timeout=PATIENCE, trust_env=False) as web:
+            assert web.get(address).status_code == 401
+            assert web.get(address, auth=("anyone", "t0ken")).status_code == 200
+
+
+def test_the_installed_script_runs_the_command():
+    script = Path(sysconfig.get_path("scripts"), "erstwhile")
+    command = [script, "graph", "invoice", "--app", "erstwhile.demo:app", "--json"]
+    printed = subprocess.check_output(command, cwd=ROOT)
+    assert json.loads(printed)["terminal"] == ["paid", "void"]
+
+
+def test_a_parameter_that_the_console_ignores_does_not_count_as_heeded(tmp_path):
+    links = ["/log?actor=kim&colour=red", "/record?type=order&id=empty&tenant=acme&colour=red"]
+    heeded = [page["heeds"] for page in pages(tmp_path, links).values()]
+    assert heeded == [["actor"], ["type", "id", "tenant"]]
