@@ -4,13 +4,16 @@ SOURCES := $(sort $(shell find application domain infrastructure projections -ty
 # A strict editable install links each file, so it is redone when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
-.PHONY: demo test soak bench lint format install clean
+.PHONY: demo test smoke soak bench lint format install clean
 
 demo: $(LINKED)
 	@PATH="$(BIN):$$PATH" $(BIN)/erstwhile demo
 
 test: install
 	$(BIN)/pytest -q -n auto $(ARGS)
+
+smoke: install
+	$(BIN)/pytest -q tests/smoke/from_a_wheel.py $(ARGS)
 
 soak: install
 	$(BIN)/python -m tests.soak $(ARGS)
