@@ -5,10 +5,11 @@ import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
-from erstwhile import Engine, Lifecycle, ProjectionFailed, Transition
+from erstwhile import Engine, ErstwhileError, Lifecycle, ProjectionFailed, Transition
 from tests.support.models import (
     TYPES,
     Added,
@@ -22,7 +23,7 @@ from tests.support.models import (
     User,
     sent_invoice,
 )
-from tests.support.processes import ROOT, child, eventually, in_threads
+from tests.support.processes import PATIENCE, ROOT, child, eventually, in_threads
 from tests.support.projections import APP, Revenue, Trail, counted, trail
 
 APP_NAME = "tests.support.projections:APP"
@@ -159,9 +160,39 @@ def test_two_rebuilds_of_one_projection_share_the_work(open_engine, monkeypatch)
     monkeypatch.setattr("erstwhile.projections.rebuild.targets._PAGE", 10)
     engines = [open_engine([Counter, Trail]) for _ in range(3)]
     add(engines[0], 300)
-    assert in_threads(*(engine.rebuild for engine in engines)) == [["state", "trail"]] * 3
+    together = threading.Barrier(len(engines))
+
+    def rebuild(engine):
+        begun = set()
+
+        # One that began after another had finished would have no work to share.
+        def meet_at_the_start(name, done, total):
+            if name not in begun:
+                begun.add(name)
+                together.wait(PATIENCE)
+
+        return engine.rebuild(progress=meet_at_the_start)
+
+    assert in_threads(*(partial(rebuild, engine) for engine in engines)) == [["state", "trail"]] * 3
     assert trail(engines[0]) == list(range(1, 301))
     assert engines[0].verify() == []
+
+
+@pytest.mark.xfail(
+    raises=ErstwhileError, strict=True, reason="the store notes only the last plan that finished"
+)
+def test_a_rebuild_that_others_finish_and_then_repeat_succeeds(open_engine):
+    slow, quick = open_engine([Counter, Trail]), open_engine([Counter, Trail])
+    add(slow, 3)
+    overtaken = threading.Event()
+
+    def overtake(name, done, total):
+        if not overtaken.is_set():
+            overtaken.set()
+            quick.rebuild("trail")
+            quick.rebuild("trail")
+
+    assert slow.rebuild("trail", progress=overtake) == ["trail"]
 
 
 def test_a_failed_rebuild_leaves_the_live_table_and_nothing_else(engine, open_engine, sql):
