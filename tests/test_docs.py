@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def program(page):
@@ -44,3 +44,13 @@ def test_every_test_that_the_guarantees_name_exists():
     sources = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     named = re.findall(r"`(test_\w+|tests/[\w/.]+)`", (ROOT / "docs/guarantees.md").read_text())
     assert [n for n in named if f"def {n}(" not in sources and not (ROOT / n).exists()] == []
+
+
+def test_every_path_and_function_on_the_map_of_the_code_exists():
+    page = (ROOT / "docs/architecture.md").read_text()
+    paths = re.findall(r"`((?:application|domain|infrastructure|projections)/[\w/.]+)`", page)
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+    placed = re.findall(r"`(?:\w+\.)?(\w+)` in\s`([\w/]+\.(?:py|sql))`", page)
+    assert len(placed) > 10
+    for name, path in placed:
+        assert re.search(rf"\b{name}\b", (ROOT / path).read_text()), (name, path)
