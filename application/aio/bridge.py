@@ -5,7 +5,7 @@ import sys
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
-from contextvars import ContextVar, copy_context
+from contextvars import Context, ContextVar, Token, copy_context
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -18,6 +18,8 @@ _THREADS = 32
 
 @dataclass
 class _Block:
+    """An open `async with`, and the calls made in it that are still running."""
+
     thread: ThreadPoolExecutor | None
     calls: set[Future[Any]] = field(default_factory=set)
     ending: Future[None] | None = None
@@ -45,7 +47,8 @@ class Bridge:
             if block.failed:
                 # By itself the call would commit a part of what was to be all or nothing.
                 raise DefinitionError("this task was started in a transaction that has failed")
-        future = (self._own_thread() or self.threads).submit(copy_context().run, function)
+        executor = self._reserved_thread() or self.threads
+        future = executor.submit(copy_context().run, function)
         for block in blocks:
             block.calls.add(future)
             future.add_done_callback(block.calls.discard)
@@ -54,7 +57,8 @@ class Bridge:
     async def finish(self, function: Callable[[], object]) -> None:
         """Run `function` on a thread to its end, even in a task that is being cancelled."""
         future = self.threads.submit(function)
-        if problem := await _settled(future) or future.exception():
+        cancelled = await _wait_through_cancellation(future)
+        if problem := cancelled or future.exception():
             raise problem
 
     def release(self) -> None:
@@ -62,8 +66,11 @@ class Bridge:
         self.threads.shutdown(wait=False)
         self._start()
 
-    def _own_thread(self) -> ThreadPoolExecutor | None:
-        return next((b.thread for b in self._blocks.get() if b.thread and not b.ending), None)
+    def _reserved_thread(self) -> ThreadPoolExecutor | None:
+        for block in self._blocks.get():
+            if block.thread and not block.ending:
+                return block.thread
+        return None
 
     @asynccontextmanager
     async def entered(
@@ -73,14 +80,16 @@ class Bridge:
 
         A `locking` one has a thread to itself, since all the others may be waiting for its lock.
         """
-        context, thread = copy_context(), self._own_thread()
-        block = _Block(ThreadPoolExecutor(1, "erstwhile") if locking and not thread else None)
-        thread = thread or block.thread
+        context = copy_context()
+        thread = self._reserved_thread()
+        block = _Block(thread=None)
+        if locking and not thread:
+            thread = ThreadPoolExecutor(1, "erstwhile")
+            block.thread = thread
         entering = (thread or self.threads).submit(context.run, manager.__enter__)
-        error: BaseException | None = await _settled(entering)
+        error: BaseException | None = await _wait_through_cancellation(entering)
         value = entering.result()
-        outside = copy_context()
-        tokens = [var.set(new) for var, new in context.items() if outside.get(var) is not new]
+        tokens = _adopt(context)
         if atomic:
             tokens.append(self._blocks.set((*self._blocks.get(), block)))
         try:
@@ -90,10 +99,10 @@ class Bridge:
             error = raised
         block.ending = Future()
         block.ending.set_running_or_notify_cancel()
-        error = await _settled(*block.calls.copy()) or error
+        error = await _wait_through_cancellation(*block.calls.copy()) or error
         details = (type(error), error, error.__traceback__) if error else (None, None, None)
         leaving = (thread or self.threads).submit(context.run, manager.__exit__, *details)
-        cancelled = await _settled(leaving)
+        cancelled = await _wait_through_cancellation(leaving)
         block.failed = bool(error or leaving.exception())
         block.ending.set_result(None)
         if block.thread:
@@ -104,10 +113,18 @@ class Bridge:
             raise problem
 
 
-async def _settled(*futures: Future[Any]) -> asyncio.CancelledError | None:
+def _adopt(context: Context) -> list[Token[Any]]:
+    """Set in this task the variables that a block's `__enter__` has set on its thread."""
+    ours = copy_context()
+    return [var.set(value) for var, value in context.items() if ours.get(var) is not value]
+
+
+async def _wait_through_cancellation(*futures: Future[Any]) -> asyncio.CancelledError | None:
     """Wait whatever happens, and return any cancellation for the caller to raise later."""
-    loop, cancelled = asyncio.get_running_loop(), None
-    done, anyio = asyncio.Event(), sys.modules.get("anyio")
+    loop = asyncio.get_running_loop()
+    done = asyncio.Event()
+    anyio = sys.modules.get("anyio")
+    cancelled = None
     for future in futures:
         future.add_done_callback(lambda _: loop.call_soon_threadsafe(done.set))
         while not future.done():

@@ -58,7 +58,8 @@ class AsyncEngine(Mirror[Engine]):
         if _in_a_loop():
             opened = bridge.threads.submit(open_engine)
         else:
-            (opened := Future[Engine]()).set_result(open_engine())
+            opened = Future[Engine]()
+            opened.set_result(open_engine())
         super().__init__(bridge, opened.result)
         self._opened = opened
         self.memberships = services.AsyncMemberships(bridge, lambda: opened.result().memberships)
@@ -77,7 +78,9 @@ class AsyncEngine(Mirror[Engine]):
         await self.close()
 
     async def _engine(self) -> Engine:
-        return self.sync if self._opened.done() else await self._bridge.call(self._find)
+        if self._opened.done():
+            return self.sync
+        return await self._bridge.call(self._blocking)
 
     async def close(self) -> None:
         """Stop any worker threads, and close the store's connections."""
@@ -89,7 +92,7 @@ class AsyncEngine(Mirror[Engine]):
     @property
     def sync(self) -> Engine:
         """The blocking engine underneath, for effects, handlers, the console and other threads."""
-        return self._find()
+        return self._blocking()
 
     available = threaded(Engine.available)
     blame = threaded(Engine.blame)
@@ -123,7 +126,8 @@ class AsyncEngine(Mirror[Engine]):
     @asynccontextmanager
     async def transaction(self, *, connection: object = None) -> AsyncIterator[AsyncTransaction]:
         """Every `fire` inside commits together or not at all. An inner block can fail alone."""
-        block = (await self._engine()).transaction(connection=connection)
+        engine = await self._engine()
+        block = engine.transaction(connection=connection)
         async with self._bridge.entered(
             block, atomic=True, locking=connection is not None
         ) as running:

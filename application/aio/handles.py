@@ -19,7 +19,7 @@ from erstwhile.projections.read_models.projection import R
 from erstwhile.reading.projected import Item, Projected
 from erstwhile.worker.worker import WorkerThread
 
-_POLL = 0.05
+_POLL_SECONDS = 0.05
 
 
 class AsyncTransaction(Mirror[Transaction]):
@@ -28,28 +28,28 @@ class AsyncTransaction(Mirror[Transaction]):
     @property
     def actor(self) -> Actor | None:
         """Who is acting."""
-        return self._find().actor
+        return self._blocking().actor
 
     @property
     def context(self) -> Mapping[str, Any]:
         """The data set by `engine.context(...)`."""
-        return self._find().context
+        return self._blocking().context
 
     def now(self) -> datetime:
         """The time by the engine's clock."""
-        return self._find().now()
+        return self._blocking().now()
 
     async def get(self, cls: type[A], id: str, /) -> A:
         """A record as this transaction sees it."""
-        return await self._bridge.call(partial(self._find().get, cls, id))
+        return await self._bridge.call(partial(self._blocking().get, cls, id))
 
     async def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
         """The records that hold `key` under a claim or an index."""
-        return await self._bridge.call(partial(self._find().lookup, cls, name, key))
+        return await self._bridge.call(partial(self._blocking().lookup, cls, name, key))
 
     async def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
         """Fire an event in this transaction, with `Engine.fire`'s keywords."""
-        return await self._bridge.call(partial(self._find().fire, cls, id, event, **options))
+        return await self._bridge.call(partial(self._blocking().fire, cls, id, event, **options))
 
 
 class AsyncProjected(Mirror[Projected[R]]):
@@ -59,7 +59,7 @@ class AsyncProjected(Mirror[Projected[R]]):
 
     async def get(self, key: str, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
-        return await self._bridge.call(lambda: self._find().get(key, position=position))
+        return await self._bridge.call(lambda: self._blocking().get(key, position=position))
 
     async def find(
         self,
@@ -72,7 +72,7 @@ class AsyncProjected(Mirror[Projected[R]]):
     ) -> list[Item[R]]:
         """The rows that match, each with `.key`, `.row` and `.tenant`. Ties go by key."""
         return await self._bridge.call(
-            lambda: self._find().find(
+            lambda: self._blocking().find(
                 where=where, order_by=order_by, limit=limit, offset=offset, position=position
             )
         )
@@ -83,7 +83,7 @@ class AsyncWorker(Mirror[WorkerThread]):
 
     async def stop(self) -> None:
         """Finish the batch in hand, and end."""
-        await self._bridge.finish(self._find().stop)
+        await self._bridge.finish(self._blocking().stop)
 
     async def __aenter__(self) -> Self:
         return self
@@ -96,7 +96,9 @@ class AsyncSubscription:
     """For `async for`. It holds no thread while it waits, and a cancelled wait loses no event."""
 
     def __init__(self, bridge: Bridge, subscription: Subscription[Record]) -> None:
-        self._bridge, self._subscription, self._stopped = bridge, subscription, False
+        self._bridge = bridge
+        self._subscription = subscription
+        self._stopped = False
         self._fetching: asyncio.Future[Record | None] | None = None
 
     async def __aenter__(self) -> Self:
@@ -120,10 +122,12 @@ class AsyncSubscription:
             if self._fetching is None:
                 self._fetching = asyncio.ensure_future(self._bridge.call(self._subscription.poll))
             await asyncio.wait([self._fetching])
-            fetched, self._fetching = self._fetching, None
-            if (record := fetched.result()) is not None or time.monotonic() >= deadline:
+            fetched = self._fetching
+            self._fetching = None
+            record = fetched.result()
+            if record is not None or time.monotonic() >= deadline:
                 return record
-            await asyncio.sleep(_POLL)
+            await asyncio.sleep(_POLL_SECONDS)
         return None
 
     def stop(self) -> None:

@@ -12,10 +12,11 @@ S = TypeVar("S")
 
 
 class Mirror(Generic[S]):
-    """The awaitable face of a blocking object."""
+    """The awaitable face of a blocking object, which `blocking` returns when it is called."""
 
-    def __init__(self, bridge: Bridge, find: Callable[[], S]) -> None:
-        self._bridge, self._find = bridge, find
+    def __init__(self, bridge: Bridge, blocking: Callable[[], S]) -> None:
+        self._bridge = bridge
+        self._blocking = blocking
 
 
 def threaded(
@@ -25,7 +26,7 @@ def threaded(
 
     @wraps(method)
     async def call(self: Mirror[Any], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return await self._bridge.call(lambda: method(self._find(), *args, **kwargs))
+        return await self._bridge.call(lambda: method(self._blocking(), *args, **kwargs))
 
     return call
 
@@ -35,6 +36,6 @@ def plain(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any,
 
     @wraps(method)
     def call(self: Mirror[Any], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return method(self._find(), *args, **kwargs)
+        return method(self._blocking(), *args, **kwargs)
 
     return call

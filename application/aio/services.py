@@ -41,7 +41,7 @@ class AsyncTeam(Mirror[Team]):
     @property
     def target(self) -> Target:
         """What the members belong to."""
-        return self._find().target
+        return self._blocking().target
 
 
 class AsyncMemberships(Mirror[Memberships]):
@@ -58,7 +58,7 @@ class AsyncMemberships(Mirror[Memberships]):
         attributes: type[BaseModel] | None = None,
     ) -> AsyncTeam:
         """The team of one record, of a type, or of the current tenant or workspace."""
-        team = self._find().of(cls, id, attributes=attributes)
+        team = self._blocking().of(cls, id, attributes=attributes)
         return AsyncTeam(self._bridge, lambda: team)
 
 
@@ -131,7 +131,7 @@ class AsyncWork(Mirror[Work]):
     @property
     def run(self) -> Run:
         """The run, as last written."""
-        return self._find().run
+        return self._blocking().run
 
 
 class AsyncRuns(Mirror[Runs]):
@@ -152,7 +152,8 @@ class AsyncRuns(Mirror[Runs]):
     @asynccontextmanager
     async def working(self, id: str, *, actor: Actor | None = None) -> AsyncIterator[AsyncWork]:
         """Start a run, and end it as succeeded, or on an exception as failed."""
-        block = (await self._bridge.call(self._find)).working(id, actor=actor)
+        runs = await self._bridge.call(self._blocking)
+        block = runs.working(id, actor=actor)
         async with self._bridge.entered(block, atomic=False) as work:
             yield AsyncWork(self._bridge, lambda: work)
 

@@ -10,6 +10,10 @@ from erstwhile.runtime.ambient import Clock
 
 def app(url: str, clock: Clock | None = None) -> Engine:
     """The demo's engine, for `--app erstwhile.demo:app`."""
-    engine, minute = Engine(url, [Invoice, TimeInState(Invoice)], clock=clock), timedelta(minutes=1)
-    engine.runs.policy("bank-sync", queued_stale_after=5 * minute, running_stale_after=15 * minute)
+    engine = Engine(url, [Invoice, TimeInState(Invoice)], clock=clock)
+    engine.runs.policy(
+        "bank-sync",
+        queued_stale_after=timedelta(minutes=5),
+        running_stale_after=timedelta(minutes=15),
+    )
     return engine

@@ -39,7 +39,7 @@ _MONTH: list[tuple[int, str, Event, str]] = [
 ]
 
 
-def _told(invoice: Invoice) -> str:
+def _summary(invoice: Invoice) -> str:
     return f"version {invoice.version}, {invoice.state}, {invoice.lines} lines, {invoice.total}"
 
 
@@ -56,9 +56,9 @@ def month(engine: Engine) -> Iterator[str]:
 def time_travel(engine: Engine) -> Iterator[str]:
     """Reads one record at three times."""
     yield "One invoice, now and as it was"
-    yield f"inv-1 now:           {_told(engine.get(Invoice, 'inv-1'))}"
+    yield f"inv-1 now:           {_summary(engine.get(Invoice, 'inv-1'))}"
     for time in (day(10), day(1)):
-        yield f"inv-1 on {time:%Y-%m-%d}: {_told(engine.get(Invoice, 'inv-1', at=time))}"
+        yield f"inv-1 on {time:%Y-%m-%d}: {_summary(engine.get(Invoice, 'inv-1', at=time))}"
 
 
 def refusal(engine: Engine) -> Iterator[str]:
@@ -74,11 +74,13 @@ def snapshot(engine: Engine) -> Iterator[str]:
     """Reads a version that lies past a snapshot."""
     yield "A snapshot at work"
     taken = engine.snapshots(Invoice, "inv-1")
-    yield "inv-1 has snapshots at " + ", ".join(f"version {s.version} ({s.reason})" for s in taken)
-    invoice, start = engine.get(Invoice, "inv-1", version=5), taken[0].version
+    versions = ", ".join(f"version {each.version} ({each.reason})" for each in taken)
+    yield f"inv-1 has snapshots at {versions}"
+    invoice = engine.get(Invoice, "inv-1", version=5)
+    start = taken[0].version
     yield (
         f"reading version {invoice.version} starts from the snapshot at {start} and replays "
-        f"{invoice.version - start} events: {_told(invoice)}"
+        f"{invoice.version - start} events: {_summary(invoice)}"
     )
 
 
@@ -131,7 +133,8 @@ def runs(engine: Engine) -> Iterator[str]:
     yield "Background work that always ends"
     with app(engine._browser.url, clock=lambda: day(29)) as yesterday:
         yesterday.runs.queue("bank-sync", identity={"account": 1})
-    with engine.runs.working(engine.runs.queue("bank-sync", identity={"account": 2}).id) as work:
+    queued = engine.runs.queue("bank-sync", identity={"account": 2})
+    with engine.runs.working(queued.id) as work:
         work.progress(processed=40, total=40)
     engine.work()
     for run in engine.runs.list():

@@ -20,9 +20,10 @@ __tracebackhide__ = True  # pytest then shows the caller's line
 
 def given(cls: type[A], *events: Event, id: str = "test") -> "Scenario[A]":
     """A record with this history. Its states are checked, and its guards and roles are not."""
-    codec, record = Codec(cls), None
+    codec = Codec(cls)
+    record = None
     for event in events:
-        record = _after(codec, id, record, event, judged=False)
+        record = _record_after(codec, id, record, event, run_guards=False)
     return Scenario(codec, id, record)
 
 
@@ -30,7 +31,9 @@ class Scenario(Generic[A]):
     """A record before the event under test. It never changes, so it can be used again."""
 
     def __init__(self, codec: Codec[A], id: str, record: A | None) -> None:
-        self._codec, self._id, self._record = codec, id, record
+        self._codec = codec
+        self._id = id
+        self._record = record
 
     def when(
         self,
@@ -43,17 +46,21 @@ class Scenario(Generic[A]):
         others: Iterable["Scenario[Any]"] = (),
     ) -> "Outcome[A]":
         """Try an event, by an actor who has `roles`. Guards find `others` through `current()`."""
-        cls, record = self._codec.cls, self._record
+        cls = self._codec.cls
+        record = self._record
         records = [each._record for each in (self, *others) if each._record is not None]
         checks.require_known(cls, event)  # The test's own mistake, and no outcome.
-        token = RUNNING.set(_World(actor, context or {}, at or Clock().now, records))
+        transaction = _MemoryTransaction(
+            actor=actor, context=context or {}, time=at or Clock().now, records=records
+        )
+        token = RUNNING.set(transaction)
         try:
             needed = cls.lifecycle.roles(type(event), record.state if record else None)
             held = [roles] if isinstance(roles, str) else roles
             if needed and actor is not SYSTEM and needed.isdisjoint(held):
                 wanted = " or ".join(sorted(needed))
                 raise AccessDenied(f"{event.__stored_name__} needs the role {wanted}")
-            return Outcome(_after(self._codec, self._id, record, event, judged=True))
+            return Outcome(_record_after(self._codec, self._id, record, event, run_guards=True))
         except (Refused, NotFound) as refusal:
             return Outcome(refusal)
         finally:
@@ -68,35 +75,45 @@ class Outcome(Generic[A]):
 
     def then(self, /, **fields: Any) -> A:
         """Require that it was accepted and left these values, and return the record."""
-        if isinstance(record := self._result, Exception):
+        record = self._result
+        if isinstance(record, Exception):
             raise AssertionError(f"the event was refused: {record}") from record
-        found = {name: getattr(record, name) for name in fields}
-        if wrong := [
-            f"{n} is {v!r}, not {fields[n]!r}" for n, v in found.items() if v != fields[n]
-        ]:
+        wrong = []
+        for name, expected in fields.items():
+            found = getattr(record, name)
+            if found != expected:
+                wrong.append(f"{name} is {found!r}, not {expected!r}")
+        if wrong:
             raise AssertionError("; ".join(wrong))
         return record
 
     def then_refused(self, error: type[Exception] = Exception, *, reason: str = "") -> None:
         """Require that it was refused with this error, whose message contains `reason`."""
-        if not isinstance(result := self._result, Exception):
+        result = self._result
+        if not isinstance(result, Exception):
             raise AssertionError(f"the event was accepted, and left {result!r}")
         if not isinstance(result, error) or reason not in str(result):
             raise AssertionError(f"the event was refused otherwise: {result!r}") from result
 
 
-def _after(codec: Codec[A], id: str, record: A | None, event: Event, *, judged: bool) -> A:
+def _record_after(
+    codec: Codec[A], id: str, record: A | None, event: Event, *, run_guards: bool
+) -> A:
     """Through the codec, so that what a store could not hold fails here too."""
     checks.require_known(codec.cls, event)
     transition = checks.select(codec.cls, id, record.state if record else None, type(event))
     before = record or codec.blank("", id, "")
-    decide = checks.decide if judged else checks.target
-    state = decide(transition, before.model_copy(deep=True), codec.encode(event)[1])
-    return codec.apply(before.model_copy(deep=True), codec.encode(event)[1], state)[1]
+    decide = checks.decide if run_guards else checks.target
+    # Guards get copies of their own, so that what they change is not applied.
+    _, event_for_guards = codec.encode(event)
+    state = decide(transition, before.model_copy(deep=True), event_for_guards)
+    _, event_to_apply = codec.encode(event)
+    _, after = codec.apply(before.model_copy(deep=True), event_to_apply, state)
+    return after
 
 
 @dataclass
-class _World:
+class _MemoryTransaction:
     """The domain's `Transaction`, over a few records."""
 
     actor: Actor | None

@@ -68,7 +68,7 @@ async def test_it_has_the_same_calls_as_the_engine(engine):
     pairs += [(engine.subscribe(Invoice), sync.subscribe(Invoice))]
     run = await engine.runs.queue("sync")
     async with engine.runs.working(run.id) as work, engine.transaction() as transaction:
-        for ours, theirs in (*pairs, (work, work._find()), (transaction, current())):
+        for ours, theirs in (*pairs, (work, work._blocking()), (transaction, current())):
             assert calls(ours) == calls(theirs)
 
 
