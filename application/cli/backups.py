@@ -5,9 +5,10 @@ import os
 import shutil
 import sys
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO
 
 from typer import Argument, Option
 
@@ -27,25 +28,38 @@ def export(
         if file == "-":
             return engine.export(sys.stdout.buffer, secrets=secrets)
         path = Path(file).resolve()
-        if str(path).startswith(os.path.realpath(shared.db)) and path.name.removeprefix(
-            Path(shared.db).name
-        ) in ("", "-wal", "-shm"):
+        if _is_part_of_store(path, shared.db):
             raise InvalidInput(f"{file} is the store itself: name another file")
         if path.exists() and not path.is_file():
             with path.open("wb") as device:
                 return engine.export(device, secrets=secrets)
-        # Beside its place and then renamed, so that a failure leaves an earlier export whole.
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            with Path(folder, "export").open("wb") as plain:
-                with ExitStack() as stack:
-                    target: Any = plain
-                    if file.endswith(".gz"):
-                        target = stack.enter_context(gzip.GzipFile("", "wb", 6, plain, mtime=0))
-                    engine.export(target, secrets=secrets)
-                plain.flush()
-                os.fsync(plain.fileno())
-            Path(folder, "export").replace(path)
-    print_json({"file": file}) if shared.json else say(f"exported to {file}")
+        with _replacing(path) as target:
+            if file.endswith(".gz"):
+                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=target, mtime=0) as packed:
+                    stream: Any = packed
+                    engine.export(stream, secrets=secrets)
+            else:
+                engine.export(target, secrets=secrets)
+    if shared.json:
+        return print_json({"file": file})
+    say(f"exported to {file}")
+
+
+def _is_part_of_store(path: Path, db: str) -> bool:
+    suffix = path.name.removeprefix(Path(db).name)
+    return str(path).startswith(os.path.realpath(db)) and suffix in ("", "-wal", "-shm")
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write beside `path` and then rename, so that a failure leaves an earlier export whole."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, "export")
+        with draft.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
 
 
 def restore(
@@ -55,10 +69,14 @@ def restore(
     with ExitStack() as stack:
         source: Any = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
         if file == "-" or not source.seekable():
-            piped, source = source, stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(piped, source)
+            copy = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(source, copy)
+            source = copy
         exports.check(source)  # Before a store is created for it.
-        done = stack.enter_context(shared.engine(create=True)).restore(source)
+        engine = stack.enter_context(shared.engine(create=True))
+        done = engine.restore(source)
     if done.unknown:
         note(f"note: run `erstwhile rebuild --app ...` for these types: {', '.join(done.unknown)}")
-    print_json(done._asdict()) if shared.json else say(f"restored {done.events:,} events")
+    if shared.json:
+        return print_json(done._asdict())
+    say(f"restored {done.events:,} events")

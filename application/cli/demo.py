@@ -24,10 +24,13 @@ def demo(shared: Shared) -> None:
         for line in lines:
             say(f"  {line}")
         say()
+    _suggest_commands(path, then=f"{story.day(10):%Y-%m-%d}")
+
+
+def _suggest_commands(path: str, *, then: str) -> None:
     say("Try next", "bold")
     found = shutil.which("erstwhile")
     program = shlex.quote(found) if found and not Path(found).is_absolute() else "erstwhile"
-    then = f"{story.day(10):%Y-%m-%d}"
     for arguments in (
         "history invoice inv-1",
         f"show invoice inv-1 --at {then}",

@@ -15,28 +15,28 @@ from erstwhile.domain.values.field import Field
 from erstwhile.values.editing import SETTINGS
 from erstwhile.values.exchange import OnConflict
 
+_SHOWN = (
+    "name",
+    "type",
+    "label",
+    "required",
+    "default",
+    "section",
+    "options",
+    "tenant",
+    "workspace",
+)
+
 
 def _view(field: Field) -> dict[str, Any]:
-    shown = (
-        "name",
-        "type",
-        "label",
-        "required",
-        "default",
-        "section",
-        "options",
-        "tenant",
-        "workspace",
-    )
-    return {name: getattr(field, name) for name in shown}
+    return {name: getattr(field, name) for name in _SHOWN}
 
 
 def list_fields(shared: Shared, type: TypeName, at: At = None) -> None:
     """List the fields that hold in this scope."""
     with shared.engine() as engine:
-        print_rows(
-            shared, map(_view, engine.fields.list(shared.type(engine, type), at=shared.time(at)))
-        )
+        fields = engine.fields.list(shared.type(engine, type), at=shared.time(at))
+        print_rows(shared, map(_view, fields))
 
 
 def define(
@@ -55,25 +55,32 @@ def define(
     actor: str | None = None,
 ) -> None:
     """Define a field in this scope."""
-    settings = {"label": label, "required": required, "default": default, "section": section}
-    options: dict[str, Any] = (
-        dict(map(_option, option or ())) | settings | {"on_delete": on_delete, "actor": actor}
-    )
+    options: dict[str, Any] = dict(map(_parse_option, option or ()))
+    options |= {
+        "label": label,
+        "required": required,
+        "default": default,
+        "section": section,
+        "on_delete": on_delete,
+        "actor": actor,
+    }
     with shared.engine(create=True) as engine:
         field = engine.fields.define(shared.type(engine, type), name, field_type, **options)
-    print_json(_view(field)) if shared.json else say(f"defined {name} ({field_type})")
+    if shared.json:
+        return print_json(_view(field))
+    say(f"defined {name} ({field_type})")
 
 
-def _option(text: str) -> tuple[str, Any]:
+def _parse_option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals or name in ("cls", "type", "actor", "order", *SETTINGS):
         raise InvalidInput(f"--option takes NAME=VALUE of the field's type, not {text!r}")
     if name == "choices" or name.startswith("allowed_"):
-        return name, _parsed(value, name) if value.startswith("[") else value.split(",")
+        return name, _parse_json(value, name) if value.startswith("[") else value.split(",")
     return name, value
 
 
-def _parsed(text: str | bytes, what: str) -> Any:
+def _parse_json(text: str | bytes, what: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -85,14 +92,11 @@ def export(
 ) -> None:
     """Print this scope's own definitions as JSON."""
     with shared.engine() as engine:
-        print(
-            json.dumps(
-                engine.fields.export(*(shared.type(engine, t) for t in types or ())), indent=2
-            )
-        )
+        classes = [shared.type(engine, name) for name in types or ()]
+        print(json.dumps(engine.fields.export(*classes), indent=2))
 
 
-def load(
+def import_fields(
     shared: Shared,
     file: Annotated[str, Argument(metavar="FILE", help="An export; - for standard input.")],
     on_conflict: OnConflict = "error",
@@ -100,7 +104,8 @@ def load(
     actor: str | None = None,
 ) -> None:
     """Import definitions into this scope, all or none."""
-    data = _parsed(sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes(), file)
+    content = sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
+    data = _parse_json(content, file)
     with shared.engine(create=not dry_run) as engine:
         report = engine.fields.load(data, on_conflict=on_conflict, dry_run=dry_run, actor=actor)
     print_rows(shared, (line._asdict() for line in report))

@@ -6,8 +6,10 @@ from typer import Argument
 
 from erstwhile.cli.options import At, Id, Shared, TypeName
 from erstwhile.cli.output import print_rows
+from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.engine import Engine
+from erstwhile.memberships.memberships import Grant
 from erstwhile.memberships.team import Team
 
 OfType = Annotated[
@@ -17,29 +19,40 @@ OfId = Annotated[str | None, Argument(metavar="[ID]", help="With none, the whole
 
 
 def _team(shared: Shared, engine: Engine, type: str | None, id: str | None) -> Team:
-    return engine.memberships.of(None if type is None else shared.type(engine, type), id)
+    cls = None if type is None else shared.type(engine, type)
+    return engine.memberships.of(cls, id)
 
 
-def _view(found: Membership) -> dict[str, Any]:
+def _membership_view(found: Membership) -> dict[str, Any]:
     return {"member": found.member, "roles": list(found.roles), "target": str(found.target)}
+
+
+def _invitation_view(found: Invitation) -> dict[str, Any]:
+    return {
+        "id": found.id,
+        "address": found.address,
+        "roles": list(found.roles),
+        "expires_at": found.expires_at,
+    }
+
+
+def _grant_view(grant: Grant) -> dict[str, Any]:
+    granted_by = grant.granted_by and str(grant.granted_by)
+    return vars(grant) | {"target": str(grant.target), "granted_by": granted_by}
 
 
 def list_members(shared: Shared, type: OfType = None, id: OfId = None, at: At = None) -> None:
     """List a target's members."""
     with shared.engine() as engine:
         found = _team(shared, engine, type, id).members(at=shared.time(at))
-    print_rows(shared, map(_view, found))
+    print_rows(shared, map(_membership_view, found))
 
 
 def pending(shared: Shared, type: OfType = None, id: OfId = None, at: At = None) -> None:
     """List a target's open invitations, oldest first."""
     with shared.engine() as engine:
         found = _team(shared, engine, type, id).pending(at=shared.time(at))
-    rows = (
-        {"id": i.id, "address": i.address, "roles": list(i.roles), "expires_at": i.expires_at}
-        for i in found
-    )
-    print_rows(shared, rows)
+    print_rows(shared, map(_invitation_view, found))
 
 
 def targets(
@@ -47,7 +60,8 @@ def targets(
 ) -> None:
     """List what someone is a member of."""
     with shared.engine() as engine:
-        print_rows(shared, map(_view, engine.memberships.targets(member, at=shared.time(at))))
+        found = engine.memberships.targets(member, at=shared.time(at))
+        print_rows(shared, map(_membership_view, found))
 
 
 def who_can(
@@ -61,10 +75,4 @@ def who_can(
     with shared.engine() as engine:
         cls = shared.type(engine, type)
         grants = engine.memberships.who_can(cls, id, cls.lifecycle.event(event), at=shared.time(at))
-    print_rows(
-        shared,
-        (
-            vars(g) | {"target": str(g.target), "granted_by": g.granted_by and str(g.granted_by)}
-            for g in grants
-        ),
-    )
+    print_rows(shared, map(_grant_view, grants))

@@ -1,11 +1,9 @@
-"""The options that every command takes."""
+"""The options that every command takes, and those that several do."""
 
-import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
-from functools import wraps
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
 
@@ -20,7 +18,7 @@ from erstwhile.infrastructure.store.base import NoStore
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.sqlite.store import MEMORY
 from erstwhile.operations.apps import open_app
-from erstwhile.parsing import typed_time
+from erstwhile.parsing import parse_time
 from erstwhile.projections.read_models.time_in_state import TimeInState
 
 SHARED_VALUES = {"--db", "--app", "--tenant", "--workspace", "--tz"}
@@ -31,6 +29,11 @@ Id = Annotated[str, typer.Argument(metavar="ID", help="The record's id.")]
 At = Annotated[str | None, Option(metavar="TIME", help="As it was at this time.")]
 Position = Annotated[int | None, Option(min=0, help="As it was at this position in the log.")]
 Limit = Annotated[int | None, Option(min=0, help="At most this many.")]
+
+
+def as_system_option(*, verb: str) -> Any:
+    """The `--as-system` flag, whose help starts with `verb`."""
+    return Option("--as-system", help=f"{verb} as SYSTEM, which needs no role.")
 
 
 def _shared(*names: str, **settings: Any) -> Any:
@@ -57,7 +60,7 @@ class Shared:
     def engine(self, *, create: bool = False, or_empty: bool = False) -> Iterator[Engine]:
         """The application's engine, inside the chosen scope.
 
-        `or_empty` stands in for a missing store.
+        A missing store is an error, unless `create` makes it or `or_empty` stands in for it.
         """
         if self.tenant is None and self.workspace is not None:
             raise InvalidInput("--workspace needs --tenant")
@@ -93,7 +96,7 @@ class Shared:
     def zone(self) -> tzinfo:
         """The zone that `--tz` names."""
         try:
-            if self.tz[:1] in ("+", "-"):
+            if self.tz.startswith(("+", "-")):
                 return datetime.strptime(self.tz, "%z").tzinfo or UTC
             return UTC if self.tz.upper() in ("UTC", "Z") else ZoneInfo(self.tz)
         except (KeyError, ValueError, OSError):
@@ -102,21 +105,6 @@ class Shared:
             ) from None
 
     def time(self, text: str | None) -> datetime | None:
-        """A typed time."""
+        """The time that an option gives, in the zone of `--tz`."""
         zone = self.zone()
-        return None if text is None else typed_time(text, zone)
-
-
-def command(group: typer.Typer, name: str, function: Callable[..., Any]) -> None:
-    """Add a command, whose first parameter receives the shared options."""
-    own = list(inspect.signature(function).parameters.values())[1:]
-    shared = list(inspect.signature(Shared).parameters.values())
-
-    @wraps(function)
-    def run(**given: Any) -> Any:
-        return function(Shared(**{p.name: given.pop(p.name) for p in shared}), **given)
-
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in own + shared]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
-    group.command(name)(run)
+        return None if text is None else parse_time(text, zone)

@@ -25,7 +25,7 @@ def safe(value: object) -> str:
     if value is None:
         return ""
     text = to_json(value).decode() if isinstance(value, dict | list) else str(value)
-    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+    return _CONTROLS.sub(lambda match: ascii(match.group())[1:-1], text)
 
 
 def when(time: datetime, zone: tzinfo) -> str:
@@ -67,19 +67,27 @@ def print_json(value: object) -> None:
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """A table. Into a pipe, lines are never wrapped."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     cells = list(rows)
+    if sys.stdout.isatty() and len(cells) <= 1000:
+        _print_wrapped(headers, cells)
+    else:
+        _print_padded(headers, cells)
+
+
+def _print_wrapped(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, header in enumerate(headers):
-        numeric = bool(cells) and all(type(row[index]) is int for row in cells)
+        numeric = bool(rows) and all(type(row[index]) is int for row in rows)
         table.add_column(
             Text(safe(header)), justify="right" if numeric else "left", overflow="fold"
         )
-    if sys.stdout.isatty() and len(cells) <= 1000:
-        for row in cells:
-            table.add_row(*(Text(safe(cell)) for cell in row))
-        Console().print(table)
-        return
-    lines = [[safe(cell) for cell in row] for row in (headers, *cells)]
+    for row in rows:
+        table.add_row(*(Text(safe(cell)) for cell in row))
+    Console().print(table)
+
+
+def _print_padded(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    lines = [[safe(cell) for cell in row] for row in (headers, *rows)]
     widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(map(str.ljust, line, widths)).rstrip())
@@ -89,7 +97,8 @@ def print_rows(shared: Shared, rows: Iterable[dict[str, Any]]) -> None:
     """Rows with the same keys, as JSON or as a table."""
     if shared.json:
         return print_json(iter(rows))
-    found, zone = list(rows), shared.zone()
+    found = list(rows)
+    zone = shared.zone()
 
     def cell(value: Any) -> Any:
         if isinstance(value, list) and all(isinstance(item, str) for item in value):

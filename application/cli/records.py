@@ -6,17 +6,17 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from erstwhile.cli.csv_output import csv_row, print_csv
 from erstwhile.cli.options import At, Id, Limit, Position, Shared, TypeName
 from erstwhile.cli.output import print_json, print_table, safe, say, when
-from erstwhile.cli.spreadsheets import print_csv, spread
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.event_view import event_view
 from erstwhile.engine import Engine
-from erstwhile.parsing import typed_duration, typed_filter
+from erstwhile.parsing import parse_duration, parse_filter
 from erstwhile.presenting.views import flattened, last_position_of, record_view, record_views
 
-_PAGE = 1000
+_PAGE_SIZE = 1000
 Csv = Annotated[bool, Option("--csv", help="Print CSV that is safe to open in a spreadsheet.")]
 States = Annotated[list[str] | None, Option(help="In this state; may be repeated.")]
 
@@ -32,18 +32,20 @@ def show(
     """Show a record, now or as it was."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
-        named, id = id, _id(engine, cls, id, shared.time(at), position)
-        if cls is Card and named != id and version is None:
-            engine.cards.get(named, at=shared.time(at), position=position)  # Not a deleted one.
-        record = engine.get(cls, id, version=version, at=shared.time(at), position=position)
-        moment: dict[str, Any] = {"at": shared.time(at), "position": position}
+        time = shared.time(at)
+        record_id = _record_id(engine, cls, id, at=time, position=position)
+        asked_by_name = record_id != id
+        if asked_by_name and version is None:
+            engine.cards.get(id, at=time, position=position)  # Raises if the card is deleted.
+        record = engine.get(cls, record_id, version=version, at=time, position=position)
         if version is not None and position is None:
-            moment["position"] = last_position_of(engine, record)
-        [view] = record_views(engine, [record], **moment)
+            position = last_position_of(engine, record)
+        [view] = record_views(engine, [record], at=time, position=position)
     if shared.json:
         return print_json(view)
-    say(f"{type} {named}: version {record.version}, {record.state}", "bold")
-    if rows := [*flattened(view["data"]).items(), *view.get("values", {}).items()]:
+    say(f"{type} {id}: version {record.version}, {record.state}", "bold")
+    rows = [*flattened(view["data"]).items(), *view.get("values", {}).items()]
+    if rows:
         print_table(["field", "value"], rows)
 
 
@@ -51,20 +53,19 @@ def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None, csv: Cs
     """List a record's events, oldest first."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
-        records = engine.history(cls, _id(engine, cls, id), limit=limit)
+        records = engine.history(cls, _record_id(engine, cls, id), limit=limit)
     if csv:
         columns = ["version", "position", "event", "source", "target", "actor", "at"]
-        return print_csv(columns, (spread(event_view(record)) for record in records))
+        return print_csv(columns, (csv_row(event_view(record)) for record in records))
     if shared.json:
         return print_json(map(event_view, records))
     zone = shared.zone()
-    print_table(
-        ["version", "at", "event", "state", "actor", "data"],
-        (
-            (r.version, when(r.at, zone), r.name, r.target, r.actor, _brief(event_view(r)["data"]))
-            for r in records
-        ),
-    )
+    rows = []
+    for record in records:
+        data = _summary(event_view(record)["data"])
+        at = when(record.at, zone)
+        rows.append((record.version, at, record.name, record.target, record.actor, data))
+    print_table(["version", "at", "event", "state", "actor", "data"], rows)
 
 
 def counts(shared: Shared, type: TypeName, at: At = None, position: Position = None) -> None:
@@ -96,21 +97,24 @@ def list_records(
     order = [key.strip() for keys in order_by or () for key in keys.split(",")]
     query = {
         "state": state or None,
-        "where": list(map(typed_filter, where or ())) or None,
+        "where": list(map(parse_filter, where or ())) or None,
         "order_by": order,
     }
     with shared.engine() as engine, engine._browser.at_one_moment():
         pages = _pages(engine, shared.type(engine, type), query | moment, limit)
-        found = (view for page in pages for view in record_views(engine, page, **moment))
+        views = (view for page in pages for view in record_views(engine, page, **moment))
         if csv:
-            return print_csv(["type", "id", "version", "state"], map(spread, found))
+            return print_csv(["type", "id", "version", "state"], map(csv_row, views))
         if shared.json:
-            return print_json(found)
-        columns = ["tenant"] * shared.all_tenants + ["id", "version", "state"]
-        print_table(
-            [*columns, "data"],
-            ([*map(v.get, columns), _brief(v.get("values", {}) | v["data"])] for v in found),
-        )
+            return print_json(views)
+        columns = ["id", "version", "state"]
+        if shared.all_tenants:
+            columns.insert(0, "tenant")
+        rows = []
+        for view in views:
+            data = _summary(view.get("values", {}) | view["data"])
+            rows.append([*map(view.get, columns), data])
+        print_table([*columns, "data"], rows)
 
 
 def stuck(
@@ -123,17 +127,21 @@ def stuck(
     """List records that are not terminal and have not changed state for so long."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
-        found = engine.stuck(cls, typed_duration(longer), state=state or None, limit=limit)
+        found = engine.stuck(cls, parse_duration(longer), state=state or None, limit=limit)
     if shared.json:
-        return print_json(record_view(r) | {"since": since.isoformat()} for r, since in found)
+        return print_json(
+            record_view(record) | {"since": since.isoformat()} for record, since in found
+        )
     zone = shared.zone()
-    print_table(["id", "state", "since"], ((r.id, r.state, when(t, zone)) for r, t in found))
+    rows = [(record.id, record.state, when(since, zone)) for record, since in found]
+    print_table(["id", "state", "since"], rows)
 
 
-def _id(
+def _record_id(
     engine: Engine,
     cls: type[Aggregate],
     id: str,
+    *,
     at: datetime | None = None,
     position: int | None = None,
 ) -> str:
@@ -151,12 +159,18 @@ def _pages(
     if query["where"] or query["order_by"]:
         yield engine.find(cls, **query, limit=limit)
         return
-    last, left = None, 2**62 if limit is None else limit
-    while page := engine.find(cls, **query, after=last, limit=min(left, _PAGE)):
+    last = None
+    left = 2**62 if limit is None else limit
+    while page := engine.find(cls, **query, after=last, limit=min(left, _PAGE_SIZE)):
         yield page
-        last, left = page[-1], left - len(page)
+        last = page[-1]
+        left -= len(page)
 
 
-def _brief(data: dict[str, Any]) -> str:
-    text = ", ".join(f"{k.partition('.')[2] or k}={safe(v)}" for k, v in flattened(data).items())
+def _summary(data: dict[str, Any]) -> str:
+    pairs = []
+    for name, value in flattened(data).items():
+        _, _, inner_name = name.partition(".")
+        pairs.append(f"{inner_name or name}={safe(value)}")
+    text = ", ".join(pairs)
     return text if len(text) <= 70 else text[:67] + "..."

@@ -27,25 +27,22 @@ def list_runs(
         "freshness": freshness,
     }
     with shared.engine() as engine:
-        views = [
-            run_view(run, engine.runs.freshness(run))
-            for run in engine.runs.list(**query, limit=limit)
-        ]
-    print_rows(
-        shared, views if shared.json else ({name: view[name] for name in _LISTED} for view in views)
-    )
+        runs = engine.runs.list(**query, limit=limit)
+        views = [run_view(run, engine.runs.freshness(run)) for run in runs]
+    if not shared.json:
+        views = [{name: view[name] for name in _LISTED} for view in views]
+    print_rows(shared, views)
 
 
 def show(shared: Shared, id: Id) -> None:
     """Show a run, with its freshness and its reasons."""
     with shared.engine() as engine:
-        view = run_view(run := engine.runs.get(id), engine.runs.freshness(run))
+        run = engine.runs.get(id)
+        view = run_view(run, engine.runs.freshness(run))
     if shared.json:
         return print_json(view)
-    print_table(
-        ["field", "value"],
-        (pair for pair in flattened(view).items() if pair[1] not in (None, {}, [])),
-    )
+    rows = [(name, value) for name, value in flattened(view).items() if value not in (None, {}, [])]
+    print_table(["field", "value"], rows)
 
 
 def reconcile(

@@ -20,19 +20,23 @@ class _All(Enum):
 
 
 ALL_TENANTS: Final = _All.ALL_TENANTS
-Verdict = str | tuple[str, str | None] | _All | bool | None
-Authorize = Callable[[Request], Verdict | Awaitable[Verdict]]
+Access = str | tuple[str, str | None] | _All | bool | None
+Authorize = Callable[[Request], Access | Awaitable[Access]]
 
 
-def scope_of(verdict: object) -> Scope:
+def scope_of(access: object) -> Scope:
     """The scope that an authorisation callback has granted."""
-    if not verdict:
+    if not access:
         raise HTTPException(403, "You may not use this console.")
-    if verdict is ALL_TENANTS or verdict is True:
-        return SHARED if verdict is True else EVERYTHING
-    if isinstance(verdict, str | tuple):
-        return Scope.of(verdict) if isinstance(verdict, str) else Scope.of(*verdict)
-    raise DefinitionError(f"authorize returned a {type(verdict).__name__}, which names no tenant")
+    if access is ALL_TENANTS:
+        return EVERYTHING
+    if access is True:
+        return SHARED
+    if isinstance(access, str):
+        return Scope.of(access)
+    if isinstance(access, tuple):
+        return Scope.of(*access)
+    raise DefinitionError(f"authorize returned a {type(access).__name__}, which names no tenant")
 
 
 def is_loopback(host: str) -> bool:
@@ -42,21 +46,29 @@ def is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
-def standalone(hosts: Collection[str], token: str | None, verdict: Verdict) -> Authorize:
+def standalone(hosts: Collection[str], token: str | None, access: Access) -> Authorize:
     """The callback of `erstwhile console`."""
 
-    def authorize(request: Request) -> Verdict:
-        header = request.headers.get("host", "").lower()
-        host = header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0]
+    def authorize(request: Request) -> Access:
+        host = _host_name(request)
         # Another site can point its own name at us, so only the names that we know will do.
         if not (is_loopback(host) or host in hosts or (token and _is_address(host))):
             raise HTTPException(400, "This console does not answer to that host name.")
-        if token and not hmac.compare_digest(_offered(request), token.encode()):
+        if token and not hmac.compare_digest(_offered_token(request), token.encode()):
             challenge = {"www-authenticate": 'Basic realm="Erstwhile", charset="UTF-8"'}
             raise HTTPException(401, "Give the console's token as the password.", challenge)
-        return verdict
+        return access
 
     return authorize
+
+
+def _host_name(request: Request) -> str:
+    header = request.headers.get("host", "").lower()
+    if header.startswith("["):
+        host, _, _port = header.removeprefix("[").partition("]")
+    else:
+        host, _, _port = header.partition(":")
+    return host
 
 
 def _is_address(host: str) -> bool:
@@ -65,9 +77,10 @@ def _is_address(host: str) -> bool:
     return False
 
 
-def _offered(request: Request) -> bytes:
+def _offered_token(request: Request) -> bytes:
     scheme, _, credentials = request.headers.get("authorization", "").partition(" ")
     with suppress(ValueError):
         if scheme.lower() == "basic":
-            return b64decode(credentials).partition(b":")[2]
+            _user, _, password = b64decode(credentials).partition(b":")
+            return password
     return credentials.encode("latin-1")

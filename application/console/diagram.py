@@ -5,12 +5,22 @@ So no label can cover another, however many there are.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from erstwhile.presenting.graphs import Edge, Graph
 
-WIDTH, _ROW, _GAP, _LANE, _LETTER = 230, 32, 46, 12, 6.6
+WIDTH = 230
+_ROW_HEIGHT = 32
+_GAP = 46
+_LANE_WIDTH = 12
+_LETTER_WIDTH = 6.6
+_FIRST_PORT = 18
+_CORNER = 8
+# A side is the direction of x on it.
+_RIGHT = 1
+_LEFT = -1
 
 
 class Box(NamedTuple):
@@ -43,65 +53,104 @@ class Diagram:
     height: int = 0
 
 
-def _room(edges: list[Edge]) -> float:
-    return 24 + _LETTER * max(
-        (min(40, max(len(e.event), len(e.conditions))) for e in edges), default=0
-    )
-
-
 def lay_out(graph: Graph) -> Diagram:
     """A graph's boxes and arrows."""
-    rank: dict[str | None, int] = {None: -1, **{state: n for n, state in enumerate(graph.states)}}
-    straight: dict[str | None, Edge] = {}
-    loops, sides = defaultdict(list), {1: list[Edge](), -1: list[Edge]()}
-    for edge in graph.transitions:
-        step = rank[edge.target] - rank[edge.source]
-        if edge.target is None or step == 0:
-            loops[edge.source].append(edge)
-        elif step != 1 or straight.setdefault(edge.target, edge) is not edge:
-            sides[1 if step > 0 else -1].append(edge)
+    return _Layout(graph).draw()
 
-    # On each side of a state: a port where edges arrive, then one for each that leaves.
+
+class _Layout:
+    """The state None is the dot from which records start."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._states = graph.states
+        self._rank: dict[str | None, int] = {None: -1}
+        for rank, state in enumerate(graph.states):
+            self._rank[state] = rank
+        self._loops: dict[str | None, list[Edge]] = defaultdict(list)
+        self._straight_into: dict[str | None, Edge] = {}
+        self._sides: dict[int, list[Edge]] = {_RIGHT: [], _LEFT: []}
+        for edge in graph.transitions:
+            self._route(edge)
+        self._ports = _ports(self._sides)
+        self._top: dict[str | None, int] = {None: 0}
+        self._diagram = Diagram()
+
+    def _route(self, edge: Edge) -> None:
+        step = self._rank[edge.target] - self._rank[edge.source]
+        if edge.target is None or step == 0:
+            self._loops[edge.source].append(edge)
+        elif step == 1 and edge.target not in self._straight_into:
+            self._straight_into[edge.target] = edge
+        elif step > 0:
+            self._sides[_RIGHT].append(edge)
+        else:
+            self._sides[_LEFT].append(edge)
+
+    def draw(self) -> Diagram:
+        self._draw_column()
+        self._draw_side(_RIGHT)
+        self._draw_side(_LEFT)
+        straight_labels_end = WIDTH / 2 + _label_width(self._straight_into.values())
+        self._diagram.right = max(self._diagram.right, straight_labels_end)
+        return self._diagram
+
+    def _draw_column(self) -> None:
+        y = _ROW_HEIGHT * max(1, len(self._ports[_RIGHT, None])) - 12
+        for state in self._states:
+            if edge := self._straight_into.get(state):
+                self._diagram.arrows.append(_straight_arrow(edge, y))
+            loops = self._loops[state]
+            ports = max(len(self._ports[side, state]) for side in self._sides)
+            height = max(44 + 16 * len(loops), _ROW_HEIGHT * ports + 6)
+            top = y + _GAP
+            self._diagram.boxes.append(Box(state, y=top, height=height, loops=loops))
+            self._top[state] = top
+            y = top + height
+        self._diagram.height = y + 12
+
+    def _draw_side(self, side: int) -> None:
+        edges = self._sides[side]
+        wall = WIDTH if side == _RIGHT else 0
+        anchor = "start" if side == _RIGHT else "end"
+        label_width = _label_width(edges)
+        targets = sorted(
+            {edge.target for edge in edges}, key=lambda state: side * self._rank[state]
+        )
+        for edge in edges:
+            lane = wall + side * (label_width + _LANE_WIDTH * targets.index(edge.target))
+            port = self._ports[side, edge.source].index(edge)
+            start_x = wall if edge.source else WIDTH / 2
+            start_y = self._top[edge.source] + _FIRST_PORT + _ROW_HEIGHT * port
+            end_y = self._top[edge.target] + _FIRST_PORT
+            bend = _CORNER * side
+            path = (
+                f"M{start_x} {start_y} H{lane - bend} Q{lane} {start_y} {lane} {start_y + bend} "
+                f"V{end_y - bend} Q{lane} {end_y} {lane - bend} {end_y} H{wall}"
+            )
+            arrow = Arrow(edge, path, x=wall + 10 * side, y=start_y - 5, anchor=anchor)
+            self._diagram.arrows.append(arrow)
+            self._diagram.left = min(self._diagram.left, lane)
+            self._diagram.right = max(self._diagram.right, lane)
+
+
+def _ports(sides: dict[int, list[Edge]]) -> dict[tuple[int, str | None], list[Edge | None]]:
+    """On each side of a state: a port where edges arrive, then one for each that leaves."""
     ports: dict[tuple[int, str | None], list[Edge | None]] = defaultdict(list)
     for side, edges in sides.items():
         for target in dict.fromkeys(edge.target for edge in edges):
             ports[side, target].append(None)
         for edge in edges:
             ports[side, edge.source].append(edge)
+    return ports
 
-    diagram, top, y = (
-        Diagram(),
-        dict[str | None, int]({None: 0}),
-        _ROW * max(1, len(ports[1, None])) - 12,
-    )
-    for state in graph.states:
-        if edge_in := straight.get(state):
-            path = f"M{WIDTH / 2} {y if edge_in.source else 18} V{y + _GAP}"
-            diagram.arrows.append(
-                Arrow(
-                    edge_in, path, WIDTH / 2 + 10, y + (18 if edge_in.conditions else 26), "start"
-                )
-            )
-        height = max(
-            44 + 16 * len(loops[state]), *(_ROW * len(ports[side, state]) + 6 for side in sides)
-        )
-        diagram.boxes.append(Box(state, y + _GAP, height, loops[state]))
-        top[state], y = y + _GAP, y + _GAP + height
-    diagram.height = y + 12
 
-    for side, edges in sides.items():
-        wall, anchor = (WIDTH, "start") if side == 1 else (0, "end")
-        targets = sorted({edge.target for edge in edges}, key=lambda state: side * rank[state])
-        for edge in edges:
-            lane = wall + side * (_room(edges) + _LANE * targets.index(edge.target))
-            out = top[edge.source] + 18 + _ROW * ports[side, edge.source].index(edge)
-            into, start = top[edge.target] + 18, wall if edge.source else WIDTH / 2
-            turn, bend = lane - 8 * side, 8 * side
-            path = (
-                f"M{start} {out} H{turn} Q{lane} {out} {lane} {out + bend} "
-                f"V{into - bend} Q{lane} {into} {turn} {into} H{wall}"
-            )
-            diagram.arrows.append(Arrow(edge, path, wall + 10 * side, out - 5, anchor))
-            diagram.left, diagram.right = min(diagram.left, lane), max(diagram.right, lane)
-    diagram.right = max(diagram.right, WIDTH / 2 + _room(list(straight.values())))
-    return diagram
+def _straight_arrow(edge: Edge, y: int) -> Arrow:
+    start_y = y if edge.source else _FIRST_PORT
+    label_y = y + (18 if edge.conditions else 26)
+    path = f"M{WIDTH / 2} {start_y} V{y + _GAP}"
+    return Arrow(edge, path, x=WIDTH / 2 + 10, y=label_y, anchor="start")
+
+
+def _label_width(edges: Iterable[Edge]) -> float:
+    lengths = (max(len(edge.event), len(edge.conditions)) for edge in edges)
+    return 24 + _LETTER_WIDTH * min(40, max(lengths, default=0))

@@ -1,7 +1,7 @@
 """Reads what people type, on the command line and in the console."""
 
-from erstwhile.parsing.events import require_fireable, typed_event
-from erstwhile.parsing.filters import typed_filter
-from erstwhile.parsing.times import typed_duration, typed_time
+from erstwhile.parsing.events import parse_event, require_fireable
+from erstwhile.parsing.filters import parse_filter
+from erstwhile.parsing.times import parse_duration, parse_time
 
-__all__ = ["require_fireable", "typed_duration", "typed_event", "typed_filter", "typed_time"]
+__all__ = ["parse_duration", "parse_event", "parse_filter", "parse_time", "require_fireable"]

@@ -18,16 +18,17 @@ def require_fireable(cls: type[Aggregate]) -> None:
         raise InvalidInput(f"{name} is built in: change it through its own calls on the engine")
 
 
-def typed_event(event: type[Event], text: str) -> Event:
+def parse_event(event: type[Event], text: str) -> Event:
     """An event from its data as a JSON object."""
     try:
-        return event.model_validate_json(json.dumps(json.loads(text, parse_float=_exact)))
+        data = json.loads(text, parse_float=_float_if_exact)
+        return event.model_validate_json(json.dumps(data))
     except ValidationError as error:
         raise InvalidInput(f"{event.__stored_name__}: {why(error)}") from None
     except (ValueError, RecursionError) as error:
         raise InvalidInput(f"the data of {event.__stored_name__} is not JSON: {error}") from None
 
 
-def _exact(number: str) -> float | str:
+def _float_if_exact(number: str) -> float | str:
     """A number that a float would round stays text, which a decimal field reads whole."""
     return float(number) if Decimal(repr(float(number))) == Decimal(number) else number

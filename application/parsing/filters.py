@@ -1,6 +1,7 @@
 """Reads a filter such as `age > 30 and not city contains port`."""
 
 import re
+from collections import deque
 
 import orjson
 
@@ -20,7 +21,7 @@ _SYMBOLS = {
 }
 
 
-def typed_filter(text: str) -> Where:
+def parse_filter(text: str) -> Where:
     """A filter from text, or from JSON. Operands stay text, for the field's type to cast."""
     if text.lstrip().startswith(("{", "[")):
         try:
@@ -31,67 +32,82 @@ def typed_filter(text: str) -> Where:
     if _TOKEN.sub("", text).strip():
         raise InvalidInput(f"the filter {text!r} has a quote that is not closed")
     parser = _Parser(_TOKEN.findall(text))
-    found = parser.either(0)
+    found = parser.parse_or(depth=0)
     if parser.tokens:
         raise InvalidInput(
-            f"the filter: expected `and` or `or` before {parser.tokens[-1]!r}; quote text "
+            f"the filter: expected `and` or `or` before {parser.tokens[0]!r}; quote text "
             f"with spaces"
         )
     return found
 
 
 class _Parser:
+    """`tokens` are those not yet read. `not` binds tightest, then `and`, then `or`."""
+
     def __init__(self, tokens: list[str]) -> None:
-        self.tokens = tokens[::-1]
+        self.tokens = deque(tokens)
 
-    def _took(self, *words: str) -> bool:
-        found = bool(self.tokens) and self.tokens[-1].lower() in words
-        return found and bool(self.tokens.pop())
+    def _accept(self, *words: str) -> bool:
+        """Pass over the next token if it is one of `words`, and say whether it was."""
+        if self.tokens and self.tokens[0].lower() in words:
+            self.tokens.popleft()
+            return True
+        return False
 
-    def _text(self, what: str) -> str:
+    def _next_text(self, what: str) -> str:
         if not self.tokens:
             raise InvalidInput(f"the filter ends where {what} should come")
-        token = self.tokens.pop()
-        return token[1:-1] if token[0] in "\"'" else token
+        token = self.tokens.popleft()
+        return token[1:-1] if token.startswith(('"', "'")) else token
 
     def _expect(self, word: str) -> None:
-        if not self._took(word):
+        if not self._accept(word):
             raise InvalidInput(f"the filter: expected {word!r}")
 
-    def either(self, depth: int) -> Filter:
-        found = self._both(depth)
-        while self._took("or", "|"):
-            found |= self._both(depth)
+    def parse_or(self, depth: int) -> Filter:
+        found = self._parse_and(depth)
+        while self._accept("or", "|"):
+            found |= self._parse_and(depth)
         return found
 
-    def _both(self, depth: int) -> Filter:
-        found = self._one(depth)
-        while self._took("and", "&"):
-            found &= self._one(depth)
+    def _parse_and(self, depth: int) -> Filter:
+        found = self._parse_term(depth)
+        while self._accept("and", "&"):
+            found &= self._parse_term(depth)
         return found
 
-    def _one(self, depth: int) -> Filter:
+    def _parse_term(self, depth: int) -> Filter:
         if depth > MAX_DEPTH:
             raise LimitExceeded(f"a filter may be {MAX_DEPTH} levels deep")
-        if self._took("not", "~"):
-            return ~self._one(depth + 1)
-        if self._took("("):
-            found = self.either(depth + 1)
+        if self._accept("not", "~"):
+            return ~self._parse_term(depth + 1)
+        if self._accept("("):
+            found = self.parse_or(depth + 1)
             self._expect(")")
             return found
-        name, op = self._text("a field"), self._text("an operator").lower()
-        op = _SYMBOLS.get(op, op)
-        if op == "is":
-            negated, missing = self._took("not"), self._took("empty")
-            if not missing:
-                self._expect("null")
-            return (
-                Condition(name, "is_not_null") if negated else Condition(name, "is_null", missing)
-            )
-        if op in ("eq", "ne") and self._took("null"):
-            return Condition(name, op, None)
-        value = self._text("a value")
-        if op == "between":
+        return self._parse_condition()
+
+    def _parse_condition(self) -> Filter:
+        name = self._next_text("a field")
+        written = self._next_text("an operator").lower()
+        operator = _SYMBOLS.get(written, written)
+        if operator == "is":
+            return self._parse_null_test(name)
+        if operator in ("eq", "ne") and self._accept("null"):
+            return Condition(name, operator, None)
+        value = self._next_text("a value")
+        if operator == "between":
             self._expect("and")
-            return Condition(name, op, (value, self._text("a value")))
-        return Condition(name, op, value.split(",") if op == "all_eq" else value)
+            return Condition(name, operator, (value, self._next_text("a value")))
+        if operator == "all_eq":
+            return Condition(name, operator, value.split(","))
+        return Condition(name, operator, value)
+
+    def _parse_null_test(self, name: str) -> Filter:
+        negated = self._accept("not")
+        include_missing = self._accept("empty")
+        if not include_missing:
+            self._expect("null")
+        if negated:
+            return Condition(name, "is_not_null")
+        return Condition(name, "is_null", include_missing)

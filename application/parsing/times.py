@@ -1,4 +1,4 @@
-"""Typed times and durations."""
+"""Reads times and durations."""
 
 import re
 from datetime import datetime, timedelta, tzinfo
@@ -9,8 +9,8 @@ from erstwhile.infrastructure.files import TimeColumn
 _UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 
 
-def typed_time(text: str, zone: tzinfo) -> datetime:
-    """A time in any spelling that can mean only one."""
+def parse_time(text: str, zone: tzinfo) -> datetime:
+    """A time in any format that can mean only one."""
     column = TimeColumn("time", zone=zone)
     try:
         column.observe(1, text)
@@ -22,9 +22,11 @@ def typed_time(text: str, zone: tzinfo) -> datetime:
         ) from None
 
 
-def typed_duration(text: str) -> timedelta:
+def parse_duration(text: str) -> timedelta:
     """A duration such as 7d or 1h30m."""
     if not re.fullmatch(r"(\d{1,7}(\.\d+)?[wdhms]){1,5}", text):
         raise InvalidInput(f"{text!r} is not a duration, such as 7d, 12h or 1h30m")
-    pieces = re.findall(r"([\d.]+)(.)", text)
-    return sum((timedelta(**{_UNITS[unit]: float(n)}) for n, unit in pieces), timedelta(0))
+    duration = timedelta(0)
+    for number, unit in re.findall(r"([\d.]+)(.)", text):
+        duration += timedelta(**{_UNITS[unit]: float(number)})
+    return duration

@@ -1,10 +1,13 @@
 """A lifecycle as a graph, and as Mermaid or DOT."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from erstwhile.domain.model.checks import name_of
 from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import Transition
+
+_COMPUTED = "a computed state"
 
 
 class Edge(NamedTuple):
@@ -20,12 +23,13 @@ class Edge(NamedTuple):
     @property
     def conditions(self) -> str:
         """Its guards, roles and timer, in words."""
-        pairs = (
-            ("if", ", ".join(self.guards)),
-            ("by", " or ".join(self.roles)),
-            ("after", self.after),
-        )
-        return "; ".join(f"{word} {text}" for word, text in pairs if text)
+        texts = {"if": ", ".join(self.guards), "by": " or ".join(self.roles), "after": self.after}
+        return "; ".join(f"{word} {text}" for word, text in texts.items() if text)
+
+    @property
+    def label(self) -> str:
+        """Its event, with any conditions."""
+        return f"{self.event} ({self.conditions})" if self.conditions else self.event
 
 
 class Graph(NamedTuple):
@@ -39,24 +43,33 @@ class Graph(NamedTuple):
 def declared(lifecycle: Lifecycle) -> Graph:
     """What a lifecycle allows."""
     edges = []
-    for step in lifecycle.transitions:
-        sources = lifecycle.sources(step.event) or ("any state",) if step.from_any else step.sources
-        after = (
-            "its deadline"
-            if callable(step.after)
-            else step.after and str(step.after).removesuffix(", 0:00:00")
-        )
-        rules = (
-            tuple(map(name_of, step.guards)),
-            tuple(sorted(lifecycle.needs[step])),
-            after or None,
-        )
-        for source in sources or (None,):
-            edges.append(
-                Edge(source, None if callable(step.to) else step.to or source, step.name, *rules)
+    for transition in lifecycle.transitions:
+        for source in _sources(lifecycle, transition):
+            edge = Edge(
+                source=source,
+                target=None if callable(transition.to) else transition.to or source,
+                event=transition.name,
+                guards=tuple(map(name_of, transition.guards)),
+                roles=tuple(sorted(lifecycle.needs[transition])),
+                after=_timer(transition),
             )
+            edges.append(edge)
     states = dict.fromkeys([*lifecycle.states, *(edge.source for edge in edges if edge.source)])
     return Graph(list(states), sorted(lifecycle.terminal), edges)
+
+
+def _sources(lifecycle: Lifecycle, transition: Transition) -> Sequence[str | None]:
+    if transition.from_any:
+        return lifecycle.sources(transition.event) or ["any state"]
+    return transition.sources or [None]
+
+
+def _timer(transition: Transition) -> str | None:
+    if callable(transition.after):
+        return "its deadline"
+    if not transition.after:
+        return None
+    return str(transition.after).removesuffix(", 0:00:00")
 
 
 def observed(lifecycle: Lifecycle, moves: Mapping[tuple[str, str], int], most: int = 24) -> Graph:
@@ -79,50 +92,46 @@ def observed(lifecycle: Lifecycle, moves: Mapping[tuple[str, str], int], most: i
     return Graph(list(states), sorted(lifecycle.terminal), edges)
 
 
-def _labelled(graph: Graph) -> tuple[dict[str | None, str], Iterable[tuple[str, str, str]]]:
-    """Each state's identifier, and each edge's ends and label."""
+def _node_ids(graph: Graph) -> dict[str | None, str]:
     ids: dict[str | None, str] = {state: f"s{n}" for n, state in enumerate(graph.states)}
     if any(edge.target is None for edge in graph.transitions):
         ids[None] = "computed"
-    return ids, (
-        (
-            ids[e.source] if e.source else "",
-            ids[e.target],
-            f"{e.event} ({e.conditions})" if e.conditions else e.event,
-        )
-        for e in graph.transitions
-    )
+    return ids
 
 
 def mermaid(graph: Graph) -> str:
     """A state diagram. Whatever Mermaid might take for syntax is written as an entity."""
-
-    def text(label: str) -> str:
-        return "".join(c if c.isalnum() or c in " _,.()" else f"#{ord(c)};" for c in label)
-
-    ids, edges = _labelled(graph)
-    lines = [f'state "{text(state or "a computed state")}" as {id}' for state, id in ids.items()]
-    lines += [f"{source or '[*]'} --> {target}: {text(label)}" for source, target, label in edges]
+    ids = _node_ids(graph)
+    lines = ["stateDiagram-v2"]
+    for state, id in ids.items():
+        lines.append(f'state "{_mermaid_text(state or _COMPUTED)}" as {id}')
+    for edge in graph.transitions:
+        source = ids[edge.source] if edge.source else "[*]"
+        lines.append(f"{source} --> {ids[edge.target]}: {_mermaid_text(edge.label)}")
     lines += [f"{ids[state]} --> [*]" for state in graph.terminal if state in ids]
-    return "\n    ".join(["stateDiagram-v2", *lines])
+    return "\n    ".join(lines)
+
+
+def _mermaid_text(label: str) -> str:
+    return "".join(c if c.isalnum() or c in " _,.()" else f"#{ord(c)};" for c in label)
 
 
 def dot(graph: Graph) -> str:
     """For Graphviz."""
-
-    def text(label: str) -> str:
-        return (
-            '"'
-            + "".join(f"\\{c}" if c in '"\\' else c if c.isprintable() else " " for c in label)
-            + '"'
-        )
-
-    ids, edges = _labelled(graph)
-    lines = ["node [shape=box, style=rounded];", "start [shape=point];"]
+    ids = _node_ids(graph)
+    lines = ["digraph lifecycle {", "node [shape=box, style=rounded];", "start [shape=point];"]
     for state, id in ids.items():
-        ring = ", peripheries=2" * (state in graph.terminal)
-        lines.append(f"{id} [label={text(state or 'a computed state')}{ring}];")
-    lines += [
-        f"{source or 'start'} -> {target} [label={text(label)}];" for source, target, label in edges
-    ]
-    return "\n    ".join(["digraph lifecycle {", *lines]) + "\n}"
+        attributes = f"label={_dot_text(state or _COMPUTED)}"
+        if state in graph.terminal:
+            attributes += ", peripheries=2"
+        lines.append(f"{id} [{attributes}];")
+    for edge in graph.transitions:
+        source = ids[edge.source] if edge.source else "start"
+        lines.append(f"{source} -> {ids[edge.target]} [label={_dot_text(edge.label)}];")
+    return "\n    ".join(lines) + "\n}"
+
+
+def _dot_text(label: str) -> str:
+    printable = "".join(c if c.isprintable() else " " for c in label)
+    escaped = printable.replace("\\", "\\\\").replace('"', '\\"')
+    return f'"{escaped}"'

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from datetime import timedelta
 from typing import Any
 
 from pydantic_core import to_jsonable_python
@@ -17,16 +18,20 @@ from erstwhile.runtime.registry import RESERVED
 
 def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:
     """A record, with its tenant, workspace and custom values where it has them."""
-    scope = {"tenant": aggregate.tenant, "workspace": aggregate.workspace}
-    scope |= {"values": to_jsonable_python(values)}
-    return {
+    view: dict[str, Any] = {
         "type": aggregate.__stored_name__.removeprefix(RESERVED),
         "id": aggregate.id,
         "version": aggregate.version,
         "state": aggregate.state,
         "data": aggregate.model_dump(mode="json", exclude=set(ENGINE_FIELDS), warnings=False),
-        **{name: value for name, value in scope.items() if value},
     }
+    if aggregate.tenant:
+        view["tenant"] = aggregate.tenant
+    if aggregate.workspace:
+        view["workspace"] = aggregate.workspace
+    if values:
+        view["values"] = to_jsonable_python(values)
+    return view
 
 
 def flattened(data: dict[str, Any]) -> dict[str, Any]:
@@ -42,17 +47,21 @@ def flattened(data: dict[str, Any]) -> dict[str, Any]:
 
 def run_view(run: Run, freshness: Freshness) -> dict[str, Any]:
     """A run, with what is derived from it."""
-    seconds = {"threshold_seconds": freshness.threshold, "age_seconds": freshness.age}
     return {
         "id": run.id,
         "status": run.status,
         **run.model_dump(mode="json", exclude={"id", "state", "key"}),
         "freshness": freshness.state,
         "display": freshness.display,
-        **{name: None if span is None else span.total_seconds() for name, span in seconds.items()},
+        "threshold_seconds": _seconds(freshness.threshold),
+        "age_seconds": _seconds(freshness.age),
         "reason_code": run.reason_code,
         "reason": run.reason,
     }
+
+
+def _seconds(span: timedelta | None) -> float | None:
+    return None if span is None else span.total_seconds()
 
 
 def record_views(
@@ -74,7 +83,7 @@ def last_position_of(engine: Engine, record: Aggregate) -> int | None:
 
 
 def explanation_view(found: Explanation) -> dict[str, Any]:
-    """Whether an event may fire, with each guard's verdict."""
+    """Whether an event may fire, with each guard's result."""
     return {
         "event": found.name,
         "allowed": found.allowed,

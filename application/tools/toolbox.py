@@ -19,13 +19,13 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.model.actors import Agent
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.checks import name_of
 from erstwhile.domain.model.event_view import event_view
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine, require_engine
-from erstwhile.parsing import require_fireable, typed_event
+from erstwhile.parsing import parse_event, require_fireable
 from erstwhile.presenting.views import explanation_view, record_view
+from erstwhile.tools.descriptions import describe_firing, describe_listing
 
 _NAME_LENGTH = 64
 Type = type[Aggregate]
@@ -65,6 +65,12 @@ class _Fire(_One):
     expected_version: int | None = Field(default=None, ge=0, description="Only at this version.")
 
 
+def _fire_arguments(event: type[Event]) -> type[_Fire]:
+    needs_data = any(field.is_required() for field in event.model_fields.values())
+    data_field = Field() if needs_data else Field(default_factory=event)
+    return create_model(f"Fire{event.__name__}", __base__=_Fire, data=(event, data_field))
+
+
 class _Tool(NamedTuple):
     description: str
     arguments: type[_Arguments]
@@ -76,11 +82,12 @@ class Toolbox:
 
     def __init__(self, engine: Engine, types: Iterable[Type], *, actor: str) -> None:
         require_engine(engine)
-        self._engine, self._actor = engine, Agent(checked("an agent's id", actor))
+        self._engine = engine
+        self._actor = Agent(checked("an agent's id", actor))
         self._tools: dict[str, _Tool] = {}
         for cls in types:
             require_fireable(engine._types[cls].cls)
-            for verb, tool in self._of(cls):
+            for verb, tool in self._tools_for(cls):
                 name = re.sub(r"[^A-Za-z0-9_-]", "_", f"{cls.__stored_name__}_{verb}")
                 if name in self._tools or len(name) > _NAME_LENGTH:
                     raise DefinitionError(
@@ -93,10 +100,10 @@ class Toolbox:
         return [
             {
                 "name": name,
-                "description": text,
-                "input_schema": arguments.model_json_schema(by_alias=False),
+                "description": tool.description,
+                "input_schema": tool.arguments.model_json_schema(by_alias=False),
             }
-            for name, (text, arguments, _) in self._tools.items()
+            for name, tool in self._tools.items()
         ]
 
     def call(self, name: str, arguments: Mapping[str, Any] | str) -> dict[str, Any]:
@@ -105,30 +112,23 @@ class Toolbox:
             if not isinstance(name, str) or name not in self._tools:
                 raise unknown("tool", name, self._tools)
             tool = self._tools[name]
-            return tool.run(_parsed(tool.arguments, arguments))
+            return tool.run(_parse_arguments(tool.arguments, arguments))
         except (Refused, NotFound, Conflict) as error:
             return {"error": type(error).__name__, "message": str(error)}
 
-    def _of(self, cls: Type) -> Iterator[tuple[str, _Tool]]:
-        name, states = cls.__stored_name__, ", ".join(cls.lifecycle.states)
-        listing = f"List {name} records by id." + f" States: {states}." * bool(states)
-        for verb, text, arguments, run in (
-            ("list", listing, _List, self._list),
-            ("get", f"Read one {name}, now or as it was.", _Get, self._get),
-            ("history", f"List the events of one {name}, oldest first.", _History, self._history),
-            (
-                "explain",
-                f"Say what you may fire on one {name}, or why not.",
-                _Explain,
-                self._explain,
-            ),
-        ):
-            yield verb, _Tool(text, arguments, partial(run, cls))
+    def _tools_for(self, cls: Type) -> Iterator[tuple[str, _Tool]]:
+        name = cls.__stored_name__
+        yield "list", _Tool(describe_listing(cls), _List, partial(self._list, cls))
+        description = f"Read one {name}, now or as it was."
+        yield "get", _Tool(description, _Get, partial(self._get, cls))
+        description = f"List the events of one {name}, oldest first."
+        yield "history", _Tool(description, _History, partial(self._history, cls))
+        description = f"Say what you may fire on one {name}, or why not."
+        yield "explain", _Tool(description, _Explain, partial(self._explain, cls))
         for event in cls.lifecycle.events:
-            needed = any(field.is_required() for field in event.model_fields.values())
-            data = event, Field() if needed else Field(default_factory=event)
-            model = create_model(f"Fire{event.__name__}", __base__=_Fire, data=data)
-            tool = _Tool(_rules(cls, event), model, partial(self._fire, cls))
+            tool = _Tool(
+                describe_firing(cls, event), _fire_arguments(event), partial(self._fire, cls)
+            )
             yield f"fire_{event.__stored_name__}", tool
 
     def _list(self, cls: Type, given: _List) -> dict[str, Any]:
@@ -146,41 +146,28 @@ class Toolbox:
         events: list[Any] = list(cls.lifecycle.events)
         if given.event is not None:
             kind = cls.lifecycle.event(given.event)
-            events = [kind if given.data is None else typed_event(kind, json.dumps(given.data))]
+            events = [kind if given.data is None else parse_event(kind, json.dumps(given.data))]
         elif given.data is not None:
             raise InvalidInput("data needs an event")
-        found = (self._engine.explain(cls, given.id, e, actor=self._actor) for e in events)
+        found = (self._engine.explain(cls, given.id, event, actor=self._actor) for event in events)
         return {"events": list(map(explanation_view, found))}
 
     def _fire(self, cls: Type, given: Any) -> dict[str, Any]:
-        options = {"key": given.key, "expected_version": given.expected_version}
-        return record_view(
-            self._engine.fire(cls, given.id, given.data, actor=self._actor, **options)
+        record = self._engine.fire(
+            cls,
+            given.id,
+            given.data,
+            actor=self._actor,
+            key=given.key,
+            expected_version=given.expected_version,
         )
+        return record_view(record)
 
 
-def _parsed(model: type[_Arguments], given: Mapping[str, Any] | str) -> _Arguments:
+def _parse_arguments(model: type[_Arguments], given: Mapping[str, Any] | str) -> _Arguments:
     try:
         return model.model_validate_json(given if isinstance(given, str) else json.dumps(given))
     except ValidationError as error:
         raise InvalidInput(why(error)) from None
     except (TypeError, ValueError, RecursionError) as error:
         raise InvalidInput(f"the arguments are not JSON: {error}") from None
-
-
-def _rules(cls: Type, event: type[Event]) -> str:
-    sentences = [f"Fire {event.__stored_name__} on one {cls.__stored_name__}."]
-    sentences += (event.__doc__ or "").split()
-    for move in cls.lifecycle.events[event]:
-        sources = "any live state" if move.from_any else " or ".join(move.sources)
-        parts = ["Creates it" if move.creates else f"From {sources}"]
-        if isinstance(move.to, str):
-            parts.append(f"{'as' if move.creates else 'to'} {move.to}")
-        if move.guards:
-            guards = (name_of(guard).replace("<lambda>", "a guard agrees") for guard in move.guards)
-            parts.append(f"if {' and '.join(guards)}")
-        if roles := cls.lifecycle.needs[move]:
-            parts.append(f"with the role {' or '.join(sorted(roles))}")
-        sentences.append(" ".join(parts) + ".")
-        sentences += ["A timer fires this by itself when it is due."] * (move.after is not None)
-    return " ".join(sentences)

@@ -2,7 +2,7 @@
 
 from erstwhile.infrastructure.files.numbers import NumberColumn
 from erstwhile.infrastructure.files.opening import open_table
-from erstwhile.infrastructure.files.table import Table
+from erstwhile.infrastructure.files.table_file import TableFile
 from erstwhile.infrastructure.files.times import TimeColumn
 
-__all__ = ["NumberColumn", "Table", "TimeColumn", "open_table"]
+__all__ = ["NumberColumn", "TableFile", "TimeColumn", "open_table"]

@@ -28,12 +28,12 @@ _SIGN_IN_WORD = re.compile(rf"[{_LETTER}]{{1,20}}{_SIGN}+[{_LETTER}]+|[^\x00-\x7
 _STRAY_CAPITAL = re.compile("[a-z][À-ÖØ-ÞŠŽŒŸ]|[A-Z][À-ÖØ-ÞŠŽŒŸ][a-z]")
 
 
-def foreign_word(text: str) -> str | None:
+def implausible_word(text: str) -> str | None:
     """The first word that no Western European language would spell so."""
     if match := _SIGN_IN_WORD.search(text):
-        return match[0]
+        return match.group()
     for match in _WORD.finditer(text):
-        word = match[0]
+        word = match.group()
         if word.isascii():
             continue
         accented = [letter for letter in word.lower() if not letter.isascii()]

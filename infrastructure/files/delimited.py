@@ -3,24 +3,37 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.header import SAMPLE_ROWS, count_named, find_header, title_notes
-from erstwhile.infrastructure.files.messages import shown
-from erstwhile.infrastructure.files.table import Row, Table
-from erstwhile.infrastructure.files.text import MAX_LINE, Text
+from erstwhile.infrastructure.files.header import SAMPLE_ROWS, Header, count_named, find_header
+from erstwhile.infrastructure.files.messages import quoted
+from erstwhile.infrastructure.files.table_file import NumberedRow, TableFile
+from erstwhile.infrastructure.files.text_file import MAX_LINE, TextFile
 
 _DELIMITERS = ",;\t|"
-_SPELLED_OUT = {"tab": "\t", "\\t": "\t"}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t"}
+_SEP_LINE = re.compile(r'"?sep=(?P<delimiter>[^"\r\n])"?[,;\t]*\s*', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class _Dialect:
     delimiter: str
     skip_lines: int = 0
-    spaced: bool = False
+    space_after_delimiter: bool = False
+
+
+class _Score(NamedTuple):
+    """How well a dialect fits. Higher is better, and an earlier field outweighs the later ones."""
+
+    wanted_columns: int
+    has_several_columns: bool
+    most_rows_fit: bool
+    header_earliness: int
+    all_rows_fit: bool
+    width: int
 
 
 @dataclass(frozen=True)
@@ -28,80 +41,92 @@ class _Trial:
     """The start of a file, read in one dialect."""
 
     dialect: _Dialect
-    sample: list[Row]
-    header: int
+    header: Header
+    body: list[list[str]]
 
-    @property
-    def names(self) -> list[str]:
-        return self.sample[self.header][1]
-
-    @property
-    def body(self) -> list[list[str]]:
-        return [cells for _, cells in self.sample[self.header + 1 :]]
-
-    def merit(self, columns: Sequence[str]) -> tuple[int, ...]:
-        width, body = len(self.names), self.body
-        fitting = sum(not any(cells[width:] or self.names[len(cells) :]) for cells in body)
-        return (
-            count_named(self.names, columns),
-            width > 1,
-            fitting * 2 >= len(body),
-            -self.sample[self.header][0],
-            fitting == len(body),
-            width,
+    def score(self, columns: Sequence[str]) -> _Score:
+        names = self.header.names
+        width = len(names)
+        fitting = sum(not any(cells[width:] or names[len(cells) :]) for cells in self.body)
+        return _Score(
+            wanted_columns=count_named(names, columns),
+            has_several_columns=width > 1,
+            most_rows_fit=fitting * 2 >= len(self.body),
+            header_earliness=-self.header.line,
+            all_rows_fit=fitting == len(self.body),
+            width=width,
         )
 
 
-def read_delimited(text: Text, columns: Sequence[str], delimiter: str | None) -> Table:
+def read_delimited(text: TextFile, columns: Sequence[str], delimiter: str | None) -> TableFile:
     """Find the delimiter and the header."""
     # The limit is the whole process's, so it is only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     trial = _best_trial(text, columns, _dialects(text, delimiter))
-    names, body = trial.names, trial.body
-    # Some programs end only the header, or only the rows, with a delimiter. It must then be so
-    # on every row: on a single one, it is more likely a cell that was split in two.
-    written = len(names)
-    if len(widths := set(map(len, body))) == 1:
-        usual = widths.pop()
-        if not any(any(cells[min(usual, written) :]) for cells in [names, *body]):
-            names, written = names[:usual], usual
-    header_line = trial.sample[trial.header][0]
-    rows = partial(_rows, text, trial.dialect, header_line, len(names), written)
-    return Table(names, rows, text.notes + title_notes(trial.sample, trial.header))
+    cells_per_row = _cells_per_row(trial)
+    names = trial.header.names[:cells_per_row]
+    rows = partial(
+        _rows,
+        text,
+        trial.dialect,
+        header_line=trial.header.line,
+        width=len(names),
+        cells_per_row=cells_per_row,
+    )
+    return TableFile(names, rows, notes=text.notes + trial.header.notes())
 
 
-def _dialects(text: Text, delimiter: str | None) -> list[_Dialect]:
+def _cells_per_row(trial: _Trial) -> int:
+    """Some programs end only the header, or only the rows, with a delimiter.
+
+    It must then be so on every row: on a single one, it is more likely a cell split in two.
+    """
+    names = trial.header.names
+    widths = set(map(len, trial.body))
+    if len(widths) != 1:
+        return len(names)
+    [row_width] = widths
+    common_width = min(row_width, len(names))
+    if any(any(cells[common_width:]) for cells in [names, *trial.body]):
+        return len(names)
+    return row_width
+
+
+def _dialects(text: TextFile, delimiter: str | None) -> list[_Dialect]:
     with text.open() as stream:
-        declared = re.fullmatch(r'"?sep=([^"\r\n])"?[,;\t]*\s*', stream.readline(), re.IGNORECASE)
+        sep_line = _SEP_LINE.fullmatch(stream.readline())
     if delimiter is None:
-        delimiters = declared[1] if declared else _DELIMITERS
+        delimiters = sep_line["delimiter"] if sep_line else _DELIMITERS
     else:
-        delimiters = _SPELLED_OUT.get(delimiter.lower(), delimiter)
+        delimiters = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
         if len(delimiters) != 1 or delimiters in '"\r\n\0':
-            raise InvalidInput(f"--delimiter takes one character or 'tab', not {shown(delimiter)}")
-    return [_Dialect(each, 1 if declared else 0) for each in delimiters]
+            raise InvalidInput(f"--delimiter takes one character or 'tab', not {quoted(delimiter)}")
+    skip_lines = 1 if sep_line else 0
+    return [_Dialect(each, skip_lines) for each in delimiters]
 
 
-def _best_trial(text: Text, columns: Sequence[str], dialects: list[_Dialect]) -> _Trial:
+def _best_trial(text: TextFile, columns: Sequence[str], dialects: list[_Dialect]) -> _Trial:
     trials = [trial for dialect in dialects if (trial := _try(text, columns, dialect))]
-    if len(trials) < len(dialects) and all(len(trial.names) == 1 for trial in trials):
+    if len(trials) < len(dialects) and all(len(trial.header.names) == 1 for trial in trials):
         # A malformed header must not pass for a single column under another delimiter.
         for dialect in dialects:
             next(_records(text, dialect), None)
     if not trials:
         raise InvalidInput(f"{text.name} is empty")
-    best, *others = sorted(trials, key=lambda trial: trial.merit(columns), reverse=True)
-    if others and len(best.names) > 1 and others[0].merit(columns) == best.merit(columns):
-        raise InvalidInput(
-            f"line {best.sample[best.header][0]}: the delimiter could be "
-            f"{best.dialect.delimiter!r} or {others[0].dialect.delimiter!r}; "
-            "name it with --delimiter"
-        )
+    best, *others = sorted(trials, key=lambda trial: trial.score(columns), reverse=True)
+    if others and len(best.header.names) > 1:
+        runner_up = others[0]
+        if runner_up.score(columns) == best.score(columns):
+            raise InvalidInput(
+                f"line {best.header.line}: the delimiter could be "
+                f"{best.dialect.delimiter!r} or {runner_up.dialect.delimiter!r}; "
+                "name it with --delimiter"
+            )
     return best
 
 
-def _try(text: Text, columns: Sequence[str], dialect: _Dialect) -> _Trial | None:
-    sample: list[Row] = []
+def _try(text: TextFile, columns: Sequence[str], dialect: _Dialect) -> _Trial | None:
+    sample: list[NumberedRow] = []
     try:
         for row in _records(text, dialect):
             sample.append(row)
@@ -111,28 +136,33 @@ def _try(text: Text, columns: Sequence[str], dialect: _Dialect) -> _Trial | None
         pass  # The wrong delimiter, or a fault that reading the rows will report.
     if not sample:
         return None
-    trial = _Trial(dialect, sample, find_header(sample, columns))
-    later = trial.names[1:]
+    header = find_header(sample, columns)
+    later = header.names[1:]
     # In "a, b, c" the space belongs to the delimiter, and a quote may follow it.
-    if later and not dialect.spaced and all(name.startswith(" ") for name in later):
-        return _try(text, columns, _Dialect(dialect.delimiter, dialect.skip_lines, spaced=True))
-    return trial
+    if later and not dialect.space_after_delimiter and all(name.startswith(" ") for name in later):
+        return _try(text, columns, replace(dialect, space_after_delimiter=True))
+    body = [cells for _, cells in sample[header.rows_above + 1 :]]
+    return _Trial(dialect, header, body)
 
 
-def _records(text: Text, dialect: _Dialect) -> Iterator[Row]:
+def _records(text: TextFile, dialect: _Dialect) -> Iterator[NumberedRow]:
     with text.open() as stream:
         for _ in range(dialect.skip_lines):
             stream.readline()
         reader = csv.reader(
-            stream, delimiter=dialect.delimiter, skipinitialspace=dialect.spaced, strict=True
+            stream,
+            delimiter=dialect.delimiter,
+            skipinitialspace=dialect.space_after_delimiter,
+            strict=True,
         )
-        line = first = dialect.skip_lines + 1
+        first_line = dialect.skip_lines + 1
+        line = first_line
         try:
             for cells in reader:
                 # Ctrl-Z is the end-of-file mark that some Windows tools still write.
                 if cells and (cells[0].strip() or "".join(cells).strip()) and cells != ["\x1a"]:
                     yield line, cells
-                line = first + reader.line_num
+                line = first_line + reader.line_num
         except csv.Error as error:
             if "field limit" in str(error):
                 raise LimitExceeded(
@@ -145,27 +175,38 @@ def _records(text: Text, dialect: _Dialect) -> Iterator[Row]:
 
 
 def _rows(
-    text: Text, dialect: _Dialect, header_line: int, width: int, written: int
-) -> Iterator[Row]:
+    text: TextFile, dialect: _Dialect, *, header_line: int, width: int, cells_per_row: int
+) -> Iterator[NumberedRow]:
     for row in _records(text, dialect):
         line, cells = row
         if line <= header_line:
             continue
-        if len(cells) == width == written:
+        if len(cells) == width == cells_per_row:
             yield row
-        elif len(cells) == written and not any(cells[width:]):
+        elif len(cells) == cells_per_row and not any(cells[width:]):
             yield line, cells[:width]
         else:
-            advice = (
-                f"put quotes around a cell that holds {dialect.delimiter!r}"
-                if len(cells) > width
-                else "add the missing ones, even if blank, or remove the line"
+            raise _wrong_width(
+                line,
+                dialect.delimiter,
+                found=len(cells),
+                width=width,
+                trailing_delimiter=cells_per_row > width,
             )
-            count = "1 cell" if len(cells) == 1 else f"{len(cells)} cells"
-            expected = f"the header has {width}"
-            if written > width:
-                expected += f" and other rows end in {dialect.delimiter!r}"
-            raise InvalidInput(
-                f"line {line} has {count} but {expected}: {advice} "
-                f"(or name another --delimiter than {dialect.delimiter!r})"
-            )
+
+
+def _wrong_width(
+    line: int, delimiter: str, *, found: int, width: int, trailing_delimiter: bool
+) -> InvalidInput:
+    count = "1 cell" if found == 1 else f"{found} cells"
+    expected = f"the header has {width}"
+    if trailing_delimiter:
+        expected += f" and other rows end in {delimiter!r}"
+    if found > width:
+        advice = f"put quotes around a cell that holds {delimiter!r}"
+    else:
+        advice = "add the missing ones, even if blank, or remove the line"
+    return InvalidInput(
+        f"line {line} has {count} but {expected}: {advice} "
+        f"(or name another --delimiter than {delimiter!r})"
+    )

@@ -1,4 +1,4 @@
-"""How a file spells its times and numbers, and the reader that each kind of column needs."""
+"""How a file writes its times and numbers, and the reader that each kind of column needs."""
 
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
@@ -52,9 +52,11 @@ class Scalars:
 
     def parse(self, line: int, text: str) -> Any:
         """A cell's value. Text stays as it is."""
+        if self._reader is None:
+            return text
         if isinstance(self._reader, TimeColumn) and self._kind == "date":
             return self._reader.parse_date(line, text)
-        return self._reader.parse(line, text) if self._reader else text
+        return self._reader.parse(line, text)
 
 
 def loose(name: str) -> str:

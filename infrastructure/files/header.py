@@ -1,54 +1,76 @@
 """Finding the header among a table's first rows."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import median_high
+from typing import NamedTuple
 
-from erstwhile.infrastructure.files.table import Row, fold
+from erstwhile.infrastructure.files.table_file import NumberedRow, normalise_name
 
 SAMPLE_ROWS = 100
 
 
-def find_header(sample: Sequence[Row], columns: Sequence[str]) -> int:
-    """The index of the first row that names most of `columns`, or else that is no title."""
-    start = _after_title(sample)
-    named = [count_named(cells, columns) for _, cells in sample]
-    most = max(named)
-    # One name alone may well be a value in a row of data, as when the caller misspelt it.
-    if most == named[start] or (most < 2 and most not in named[:start] and _is_full(sample, start)):
-        return start
-    return named.index(most)
+class Header(NamedTuple):
+    """The row that names the columns. `rows_above` counts only those that are not empty."""
+
+    rows_above: int
+    line: int
+    names: list[str]
+
+    def notes(self) -> list[str]:
+        """What to tell the user about rows above the header."""
+        if not self.rows_above:
+            return []
+        return [f"the header is on line {self.line}; left out what is above"]
+
+
+def find_header(sample: Sequence[NumberedRow], columns: Sequence[str]) -> Header:
+    """The first row that names most of `columns`, or else that is no title."""
+    index = _header_index(sample, columns)
+    line, names = sample[index]
+    return Header(rows_above=index, line=line, names=names)
 
 
 def count_named(cells: Sequence[str], columns: Sequence[str]) -> int:
     """How many of `columns` are among `cells`."""
-    return len(set(map(fold, columns)).intersection(map(fold, cells))) if columns else 0
+    if not columns:
+        return 0
+    wanted = set(map(normalise_name, columns))
+    return len(wanted.intersection(map(normalise_name, cells)))
 
 
-def title_notes(sample: Sequence[Row], header: int) -> list[str]:
-    """What to tell the user about rows above the header."""
-    return [f"the header is on line {sample[header][0]}; left out what is above"] if header else []
+def _header_index(sample: Sequence[NumberedRow], columns: Sequence[str]) -> int:
+    filled = [_count_filled(cells) for _, cells in sample]
+    named = [count_named(cells, columns) for _, cells in sample]
+    start = _first_after_title(sample, filled)
+    most = max(named)
+    if named[start] == most:
+        return start
+    # One name alone may well be a value in a row of data, as when the caller misspelt it.
+    if most < 2 and most not in named[:start] and filled[start] == max(filled):
+        return start
+    return named.index(most)
 
 
-def _filled(cells: Sequence[str]) -> int:
+def _count_filled(cells: Sequence[str]) -> int:
     return sum(1 for cell in cells if cell.strip())
 
 
-def _is_full(sample: Sequence[Row], index: int) -> bool:
-    return _filled(sample[index][1]) >= max(_filled(cells) for _, cells in sample)
-
-
-def _after_title(sample: Sequence[Row]) -> int:
-    filled = [_filled(cells) for _, cells in sample]
+def _first_after_title(sample: Sequence[NumberedRow], filled: Sequence[int]) -> int:
     if median_high(filled) < 2:
         return 0
     widest = max(filled)
     start = 0
-    for index, (line, cells) in enumerate(sample[:-1]):
+    for index, (row, next_row) in enumerate(pairwise(sample)):
+        line, cells = row
+        next_line, _ = next_row
         # ",total" heads two columns, so a lone cell is a title only if it is not like that.
         lone = filled[index] == 1 and (widest > 2 or bool(cells[0].strip()))
         if not lone and filled[index] * 2 > widest:
             break
-        if (lone and start == index) or sample[index + 1][0] > line + 1:
+        empty_line_follows = next_line > line + 1
+        if (lone and start == index) or empty_line_follows:
             start = index + 1
+    _, names = sample[start]
     # "amount" over "1,5" is one column, not a title over two.
-    return start if any(map(str.isalpha, "".join(sample[start][1]))) else 0
+    return start if any(map(str.isalpha, "".join(names))) else 0

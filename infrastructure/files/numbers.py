@@ -3,14 +3,15 @@
 import re
 from decimal import Decimal
 
+from erstwhile.infrastructure.files.format_choice import FormatChoice
 from erstwhile.infrastructure.files.messages import bad_cell
-from erstwhile.infrastructure.files.verdict import Verdict
 
-_POINT, _COMMA = "written with a decimal point", "written with a decimal comma"
+_POINT = "written with a decimal point"
+_COMMA = "written with a decimal comma"
 _OPTIONS = {_POINT: "--decimal-point", _COMMA: "--decimal-comma"}
 _CURRENCY = re.compile(r"[$€£¥₹₽₩₺]")
-_TIDY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
-_TIDY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
+_TO_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009\u2019", "-   '")
+_TO_ASCII |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 
 
 def _grammar(mark: str, separator: str) -> re.Pattern[str]:
@@ -23,7 +24,7 @@ def _grammar(mark: str, separator: str) -> re.Pattern[str]:
     )
 
 
-_GRAMMARS = {_POINT: _grammar(".", ","), _COMMA: _grammar(",", ".")}
+_GRAMMARS = {_POINT: _grammar(mark=".", separator=","), _COMMA: _grammar(mark=",", separator=".")}
 _NO_SEPARATORS = str.maketrans("", "", ",. '")
 
 
@@ -32,49 +33,58 @@ class NumberColumn:
 
     def __init__(self, name: str, *, decimal_comma: bool | None = None) -> None:
         self.name = name
-        chosen = None if decimal_comma is None else _COMMA if decimal_comma else _POINT
-        self._verdict = Verdict(name, _OPTIONS, chosen)
+        chosen = None
+        if decimal_comma is not None:
+            chosen = _COMMA if decimal_comma else _POINT
+        self._mark = FormatChoice(name, _OPTIONS, chosen)
         self._currency = ""
 
     def observe(self, line: int, text: str) -> None:
         """Learn from one value. A blank is passed over; a bad one raises and changes nothing."""
         if text.strip():
             readings, currency = self._read(line, text)
-            self._verdict.observe(line, text, readings)
+            self._mark.observe(line, text, readings)
             self._currency = self._currency or currency
 
     def settle(self) -> None:
         """Raise unless the values leave one way to read them."""
-        self._verdict.settle()
+        self._mark.settle()
 
     def parse(self, line: int, text: str) -> Decimal:
         """The number, with as many decimal places as were written."""
-        return self._verdict.pick(line, text, self._read(line, text)[0])
+        readings, _ = self._read(line, text)
+        return self._mark.pick(line, text, readings)
 
     def _read(self, line: int, text: str) -> tuple[dict[str, Decimal], str]:
-        sign, digits, currency = _unwrap(text)
+        sign, digits, currency = _split_sign_and_currency(text)
         readings = {}
         for name, grammar in _GRAMMARS.items():
             if match := grammar.fullmatch(digits):
                 whole = (match["whole"] or "0").translate(_NO_SEPARATORS)
-                fraction, exponent = match["fraction"] or "", match["exponent"] or ""
+                fraction = match["fraction"] or ""
+                exponent = match["exponent"] or ""
                 readings[name] = Decimal(f"{sign}{whole}.{fraction}{exponent}")
         if not readings:
-            code = ": with a leading zero, it is a code" if re.match(r"0\d", digits) else ""
-            raise bad_cell(line, self.name, text, f"is not a number{code}")
+            problem = "is not a number"
+            if re.match(r"0\d", digits):
+                problem += ": with a leading zero, it is a code"
+            raise bad_cell(line, self.name, text, problem)
         if currency and self._currency not in ("", currency):
             problem = f"is in {currency}, but earlier values are in {self._currency}"
             raise bad_cell(line, self.name, text, problem)
         return readings, currency
 
 
-def _unwrap(text: str) -> tuple[str, str, str]:
+def _split_sign_and_currency(text: str) -> tuple[str, str, str]:
     """The sign, the digits and the currency symbol."""
-    text, currency = text.translate(_TIDY).strip(), ""
+    text = text.translate(_TO_ASCII).strip()
+    currency = ""
     if found := _CURRENCY.search(text):
-        before, after = text[: found.start()].strip(), text[found.end() :].strip()
+        before = text[: found.start()].strip()
+        after = text[found.end() :].strip()
         if before in ("", "-", "+", "(") or after in ("", ")"):
-            text, currency = before + after, found[0]
+            text = before + after
+            currency = found.group()
     if text.startswith("(") and text.endswith(")"):
         return "-", text[1:-1], currency
     if text.startswith(("-", "+")):

@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure.files.delimited import read_delimited
+from erstwhile.infrastructure.files.input_file import InputFile, prepare_input
 from erstwhile.infrastructure.files.json_lines import read_json_lines
-from erstwhile.infrastructure.files.source import Source, fetch
-from erstwhile.infrastructure.files.table import Table
-from erstwhile.infrastructure.files.text import Text
+from erstwhile.infrastructure.files.table_file import TableFile
+from erstwhile.infrastructure.files.text_file import TextFile
 from erstwhile.infrastructure.files.workbook import read_workbook
 
 _OTHER_FILES = {
@@ -34,29 +34,29 @@ def open_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     sheet: str | None = None,
-) -> Iterator[Table]:
+) -> Iterator[TableFile]:
     """Open CSV, TSV, JSON Lines or xlsx, gzipped or not. "-" is standard input.
 
     `columns` help to find the header, the delimiter and the sheet; they need not exist.
     """
     with TemporaryDirectory(prefix="erstwhile-") as folder:
         scratch = Path(folder)
-        file = fetch(source, scratch)
+        file = prepare_input(source, scratch)
         if file.start.startswith(b"PK\x03\x04"):
-            yield read_workbook(file, scratch, columns, sheet)
+            yield read_workbook(file, scratch, columns=columns, sheet=sheet)
         elif sheet is not None:
             raise InvalidInput(f"{file.name} is not a workbook, so --sheet does not apply")
         else:
-            yield _read_text(file, columns, encoding, delimiter)
+            yield _read_text(file, columns, encoding=encoding, delimiter=delimiter)
 
 
 def _read_text(
-    file: Source, columns: Sequence[str], encoding: str | None, delimiter: str | None
-) -> Table:
+    file: InputFile, columns: Sequence[str], *, encoding: str | None, delimiter: str | None
+) -> TableFile:
     for signature, kind in _OTHER_FILES.items():
         if file.start.startswith(signature):
             raise InvalidInput(f"{file.name} is {kind}; {_ADVICE}")
-    text = Text(file, encoding)
+    text = TextFile(file, encoding)
     with text.open() as stream:
         start = stream.read(4096).lstrip()
     if delimiter is None:

@@ -5,23 +5,25 @@ from datetime import UTC, date, datetime, tzinfo
 from typing import Literal
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files import spellings
-from erstwhile.infrastructure.files.messages import bad_cell, shown
-from erstwhile.infrastructure.files.verdict import Verdict
+from erstwhile.infrastructure.files import time_formats
+from erstwhile.infrastructure.files.format_choice import FormatChoice
+from erstwhile.infrastructure.files.messages import bad_cell, quoted
 
 # `fromisoformat` alone is too lenient: it reads "14.50" as half a second past 14:00.
 _ISO = re.compile(
-    r"\d{4}([-/])\d\d\1\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:[0-5]\d)?)?", re.ASCII
+    r"\d{4}(?P<by>[-/])\d\d(?P=by)\d\d"
+    r"(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:[0-5]\d)?)?",
+    re.ASCII,
 )
 _ORDERS = {
-    spellings.DAY_FIRST: "--day-first",
-    spellings.MONTH_FIRST: "--month-first",
-    spellings.YEAR_FIRST: "a --time-format such as '%y-%m-%d'",
+    time_formats.DAY_FIRST: "--day-first",
+    time_formats.MONTH_FIRST: "--month-first",
+    time_formats.YEAR_FIRST: "a --time-format such as '%y-%m-%d'",
 }
 _UNITS = {
-    spellings.COMPACT: "a --time-format such as '%Y%m%d%H%M'",
-    spellings.SECONDS: "--time-format epoch",
-    spellings.MILLISECONDS: "--time-format epoch-ms",
+    time_formats.COMPACT: "a --time-format such as '%Y%m%d%H%M'",
+    time_formats.SECONDS: "--time-format epoch",
+    time_formats.MILLISECONDS: "--time-format epoch-ms",
 }
 _FORMATS = "a pattern such as '%d.%m.%Y %H:%M', or epoch, epoch-ms or excel"
 
@@ -45,19 +47,24 @@ class TimeColumn:
     ) -> None:
         if repeated not in (None, "earlier", "later"):
             raise InvalidInput(f"--clock-change takes earlier or later, not {repeated!r}")
-        if format is not None and format not in spellings.COUNTS:
+        if format is not None and format not in time_formats.NUMERIC_FORMATS:
             _check_pattern(format)
-        self.name, self._zone, self._format, self._repeated = name, zone, format, repeated
-        order = spellings.DAY_FIRST if day_first else spellings.MONTH_FIRST
-        self._order = Verdict(name, _ORDERS, None if day_first is None else order)
-        self._unit = Verdict(name, _UNITS)
+        self.name = name
+        self._zone = zone
+        self._format = format
+        self._repeated = repeated
+        order = None
+        if day_first is not None:
+            order = time_formats.DAY_FIRST if day_first else time_formats.MONTH_FIRST
+        self._order = FormatChoice(name, _ORDERS, order)
+        self._unit = FormatChoice(name, _UNITS)
 
     def observe(self, line: int, text: str) -> None:
         """Learn from one value. A blank is passed over; a bad one raises and changes nothing."""
-        if text.strip() and self._direct(line, text) is None:
+        if text.strip() and self._parse_alone(line, text) is None:
             readings = self._readings(line, text)
-            if spellings.CERTAIN not in readings:
-                self._verdict(readings).observe(line, text, readings)
+            if time_formats.CERTAIN not in readings:
+                self._choice_among(readings).observe(line, text, readings)
 
     def settle(self) -> None:
         """Raise unless the values leave one way to read them."""
@@ -66,7 +73,7 @@ class TimeColumn:
 
     def parse(self, line: int, text: str) -> datetime:
         """The moment, in UTC. A date alone means its midnight."""
-        written = self._direct(line, text) or self._spelled(line, text)
+        written = self._parse_alone(line, text) or self._parse_as_settled(line, text)
         try:
             if written.tzinfo is not None:
                 return written.astimezone(UTC)
@@ -76,7 +83,7 @@ class TimeColumn:
 
     def parse_date(self, line: int, text: str) -> date:
         """The date as written, whatever its offset. A Unix time gives its date in `zone`."""
-        written = self._direct(line, text) or self._spelled(line, text)
+        written = self._parse_alone(line, text) or self._parse_as_settled(line, text)
         if written.tzinfo is not None and re.fullmatch(r"-?[\d.,]+", text.strip()):
             try:
                 return written.astimezone(self._zone).date()
@@ -84,15 +91,15 @@ class TimeColumn:
                 raise bad_cell(line, self.name, text, "is outside the years 1 to 9999") from None
         return written.date()
 
-    def _direct(self, line: int, text: str) -> datetime | None:
+    def _parse_alone(self, line: int, text: str) -> datetime | None:
         """The time, if no other value is needed to read it."""
         if self._format is not None:
             try:
-                if self._format in spellings.COUNTS:
-                    return spellings.counted(text.strip(), self._format)
+                if self._format in time_formats.NUMERIC_FORMATS:
+                    return time_formats.parse_numeric(text.strip(), self._format)
                 return datetime.strptime(text.strip(), self._format)
             except (ValueError, ArithmeticError):
-                problem = f"does not fit --time-format {shown(self._format)}"
+                problem = f"does not fit --time-format {quoted(self._format)}"
                 raise bad_cell(line, self.name, text, problem) from None
         if _ISO.fullmatch(text):
             try:
@@ -102,32 +109,35 @@ class TimeColumn:
         return None
 
     def _readings(self, line: int, text: str) -> dict[str, datetime]:
-        if readings := spellings.readings(text):
+        if readings := time_formats.readings(text):
             return readings
         if not text.strip():
             raise bad_cell(line, self.name, text, "is blank, and a time is needed")
         problem = f"is not a valid date or time; correct it, or give --time-format {_FORMATS}"
         raise bad_cell(line, self.name, text, problem)
 
-    def _verdict(self, readings: dict[str, datetime]) -> Verdict:
+    def _choice_among(self, readings: dict[str, datetime]) -> FormatChoice:
         return self._order if next(iter(readings)) in _ORDERS else self._unit
 
-    def _spelled(self, line: int, text: str) -> datetime:
+    def _parse_as_settled(self, line: int, text: str) -> datetime:
         readings = self._readings(line, text)
-        return readings.get(spellings.CERTAIN) or self._verdict(readings).pick(line, text, readings)
+        if certain := readings.get(time_formats.CERTAIN):
+            return certain
+        return self._choice_among(readings).pick(line, text, readings)
 
     def _localise(self, line: int, text: str, local: datetime) -> datetime:
-        day, clock = local.date(), local.time()
-        first = datetime.combine(day, clock, self._zone)
+        first = datetime.combine(local.date(), local.time(), self._zone)
         if self._zone is UTC:
             return first
         second = first.replace(fold=1)
         if first.utcoffset() == second.utcoffset():
             return first.astimezone(UTC)
-        first, second = first.astimezone(UTC), second.astimezone(UTC)
+        first = first.astimezone(UTC)
+        second = second.astimezone(UTC)
         if self._repeated is None:
+            effect = "repeated" if first < second else "skipped"
             problem = (
-                f"is {'repeated' if first < second else 'skipped'} by a clock change in "
+                f"is {effect} by a clock change in "
                 f"{self._zone}; pass --clock-change earlier or --clock-change later"
             )
             raise bad_cell(line, self.name, text, problem)
@@ -144,4 +154,4 @@ def _check_pattern(pattern: str) -> None:
     except (ValueError, re.error):
         valid = False
     if not valid:
-        raise InvalidInput(f"--time-format takes {_FORMATS}, with a year; not {shown(pattern)}")
+        raise InvalidInput(f"--time-format takes {_FORMATS}, with a year; not {quoted(pattern)}")

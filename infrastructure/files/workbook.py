@@ -14,47 +14,53 @@ from typing import Any
 import orjson
 
 from erstwhile.domain.errors import ErstwhileError, InvalidInput, unknown
-from erstwhile.infrastructure.files.header import SAMPLE_ROWS, count_named, find_header, title_notes
-from erstwhile.infrastructure.files.messages import shown
-from erstwhile.infrastructure.files.source import Source, check_size
-from erstwhile.infrastructure.files.table import Row, Table
+from erstwhile.infrastructure.files.header import SAMPLE_ROWS, count_named, find_header
+from erstwhile.infrastructure.files.input_file import InputFile, check_size
+from erstwhile.infrastructure.files.messages import quoted
+from erstwhile.infrastructure.files.table_file import NumberedRow, TableFile
 
 
-def read_workbook(file: Source, scratch: Path, columns: Sequence[str], sheet: str | None) -> Table:
+def read_workbook(
+    file: InputFile, scratch: Path, *, columns: Sequence[str], sheet: str | None
+) -> TableFile:
     """Read one sheet. Its XML is slow to parse, so the rows are copied to `scratch` once."""
     copy = scratch / "sheet"
     try:
         with ExitStack() as stack, warnings.catch_warnings(), copy.open("wb") as out:
             # They concern styles and extensions, which only saving the workbook would lose.
             warnings.filterwarnings("ignore", module="openpyxl")
-            book = _Book(file, stack)
-            title, notes = _choose(book, columns, sheet)
+            book = _Workbook(file, stack)
+            title, notes = _choose_sheet(book, columns, sheet)
             sample = book.sample(title)
             if not sample:
-                raise InvalidInput(f"sheet {shown(title)} is empty; name another with --sheet")
+                raise InvalidInput(f"sheet {quoted(title)} is empty; name another with --sheet")
             header = find_header(sample, columns)
-            names = sample[header][1]
-            width = len(names)
-            for row in islice(book.rows(title), header + 1, None):
-                width = max(width, len(row[1]))
-                out.write(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE))
+            width = len(header.names)
+            for line, cells in islice(book.rows(title), header.rows_above + 1, None):
+                width = max(width, len(cells))
+                out.write(orjson.dumps((line, cells), option=orjson.OPT_APPEND_NEWLINE))
     except ErstwhileError:
         raise
     except Exception as error:  # openpyxl has no error type of its own for a damaged file
-        reason = shown(str(error))
+        reason = quoted(str(error))
         raise InvalidInput(f"{file.name} is not a readable xlsx workbook: {reason}") from error
 
-    def rows() -> Iterator[Row]:
+    def padded(cells: list[str]) -> list[str]:
+        return cells + [""] * (width - len(cells))
+
+    def rows() -> Iterator[NumberedRow]:
         with copy.open("rb") as stream:
             for line, cells in map(orjson.loads, stream):
-                yield line, cells + [""] * (width - len(cells))
+                yield line, padded(cells)
 
-    return Table(names + [""] * (width - len(names)), rows, notes + title_notes(sample, header))
+    return TableFile(padded(header.names), rows, notes=notes + header.notes())
 
 
-class _Book:
-    def __init__(self, file: Source, stack: ExitStack) -> None:
-        self.name, self._file, self._stack = file.name, file, stack
+class _Workbook:
+    def __init__(self, file: InputFile, stack: ExitStack) -> None:
+        self.name = file.name
+        self._file = file
+        self._stack = stack
         with file.open() as stream, zipfile.ZipFile(stream) as archive:
             if "[Content_Types].xml" not in archive.namelist():
                 raise InvalidInput(
@@ -81,10 +87,10 @@ class _Book:
             sheet.reset_dimensions()  # some programs understate them, which would drop cells
         return {sheet.title: sheet for sheet in book.worksheets}
 
-    def sample(self, title: str) -> list[Row]:
-        return list(islice(self.rows(title, check=False), SAMPLE_ROWS))
+    def sample(self, title: str) -> list[NumberedRow]:
+        return list(islice(self.rows(title, check_formulas=False), SAMPLE_ROWS))
 
-    def rows(self, title: str, *, check: bool = True) -> Iterator[Row]:
+    def rows(self, title: str, *, check_formulas: bool = True) -> Iterator[NumberedRow]:
         from openpyxl.cell.read_only import EMPTY_CELL
 
         formulas: Iterator[tuple[int, Any]] | None = None
@@ -96,7 +102,7 @@ class _Book:
                 for index, cell in enumerate(row)
                 if cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n"
             ]
-            if check and doubtful:
+            if check_formulas and doubtful:
                 formulas = formulas or enumerate(self._formulas[title].iter_rows(), 1)
                 written = next(cells for number, cells in formulas if number == line)
                 for index in doubtful:
@@ -105,35 +111,39 @@ class _Book:
                             f"line {line}: the formula in {row[index].coordinate} has no saved "
                             "result; open the workbook in a spreadsheet program and save it"
                         )
-            cells = [_text(cell) for cell in row]
+            cells = [_cell_text(cell) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             if "".join(cells).strip():
                 yield line, cells
 
 
-def _choose(book: _Book, columns: Sequence[str], sheet: str | None) -> tuple[str, list[str]]:
+def _choose_sheet(
+    book: _Workbook, columns: Sequence[str], sheet: str | None
+) -> tuple[str, list[str]]:
     if sheet is not None:
         for title in book.sheets:
             if title.casefold() == sheet.casefold():
                 return title, []
         raise unknown("--sheet", sheet, book.sheets)
-    named = {
-        title: max(count_named(cells, columns) for _, cells in sample)
-        for title, candidate in book.sheets.items()
-        if candidate.sheet_state == "visible" and (sample := book.sample(title))
-    }
-    if not named:
+    columns_found = {}
+    for title, candidate in book.sheets.items():
+        if candidate.sheet_state == "visible" and (sample := book.sample(title)):
+            columns_found[title] = max(count_named(cells, columns) for _, cells in sample)
+    if not columns_found:
         raise InvalidInput(f"{book.name} is empty")
-    best = [title for title, count in named.items() if count == max(named.values())]
+    most = max(columns_found.values())
+    best = [title for title, count in columns_found.items() if count == most]
     if len(best) > 1:
-        choices = ", ".join(map(shown, best))
+        choices = ", ".join(map(quoted, best))
         raise InvalidInput(f"{book.name} has the sheets {choices}; choose one with --sheet")
-    notes = [f"read only the sheet {shown(best[0])}; --sheet names another"]
-    return best[0], notes if len(named) > 1 else []
+    [title] = best
+    if len(columns_found) == 1:
+        return title, []
+    return title, [f"read only the sheet {quoted(title)}; --sheet names another"]
 
 
-def _text(cell: Any) -> str:
+def _cell_text(cell: Any) -> str:
     match value := cell.value:
         case None:
             return ""

@@ -4,7 +4,8 @@ import re
 from ast import literal_eval
 from typing import NamedTuple
 
-_PLACED = re.compile(r"""(?s)line \d+(?:, column ('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"))?: (.*)""")
+_QUOTED = r"'(?:\\.|[^'\\])*'" + "|" + r'"(?:\\.|[^"\\])*"'
+_LOCATED = re.compile(rf"line \d+(?:, column (?P<column>{_QUOTED}))?: (?P<reason>.*)", re.DOTALL)
 
 
 class Fault(NamedTuple):
@@ -18,9 +19,12 @@ class Fault(NamedTuple):
     @classmethod
     def of(cls, line: int, id: str, error: Exception, column: str | None = None) -> "Fault":
         """The fault for an error, whose message may already say where it is."""
-        if placed := _PLACED.fullmatch(str(error)):
-            return cls(line, literal_eval(placed[1]) if placed[1] else column, id, placed[2])
-        return cls(line, column, id, str(error))
+        reason = str(error)
+        if located := _LOCATED.fullmatch(reason):
+            reason = located["reason"]
+            if located["column"]:
+                column = literal_eval(located["column"])
+        return cls(line=line, column=column, id=id, reason=reason)
 
     def __str__(self) -> str:
         column = "" if self.column is None else f", column {self.column!r}"

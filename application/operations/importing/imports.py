@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from erstwhile.core import Core
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.infrastructure.files import Table
+from erstwhile.infrastructure.files import TableFile
 from erstwhile.infrastructure.files.formats import Formats
-from erstwhile.infrastructure.files.spool import Spool
+from erstwhile.infrastructure.files.sorted_log import SortedLog
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.operations.importing.events import Source
+from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.logs import LogImport
 from erstwhile.operations.importing.values import ValueImport
 from erstwhile.values.services import ValueServices
@@ -30,8 +30,8 @@ class Imports:
     def of_log(
         self,
         cls: type[Aggregate],
-        spool: Spool,
-        source: Source,
+        rows: SortedLog,
+        mapper: EventMapper,
         *,
         time_column: str,
         timers: bool,
@@ -39,27 +39,35 @@ class Imports:
     ) -> LogImport:
         """The import of a status history."""
         return LogImport(
-            self._db,
-            self._core,
-            self._transactions,
-            self._writer,
-            cls,
-            spool,
-            source,
-            time_column,
-            timers,
-            as_system,
+            db=self._db,
+            core=self._core,
+            transactions=self._transactions,
+            writer=self._writer,
+            cls=cls,
+            rows=rows,
+            mapper=mapper,
+            time_column=time_column,
+            timers=timers,
+            as_system=as_system,
         )
 
     def of_values(
         self,
         cls: type[Aggregate],
-        table: Table,
-        id: str | None,
-        wanted: Mapping[str, str],
+        table: TableFile,
+        *,
+        id_column: str | None,
+        field_types: Mapping[str, str],
         formats: Formats,
     ) -> ValueImport:
         """The import of a table's columns into custom fields."""
         return ValueImport(
-            self._core, self._transactions, self._values, cls, table, id, wanted, formats
+            core=self._core,
+            transactions=self._transactions,
+            custom=self._values,
+            cls=cls,
+            table=table,
+            id_column=id_column,
+            field_types=field_types,
+            formats=formats,
         )

@@ -4,23 +4,27 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
-from erstwhile.infrastructure.files.messages import shown
+from erstwhile.infrastructure.files.messages import quoted
 
-Row = tuple[int, list[str]]
+# A line number and its cells. It is a plain pair because every pass makes one for each row.
+NumberedRow = tuple[int, list[str]]
 MAX_COLUMNS = 16_384
 
 
-class Table:
+class TableFile:
     """Named columns, and rows that can be read any number of times.
 
     `notes` say what was assumed or left out, such as a title; show them to the user.
     """
 
     def __init__(
-        self, names: Sequence[str], rows: Callable[[], Iterator[Row]], notes: Sequence[str] = ()
+        self,
+        names: Sequence[str],
+        rows: Callable[[], Iterator[NumberedRow]],
+        notes: Sequence[str] = (),
     ) -> None:
         check_width(len(names))
-        self.headers: list[str] = _distinct(names)
+        self.headers: list[str] = _unique_headers(names)
         self.notes: list[str] = list(notes)
         self._rows = rows
 
@@ -28,20 +32,23 @@ class Table:
         """The index of the column of exactly this name, or else ignoring case and spaces."""
         if name in self.headers:
             return self.headers.index(name)
-        alike = [header for header in self.headers if fold(header) == fold(name)]
+        alike = [
+            header for header in self.headers if normalise_name(header) == normalise_name(name)
+        ]
         if len(alike) > 1:
-            choices = " or ".join(map(shown, alike))
-            raise InvalidInput(f"column {shown(name)} could be {choices}; spell it exactly")
+            choices = " or ".join(map(quoted, alike))
+            raise InvalidInput(f"column {quoted(name)} could be {choices}; spell it exactly")
         if not alike:
             raise unknown("column", name, (" ".join(header.split()) for header in self.headers))
-        return self.headers.index(alike[0])
+        [header] = alike
+        return self.headers.index(header)
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[NumberedRow]:
         """Each row that is not empty: the line where it starts, and one cell for each header."""
         return self._rows()
 
 
-def fold(name: str) -> str:
+def normalise_name(name: str) -> str:
     """A name without the differences that people do not see or mean."""
     visible = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(visible.casefold().split())
@@ -53,13 +60,14 @@ def check_width(width: int) -> None:
         raise LimitExceeded(f"the table has more than {MAX_COLUMNS:,} columns")
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def _unique_headers(names: Sequence[str]) -> list[str]:
     trimmed = [name.replace("\ufeff", "").strip() for name in names]
     taken = set(trimmed)
     uses: dict[str, int] = {}
     headers = []
     for position, name in enumerate(trimmed, 1):
-        header = base = name or f"column {position}"
+        base = name or f"column {position}"
+        header = base
         if not name or name in uses:
             while header in taken:
                 uses[base] = uses.get(base, 1) + 1

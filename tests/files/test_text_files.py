@@ -158,7 +158,7 @@ def test_lines_and_unpacked_content_are_limited(read, monkeypatch):
     assert read("a,b\n1," + "x" * 200_000)[1] == ["1", "x" * 200_000]
     with pytest.raises(LimitExceeded, match="line 2 is longer"):
         read("a,b\n1," + "x" * (16 << 20))
-    monkeypatch.setattr("erstwhile.infrastructure.files.source.MAX_UNPACKED_BYTES", 10)
+    monkeypatch.setattr("erstwhile.infrastructure.files.input_file.MAX_UNPACKED_BYTES", 10)
     with pytest.raises(LimitExceeded, match="more than 10 bytes"):
         read(SAVED["gzip"])
 

@@ -9,14 +9,14 @@ from functools import partial
 from typing import TextIO
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.code_pages import foreign_word
-from erstwhile.infrastructure.files.messages import shown
-from erstwhile.infrastructure.files.source import Source
+from erstwhile.infrastructure.files.code_pages import implausible_word
+from erstwhile.infrastructure.files.input_file import InputFile
+from erstwhile.infrastructure.files.messages import quoted
 
 MAX_LINE = 16 << 20
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -33,27 +33,32 @@ _SURROGATE = re.compile(r"[\ud800-\udfff]")
 _DECODED = re.compile(r"[^\x00-\x7f\ud800-\udfff]")
 
 
-class Text:
+class TextFile:
     """A file whose every line decodes, holds no NUL and is within `MAX_LINE`."""
 
-    def __init__(self, file: Source, encoding: str | None) -> None:
-        self.name, self._file = file.name, file
+    def __init__(self, file: InputFile, encoding: str | None) -> None:
+        self.name = file.name
+        self._file = file
         self.notes: list[str] = []
         # A mark is the file's own word, so it outranks the option.
-        mark = next((mark for mark in _MARKS if file.start.startswith(mark)), b"")
-        self._skip = len(mark)
-        declared = _MARKS.get(mark) or _known(encoding) or _unmarked_utf16(file.start)
+        mark = next((mark for mark in _BYTE_ORDER_MARKS if file.start.startswith(mark)), b"")
+        self._mark_length = len(mark)
+        declared = (
+            _BYTE_ORDER_MARKS.get(mark)
+            or _checked_encoding(encoding)
+            or _unmarked_utf16(file.start)
+        )
         self._encoding = declared or "utf-8"
-        bad = self._first_undecodable()
-        if bad and not declared and not self._has_utf8():
+        bad_line = self._first_undecodable()
+        if bad_line and not declared and not self._has_utf8():
             self._encoding = "cp1252"
-            bad = self._first_undecodable()
-            if not bad:
-                self._check_western()
+            bad_line = self._first_undecodable()
+            if not bad_line:
+                self._require_plausible_cp1252()
                 self.notes.append("not UTF-8, so read as Windows-1252; --encoding names another")
-        if bad:
+        if bad_line:
             raise InvalidInput(
-                f"line {bad} has bytes that are not valid {declared or 'utf-8'}; "
+                f"line {bad_line} has bytes that are not valid {declared or 'utf-8'}; "
                 f"correct them, or {_ADVICE}"
             )
 
@@ -61,13 +66,16 @@ class Text:
     def open(self) -> Iterator[TextIO]:
         """The text after any byte-order mark, with line endings as they are."""
         with self._file.open() as raw:
-            raw.seek(self._skip)
-            with io.TextIOWrapper(raw, self._encoding, _MARK_BAD_BYTES, newline="") as stream:
+            raw.seek(self._mark_length)
+            with io.TextIOWrapper(
+                raw, self._encoding, errors=_MARK_BAD_BYTES, newline=""
+            ) as stream:
                 yield stream
 
     def _lines_beyond_ascii(self) -> Iterator[tuple[int, str]]:
         with self.open() as stream:
-            for line, text in enumerate(iter(partial(stream.readline, MAX_LINE + 1), ""), 1):
+            read_line = partial(stream.readline, MAX_LINE + 1)
+            for line, text in enumerate(iter(read_line, ""), 1):
                 if "\0" in text:
                     raise InvalidInput(
                         f"line {line} has a NUL character: the file is damaged, is not text, "
@@ -89,26 +97,28 @@ class Text:
         """Whether this is UTF-8 with some damage, which a code page would garble."""
         return any(_DECODED.search(text) for _, text in self._lines_beyond_ascii())
 
-    def _check_western(self) -> None:
+    def _require_plausible_cp1252(self) -> None:
         for line, text in self._lines_beyond_ascii():
-            if word := foreign_word(text):
+            if word := implausible_word(text):
                 raise InvalidInput(
-                    f"line {line} is not UTF-8, and {shown(word)} is unlikely as Windows-1252; "
+                    f"line {line} is not UTF-8, and {quoted(word)} is unlikely as Windows-1252; "
                     f"{_ADVICE}"
                 )
 
 
-def _known(encoding: str | None) -> str | None:
+def _checked_encoding(encoding: str | None) -> str | None:
     if encoding is not None:
         try:
             "a".encode(encoding)
         except (LookupError, ValueError):
-            raise InvalidInput(f"unknown encoding {shown(encoding)}; {_ADVICE}") from None
+            raise InvalidInput(f"unknown encoding {quoted(encoding)}; {_ADVICE}") from None
     return encoding
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_nuls = start[::2].count(0)
+    odd_nuls = start[1::2].count(0)
+    fewer, more = sorted([even_nuls, odd_nuls])
+    if more > len(start) / 8 and fewer < more / 8:
+        return "utf-16-le" if odd_nuls > even_nuls else "utf-16-be"
     return None

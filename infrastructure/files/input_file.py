@@ -13,12 +13,13 @@ from erstwhile.domain.errors import InvalidInput, LimitExceeded
 MAX_UNPACKED_BYTES = 16 << 30
 
 
-class Source:
+class InputFile:
     """A regular file that must not change while it is in use."""
 
     def __init__(self, name: str, path: Path) -> None:
-        self.name, self._path = name, path
-        self._stamp = self._current_stamp()
+        self.name = name
+        self._path = path
+        self._size_and_time_at_start = self._size_and_time()
         with self.open() as stream:
             self.start = stream.read(4096)
 
@@ -33,31 +34,31 @@ class Source:
         except OSError as error:
             raise _unreadable(self.name, error) from error
 
-    def _current_stamp(self) -> tuple[int, int]:
+    def _size_and_time(self) -> tuple[int, int]:
         status = self._path.stat()
         return status.st_size, status.st_mtime_ns
 
     def _check_unchanged(self) -> None:
         # What one pass checked must be what the next one stores.
-        if self._current_stamp() != self._stamp:
+        if self._size_and_time() != self._size_and_time_at_start:
             raise InvalidInput(f"{self.name} changed while it was being read; use a copy of it")
 
 
-def fetch(source: str | Path, scratch: Path) -> Source:
+def prepare_input(source: str | Path, scratch: Path) -> InputFile:
     """The file itself, or a copy under `scratch` if it is a pipe or gzipped."""
     name = "standard input" if source == "-" else repr(str(source))
     try:
         path = Path(source).absolute()
         if source == "-":
-            path = _spool(name, sys.stdin.buffer.read, scratch / "piped")
+            path = _copy(name, sys.stdin.buffer.read, scratch / "piped")
         elif not path.is_file():
             with path.open("rb") as pipe:
-                path = _spool(name, pipe.read, scratch / "piped")
-        file = Source(name, path)
+                path = _copy(name, pipe.read, scratch / "piped")
+        file = InputFile(name, path)
         if not file.start.startswith(b"\x1f\x8b"):
             return file
         with gzip.open(path) as packed:
-            return Source(name, _spool(name, packed.read, scratch / "unpacked"))
+            return InputFile(name, _copy(name, packed.read, scratch / "unpacked"))
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InvalidInput(f"{name} is a damaged or cut-off gzip file") from error
     except OSError as error:
@@ -70,7 +71,7 @@ def check_size(name: str, size: int) -> None:
         raise LimitExceeded(f"{name} holds more than {MAX_UNPACKED_BYTES:,} bytes; split it")
 
 
-def _spool(name: str, read: Callable[[int], bytes], path: Path) -> Path:
+def _copy(name: str, read: Callable[[int], bytes], path: Path) -> Path:
     with path.open("wb") as copy:
         while chunk := read(1 << 20):
             check_size(name, copy.tell() + len(chunk))

@@ -23,7 +23,7 @@ class LogRow(NamedTuple):
     repeat: int = 1
 
 
-class Spool:
+class SortedLog:
     """Rows in time order, ties in file order."""
 
     def __init__(self, rows: Iterable[LogRow]) -> None:
@@ -33,25 +33,40 @@ class Spool:
             self._db.execute("CREATE TABLE rows (line, id, at, event, actor, cells)")
             self._db.executemany(
                 "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?)",
-                ((*row[:5], orjson.dumps(row.cells)) for row in rows),
+                (
+                    (row.line, row.id, row.at, row.event, row.actor, orjson.dumps(row.cells))
+                    for row in rows
+                ),
             )
             self._db.execute(
                 "CREATE TABLE sorted AS SELECT rowid AS row, row_number() OVER "
                 "(PARTITION BY id, at, event ORDER BY rowid) AS repeat FROM rows ORDER BY at, rowid"
             )
-            counted = self._db.execute("SELECT count(*), count(DISTINCT id) FROM rows").fetchone()
+            counts = self._db.execute("SELECT count(*), count(DISTINCT id) FROM rows")
+            events, records = counts.fetchone()
         except BaseException as error:
             self.close()
             if isinstance(error, sqlite3.Error):
                 raise StoreError(f"cannot sort the rows in a temporary file: {error}") from error
             raise
-        self.events: int = counted[0]
-        self.records: int = counted[1]
+        self.events: int = events
+        self.records: int = records
 
     def _rows(self, order: str) -> Iterator[LogRow]:
-        sql = "SELECT rows.*, repeat FROM sorted CROSS JOIN rows ON rows.rowid = row"
-        for row in self._db.execute(f"{sql} ORDER BY {order}"):
-            yield LogRow._make((*row[:5], orjson.loads(row[5]), row[6]))
+        sql = (
+            "SELECT rows.*, repeat FROM sorted CROSS JOIN rows ON rows.rowid = row "
+            f"ORDER BY {order}"
+        )
+        for line, id, at, event, actor, cells, repeat in self._db.execute(sql):
+            yield LogRow(
+                line=line,
+                id=id,
+                at=at,
+                event=event,
+                actor=actor,
+                cells=orjson.loads(cells),
+                repeat=repeat,
+            )
 
     def batches(self, size: int) -> Iterator[list[LogRow]]:
         """The rows, `size` at a time."""

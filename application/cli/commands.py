@@ -1,0 +1,86 @@
+"""Every command, by name. To add one, write its function and list it here."""
+
+from typer import Typer
+
+from erstwhile.cli import (
+    backups,
+    console,
+    dead_letters,
+    demo,
+    fields,
+    firing,
+    graph,
+    import_log,
+    import_values,
+    members,
+    operations,
+    records,
+    runs,
+)
+from erstwhile.cli.registering import add_commands, add_group
+
+app = Typer(
+    help="Read and run an Erstwhile store.", add_completion=False, pretty_exceptions_enable=False
+)
+add_commands(
+    app,
+    {
+        "show": records.show,
+        "history": records.history,
+        "counts": records.counts,
+        "list": records.list_records,
+        "fire": firing.fire,
+        "explain": firing.explain,
+        "import-log": import_log.import_log,
+        "import-values": import_values.import_values,
+        "export": backups.export,
+        "restore": backups.restore,
+        "stuck": records.stuck,
+        "status": operations.status,
+        "worker": operations.worker,
+        "rebuild": operations.rebuild,
+        "check": operations.check,
+        "verify": operations.verify,
+        "graph": graph.graph,
+        "console": console.console,
+        "demo": demo.demo,
+    },
+)
+add_group(
+    app,
+    "fields",
+    help="Custom fields.",
+    commands={
+        "list": fields.list_fields,
+        "define": fields.define,
+        "export": fields.export,
+        "import": fields.import_fields,
+    },
+)
+add_group(
+    app,
+    "runs",
+    help="Operation runs.",
+    commands={"list": runs.list_runs, "show": runs.show, "reconcile": runs.reconcile},
+)
+add_group(
+    app,
+    "members",
+    help="Memberships and invitations.",
+    commands={
+        "list": members.list_members,
+        "pending": members.pending,
+        "targets": members.targets,
+        "who-can": members.who_can,
+    },
+)
+add_group(
+    app,
+    "dead-letters",
+    help="Deliveries that kept failing.",
+    commands={
+        "list": dead_letters.list_letters,
+        "retry": dead_letters.retry,
+        "discard": dead_letters.discard,
+    },
+)

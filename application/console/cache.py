@@ -1,0 +1,39 @@
+"""Results that were slow to compute."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
+_SLOW_SECONDS = 0.05
+_FRESH_SECONDS = 30
+_MAX_ENTRIES = 500
+
+
+class _Entry(NamedTuple):
+    position: int
+    fresh_until: float
+    result: Any
+
+
+class ResultCache:
+    """A slow result is used again while the log has not grown, or for half a minute."""
+
+    def __init__(self, log_position: Callable[[], int]) -> None:
+        self._log_position = log_position
+        self._entries: dict[object, _Entry] = {}
+
+    def get(self, key: object, compute: Callable[[], T]) -> T:
+        """The cached result, or else a new one. `key` must include the visitor's scope."""
+        position = self._log_position()
+        now = time.monotonic()
+        entry = self._entries.get(key)
+        if entry and (entry.position == position or now < entry.fresh_until):
+            cached: T = entry.result
+            return cached
+        result = compute()
+        if time.monotonic() - now > _SLOW_SECONDS:
+            if len(self._entries) > _MAX_ENTRIES:
+                self._entries.clear()
+            self._entries[key] = _Entry(position, now + _FRESH_SECONDS, result)
+        return result

@@ -1,0 +1,76 @@
+"""Turns a page into a response, or into the page of its error."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from erstwhile.console.cache import ResultCache
+from erstwhile.console.templating import load_templates
+from erstwhile.console.visit import Page, Visit
+from erstwhile.domain.errors import ErstwhileError, NotFound, StoreError
+from erstwhile.domain.model.scope import Scope
+from erstwhile.engine import Engine, require_engine
+
+HEADERS = {
+    "content-security-policy": (
+        "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; "
+        "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "x-content-type-options": "nosniff",
+    "referrer-policy": "no-referrer",
+    "cache-control": "no-store",
+}
+_WITHOUT_TYPE_MENU = ("error.html", "chart.svg")
+
+
+class Site:
+    """What requests share."""
+
+    def __init__(self, engine: Engine, zone: tzinfo) -> None:
+        require_engine(engine)
+        self._engine = engine
+        self._zone = zone
+        self._templates = load_templates(zone)
+        self._cache = ResultCache(engine.position)
+
+    def respond(self, build: Callable[[Visit], Page], request: Request, scope: Scope) -> Response:
+        """The page that `build` makes for a visitor who may see `scope`."""
+        query = dict(request.query_params)
+        visit = Visit(self._engine, cache=self._cache, zone=self._zone, query=query, scope=scope)
+        with visit.browser.visiting(scope):
+            try:
+                page = build(visit)
+                status = 200
+            except ErstwhileError as error:
+                status = _status(error)
+                page = Page("error.html", {"message": _message(error, scope), "status": status})
+            content = self._render(visit, page).encode(errors="replace")
+        media_type = "image/svg+xml" if page.template.endswith(".svg") else "text/html"
+        return Response(content, status_code=status, headers=HEADERS, media_type=media_type)
+
+    def _render(self, visit: Visit, page: Page) -> str:
+        common = {
+            "link": visit.link,
+            "query": visit.query,
+            "scope": visit.scope,
+            "zone": self._zone,
+            "types": [] if page.template in _WITHOUT_TYPE_MENU else visit.types(),
+            "here": None,
+        }
+        return self._templates.get_template(page.template).render(common | page.values)
+
+
+def _status(error: ErstwhileError) -> int:
+    if isinstance(error, NotFound):
+        return 404
+    if isinstance(error, StoreError):
+        return 503
+    return 400
+
+
+def _message(error: ErstwhileError, scope: Scope) -> str:
+    if _status(error) == 503 and not scope.everything:
+        return "The store cannot be read just now."
+    return str(error)

@@ -1,0 +1,70 @@
+"""The templates, and the filters with which they show values."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import datetime, timedelta, tzinfo
+from functools import partial
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from erstwhile.domain.model.actors import kind_of
+from erstwhile.presenting.words import counted
+from erstwhile.runtime.registry import RESERVED
+
+_SECONDS_IN = {"day": 86400, "hour": 3600, "minute": 60}
+
+
+def load_templates(zone: tzinfo) -> Environment:
+    """The templates, which escape all text and show times in `zone`."""
+    templates = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "when": partial(_local_time, zone=zone),
+        "duration": _duration,
+        "text": _text,
+        "kind": kind_of,
+        "short": lambda name: name.removeprefix(RESERVED),
+        "field_label": _field_label,
+        "number": "{:,}".format,
+    }
+    return templates
+
+
+def _local_time(moment: datetime, zone: tzinfo) -> str:
+    with suppress(OverflowError):
+        moment = moment.astimezone(zone)
+    return moment.replace(tzinfo=None).isoformat(" ", "seconds")
+
+
+def _duration(length: timedelta) -> str:
+    seconds = length.total_seconds()
+    for unit, size in _SECONDS_IN.items():
+        if seconds >= size:
+            return counted(int(seconds // size), unit)
+    return counted(int(seconds // 1), "second")
+
+
+def _text(value: Any, max_length: int = 2000) -> str:
+    if isinstance(value, list | tuple):
+        text = ", ".join(_text(each, max_length) for each in value[:200])
+    elif isinstance(value, Mapping):
+        text = ", ".join(f"{key}: {_text(each, max_length)}" for key, each in value.items())
+    elif value is None:
+        text = "\N{EM DASH}"
+    else:
+        text = str(value)
+    if len(text) <= max_length:
+        return text
+    return text[: max_length - 1] + "\N{HORIZONTAL ELLIPSIS}"
+
+
+def _field_label(name: str) -> str:
+    """A case's attributes go by their own names."""
+    _, _, label = name.rpartition("attributes.")
+    return label
