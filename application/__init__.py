@@ -47,7 +47,7 @@ from erstwhile.domain.model.running import Transaction, current
 from erstwhile.domain.model.transition import ANY, Transition
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.field_type import FieldType
-from erstwhile.domain.values.objects import Attachment, Upload
+from erstwhile.domain.values.types.files import Attachment, Upload
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.projections.read_models.projection import Projection

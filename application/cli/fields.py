@@ -13,7 +13,7 @@ from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.catalogue import OnDelete
 from erstwhile.domain.values.field import Field
 from erstwhile.values.editing import SETTINGS
-from erstwhile.values.exchange import OnConflict
+from erstwhile.values.export_load import OnConflict
 
 _SHOWN = (
     "name",

@@ -1,55 +1,73 @@
 """Finds which definitions hold for a record, now or in the past."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from erstwhile.core import Core, Key
+from erstwhile.core import Core
 from erstwhile.domain.errors import DefinitionError, unknown
 from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.times import NOW, Moment
-from erstwhile.domain.values.catalogue import Catalogue, Definition, catalogue_key
-from erstwhile.domain.values.field import BUILT_IN, Rules
+from erstwhile.domain.values.catalogue import Catalogue, Definition
+from erstwhile.domain.values.field import Field, Rules
 from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.types import BUILT_IN
 from erstwhile.infrastructure.store.database import packed
+from erstwhile.values.keys import catalogue_key
 
 
 class Definitions:
     """For one name, the narrowest definition wins."""
 
     def __init__(self, core: Core) -> None:
-        self._core, self.types = core, dict(BUILT_IN)
-        for kind in core.types.field_types:
-            if self.types.setdefault(getattr(kind, "name", "text"), kind) is not kind:
-                raise DefinitionError(f"the field type {kind.__name__} needs a name of its own")
-        self._kind = lru_cache(maxsize=2000)(self._parse)
+        self._core = core
+        self.field_types = dict(BUILT_IN)
+        for added in core.types.field_types:
+            # A type with no name is refused like one that takes a built-in's.
+            name = getattr(added, "name", "text")
+            if self.field_types.setdefault(name, added) is not added:
+                raise DefinitionError(f"the field type {added.__name__} needs a name of its own")
+        self._field_type = lru_cache(maxsize=2000)(self._parse)
 
     def _parse(self, type: str, options: str) -> FieldType:
-        if type not in self.types:
-            raise unknown("field type", type, self.types)
-        return self.types[type].model_validate_json(options)
+        if type not in self.field_types:
+            raise unknown("field type", type, self.field_types)
+        return self.field_types[type].model_validate_json(options)
 
     def rules(self, definition: Definition, scope: Scope) -> Rules:
         """A definition with its type."""
-        return Rules(definition, self._kind(definition.type, packed(definition.options)), scope)
+        field_type = self._field_type(definition.type, packed(definition.options))
+        return Rules(definition, field_type, scope)
 
     def live(self, catalogue: Catalogue) -> list[Rules]:
         """A catalogue's fields, by section and then in order."""
         rank = {section: index for index, section in enumerate([None, *catalogue.sections])}
         found = []
         for definition in sorted(catalogue.fields, key=lambda field: rank[field.section]):
-            found.append(rules := self.rules(definition, catalogue.scope))
+            rules = self.rules(definition, catalogue.scope)
             if definition.id in catalogue.converting:
                 rules.next = self.rules(catalogue.converting[definition.id], catalogue.scope)
+            found.append(rules)
+        return found
+
+    def described(self, catalogue: Catalogue) -> list[Field]:
+        """A catalogue's fields, as a caller is told about them."""
+        seen_in_section: Counter[str | None] = Counter()
+        found = []
+        for rules in self.live(catalogue):
+            section = rules.definition.section
+            found.append(rules.describe(order=seen_in_section[section]))
+            seen_in_section[section] += 1
         return found
 
     def catalogues(
         self, type: str, scopes: Iterable[Scope], moment: Moment = NOW
     ) -> list[Catalogue]:
         """The catalogues that bear on records of these scopes, in one go, widest first."""
-        places = {
-            place for scope in scopes for place in (SHARED, Scope(scope.tenant), Scope(*scope[:2]))
-        }
-        keys = [Key(*catalogue_key(type, place)) for place in sorted(places)]
+        levels: set[Scope] = set()
+        for scope in scopes:
+            levels.update((SHARED, Scope(scope.tenant), Scope(scope.tenant, scope.workspace)))
+        keys = [catalogue_key(type, level) for level in sorted(levels)]
         found = self._core.get_many(Catalogue, keys, moment)
         return [found[key] for key in keys if key in found]
 
@@ -59,19 +77,20 @@ class Definitions:
         A value can be dated before its definition, and a filter on it should then find nothing
         rather than fail.
         """
-        found = [rules for c in reversed(then) for rules in self.live(c)]
-        if moment != NOW:
-            known = {d.id for c in then for d in (*c.fields, *c.former.values())}
-            for catalogue in reversed(now):
-                first = {
-                    d.id: d
-                    for d in (*catalogue.fields, *catalogue.former.values())
-                    if d.slot == d.id
-                }
-                found += [
-                    self.rules(d, catalogue.scope) for d in first.values() if d.id not in known
-                ]
+        found = [rules for catalogue in reversed(then) for rules in self.live(catalogue)]
+        if moment == NOW:
+            return found
+        known = {definition.id for catalogue in then for definition in catalogue.ever_defined()}
+        for catalogue in reversed(now):
+            for definition in catalogue.ever_defined():
+                has_first_type = definition.slot == definition.id
+                if has_first_type and definition.id not in known:
+                    found.append(self.rules(definition, catalogue.scope))
         return found
+
+    def in_scope(self, type: str, scope: Scope) -> dict[str, Rules]:
+        """The fields that hold in one scope now, by name."""
+        return self.by_scope(type, [scope])[scope]
 
     def by_scope(
         self, type: str, scopes: Iterable[Scope], moment: Moment = NOW
@@ -79,9 +98,8 @@ class Definitions:
         """The fields that hold in each scope, by name."""
         scopes = set(scopes)
         now = self.catalogues(type, scopes)
-        every = self._as_of(
-            now, now if moment == NOW else self.catalogues(type, scopes, moment), moment
-        )
+        then = now if moment == NOW else self.catalogues(type, scopes, moment)
+        every = self._as_of(now, then, moment)
         found: dict[Scope, dict[str, Rules]] = {scope: {} for scope in scopes}
         for scope, fields in found.items():
             for rules in every:
@@ -93,36 +111,41 @@ class Definitions:
         self, type: str, scope: Scope, moment: Moment, names: Sequence[str]
     ) -> dict[str, list[Rules]]:
         """Every definition of these names that holds for some record that `scope` sees."""
-
-        def reachable(moment: Moment) -> list[Catalogue]:
-            if scope.workspace or not (scope.tenant or scope.everything):
-                return self.catalogues(type, [scope], moment)
-            with self._core.ambient.using(scope=scope):
-                found = self._core.lookup(Catalogue, "type", type, moment)
-            found += [] if scope.everything else self.catalogues(type, [SHARED], moment)
-            return sorted(found, key=lambda catalogue: catalogue.scope)
-
-        now = reachable(NOW)
-        every = self._as_of(now, now if moment == NOW else reachable(moment), moment)
+        now = self._reachable(type, scope, NOW)
+        then = now if moment == NOW else self._reachable(type, scope, moment)
+        every = self._as_of(now, then, moment)
         today = {field.id: field.name for catalogue in now for field in catalogue.fields}
         found = {}
         for name in names:
             # In the past a field answers to its name of that time, or else to today's.
-            found[name] = [r for r in every if r.name == name] or [
-                r for r in every if today.get(r.id) == name
-            ]
-            if not found[name]:
+            named = [rules for rules in every if rules.name == name]
+            if not named:
+                named = [rules for rules in every if today.get(rules.id) == name]
+            if not named:
                 own = self._core.types.by_name[type].cls.model_fields
                 raise unknown("field", name, {*own, *(rules.name for rules in every)})
+            found[name] = named
         return found
+
+    def _reachable(self, type: str, scope: Scope, moment: Moment) -> list[Catalogue]:
+        """The catalogues that bear on any record that a query in `scope` sees, widest first."""
+        if scope.workspace or not (scope.tenant or scope.everything):
+            return self.catalogues(type, [scope], moment)
+        with self._core.ambient.using(scope=scope):
+            found = self._core.lookup(Catalogue, "type", type, moment)
+        if not scope.everything:
+            found += self.catalogues(type, [SHARED], moment)
+        return sorted(found, key=lambda catalogue: catalogue.scope)
 
     def by_slot(self, catalogues: Iterable[Catalogue]) -> dict[str, Rules]:
         """What every slot there has ever been means. Each has its field's latest name."""
         found = {}
         for catalogue in catalogues:
+            # Live definitions come last, so that their names win.
             every = (*catalogue.former.values(), *catalogue.fields)
             names = {definition.id: definition.name for definition in every}
             for definition in every:
-                found[definition.slot] = rules = self.rules(definition, catalogue.scope)
+                rules = self.rules(definition, catalogue.scope)
                 rules.name = names[definition.id]
+                found[definition.slot] = rules
         return found

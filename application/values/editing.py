@@ -1,26 +1,31 @@
 """Changes to one catalogue, inside one transaction."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from secrets import token_hex
 from typing import Any, Literal, TypeVar, get_args
 
-from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.errors import FieldInUse, InvalidInput, InvalidValue, LimitExceeded, unknown
+from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.values import catalogue as events
-from erstwhile.domain.values.catalogue import Catalogue, Definition, OnDelete, catalogue_key
+from erstwhile.domain.values.catalogue import Catalogue, Definition, OnDelete
 from erstwhile.domain.values.field import Rules, reasons
-from erstwhile.domain.values.objects import File, Reference
+from erstwhile.domain.values.field_type import FieldType, Place
+from erstwhile.domain.values.types.files import File
+from erstwhile.domain.values.types.reference import Reference
 from erstwhile.projections.queries.custom_fields import ValueIndex
 from erstwhile.values.definitions import Definitions
-from erstwhile.values.writing import ValueWriter
+from erstwhile.values.keys import catalogue_key
+from erstwhile.values.type_changes import TypeChange
 
 T = TypeVar("T")
 To = Literal["up", "down", "top", "bottom"] | int
 MAX_FIELDS = 2000
+MAX_NAME_BYTES = 255
 SETTINGS = ("name", "label", "required", "default", "section", "on_delete")
 
 
@@ -29,111 +34,170 @@ class Editor:
 
     def __init__(
         self,
-        core: Core,
-        definitions: Definitions,
-        writer: ValueWriter,
-        index: ValueIndex,
         unit: OpenTransaction,
         cls: type[Aggregate],
+        *,
+        core: Core,
+        definitions: Definitions,
+        index: ValueIndex,
+        place_in: Callable[[Scope], Place],
     ) -> None:
-        self._core, self._definitions, self._writer, self._unit = core, definitions, writer, unit
+        self._unit = unit
+        self._cls = cls
+        self._core = core
+        self._definitions = definitions
         self._index = index
-        self._cls, self.scope = cls, Scope(*core.ambient.scope()[:2])
+        self._place_in = place_in
+        current = core.ambient.scope()
+        self.scope = Scope(current.tenant, current.workspace)
         if self.scope.tenant and not core.types[cls].scoped:
             raise InvalidInput(
                 f"{cls.__stored_name__} is not scoped, so its fields are global: change them "
                 "outside any scope"
             )
-        self.key = Key(*catalogue_key(core.types[cls].name, self.scope))
+        self.key = catalogue_key(core.types[cls].name, self.scope)
         self.catalogue = core.get_many(Catalogue, [self.key]).get(self.key) or Catalogue()
 
-    def fire(self, event: Event) -> None:
-        """Fire an event at the catalogue."""
-        self.catalogue = self._core.fire(Catalogue, self.key[2], event)
+    def _fire(self, event: Event) -> None:
+        self.catalogue = self._core.fire(Catalogue, self.key.id, event)
 
     def find(self, name: str) -> Rules | None:
         """A field of this very scope."""
-        found = [definition for definition in self.catalogue.fields if definition.name == name]
-        return self._definitions.rules(found[0], self.scope) if found else None
+        for definition in self.catalogue.fields:
+            if definition.name == name:
+                return self._definitions.rules(definition, self.scope)
+        return None
 
     def field(self, name: str) -> Rules:
         """A field of this very scope, which must exist and be free to change."""
-        if (found := self.find(name)) is None:
-            raise unknown(
-                "field of this scope", name, [field.name for field in self.catalogue.fields]
-            )
+        found = self.find(name)
+        if found is None:
+            names = [field.name for field in self.catalogue.fields]
+            raise unknown("field of this scope", name, names)
         if found.id in self.catalogue.converting:
             raise FieldInUse(f"{name!r} is changing its type: let a worker finish that first")
         return found
 
     def settings(self, rules: Rules) -> dict[str, Any]:
         """What `build` would need to make this field again."""
-        default = rules.as_input(rules.read(rules.definition.default), rules)
-        return {name: getattr(rules.definition, name) for name in SETTINGS} | {"default": default}
+        settings = {name: getattr(rules.definition, name) for name in SETTINGS}
+        settings["default"] = rules.default_as_input()
+        return settings
 
     def build(
         self, type: str, settings: Mapping[str, Any], options: Mapping[str, Any], old: Rules | None
     ) -> Rules:
-        """A checked definition. A new type gets a new slot."""
-        name, allowed = checked("a field's name", settings["name"], 255), self._cls.__field_types__
-        if name in self._cls.model_fields or name.startswith("-"):
-            raise InvalidInput(
-                f"{name!r} cannot name a field: {self.key[2]} has it, or it starts with -"
-            )
-        if (other := self.find(name)) and (old is None or other.id != old.id):
-            raise InvalidInput(f"the field {name!r} already exists in this scope")
-        types = [known for known in self._definitions.types if allowed is None or known in allowed]
-        if type not in types:
-            raise unknown(f"field type for {self._cls.__stored_name__}", type, types)
-        id = old.id if old else token_hex(6)
-        slot = id if old is None else old.slot if old.definition.type == type else token_hex(6)
-        label, section, policy = (
-            settings.get("label"),
-            settings.get("section"),
-            settings.get("on_delete", "destroy"),
-        )
+        """A checked definition, not yet saved. `old` is the field that it would replace."""
+        name = checked("a field's name", settings["name"], MAX_NAME_BYTES)
+        self._require_free_name(name, old)
+        self._require_allowed_type(type)
+        id = token_hex(6) if old is None else old.id
+        label = settings.get("label")
+        section = settings.get("section")
+        policy = settings.get("on_delete", "destroy")
         try:
             if policy not in get_args(OnDelete):
                 raise unknown("delete policy", policy, get_args(OnDelete))
-            kind = self._definitions.types[type].model_validate(options)
-            if isinstance(kind, Reference):
-                self._check_target(kind)
+            field_type = self._field_type(type, options)
             definition = Definition(
                 id=id,
-                slot=slot,
+                slot=_slot(id, type, old),
                 name=name,
                 type=type,
                 default=None,
                 label=name if label is None else checked("a label", label),
-                options=kind.model_dump(mode="json", exclude_defaults=True),
+                options=field_type.model_dump(mode="json", exclude_defaults=True),
                 required=settings.get("required", False),
-                section=None if section is None else checked("a section", section, 255),
+                section=None if section is None else checked("a section", section, MAX_NAME_BYTES),
                 on_delete=policy,
             )
         except ValueError as error:
             raise InvalidValue({name: reasons(error)}, "the definition") from None
         rules = self._definitions.rules(definition, self.scope)
-        if settings.get("default") is not None:
-            try:
-                if isinstance(kind, File):
-                    raise ValueError("a file has no default")
-                default = rules.admit(settings["default"], self._writer.site(self.scope))
-            except ValueError as error:
-                raise InvalidValue({name: reasons(error)}, "the default") from None
-            rules = self._definitions.rules(
-                definition.model_copy(update={"default": default}), self.scope
-            )
-        return rules
+        if settings.get("default") is None:
+            return rules
+        return self._with_default(rules, settings["default"])
 
-    def _check_target(self, kind: Reference) -> None:
-        target, wanted = self._core.types.named(kind.target), kind.target_scope
-        if wanted is not None and not target.scoped:
-            raise ValueError(f"{kind.target} is not scoped, so it takes no target_scope")
-        if wanted and self.scope.tenant not in (
-            "",
-            wanted if isinstance(wanted, str) else wanted[0],
-        ):
+    def _require_free_name(self, name: str, old: Rules | None) -> None:
+        if name in self._cls.model_fields or name.startswith("-"):
+            raise InvalidInput(
+                f"{name!r} cannot name a field: {self.key.id} has it, or it starts with -"
+            )
+        other = self.find(name)
+        if other is not None and (old is None or other.id != old.id):
+            raise InvalidInput(f"the field {name!r} already exists in this scope")
+
+    def _require_allowed_type(self, type: str) -> None:
+        types = list(self._definitions.field_types)
+        allowed = self._cls.__field_types__
+        if allowed is not None:
+            types = [known for known in types if known in allowed]
+        if type not in types:
+            raise unknown(f"field type for {self._cls.__stored_name__}", type, types)
+
+    def _field_type(self, type: str, options: Mapping[str, Any]) -> FieldType:
+        field_type = self._definitions.field_types[type].model_validate(options)
+        if isinstance(field_type, Reference):
+            self._check_target(field_type)
+        return field_type
+
+    def _check_target(self, reference: Reference) -> None:
+        target = self._core.types.named(reference.target)
+        fixed = reference.fixed_scope()
+        if fixed is None:
+            return
+        if not target.scoped:
+            raise ValueError(f"{reference.target} is not scoped, so it takes no target_scope")
+        if reference.target_scope and self.scope.tenant not in ("", fixed.tenant):
             raise ValueError("target_scope may not be another tenant")
+
+    def _with_default(self, rules: Rules, raw: Any) -> Rules:
+        try:
+            if isinstance(rules.field_type, File):
+                raise ValueError("a file has no default")
+            default = rules.admit(raw, self._place_in(self.scope))
+        except ValueError as error:
+            raise InvalidValue({rules.name: reasons(error)}, "the default") from None
+        definition = rules.definition.model_copy(update={"default": default})
+        return self._definitions.rules(definition, self.scope)
+
+    def retyped(self, name: str, type: str, options: Mapping[str, Any]) -> TypeChange:
+        """A field with another type, not yet saved. Its default converts, unless one is given."""
+        old = self.field(name)
+        if type == old.definition.type:
+            raise InvalidInput(f"{name!r} is already {type}: change its options with update")
+        settings = self.settings(old)
+        type_options = {key: value for key, value in options.items() if key != "default"}
+        without_default = self.build(type, settings | {"default": None}, type_options, old)
+        converted_default = without_default.stored_as_input(old.definition.default, old)
+        settings["default"] = options.get("default", converted_default)
+        return TypeChange(old=old, new=self.build(type, settings, type_options, old))
+
+    def update(self, name: str, changes: Mapping[str, Any]) -> Rules:
+        """Change some of a field's settings and options."""
+        old = self.field(name)
+        settings = self.settings(old)
+        options = dict(old.definition.options)
+        for key, value in changes.items():
+            if key in SETTINGS:
+                settings[key] = value
+            else:
+                options[key] = value
+        new = self.build(old.definition.type, settings, options, old)
+        self.save(new, old)
+        return new
+
+    def delete(self, name: str) -> None:
+        """Delete a field. Values that are to be destroyed become unfinished work."""
+        rules = self.field(name)
+        policy = rules.definition.on_delete
+        self._fire(events.FieldDeleted(field=rules.definition, destroy=policy == "destroy"))
+        if policy == "restrict":
+            self.require_unused(rules, "remove them, or change its on_delete")
+
+    def begin_conversion(self, new: Rules) -> None:
+        """Start a change of type. Converting the values becomes unfinished work."""
+        self._fire(events.ConversionBegun(field=new.definition))
 
     def save(self, new: Rules, old: Rules | None) -> None:
         """Add a field or update it, unless nothing would change."""
@@ -141,19 +205,19 @@ class Editor:
         if old is None:
             if len(self.catalogue.fields) >= MAX_FIELDS:
                 raise LimitExceeded(f"a type may have {MAX_FIELDS:,} fields in one scope")
-            self.fire(events.FieldDefined(field=new.definition))
+            self._fire(events.FieldDefined(field=new.definition))
         elif new.slot != old.slot:
-            self.fire(events.ConversionBegun(field=new.definition))
-            self.fire(events.ConversionEnded(field=new.definition, converted=True))
+            self.begin_conversion(new)
+            self._fire(events.ConversionEnded(field=new.definition, converted=True))
             self.require_unused(old, "change its type with change_type")
         elif new.definition != old.definition:
-            self.fire(events.FieldUpdated(field=new.definition, previous_name=old.name))
+            self._fire(events.FieldUpdated(field=new.definition, previous_name=old.name))
 
     def require_unused(self, rules: Rules, advice: str) -> None:
         """Refuse if any record has a value. The commit looks again, under the log's lock."""
 
         def check() -> None:
-            if self._index.holders(rules.slot, None, 1):
+            if self._index.holders(rules.slot, after=None, limit=1):
                 raise FieldInUse(f"{rules.name!r} still has values: {advice}")
 
         # Values that this transaction has written or removed are seen only by the commit.
@@ -164,32 +228,87 @@ class Editor:
     def add_section(self, name: str | None) -> None:
         """Add a section at the bottom, unless it is there."""
         if name is not None and name not in self.catalogue.sections:
-            self.set_sections([*self.catalogue.sections, checked("a section", name, 255)])
+            self.set_sections(
+                [*self.catalogue.sections, checked("a section", name, MAX_NAME_BYTES)]
+            )
 
     def set_sections(self, sections: list[str]) -> None:
         """Set the sections and their order, unless nothing would change."""
         if sections != self.catalogue.sections:
-            self.fire(events.SectionsSet(sections=sections))
+            self._fire(events.SectionsSet(sections=sections))
 
     def set_order(self, ids: list[str]) -> None:
         """Put these fields in this order, among the places that they hold."""
-        before, reordered = [field.id for field in self.catalogue.fields], iter(ids)
+        before = [field.id for field in self.catalogue.fields]
+        reordered = iter(ids)
         after = [next(reordered) if id in ids else id for id in before]
         if after != before:
-            self.fire(events.FieldsOrdered(ids=after))
+            self._fire(events.FieldsOrdered(ids=after))
 
     def move(self, rules: Rules, to: To) -> None:
         """Move a field within its section."""
-        peers = [f.id for f in self.catalogue.fields if f.section == rules.definition.section]
-        self.set_order(moved(peers, rules.id, to))
+        section = rules.definition.section
+        peers = [field.id for field in self.catalogue.fields if field.section == section]
+        self.set_order(_moved(peers, rules.id, to))
+
+    def move_section(self, name: str, to: To) -> None:
+        """Move a section among the sections."""
+        if name not in self.catalogue.sections:
+            raise unknown("section", name, self.catalogue.sections)
+        self.set_sections(_moved(self.catalogue.sections, name, to))
 
 
-def moved(items: list[T], item: T, to: To) -> list[T]:
+class Editors:
+    """Hands out editors, so that their users need not hold what an editor needs."""
+
+    def __init__(
+        self,
+        core: Core,
+        definitions: Definitions,
+        index: ValueIndex,
+        place_in: Callable[[Scope], Place],
+    ) -> None:
+        self._core = core
+        self._definitions = definitions
+        self._index = index
+        self._place_in = place_in
+
+    def open(self, unit: OpenTransaction, cls: type[Aggregate]) -> Editor:
+        """An editor of a type's catalogue in the current scope."""
+        return Editor(
+            unit,
+            cls,
+            core=self._core,
+            definitions=self._definitions,
+            index=self._index,
+            place_in=self._place_in,
+        )
+
+    def edit(self, cls: type[Aggregate], actor: Actor | None, work: Callable[[Editor], T]) -> T:
+        """Run `work` with an editor, in the open transaction or else in its own."""
+        with self._core.ambient.context(actor, {}):
+            return self._core.atomically(lambda unit: work(self.open(unit, cls)))
+
+
+def _slot(id: str, type: str, old: Rules | None) -> str:
+    """A field's first slot is its id, and each new type gets a new one."""
+    if old is None:
+        return id
+    if old.definition.type == type:
+        return old.slot
+    return token_hex(6)
+
+
+def _moved(items: list[T], item: T, to: To) -> list[T]:
     """`items`, with one of them elsewhere. Past either end it stays at that end."""
     at = items.index(item)
-    places = {"up": max(0, at - 1), "down": at + 1, "top": 0, "bottom": len(items)}
-    if isinstance(to, str) and to not in places:
-        raise unknown("direction", to, places)
+    if isinstance(to, str):
+        places = {"up": max(0, at - 1), "down": at + 1, "top": 0, "bottom": len(items)}
+        if to not in places:
+            raise unknown("direction", to, places)
+        place = places[to]
+    else:
+        place = count("a place", to)
     rest = items[:at] + items[at + 1 :]
-    rest.insert(places[to] if isinstance(to, str) else count("a place", to), item)
+    rest.insert(place, item)
     return rest

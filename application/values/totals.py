@@ -1,82 +1,129 @@
-"""Totals over a custom field."""
+"""Totals over a custom field: what `distinct`, `min`, `max` and `sum` rest on."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.filters import (
-    Where,
-    expanded,
-    to_filter,
-)
+from erstwhile.domain.model.filters import Filter, Where, expanded, to_filter
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
-from erstwhile.domain.values.scalars import Date, DateTime
+from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.types.dates import Date, DateTime
+from erstwhile.domain.values.types.numbers import EXACT
 from erstwhile.domain.values.values import Values
 from erstwhile.projections.queries.custom_fields import Tally, ValueIndex
 from erstwhile.values.definitions import Definitions
-from erstwhile.values.writing import values_key
+from erstwhile.values.keys import values_key
+
+_SURELY_WHOLE = 990  # An index key of fewer bytes has not been cut short.
+
+
+class _Scalar(NamedTuple):
+    cell: str
+    value: Any
 
 
 class Totals:
     """Counts each value of a field, from the values' index."""
 
     def __init__(self, core: Core, definitions: Definitions, index: ValueIndex) -> None:
-        self._core, self._definitions, self._index = core, definitions, index
+        self._core = core
+        self._definitions = definitions
+        self._index = index
 
-    def tally(
-        self,
-        cls: type[Aggregate],
-        moment: Moment,
-        name: str,
-        where: Where | None,
-        *,
-        summing: bool = False,
+    def distinct(
+        self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment
     ) -> dict[Any, int]:
         """How many records hold each value of a field, or each element, in the values' order."""
-        type_name, scope = self._core.types[cls].name, self._core.ambient.over(cls, query=True)
-        tree = None if where is None else expanded(to_filter(where))
-        names = [name, *(leaf.name for leaf in (tree.conditions() if tree is not None else ()))]
-        if own := sorted(set(names) & set(cls.model_fields)):
-            raise InvalidInput(
-                f"totals take custom fields, and {own[0]!r} is one of the type's own"
-            )
-        with self._core.at_one_moment():
-            fields = self._definitions.for_query(
-                type_name, scope, moment, list(dict.fromkeys(names))
-            )
-            search = self._index.search(type_name, scope, moment, fields)
-            kinds = [rules.kind for rules in search.fields[name]]
-            read = [k.operators.get("eq", k.operators.get("any_eq")) for k in kinds]
-            numeric = all("lt" in k.operators and not isinstance(k, Date | DateTime) for k in kinds)
-            if summing and not numeric:
-                raise InvalidInput(f"{name!r} is not a number, so it has no sum")
-            if None in read:
-                raise InvalidInput(f"{name!r} has no values that can be compared")
-            rows = search.tally(name, tree)
-            found: Counter[tuple[str, Any]] = Counter()
-            for row in rows:
-                found[self._scalar(cls, moment, row)] += row.records
-        units = sorted({value for cell, value in found if any(cell == k.unit for k in kinds)})
-        if summing and len(units) > 1:
-            raise InvalidInput(f"{name!r} mixes {', '.join(units)}: filter on one of them")
-        wanted = {value: n for (cell, value), n in found.items() if cell in read}
-        if len({Decimal if type(value) is int else type(value) for value in wanted}) > 1:
-            raise InvalidInput(f"{name!r} has different types in different scopes")
-        return dict(sorted(wanted.items()))
+        return self._count(cls, name, where, moment, summing=False)
 
-    def _scalar(self, cls: type[Aggregate], moment: Moment, row: Tally) -> tuple[str, Any]:
-        """A cell's name and a scalar, from an index key."""
-        key, note = row.key, row.note or ""
-        slot, cell, text = key.split("/", 2)
-        if text[0] == "n":
-            return cell, cells.read(note[0], note[2:])
-        if len(key.encode()) < 990:
-            return cell, cells.read(text[0], text[1:])
+    def sum(
+        self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment
+    ) -> int | Decimal:
+        """The exact sum, which is an int if every value is."""
+        counts = self._count(cls, name, where, moment, summing=True)
+        total = Decimal(0)
+        for value, records in counts.items():
+            total = EXACT.add(total, EXACT.multiply(value, records))
+        if all(type(value) is int for value in counts):
+            return int(total)
+        return total
+
+    def _count(
+        self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment, *, summing: bool
+    ) -> dict[Any, int]:
+        type_name = self._core.types[cls].name
+        scope = self._core.ambient.over(cls, query=True)
+        tree = None if where is None else expanded(to_filter(where))
+        names = _custom_names(cls, name, tree)
+        with self._core.at_one_moment():
+            fields = self._definitions.for_query(type_name, scope, moment, names)
+            search = self._index.search(type_name, scope, moment, fields)
+            field_types = [rules.field_type for rules in fields[name]]
+            if summing and not all(map(_is_number, field_types)):
+                raise InvalidInput(f"{name!r} is not a number, so it has no sum")
+            compared_cells = [_compared_cell(field_type) for field_type in field_types]
+            if None in compared_cells:
+                raise InvalidInput(f"{name!r} has no values that can be compared")
+            found: Counter[_Scalar] = Counter()
+            for tally in search.tally(name, tree):
+                found[self._scalar(type_name, moment, tally)] += tally.records
+        if summing:
+            _require_one_unit(name, found, field_types)
+        counts = {
+            scalar.value: records
+            for scalar, records in found.items()
+            if scalar.cell in compared_cells
+        }
+        value_types = {Decimal if type(value) is int else type(value) for value in counts}
+        if len(value_types) > 1:
+            raise InvalidInput(f"{name!r} has different types in different scopes")
+        return dict(sorted(counts.items()))
+
+    def _scalar(self, type_name: str, moment: Moment, tally: Tally) -> _Scalar:
+        """What `cells.index_key` made a key from."""
+        slot, cell, marked = tally.key.split("/", 2)
+        kind = marked[0]
+        if kind == "n":
+            # A number's key only sorts. Its note has its true kind and its digits.
+            kind, _, digits = (tally.note or "").partition(":")
+            return _Scalar(cell, cells.read(kind, digits))
+        if len(tally.key.encode()) < _SURELY_WHOLE:
+            return _Scalar(cell, cells.read(kind, marked.removeprefix(kind)))
         # The key may be cut short, so the text comes from a record that holds it.
-        address = values_key(self._core.types[cls].name, row.tenant, row.id)
-        atoms = self._core.get_many(Values, [address], moment)[address].slots[slot] or []
-        return cell, next(a.partition(":")[2] for a in atoms if cells.index_key(slot, a) == key)
+        holder = values_key(type_name, tally.tenant, tally.id)
+        atoms = self._core.get_many(Values, [holder], moment)[holder].slots[slot] or []
+        stored = next(atom for atom in atoms if cells.index_key(slot, atom) == tally.key)
+        return _Scalar(cell, cells.text_of(stored))
+
+
+def _custom_names(cls: type[Aggregate], name: str, where: Filter | None) -> list[str]:
+    """The fields that a total reads, none of which may be the type's own."""
+    names = [name]
+    if where is not None:
+        names += [condition.name for condition in where.conditions()]
+    own = set(names) & set(cls.model_fields)
+    if own:
+        raise InvalidInput(f"totals take custom fields, and {min(own)!r} is one of the type's own")
+    return list(dict.fromkeys(names))
+
+
+def _is_number(field_type: FieldType) -> bool:
+    return "lt" in field_type.operators and not isinstance(field_type, Date | DateTime)
+
+
+def _compared_cell(field_type: FieldType) -> str | None:
+    return field_type.operators.get("eq", field_type.operators.get("any_eq"))
+
+
+def _require_one_unit(
+    name: str, found: Mapping[_Scalar, int], field_types: Sequence[FieldType]
+) -> None:
+    unit_cells = {field_type.unit for field_type in field_types}
+    units = sorted({scalar.value for scalar in found if scalar.cell in unit_cells})
+    if len(units) > 1:
+        raise InvalidInput(f"{name!r} mixes {', '.join(units)}: filter on one of them")

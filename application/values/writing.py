@@ -1,200 +1,198 @@
 """Checks values and fires their events. Every write of a value comes through here."""
 
-import json
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, ScopeRequired, unknown
+from erstwhile.domain.errors import InvalidValue, unknown
+from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import Moment
-from erstwhile.domain.values.cells import from_atoms
+from erstwhile.domain.values.cells import same_value
 from erstwhile.domain.values.field import Rules, reasons
-from erstwhile.domain.values.objects import MAX_FILE_BYTES, Upload
 from erstwhile.domain.values.values import Slots, Values, ValuesChanged, values_id
-from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
+from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.values.definitions import Definitions
+from erstwhile.values.place import RecordPlace
+from erstwhile.values.reading import RecordValues, ValueReader
 
 UNSET: Any = object()
-# A caller may not drop a required value. An undo may, since it was missing before.
-DROP: Any = object()
-Plan = Callable[[str, Mapping[str, Rules], Slots], Mapping[str, Any]]
-"""From a record's id, its fields and its slots, to the raw values to write by name."""
+"""A caller's wish to make a value missing, which a required field refuses."""
+MISSING: Any = object()
+"""No value. An undo may write it even to a required field, since the value was missing before."""
+
+Given = Mapping[str, Any]
+"""Raw values, by their fields' names."""
+Errors = dict[str, list[str]]
+"""Each faulty field's reasons."""
+Plan = Callable[[RecordValues], Given]
+"""Says what to write to a record, in view of what it holds. It runs again if the write retries."""
 
 
-def values_key(type: str, tenant: str, id: str) -> Key:
-    """The key of a record's values."""
-    return Key(Values.__stored_name__, tenant, values_id(type, id))
+@dataclass(frozen=True)
+class Written:
+    """The ids of the records that changed, and for each that was skipped, its faulty fields."""
+
+    changed: list[str]
+    invalid: dict[str, dict[str, list[str]]]
+    _unit: OpenTransaction = field(repr=False, compare=False)
+
+    @property
+    def transaction(self) -> int | None:
+        """The write's group id, once it has committed, if anything changed."""
+        if not self.changed:
+            return None
+        return self._unit.position or None
 
 
-class Site:
-    """The domain's `Place`, for one write."""
+class Checked(NamedTuple):
+    """What some slots would hold, which of them belong to a change of type, and the faults."""
 
-    def __init__(self, core: Core, blobs: BlobStore, scope: Scope) -> None:
-        self._core, self._blobs, self.scope = core, blobs, scope
-        self.held: list[str] | None = None
-        self.kept: dict[str, bytes] = {}
-
-    def exists(self, type: str, id: str, scope: Scope) -> bool:
-        cls, caller = self._core.types.named(type).cls, self._core.ambient.scope()
-        try:
-            with self._core.ambient.using(scope=scope):
-                [found] = self._core.scopes_of(cls, [id]).values()
-        except (NotFound, ScopeRequired):
-            return False
-        return not (found.tenant and caller.tenant) or caller.reaches(*found[:2])
-
-    def blob(self, digest: str) -> bytes | None:
-        unit, tenant = self._core.ambient.unit(), self.scope.tenant
-        waiting = unit.blobs.get((tenant, digest)) if unit else None
-        return self._blobs.get(tenant, digest) if waiting is None else waiting
-
-    def keep(self, digest: str, content: bytes) -> None:
-        self.kept[digest] = content
-
-
-def uploaded(values: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Values with their files read: once, since a write may be retried."""
-    if not isinstance(values, Mapping):
-        raise InvalidInput(f"values must be a mapping of field names, not {type(values).__name__}")
-
-    def read(raw: Any) -> Upload | OSError:
-        try:
-            if isinstance(raw, os.PathLike):
-                with open(raw, "rb") as file:
-                    return read(file)
-            name = getattr(raw, "name", None)
-            filename = os.path.basename(name) if isinstance(name, str) else None
-            return Upload(raw.read(MAX_FILE_BYTES + 1), filename)
-        except OSError as error:
-            return error  # It becomes that field's fault.
-
-    files = {
-        name: read(raw)
-        for name, raw in values.items()
-        if hasattr(raw, "__fspath__") or callable(getattr(raw, "read", None))
-    }
-    return {**values, **files} if files else values
+    after: Slots
+    hidden: list[str]
+    errors: Errors
 
 
 class ValueWriter:
     """Any number of records take a fixed number of statements."""
 
-    def __init__(self, core: Core, definitions: Definitions, blobs: BlobStore) -> None:
-        self._core, self._definitions = core, definitions
-        self.blobs = blobs
+    def __init__(
+        self, core: Core, definitions: Definitions, reader: ValueReader, blobs: BlobStore
+    ) -> None:
+        self._core = core
+        self._definitions = definitions
+        self._reader = reader
+        self._blobs = blobs
 
-    def site(self, scope: Scope) -> Site:
+    def place(self, scope: Scope) -> RecordPlace:
         """The place for a value in `scope`."""
-        return Site(self._core, self.blobs, scope)
+        return RecordPlace(self._core, self._blobs, scope)
+
+    site = place  # The name that imports use.
 
     def write(
         self,
-        unit: OpenTransaction,
         cls: type[Aggregate],
-        scopes: Mapping[str, Scope],
+        ids: Sequence[str],
         plan: Plan,
         *,
+        actor: Actor | None,
         at: datetime | None = None,
         complete: bool = False,
-        invalid: dict[str, dict[str, list[str]]] | None = None,
-    ) -> list[str]:
-        """Write to these records, and return those that changed.
+        skip_invalid: bool = False,
+    ) -> Written:
+        """Write to these records in one commit. With `complete`, required fields must be there."""
 
-        Faults go to `invalid` if given.
-        """
-        type, changed = self._core.types[cls].name, []
-        fields = self._definitions.by_scope(type, scopes.values())
-        keys = {id: values_key(type, scope.tenant, id) for id, scope in scopes.items()}
-        stored = self._core.get_many(Values, list(keys.values()))
-        then = self._definitions.by_scope(type, scopes.values(), Moment.of(at=at)) if at else {}
-        for id, scope in scopes.items():
-            slots = stored[keys[id]].slots if keys[id] in stored else {}
-            site = self.site(scope)
-            after, hidden, errors = self.check(
-                fields[scope], slots, plan(id, fields[scope], slots), site
-            )
-            for old in then.get(scope, {}).values():
-                for rules in fields[scope].values():
-                    if rules.id == old.id and rules.slot != old.slot and rules.slot in after:
-                        errors[rules.name] = ["cannot be dated before its type was changed"]
-            for name, rules in fields[scope].items() if complete else ():
-                if rules.definition.required and not after.get(rules.slot, slots.get(rules.slot)):
-                    errors.setdefault(name, ["is required"])
-            if errors and invalid is None:
-                raise InvalidValue(errors, f"{type} {id!r}")
-            if errors and invalid is not None:
-                invalid[id] = errors
-            elif self.fire(keys[id], scope, slots, after, hidden, at):
-                changed.append(id)
-                self._keep(unit, site)
-        return changed
+        def work(unit: OpenTransaction) -> Written:
+            scopes = self._core.scopes_of(cls, ids, required=not skip_invalid)
+            invalid = {id: {"id": ["does not exist"]} for id in ids if id not in scopes}
+            type = self._core.types[cls].name
+            records = self._reader.load(type, scopes)
+            fields_then = {}
+            if at:
+                fields_then = self._definitions.by_scope(type, scopes.values(), Moment.of(at=at))
+            changed = []
+            for record in records:
+                place = self.place(record.scope)
+                after, hidden, errors = self.check(record.fields, record.slots, plan(record), place)
+                if at:
+                    errors |= _retyped_since(fields_then[record.scope], record, after)
+                if complete:
+                    for name in _required_but_empty(record, after):
+                        errors.setdefault(name, ["is required"])
+                if errors:
+                    if not skip_invalid:
+                        raise InvalidValue(errors, f"{type} {record.id!r}")
+                    invalid[record.id] = errors
+                    continue
+                event = _event(record.slots, after, hidden)
+                if event is not None:
+                    self._fire(values_id(type, record.id), record.scope, event, at)
+                    place.store_kept(unit)
+                    changed.append(record.id)
+            return Written(changed, invalid, unit)
+
+        with self._core.ambient.context(actor, {}):
+            return self._core.atomically(work)
 
     def check(
-        self, fields: Mapping[str, Rules], slots: Slots, given: Mapping[str, Any], site: Site
-    ) -> tuple[Slots, list[str], dict[str, list[str]]]:
-        """The slots' next content, which of them are hidden, and each faulty field's reasons."""
+        self, fields: Mapping[str, Rules], slots: Slots, given: Given, place: RecordPlace
+    ) -> Checked:
+        """What would come of writing `given` to a record that has `slots`."""
         after: Slots = {}
-        hidden, errors = [], {}
+        hidden = []
+        errors = {}
         for name, raw in given.items():
             try:
-                if (rules := fields.get(name)) is None:
+                rules = fields.get(name)
+                if rules is None:
                     raise unknown("field", name, fields)
-                site.held = slots.get(rules.slot)
-                if raw is DROP and rules.definition.required and rules.slot in slots:
+                place.held = slots.get(rules.slot)
+                if raw is UNSET and rules.definition.required and rules.slot in slots:
                     raise ValueError("is required")
-                raw = UNSET if raw is DROP else raw
-                after[rules.slot] = atoms = raw if raw is UNSET else rules.admit(raw, site)
+                removing = raw is UNSET or raw is MISSING
+                atoms = MISSING if removing else rules.admit(raw, place)
+                after[rules.slot] = atoms
                 if rules.next:
-                    hidden.append(slot := rules.next.slot)
-                    after[slot] = raw if raw is UNSET else rules.next.converted(atoms, rules, site)
+                    hidden.append(rules.next.slot)
+                    converted = MISSING if removing else rules.next.converted(atoms, rules, place)
+                    after[rules.next.slot] = converted
             except ValueError as error:
                 errors[name] = reasons(error)
-        return after, hidden, errors
+        return Checked(after, hidden, errors)
 
-    def fire(
-        self,
-        key: Key,
-        scope: Scope,
-        slots: Slots,
-        after: Slots,
-        hidden: list[str],
-        at: datetime | None = None,
-    ) -> bool:
-        """Fire the slots of `after` that differ, if any do."""
-        differing = [
-            slot for slot, atoms in after.items() if not _alike(slots.get(slot, UNSET), atoms)
-        ]
-        if differing:
-            event = ValuesChanged(
-                before={slot: slots[slot] for slot in differing if slot in slots},
-                after={slot: after[slot] for slot in differing if after[slot] is not UNSET},
-                hidden=hidden,
-            )
-            with self._core.ambient.using(scope=scope):
-                self._core.fire(Values, key[2], event, at=at)
-        return bool(differing)
+    def write_slot(self, key: Key, values: Values, slot: str, atoms: Any, *, hidden: bool) -> None:
+        """In a transaction, put atoms that need no check in one slot, or empty it with MISSING."""
+        hidden_slots = [slot] if hidden else []
+        event = _event(values.slots, {slot: atoms}, hidden_slots)
+        if event is not None:
+            self._fire(key.id, values.scope, event)
 
-    def _keep(self, unit: OpenTransaction, site: Site) -> None:
-        for digest, content in site.kept.items():
-            put = partial(self.blobs.put, site.scope.tenant, digest, content)
-            unit.blobs[site.scope.tenant, digest] = content
-            # Another store cannot join the commit. Content that nothing refers to is harmless.
-            unit.with_commit(put) if isinstance(self.blobs, DatabaseBlobs) else put()
+    def _fire(
+        self, id: str, scope: Scope, event: ValuesChanged, at: datetime | None = None
+    ) -> None:
+        with self._core.ambient.using(scope=scope):
+            self._core.fire(Values, id, event, at=at)
+
+
+def _retyped_since(fields_then: Mapping[str, Rules], record: RecordValues, after: Slots) -> Errors:
+    """The faults of a write that is dated when some of its fields had another type."""
+    errors = {}
+    for old in fields_then.values():
+        for rules in record.fields.values():
+            if rules.id == old.id and rules.slot != old.slot and rules.slot in after:
+                errors[rules.name] = ["cannot be dated before its type was changed"]
+    return errors
+
+
+def _required_but_empty(record: RecordValues, after: Slots) -> list[str]:
+    slots = record.slots | after
+    return [
+        name
+        for name, rules in record.fields.items()
+        if rules.definition.required and not slots.get(rules.slot)
+    ]
+
+
+def _event(slots: Slots, after: Slots, hidden: list[str]) -> ValuesChanged | None:
+    """The event for the slots of `after` that differ, if any do."""
+    differing = [
+        slot for slot, atoms in after.items() if not _alike(slots.get(slot, MISSING), atoms)
+    ]
+    if not differing:
+        return None
+    return ValuesChanged(
+        before={slot: slots[slot] for slot in differing if slot in slots},
+        after={slot: after[slot] for slot in differing if after[slot] is not MISSING},
+        hidden=hidden,
+    )
 
 
 def _alike(old: Any, new: Any) -> bool:
-    """1.5 and 1.50 are the same value, and so are JSON objects in another order."""
+    """Each is atoms, None or MISSING."""
     if old == new:
         return True
-    if not (isinstance(old, list) and isinstance(new, list)):
-        return False
-    if len(old) == len(new) == 1 and old[0].startswith("x:{") and new[0].startswith("x:{"):
-        return (
-            len({json.dumps(json.loads(atoms[0][2:]), sort_keys=True) for atoms in (old, new)}) == 1
-        )
-    return from_atoms(old) == from_atoms(new)
+    return isinstance(old, list) and isinstance(new, list) and same_value(old, new)

@@ -88,19 +88,16 @@ class SlotSwept(Event):
     slot: str
 
 
-_EVENTS = (FieldDefined, FieldUpdated, FieldsOrdered, SectionsSet, FieldDeleted)
-
-
-def catalogue_key(type: str, scope: Scope) -> tuple[str, str, str]:
-    """The key of a scope's catalogue."""
-    id = f"{type}/{scope.workspace}" if scope.workspace else type
-    return Catalogue.__stored_name__, scope.tenant, id
+def catalogue_id(type: str, scope: Scope) -> str:
+    """The id of a scope's catalogue, within its tenant."""
+    return f"{type}/{scope.workspace}" if scope.workspace else type
 
 
 class Catalogue(Aggregate, name="erstwhile.fields", scoped="optional"):
-    """`former` keeps what each unused slot meant, for history.
+    """The fields of one type in one scope, and the work that their changes have left.
 
-    `sweeping` are those to be emptied.
+    `converting` has the definition that a field is changing to, by the field's id. `former` keeps
+    what each unused slot meant, for history. `sweeping` has the slots that are to be emptied.
     """
 
     fields: list[Definition] = Field(default_factory=list)
@@ -112,10 +109,14 @@ class Catalogue(Aggregate, name="erstwhile.fields", scoped="optional"):
     lifecycle = Lifecycle(
         Transition(FieldDefined, to="open"),
         Transition(SectionsSet, to="open"),
-        *(
-            Transition(e, source="open")
-            for e in (*_EVENTS, ConversionBegun, ConversionEnded, SlotSwept)
-        ),
+        Transition(FieldDefined, source="open"),
+        Transition(FieldUpdated, source="open"),
+        Transition(FieldsOrdered, source="open"),
+        Transition(SectionsSet, source="open"),
+        Transition(FieldDeleted, source="open"),
+        Transition(ConversionBegun, source="open"),
+        Transition(ConversionEnded, source="open"),
+        Transition(SlotSwept, source="open"),
         indexes={
             "type": lambda it: it.type,
             "unfinished": lambda it: "yes" if it.converting or it.sweeping else None,
@@ -125,12 +126,17 @@ class Catalogue(Aggregate, name="erstwhile.fields", scoped="optional"):
     @property
     def type(self) -> str:
         """The stored name of the type whose fields these are."""
-        return self.id.partition("/")[0]
+        type, _, _workspace = self.id.partition("/")
+        return type
 
     @property
     def scope(self) -> Scope:
         """Where the fields hold."""
         return Scope(self.tenant or "", self.workspace or "")
+
+    def ever_defined(self) -> list[Definition]:
+        """The definition of each slot that is in use, and then of each that was."""
+        return [*self.fields, *self.former.values()]
 
     def apply(self, event: Event) -> None:
         match event:
@@ -159,5 +165,6 @@ class Catalogue(Aggregate, name="erstwhile.fields", scoped="optional"):
 
     def _replace(self, new: Definition) -> Definition:
         index = [field.id for field in self.fields].index(new.id)
-        old, self.fields[index] = self.fields[index], new
+        old = self.fields[index]
+        self.fields[index] = new
         return old

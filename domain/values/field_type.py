@@ -1,9 +1,9 @@
 """The base of every field type."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Protocol, Self
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, TypeAdapter, model_validator
 
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.cells import Cells
@@ -78,6 +78,33 @@ class FieldType(BaseModel):
     def format(self, value: Any) -> str:
         """A value for people."""
         return str(value)
+
+
+class Bounded(FieldType):
+    """A value in an order, between inclusive bounds."""
+
+    operators = on("", *ORDER)
+
+    min: Any = None
+    max: Any = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        require_ordered(self.min, self.max, "min and max")
+        return self
+
+    def check(self, value: Any) -> None:
+        require_within(value, self.min, self.max)
+
+
+def validator(annotation: Any) -> Callable[[Any], Any]:
+    """pydantic's own cast to a type, without the cost of going through its adapter each time."""
+    return TypeAdapter(annotation).validator.validate_python
+
+
+def is_blank(raw: Any) -> bool:
+    """Whether `raw` is None, or text with nothing but white space."""
+    return raw is None or (isinstance(raw, str) and not raw.strip())
 
 
 def require_ordered(low: Any, high: Any, names: str) -> None:

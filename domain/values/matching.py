@@ -8,7 +8,7 @@ from erstwhile.domain.errors import InvalidValue
 from erstwhile.domain.model.filters import Condition, lacks
 from erstwhile.domain.values.cells import atom, folded, index_key
 from erstwhile.domain.values.field import Rules, reasons
-from erstwhile.domain.values.field_type import SEARCH
+from erstwhile.domain.values.field_type import SEARCH, is_blank
 
 NULL_TESTS = ("is_null", "is_not_null")
 
@@ -33,22 +33,28 @@ def _only(key: str) -> Span:
 
 def cell_of(rules: Rules, op: str) -> str:
     """The start of the keys that an operator reads."""
-    return f"{rules.slot}/{rules.kind.operators[op]}/"
+    return f"{rules.slot}/{rules.field_type.operators[op]}/"
 
 
 def spans(rules: Rules, condition: Condition) -> list[Span]:
     """A record matches if it has a key in any of these."""
-    op, value, kind = condition.op, condition.value, rules.kind
-    none, present = _only(f"{rules.slot}!"), starting(f"{rules.slot}/")
-    blank = isinstance(value, str) and not value.strip() and not kind.keeps_blank
-    if op in NULL_TESTS or (op in ("eq", "ne") and (value is None or blank)):
-        return [none if op in ("is_null", "eq") else present]
-    if op not in kind.operators:
-        raise lacks(condition, rules.definition.type, [*kind.operators, *NULL_TESTS])
+    op = condition.op
+    value = condition.value
+    field_type = rules.field_type
+    none = _only(f"{rules.slot}!")
+    present = starting(f"{rules.slot}/")
+    means_none = value is None or (is_blank(value) and not field_type.keeps_blank)
+    if op == "is_null" or (op == "eq" and means_none):
+        return [none]
+    if op == "is_not_null" or (op == "ne" and means_none):
+        return [present]
+    if op not in field_type.operators:
+        raise lacks(condition, rules.definition.type, [*field_type.operators, *NULL_TESTS])
     whole = starting(cell_of(rules, op))
 
     def key(raw: Any) -> str:
-        return str(index_key(rules.slot, atom(kind.operators[op], kind.operand(op, raw))))
+        operand = atom(field_type.operators[op], field_type.operand(op, raw))
+        return str(index_key(rules.slot, operand))
 
     try:
         if op in SEARCH:
@@ -59,7 +65,8 @@ def spans(rules: Rules, condition: Condition) -> list[Span]:
         at = _only(key(value))
     except ValueError as error:
         raise InvalidValue({condition.name: reasons(error)}) from None
-    below, above = Span(whole.low, at.low), Span(at.high, whole.high)
+    below = Span(whole.low, at.low)
+    above = Span(at.high, whole.high)
     by_operator = {
         "lt": [below],
         "lte": [Span(whole.low, at.high)],
@@ -74,8 +81,13 @@ def needle(value: Any) -> str:
     """The text that a search looks for."""
     if not isinstance(value, str):
         raise ValueError("a search needs text")
-    atom("", value)
+    atom("", value)  # Refuses text that no field could hold.
     return folded(value)
+
+
+def _between(value: Any, bounds: Any) -> bool:
+    low, high = bounds
+    return bool(low <= value <= high)
 
 
 _TESTS: dict[str, Callable[[Any, Any], bool]] = {
@@ -85,7 +97,7 @@ _TESTS: dict[str, Callable[[Any, Any], bool]] = {
     "lte": operator.le,
     "gt": operator.gt,
     "gte": operator.ge,
-    "between": lambda v, pair: pair[0] <= v <= pair[1],
+    "between": _between,
     "contains": lambda text, sought: sought in folded(text),
     "not_contains": lambda text, sought: sought not in folded(text),
     "starts_with": lambda text, sought: folded(text).startswith(sought),
@@ -96,5 +108,8 @@ _TESTS: dict[str, Callable[[Any, Any], bool]] = {
 def passes(value: Any, op: str, operand: Any) -> bool:
     """The same table of operators, for a value in hand and an operand that is cast."""
     if op in NULL_TESTS or operand is None:
-        return (value is None) == (op in ("is_null", "eq"))
-    return op == "ne" if value is None else _TESTS[op](value, operand)
+        wants_none = op in ("is_null", "eq")
+        return (value is None) == wants_none
+    if value is None:
+        return op == "ne"
+    return _TESTS[op](value, operand)

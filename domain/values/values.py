@@ -1,10 +1,13 @@
 """The values of one record."""
 
+from typing import NamedTuple
+
 from pydantic import Field
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.transition import Transition
 from erstwhile.domain.values.cells import index_keys
 
@@ -26,12 +29,25 @@ def values_id(type: str, id: str) -> str:
     return f"{type}/{id}"
 
 
+class Owner(NamedTuple):
+    """The record that some values belong to."""
+
+    type: str
+    id: str
+
+
+def owner_of(values_id: str) -> Owner:
+    """Takes apart what `values_id` has built."""
+    type, _, id = values_id.partition("/")
+    return Owner(type, id)
+
+
 def _keys(values: "Values") -> list[str]:
     return [key for slot, atoms in values.slots.items() for key in index_keys(slot, atoms)]
 
 
 class Values(Aggregate, name="erstwhile.values", scoped="optional"):
-    """It lives in its record's scope."""
+    """What one record holds in its custom fields. It lives in that record's scope."""
 
     __id_bytes__ = Aggregate.__id_bytes__ + 64
 
@@ -42,6 +58,11 @@ class Values(Aggregate, name="erstwhile.values", scoped="optional"):
         Transition(ValuesChanged, source="set"),
         indexes={INDEX: _keys},
     )
+
+    @property
+    def scope(self) -> Scope:
+        """The scope of the record that these values belong to."""
+        return Scope(self.tenant or "", self.workspace or "")
 
     def apply(self, event: Event) -> None:
         if isinstance(event, ValuesChanged):

@@ -4,7 +4,7 @@ import pytest
 
 from erstwhile import Conflict, F, FieldInUse, InvalidInput, InvalidValue, NotFound
 from erstwhile.domain.values.values import Values
-from erstwhile.values import batches
+from erstwhile.values import keys
 from tests.support.models import Drafted, Invoice, Order, day
 
 
@@ -176,7 +176,7 @@ def test_changing_a_type_converts_all_or_none(engine):
 def test_an_interrupted_change_is_finished_by_the_worker(engine, open_engine, monkeypatch, action):
     engine.fields.define(Invoice, "n", "text")
     engine.values.set_many(Invoice, ["a", "b", "c"], {"n": "1"})
-    monkeypatch.setattr(batches, "BATCH", 1)
+    monkeypatch.setattr(keys, "BATCH", 1)
 
     def interrupt(change, record):
         if record.type == "erstwhile.values":

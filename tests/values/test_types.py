@@ -5,7 +5,7 @@ from io import BytesIO
 import pytest
 
 from erstwhile import F, FieldType, InvalidInput, InvalidValue, NotFound, Upload
-from erstwhile.domain.values.field import BUILT_IN
+from erstwhile.domain.values.types import BUILT_IN
 from tests.support.models import Added, Counter, Drafted, Invoice, Order
 
 PNG = b"\x89PNG\r\n\x1a\n" + bytes(40)

@@ -87,7 +87,7 @@ class ValueImport:
             found = fields.get(column) or alike.get(loose(column))
             if found is None:
                 with self._core.ambient.using(scope=self._scope):
-                    editor = self._custom.fields._editor(self._transactions.unit(), self._cls)
+                    editor = self._custom.editors.open(self._transactions.unit(), self._cls)
                 yield column, editor.build(type, {"name": column}, {}, None)
             elif found.definition.type != type:
                 raise InvalidInput(

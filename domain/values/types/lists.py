@@ -1,6 +1,6 @@
 """Field types that hold a list of another type's values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from pydantic import NonNegativeInt, model_validator
@@ -8,14 +8,25 @@ from pydantic import NonNegativeInt, model_validator
 from erstwhile.domain.values.field_type import (
     MEMBERSHIP,
     FieldType,
+    is_blank,
     on,
     require_ordered,
     require_within,
 )
-from erstwhile.domain.values.scalars import Date, DecimalType, Integer
-from erstwhile.domain.values.texts import Select, Text
+from erstwhile.domain.values.types.choices import Select
+from erstwhile.domain.values.types.dates import Date
+from erstwhile.domain.values.types.numbers import DecimalType, Integer
+from erstwhile.domain.values.types.text import Text
 
 MAX_ELEMENTS = 10_000
+
+
+def _elements(raw: Any) -> Sequence[Any]:
+    if isinstance(raw, list | tuple):
+        return raw
+    if isinstance(raw, set):
+        return sorted(raw, key=str)
+    return [raw]
 
 
 class ListOf(FieldType):
@@ -33,18 +44,10 @@ class ListOf(FieldType):
         return self
 
     def cast(self, raw: Any) -> Any:
-        given = (
-            raw
-            if isinstance(raw, list | tuple)
-            else sorted(raw, key=str)
-            if isinstance(raw, set)
-            else [raw]
-        )
+        given = _elements(raw)
         require_within(len(given), None, MAX_ELEMENTS, "elements")
-        element = super().cast
-        return [
-            element(x) for x in given if x is not None and (not isinstance(x, str) or x.strip())
-        ]
+        cast_element = super().cast
+        return [cast_element(element) for element in given if not is_blank(element)]
 
     def check(self, value: Any) -> None:
         require_within(len(value), self.min_size, self.max_size, "elements")

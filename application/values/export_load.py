@@ -1,4 +1,4 @@
-"""Definitions as JSON: their export and import."""
+"""Definitions as JSON: `fields.export` and `fields.load`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, get_args
@@ -8,9 +8,11 @@ from pydantic_core import to_jsonable_python
 
 from erstwhile.domain.errors import InvalidInput, unknown, why
 from erstwhile.domain.values.catalogue import OnDelete
+from erstwhile.domain.values.field import Rules
 from erstwhile.values.editing import Editor
 
 OnConflict = Literal["error", "skip", "overwrite"]
+Action = Literal["create", "unchanged", "skip", "overwrite", "conflict"]
 
 
 class _Strict(BaseModel):
@@ -43,10 +45,10 @@ class Imported(NamedTuple):
 
     type: str
     field: str
-    action: Literal["create", "unchanged", "skip", "overwrite", "conflict"]
+    action: Action
 
 
-def exported(editors: Sequence[Editor]) -> dict[str, Any]:
+def export_fields(editors: Sequence[Editor]) -> dict[str, Any]:
     """The catalogues that have anything in them."""
     types = {}
     for editor in editors:
@@ -60,13 +62,14 @@ def exported(editors: Sequence[Editor]) -> dict[str, Any]:
     return {"format": 1, "types": to_jsonable_python(types)}
 
 
-def imported(
+def load_fields(
     data: Mapping[str, Any],
     editor_of: Callable[[str], Editor],
+    *,
     on_conflict: OnConflict,
     dry_run: bool,
 ) -> list[Imported]:
-    """Import, or with `dry_run` only check. A field conflicts if it exists and differs."""
+    """Load an export, or with `dry_run` only check it."""
     if on_conflict not in get_args(OnConflict):
         raise unknown("on_conflict", on_conflict, get_args(OnConflict))
     try:
@@ -78,25 +81,44 @@ def imported(
         editor = editor_of(type)
         if len({field.name for field in given.fields}) < len(given.fields):
             raise InvalidInput(f"the export names a field of {type} twice")
-        for section in () if dry_run else given.sections:
-            editor.add_section(section)
+        if not dry_run:
+            for section in given.sections:
+                editor.add_section(section)
         for field in given.fields:
-            old = editor.field(field.name) if editor.find(field.name) else None
-            new = editor.build(field.type, dict(field), field.options, old)
-            action: Any = "conflict" if on_conflict == "error" else on_conflict
-            if old is None or new.definition == old.definition:
-                action = "unchanged" if old else "create"
-            if action == "conflict" and not dry_run:
-                raise InvalidInput(
-                    f"{type} already has another field {field.name!r}: skip or overwrite"
-                )
-            if action in ("create", "overwrite") and not dry_run:
-                editor.save(new, old)
-            if action == "overwrite" and dry_run and old and old.slot != new.slot:
-                editor.require_unused(old, "change its type with change_type")
-            report.append(Imported(type, field.name, action))
+            action = _load_field(editor, type, field, on_conflict=on_conflict, dry_run=dry_run)
+            report.append(Imported(type=type, field=field.name, action=action))
         if on_conflict == "overwrite" and not dry_run:
-            sections = [*given.sections, *editor.catalogue.sections]
-            editor.set_sections(list(dict.fromkeys(sections)))
-            editor.set_order([editor.field(field.name).id for field in given.fields])
+            _take_order(editor, given)
     return report
+
+
+def _load_field(
+    editor: Editor, type: str, field: _Field, *, on_conflict: OnConflict, dry_run: bool
+) -> Action:
+    old = editor.field(field.name) if editor.find(field.name) else None
+    new = editor.build(field.type, dict(field), field.options, old)
+    action = _action(old, new, on_conflict)
+    if dry_run:
+        if action == "overwrite" and old is not None and old.slot != new.slot:
+            editor.require_unused(old, "change its type with change_type")
+    elif action == "conflict":
+        raise InvalidInput(f"{type} already has another field {field.name!r}: skip or overwrite")
+    elif action in ("create", "overwrite"):
+        editor.save(new, old)
+    return action
+
+
+def _action(old: Rules | None, new: Rules, on_conflict: OnConflict) -> Action:
+    if old is None:
+        return "create"
+    if new.definition == old.definition:
+        return "unchanged"
+    if on_conflict == "error":
+        return "conflict"
+    return on_conflict
+
+
+def _take_order(editor: Editor, given: _Type) -> None:
+    sections = [*given.sections, *editor.catalogue.sections]
+    editor.set_sections(list(dict.fromkeys(sections)))
+    editor.set_order([editor.field(field.name).id for field in given.fields])

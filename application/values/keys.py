@@ -1,0 +1,33 @@
+"""Where catalogues and values are stored."""
+
+from collections.abc import Iterator
+
+from erstwhile.core import Key
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.values.catalogue import Catalogue, catalogue_id
+from erstwhile.domain.values.values import Values, values_id
+from erstwhile.projections.queries.custom_fields import ValueIndex
+
+BATCH = 500
+
+
+def catalogue_key(type: str, scope: Scope) -> Key:
+    """The key of a scope's catalogue."""
+    return Key(Catalogue.__stored_name__, scope.tenant, catalogue_id(type, scope))
+
+
+def values_key(type: str, tenant: str, id: str) -> Key:
+    """The key of a record's values."""
+    return Key(Values.__stored_name__, tenant, values_id(type, id))
+
+
+def keys_holding(index: ValueIndex, slot: str) -> Iterator[list[Key]]:
+    """The keys of all values that have something in a slot, in batches.
+
+    A value with several elements may come in more than one batch.
+    """
+    after = None
+    while holdings := index.holders(slot, after, BATCH):
+        keys = (Key(Values.__stored_name__, holding.tenant, holding.id) for holding in holdings)
+        yield list(dict.fromkeys(keys))
+        after = holdings[-1]

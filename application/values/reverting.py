@@ -1,0 +1,109 @@
+"""Writes earlier values again: `revert`, `revert_transaction` and `restore`."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+from erstwhile.core import Core, OpenTransaction
+from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.text import count
+from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.domain.values.values import Values
+from erstwhile.values.history import History, ValueChange
+from erstwhile.values.reading import RecordValues, ValueReader
+from erstwhile.values.writing import MISSING, Given, ValueWriter, Written
+
+ChangesById = Mapping[str, Sequence[ValueChange]]
+
+
+class Reverter:
+    """Nothing is taken out of the log. An undo is a new change, under today's rules."""
+
+    def __init__(
+        self, core: Core, history: History, reader: ValueReader, writer: ValueWriter
+    ) -> None:
+        self._core = core
+        self._history = history
+        self._reader = reader
+        self._writer = writer
+
+    def revert(
+        self, cls: type[Aggregate], id: str, change: ValueChange, actor: Actor | None
+    ) -> Written:
+        """As `Values.revert`."""
+        tenant = self._core.ambient.over(cls).tenant or None
+        type = self._core.types[cls].name
+        if change.type != type or change.id != id or change.tenant != tenant:
+            raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
+        return self._writer.write(cls, [id], lambda record: _undoing([change], record), actor=actor)
+
+    def revert_transaction(self, transaction: int, actor: Actor | None) -> int:
+        """As `Values.revert_transaction`."""
+        by_type = self._changes_of(transaction)
+
+        def work(_: OpenTransaction) -> int:
+            return sum(self._undo(cls, changes, actor) for cls, changes in by_type.items())
+
+        return self._core.atomically(work)
+
+    def restore(
+        self, cls: type[Aggregate], id: str, moment: Moment, actor: Actor | None
+    ) -> Written:
+        """As `Values.restore`."""
+        if moment == NOW:
+            raise InvalidInput("restore needs at= or position=")
+        then = self._reader.read_one(cls, id, moment)
+        return self._writer.write(cls, [id], lambda now: _restoring(then, now), actor=actor)
+
+    def _changes_of(self, transaction: int) -> Mapping[type[Aggregate], ChangesById]:
+        events = self._core.events_of_commit(Values, count("transaction", transaction))
+        # One answer for both, so that a tenant learns nothing of another's transactions.
+        not_found = NotFound(
+            f"transaction {transaction} changed no values, or not only in this scope"
+        )
+        by_type: dict[type[Aggregate], dict[str, list[ValueChange]]] = defaultdict(dict)
+        for change in self._history.of_events(events):
+            cls = self._core.types.stored(change.type).cls
+            if self._core.ambient.over(cls).tenant != (change.tenant or ""):
+                raise not_found
+            by_type[cls].setdefault(change.id, []).append(change)
+        if not by_type:
+            raise not_found
+        return by_type
+
+    def _undo(self, cls: type[Aggregate], changes: ChangesById, actor: Actor | None) -> int:
+        def plan(record: RecordValues) -> Given:
+            return _undoing(changes[record.id], record)
+
+        return len(self._writer.write(cls, list(changes), plan, actor=actor).changed)
+
+
+def _undoing(changes: Sequence[ValueChange], record: RecordValues) -> Given:
+    """What puts each field back as it was before the first of these changes."""
+    by_id = {rules.id: rules for rules in record.fields.values()}
+    given = {}
+    for change in reversed(changes):
+        rules = by_id.get(change.field_id)
+        if rules is None:
+            raise InvalidValue({change.field: ["has been deleted, or another field hides it"]})
+        if change.change == "create":
+            given[rules.name] = MISSING
+        else:
+            given[rules.name] = rules.as_input(change.before, change._rules)
+    return given
+
+
+def _restoring(then: RecordValues, now: RecordValues) -> Given:
+    """What puts today's fields back as they were."""
+    filled_then = {rules.id: rules for rules in then.fields.values() if rules.slot in then.slots}
+    given = {}
+    for name, rules in now.fields.items():
+        old = filled_then.get(rules.id)
+        differs = then.slots.get(rules.slot, MISSING) != now.slots.get(rules.slot, MISSING)
+        if old is None:
+            if differs:
+                given[name] = MISSING
+        elif differs or old.slot != rules.slot:
+            given[name] = rules.stored_as_input(then.slots[old.slot], old)
+    return given

@@ -1,0 +1,121 @@
+"""Finishes `change_type` and `delete` in resumable batches, for the caller or in the worker.
+
+A conversion fills a hidden slot while writes go to both, and then one event puts that slot in
+force. So reads and filters are right at every position, and a failure leaves the field as it was.
+A slot that is no longer used is then swept: emptied in every record.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeVar
+
+from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.scope import EVERYTHING
+from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
+from erstwhile.domain.values.values import Values
+from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.values.definitions import Definitions
+from erstwhile.values.keys import catalogue_key, keys_holding
+from erstwhile.values.type_changes import Converter, Misfit, TypeChange
+from erstwhile.values.writing import MISSING, ValueWriter
+
+T = TypeVar("T")
+Steps = Iterator[list[Misfit]]
+"""Work that pauses after each commit, and yields the values that would not convert."""
+
+
+class UnfinishedWork:
+    """What is left to do is in the catalogue, so any process can finish it, and several may try."""
+
+    def __init__(
+        self,
+        core: Core,
+        *,
+        definitions: Definitions,
+        converter: Converter,
+        writer: ValueWriter,
+        index: ValueIndex,
+    ) -> None:
+        self._core = core
+        self._definitions = definitions
+        self._converter = converter
+        self._writer = writer
+        self._index = index
+        self._running: dict[Key, Steps] = {}
+
+    def finish(self, key: Key, actor: Actor | None) -> list[Misfit]:
+        """Do all of a catalogue's work now. Returns the values that would not convert."""
+        with self._core.ambient.context(actor, {}):
+            return [misfit for misfits in self._steps(key) for misfit in misfits]
+
+    def step(self, upto: int) -> bool:
+        """The worker's job: one commit for one catalogue. Returns whether there was any work."""
+        with self._core.ambient.using(scope=EVERYTHING, actor=SYSTEM):
+            unfinished = self._core.lookup(Catalogue, "unfinished", "yes")
+            if not unfinished:
+                return False
+            catalogue = unfinished[0]
+            key = catalogue_key(catalogue.type, catalogue.scope)
+            # Taken out while it runs, so that a failure starts it afresh.
+            steps = self._running.pop(key, None) or self._steps(key)
+            if next(steps, None) is not None:
+                self._running[key] = steps
+            return True
+
+    def _steps(self, key: Key) -> Steps:
+        for rules in self._definitions.live(self._catalogue(key)):
+            if rules.next is not None:
+                yield from self._converting(key, TypeChange(old=rules, new=rules.next))
+        # Read again, since the end of a conversion leaves a slot to sweep.
+        for slot, manner in self._catalogue(key).sweeping.items():
+            yield from self._sweeping(key, slot, hidden=manner == "hidden")
+
+    def _converting(self, key: Key, change: TypeChange) -> Steps:
+        definition = change.new.definition
+
+        def wanted(catalogue: Catalogue) -> bool:
+            return catalogue.converting.get(definition.id) == definition
+
+        misfits: list[Misfit] = []
+        for batch in keys_holding(self._index, change.old.slot):
+            convert = partial(self._converter.convert, change, batch)
+            misfits = self._commit_if(key, wanted, convert) or []
+            if misfits:
+                break
+            yield []
+        ended = ConversionEnded(field=definition, converted=not misfits)
+        self._commit_if(key, wanted, partial(self._fire, key, ended))
+        yield misfits
+
+    def _sweeping(self, key: Key, slot: str, *, hidden: bool) -> Steps:
+        def wanted(catalogue: Catalogue) -> bool:
+            return slot in catalogue.sweeping
+
+        def sweep(batch: list[Key]) -> None:
+            for holder, values in self._core.get_many(Values, batch).items():
+                self._writer.write_slot(holder, values, slot, MISSING, hidden=hidden)
+
+        for batch in keys_holding(self._index, slot):
+            self._commit_if(key, wanted, partial(sweep, batch))
+            yield []
+        self._commit_if(key, wanted, partial(self._fire, key, SlotSwept(slot=slot)))
+        yield []
+
+    def _commit_if(
+        self, key: Key, wanted: Callable[[Catalogue], bool], work: Callable[[], T]
+    ) -> T | None:
+        """One commit, which happens only while the catalogue still asks for it."""
+
+        def if_wanted(_: OpenTransaction) -> T | None:
+            return work() if wanted(self._catalogue(key)) else None
+
+        return self._core.atomically(if_wanted)
+
+    def _fire(self, key: Key, event: Event) -> None:
+        with self._core.ambient.using(scope=self._catalogue(key).scope):
+            self._core.fire(Catalogue, key.id, event)
+
+    def _catalogue(self, key: Key) -> Catalogue:
+        return self._core.get_many(Catalogue, [key])[key]

@@ -1,0 +1,56 @@
+"""Checks values without writing them: `validate` and `from_row`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from erstwhile.core import Core
+from erstwhile.domain.errors import InvalidValue
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.values.definitions import Definitions
+from erstwhile.values.reading import ValueReader
+from erstwhile.values.rows import RowMapper
+from erstwhile.values.uploads import with_files_read
+from erstwhile.values.writing import Errors, Given, ValueWriter
+
+
+class Validator:
+    """It asks the writer, so that a check and a write cannot disagree."""
+
+    def __init__(
+        self, core: Core, definitions: Definitions, reader: ValueReader, writer: ValueWriter
+    ) -> None:
+        self._core = core
+        self._definitions = definitions
+        self._reader = reader
+        self._writer = writer
+
+    def validate(self, cls: type[Aggregate], id: str, values: Given | None) -> Errors:
+        """As `Values.validate`."""
+        record = self._reader.read_one(cls, id)
+        # A required field that nothing below fills is refused for being None.
+        whole: dict[str, Any] = {
+            name: None for name, rules in record.fields.items() if rules.definition.required
+        }
+        for name, rules in record.fields.items():
+            if rules.slot in record.slots:
+                whole[name] = rules.stored_as_input(record.slots[rules.slot], rules)
+        whole.update(with_files_read(values or {}))
+        place = self._writer.place(record.scope)
+        return self._writer.check(record.fields, record.slots, whole, place).errors
+
+    def from_row(
+        self, cls: type[Aggregate], row: Mapping[str, str], formats: Formats
+    ) -> dict[str, Any]:
+        """As `Values.from_row`."""
+        scope = self._core.ambient.over(cls)
+        cells = ["" if cell is None else str(cell) for cell in row.values()]
+        fields = self._definitions.in_scope(self._core.types[cls].name, scope)
+        mapper = RowMapper(list(row), fields, formats)
+        line = 1
+        mapper.study([(line, cells)])
+        given, unreadable = mapper.map(line, cells)
+        checked = self._writer.check(fields, {}, given, self._writer.place(scope))
+        if unreadable or checked.errors:
+            raise InvalidValue(unreadable | checked.errors)
+        return {name: fields[name].read(checked.after[fields[name].slot]) for name in given}
