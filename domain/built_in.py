@@ -1,6 +1,7 @@
 """The types that every engine has."""
 
-from erstwhile.domain.cards.card import ActRecord, Card
+from erstwhile.domain.cards.act_record import ActRecord
+from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import Case
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership

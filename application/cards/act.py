@@ -5,16 +5,16 @@ from typing import Any, NoReturn
 
 from erstwhile.core import Ambient
 from erstwhile.domain.cards import names
+from erstwhile.domain.cards.action import Action, Fault
 from erstwhile.domain.cards.card import Card, Kind
-from erstwhile.domain.cards.director import (
-    DELAYED,
+from erstwhile.domain.cards.stage_runner import Stop
+from erstwhile.domain.cards.stages import (
     FINALIZE,
+    INTEGRATE_WITH_DELAY,
     PREPARE_TO_STORE,
     STAGES,
     VALIDATE,
-    Stop,
 )
-from erstwhile.domain.cards.draft import Action
 from erstwhile.domain.errors import InvalidCard, unknown
 from erstwhile.domain.model.actors import Actor
 
@@ -24,8 +24,11 @@ Attach = Callable[[Action, str, Mapping[str, Any]], None]
 class Act:
     """The running act, seen from one card."""
 
-    def __init__(self, id: str, action: Action, ambient: Ambient, attach: Attach) -> None:
-        self.id, self._action, self._ambient, self._attach = id, action, ambient, attach
+    def __init__(self, *, id: str, action: Action, ambient: Ambient, attach: Attach) -> None:
+        self.id = id
+        self._action = action
+        self._ambient = ambient
+        self._attach = attach
 
     @property
     def action(self) -> Kind:
@@ -40,7 +43,8 @@ class Act:
     @property
     def before(self) -> Card | None:
         """The card before the act, or None if it is being created."""
-        return self._action.before and self._action.before.model_copy()
+        before = self._action.before
+        return before.model_copy() if before else None
 
     @property
     def changing(self) -> frozenset[str]:
@@ -60,26 +64,28 @@ class Act:
     def error(self, field: str, message: str) -> None:
         """Report a fault. Validation goes on, and then nothing is stored."""
         if self._action.stage > VALIDATE:
-            raise self._action.refuse("adding an error")
-        self._action.errors.append((field, message))
+            raise self._action.wrong_stage("adding an error")
+        self._action.faults.append(Fault(field, message))
 
     def attach(self, name: str, /, **attributes: Any) -> None:
         """Add a subcard, with any of `content`, `type`, `name`, `subcards` and `delete`."""
-        if self._action.stage == DELAYED:
-            raise self._action.refuse("attaching")
+        if self._action.stage == INTEGRATE_WITH_DELAY:
+            raise self._action.wrong_stage("attaching")
         self._attach(self._action, name, attributes)
 
     def detach(self, name: str) -> None:
         """Take a subcard out of the act."""
         action = self._action
         if action.stage > PREPARE_TO_STORE:
-            raise action.refuse("detaching")
+            raise action.wrong_stage("detaching")
         children = [child for child in action.children if not child.dropped]
-        keys = names.key(name), names.key(names.clean(name, action.card.name))
+        # It may be named as it was attached, or by the name that it has now.
+        keys = {names.key(name), names.key(names.clean(name, action.card.name))}
         for child in children:
-            if names.key(child.given) in keys or names.key(child.card.name) in keys:
-                return child.drop()
-        raise unknown("subcard", name, [child.given for child in children])
+            if names.key(child.given_name) in keys or names.key(child.card.name) in keys:
+                child.drop()
+                return
+        raise unknown("subcard", name, [child.given_name for child in children])
 
     def abort(
         self, reason: str = "a handler aborted the act", *, success: bool = False

@@ -3,22 +3,24 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from datetime import datetime
-from functools import partial
 from typing import Any, TypeVar
 from uuid import uuid4
 
-from erstwhile.cards import history
-from erstwhile.cards.cast import Cast
-from erstwhile.cards.history import PastAct, PastAction
-from erstwhile.cards.performance import Performance, Running
-from erstwhile.cards.shelf import Shelf
+from erstwhile.cards.action_list import ActionList
+from erstwhile.cards.handler_calls import Build
+from erstwhile.cards.history import PastAct, PastAction, acts_of, past_act, stored_action
+from erstwhile.cards.integration import OUTBOX_KIND, WorkerTask
+from erstwhile.cards.roles import CardRoles
+from erstwhile.cards.running_act import RunningAct
+from erstwhile.cards.stored_cards import StoredCards
+from erstwhile.cards.undo import add_rollback, add_undo
 from erstwhile.core import Core, Delivery
-from erstwhile.domain.cards.card import FIELDS, ActionsTaken, Card, Kind
-from erstwhile.domain.cards.director import DELAYED, STAGES
-from erstwhile.domain.cards.draft import Action
-from erstwhile.domain.cards.handlers import Function, Handler, Handlers
+from erstwhile.domain.cards.act_record import ActionsTaken
+from erstwhile.domain.cards.action import Action
+from erstwhile.domain.cards.card import Card
+from erstwhile.domain.cards.handlers import Function, Handler, HandlerChoice, Handlers
 from erstwhile.domain.cards.names import clean, key
-from erstwhile.domain.errors import Conflict, InvalidInput, NotFound
+from erstwhile.domain.errors import Conflict
 from erstwhile.domain.model import transition
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.checks import name_of
@@ -36,10 +38,12 @@ class Cards:
     """
 
     def __init__(self, core: Core) -> None:
-        self._core, self._shelf, self._handlers = core, Shelf(core), Handlers()
-        self._running: Running = ContextVar("erstwhile.act", default=None)
-        self._performance = partial(Performance, core, self._shelf, self._handlers, self._running)
-        core.add_handler("card", self._delayed)
+        self._core = core
+        self._stored = StoredCards(core)
+        self._roles = CardRoles(core)
+        self._handlers = Handlers()
+        self._current: ContextVar[RunningAct | None] = ContextVar("erstwhile.act", default=None)
+        core.add_handler(OUTBOX_KIND, self._integrate_in_worker)
 
     def on(
         self,
@@ -61,23 +65,19 @@ class Cards:
 
         def register(function: H) -> H:
             transition.functions("handlers", [function])
-            limits = [
-                transition.names("a limit", given)
-                for given in (actions, types, names, rights, changed)
-            ]
-            keyed = [frozenset(key(name.strip("+")) for name in given) for given in limits[1:4]]
             handler = Handler(
-                *(
-                    function,
-                    name or name_of(function),
-                    frozenset(limits[0]),
-                    keyed[0],
-                    keyed[1],
-                    keyed[2],
-                ),
-                *(frozenset(limits[4]), when, skippable, on_request),
+                function=function,
+                actions=_limit(actions),
+                types=_limit_by_key(types),
+                names=_limit_by_key(names),
+                rights=_limit_by_key(rights),
+                changed=_limit(changed),
+                name=name or name_of(function),
+                when=when,
+                skippable=skippable,
+                on_request=on_request,
             )
-            self._handlers.add(stage, handler, before, after)
+            self._handlers.add(stage, handler, before=before, after=after)
             return function
 
         return register
@@ -86,22 +86,12 @@ class Cards:
         self, *, create: Names = (), update: Names = (), delete: Names = (), creator: Names = ()
     ) -> None:
         """Set the roles that each action needs, on any card that it touches, and the creator's."""
-        given = {"create": create, "update": update, "delete": delete, "creator": creator}
-        self._shelf.roles = {
-            kind: transition.names("a role", roles) for kind, roles in given.items()
-        }
-
-    def _act(
-        self, build: Callable[[Cast], Action], actor: Actor | None, skip: Names, request: Names
-    ) -> Card | None:
-        skip, request = (transition.names("a handler", given) for given in (skip, request))
-        self._handlers.check(skip, request)
-        with self._core.ambient.context(actor, {}):
-            performance = self._running.get()
-            if performance is None or performance.scope != self._core.ambient.scope():
-                performance = self._performance(uuid4().hex, skip, request)
-            after = performance.save(build, skip, request).after
-        return after and after.model_copy()
+        self._roles.set(
+            create=transition.names("a role", create),
+            update=transition.names("a role", update),
+            delete=transition.names("a role", delete),
+            creator=transition.names("a role", creator),
+        )
 
     def create(
         self,
@@ -119,18 +109,13 @@ class Cards:
         A deleted name gets its id back.
         """
 
-        def build(cast: Cast) -> Action:
-            found = self._shelf.latest(clean(name))
+        def build(actions: ActionList) -> Action:
+            found = self._stored.latest(clean(name))
             revived = found if found and found.state == "deleted" else None
-            return cast.add(
-                None,
-                "create",
-                name,
-                revived,
-                {"content": content, "type": type, "subcards": subcards},
-            )
+            attributes = {"content": content, "type": type, "subcards": subcards}
+            return actions.add("create", name, card=revived, attributes=attributes)
 
-        return self._act(build, actor, skip, request)
+        return self._save(build, actor=actor, skip=skip, request=request)
 
     def update(
         self,
@@ -147,10 +132,13 @@ class Cards:
         request: Names = (),
     ) -> Card | None:
         """Change a card. A new name carries its compounds and the links to it along."""
-        given = {"name": name, "content": content, "type": type, "subcards": subcards}
-        return self._act(
-            partial(self._existing, "update", card, expected_version, given), actor, skip, request
-        )
+
+        def build(actions: ActionList) -> Action:
+            found = self._at_version(card, expected_version)
+            attributes = {"name": name, "content": content, "type": type, "subcards": subcards}
+            return actions.add("update", card, card=found, attributes=attributes)
+
+        return self._save(build, actor=actor, skip=skip, request=request)
 
     def delete(
         self,
@@ -162,74 +150,102 @@ class Cards:
         request: Names = (),
     ) -> Card | None:
         """Delete a card, and the compounds that are built on it."""
-        return self._act(
-            partial(self._existing, "delete", name, expected_version, {}), actor, skip, request
-        )
 
-    def _existing(
-        self, kind: Kind, name: str, version: int | None, given: Mapping[str, Any], cast: Cast
-    ) -> Action:
-        card = self._shelf.require(name)
-        if version is not None and version != card.version:
-            raise Conflict("card", card.name, version, card.version)
-        return cast.add(None, kind, name, card, given)
+        def build(actions: ActionList) -> Action:
+            return actions.add("delete", name, card=self._at_version(name, expected_version))
+
+        return self._save(build, actor=actor, skip=skip, request=request)
 
     def get(self, name: str, *, at: datetime | None = None, position: int | None = None) -> Card:
         """A card, now or by the name that it had then."""
-        return self._shelf.require(name, Moment.of(None, at, position))
+        return self._stored.require(name, Moment.of(at=at, position=position))
 
     def referrers(
         self, name: str, *, at: datetime | None = None, position: int | None = None
     ) -> list[Card]:
         """The cards that link to a name or nest it."""
-        found = self._shelf.lookup("link", clean(name), Moment.of(None, at, position))
+        found = self._stored.lookup("link", clean(name), Moment.of(at=at, position=position))
         return sorted(found, key=lambda card: card.name)
-
-    def _latest(self, name: str) -> Card:
-        return self._shelf.latest(clean(name)) or self._shelf.require(name)
 
     def history(self, name: str) -> list[PastAct]:
         """The acts that changed a card, a deleted one too, oldest first."""
-        records = self._core.history(Card, self._latest(name).id)
-        return list(map(self.act, dict.fromkeys(dict(record.event)["act"] for record in records)))
+        return acts_of(self._core, self._latest(name))
 
     def act(self, id: str) -> PastAct:
         """An act with its actions, each with its changed fields."""
-        return history.past_act(self._core, id)
+        return past_act(self._core, id)
 
     def rollback(
         self, name: str, to: PastAction | int, *, actor: Actor | None = None
     ) -> Card | None:
         """Make a card as it was after an action, or at a version, as a new act."""
 
-        def build(cast: Cast) -> Action:
-            card = self._latest(name)
-            if isinstance(to, PastAction) and to.card != card.id:
-                raise InvalidInput(f"that action is of {to.name!r}, another card")
-            then = self._core.get(
-                Card, card.id, Moment.of(to.version if isinstance(to, PastAction) else to)
-            )
-            return history.towards(cast, None, card, then, FIELDS)
+        def build(actions: ActionList) -> Action:
+            return add_rollback(self._core, actions, self._latest(name), to)
 
-        return self._act(build, actor, (), ())
+        return self._save(build, actor=actor)
 
     def undo(self, act: PastAct | str, *, actor: Actor | None = None) -> None:
         """Put back all that an act changed, its cascade too, as a new act."""
-        id = act.id if isinstance(act, PastAct) else act
-        self._act(partial(history.undoing, self._core, self._shelf, id), actor, (), ())
+        act_id = act.id if isinstance(act, PastAct) else act
 
-    def _delayed(self, name: str, delivery: Delivery) -> None:
-        event, (index, _, since) = delivery.record.event, name.partition(" ")
-        assert isinstance(event, ActionsTaken)
-        taken = event.actions[int(index)]
-        [(before, after)] = history.states_around(self._core, [taken])
-        if after is None:
-            raise NotFound(f"the card {taken.card} of this act is not in the store")
-        action = Action(None, 0, taken.action, after.id, after.name, before)
-        for field in FIELDS:
-            action.change(field, getattr(after, field))
-        action.after = after
-        delivery.holds_up = False
-        self._performance(delivery.record.id, event.skip, event.request).delayed(
-            action, STAGES.index(since) if since else DELAYED
+        def build(actions: ActionList) -> Action:
+            return add_undo(self._core, self._stored, actions, act_id)
+
+        self._save(build, actor=actor)
+
+    def _latest(self, name: str) -> Card:
+        """The card that has this name, or else the last one that was deleted under it."""
+        return self._stored.latest(clean(name)) or self._stored.require(name)
+
+    def _at_version(self, name: str, expected_version: int | None) -> Card:
+        card = self._stored.require(name)
+        if expected_version is not None and expected_version != card.version:
+            raise Conflict("card", card.name, expected_version, card.version)
+        return card
+
+    def _save(
+        self, build: Build, *, actor: Actor | None, skip: Names = (), request: Names = ()
+    ) -> Card | None:
+        """Save in a new act, or from inside a handler of this scope, as a subsave of its act."""
+        choice = HandlerChoice(
+            skip=transition.names("a handler", skip),
+            request=transition.names("a handler", request),
         )
+        self._handlers.check(choice)
+        with self._core.ambient.context(actor, {}):
+            act = self._current.get()
+            if act is None or act.scope != self._core.ambient.scope():
+                act = self._running_act(uuid4().hex, choice)
+            saved = act.save(build, choice).after
+        return saved.model_copy() if saved else None
+
+    def _integrate_in_worker(self, name: str, delivery: Delivery) -> None:
+        event = delivery.record.event
+        assert isinstance(event, ActionsTaken)
+        task = WorkerTask.parse(name)
+        action = stored_action(self._core, event.actions[task.action_index])
+        # An act's cards share a lane, and one card's retries must not delay the others.
+        delivery.holds_up = False
+        choice = HandlerChoice(skip=event.skip, request=event.request)
+        act = self._running_act(delivery.record.id, choice)
+        act.integration.run_in_worker(action, task.first_stage)
+
+    def _running_act(self, id: str, choice: HandlerChoice) -> RunningAct:
+        return RunningAct(
+            id=id,
+            choice=choice,
+            core=self._core,
+            stored=self._stored,
+            roles=self._roles,
+            handlers=self._handlers,
+            current=self._current,
+        )
+
+
+def _limit(given: Names) -> frozenset[str]:
+    return frozenset(transition.names("a limit", given))
+
+
+def _limit_by_key(given: Names) -> frozenset[str]:
+    return frozenset(key(name.strip("+")) for name in _limit(given))

@@ -1,10 +1,9 @@
-"""A card, and the record of an act."""
+"""A card: its events, its state, and the other cards that it depends on."""
 
 from typing import Literal
 
-from pydantic import BaseModel
-
 from erstwhile.domain.cards import names
+from erstwhile.domain.cards.links import linked_names
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
@@ -41,19 +40,23 @@ class CardDeleted(Event, name="deleted"):
 
 def needs(name: str, type: str) -> list[str]:
     """The other cards that must exist for this one to."""
-    typed = [] if names.key(type) in (names.key(DEFAULT_TYPE), names.key(name)) else [type]
-    return [*names.foundations(name), *(n for t in typed for n in (*names.foundations(t), t))]
+    needed = names.foundations(name)
+    if not names.is_among(type, [DEFAULT_TYPE, name]):
+        needed += names.foundations(type)
+        needed.append(type)
+    return needed
 
 
 def _mentions(card: "Card") -> list[str]:
     """Every name whose renaming would change this card."""
-    linked = (
-        n for link in names.links(card.content, card.name) for n in (link, *names.foundations(link))
-    )
-    return [*needs(card.name, card.type), *linked]
+    mentioned = needs(card.name, card.type)
+    for name in linked_names(card.content, card.name):
+        mentioned.append(name)
+        mentioned += names.foundations(name)
+    return mentioned
 
 
-def _keys(card: "Card", found: list[str]) -> list[str]:
+def _keys_while_live(card: "Card", found: list[str]) -> list[str]:
     return list(map(names.key, found)) if card.state == "live" else []
 
 
@@ -70,11 +73,11 @@ class Card(Aggregate, name="erstwhile.card", scoped="optional"):
         Transition(CardCreated, source="deleted", to="live"),
         Transition(CardUpdated, source="live"),
         Transition(CardDeleted, source="live", to="deleted"),
-        claims={"name": lambda card: _keys(card, [card.name])},
+        claims={"name": lambda card: _keys_while_live(card, [card.name])},
         indexes={
             "was": lambda card: names.key(card.name) if card.state == "deleted" else None,
-            "link": lambda card: _keys(card, names.links(card.content, card.name)),
-            "mentions": lambda card: _keys(card, _mentions(card)),
+            "link": lambda card: _keys_while_live(card, linked_names(card.content, card.name)),
+            "mentions": lambda card: _keys_while_live(card, _mentions(card)),
         },
     )
 
@@ -82,29 +85,3 @@ class Card(Aggregate, name="erstwhile.card", scoped="optional"):
         for field, value in event:
             if value is not None:
                 setattr(self, field, value)
-
-
-class Taken(BaseModel):
-    """One action. An `automatic` one was made for another card's sake."""
-
-    card: str
-    version: int
-    action: Kind
-    changed: bool
-    automatic: bool
-
-
-class ActionsTaken(Event):
-    """The actions of one commit, in the order of their stages."""
-
-    actions: list[Taken]
-    skip: list[str]
-    request: list[str]
-
-
-class ActRecord(Aggregate, name="erstwhile.act", scoped="optional"):
-    """An act has one event, and one more for each save that follows its commit."""
-
-    lifecycle = Lifecycle(
-        Transition(ActionsTaken, to="done"), Transition(ActionsTaken, source="done"), snapshots=[]
-    )

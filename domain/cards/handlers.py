@@ -1,19 +1,33 @@
 """The application's handlers, their order, and which cards each is for."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, get_args
 
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.card import FIELDS
-from erstwhile.domain.cards.director import STAGES
-from erstwhile.domain.cards.draft import Action
+from erstwhile.domain.cards.action import Action
+from erstwhile.domain.cards.card import FIELDS, Kind
+from erstwhile.domain.cards.stages import STAGES
 from erstwhile.domain.errors import DefinitionError, unknown
 
 Function = Callable[[Any, Any], object]
 
 
-@dataclass(frozen=True)
+class HandlerChoice(NamedTuple):
+    """The names of the handlers that a caller skips, and of those that it requests."""
+
+    skip: Sequence[str] = ()
+    request: Sequence[str] = ()
+
+    def merged(self, other: "HandlerChoice") -> "HandlerChoice":
+        """What either of the two skips or requests."""
+        return HandlerChoice(
+            skip=sorted({*self.skip, *other.skip}),
+            request=sorted({*self.request, *other.request}),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Handler:
     """An empty limit is no limit. Types, names and right parts are held as keys."""
 
@@ -29,73 +43,86 @@ class Handler:
     on_request: bool
 
     def __post_init__(self) -> None:
-        for what, given, known in (
-            ("action", self.actions, ("create", "update", "delete")),
-            ("field", self.changed, FIELDS),
-        ):
-            if strange := given.difference(known):
-                raise DefinitionError(str(unknown(what, min(strange), known)))
+        _require_defined("action", self.actions, get_args(Kind))
+        _require_defined("field", self.changed, FIELDS)
+
+    def is_chosen(self, choice: HandlerChoice) -> bool:
+        """Whether the caller's `skip` and `request` let it run."""
+        if self.skippable and self.name in choice.skip:
+            return False
+        return not self.on_request or self.name in choice.request
 
     def concerns(self, action: Action) -> bool:
         """Whether every limit but the predicate lets this action through."""
-        key = names.key(action.card.name)
-        facts = (
-            (self.actions, action.kind),
-            (self.types, names.key(action.card.type)),
-            (self.names, key),
-            (self.rights, key.rpartition("+")[2] if "+" in key else None),
-        )
-        unchanged = (
-            self.changed and action.kind == "update" and self.changed.isdisjoint(action.changing)
-        )
-        return not unchanged and all(not limit or fact in limit for limit, fact in facts)
+        card = action.card
+        if self.actions and action.kind not in self.actions:
+            return False
+        if self.types and names.key(card.type) not in self.types:
+            return False
+        if self.names and names.key(card.name) not in self.names:
+            return False
+        if self.rights and _right_part_key(card.name) not in self.rights:
+            return False
+        if self.changed and action.kind == "update":
+            return not self.changed.isdisjoint(action.changing)
+        return True
 
 
 class Handlers:
-    """By stage, in the order that they run."""
+    """The registered handlers, by stage, in the order that they run."""
 
     def __init__(self) -> None:
-        self.by_stage: list[list[Handler]] = [[] for _ in STAGES]
+        self._by_stage: list[list[Handler]] = [[] for _ in STAGES]
 
-    def add(self, stage: str, handler: Handler, before: str | None, after: str | None) -> None:
+    def add(self, stage: str, handler: Handler, *, before: str | None, after: str | None) -> None:
         """Add a handler last, or next to one that is already there."""
-        if stage not in STAGES:
-            raise DefinitionError(str(unknown("stage", stage, STAGES)))
-        handlers = self.by_stage[STAGES.index(stage)]
+        _require_defined("stage", [stage], STAGES)
+        handlers = self._by_stage[STAGES.index(stage)]
         known = [other.name for other in handlers]
         for neighbour in (before, after):
-            if neighbour is not None and neighbour not in known:
-                raise DefinitionError(str(unknown(f"handler of {stage}", neighbour, known)))
-        earliest = known.index(after) + 1 if after else 0
-        place = known.index(before) if before else earliest if after else len(known)
-        if place < earliest:
+            if neighbour is not None:
+                _require_defined(f"handler of {stage}", [neighbour], known)
+        if before and after and known.index(before) <= known.index(after):
             raise DefinitionError(
                 f"{handler.name} cannot be both before {before} and after {after}"
             )
-        handlers.insert(place, handler)
+        if before:
+            handlers.insert(known.index(before), handler)
+        elif after:
+            handlers.insert(known.index(after) + 1, handler)
+        else:
+            handlers.append(handler)
 
-    def check(self, skip: Collection[str], request: Collection[str]) -> None:
+    def check(self, choice: HandlerChoice) -> None:
         """Refuse to skip or to request a handler that does not allow it."""
-        every = [handler for handlers in self.by_stage for handler in handlers]
-        for what, given, known in (
-            ("skippable handler", skip, {h.name for h in every if h.skippable}),
-            ("handler that runs on request", request, {h.name for h in every if h.on_request}),
-        ):
-            if strange := set(given) - known:
-                raise unknown(what, min(strange), known)
+        every = [handler for handlers in self._by_stage for handler in handlers]
+        skippable = {handler.name for handler in every if handler.skippable}
+        if strange := set(choice.skip) - skippable:
+            raise unknown("skippable handler", min(strange), skippable)
+        on_request = {handler.name for handler in every if handler.on_request}
+        if strange := set(choice.request) - on_request:
+            raise unknown("handler that runs on request", min(strange), on_request)
 
-    def due(
-        self, stage: int, action: Action, skip: Collection[str], request: Collection[str]
-    ) -> Iterator[Handler]:
+    def any_in(self, stage: int) -> bool:
+        """Whether a stage has a handler, for whichever cards."""
+        return bool(self._by_stage[stage])
+
+    def due(self, stage: int, action: Action, choice: HandlerChoice) -> Iterator[Handler]:
         """The handlers for an action.
 
         Each is judged when its turn comes, on the card as it then is.
         """
-        for handler in self.by_stage[stage]:
-            skipped = handler.skippable and handler.name in skip
-            if (
-                not skipped
-                and (not handler.on_request or handler.name in request)
-                and handler.concerns(action)
-            ):
+        for handler in self._by_stage[stage]:
+            if handler.is_chosen(choice) and handler.concerns(action):
                 yield handler
+
+
+def _right_part_key(name: str) -> str | None:
+    """Only a compound has a right part."""
+    _, plus, right = names.key(name).rpartition("+")
+    return right if plus else None
+
+
+def _require_defined(what: str, given: Collection[str], known: Sequence[str]) -> None:
+    if strange := [name for name in given if name not in known]:
+        raise DefinitionError(str(unknown(what, min(strange), known)))

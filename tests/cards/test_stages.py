@@ -4,7 +4,8 @@ import threading
 import pytest
 
 from erstwhile import Card, DefinitionError, InvalidCard, InvalidInput, LimitExceeded, WrongStage
-from erstwhile.domain.cards.director import STAGES, Director, Node
+from erstwhile.domain.cards.stage_runner import Node, StageRunner
+from erstwhile.domain.cards.stages import STAGES
 from tests.support.models import day
 from tests.support.processes import in_threads
 
@@ -54,15 +55,15 @@ def test_missing_parts_are_made_between_the_store_handlers_and_the_write(engine,
     ]
 
 
-def test_the_director_needs_no_store():
-    class Hand:
+def test_the_stage_runner_needs_no_store():
+    class Steps:
         handle = staticmethod(lambda node: seen.append((node.depth, node.stage)))
         validated = write = staticmethod(lambda node: None)
         prerequisites = staticmethod(lambda node: [])
 
     seen = []
     Node(root := Node())
-    Director(Hand()).advance(root, 1)
+    StageRunner(Steps()).advance(root, 1)
     assert seen == [(0, 0), (1, 0), (0, 1), (1, 1)]
 
 

@@ -3,14 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import Generic, Protocol, Self, TypeVar
 
+from erstwhile.domain.cards.stages import FINALIZE, NOT_STARTED, STORE, VALIDATE
 from erstwhile.domain.errors import LimitExceeded
 
-STAGES = (
-    *("initialize", "prepare_to_validate", "validate"),
-    *("prepare_to_store", "store", "finalize"),
-    *("integrate", "after_integrate", "integrate_with_delay"),
-)
-VALIDATE, PREPARE_TO_STORE, STORE, FINALIZE, INTEGRATE, AFTER_INTEGRATE, DELAYED = range(2, 9)
 MAX_DEPTH = 32
 
 
@@ -19,13 +14,15 @@ class Stop(BaseException):
 
 
 class Node:
-    """A card in an act. `stage` is the last one that it has entered."""
+    """A card's place in an act. `depth` is given for a main card, and follows for a subcard."""
 
     def __init__(self, parent: Self | None = None, depth: int = 0) -> None:
-        self.parent, self.stage = parent, -1
-        self.depth: int = parent.depth + 1 if parent else depth
+        self.parent = parent
         self.children: list[Self] = []
-        self.dropped = self.stopped = False
+        self.depth: int = parent.depth + 1 if parent else depth
+        self.stage = NOT_STARTED  # the last one that it has entered
+        self.dropped = False  # it is no longer a part of the act
+        self.stopped = False  # its remaining handlers are skipped
         if self.depth > MAX_DEPTH:
             raise LimitExceeded(f"subcards and subsaves may nest {MAX_DEPTH} deep")
         if parent is not None:
@@ -47,27 +44,27 @@ class Node:
 N = TypeVar("N", bound=Node)
 
 
-class Stagehand(Protocol[N]):
-    """Does the work that the director orders."""
+class Steps(Protocol[N]):
+    """What is done to a card as it passes through the stages."""
 
-    def handle(self, node: N) -> None:
+    def handle(self, node: N, /) -> None:
         """Run a card's own handlers for its present stage."""
 
-    def validated(self, node: N) -> None:
+    def validated(self, node: N, /) -> None:
         """Raise if this card or its subcards have errors."""
 
-    def prerequisites(self, node: N) -> Sequence[N]:
+    def prerequisites(self, node: N, /) -> Sequence[N]:
         """Attach the cards that must be stored before this one, and return them."""
 
-    def write(self, node: N) -> None:
+    def write(self, node: N, /) -> None:
         """Store a card."""
 
 
-class Director(Generic[N]):
+class StageRunner(Generic[N]):
     """Each stage runs once for each card: its own handlers, then its subcards, depth first."""
 
-    def __init__(self, hand: Stagehand[N]) -> None:
-        self._hand = hand
+    def __init__(self, steps: Steps[N]) -> None:
+        self._steps = steps
 
     def advance(self, node: N, upto: int) -> None:
         """Bring a card and its subcards up to a stage, through any that they have missed."""
@@ -79,17 +76,18 @@ class Director(Generic[N]):
                 self.advance(child, node.stage)
             # Errors wait until all that is being validated together has been.
             if node.stage == VALIDATE and (node.parent is None or node.parent.stage > VALIDATE):
-                self._hand.validated(node)
+                self._steps.validated(node)
 
     def _enter(self, node: N) -> None:
         try:
             if not node.stopped:
-                self._hand.handle(node)
+                self._steps.handle(node)
         except Stop:
             node.stopped = True
             if node.stage < FINALIZE:
-                return node.drop()
+                node.drop()
+                return
         if node.stage == STORE:
-            for needed in self._hand.prerequisites(node):
+            for needed in self._steps.prerequisites(node):
                 self.advance(needed, STORE)
-            self._hand.write(node)
+            self._steps.write(node)

@@ -1,0 +1,35 @@
+"""What the log keeps of an act."""
+
+from pydantic import BaseModel
+
+from erstwhile.domain.cards.card import Kind
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.transition import Transition
+
+
+class Taken(BaseModel):
+    """One action. An `automatic` one was made for another card's sake."""
+
+    card: str
+    version: int
+    action: Kind
+    changed: bool
+    automatic: bool
+
+
+class ActionsTaken(Event):
+    """The actions of one commit, in the order of their stages."""
+
+    actions: list[Taken]
+    skip: list[str]
+    request: list[str]
+
+
+class ActRecord(Aggregate, name="erstwhile.act", scoped="optional"):
+    """An act has one event, and one more for each save that follows its commit."""
+
+    lifecycle = Lifecycle(
+        Transition(ActionsTaken, to="done"), Transition(ActionsTaken, source="done"), snapshots=[]
+    )

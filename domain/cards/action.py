@@ -1,0 +1,134 @@
+"""An action, and the draft through which handlers change its card."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from erstwhile.domain.cards import names
+from erstwhile.domain.cards.card import DEFAULT_TYPE, FIELDS, Card, Kind
+from erstwhile.domain.cards.stage_runner import Node
+from erstwhile.domain.cards.stages import STAGES
+from erstwhile.domain.errors import InvalidInput, WrongStage
+
+
+class Draft:
+    """What a handler gets as `card`.
+
+    Its `name`, `type` and `content` can be set until it is stored.
+    """
+
+    __slots__ = ("_action", "content", "id", "name", "type")
+    _action: "Action"
+    id: str
+    name: str
+    type: str
+    content: str
+
+    def __setattr__(self, field: str, value: object) -> None:
+        self._action.change(field, value)
+
+    def __repr__(self) -> str:
+        return f"Draft({self.name!r})"
+
+
+class Fault(NamedTuple):
+    """What a handler has reported with `act.error`."""
+
+    field: str
+    message: str
+
+
+class Action(Node):
+    """The create, update or delete of one card in an act."""
+
+    def __init__(
+        self,
+        *,
+        kind: Kind,
+        id: str,
+        given_name: str,
+        before: Card | None,
+        parent: "Action | None" = None,
+        depth: int = 0,
+    ) -> None:
+        # The name is checked first, so that a refused one leaves no subcard on the parent.
+        name = before.name if before else _whole_name(given_name, parent)
+        super().__init__(parent, depth)
+        self.kind = kind
+        self.given_name = given_name.strip()  # as the caller wrote it, so perhaps relative
+        self.before = before
+        self.after: Card | None = None  # once it is stored
+        self.faults: list[Fault] = []
+        self.automatic = False  # it creates a part or a type card that another card lacks
+        self.cascaded = False  # another card's rename or delete has carried it along
+        self.undoing = False  # it is a part of an undo
+        self.on_rename: Callable[[Action], None] = lambda _: None
+        self.card: Draft = Draft()
+        self._set("_action", self)
+        self._set("id", id)
+        self._set("name", name)
+        self._set("type", before.type if before else DEFAULT_TYPE)
+        self._set("content", before.content if before else "")
+
+    def _set(self, field: str, value: object) -> None:
+        """A plain assignment to the draft would come back to `change`."""
+        object.__setattr__(self.card, field, value)
+
+    def wrong_stage(self, what: str) -> WrongStage:
+        """The error for something that cannot work any more."""
+        return WrongStage(f"{what} cannot work in {STAGES[self.stage]} of {self.card.name!r}")
+
+    def change(self, field: str, value: object) -> None:
+        """Set one of the card's fields."""
+        if field not in FIELDS:
+            raise InvalidInput(f"a card has no {field!r} to set; it has {', '.join(FIELDS)}")
+        if self.after is not None:
+            raise self.wrong_stage("changing a card that is already stored")
+        if field == "name":
+            self._rename(value)
+        elif field == "type":
+            self._set("type", names.clean(value))
+        elif isinstance(value, str):
+            self._set("content", value)
+        else:
+            raise InvalidInput(f"a card's content is text, not {type(value).__name__}")
+
+    def _rename(self, name: object) -> None:
+        """New subcards with relative names follow at once. Stored ones follow in the cascade."""
+        self._set("name", _whole_name(name, self.parent))
+        self.on_rename(self)
+        for child in self.children:
+            if child.is_relative and child.kind == "create" and child.after is None:
+                child.change("name", child.given_name)
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether its name was given relative to its parent's."""
+        return self.given_name.startswith("+")
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether it is neither stored nor dropped."""
+        return self.after is None and not self.dropped
+
+    @property
+    def changing(self) -> frozenset[str]:
+        """The fields that differ from before the act."""
+        before = self.before
+        if before is None:
+            return frozenset(FIELDS)
+        return frozenset(
+            field for field in FIELDS if getattr(before, field) != getattr(self.card, field)
+        )
+
+    @property
+    def relative_name(self) -> str:
+        """The name under which its errors are reported, "" for the main card."""
+        if self.parent is None:
+            return ""
+        if self.is_relative and self.parent.is_relative:
+            return self.parent.relative_name + self.given_name
+        return self.given_name
+
+
+def _whole_name(name: object, parent: Action | None) -> str:
+    return names.clean(name, parent.card.name if parent else "")
