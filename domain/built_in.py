@@ -5,7 +5,7 @@ from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import Case
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.target import Protection
+from erstwhile.domain.memberships.protection import Protection
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.values import Values

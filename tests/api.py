@@ -14,8 +14,10 @@ from tests.support.processes import ROOT
 PAGE = ROOT / "docs/api.md"
 MODULES = ["", ".snapshots", ".testing", ".tools", ".otel", ".console", ".following"]
 HANDED_OUT = {
-    "memberships.memberships": "Memberships Grant",
-    "memberships.team": "Team Issued",
+    "memberships.memberships": "Memberships",
+    "memberships.grants": "Grant",
+    "memberships.team": "Team",
+    "memberships.invitations": "Issued",
     "domain.memberships.membership": "Membership",
     "domain.memberships.invitation": "Invitation",
     "domain.memberships.target": "Target",

@@ -1,33 +1,21 @@
 """Memberships across targets."""
 
-from dataclasses import dataclass
 from datetime import datetime
 
 from pydantic import BaseModel
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.target import Target, covering
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.memberships.target import covering
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
+from erstwhile.memberships.grants import Grant, grants_of
 from erstwhile.memberships.team import Team
-
-
-@dataclass(frozen=True)
-class Grant:
-    """A member's role on a target, who gave it (for an invitation, who invited) and when."""
-
-    member: str
-    role: str
-    target: Target
-    granted_by: Actor | None
-    granted_at: datetime
+from erstwhile.memberships.team_scope import TeamScope
 
 
 class Memberships:
@@ -49,19 +37,21 @@ class Memberships:
         """
         if cls is None and id is not None:
             raise InvalidInput("an id needs its type")
-        return Team(self._core, cls, id, attributes)
+        return Team(self._core, TeamScope(self._core, cls, id), attributes_model=attributes)
 
     def targets(
         self, member: str, *, at: datetime | None = None, position: int | None = None
     ) -> list[Membership]:
         """A member's memberships in the current scope and on shared types, each with `.target`."""
         core = self._core
-        query = (Membership, "member", checked("a member", member), Moment.of(None, at, position))
-        found = core.lookup(*query)
+        member = checked("a member", member)
+        moment = Moment.of(at=at, position=position)
+        found = core.lookup(Membership, "member", member, moment)
         if core.ambient.scope().tenant:
-            shared = {name for name, codec in core.types.by_name.items() if not codec.scoped}
+            shared_types = {name for name, codec in core.types.by_name.items() if not codec.scoped}
             with core.ambient.using(scope=SHARED):
-                found += [m for m in core.lookup(*query) if m.target.type in shared]
+                unscoped = core.lookup(Membership, "member", member, moment)
+            found += [each for each in unscoped if each.target.type in shared_types]
         return sorted(found, key=lambda membership: (membership.target, membership.tenant or ""))
 
     def who_can(
@@ -74,7 +64,8 @@ class Memberships:
         position: int | None = None,
     ) -> list[Grant]:
         """Who held a role for `event` on this record, now or then, and who gave it to them."""
-        core, moment = self._core, Moment.of(None, at, position)
+        core = self._core
+        moment = Moment.of(at=at, position=position)
         record = core.get(cls, id, moment)
         if event not in cls.lifecycle.events:
             raise InvalidInput(f"{cls.__stored_name__} has no event {event!r}")
@@ -82,25 +73,12 @@ class Memberships:
         if not roles:
             raise InvalidInput(f"{event.__stored_name__} needs no role, so anyone can fire it")
         tenant = record.tenant or ""
+        targets = covering(
+            type=core.types[cls].name, id=id, tenant=tenant, workspace=record.workspace or ""
+        )
+        grants = []
         with core.ambient.using(scope=Scope(tenant)):
-            return [
-                self._grant(membership, role)
-                for target in covering(
-                    self._core.types[cls].name, id, tenant, record.workspace or ""
-                )
-                for role in sorted(roles)
-                for membership in sorted(
-                    core.lookup(Membership, "role", target.key(role), moment),
-                    key=lambda found: found.member,
-                )
-            ]
-
-    def _grant(self, membership: Membership, role: str) -> Grant:
-        history = self._core.history
-        gained: Record | None = None
-        for record in history(Membership, membership.id, limit=membership.version):
-            gained = (gained or record) if role in getattr(record.event, "roles", ()) else None
-        assert gained is not None
-        invitation = getattr(gained.event, "invitation", None)
-        giver = history(Invitation, invitation, limit=1)[0] if invitation else gained
-        return Grant(membership.member, role, membership.target, giver.actor, gained.at)
+            for target in targets:
+                for role in sorted(roles):
+                    grants += grants_of(core, target, role, moment)
+        return grants

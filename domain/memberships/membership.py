@@ -61,10 +61,14 @@ class Membership(Aggregate, name="erstwhile.membership", scoped="optional"):
     def apply(self, event: Event) -> None:
         match event:
             case Joined():
-                self.target, self.member, self.roles = event.target, event.member, event.roles
+                self.target = event.target
+                self.member = event.member
+                self.roles = event.roles
                 self.attributes = self.attributes | event.attributes
                 self.invitation = event.invitation or self.invitation
             case RolesChanged():
                 self.roles = event.roles
             case Left():
-                self.roles, self.attributes, self.invitation = (), {}, None
+                self.roles = ()
+                self.attributes = {}
+                self.invitation = None

@@ -3,11 +3,6 @@
 from hashlib import blake2b
 from typing import NamedTuple
 
-from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
-
 
 class Target(NamedTuple):
     """One record, a type, a workspace, a type within a workspace, or with none set, the tenant."""
@@ -23,33 +18,26 @@ class Target(NamedTuple):
     def __str__(self) -> str:
         if self.id:
             return f"{self.type.removeprefix('erstwhile.')} {self.id!r}"
-        place = f"workspace {self.workspace!r}" if self.workspace else ""
-        return (
-            " in ".join(filter(None, (self.type and f"every {self.type}", place))) or "the tenant"
-        )
+        if self.type and self.workspace:
+            return f"every {self.type} in workspace {self.workspace!r}"
+        if self.type:
+            return f"every {self.type}"
+        if self.workspace:
+            return f"workspace {self.workspace!r}"
+        return "the tenant"
 
 
 def covering(type: str, id: str, tenant: str, workspace: str) -> list[Target]:
     """The targets whose roles hold for a record, or for a wider target, narrowest first."""
-    places = [workspace, ""] if workspace else [""]
-    found = [Target(type, id)] if id else []
-    found += [Target(type, "", place) for place in places if type]
-    return found + [Target("", "", place) for place in places if tenant]
-
-
-class Protected(Event):
-    """These roles may never lose their last holder."""
-
-    roles: tuple[str, ...]
-
-
-class Protection(Aggregate, name="erstwhile.protection", scoped="optional"):
-    """A target's protected roles. Its id is the target's key."""
-
-    roles: tuple[str, ...] = ()
-
-    lifecycle = Lifecycle(Transition(Protected, to="set"), Transition(Protected, source="set"))
-
-    def apply(self, event: Event) -> None:
-        if isinstance(event, Protected):
-            self.roles = event.roles
+    targets = []
+    if id:
+        targets.append(Target(type=type, id=id))
+    if type and workspace:
+        targets.append(Target(type=type, workspace=workspace))
+    if type:
+        targets.append(Target(type=type))
+    if tenant and workspace:
+        targets.append(Target(workspace=workspace))
+    if tenant:
+        targets.append(Target())
+    return targets
