@@ -10,7 +10,7 @@ from pydantic_core import to_jsonable_python
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.model.checks import Explanation
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.runs.policy import Freshness
+from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Run
 from erstwhile.engine import Engine
 from erstwhile.runtime.registry import RESERVED

@@ -9,18 +9,10 @@ from erstwhile.core import Core
 from erstwhile.domain.errors import Conflict
 from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.scope import EVERYTHING, Scope
-from erstwhile.domain.runs.policy import Policy, freshness
-from erstwhile.domain.runs.run import (
-    REASONS,
-    Completed,
-    Failure,
-    Forced,
-    Kind,
-    Outcome,
-    Run,
-    Source,
-)
-from erstwhile.runs.ledger import Ledger, safe_data
+from erstwhile.domain.runs.freshness import freshness_of
+from erstwhile.domain.runs.policy import Policy
+from erstwhile.domain.runs.run import Completed, Kind, Outcome, Run
+from erstwhile.runs.writer import RunWriter
 
 logger = logging.getLogger("erstwhile")
 Adapter = Callable[[Run], Outcome | tuple[Outcome, Mapping[str, Any]] | None]
@@ -39,75 +31,85 @@ class Reconciled(NamedTuple):
 class Reconciler:
     """It reads only the active runs, through an index."""
 
-    def __init__(self, core: Core, ledger: Ledger, policies: Mapping[str, Policy]) -> None:
-        self._core, self._ledger, self._policies = core, ledger, policies
+    def __init__(self, core: Core, writer: RunWriter, policies: Mapping[str, Policy]) -> None:
+        self._core = core
+        self._writer = writer
+        self._policies = policies
         self.adapters: dict[str, Adapter] = {}
 
-    def forcing(
-        self,
-        outcome: Outcome,
-        kind: Kind,
-        source: Source,
-        code: str,
-        evidence: Mapping[str, Any],
-        message: str = "",
-    ) -> Completed:
-        """The event of a forced ending."""
-        evidence = safe_data("evidence", evidence)
-        forced = Forced(
-            at=self._core.now(), kind=kind, source=source, reason_code=code, evidence=evidence
-        )
-        failures = [Failure(code=code, message=message or REASONS[code])] * (outcome == "failed")
-        return self._ledger.ending(outcome, None, failures, forced)
-
-    def reconcile(self, dry_run: bool) -> list[Reconciled]:
+    def reconcile(self, *, dry_run: bool) -> list[Reconciled]:
         """As `Runs.reconcile`."""
-        ambient, done = self._core.ambient, []
-        with ambient.using(scope=ambient.scope() if ambient.scope().tenant else EVERYTHING):
-            types = sorted({*self._policies, *self.adapters})
-            active = [
-                run
-                for type in types
-                for run in sorted(self._core.lookup(Run, "active", type), key=lambda run: run.id)
-            ]
-        for run in active:
-            # At the version that was judged, so a heartbeat or a completion that is first wins.
-            with (
-                ambient.using(scope=Scope(run.tenant or "", run.workspace or "")),
-                suppress(Conflict),
-            ):
-                if (event := self._settled(run) or self._stale(run)) and event.forced:
-                    if not dry_run:
-                        self._ledger.fire(run.id, event, SYSTEM, run.version)
-                    done.append(
-                        Reconciled(
-                            run.id, run.type, run.tenant, event.outcome, event.forced.reason_code
-                        )
-                    )
-        return done
+        ended = []
+        for run in self._active_runs():
+            scope = Scope(tenant=run.tenant or "", workspace=run.workspace or "")
+            with self._core.ambient.using(scope=scope), suppress(Conflict):
+                if reconciled := self._reconcile_one(run, dry_run=dry_run):
+                    ended.append(reconciled)
+        return ended
 
-    def _settled(self, run: Run) -> Completed | None:
+    def _active_runs(self) -> list[Run]:
+        scope = self._core.ambient.scope()
+        if not scope.tenant:
+            scope = EVERYTHING
+        runs = []
+        with self._core.ambient.using(scope=scope):
+            for type in sorted({*self._policies, *self.adapters}):
+                runs += sorted(self._core.lookup(Run, "active", type), key=lambda run: run.id)
+        return runs
+
+    def _reconcile_one(self, run: Run, *, dry_run: bool) -> Reconciled | None:
+        ending = self._ending_from_adapter(run) or self._ending_if_stale(run)
+        if ending is None:
+            return None
+        if not dry_run:
+            # At the version that was judged, so a heartbeat or a completion that is first wins.
+            self._writer.fire(run.id, ending, actor=SYSTEM, expected_version=run.version)
+        assert ending.forced is not None
+        return Reconciled(
+            id=run.id,
+            type=run.type,
+            tenant=run.tenant,
+            outcome=ending.outcome,
+            reason_code=ending.forced.reason_code,
+        )
+
+    def _ending_from_adapter(self, run: Run) -> Completed | None:
+        if run.type not in self.adapters:
+            return None
+        # Making the event is inside the `try`, since an adapter's answer may be invalid.
         try:
-            if run.type not in self.adapters or (verdict := self.adapters[run.type](run)) is None:
+            verdict = self.adapters[run.type](run)
+            if verdict is None:
                 return None
-            outcome, evidence = verdict if isinstance(verdict, tuple) else (verdict, {})
-            return self.forcing(
-                outcome, "adapter_sync", "adapter_reconciler", "run.adapter_out_of_sync", evidence
+            if not isinstance(verdict, tuple):
+                verdict = (verdict, {})
+            outcome, evidence = verdict
+            return self._writer.forced_ending(
+                outcome,
+                kind="adapter_sync",
+                source="adapter_reconciler",
+                reason_code="run.adapter_out_of_sync",
+                evidence=evidence,
             )
         except Exception:
             logger.exception("the adapter of %s failed on run %s", run.type, run.id)
             return None
 
-    def _stale(self, run: Run) -> Completed | None:
+    def _ending_if_stale(self, run: Run) -> Completed | None:
         policy = self._policies.get(run.type)
-        found = freshness(run, policy, self._core.now())
-        if not (policy and policy.reconcile and found.state == "likely_stale"):
+        freshness = freshness_of(run, policy, self._core.now())
+        if policy is None or not policy.reconcile or freshness.state != "likely_stale":
             return None
-        assert found.threshold and found.age and found.since
+        assert freshness.threshold and freshness.age and freshness.since
         kind: Kind = "stale_queued" if run.status == "queued" else "stale_running"
-        evidence = {
-            "since": found.since.isoformat(),
-            "age_seconds": found.age.total_seconds(),
-            "threshold_seconds": found.threshold.total_seconds(),
-        }
-        return self.forcing("failed", kind, "scheduled_reconciler", f"run.{kind}", evidence)
+        return self._writer.forced_ending(
+            "failed",
+            kind=kind,
+            source="scheduled_reconciler",
+            reason_code=f"run.{kind}",
+            evidence={
+                "since": freshness.since.isoformat(),
+                "age_seconds": freshness.age.total_seconds(),
+                "threshold_seconds": freshness.threshold.total_seconds(),
+            },
+        )

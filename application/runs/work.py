@@ -1,47 +1,77 @@
 """A worker's hold on its run."""
 
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from datetime import datetime, timedelta
 
-from erstwhile.core import Core
+from erstwhile.core import Core, Key
 from erstwhile.domain.errors import TerminalState
+from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.runs.run import Counts, Failure, Outcome, Progressed, Run
-from erstwhile.runs.ledger import MAX_FAILURES, Ledger, Problem, failure
+from erstwhile.domain.model.text import checked
+from erstwhile.domain.runs.policy import Policy, heartbeat_interval
+from erstwhile.domain.runs.run import Counts, Failure, Outcome, Progressed, Run, Started
+from erstwhile.runs.redacting import Problem, safe_failure
+from erstwhile.runs.writer import MAX_FAILURES, RunWriter
 
 
 class Work:
     """Its calls commit at once, also from inside the job's own transactions and scopes."""
 
-    def __init__(self, core: Core, ledger: Ledger, run: Run, pause: timedelta) -> None:
-        self._core, self._ledger, self._pause, self.run = core, ledger, pause, run
-        scope = Scope(run.tenant or "", run.workspace or "")
-        self._own = {"scope": scope, "unit": core.ambient.unit(), "cause": None}
+    def __init__(self, core: Core, writer: RunWriter, *, run: Run, interval: timedelta) -> None:
+        self.run = run
+        self._core = core
+        self._writer = writer
+        self._interval = interval
+        self._scope = Scope(tenant=run.tenant or "", workspace=run.workspace or "")
+        self._transaction = core.ambient.unit()
         self._counts: Counts = {}
         self._failures: list[Failure] = []
-        self._recorded: datetime | None = None
+        self._recorded_at: datetime | None = None
 
     def progress(self, /, **counts: float) -> None:
         """Report counts, and that the worker is alive.
 
         It is refused once the run has been ended.
         """
-        self._counts |= self._ledger.counts(counts)
+        self._counts |= self._writer.checked_counts(counts)
         now = self._core.now()
-        with self._core.ambient.using(**self._own):
-            if self._recorded is None or now - self._recorded >= self._pause:
-                self.run = self._ledger.fire(self.run.id, Progressed(at=now, counts=self._counts))
-                self._recorded = now
+        with self._as_when_started():
+            if self._recorded_at is None or now - self._recorded_at >= self._interval:
+                self.run = self._writer.fire(self.run.id, Progressed(at=now, counts=self._counts))
+                self._recorded_at = now
             elif self._core.get(Run, self.run.id).status == "completed":
                 raise TerminalState(label(Run, self.run.id), "progressed", "completed")
 
     def failure(self, problem: Problem, *, code: str | None = None) -> None:
         """Note something that went wrong, and go on. It is stored when the run ends."""
-        self._failures[MAX_FAILURES:] = [failure(problem, code)]
+        latest = safe_failure(problem, code)
+        # The ending keeps only the first ones and the last, so no more are held.
+        del self._failures[MAX_FAILURES:]
+        self._failures.append(latest)
 
     def finish(self, outcome: Outcome) -> None:
         """End the run now, with this outcome."""
-        with self._core.ambient.using(**self._own):
-            self.run = self._ledger.fire(
-                self.run.id, self._ledger.ending(outcome, self._counts, self._failures)
-            )
+        with self._as_when_started():
+            ending = self._writer.ending(outcome, counts=self._counts, failures=self._failures)
+            self.run = self._writer.fire(self.run.id, ending)
+
+    def _as_when_started(self) -> AbstractContextManager[None]:
+        """A block outside whatever scopes and transactions the job has entered since."""
+        return self._core.ambient.using(scope=self._scope, unit=self._transaction, cause=None)
+
+
+def start_work(
+    core: Core, writer: RunWriter, policies: Mapping[str, Policy], *, id: str, actor: Actor | None
+) -> Work:
+    """Start a run. It joins an enclosing transaction only if that has queued or read the run."""
+    transaction = core.ambient.unit()
+    record = Key(
+        type=core.types[Run].name, tenant=core.ambient.over(Run).tenant, id=checked("an id", id)
+    )
+    if transaction and not transaction.has_read(record):
+        transaction = None  # If it fails, that must not put the run back in the queue.
+    with core.ambient.using(unit=transaction):
+        run = writer.fire(id, Started(at=core.now()), actor=actor)
+        return Work(core, writer, run=run, interval=heartbeat_interval(policies.get(run.type)))

@@ -1,19 +1,16 @@
-"""When a run of some type is stale, and how that is shown."""
+"""The rules for a type of run: when it is stale, and what may end it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime, timedelta
-from typing import Literal
+from datetime import timedelta
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.runs.run import Run
 
-Display = Literal["fresh_active", "likely_stale", "reconciled_failed", "terminal_normal"]
-State = Literal["fresh", "likely_stale", "terminal", "unknown"]
-_LONGEST_PAUSE = timedelta(seconds=30)
+_LONGEST_HEARTBEAT_INTERVAL = timedelta(seconds=30)
+_HEARTBEATS_BEFORE_STALE = 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Policy:
     """The rules for one type of run. `Runs.policy` describes them."""
 
@@ -26,12 +23,22 @@ class Policy:
     reconcile: bool
 
     def __post_init__(self) -> None:
-        for name in ("queued_stale_after", "running_stale_after", "expected_runtime"):
-            span, needed = getattr(self, name), self.covered and name != "expected_runtime"
-            if (needed or span is not None) and not (
-                isinstance(span, timedelta) and span > timedelta(0)
-            ):
-                raise InvalidInput(f"{name} of {self.type!r} must be a positive timedelta")
+        self._check_span("queued_stale_after", required=self.covered)
+        self._check_span("running_stale_after", required=self.covered)
+        self._check_span("expected_runtime", required=False)
+
+    def _check_span(self, name: str, *, required: bool) -> None:
+        span = getattr(self, name)
+        if span is None and not required:
+            return
+        if not isinstance(span, timedelta) or span <= timedelta(0):
+            raise InvalidInput(f"{name} of {self.type!r} must be a positive timedelta")
+
+    def stale_after(self, status: str) -> timedelta | None:
+        """The age at which an active run is likely stale, or None if the type is not covered."""
+        if not self.covered:
+            return None
+        return self.queued_stale_after if status == "queued" else self.running_stale_after
 
     def problems(self, retry_after: timedelta | None, margin: timedelta) -> Iterator[str]:
         """What is unsound about it."""
@@ -44,40 +51,8 @@ class Policy:
             )
 
 
-def pause(policy: Policy | None) -> timedelta:
+def heartbeat_interval(policy: Policy | None) -> timedelta:
     """How long after one recorded sign of life the next is worth an event."""
-    threshold = policy and policy.running_stale_after
-    return min(_LONGEST_PAUSE, threshold / 20) if threshold else _LONGEST_PAUSE
-
-
-@dataclass(frozen=True)
-class Freshness:
-    """A verdict and its evidence: the run's `age` is counted from `since`."""
-
-    state: State
-    display: Display
-    threshold: timedelta | None = None
-    since: datetime | None = None
-    age: timedelta | None = None
-
-
-def display(run: Run, state: State) -> Display:
-    """What operators see."""
-    if state == "terminal":
-        return "reconciled_failed" if run.forced and run.outcome == "failed" else "terminal_normal"
-    return "likely_stale" if state == "likely_stale" else "fresh_active"
-
-
-def freshness(run: Run, policy: Policy | None, now: datetime) -> Freshness:
-    """How a run stands at `now`."""
-    if run.status == "completed":
-        return Freshness("terminal", display(run, "terminal"))
-    age, threshold = now - (run.seen_at or now), None
-    if policy and policy.covered:
-        threshold = (
-            policy.queued_stale_after if run.status == "queued" else policy.running_stale_after
-        )
-    state: State = (
-        "unknown" if threshold is None else "likely_stale" if age >= threshold else "fresh"
-    )
-    return Freshness(state, display(run, state), threshold, run.seen_at, age)
+    if policy is None or policy.running_stale_after is None:
+        return _LONGEST_HEARTBEAT_INTERVAL
+    return min(_LONGEST_HEARTBEAT_INTERVAL, policy.running_stale_after / _HEARTBEATS_BEFORE_STALE)

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.transition import ANY, Transition
 
 Outcome = Literal["succeeded", "partially_succeeded", "blocked", "failed", "cancelled"]
@@ -22,6 +23,11 @@ REASONS = {
     "run.queue_failure_bridge": "The queue reported that this job failed.",
     "run.adapter_out_of_sync": "The work had ended elsewhere, and this run was brought into line.",
 }
+
+
+def checked_type(type: str) -> str:
+    """A valid name for a type of run."""
+    return checked("a type", type, 255)
 
 
 class Failure(BaseModel):
@@ -120,13 +126,22 @@ class Run(Aggregate, name="erstwhile.run", scoped="optional"):
     def apply(self, event: Event) -> None:
         match event:
             case Queued():
-                self.type, self.identity, self.key = event.type, event.identity, event.key
-                self.initiator, self.context = event.initiator, event.context
-                self.queued_at = self.seen_at = event.at
+                self.type = event.type
+                self.identity = event.identity
+                self.key = event.key
+                self.initiator = event.initiator
+                self.context = event.context
+                self.queued_at = event.at
+                self.seen_at = event.at
             case Started():
-                self.started_at = self.seen_at = event.at
+                self.started_at = event.at
+                self.seen_at = event.at
             case Progressed():
-                self.seen_at, self.counts = event.at, self.counts | event.counts
+                self.seen_at = event.at
+                self.counts = self.counts | event.counts
             case Completed():
-                self.completed_at, self.outcome, self.forced = event.at, event.outcome, event.forced
-                self.counts, self.failures = self.counts | event.counts, event.failures
+                self.completed_at = event.at
+                self.outcome = event.outcome
+                self.forced = event.forced
+                self.counts = self.counts | event.counts
+                self.failures = event.failures
