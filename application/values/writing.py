@@ -71,8 +71,6 @@ class ValueWriter:
         """The place for a value in `scope`."""
         return RecordPlace(self._core, self._blobs, scope)
 
-    site = place  # The name that imports use.
-
     def write(
         self,
         cls: type[Aggregate],

@@ -49,11 +49,6 @@ class Rules:
         self.name = definition.name
         self.next: Rules | None = None
 
-    @property
-    def kind(self) -> FieldType:
-        """`field_type`, under the name that the queries use."""
-        return self.field_type
-
     def admit(self, raw: Any, place: Place) -> Atoms | None:
         """`raw` as it is stored. Raises ValueError with the reason if it is refused."""
         field_type = self.field_type

@@ -137,11 +137,11 @@ class Search:
 
     def sort_key(self, name: str) -> str:
         """SQL for text that sorts as the field's values do."""
-        if not any("eq" in rules.kind.operators for rules in self.fields[name]):
+        if not any("eq" in rules.field_type.operators for rules in self.fields[name]):
             raise InvalidInput(f"{name!r} ({self.fields[name][0].definition.type}) has no order")
 
         def key(rules: Rules) -> str:
-            if "eq" not in rules.kind.operators:
+            if "eq" not in rules.field_type.operators:
                 return "NULL"
             cell = matching.cell_of(rules, "eq")
             where = self.of_record(matching.starting(cell))

@@ -114,8 +114,8 @@ class ValueImport:
                 values, errors = self._mapper.map(line, cells)
                 scope = scopes.get(id, self._scope)
                 errors |= self._writer.check(
-                    self.new | fields[scope], {}, values, self._writer.site(scope)
-                )[2]
+                    self.new | fields[scope], {}, values, self._writer.place(scope)
+                ).errors
                 faults = []
                 for name, reasons in errors.items():
                     header = self._mapper.header(name)
