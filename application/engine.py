@@ -12,7 +12,7 @@ from typing import IO, Any, Self
 from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
-from erstwhile.domain.errors import DefinitionError, unknown
+from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.changes import Change
@@ -24,7 +24,6 @@ from erstwhile.domain.model.running import Transaction
 from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.snapshots import Snapshots
 from erstwhile.domain.model.times import Moment
-from erstwhile.domain.values.values import Values
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
 from erstwhile.infrastructure.store.opening import open_store
@@ -33,15 +32,17 @@ from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.memberships.memberships import Memberships
 from erstwhile.operations.apps import open_app
 from erstwhile.operations.backups import Backups, Restored
-from erstwhile.operations.checking import Check, check
+from erstwhile.operations.checking import Check, Checker
 from erstwhile.operations.importing.imports import Imports
 from erstwhile.operations.probes import Probes
 from erstwhile.operations.rebuilding import Rebuilder
-from erstwhile.operations.status import Status, status
+from erstwhile.operations.status import Reporter, Status
 from erstwhile.projections.queries.custom_fields import ValueIndex
 from erstwhile.projections.read_models import live
 from erstwhile.projections.read_models.projection import Projection, R
+from erstwhile.projections.rebuild.sweeping import Sweeper
 from erstwhile.projections.rebuild.verify import Difference, verify
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.browser import Browser
 from erstwhile.reading.causes import Causes
@@ -61,8 +62,9 @@ from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.timers import Timers
 from erstwhile.worker.worker import Worker, WorkerThread
 from erstwhile.writing import listeners
+from erstwhile.writing.committing import Committer
 from erstwhile.writing.explainer import Explainer
-from erstwhile.writing.listeners import Listener
+from erstwhile.writing.listeners import Listener, Listeners
 from erstwhile.writing.running import RunningTransaction
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -74,7 +76,8 @@ class Engine:
     `types` lists the application's aggregates, projections and field types. The resolvers supply
     the scope (a tenant, or a tenant and a workspace) and the actor where no block sets them.
     `lock_timeout` is the longest wait, in seconds, for a lock or for one of the `pool_size`
-    connections. An engine is safe across threads and after a fork.
+    connections. `catch_up_timeout` is the longest that a call helps to build the derived rows
+    that it needs, as after a deploy. An engine is safe across threads and after a fork.
     """
 
     def __init__(
@@ -90,39 +93,61 @@ class Engine:
         retries: Retries | None = None,
         webhook_networks: Sequence[str] = (),
         blobs: BlobStore | None = None,
+        catch_up_timeout: float = 30.0,
     ) -> None:
+        if (
+            isinstance(catch_up_timeout, bool)
+            or not isinstance(catch_up_timeout, int | float)
+            or not catch_up_timeout >= 0
+        ):
+            raise InvalidInput(f"catch_up_timeout is a number of seconds, not {catch_up_timeout!r}")
         self._types = Registry(types, BUILT_IN)
         self._ambient = Ambient(clock, scope_resolver, actor_resolver)
         self._store = store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
             blobs = DatabaseBlobs(store) if blobs is None else blobs
-            self._wire(retries or Retries(), webhook_networks, blobs)
+            self._wire(retries or Retries(), webhook_networks, blobs, catch_up_timeout)
         except BaseException:
             store.close()
             raise
 
-    def _wire(self, retries: Retries, webhook_networks: Sequence[str], blobs: BlobStore) -> None:
+    def _wire(
+        self,
+        retries: Retries,
+        webhook_networks: Sequence[str],
+        blobs: BlobStore,
+        catch_up_timeout: float,
+    ) -> None:
         store, types, ambient = self._store, self._types, self._ambient
         if any(codec.cls.__aliases__ for codec in types.by_name.values()):
             types.adopt(log.types(store))
-        self._lookups = lookups = Lookups(store)
-        self._projections = projections = live.by_name(store, types.projections, types.__getitem__)
-        value_index = ValueIndex(store, lookups, types[Values])
+
+        # This code's derived rows.
+        clock = ambient.now
+        self._states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
+        self._projections = projections = live.by_name(
+            store, types.projections, types.__getitem__, clock, catch_up_timeout
+        )
+        lookups = Lookups(store, states)
+        builders = [states.builder(codec) for codec in types.by_name.values()]
+        sweeper = Sweeper(store, clock, builders + [each.builder for each in projections.values()])
 
         # Reading and writing. Filters need custom fields, which are built on these further down.
-        self._reader = reader = Reader(store, types, ambient)
-        self._history = history = History(store, types, ambient, reader)
+        self._reader = reader = Reader(store, types, ambient, states)
+        self._history = history = History(store, types, ambient, reader, states)
         self._causes = causes = Causes(store, types, ambient)
         self._finder = finder = Finder(
             store,
             types,
             ambient,
+            states,
             lookups,
-            value_index,
             custom_fields=lambda *query: self._definitions.for_query(*query),
         )
         inline = [each for each in projections.values() if each.projection.inline]
-        self._transactions = transactions = Transactions(store, ambient, lookups, inline)
+        self._listeners = Listeners(ambient)
+        committer = Committer(store, ambient, states, inline, self._listeners)
+        self._transactions = transactions = Transactions(store, ambient, lookups, committer)
         self._writer = writer = Writer(types, ambient, transactions, reader)
         self._explainer = Explainer(types, ambient, transactions, reader)
         ambient.handle = RunningTransaction(ambient, reader, finder, writer)
@@ -130,44 +155,50 @@ class Engine:
         # The worker.
         self._worker = worker = Worker(store, ambient)
         deliveries = Deliveries(store, types, ambient, retries)
-        timers = Timers(store, types, ambient, transactions, writer)
-        deliveries.handlers["timer"] = timers.deliver
-        deliveries.handlers[listeners.HANDLER] = transactions.listeners.deliver
+        timers = Timers(store, types, ambient, states, lookups, transactions, writer)
+        deliveries.add("timer", timers.deliver)
+        deliveries.add(listeners.HANDLER, self._listeners.deliver)
+        worker.add("state", states.step)
         worker.add("timers", timers.step)
         worker.add("outbox", deliveries.step)
-        for projection in projections.values():
-            worker.add(projection.name, projection.step)
+        for name, projection in projections.items():
+            worker.add(f"projection {name}", projection.step)
+        worker.add("unused generations", sweeper.step, pause=60)
 
         # The built-in types.
-        self._core = core = EngineCore(
+        core = EngineCore(
             types,
             ambient,
             store,
+            states,
             lookups,
             reader,
             history,
             finder,
             transactions,
+            self._listeners,
             writer,
             worker,
             deliveries,
         )
-        custom = ValueServices(core, value_index, blobs)
+        custom = ValueServices(core, ValueIndex(store, states, types.by_name), blobs)
         self._definitions: Definitions = custom.definitions
         self.fields = custom.fields
         self.values = custom.values
         self.memberships = Memberships(core)
         self.cards = Cards(core)
         self.runs = Runs(core)
-        self.outbox = Outbox(store, ambient)
+        self.outbox = Outbox(store, types, ambient)
         self.webhooks = Webhooks(core, store, webhook_networks)
-        worker.add("webhooks", FanOut(store, types).step)
+        worker.add("webhooks", FanOut(store, types, lookups).step)
 
         # Operations, and what each adapter needs beyond the public calls.
-        self._rebuilder = Rebuilder(store, types, ambient, projections, self.runs)
-        self._backups = Backups(store, types, ambient, projections, blobs)
+        self._rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
+        self._backups = Backups(store, types, ambient, states, projections, blobs)
+        self._reporter = Reporter(store, types, states, projections, timers)
+        self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
         self._imports = Imports(store, core, transactions, writer, custom)
-        self._browser = Browser(store, types, ambient, reader, causes, projections)
+        self._browser = Browser(store, types, ambient, reader, finder, causes, projections)
         self._probes = Probes(store, ambient, writer, deliveries, projections)
         self._recorder = Recorder(store)
 
@@ -183,6 +214,8 @@ class Engine:
     def close(self) -> None:
         """Stop any worker threads, and close the store's connections."""
         self._worker.stop_threads()
+        for projection in self._projections.values():
+            projection.publisher.close()
         self._store.close()
 
     def fire(
@@ -368,7 +401,7 @@ class Engine:
         registry = self._types
         own = {name for name in registry.by_name if not name.startswith(RESERVED)}
         names = {registry[cls].name for cls in types} or own
-        return self._transactions.listeners.add(listener, names)
+        return self._listeners.add(listener, names)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
         """The rows of one of this engine's projections."""
@@ -415,16 +448,18 @@ class Engine:
         return self._backups.restore(file)
 
     def status(self) -> Status:
-        """The log's position, what is due for a rebuild, and how each projection stands."""
-        return status(self._store, self._types, self._lookups, self._projections.values())
+        """The log's position, the outbox, and how each projection and generation stands."""
+        return self._reporter.status()
 
     def check(self) -> Check:
-        """Whether this code can read every stored event, and what is due for a rebuild."""
-        return check(self._store, self._core, self._definitions, self.status())
+        """Replay the log with this code, and say what it cannot read, store or deliver."""
+        return self._checker.check()
 
     def verify(self, *, limit: int | None = None) -> list[Difference]:
         """Replay the whole log, and return what is stored otherwise. Empty means all is well."""
-        found = verify(self._store, self._types.by_name, list(self._projections.values()))
+        found = verify(
+            self._store, self._states, self._types.by_name, list(self._projections.values())
+        )
         with closing(found):
             return list(islice(found, limit))
 

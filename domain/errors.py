@@ -140,11 +140,11 @@ class Conflict(ErstwhileError):
 
 
 class UnreadableEvent(ErstwhileError):
-    """The log holds an event that this code cannot decode."""
+    """The log holds an event that this code cannot decode, or cannot apply."""
 
 
 class RebuildRequired(ErstwhileError):
-    """The call needs derived rows that other code wrote."""
+    """The rows that this code derives were not ready within `catch_up_timeout`."""
 
 
 class ProjectionFailed(ErstwhileError):
@@ -177,10 +177,11 @@ class OutcomeUnknown(StoreError):
     """The connection broke during a commit, and the store stayed away."""
 
 
-def described(error: BaseException | str) -> str:
+def described(error: BaseException | str, *, with_notes: bool = True) -> str:
     """An error as one line that a store can keep, without the secrets in it."""
     name = "" if type(error) in (ErstwhileError, str) else f"{type(error).__name__}: "
-    text = " ".join(redacted(f"{name}{error}"[:8000])[:2000].replace("\0", " ").split())
+    notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()) if with_notes)
+    text = " ".join(redacted(f"{name}{error}{notes}"[:8000])[:2000].replace("\0", " ").split())
     return text.encode(errors="backslashreplace").decode()
 
 

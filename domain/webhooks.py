@@ -1,5 +1,7 @@
 """A webhook subscription. Its secret is kept outside the log."""
 
+from collections.abc import Collection
+
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
@@ -39,3 +41,8 @@ class Webhook(Aggregate, name="erstwhile.webhook", scoped="optional"):
         if isinstance(event, Subscribed):
             self.url, self.type, self.events = event.url, event.type, event.events
             self.shared = event.shared
+
+
+def is_called(event: type[Event], names: Collection[str]) -> bool:
+    """Whether an event is one of `names`, under any name that it has had."""
+    return any(name in names for name in (event.__stored_name__, *event.__aliases__))

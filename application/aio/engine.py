@@ -40,6 +40,7 @@ class AsyncEngine(Mirror[Engine]):
         retries: Retries | None = None,
         webhook_networks: Sequence[str] = (),
         blobs: BlobStore | None = None,
+        catch_up_timeout: float = 30.0,
     ) -> None:
         open_engine = partial(
             Engine,
@@ -53,6 +54,7 @@ class AsyncEngine(Mirror[Engine]):
             retries=retries,
             webhook_networks=webhook_networks,
             blobs=blobs,
+            catch_up_timeout=catch_up_timeout,
         )
         bridge = Bridge()
         if _in_a_loop():

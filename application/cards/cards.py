@@ -43,7 +43,7 @@ class Cards:
         self._roles = CardRoles(core)
         self._handlers = Handlers()
         self._current: ContextVar[RunningAct | None] = ContextVar("erstwhile.act", default=None)
-        core.add_handler(OUTBOX_KIND, self._integrate_in_worker)
+        core.add_handler(OUTBOX_KIND, self._integrate_in_worker, self._handlers.names)
 
     def on(
         self,

@@ -41,9 +41,9 @@ class HandlerCalls:
         self.choice = choice
         self.failures: list[Exception] = []  # of handlers that ran after the commit
 
-    def any_due(self, stage: int, action: Action) -> bool:
-        """Whether an action has a handler in a stage."""
-        return any(self._handlers.due(stage, action, self.choice))
+    def names_due(self, stage: int, action: Action) -> list[str]:
+        """The handlers that an action has in a stage."""
+        return [handler.name for handler in self._handlers.due(stage, action, self.choice)]
 
     def any_in(self, stage: int) -> bool:
         """Whether a stage has a handler, for whichever cards."""

@@ -87,11 +87,12 @@ class Integration:
         ambient = self._core.ambient
         stages = range(first_stage, len(STAGES))
         for index, action in enumerate(actions):
-            if action.stopped or not any(self._calls.any_due(stage, action) for stage in stages):
+            needs = [name for stage in stages for name in self._calls.names_due(stage, action)]
+            if action.stopped or not needs:
                 continue
             task = WorkerTask(action_index=index, first_stage=first_stage)
             due = ambient.now() + _LONGEST_WAIT_MICROS if waits else None
-            deferred = transaction.defer(task.handler(), ambient.scope(), due)
+            deferred = transaction.defer(task.handler(), ambient.scope(), due, needs=needs)
             if waits:
                 self._waiting.append(_Waiting(deferred, action))
 

@@ -76,7 +76,7 @@ def restore(
         engine = stack.enter_context(shared.engine(create=True))
         done = engine.restore(source)
     if done.unknown:
-        note(f"note: run `erstwhile rebuild --app ...` for these types: {', '.join(done.unknown)}")
+        note(f"note: their own code builds the state of these types: {', '.join(done.unknown)}")
     if shared.json:
         return print_json(done._asdict())
     say(f"restored {done.events:,} events")

@@ -16,6 +16,7 @@ from erstwhile.cli import (
     operations,
     records,
     runs,
+    status,
 )
 from erstwhile.cli.registering import add_commands, add_group
 
@@ -36,11 +37,12 @@ add_commands(
         "export": backups.export,
         "restore": backups.restore,
         "stuck": records.stuck,
-        "status": operations.status,
+        "status": status.status,
         "worker": operations.worker,
         "rebuild": operations.rebuild,
         "check": operations.check,
         "verify": operations.verify,
+        "migrate": operations.migrate,
         "graph": graph.graph,
         "console": console.console,
         "demo": demo.demo,

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import print_json, print_table, say
@@ -10,10 +10,15 @@ from erstwhile.cli.output import print_json, print_table, say
 Ids = Annotated[list[str], Argument(metavar="ID...", help="Delivery ids, from `list`.")]
 
 
-def list_letters(shared: Shared) -> None:
+def list_letters(
+    shared: Shared,
+    untaken: Annotated[
+        bool, Option("--untaken", help="List those that wait for other code.")
+    ] = False,
+) -> None:
     """List the deliveries that kept failing."""
     with shared.engine() as engine:
-        letters = engine.outbox.dead_letters()
+        letters = engine.outbox.dead_letters(untaken=untaken)
     if shared.json:
         return print_json(letters)
     rows = [

@@ -3,14 +3,16 @@
 import signal
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from erstwhile.cli.options import Shared
-from erstwhile.cli.output import bars, note, print_json, print_table, say, when
+from erstwhile.cli.output import bars, note, print_json, say
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.infrastructure.store.migrations import current_format
+from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.urls import is_postgres
 
 
@@ -39,7 +41,9 @@ def rebuild(
         )
         if others := engine._browser.unknown_types():
             note(f"note: left as they were, since --app does not have them: {', '.join(others)}")
-    print_json({"rebuilt": done}) if shared.json else say(f"rebuilt {', '.join(done)}")
+    if shared.json:
+        return print_json({"rebuilt": done})
+    say(f"rebuilt {', '.join(done)}")
 
 
 @contextmanager
@@ -78,28 +82,17 @@ def worker(
     return 0
 
 
-def status(shared: Shared) -> None:
-    """Show the log's position, the outbox, and each projection's version, lag and error."""
-    with shared.engine() as engine:
-        found = engine.status()
+def migrate(shared: Shared) -> None:
+    """Create the store, or bring it up to this release's format, as its owner."""
+    with closing(open_store(shared.db)) as store:
+        before, now = store.migrated_from, current_format()
     if shared.json:
-        return print_json(found)
-    say(f"position {found.position}")
-    oldest = f", the oldest from {when(t, shared.zone())}" if (t := found.outbox.oldest) else ""
-    say(f"outbox: {found.outbox.depth} waiting{oldest}; {found.outbox.dead_letters} dead letters")
-    if found.stale:
-        say(f"due for rebuild: state, of {', '.join(found.stale)}")
-    if found.projections:
-        print_table(
-            ["projection", "version", "runs", "position", "lag", "problem"],
-            (
-                [
-                    *(p.name, p.version, "inline" if p.inline else "worker", p.position, p.lag),
-                    "due for rebuild" if p.due else p.error,
-                ]
-                for p in found.projections
-            ),
-        )
+        return print_json({"format": now, "migrated_from": before})
+    say(
+        f"the store has format {now}"
+        if before is None
+        else f"migrated from format {before} to {now}"
+    )
 
 
 def verify(
@@ -119,7 +112,7 @@ def verify(
 
 
 def check(shared: Shared) -> int:
-    """Tell whether this code can read everything in the store, and what is due for a rebuild."""
+    """Replay the log with this code, and name what it cannot read, store or deliver."""
     with shared.engine() as engine:
         found = engine.check()
     if shared.json:
@@ -130,5 +123,5 @@ def check(shared: Shared) -> int:
         if found.due:
             say(f"due for rebuild: {', '.join(found.due)}")
     if found.problems:
-        note("error: this code cannot read everything in the store")
+        note(f"error: this code would meet {len(found.problems):,} problems in the store")
     return 1 if found.problems else 0

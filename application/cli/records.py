@@ -100,7 +100,7 @@ def list_records(
         "where": list(map(parse_filter, where or ())) or None,
         "order_by": order,
     }
-    with shared.engine() as engine, engine._browser.at_one_moment():
+    with shared.engine() as engine, engine._browser.at_one_moment(shared.type(engine, type)):
         pages = _pages(engine, shared.type(engine, type), query | moment, limit)
         views = (view for page in pages for view in record_views(engine, page, **moment))
         if csv:

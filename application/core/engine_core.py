@@ -17,7 +17,7 @@ from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
-from erstwhile.infrastructure.store.schema import DERIVED
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.history import History
@@ -29,6 +29,7 @@ from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.worker import Worker
 from erstwhile.writing import rules
+from erstwhile.writing.listeners import Listeners
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
 
@@ -42,11 +43,13 @@ class EngineCore:
     types: Registry
     ambient: Ambient
     _store: Store
+    _states: StateGenerations
     _lookups: Lookups
     _reader: Reader
     _history: History
     _finder: Finder
     _transactions: Transactions
+    _listeners: Listeners
     _writer: Writer
     _worker: Worker
     _deliveries: Deliveries
@@ -138,19 +141,21 @@ class EngineCore:
         chosen = self._finder.selection(cls, after=after, limit=limit)
         return self._finder.keys(cls, chosen._replace(id=id))
 
-    def at_one_moment(self) -> AbstractContextManager[None]:
-        return self._store.consistent(*DERIVED)
+    def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
+        return self._states.reading(*(self.types[cls] for cls in queried))
 
     def listen(
         self, cls: type[Aggregate], listener: Callable[[Any, Record], object]
     ) -> Callable[[], None]:
-        return self._transactions.listeners.add(listener, {self.types[cls].name})
+        return self._listeners.add(listener, {self.types[cls].name})
 
     def add_job(self, name: str, job: Callable[[int], bool], pause: float = 0) -> None:
         self._worker.add(name, job, pause)
 
-    def add_handler(self, kind: str, handler: Handler) -> None:
-        self._deliveries.handlers[kind] = handler
+    def add_handler(
+        self, kind: str, handler: Handler, functions: Callable[[], Collection[str]] = tuple
+    ) -> None:
+        self._deliveries.add(kind, handler, functions)
 
     def release(self, due: Sequence[Deferred], cancelled: Sequence[Deferred]) -> None:
         outbox.release(self._store, _entry_keys(due), _entry_keys(cancelled))

@@ -42,8 +42,10 @@ class OpenTransaction(Protocol):
     def after_commit(self, call: Callable[[], None]) -> None:
         """Call something in this process once the latest event has committed."""
 
-    def defer(self, handler: str, scope: Scope, due: int | None = None) -> Deferred:
-        """Leave work about the latest event for the worker."""
+    def defer(
+        self, handler: str, scope: Scope, due: int | None = None, *, needs: Sequence[str] = ()
+    ) -> Deferred:
+        """Leave work about the latest event for a worker with the functions that it `needs`."""
 
 
 class Core(Protocol):
@@ -140,8 +142,8 @@ class Core(Protocol):
     ) -> list[Key]:
         """As `find`, without loading the records."""
 
-    def at_one_moment(self) -> AbstractContextManager[None]:
-        """A block whose reads all see the store as it was at one moment."""
+    def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
+        """A block whose reads all see one moment. It must name each type that is queried inside."""
 
     # Work that follows commits
 
@@ -153,8 +155,10 @@ class Core(Protocol):
     def add_job(self, name: str, job: Callable[[int], bool], pause: float = 0) -> None:
         """Give the worker a job, which rests for `pause` seconds whenever it finds no work."""
 
-    def add_handler(self, kind: str, handler: Handler) -> None:
-        """Say what delivers the outbox entries of a kind."""
+    def add_handler(
+        self, kind: str, handler: Handler, functions: Callable[[], Collection[str]] = tuple
+    ) -> None:
+        """Say what delivers the outbox entries of a kind, and which `functions` it has for them."""
 
     def release(self, due: Sequence[Deferred], cancelled: Sequence[Deferred]) -> None:
         """Make some deferred work due now, and drop some. What never committed is passed over."""

@@ -8,33 +8,32 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple
 
-from erstwhile.domain.errors import InvalidInput, ProjectionFailed, RebuildRequired
+from erstwhile.domain.errors import InvalidInput, ProjectionFailed
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.values import Values
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.files import exports
 from erstwhile.infrastructure.files.exports import Line
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow
 from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SECRETS
 from erstwhile.projections.read_models.live import Live
-from erstwhile.projections.rebuild.targets import States, fill
-from erstwhile.projections.state import placeholders
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
 from erstwhile.webhooks.fan_out import CHECKPOINT
 
 logger = logging.getLogger("erstwhile")
 _DIGEST = re.compile(r'"digest\.t:([0-9a-f]{64})"')
-_TABLES = {"delivery": OUTBOX, "attempt": ATTEMPTS, "secret": SECRETS}
+_TABLES = {"attempt": ATTEMPTS, "secret": SECRETS}
 _BYTES_AT_ONCE = 2**22
 _BYTES_BESIDE_DATA = 2000
 
 
 class Restored(NamedTuple):
-    """`unknown` are the types that this engine lacks, whose state is due for a rebuild."""
+    """`unknown` are the types that this engine lacks, whose own code builds their state."""
 
     events: int
     unknown: list[str]
@@ -47,6 +46,7 @@ class Backups:
     _store: Store
     _registry: Registry
     _ambient: Ambient
+    _states: StateGenerations
     _projections: Mapping[str, Live[Any]]
     _blobs: BlobStore
 
@@ -98,7 +98,9 @@ class Backups:
                     continue
             # No worker of the new store holds it.
             free = entry._replace(lease=0, due=AT_ONCE) if entry.lease else entry
-            yield {"kind": "delivery", **free._asdict()}
+            line = free._asdict()
+            del line["passed_over_by"]  # Its workers find out for themselves.
+            yield {"kind": "delivery", **line}
 
     def restore(self, file: IO[bytes]) -> Restored:
         """As `Engine.restore`."""
@@ -112,19 +114,22 @@ class Backups:
             except (KeyError, TypeError, ValueError) as error:
                 raise InvalidInput(f"the export has a malformed line: {error}") from None
             self._registry.adopt(log.types(store))
-            newest, states = log.position(store), States(codecs, store, store)
-            fill(states, store, newest)
-            states.announce()
-            unknown = sorted(set(log.types(store)) - set(codecs))
-            for type in unknown:
-                placeholders.fill(store, type)
+            generations.set_all_behind(store, 0)
+            newest = log.position(store)
             # A tenant's export may end before the point that the webhooks had reached.
             if queued := store.setting(CHECKPOINT):
                 store.set_setting(CHECKPOINT, str(min(int(queued), newest)))
+        self._derive(newest)
+        return Restored(events, unknown=sorted(set(log.types(store)) - set(codecs)))
+
+    def _derive(self, upto: int) -> None:
+        """Build this code's rows now, so that the first requests need not."""
+        while self._states.step(upto):
+            pass
         for live in self._projections.values():
-            with suppress(ProjectionFailed, RebuildRequired):  # `status` shows these.
-                live.catch_up(newest)
-        return Restored(events, unknown)
+            with suppress(ProjectionFailed):  # `status` shows it.
+                while live.step(upto):
+                    pass
 
     def _load(self, file: IO[bytes]) -> int:
         store, events, size = self._store, 0, 0
@@ -142,6 +147,9 @@ class Backups:
                     self._blobs.put(line["tenant"], line["digest"], b64decode(line["content"]))
                 case "webhooks":
                     store.set_setting(CHECKPOINT, str(line["position"]))
+                case "delivery":
+                    given = {name: line[name] for name in Entry._fields if name in line}
+                    store.upsert(OUTBOX, [Entry(**given)])
                 case kind:
                     table = _TABLES[kind]
                     store.upsert(table, [tuple(line[name] for name in table.columns)])

@@ -1,84 +1,184 @@
-"""Tells, before a deploy, whether this code can read a store."""
+"""Tells, before a deploy, what this code would make of a store. It stores nothing."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import UnreadableEvent, why
-from erstwhile.domain.model.scope import EVERYTHING
+from erstwhile.domain.errors import ProjectionFailed, UnreadableEvent, why
+from erstwhile.domain.model.checks import label
+from erstwhile.domain.model.exact import same
 from erstwhile.domain.values.catalogue import Catalogue
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import DISCARDED, Entry, EventRow
+from erstwhile.infrastructure.store.rows import DISCARDED, Entry, EventRow, Key
 from erstwhile.infrastructure.store.schema import OUTBOX
-from erstwhile.operations.status import Status
 from erstwhile.projections.queries import records
-from erstwhile.runtime.registry import Registry
+from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.rebuild import scratch
+from erstwhile.projections.state import duplicates
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.values.definitions import Definitions
+from erstwhile.worker.deliveries import Deliveries
+
+_MOST_NAMED = 10_000
+# So many events of each kind are read twice, to see whether they read the same.
+_READ_TWICE = 20
 
 
 @dataclass(frozen=True)
 class Check:
-    """`problems` is what this code cannot read or deliver. `due` names what to rebuild."""
+    """`problems` is what this code cannot read, store or deliver. `due` is what it has to build."""
 
     problems: list[str]
     due: list[str]
 
 
-def check(store: Store, core: Core, definitions: Definitions, status: Status) -> Check:
-    """As `Engine.check`."""
-    due = ["state"] if status.stale else []
-    due += [projection.name for projection in status.projections if projection.due]
-    problems = [
-        *_events(store, core.types),
-        *_states(store, core.types),
-        *_effects(store, core.types),
-        *_fields(core, definitions),
-    ]
-    return Check(problems, due)
+@dataclass
+class Checker:
+    """It replays the log into temporary files."""
 
+    _store: Store
+    _core: Core
+    _states: StateGenerations
+    _projections: Mapping[str, Live[Any]]
+    _deliveries: Deliveries
+    _definitions: Definitions
 
-def _events(store: Store, registry: Registry) -> Iterator[str]:
-    """Every event is decoded. Those that fail alike are reported once."""
-    first: dict[tuple[str, str], str] = {}
-    failures: Counter[tuple[str, str]] = Counter()
-    for row in log.everything(store, EventRow, log.position(store)):
-        try:
-            registry.stored(row.type).decode(row.id, row.version, row.event, row.data)
-        except UnreadableEvent as error:
-            kind = (row.type, row.event if row.type in registry.by_name else "")
-            first.setdefault(kind, str(error))
-            failures[kind] += 1
-    return (f"{first[kind]} ({count:,} in all)" for kind, count in failures.items())
+    def check(self) -> Check:
+        """As `Engine.check`."""
+        newest, codecs = log.position(self._store), self._core.types.by_name
+        due = ["state"] if self._states.stale() else []
+        due += [name for name, live in self._projections.items() if live.status().due]
+        events = _EventCheck(codecs)
+        for row in log.everything(self._store, EventRow, newest):
+            events.read(row)
+        problems = events.problems()
+        for name in sorted(log.with_events(self._store, list(codecs))):
+            problems += self._states_ever(codecs[name])
+            problems += self._replay(codecs[name], newest, events.named)
+        for live in self._projections.values():
+            problems += self._fold(live, newest)
+        problems += self._waiting_work()
+        problems += self._fields(events.catalogues)
+        return Check(problems, due)
 
+    def _states_ever(self, codec: Codec[Any]) -> Iterator[str]:
+        lifecycle = codec.lifecycle
+        if lifecycle.open_ended:
+            return
+        for state in records.states_ever(self._store, codec.name):
+            if lifecycle.aliases.get(state, state) not in lifecycle.states:
+                problem = f"{codec.name} has been in the state {state!r}"
+                yield f"{problem}, which its lifecycle does not have"
 
-def _states(store: Store, registry: Registry) -> Iterator[str]:
-    for name, codec in registry.by_name.items():
-        for state in [] if codec.lifecycle.open_ended else records.states_ever(store, name):
-            if codec.lifecycle.aliases.get(state, state) not in codec.lifecycle.states:
-                yield f"{name} has been in the state {state!r}, which its lifecycle does not have"
+    def _replay(self, codec: Codec[Any], upto: int, named: set[Key]) -> list[str]:
+        """Each record that this code could not load or store again, and each shared claim."""
+        unstorable: dict[Key, str] = {}
 
+        def note(record: Key, problem: str) -> None:
+            if len(unstorable) < _MOST_NAMED:
+                unstorable[record] = _in_tenant(problem, record.tenant)
 
-def _effects(store: Store, registry: Registry) -> Iterator[str]:
-    entries = (entry for entry in map(Entry._make, store.scan(OUTBOX)) if entry.status != DISCARDED)
-    for (type, handler), count in Counter(
-        (e.type, e.handler) for e in entries if e.handler.startswith("effect ")
-    ).items():
-        codec = registry.by_name.get(type)
-        if codec and handler.removeprefix("effect ") not in codec.lifecycle.deferred:
-            yield f"{count:,} deliveries wait for the deferred {handler}, which {type} lacks"
+        with scratch.of_state(self._store, codec, note) as fresh:
+            fresh.reach(upto)
+            db, generation = fresh.db, fresh.generation.id
+            problems = [
+                _in_tenant(each.problem, each.tenant)
+                for each in generations.unreadable(db, generation, _MOST_NAMED)
+                if Key(each.type, each.tenant, each.id) not in named
+            ]
+            if (more := generations.count_unreadable(db, generation) - _MOST_NAMED) > 0:
+                problems.append(f"{more:,} more records of {codec.name} cannot be read")
+            problems += unstorable.values()
+            problems += self._in_unknown_states(codec, fresh)
+            problems += map(str, duplicates.find(db, codec, generation, _MOST_NAMED))
+        return problems
 
+    def _in_unknown_states(self, codec: Codec[Any], fresh: scratch.Scratch) -> Iterator[str]:
+        if codec.lifecycle.open_ended:
+            return
+        source = records.Source(codec.name, fresh.generation.id)
+        for record, state in records.outside(fresh.db, source, codec.lifecycle.states, _MOST_NAMED):
+            problem = (
+                f"{label(codec.cls, record.id)} is in the state {state!r}, so it cannot be read"
+            )
+            yield _in_tenant(problem, record.tenant)
 
-def _fields(core: Core, definitions: Definitions) -> Iterator[str]:
-    try:
-        with core.ambient.using(scope=EVERYTHING):
-            catalogues = core.find(Catalogue)
-    except UnreadableEvent:
-        return  # Reported with the events.
-    for catalogue in catalogues:
-        for definition in (*catalogue.fields, *catalogue.former.values()):
+    def _fold(self, live: Live[Any], upto: int) -> Iterator[str]:
+        """A projection that has not been built by this code is tried from the start."""
+        own = live.builder.own()
+        if own is not None and own.reached >= own.goal:
+            return
+        with scratch.of_projection(self._store, live.projection, live.codecs) as (fresh, _):
             try:
-                definitions.rules(definition, catalogue.scope)
-            except ValueError as error:
-                yield f"the field {definition.name!r} of {catalogue.type}: {why(error)}"
+                fresh.reach(upto)
+            except ProjectionFailed as failure:
+                yield str(failure)
+
+    def _waiting_work(self) -> Iterator[str]:
+        lacking = Counter(
+            missing
+            for entry in map(Entry._make, self._store.scan(OUTBOX))
+            if entry.status != DISCARDED and (missing := self._deliveries.lacks(entry))
+        )
+        for missing, count in lacking.items():
+            yield f"{count:,} deliveries wait for {missing}, which this code lacks"
+
+    def _fields(self, keys: set[Key]) -> Iterator[str]:
+        try:
+            catalogues = self._core.get_many(Catalogue, sorted(keys))
+        except UnreadableEvent:
+            return  # Reported with the events.
+        for catalogue in catalogues.values():
+            for definition in (*catalogue.fields, *catalogue.former.values()):
+                try:
+                    self._definitions.rules(definition, catalogue.scope)
+                except ValueError as error:
+                    yield f"the field {definition.name!r} of {catalogue.type}: {why(error)}"
+
+
+class _EventCheck:
+    """Decodes events. Those that fail alike are reported once, with the first as the example."""
+
+    def __init__(self, codecs: Mapping[str, Codec[Any]]) -> None:
+        self._codecs = codecs
+        self._examples: dict[tuple[str, str], str] = {}
+        self._failures: Counter[tuple[str, str]] = Counter()
+        self._seen: Counter[tuple[str, str]] = Counter()
+        self.named: set[Key] = set()
+        self.catalogues: set[Key] = set()
+
+    def read(self, row: EventRow) -> None:
+        codec, kind = self._codecs.get(row.type), (row.type, row.event)
+        if codec is None:
+            problem = f"the log holds the type {row.type!r}, which this engine does not have"
+            return self._fail((row.type, ""), row, problem)
+        if row.type == Catalogue.__stored_name__:
+            self.catalogues.add(row.record)
+        self._seen[kind] += 1
+        stored = (row.id, row.version, row.event, row.data)
+        try:
+            event = codec.decode(*stored)
+            if self._seen[kind] <= _READ_TWICE and not same(event, codec.decode(*stored)):
+                raise UnreadableEvent(
+                    f"{label(codec.cls, row.id)} has {row.event} at version {row.version}, which "
+                    "reads differently each time: an upcaster or a validator of it varies"
+                )
+        except UnreadableEvent as error:
+            self._fail(kind, row, _in_tenant(str(error), row.tenant))
+
+    def _fail(self, kind: tuple[str, str], row: EventRow, problem: str) -> None:
+        self._failures[kind] += 1
+        if kind not in self._examples:
+            self._examples[kind] = problem
+            self.named.add(row.record)
+
+    def problems(self) -> list[str]:
+        return [f"{self._examples[kind]} ({n:,} in all)" for kind, n in self._failures.items()]
+
+
+def _in_tenant(problem: str, tenant: str) -> str:
+    return f"{problem} (in tenant {tenant!r})" if tenant else problem

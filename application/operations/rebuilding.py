@@ -4,31 +4,38 @@ import logging
 import multiprocessing
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from datetime import timedelta
+from functools import partial
 from secrets import token_hex
-from typing import Any
+from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import (
     ErstwhileError,
     InvalidInput,
     ProjectionFailed,
+    RebuildRequired,
     Refused,
     StoreBusy,
     TerminalState,
+    UnreadableEvent,
     unknown,
 )
 from erstwhile.domain.model.text import count
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import Generation
+from erstwhile.infrastructure.store.schema import DERIVED
 from erstwhile.infrastructure.store.sqlite.store import MEMORY
 from erstwhile.projections.read_models.live import Live
-from erstwhile.projections.rebuild.builder import Plan, Rebuild, Superseded
-from erstwhile.projections.rebuild.targets import Rows, States, Target
+from erstwhile.projections.rebuild.rebuilding import Rebuild, Superseded, Target
+from erstwhile.projections.rebuild.sweeping import Sweeper
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runs.runs import Runs
 from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.registry import Registry
 
 Opener = Callable[[], AbstractContextManager[Any]]
 """Opens the same engine in another process. It must pickle."""
@@ -37,6 +44,8 @@ Progress = Callable[[str, int, int], None]
 
 
 logger = logging.getLogger("erstwhile")
+STATE = "state"
+_SWITCH_PATIENCE = 6
 RUN_TYPE = "erstwhile.rebuild"
 _SILENCE = timedelta(minutes=2)
 
@@ -47,12 +56,14 @@ class Rebuilder:
     def __init__(
         self,
         store: Store,
-        registry: Registry,
+        states: StateGenerations,
+        sweeper: Sweeper,
         ambient: Ambient,
         projections: Mapping[str, Live[Any]],
         runs: Runs,
     ) -> None:
-        self._store, self._registry, self._ambient = store, registry, ambient
+        self._store, self._states, self._ambient = store, states, ambient
+        self._sweeper = sweeper
         self._projections, self._runs = projections, runs
         # A rebuild that is killed falls silent, and the reconciler then ends its run.
         runs.policy(RUN_TYPE, queued_stale_after=_SILENCE, running_stale_after=_SILENCE)
@@ -68,61 +79,95 @@ class Rebuilder:
         """As `Engine.rebuild`. A projection that fails does not stop the others."""
         if (count("workers", workers, least=1) > 1 or executor) and self._store.url == MEMORY:
             raise InvalidInput("no other process can reach an in-memory store: use one worker")
-        targets = self._targets(names)
-        names = [target.name for target in targets]
-        failures: list[ProjectionFailed] = []
+        for name in names:
+            if name not in (STATE, *self._projections):
+                raise unknown("projection", name, (STATE, *self._projections))
+        names = list(dict.fromkeys(names or (STATE, *self._projections)))
+        self._restore_tables()
+        failures: list[ErstwhileError] = []
         with self._recorded(names, progress) as report, ExitStack() as stack:
             if workers > 1 and not executor:
                 executor = stack.enter_context(processes(workers))
-            for target in targets:
+            for name in names:
                 try:
-                    self._rebuild(target, workers, executor, opener, report)
-                except ProjectionFailed as failure:
+                    self._rebuild(name, _Workforce(workers, executor, opener), report)
+                except (ProjectionFailed, UnreadableEvent) as failure:
                     failures.append(failure)
+            while self._sweeper.delete_some():
+                pass
             if failures:
                 raise failures[0]
         return names
 
-    def run_part(self, name: str, plan: Plan, index: int) -> None:
+    def run_part(self, name: str, generation: Generation, index: int) -> None:
         """Build one part of another process's rebuild."""
-        [target] = self._targets([name])
-        Rebuild(self._store, target).run(plan, index)
+        for target in self._targets(name):
+            if target.builder.own([generation], generation.stage):
+                return Rebuild(target, generation).run_part(index)
+        raise RebuildRequired(f"a worker has other code for {name} than its caller")
 
-    def _targets(self, names: Sequence[str]) -> list[Target]:
-        store = self._store
-        known: dict[str, Target] = {States.name: States(self._registry.by_name, store, store)}
-        known |= {name: Rows(live, store) for name, live in self._projections.items()}
-        for name in names:
-            if name not in known:
-                raise unknown("projection", name, known)
-        return [known[name] for name in dict.fromkeys(names or known)]
+    def _restore_tables(self) -> None:
+        """Bring back any table of derived rows that has been dropped by hand."""
+        for table in DERIVED:
+            if not self._store.has_table(table.name):
+                with self._store.locked():
+                    if not self._store.has_table(table.name):
+                        self._store.create(table)
 
-    def _rebuild(
-        self,
-        target: Target,
-        ways: int,
-        executor: Executor | None,
-        opener: Opener,
-        progress: Progress,
-    ) -> None:
-        job = Rebuild(self._store, target)
-        plan = job.plan(ways)
+    def _targets(self, name: str) -> list[Target]:
+        if name == STATE:
+            builders = map(self._states.builder, self._states.own())
+            return [Target(builder, is_written_by_commits=True) for builder in builders]
+        if (live := self._projections.get(name)) is None:
+            return []
+        return [Target(live.builder, live.projection.inline, live.publisher.rebuilt)]
 
-        def tick() -> None:
-            progress(target.name, min(job.done(plan), plan.upto), plan.upto)
+    def _rebuild(self, name: str, workforce: "_Workforce", progress: Progress) -> None:
+        total, done = log.position(self._store), 0
+        built = []
+        for target in self._targets(name):
+            job = Rebuild.begin(target, workforce.ways)
 
-        tick()
-        indexes = range(len(plan.parts))
-        if executor is None:
-            for index in indexes:
-                job.run(plan, index, tick)
-        else:
-            futures = [executor.submit(_run_part, opener, target.name, plan, i) for i in indexes]
-            while wait(futures, timeout=0.2).not_done:
-                tick()
-            _raise_first_cause(target.name, [future.exception() for future in futures])
-        job.finish(plan, tick)
-        progress(target.name, plan.upto, plan.upto)
+            def tick(job: Rebuild = job, done: int = done) -> None:
+                progress(name, min(done + job.events_done(), total), total)
+
+            tick()
+            try:
+                workforce.build(name, job, tick)
+                done += job.events_done()
+                built.append(self._finish(job, partial(progress, name, min(done, total), total)))
+            except ProjectionFailed:
+                job.give_up()
+                raise
+        progress(name, total, total)
+        self._report_unreadable(built)
+
+    def _finish(self, job: Rebuild, tick: Callable[[], None]) -> Generation:
+        deadline = time.monotonic() + _SWITCH_PATIENCE * self._store.lock_timeout
+        while True:
+            try:
+                return job.finish(tick)
+            except StoreBusy:
+                # A long read has the old table. Writers go on while we wait for it.
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.2)
+
+    def _report_unreadable(self, built: list[Generation]) -> None:
+        """An event of other code is to be expected. An error in this code fails the rebuild."""
+        failed = []
+        for generation in built:
+            count = generations.count_unreadable(self._store, generation.id)
+            if not count:
+                continue
+            [first] = generations.unreadable(self._store, generation.id, limit=1)
+            problem = f"{generation.name} leaves out {count:,} records, such as: "
+            if first.code_failed:
+                failed.append(problem + first.problem)
+            else:
+                logger.warning("%s%s", problem, first.problem)
+        if failed:
+            raise UnreadableEvent(f"all else is rebuilt, but {failed[0]}; `check` names each")
 
     @contextmanager
     def _recorded(self, names: Sequence[str], also: Progress | None) -> Iterator[Progress]:
@@ -153,6 +198,25 @@ class Rebuilder:
             yield progress
 
 
+class _Workforce(NamedTuple):
+    """Where a rebuild's parts run."""
+
+    ways: int
+    executor: Executor | None
+    opener: Opener
+
+    def build(self, name: str, job: Rebuild, tick: Callable[[], None]) -> None:
+        if self.executor is None:
+            for index in job.parts:
+                job.run_part(index, tick)
+            return
+        run = partial(_run_part, self.opener, name, job.generation)
+        futures = [self.executor.submit(run, index) for index in job.parts]
+        while wait(futures, timeout=0.2).not_done:
+            tick()
+        _raise_first_cause(name, [future.exception() for future in futures])
+
+
 def _raise_first_cause(name: str, outcomes: list[BaseException | None]) -> None:
     errors = [error for error in outcomes if error]
     # The part that failed first has the cause. The others only found the plan gone.
@@ -166,9 +230,9 @@ def _raise_first_cause(name: str, outcomes: list[BaseException | None]) -> None:
         ) from error
 
 
-def _run_part(opener: Opener, name: str, plan: Plan, index: int) -> None:
+def _run_part(opener: Opener, name: str, generation: Generation, index: int) -> None:
     with opener() as engine:
-        engine._rebuilder.run_part(name, plan, index)
+        engine._rebuilder.run_part(name, generation, index)
 
 
 @contextmanager

@@ -1,17 +1,40 @@
 """How a store stands."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from erstwhile.domain.model.times import from_micros
-from erstwhile.infrastructure.store import log, outbox
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store import generations, log, outbox
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.projections.queries import records
+from erstwhile.infrastructure.store.rows import (
+    LIVE,
+    PROJECTION_KIND,
+    REBUILDING,
+    RETIRED,
+    Generation,
+)
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
-from erstwhile.projections.state.lookups import Lookups
+from erstwhile.projections.rebuild import builder
+from erstwhile.projections.state import duplicates
+from erstwhile.projections.state.duplicates import DuplicateClaim
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.registry import Registry
+from erstwhile.worker.timers import Timers
+
+_MOST_NAMED = 100
+
+
+@dataclass(frozen=True)
+class Untaken:
+    """Work that waits for a worker with the code for it."""
+
+    type: str
+    handler: str
+    count: int
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -21,30 +44,128 @@ class OutboxStatus:
     depth: int
     oldest: datetime | None
     dead_letters: int
+    untaken: list[Untaken] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class GenerationStatus:
+    """One version's derived rows for a type or a projection. It is `ours` if this code uses it.
+
+    `stage` is building, ready or dropping. While it is building, `events_built` grows. Afterwards
+    its rows reflect the log up to `position`. `unreadable` counts the records that it leaves out.
+    """
+
+    kind: str
+    name: str
+    fingerprint: str
+    ours: bool
+    stage: str
+    position: int
+    events_built: int | None
+    last_used: datetime
+    unreadable: int
+    version: int | None
+    table: str | None
+    error: str | None
 
 
 @dataclass(frozen=True)
 class Status:
-    """`stale` names the types whose stored state other code wrote. `rebuild state` mends them."""
+    """`stale` names the types whose state has yet to be built for this code.
+
+    `duplicate_claims` and `unreadable` name the first hundred of each kind.
+    """
 
     position: int
     stale: list[str]
     projections: list[ProjectionStatus]
     outbox: OutboxStatus
+    generations: list[GenerationStatus] = field(default_factory=list)
+    duplicate_claims: list[DuplicateClaim] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)
 
 
-def status(
-    store: Store, registry: Registry, lookups: Lookups, projections: Iterable[Live[Any]]
-) -> Status:
-    """The status of the whole store, whatever the scope."""
-    depth, oldest, dead = outbox.backlog(store)
-    return Status(
-        outbox=OutboxStatus(depth, None if oldest is None else from_micros(oldest), dead),
-        position=log.position(store),
-        stale=[
-            name
-            for name, codec in registry.by_name.items()
-            if records.has_stale_state(store, codec) or not lookups.are_current(codec)
-        ],
-        projections=[live.status() for live in projections],
-    )
+@dataclass
+class Reporter:
+    """Reports on the whole store, whatever the scope."""
+
+    _store: Store
+    _registry: Registry
+    _states: StateGenerations
+    _projections: Mapping[str, Live[Any]]
+    _timers: Timers
+
+    def status(self) -> Status:
+        """As `Engine.status`."""
+        for codec in self._states.own():
+            self._states.catch_up_if_near(codec)
+        built = {
+            codec: generation
+            for codec, generation in self._states.own().items()
+            if generation is not None and generation.plan is None
+        }
+        return Status(
+            position=log.position(self._store),
+            stale=self._states.stale(),
+            projections=[live.status() for live in self._projections.values()],
+            outbox=self._outbox(),
+            generations=self.generations(),
+            duplicate_claims=self._duplicate_claims(built),
+            unreadable=self._unreadable(built),
+        )
+
+    def _outbox(self) -> OutboxStatus:
+        backlog = outbox.backlog(self._store)
+        untaken = [
+            Untaken(each.type, each.handler, each.entries, each.reason or outbox.UNKNOWN_TYPE)
+            for each in outbox.untaken_groups(self._store, list(self._registry.by_name))
+        ]
+        untaken += [
+            Untaken(timer.type, f"timer {timer.name}", count, "no worker with this code has run")
+            for timer, count in self._timers.overdue().items()
+        ]
+        oldest = None if backlog.oldest is None else from_micros(backlog.oldest)
+        return OutboxStatus(backlog.waiting, oldest, backlog.dead, untaken)
+
+    def generations(self) -> list[GenerationStatus]:
+        """Those of every version of the code."""
+        found, newest = generations.every(self._store), log.position(self._store)
+        ours = [self._states.builder(codec) for codec in self._registry.by_name.values()]
+        ours += [live.builder for live in self._projections.values()]
+        own = {each.own(found, stage) for each in ours for stage in (LIVE, REBUILDING)}
+        return [self._described(each, each in own, newest) for each in found]
+
+    def _described(self, generation: Generation, ours: bool, newest: int) -> GenerationStatus:
+        is_built = generation.stage == LIVE and generation.reached >= generation.goal
+        stage = "ready" if is_built else "building"
+        built = builder.events_built(self._store, generation) if generation.plan else None
+        return GenerationStatus(
+            kind=generation.kind,
+            name=generation.name,
+            fingerprint=generation.fingerprint,
+            ours=ours,
+            stage="dropping" if generation.stage == RETIRED else stage,
+            position=max(0, min(generation.reached, newest)),
+            events_built=built,
+            last_used=from_micros(generation.used_at),
+            unreadable=generations.count_unreadable(self._store, generation.id),
+            version=generation.version if generation.kind == PROJECTION_KIND else None,
+            table=generation.table or None,
+            error=generation.error,
+        )
+
+    def _duplicate_claims(self, built: Mapping[Codec[Any], Generation]) -> list[DuplicateClaim]:
+        return [
+            claim
+            for codec, generation in built.items()
+            for claim in duplicates.find(self._store, codec, generation.id, _MOST_NAMED)
+        ]
+
+    def _unreadable(self, built: Mapping[Codec[Any], Generation]) -> list[str]:
+        own = [*built.values(), *(live.builder.own() for live in self._projections.values())]
+        found = (
+            each.problem
+            for generation in filter(None, own)
+            for each in generations.unreadable(self._store, generation.id, _MOST_NAMED)
+        )
+        return list(dict.fromkeys(found))

@@ -14,11 +14,11 @@ from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.schema import DERIVED
 from erstwhile.projections.queries import activity
 from erstwhile.projections.queries.activity import Moves
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.reading.causes import Causes
+from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
@@ -40,11 +40,13 @@ class Browser:
         registry: Registry,
         ambient: Ambient,
         reader: Reader,
+        finder: Finder,
         causes: Causes,
         projections: Mapping[str, Live[Any]],
     ) -> None:
         self._store, self._registry, self._ambient = store, registry, ambient
         self._reader, self._causes, self._projections = reader, causes, projections
+        self._finder = finder
         self.url, self.label = store.url, store.label
 
     @contextmanager
@@ -57,9 +59,9 @@ class Browser:
         """A block in `scope`."""
         return self._ambient.using(scope=scope)
 
-    def at_one_moment(self) -> AbstractContextManager[None]:
-        """A block whose reads all see the store as it was at one moment."""
-        return self._store.consistent(*DERIVED)
+    def at_one_moment(self, cls: type[Aggregate]) -> AbstractContextManager[object]:
+        """A block whose queries on one type all see the store as it was at one moment."""
+        return self._finder.reading(cls, custom_fields=True)
 
     def now(self) -> datetime:
         """The time by the engine's clock."""

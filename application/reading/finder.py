@@ -1,6 +1,7 @@
 """Every question about many records starts here. Its SQL is in `projections.queries`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from datetime import datetime, timedelta
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
@@ -10,16 +11,18 @@ from erstwhile.domain.model.lifecycle import Lifecycle, lookup_key
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
+from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field import Rules
+from erstwhile.domain.values.values import Values
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import Key
-from erstwhile.infrastructure.store.schema import DERIVED
+from erstwhile.infrastructure.store.rows import CURRENT, Key
 from erstwhile.projections.queries import records
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.custom_fields import Search
 from erstwhile.projections.queries.filtering import FilteredFind
-from erstwhile.projections.queries.records import After, Selection
+from erstwhile.projections.queries.records import After, Selection, Source
 from erstwhile.projections.state import loading
+from erstwhile.projections.state.generations import Ready, StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
@@ -38,13 +41,20 @@ class Finder:
         store: Store,
         registry: Registry,
         ambient: Ambient,
+        states: StateGenerations,
         lookups: Lookups,
-        value_index: ValueIndex,
         custom_fields: CustomFields,
     ) -> None:
         self._store, self._registry, self._ambient = store, registry, ambient
-        self._lookups, self._value_index = lookups, value_index
-        self._custom_fields = custom_fields
+        self._lookups = lookups
+        self._states, self._custom_fields = states, custom_fields
+
+    def reading(
+        self, cls: type[Aggregate], *, custom_fields: bool = False
+    ) -> AbstractContextManager[dict[str, Ready]]:
+        """A block in which a type's records, and perhaps their custom fields, can be queried."""
+        types: list[type[Aggregate]] = [cls, Values, Catalogue] if custom_fields else [cls]
+        return self._states.reading(*(self._registry[each] for each in types))
 
     def selection(
         self,
@@ -78,28 +88,37 @@ class Finder:
         tree = None if where is None else expanded(to_filter(where))
         if order and chosen.after:
             raise InvalidInput("`after` pages in id order; with order_by, use offset")
-        with self._store.consistent(*DERIVED):
-            if tree is None and not order:
-                found = records.find(self._store, codec.name, chosen)
+        named = [*(() if tree is None else tree.conditions()), *order]
+        names = dict.fromkeys(each.name for each in named)
+        custom = [name for name in names if name not in cls.model_fields]
+        with self.reading(cls, custom_fields=bool(custom)) as ready:
+            source = Source(codec.name, ready[codec.name].id)
+            if not named:
+                found = records.find(self._store, source, chosen)
                 return loading.matched(self._store, codec, list(found), chosen.moment)
-            named = [*(() if tree is None else tree.conditions()), *order]
-            names = dict.fromkeys(each.name for each in named)
             fields: Mapping[str, Sequence[Rules]] = {}
-            if custom := [name for name in names if name not in cls.model_fields]:
+            values = 0
+            if custom:
                 fields = self._custom_fields(codec.name, chosen.scope, chosen.moment, custom)
-            search = self._value_index.search(codec.name, chosen.scope, chosen.moment, fields)
-            return FilteredFind(self._store, codec, search, tree, order).run(chosen)
+                values = ready[Values.__stored_name__].id
+            search = Search(self._store, source, values, chosen.scope, chosen.moment, fields)
+            return FilteredFind(self._store, codec, source, search, tree, order).run(chosen)
 
     def keys(self, cls: type[Aggregate], chosen: Selection) -> list[Key]:
         """Which records `find` would return, without loading them."""
-        found = records.find(self._store, self._registry[cls].name, chosen)
+        name = self._registry[cls].name
+        with self.reading(cls) as ready:
+            found = records.find(self._store, Source(name, ready[name].id), chosen)
         return [match.record for match in found]
 
     def counts(self, cls: type[Aggregate], moment: Moment) -> dict[str, int]:
         """As `Engine.counts`."""
-        name = self._registry[cls].name
+        name, aliases = self._registry[cls].name, cls.lifecycle.aliases
         scope = self._ambient.over(cls, query=True)
-        return records.counts(self._store, name, scope, moment, cls.lifecycle.aliases)
+        if moment != NOW:
+            return records.counts(self._store, Source(name, generation=0), scope, moment, aliases)
+        with self.reading(cls) as ready:
+            return records.counts(self._store, Source(name, ready[name].id), scope, NOW, aliases)
 
     def stuck(
         self, cls: type[A], longer: timedelta, state: str | Sequence[str] | None, limit: int | None
@@ -109,11 +128,12 @@ class Finder:
         scope = self._ambient.over(cls, query=True)
         since = max(self._ambient.now() - duration("longer_than", longer), -(2**62))
         most = 2**62 if limit is None else count("limit", limit)
-        with self._store.consistent(*DERIVED):
+        with self.reading(cls) as ready:
+            source = Source(codec.name, ready[codec.name].id)
             among = self.counts(cls, NOW) if state is None else _states(lifecycle, state)
             unfinished = set(among) - lifecycle.terminal - set(lifecycle.aliases)
             states = _states(lifecycle, sorted(unfinished))
-            found = records.stuck(self._store, codec.name, scope, states, since, most)
+            found = records.stuck(self._store, source, scope, states, since, most)
             aggregates = loading.matched(self._store, codec, list(found), NOW)
         return list(zip(aggregates, map(from_micros, found.values()), strict=True))
 
@@ -133,8 +153,12 @@ class Finder:
             with unit.lock:
                 found = unit.holders(codec, scope, name, key)
         else:
-            with self._store.consistent(*DERIVED):
+            with self.reading(cls) as ready:
                 holders = self._lookups.holders(codec, scope, name, key, moment)
+                if (reached := ready[codec.name].reached) != CURRENT:
+                    # Other code has written since, and a record may no longer hold the key.
+                    bound = CURRENT if moment.position is None else moment.position
+                    moment = moment._replace(position=min(bound, reached))
                 versions = log.versions(self._store, holders, moment)
                 found = loading.matched(self._store, codec, versions, moment)
         return [record for record in found if scope.sees(record.workspace or "")]

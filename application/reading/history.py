@@ -16,6 +16,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key
 from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.projections.state import snapshots
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.reading.reader import Reader, not_found
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
@@ -25,7 +26,15 @@ from erstwhile.runtime.unit_of_work import StagedEvent
 class History:
     """Inside a transaction, a record's history includes its uncommitted events."""
 
-    def __init__(self, store: Store, registry: Registry, ambient: Ambient, reader: Reader) -> None:
+    def __init__(
+        self,
+        store: Store,
+        registry: Registry,
+        ambient: Ambient,
+        reader: Reader,
+        states: StateGenerations,
+    ) -> None:
+        self._states = states
         self._store, self._registry = store, registry
         self._ambient, self._reader = ambient, reader
 
@@ -82,17 +91,18 @@ class History:
         for after in range(0, last.version, log.PAGE):
             for record in self.of_record(cls, id, after, min(log.PAGE, last.version - after)):
                 event = record.event.model_copy(deep=True)
-                _, copy = codec.apply(aggregate, event, record.target)
-                now = fields(copy)
+                now = fields(codec.reapply(aggregate, event, record.target))
                 blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
                 before = now
         return blamed
 
     def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
         """As `Engine.snapshots`."""
-        _, record, scope = self._reader.address(cls, id)
-        found = Snapshots(snapshots.of_record(self._store, record))
-        _, version, workspace = log.locate(self._store, record, NOW)
+        codec, record, scope = self._reader.address(cls, id)
+        with self._states.reading(codec) as ready:
+            generation, reached = ready[codec.name]
+            found = Snapshots(snapshots.of_record(self._store, generation, record))
+            _, version, workspace = log.locate(self._store, record, Moment(position=reached))
         for staged in self._staged(record).values():
             version, workspace = staged.after.version, staged.after.workspace
             if reason := staged.snapshot_reason:

@@ -8,10 +8,9 @@ from erstwhile.domain.errors import ProjectionBehind
 from erstwhile.domain.model.filters import Where, sort_keys, to_filter
 from erstwhile.domain.model.text import checked, count
 from erstwhile.infrastructure.store import log
-from erstwhile.infrastructure.store.sqlite.store import scratch
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.projection import R
-from erstwhile.projections.rebuild.targets import Rows, build
+from erstwhile.projections.rebuild import scratch
 from erstwhile.runtime.ambient import Ambient
 
 
@@ -61,27 +60,17 @@ class Projected(Generic[R]):
         tree = None if where is None else to_filter(where)
         most = 2**62 if limit is None else count("limit", limit)
         query = (scope, key, tree, sort_keys(order_by), most, count("offset", offset))
-        layout = live.folder.layout
         if position is None:
-            _, checkpoint = live.ready()
-            if live.projection.inline:
-                self._mend(checkpoint)
-            rows = live.store.read(*layout.select(*query))
+            layout = live.derivation.layout
+            rows = live.read(lambda table: layout.select(table, *query))
         else:
-            with scratch() as sink:
-                target = Rows(live, sink)
-                layout = target.folder.layout
-                select = layout.select(*query)
-                build(target, sink, min(count("position", position), log.position(live.store)))
-                rows = sink.read(*select)
+            upto = min(count("position", position), log.position(live.store))
+            with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, past):
+                layout = past.layout
+                select = layout.select(past.table(fresh.generation), *query)
+                fresh.reach(upto)
+                rows = fresh.db.read(*select)
         return [Item(each.key, each.row, each.tenant or None) for each in map(layout.read, rows)]
-
-    def _mend(self, checkpoint: int) -> None:
-        """Code without this projection may have written, and an inline one is never behind."""
-        live = self._live
-        newest = log.position(live.store)
-        if newest - checkpoint > log.BATCH or log.count(live.store, live.types, checkpoint, newest):
-            live.catch_up(newest)
 
     def wait(self, position: int | None = None, *, timeout: float = 10.0) -> None:
         """Return once the rows reflect the log up to `position`, by default its newest."""
@@ -89,16 +78,15 @@ class Projected(Generic[R]):
         upto = log.position(live.store) if position is None else count("position", position)
         deadline, pause = time.monotonic() + timeout, 0.002
         while True:
-            _, checkpoint = live.ready()
-            if live.projection.inline:
-                self._mend(checkpoint)
-            if upto <= log.position(live.store) and not log.count(
-                live.store, live.types, checkpoint, upto
-            ):
+            own = live.ready()
+            lacks_events = log.has_more_than(
+                live.store, 0, live.derivation.types, own.reached, upto
+            )
+            if upto <= log.position(live.store) and not lacks_events:
                 return
             if time.monotonic() >= deadline:
                 raise ProjectionBehind(
-                    f"{live.name} is at position {checkpoint}, not {upto}, after {timeout:g} s: "
-                    + (live.error() or "is a worker running?")
+                    f"projection {own.name} is at position {own.reached}, not {upto}, after "
+                    f"{timeout:g} s: {own.error or 'is a worker running?'}"
                 )
             time.sleep(pause := min(pause * 2, 0.1))

@@ -15,6 +15,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import Head, Key
 from erstwhile.projections.state import loading
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
@@ -31,8 +32,11 @@ class Address(NamedTuple, Generic[A]):
 class Reader:
     """Inside a transaction, reads see its own events."""
 
-    def __init__(self, store: Store, registry: Registry, ambient: Ambient) -> None:
+    def __init__(
+        self, store: Store, registry: Registry, ambient: Ambient, states: StateGenerations
+    ) -> None:
         self._store, self._registry, self._ambient = store, registry, ambient
+        self._states = states
 
     def address(self, cls: type[A], id: str) -> Address[A]:
         """Where a record is, from the current scope."""
@@ -43,6 +47,8 @@ class Reader:
         """As `Engine.get`."""
         codec, record, scope = self.address(cls, id)
         unit = self._ambient.unit()
+        if unit is None:
+            self._states.note_use(codec)
         if moment != NOW:
             return self.past(codec, record, scope, moment, unit)
         if unit is not None:

@@ -16,8 +16,11 @@ class Delivery:
     record: Record
     aggregate: Any
     writes: list[Callable[[], None]] = field(default_factory=list)
-    keep: bool = False  # as discarded, so that it is not queued again
     holds_up: bool = True  # the rest of its lane, while it is being retried
+
+
+class NotForThisCode(Exception):
+    """Raised by a handler for work that only another version of the code knows."""
 
 
 Handler = Callable[[str, Delivery], None]

@@ -15,6 +15,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.log import KeyedEvent
 from erstwhile.infrastructure.store.outbox import lane
 from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key, NewEvent
@@ -239,7 +240,13 @@ class UnitOfWork:
             self._new_holders.setdefault(_LookupKey(record.type, name, key), {})[record] = None
 
     def defer(
-        self, handler: str, scope: Scope, due: int | None = None, offset: int = -1
+        self,
+        handler: str,
+        scope: Scope,
+        due: int | None = None,
+        *,
+        needs: Sequence[str] = (),
+        offset: int = -1,
     ) -> Deferred:
         """Leave work for the worker, by default about the latest event. A record's is in order."""
         offset %= len(self.events)
@@ -253,6 +260,7 @@ class UnitOfWork:
             tenant=scope.tenant,
             workspace=scope.workspace,
             due=AT_ONCE if due is None else due,
+            needs=packed(needs) if needs else "",
         )
         self.outbox.append(entry)
         return Deferred(self, offset, handler)
@@ -269,9 +277,13 @@ class UnitOfWork:
         """Whether the commit depends on a record."""
         return record in self.heads
 
+    def codecs_written(self) -> set[Codec[Any]]:
+        """The codecs of the types that have events in this transaction."""
+        return {staged.codec for staged in self.events}
+
     def types_written(self) -> set[str]:
         """The types that have events in this transaction."""
-        return {staged.record.type for staged in self.events}
+        return {codec.name for codec in self.codecs_written()}
 
     def rewind(self, length: int, block: object) -> None:
         """Drop the events of an inner block that has failed. It began after `length` events."""

@@ -11,6 +11,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Filter, Where, expanded, to_filter
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
+from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.types.dates import Date, DateTime
 from erstwhile.domain.values.types.numbers import EXACT
@@ -60,7 +61,7 @@ class Totals:
         scope = self._core.ambient.over(cls, query=True)
         tree = None if where is None else expanded(to_filter(where))
         names = _custom_names(cls, name, tree)
-        with self._core.at_one_moment():
+        with self._core.at_one_moment(cls, Values, Catalogue):
             fields = self._definitions.for_query(type_name, scope, moment, names)
             search = self._index.search(type_name, scope, moment, fields)
             field_types = [rules.field_type for rules in fields[name]]

@@ -14,6 +14,7 @@ from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
+from erstwhile.domain.values.types.reference import Reference
 from erstwhile.domain.values.values import Values
 from erstwhile.projections.queries.custom_fields import ValueIndex
 from erstwhile.values.definitions import Definitions
@@ -54,15 +55,28 @@ class UnfinishedWork:
         """The worker's job: one commit for one catalogue. Returns whether there was any work."""
         with self._core.ambient.using(scope=EVERYTHING, actor=SYSTEM):
             unfinished = self._core.lookup(Catalogue, "unfinished", "yes")
-            if not unfinished:
+            catalogue = next(filter(self._knows, unfinished), None)
+            if catalogue is None:
                 return False
-            catalogue = unfinished[0]
             key = catalogue_key(catalogue.type, catalogue.scope)
             # Taken out while it runs, so that a failure starts it afresh.
             steps = self._running.pop(key, None) or self._steps(key)
             if next(steps, None) is not None:
                 self._running[key] = steps
             return True
+
+    def _knows(self, catalogue: Catalogue) -> bool:
+        """Whether this code has the field types, and the types that a conversion refers to.
+
+        If not, it would take every value for a misfit, so the work is left for code that has.
+        """
+        try:
+            for rules in self._definitions.live(catalogue):
+                if rules.next is not None and isinstance(rules.next.field_type, Reference):
+                    self._core.types.named(rules.next.field_type.target)
+        except ValueError:
+            return False
+        return True
 
     def _steps(self, key: Key) -> Steps:
         for rules in self._definitions.live(self._catalogue(key)):

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.webhooks import Webhook
+from erstwhile.domain.webhooks import Webhook, is_called
 from erstwhile.infrastructure.codec.records import is_imported
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Entry
-from erstwhile.projections.state import loading, lookups
+from erstwhile.projections.state import loading
+from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.registry import Registry
 
 CHECKPOINT = "webhooks"
@@ -36,13 +37,13 @@ class _Subscriber(NamedTuple):
 class FanOut:
     """The worker's job."""
 
-    def __init__(self, store: Store, registry: Registry) -> None:
-        self._store, self._registry = store, registry
+    def __init__(self, store: Store, registry: Registry, lookups: Lookups) -> None:
+        self._store, self._registry, self._lookups = store, registry, lookups
 
     def step(self, upto: int) -> bool:
         """Queue one batch of events, and say whether there was any."""
         store, codec = self._store, self._registry[Webhook]
-        since = lookups.since(store, codec.name, "watches")
+        since = dict(self._lookups.all_holders(codec, "watches"))
         checkpoint = store.setting(CHECKPOINT) if since else None
         after = max(int(checkpoint or 0), min(since.values(), default=upto))
         if after >= upto:
@@ -74,13 +75,13 @@ class FanOut:
         )
 
     def _is_among(self, event: _Event, names: Sequence[str]) -> bool:
-        """Whether an event is one of `names`, in any version and under any name that it has had."""
+        """Whether an event may be one of `names`. For one of newer code, the sender decides."""
         name, _, _ = event.event.partition("@")
         codec = self._registry.by_name.get(event.type)
-        spellings = [
-            {e.__stored_name__, *e.__aliases__} for e in (codec.lifecycle.events if codec else ())
-        ]
-        return name in names or any(name in each and each.intersection(names) for each in spellings)
+        for known in codec.lifecycle.events if codec else ():
+            if name in (known.__stored_name__, *known.__aliases__):
+                return is_called(known, names)
+        return True
 
 
 def _entry(subscriber: _Subscriber, event: _Event) -> Entry:

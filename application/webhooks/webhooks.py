@@ -19,7 +19,7 @@ from erstwhile.domain.model.event_view import event_view
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import from_micros
-from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook
+from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook, is_called
 from erstwhile.infrastructure import http
 from erstwhile.infrastructure.store import webhook_rows
 from erstwhile.infrastructure.store.database import Database
@@ -115,7 +115,9 @@ class Webhooks:
 
     def _send(self, id: str, delivery: Delivery) -> None:
         hook, record = self._core.get(Webhook, id), delivery.record
-        if hook.state != "active":
+        if hook.state != "active" or (
+            hook.events and not is_called(type(record.event), hook.events)
+        ):
             return
         about = {"type": record.type, "id": record.id, "tenant": record.tenant}
         body = to_json(

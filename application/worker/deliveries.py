@@ -3,11 +3,14 @@
 import logging
 import time
 from asyncio.exceptions import CancelledError
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import DefinitionError, described
+import orjson
+
+from erstwhile.domain.errors import RebuildRequired, UnreadableEvent, described
 from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import MICROSECOND
@@ -17,10 +20,10 @@ from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, DISCARDED, WAITING, Entry, EventRow
+from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, EventRow
 from erstwhile.projections.state import loading
 from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.delivery import Delivery, Handler
+from erstwhile.runtime.delivery import Delivery, Handler, NotForThisCode
 from erstwhile.runtime.registry import Registry
 
 logger = logging.getLogger("erstwhile")
@@ -28,6 +31,7 @@ logger = logging.getLogger("erstwhile")
 _MOST = 200
 # Results are recorded at least this often, in seconds, which bounds what a crash repeats.
 _SLICE = 0.5
+_MARKS_KEPT = 16
 _PAUSE_AFTER_TIMEOUT = 30_000_000
 
 
@@ -45,19 +49,58 @@ def delivery_id(entry: Entry, event: EventRow) -> str:
 
 
 def _run_effect(name: str, delivery: Delivery) -> None:
-    effect = delivery.aggregate.lifecycle.deferred.get(name)
-    if effect is None:
-        raise DefinitionError(f"{delivery.record.type} has no deferred effect named {name!r}")
+    effect = delivery.aggregate.lifecycle.deferred[name]
     call_now(effect, delivery.aggregate, delivery.record)
 
 
 class Deliveries:
-    """An entry's handler is `kind name`, and `handlers` has a function for each kind."""
+    """An entry's handler is `kind name`, and `handlers` has a function for each kind.
+
+    Work that this code does not know is passed over: it stays, with no attempt counted, for a
+    worker that has other code.
+    """
 
     def __init__(self, store: Store, registry: Registry, ambient: Ambient, retries: Retries):
         self._store, self._registry, self._ambient = store, registry, ambient
         self._retries, self._most = retries, _MOST
         self.handlers: dict[str, Handler] = {"effect": _run_effect}
+        self._functions: dict[str, Callable[[], Collection[str]]] = {}
+
+    def add(
+        self, kind: str, handler: Handler, functions: Callable[[], Collection[str]] = tuple
+    ) -> None:
+        """Say what delivers a kind of entry, and which of the application's functions it has."""
+        self.handlers[kind], self._functions[kind] = handler, functions
+
+    def lacks(self, entry: Entry) -> str | None:
+        """What this code would need for an entry of one of its types, and does not have."""
+        kind, _, name = entry.handler.partition(" ")
+        codec = self._registry.by_name.get(entry.type)
+        if codec is None:
+            return None
+        if kind not in self.handlers:
+            return f"a handler of the kind {kind}"
+        if kind == "effect" and name not in codec.lifecycle.deferred:
+            return f"the deferred effect {name} of {entry.type}"
+        if entry.needs and (
+            missing := set(orjson.loads(entry.needs)) - set(self._functions[kind]())
+        ):
+            return f"the {kind} handler {min(missing)}"
+        return None
+
+    def _mark(self) -> str:
+        """Stands for what this code can deliver, so that it looks at an entry only once."""
+        functions = [(kind, sorted(names())) for kind, names in sorted(self._functions.items())]
+        return digest(self._types_mark, functions)
+
+    @cached_property
+    def _types_mark(self) -> str:
+        return digest(
+            [
+                (name, codec.fingerprint, codec.lifecycle.states, sorted(codec.lifecycle.deferred))
+                for name, codec in sorted(self._registry.by_name.items())
+            ]
+        )
 
     def step(self, upto: int) -> bool:
         """Deliver one batch, and say whether there was any."""
@@ -65,7 +108,7 @@ class Deliveries:
         deadline = time.monotonic() + min(_SLICE, lease.total_seconds() / 4)
         types = list(self._registry.by_name)
         until = now + lease // MICROSECOND
-        entries = outbox.claim(self._store, types, upto, now, until, self._most)
+        entries = outbox.claim(self._store, self._mark(), types, upto, now, until, self._most)
         if not entries:
             return False
         events = log.at_positions(self._store, [entry.position for entry in entries])
@@ -122,6 +165,8 @@ class Deliveries:
         return loading.past(self._store, self._registry.by_name[type], wanted)
 
     def _deliver(self, entry: Entry, event: EventRow, aggregates: dict[int, Any]) -> _Result:
+        if missing := self.lacks(entry):
+            return self._passed_over(entry, f"a worker lacked {missing}")
         if entry.attempts >= self._retries.attempts:
             return _Result(entry._replace(status=DEAD, error="its worker died or outran the lease"))
         kind, _, name = entry.handler.partition(" ")
@@ -135,12 +180,21 @@ class Deliveries:
             delivery = Delivery(entry, record, aggregate)
             with self._ambient.following(record, Scope(entry.tenant, entry.workspace)):
                 self.handlers[kind](name, delivery)
+        except (NotForThisCode, UnreadableEvent) as error:
+            return self._passed_over(entry, described(str(error)))
+        except RebuildRequired:
+            # The rows that it needs are on their way, so this is no failure of its own.
+            return _Result(entry._replace(due=self._ambient.now() + self._retries.wait(1)))
         except (Exception, SystemExit, CancelledError) as error:
             failed = self._failed(entry, error)
             if delivery and not delivery.holds_up:
                 failed = failed._replace(lane=outbox.lane(*entry.key))
             return _Result(failed, delivery.writes if delivery else ())
-        return _Result(entry._replace(status=DISCARDED) if delivery.keep else None, delivery.writes)
+        return _Result(None, delivery.writes)
+
+    def _passed_over(self, entry: Entry, reason: str) -> _Result:
+        marks = [*entry.passed_over_by.split(), self._mark()][-_MARKS_KEPT:]
+        return _Result(entry._replace(due=AT_ONCE, error=reason, passed_over_by=" ".join(marks)))
 
     def _failed(self, entry: Entry, error: BaseException) -> Entry:
         failed = entry._replace(attempts=entry.attempts + 1, error=described(error))

@@ -1,5 +1,7 @@
 """Turns a transaction into the batch that its commit checks and writes."""
 
+from collections import Counter
+from collections.abc import Mapping
 from os import urandom
 from typing import Any
 
@@ -7,7 +9,6 @@ from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.batch import Batch, Claim
 from erstwhile.infrastructure.store.rows import snapshot_row, state_row
-from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
 
@@ -18,8 +19,8 @@ def checks_of(unit: UnitOfWork) -> Batch:
     return batch
 
 
-def batch_of(unit: UnitOfWork, lookups: Lookups, now: int) -> Batch:
-    """Everything that the commit checks and writes."""
+def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
+    """Everything that the commit checks and writes. A type with generation 0 gets events alone."""
     if unit.entangled:
         raise DefinitionError(
             "an inner block failed while another task was firing in the same transaction, so "
@@ -28,34 +29,43 @@ def batch_of(unit: UnitOfWork, lookups: Lookups, now: int) -> Batch:
     batch = checks_of(unit)
     batch.now = now
     batch.token = int.from_bytes(urandom(7))
+    batch.generations = generations
     batch.events = [staged.row for staged in unit.events]
     batch.outbox = unit.outbox
     latest = {}
     for offset, staged in enumerate(unit.events):
         record = staged.record
-        latest[record] = staged
+        if not (generation := generations[record.type]):
+            continue
+        latest[record] = after = staged.after
         if reason := staged.snapshot_reason:
-            fingerprint = staged.codec.fingerprint
-            batch.snapshots.append(snapshot_row(record, staged.after, fingerprint, reason))
+            batch.snapshots.append(snapshot_row(generation, record, after, reason))
         if staged.keys_before is not staged.keys_after:
-            batch.move(record, staged.keys_before, staged.keys_after, offset, staged.after.at)
-    codecs = {}
-    for record, staged in latest.items():
-        batch.states.append(state_row(record, staged.after, staged.codec.fingerprint))
-        codecs[record.type] = staged.codec
-    for codec in codecs.values():
-        lookups.announce(codec)
+            batch.move(generation, record, staged.keys_before, staged.keys_after, offset, after.at)
+    batch.states = [
+        state_row(generations[record.type], record, head) for record, head in latest.items()
+    ]
     if batch.acquired:
+        codecs = {generations[codec.name]: codec for codec in unit.codecs_written()}
         batch.claims = _claims(batch, codecs)
     return batch
 
 
-def _claims(batch: Batch, codecs: dict[str, Codec[Any]]) -> list[Claim]:
-    """Each new claim must be free, or held by a record that this commit takes it from."""
-    leaving = {(each.type, each.name, each.key, each.tenant): each.id for each in batch.released}
+def types_claiming(unit: UnitOfWork) -> set[str]:
+    """The types of which a record takes a new key of a claim."""
+    return {
+        staged.record.type
+        for staged in unit.events
+        for name, _ in staged.keys_after - staged.keys_before
+        if name in staged.codec.lifecycle.claims
+    }
+
+
+def _claims(batch: Batch, codecs: Mapping[int, Codec[Any]]) -> list[Claim]:
+    leaving = Counter((r.generation, r.name, r.key, r.tenant) for r in batch.released)
     claims = []
     for row in batch.acquired:
-        if not row.closed and row.name in codecs[row.type].lifecycle.claims:
-            claimed = (row.type, row.name, row.key, row.tenant)
-            claims.append(Claim(*claimed, id=leaving.get(claimed, row.id)))
+        if not row.closed and row.name in codecs[row.generation].lifecycle.claims:
+            claimed = (row.generation, row.name, row.key, row.tenant)
+            claims.append(Claim(*claimed, leaving=leaving[claimed]))
     return claims

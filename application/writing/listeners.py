@@ -60,6 +60,8 @@ class Listeners:
 
     def defer(self, unit: UnitOfWork) -> None:
         """Leave a transaction's events to the worker's listeners, since a host commits it."""
+        if any(entry.handler == HANDLER for entry in unit.outbox):
+            return  # This is a second try at its commit.
         for offset, _, scope in self._wanted(unit):
             unit.defer(HANDLER, scope, offset=offset)
 

@@ -6,7 +6,7 @@ They read through the transaction, so its commit fails if what they relied on ha
 from collections.abc import Collection
 from typing import Any
 
-from erstwhile.domain.errors import AccessDenied, ClaimTaken
+from erstwhile.domain.errors import AccessDenied, ClaimTaken, UnreadableEvent
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target, covering
 from erstwhile.domain.model import checks
@@ -68,7 +68,11 @@ def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: 
     claims = codec.lifecycle.claims
     for name, key in sorted(keys) if claims else ():
         if name in claims:
-            holders = unit.holders(codec, Scope(record.tenant), name, key)
+            try:
+                holders = unit.holders(codec, Scope(record.tenant), name, key)
+            except UnreadableEvent as error:
+                # A record that this code cannot read keeps the keys that it had.
+                raise ClaimTaken(codec.name, name, key) from error
             if any(holder.id != record.id for holder in holders):
                 raise ClaimTaken(codec.name, name, key)
 

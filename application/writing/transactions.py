@@ -1,27 +1,24 @@
-"""Opens transactions, commits them, and retries the ones that may be retried."""
+"""Opens transactions, and retries the ones that may be retried."""
 
 import random
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from erstwhile.domain.errors import (
     ClaimTaken,
     Conflict,
     DefinitionError,
     StoreBusy,
-    StoreUnavailable,
 )
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.batch import Batch
-from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.cache import Cache
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing import batching
-from erstwhile.writing.listeners import Listeners
+from erstwhile.writing.committing import Committer
 
 T = TypeVar("T")
 OPTIMISTIC_ATTEMPTS = 6
@@ -30,15 +27,14 @@ _jitter = random.SystemRandom()
 
 
 class Transactions:
-    """The only place where an engine commits."""
+    """Each ends in the committer's hands."""
 
     def __init__(
-        self, store: Store, ambient: Ambient, lookups: Lookups, inline: Sequence[Live[Any]]
+        self, store: Store, ambient: Ambient, lookups: Lookups, committer: Committer
     ) -> None:
         self._store, self._ambient, self._lookups = store, ambient, lookups
-        self._inline = sorted(inline, key=lambda live: live.name)
+        self._committer = committer
         self._cache = Cache()
-        self.listeners = Listeners(ambient)
 
     def unit(self, *, guessing: bool = False) -> UnitOfWork:
         """A new transaction."""
@@ -82,7 +78,7 @@ class Transactions:
                 unit.abandoned = was_open and bool(unit.open_blocks)
         unit.require_whole()
         if was_open and unit.heads:
-            self._commit(unit)
+            self._committer.commit(unit)
 
     def _entered(self, unit: UnitOfWork) -> AbstractContextManager[None]:
         cause = self._ambient.frame().cause
@@ -116,7 +112,7 @@ class Transactions:
                 unit.open = False
             try:
                 if unit.events or unit.guessed:
-                    self._commit(unit)
+                    self._committer.commit(unit)
                 return result
             except (Conflict, ClaimTaken) as error:
                 lost = error
@@ -130,20 +126,17 @@ class Transactions:
 
     def _holding_the_lock(self, work: Callable[[UnitOfWork], T]) -> T:
         """The last attempt cannot lose, so a busy record starves no writer."""
-        unit, batch = self.unit(), None
-        try:
-            with self._store.locked():
-                result = work(unit)
-                batch = self._batch(unit)
-                first = self._store.commit(batch, self._inside_commit(unit, batch))
-        except StoreUnavailable:
-            if batch is None:
-                raise
-            first = self._store.settle(batch, self._inside_commit(unit, batch))
-        finally:
-            unit.open = False
-        self._committed(unit, batch, first)
-        return result
+        unit = self.unit()
+        results: list[T] = []
+
+        def fill() -> None:
+            try:
+                results.append(work(unit))
+            finally:
+                unit.open = False
+
+        self._committer.commit_holding_the_lock(unit, fill)
+        return results.pop()
 
     def _is_stale(self, unit: UnitOfWork) -> bool:
         try:
@@ -152,36 +145,3 @@ class Transactions:
             unit.cache.forget(unit.heads)
             return True
         return False
-
-    def _commit(self, unit: UnitOfWork) -> None:
-        batch = self._batch(unit)
-        self._committed(unit, batch, self._store.commit(batch, self._inside_commit(unit, batch)))
-
-    def _batch(self, unit: UnitOfWork) -> Batch:
-        if self.listeners.all and self._store.is_joined():
-            self.listeners.defer(unit)
-        return batching.batch_of(unit, self._lookups, self._ambient.now())
-
-    def _inside_commit(self, unit: UnitOfWork, batch: Batch) -> Callable[[int], None] | None:
-        """What else goes in the commit, if anything: hooks and inline projections."""
-        if not self._inline and not unit.commit_hooks:
-            return None
-        types = unit.types_written()
-        due = [live for live in self._inline if not types.isdisjoint(live.types)]
-
-        def write(first: int) -> None:
-            for hook in unit.commit_hooks:
-                hook.call()
-            for live in due:
-                with self._store.locked(live.name):
-                    live.in_commit(first, first + len(batch.events) - 1)
-
-        return write if due or unit.commit_hooks else None
-
-    def _committed(self, unit: UnitOfWork, batch: Batch, first: int) -> None:
-        unit.position = first
-        unit.cache.keep(unit.heads, first, len(batch.events))
-        if self.listeners.all and not self._store.is_joined():
-            self.listeners.tell(unit, batch.now)
-        for hook in unit.after_commit_hooks:
-            hook.call()

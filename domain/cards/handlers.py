@@ -103,6 +103,10 @@ class Handlers:
         if strange := set(choice.request) - on_request:
             raise unknown("handler that runs on request", min(strange), on_request)
 
+    def names(self) -> list[str]:
+        """Those of every stage's handlers."""
+        return [handler.name for handlers in self._by_stage for handler in handlers]
+
     def any_in(self, stage: int) -> bool:
         """Whether a stage has a handler, for whichever cards."""
         return bool(self._by_stage[stage])

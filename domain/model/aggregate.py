@@ -21,7 +21,7 @@ class Aggregate(BaseModel):
     """A record's state. Subclass it with fields, a `lifecycle` and an `apply` method.
 
     The class takes `name` (its stored name), `aliases` (names that it had before), `revision`
-    (raise it when a helper of `apply` changes),
+    (raise it when `apply` changes in a way that its own source and helpers do not show),
     `scoped` (True, False, or "optional" for the current scope if there is one) and
     `field_types` (the only types that its custom fields may have).
     """

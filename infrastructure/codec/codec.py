@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable
 from datetime import date, datetime
 from decimal import Decimal
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from types import NoneType, UnionType
 from typing import Any, Generic, NoReturn, get_args
@@ -15,10 +15,12 @@ from erstwhile.domain.errors import (
     DefinitionError,
     InvalidInput,
     LimitExceeded,
+    StoreError,
     UnreadableEvent,
+    described,
     why,
 )
-from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.exact import same, shown
@@ -31,8 +33,7 @@ from erstwhile.domain.model.limits import (
     require_fits,
     too_deep,
 )
-from erstwhile.infrastructure.codec import upcasting
-from erstwhile.infrastructure.codec.fingerprint import digest, logic, schema
+from erstwhile.infrastructure.codec import defaults, fingerprint, upcasting
 
 _SCALARS = (str, int, bool, Decimal, date, UUID)
 # A validated field of one of these types reads back as that type, so `==` is check enough.
@@ -60,30 +61,17 @@ class Codec(Generic[A]):
         self.decoders: dict[str, Callable[[str], Event]] = {
             name: decoder
             for event in lifecycle.events
-            for name, decoder in upcasting.decoders(event, _reader(event)).items()
+            for name, decoder in upcasting.decoders(
+                event, defaults.guarded(event, _reader(event))
+            ).items()
         }
         self._encoders = {event: _encoder(event) for event in lifecycle.events}
         self._containers = [n for n, f in cls.model_fields.items() if not _is_scalar(f.annotation)]
-        code: object = None
-        # A built-in type goes by its revision alone, so that tidying it makes no store stale.
-        if not cls.__module__.startswith("erstwhile.domain."):
-            code = schema(cls), [logic(vars(c)["apply"]) for c in cls.__mro__ if "apply" in vars(c)]
-        evolved = sorted(
-            (event.__stored_name__, version, code and logic(upcaster))
-            for event in lifecycle.events
-            for version, upcaster in event.__upcasters__.items()
-        )
-        self.fingerprint = digest(
-            code, cls.__revision__, evolved, sorted(lifecycle.aliases.items())
-        )
-        lookups = sorted(
-            (name, name in lifecycle.claims, code and logic(function))
-            for name, function in lifecycle.lookups.items()
-        )
-        timers = [(t.name, t.sources, code and logic(t.after)) for t in lifecycle.timed]
-        self.lookup_fingerprint = (
-            digest(lookups, timers, self.fingerprint) if lifecycle.keyed else None
-        )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Stands for the code that derives this type's rows."""
+        return fingerprint.of_type(self.cls)
 
     def blank(self, tenant: str, id: str, workspace: str) -> A:
         """A record before its first event."""
@@ -122,11 +110,21 @@ class Codec(Generic[A]):
         fields["version"] += 1
         fields["state"] = state
         ours = _engine_fields(fields)
-        aggregate.apply(event)
+        try:
+            aggregate.apply(event)
+        except Exception as error:
+            # The caller may be catching the application's own error, so that is what it gets.
+            error.add_note(f"while applying {event.__stored_name__} to {_at_version(aggregate)}")
+            raise
         if _engine_fields(fields) != ours:
             raise DefinitionError(
                 f"{self.cls.__name__}.apply may not set {', '.join(ENGINE_FIELDS)}: the engine does"
             )
+        return self.stored(aggregate)
+
+    def stored(self, aggregate: A) -> tuple[str, A]:
+        """An aggregate's JSON, and a copy read back from it, which must be equal."""
+        fields = aggregate.__dict__
         try:
             text = self._dump(aggregate, round_trip=True, warnings=False).decode()
             if len(text) > _SURELY_FITS:
@@ -142,6 +140,14 @@ class Codec(Generic[A]):
             self._require_unshared(fields)
         return text, copy
 
+    def reapply(self, aggregate: A, event: Event, state: str) -> A:
+        """Apply an event that is in the log. Returns a copy of the new state."""
+        try:
+            _, copy = self.apply(aggregate, event, state)
+        except Exception as error:
+            raise failed_replay(aggregate, event.__stored_name__, error) from error
+        return copy
+
     def _require_unshared(self, fields: dict[str, Any]) -> None:
         """JSON would part two fields that hold one object, and a replay would not."""
         first: dict[int, str] = {}
@@ -154,7 +160,8 @@ class Codec(Generic[A]):
 
     def decode(self, id: str, version: int, name: str, data: str) -> Event:
         """A stored event."""
-        decoder, cause = self.decoders.get(name), None
+        decoder = self.decoders.get(name)
+        cause: BaseException | None = None
         try:
             if decoder is not None:
                 return decoder(data)
@@ -162,6 +169,10 @@ class Codec(Generic[A]):
             problem = f"this code has only {known}; it may be too old, or lack an alias"
         except ValueError as error:
             cause, problem = error.__cause__, f"it does not fit its class: {why(error)}"
+        except MemoryError:
+            raise
+        except Exception as error:
+            cause, problem = error, f"its class raised {described(error)}"
         record = label(self.cls, id)
         raise UnreadableEvent(f"{record} has {name} at version {version}: {problem}") from cause
 
@@ -181,11 +192,30 @@ class Codec(Generic[A]):
         for version, name, data, target in events:
             try:
                 event = decoders[name](data)
-            except (KeyError, ValueError):
+            except Exception:
                 event = self.decode(aggregate.id, version, name, data)
             fields["version"] = version
             fields["state"] = target
-            apply(event)
+            try:
+                apply(event)
+            except Exception as error:
+                raise failed_replay(aggregate, name, error) from error
+
+
+class ReplayFailed(UnreadableEvent):
+    """The code knows a stored event, and raised an error on it."""
+
+
+def failed_replay(aggregate: Aggregate, event: str, error: Exception) -> Exception:
+    """The error for one that the application's code raised on a stored event."""
+    if isinstance(error, MemoryError | StoreError):
+        raise error  # It says nothing about the record, and may not happen again.
+    problem = described(error, with_notes=False)
+    return ReplayFailed(f"{_at_version(aggregate)} cannot be replayed: {event} raised {problem}")
+
+
+def _at_version(aggregate: Aggregate) -> str:
+    return f"{label(type(aggregate), aggregate.id)} at version {aggregate.version}"
 
 
 def _unstorable(what: str, error: ValueError) -> InvalidInput:

@@ -2,21 +2,31 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
 from erstwhile.infrastructure.store import migrations
 from erstwhile.infrastructure.store.batch import Batch, Derived, Release
-from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.schema import DERIVED, EVENTS, META, TABLES
-from erstwhile.infrastructure.store.table import Table
+from erstwhile.infrastructure.store.database import Database, NotPermitted
+from erstwhile.infrastructure.store.schema import (
+    EVENTS,
+    LOOKUPS,
+    META,
+    SNAPSHOTS,
+    STATE,
+    TABLES,
+)
 from erstwhile.infrastructure.store.watching import Watch
 
 SETUP = "setup"
+_MIGRATION_PATIENCE = 3
+_MIGRATION_PAUSE = 0.1
 
 
 class Store(Database):
     """The log and everything beside it, in one database."""
+
+    migrated_from: int | None = None  # the format that it had, if opening it changed that
 
     def open(self, *, create: bool) -> None:
         """Check the store's format, creating the store first if it is missing and `create`."""
@@ -25,10 +35,31 @@ class Store(Database):
                 raise NoStore(self.label)
             self.create_tables()
         if self._format() < migrations.current_format():
-            with self.locked(SETUP), self.locked():
-                for step in migrations.STEPS[self._format() - 1 :]:
-                    step(self)
-                self.set_setting("format", str(migrations.current_format()))
+            self._migrate()
+
+    def _migrate(self) -> None:
+        found, deadline = self._format(), time.monotonic() + _MIGRATION_PATIENCE * self.lock_timeout
+        while True:
+            try:
+                # Briefly, since whoever else wants a table would queue behind our wait for it.
+                with self.briefly(), self.locked(SETUP), self.locked():
+                    for step in migrations.STEPS[self._format() - 1 :]:
+                        step(self)
+                    self.set_setting("format", str(migrations.current_format()))
+                self.migrated_from = found
+                return
+            except StoreBusy as error:
+                if time.monotonic() > deadline:
+                    raise StoreBusy(
+                        f"{self.label} needs a migration, and a long transaction keeps its tables "
+                        "locked: try again once that has ended"
+                    ) from error
+                time.sleep(_MIGRATION_PAUSE)
+            except NotPermitted as error:
+                raise NotPermitted(
+                    f"{self.label} has format {found} and needs a migration, which this user has "
+                    f"no right to make: run `erstwhile migrate` as the store's owner ({error})"
+                ) from error
 
     def _format(self) -> int:
         ours = {"name", "value"} == self.columns(META.name) and self.has_table(EVENTS.name)
@@ -53,7 +84,7 @@ class Store(Database):
                     if self.has_table(table.name):
                         raise self._foreign(table.name)
                     self.create(table)
-                self._install()
+                self.install()
                 self.set_setting("format", str(migrations.current_format()))
 
     def setting(self, name: str) -> str | None:
@@ -109,20 +140,19 @@ class Store(Database):
         )
         return position or 0
 
-    def write_derived(self, derived: Derived, tables: Sequence[Table] = DERIVED) -> None:
+    def write_derived(self, derived: Derived) -> None:
         """Write current state, snapshots and look-ups whose positions are final."""
-        state, snapshots, lookups = tables
         if derived.states:
-            self.upsert(state, derived.states)
+            self.upsert(STATE, derived.states)
         if derived.snapshots:
-            self.insert(snapshots, derived.snapshots)
+            self.insert(SNAPSHOTS, derived.snapshots)
         if derived.released:
             ending = ("until_position", "until_at")
             holding = [name for name in Release._fields if name not in ending]
             rows = [(1, *release, 0) for release in derived.released]
-            self.update(lookups, ["closed", *ending], [*holding, "closed"], rows)
+            self.update(LOOKUPS, ["closed", *ending], [*holding, "closed"], rows)
         if derived.acquired:
-            self.insert(lookups, derived.acquired)
+            self.insert(LOOKUPS, derived.acquired)
 
     def watch(self) -> Watch:
         """A way to wait for new events."""
@@ -131,10 +161,6 @@ class Store(Database):
     @abstractmethod
     def append(self, batch: Batch) -> int:
         """Check and write a batch under the log's lock, and return its first position."""
-
-    @abstractmethod
-    def _install(self) -> None:
-        """Create the triggers and functions."""
 
 
 class NeverConnected(StoreUnavailable):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from erstwhile.domain.errors import ClaimTaken
 from erstwhile.domain.model.lifecycle import Keys
 from erstwhile.infrastructure.store.rows import Entry, Key, LookupRow, NewEvent, Row, make_row
 
@@ -13,7 +14,7 @@ class Release(NamedTuple):
 
     until_position: int
     until_at: int
-    type: str
+    generation: int
     name: str
     key: str
     tenant: str
@@ -21,13 +22,17 @@ class Release(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """No record but `id` may hold this key."""
+    """A key may have no holders but those that this commit takes it from."""
 
-    type: str
+    generation: int
     name: str
     key: str
     tenant: str
-    id: str
+    leaving: int
+
+
+class Behind(Exception):
+    """A batch's derived rows are for a generation that lacks earlier events. Nothing was stored."""
 
 
 class Derived:
@@ -43,13 +48,15 @@ class Derived:
         # Where in `acquired` each key that is still held stands.
         self._held: dict[tuple[Key, str, str], int] = {}
 
-    def move(self, record: Key, before: Keys, after: Keys, position: int, at: int) -> None:
+    def move(
+        self, generation: int, record: Key, before: Keys, after: Keys, position: int, at: int
+    ) -> None:
         """Note that an event changed the keys under which a record is found."""
-        type, tenant, id = record
+        _, tenant, id = record
         for name, key in before - after:
             index = self._held.pop((record, name, key), None)
             if index is None:
-                self.released.append(Release(position, at, type, name, str(key), tenant, id))
+                self.released.append(Release(position, at, generation, name, str(key), tenant, id))
             else:
                 self.acquired[index] = self.acquired[index]._replace(
                     closed=1, until_position=position, until_at=at
@@ -57,14 +64,14 @@ class Derived:
         for name, key in after - before:
             self._held[record, name, key] = len(self.acquired)
             note = getattr(key, "note", None)
-            period = (type, name, 0, str(key), tenant, id, position, at, None, None, note)
+            period = (generation, name, 0, str(key), tenant, id, position, at, None, None, note)
             self.acquired.append(make_row(LookupRow, period))
 
 
 class Batch(Derived):
     """One commit. Positions in it are offsets from its first event, whose own is 0."""
 
-    __slots__ = ("claims", "events", "now", "outbox", "token", "versions")
+    __slots__ = ("claims", "events", "generations", "now", "outbox", "token", "versions")
 
     def __init__(self, now: int, token: int) -> None:
         super().__init__()
@@ -73,6 +80,9 @@ class Batch(Derived):
         self.token = token
         # The version that must still be each record's newest, or 0 for one that must be absent.
         self.versions: dict[Key, int] = {}
+        # For each type that it writes, the generation that gets its derived rows, or else 0.
+        # The commit marks the type's other generations as behind.
+        self.generations: dict[str, int] = {}
         self.claims: list[Claim] = []
         self.events: list[NewEvent] = []
         self.outbox: list[Entry] = []
@@ -82,6 +92,11 @@ class Batch(Derived):
         return bool(self.states) and not (
             self.snapshots or self.acquired or self.released or self.outbox
         )
+
+    def claim_taken(self, claim: Claim) -> ClaimTaken:
+        """The error for one of its claims."""
+        [type] = (name for name, id in self.generations.items() if id == claim.generation)
+        return ClaimTaken(type, claim.name, claim.key)
 
     def placed(self, first: int) -> Derived:
         """Its derived rows, with the offsets turned into positions."""

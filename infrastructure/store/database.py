@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from secrets import token_hex
 from typing import Any, ClassVar
@@ -17,10 +17,15 @@ from erstwhile.infrastructure.store.table import Columns, Table, quoted
 
 Params = Mapping[str, Any]
 LOG = "log"
+_BRIEF_WAIT = 0.1
 
 
 class DuplicateRow(StoreError):
     """A unique index refused a row."""
+
+
+class NotPermitted(StoreError):
+    """The role lacks a right, or the database is read-only."""
 
 
 class Database(ABC):
@@ -36,6 +41,8 @@ class Database(ABC):
         self.lock_timeout = lock_timeout
         self._pool = pool
         self._pinned: ContextVar[Any] = ContextVar("erstwhile.connection", default=None)
+        self._in_snapshot = ContextVar("erstwhile.snapshot", default=False)
+        self._wait = ContextVar("erstwhile.wait", default=lock_timeout)
 
     def read(self, sql: str, params: Params | None = None) -> list[Row]:
         """The rows of a query. It is tried twice, since an idle connection may have died."""
@@ -71,11 +78,32 @@ class Database(ABC):
             yield
 
     @contextmanager
-    def consistent(self, *tables: Table) -> Iterator[None]:
-        """A block whose reads all see one moment, and in which no rebuild swaps `tables`."""
-        with self._transaction(write=False):
-            self._hold(tables)
+    def briefly(self) -> Iterator[None]:
+        """A block whose transactions give up soon, with `StoreBusy`, if a lock is taken."""
+        token = self._wait.set(min(_BRIEF_WAIT, self.lock_timeout))
+        try:
             yield
+        finally:
+            self._wait.reset(token)
+
+    @contextmanager
+    def consistent(self, *tables: Table) -> Iterator[None]:
+        """A block whose reads all see one moment, and in which nobody renames `tables`."""
+        token = self._in_snapshot.set(self._in_snapshot.get() or not self.in_transaction())
+        try:
+            with self._transaction(write=False):
+                self._hold(tables)
+                yield
+        finally:
+            self._in_snapshot.reset(token)
+
+    def in_transaction(self) -> bool:
+        """Whether statements now go to a transaction that an enclosing block has begun."""
+        return self._pinned.get() is not None
+
+    def in_snapshot(self) -> bool:
+        """Whether that transaction is one for reading, in which nothing can be written."""
+        return self._in_snapshot.get()
 
     @contextmanager
     def joined(self, connection: object) -> Iterator[Callable[[], None]]:
@@ -108,6 +136,10 @@ class Database(ABC):
             yield
         finally:
             self._pinned.reset(pin)
+
+    def apart_if_possible(self) -> AbstractContextManager[None]:
+        """A block for work that need not stand or fall with a host's transaction."""
+        return self.apart() if self.is_joined() and self._can_write_beside_host() else nullcontext()
 
     def is_joined(self, connection: object = None) -> bool:
         """Whether statements now go to a host's transaction, or to that of this connection."""
@@ -184,15 +216,34 @@ class Database(ABC):
         """As `nested`, for each row of a `packed` parameter that has the columns `wanted`."""
         return self.nested(self._listed(wanted, param), select, table, where)
 
-    def scan(self, table: Table) -> Iterator[Row]:
-        """A whole table in key order, a page at a time."""
-        key, names = quoted(*table.key), [f"k{i}" for i in range(len(table.key))]
-        select, order = f"SELECT {table.names} FROM {table}", f"ORDER BY {key} LIMIT 2000"
-        page = self.walk(f"{select} {order}", {})
+    def scan(self, table: Table, **leading: object) -> Iterator[Row]:
+        """A table in key order, a page at a time, or the rows with these first key columns."""
+        fixed = [f'"{name}" = :{name}' for name in leading] or ["1 = 1"]
+        rest = [name for name in table.key if name not in leading]
+        select = f"SELECT {table.names} FROM {table} WHERE {' AND '.join(fixed)}"
+        order = f"ORDER BY {quoted(*table.key)} LIMIT 2000"
+        beyond = f"({quoted(*rest)}) > ({', '.join(f':{name}' for name in rest)})"
+        page = self.walk(f"{select} {order}", leading)
         while page:
             yield from page
-            last = dict(zip(names, page[-1], strict=False))
-            page = self.walk(f"{select} WHERE ({key}) > (:{', :'.join(names)}) {order}", last)
+            last = dict(zip(table.columns, page[-1], strict=True))
+            page = self.walk(f"{select} AND {beyond} {order}", last)
+
+    def delete_some(self, table: Table, most: int, **leading: object) -> bool:
+        """Delete about `most` of the rows with these first key columns. Says if any are left."""
+        fixed = " AND ".join(f'"{name}" = :{name}' for name in leading) or "1 = 1"
+        rest = [name for name in table.key if name not in leading]
+        ends = self.walk(
+            f"SELECT {quoted(*rest)} FROM {table} WHERE {fixed} ORDER BY {quoted(*table.key)} "
+            f"LIMIT 1 OFFSET {most}",
+            leading,
+        )
+        params = dict(leading)
+        for end in ends:
+            params |= zip(rest, end, strict=True)
+            fixed += f" AND ({quoted(*rest)}) < ({', '.join(f':{name}' for name in rest)})"
+        self.walk(f"DELETE FROM {table} WHERE {fixed}", params)
+        return bool(ends)
 
     def drop(self, name: str) -> None:
         """Drop a table if it exists."""
@@ -233,12 +284,43 @@ class Database(ABC):
         """The rows of a query that must follow an index's order, and never sort."""
 
     @abstractmethod
-    def analyze(self, table: Table) -> None:
+    def analyze(self, table: str) -> None:
         """Tell the planner about a table that has just been filled."""
 
     @abstractmethod
-    def swap(self, new: str, live: str) -> None:
-        """Put one table in the place of another, keeping the views and grants on it."""
+    def tables_named(self, prefix: str) -> list[str]:
+        """The names of the tables that start with `prefix`."""
+
+    @abstractmethod
+    def swap(self, new: str, public: str, aside: str) -> None:
+        """Give a table another's name, views and rights, and rename that one to `aside`."""
+
+    @abstractmethod
+    def drop_gradually(self, name: str) -> bool:
+        """Take one step towards dropping a table, and say whether more are needed."""
+
+    @abstractmethod
+    def copy_rights(self, source: str, target: str) -> None:
+        """Give a new table the owner and the grants of another, if that one exists."""
+
+    @abstractmethod
+    def retire_name(self, name: str, new_name: str, message: str) -> None:
+        """Rename a table, and leave a view in its place that fails with `message`."""
+
+    @abstractmethod
+    def refuse_format_1(self, message: str) -> None:
+        """Make the commits and rebuilds of the release that wrote format 1 fail with `message`."""
+
+    @abstractmethod
+    def install(self) -> None:
+        """Create or replace the triggers and functions."""
+
+    @abstractmethod
+    def share(self, name: str) -> None:
+        """In a host's transaction with no snapshot, make `locked(name)` wait for its end."""
+
+    @abstractmethod
+    def _can_write_beside_host(self) -> bool: ...
 
     @abstractmethod
     def _hold(self, tables: Sequence[Table]) -> None: ...

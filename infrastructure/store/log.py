@@ -84,9 +84,16 @@ def last_id(db: Database, type: str, tenant: str) -> str:
     return db.value(sql, {"type": type, "tenant": tenant}) or ""
 
 
+def with_events(db: Database, types: Sequence[str]) -> set[str]:
+    """Those of `types` that have records."""
+    first = f"(SELECT min(e.type) FROM {EVENTS} e WHERE e.type >= w.type)"
+    sql = db.for_each({"type": "text"}, "w.type", "(SELECT 1) one", f"{first} = w.type")
+    return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
+
+
 def has_events(db: Database, type: str) -> bool:
     """Whether any record of this type exists."""
-    return bool(db.read(f"SELECT 1 FROM {EVENTS} WHERE type = :type LIMIT 1", {"type": type}))
+    return bool(with_events(db, [type]))
 
 
 def types(db: Database) -> list[str]:
@@ -147,6 +154,18 @@ def count(db: Database, types: Sequence[str], after: int, upto: int = 2**62) -> 
     among, values = of_types(types)
     sql = f"SELECT count(*) FROM {EVENTS} WHERE position > :after AND position <= :upto AND {among}"
     return int(db.value(sql, values | {"after": after, "upto": upto}))
+
+
+def has_more_than(db: Database, most: int, types: Sequence[str], after: int, upto: int) -> bool:
+    """Whether (after, upto] holds over `most` events of `types`. It stops counting there."""
+    if upto - after <= most:
+        return False
+    among, values = of_types(types)
+    sql = (
+        f"SELECT position FROM {EVENTS} WHERE position > :after AND position <= :upto "
+        f"AND {among} ORDER BY position LIMIT 1 OFFSET {most}"
+    )
+    return bool(db.read(sql, values | {"after": after, "upto": upto}))
 
 
 def locate(db: Database, record: Key, moment: Moment) -> Version:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from itertools import takewhile
 from secrets import randbits
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from erstwhile.domain.model.timers import time_key
 from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.log import of_types
@@ -12,6 +13,7 @@ from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, n
 from erstwhile.infrastructure.store.schema import EVENTS, OUTBOX
 
 LOCK = "outbox"
+UNKNOWN_TYPE = "this code has no such type"
 
 
 class Backlog(NamedTuple):
@@ -28,18 +30,23 @@ def lane(*parts: object) -> str:
 
 
 def claim(
-    db: Database, types: Sequence[str], upto: int, now: int, until: int, most: int
+    db: Database, code: str, types: Sequence[str], upto: int, now: int, until: int, most: int
 ) -> list[Entry]:
-    """Lease the oldest entries that are due and that nothing earlier in their lane holds up."""
+    """Lease the oldest entries that are due and that nothing earlier in their lane holds up.
+
+    What `code` has passed over is left for other code, and so is the rest of its lane.
+    """
     among, params = of_types(types)
     sql = (
         f"SELECT {OUTBOX.names} FROM {OUTBOX} o WHERE status = {WAITING} AND position <= :upto "
-        f"AND due <= :now AND {among} AND (SELECT 1 FROM {OUTBOX} b WHERE b.lane = o.lane "
-        f"AND b.status = {WAITING} AND b.lane <> '' AND b.due > :now "
+        f"AND due <= :now AND {among} AND {db.locator}(o.passed_over_by, :code) = 0 "
+        f"AND (SELECT 1 FROM {OUTBOX} b WHERE b.lane = o.lane "
+        f"AND b.status = {WAITING} AND b.lane <> '' "
+        f"AND (b.due > :now OR {db.locator}(b.passed_over_by, :code) > 0) "
         "AND (b.position, b.rank) < (o.position, o.rank) LIMIT 1) IS NULL "
         "ORDER BY position, rank LIMIT :most"
     )
-    params |= {"upto": upto, "now": now}
+    params |= {"upto": upto, "now": now, "code": code}
     # An idle worker takes no lock.
     if not db.read(sql, params | {"most": 1}):
         return []
@@ -101,6 +108,52 @@ def dead(db: Database, position: int | None = None) -> list[Entry]:
     one = "" if position is None else "AND position = :position"
     sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE status = {DEAD} {one} ORDER BY position, rank"
     return named(Entry, db.read(sql, {"position": position}))
+
+
+def _untaken(types: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    among, params = of_types(types)
+    passed = (
+        f"passed_over_by <> '' AND due = {AT_ONCE}"  # One that has failed since waits for a retry.
+    )
+    unknown = f"NOT ({among}) AND attempts = 0"
+    return f"status = {WAITING} AND lease = 0 AND ({passed} OR {unknown})", params
+
+
+def untaken(db: Database, types: Sequence[str], position: int | None = None) -> list[Entry]:
+    """The entries that a worker has passed over, or that are of none of `types`, oldest first."""
+    where, params = _untaken(types)
+    one = "" if position is None else "AND position = :position"
+    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE {where} {one} ORDER BY position, rank"
+    return named(Entry, db.read(sql, params | {"position": position}))
+
+
+class UntakenGroup(NamedTuple):
+    """Untaken entries that are alike."""
+
+    type: str
+    handler: str
+    entries: int
+    reason: str
+
+
+def untaken_groups(db: Database, types: Sequence[str]) -> list[UntakenGroup]:
+    """The same, counted by type and handler. A timer's handler is given without its deadline."""
+    where, params = _untaken(types)
+    handler = (
+        "CASE WHEN handler LIKE 'timer %' "
+        f"THEN substr(handler, 1, length(handler) - {len(time_key(0)) + 1}) ELSE handler END"
+    )
+    sql = f"SELECT type, {handler}, count(*), min(error) FROM {OUTBOX} WHERE {where} GROUP BY 1, 2"
+    return named(UntakenGroup, sorted(db.read(sql, params)))
+
+
+def forget_passed_timers(db: Database, type: str) -> None:
+    """Any code that still has one of these timers queues it again."""
+    db.write(
+        f"DELETE FROM {OUTBOX} WHERE status = {WAITING} AND lease = 0 AND type = :type "
+        "AND passed_over_by <> '' AND handler LIKE 'timer %'",
+        {"type": type},
+    )
 
 
 def backlog(db: Database) -> Backlog:

@@ -39,6 +39,7 @@ class Recorder(ProcessRecorder):
     def insert_events(self, stored_events: Sequence[StoredEvent], **kwargs: Any) -> list[int]:
         batch = Batch(now=0, token=0)
         batch.events = list(map(_new_event, stored_events))
+        batch.generations = {event.type: 0 for event in batch.events}
         with self._store.locked():
             if tracking := kwargs.get("tracking"):
                 self.insert_tracking(tracking)

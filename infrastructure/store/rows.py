@@ -97,19 +97,21 @@ class Head(NamedTuple):
 
 
 class StoredHead(NamedTuple):
-    """A row of current state or a snapshot, with what tells whether it can be trusted."""
+    """A row of current state or a snapshot.
+
+    It has no checksum if its code cannot read the record. Its data is then of an earlier version.
+    """
 
     record: Key
     head: Head
-    fingerprint: str
-    checksum: int
+    checksum: int | None
 
     @classmethod
-    def parse(cls, row: Iterable[Any]) -> Self:
+    def parse(cls, type: str, row: Iterable[Any]) -> Self:
         """From the columns of the state table."""
-        type, tenant, id, *head, fingerprint, checksum = row
+        _generation, tenant, id, *head, checksum = row
         record = make_row(Key, (type, tenant, id))
-        return make_row(cls, (record, make_row(Head, tuple(head)), fingerprint, checksum))
+        return make_row(cls, (record, make_row(Head, tuple(head)), checksum))
 
     def is_intact(self) -> bool:
         """Whether its data matches its checksum."""
@@ -117,20 +119,25 @@ class StoredHead(NamedTuple):
         return isinstance(data, str) and crc32(data.encode()) == self.checksum
 
 
-def state_row(record: Key, head: Head, fingerprint: str) -> Row:
+def state_row(generation: int, record: Key, head: Head) -> Row:
     """The reverse of `StoredHead.parse`."""
-    return (*record, *head, fingerprint, crc32(head.data.encode()))
+    return (generation, record.tenant, record.id, *head, crc32(head.data.encode()))
 
 
-def snapshot_row(record: Key, head: Head, fingerprint: str, reason: str) -> Row:
+def unreadable_row(generation: int, record: Key, head: Head) -> Row:
+    """The state row of a record that the generation's code cannot read."""
+    return (generation, record.tenant, record.id, *head, None)
+
+
+def snapshot_row(generation: int, record: Key, head: Head, reason: str) -> Row:
     """A row of the snapshots table."""
-    return (*state_row(record, head, fingerprint), reason)
+    return (*state_row(generation, record, head), reason)
 
 
 class LookupRow(NamedTuple):
     """A period in which a record held a key of a claim or an index, or had a timer."""
 
-    type: str
+    generation: int
     name: str
     closed: int
     key: str
@@ -141,6 +148,53 @@ class LookupRow(NamedTuple):
     until_position: int | None
     until_at: int | None
     note: str | None
+
+
+class Unreadable(NamedTuple):
+    """A record whose events a generation leaves out, from `version` on."""
+
+    generation: int
+    type: str
+    tenant: str
+    id: str
+    version: int
+    problem: str
+    code_failed: int  # 1 if the code raised an error, and 0 if it does not know the event
+
+
+STATE_KIND, PROJECTION_KIND, LEFTOVER_KIND = "state", "projection", "leftover"
+LIVE, REBUILDING, RETIRED = "live", "rebuilding", "retired"
+UNBUILT, CURRENT = -1, 2**62
+
+
+class Generation(NamedTuple):
+    """One set of derived rows: a type's state, or a projection's table."""
+
+    kind: str
+    name: str  # of the type or the projection
+    id: int
+    fingerprint: str
+    stage: str
+    # Its rows reflect the log up to here. None means all of it: a commit that does not write
+    # this generation's rows sets the checkpoint, so one that does has nothing to update.
+    checkpoint: int | None = 0
+    plan: str | None = None  # JSON, until its first build has ended
+    error: str | None = None
+    created_at: int = 0
+    used_at: int = 0
+    # The rest is for projections alone.
+    version: int = 0
+    goal: int = 0  # how far it must have come before it is read
+    table: str = ""
+    renames: int = 0  # of its table, so that a reader can tell that it has moved
+    tended_at: int = 0  # when running code last vouched for it, while it had the public name
+
+    @property
+    def reached(self) -> int:
+        """The position up to which its rows are complete."""
+        if self.plan is not None:
+            return UNBUILT
+        return CURRENT if self.checkpoint is None else self.checkpoint
 
 
 AT_ONCE = -(2**62)
@@ -162,6 +216,8 @@ class Entry(NamedTuple):
     lease: int = 0
     attempts: int = 0
     error: str = ""
+    needs: str = ""  # as JSON, the names of any functions that a worker must have for it
+    passed_over_by: str = ""  # marks of the code that did not know how to deliver it
 
     @property
     def key(self) -> tuple[int, str]:

@@ -4,10 +4,7 @@ from erstwhile.infrastructure.store import rows
 from erstwhile.infrastructure.store.table import Index, Table, columns_of
 
 RECORD = columns_of(rows.Key)
-HEAD = {
-    "spent" if name == "fired_timers" else name: kind
-    for name, kind in columns_of(rows.Head).items()
-}
+_IN_GENERATION = {"generation": "int", "tenant": "text", "id": "text"}
 
 EVENTS = Table(
     "erstwhile_events",
@@ -22,33 +19,40 @@ EVENTS = Table(
     ),
     clustered=False,
 )
+GENERATIONS = Table(
+    "erstwhile_generations",
+    columns_of(rows.Generation),
+    ("kind", "name", "id"),
+    (Index("id", unique=True),),
+)
 STATE = Table(
-    "erstwhile_state",
-    RECORD | HEAD | {"fingerprint": "text", "checksum": "int"},
-    tuple(RECORD),
+    "erstwhile_current_state",
+    _IN_GENERATION | columns_of(rows.Head) | {"checksum": "int?"},
+    tuple(_IN_GENERATION),
     # The condition always holds. It keeps a planner without statistics from choosing this
     # index for a read by id.
-    (Index("type, state, tenant, id, workspace", where="state <> ''"),),
+    (Index("generation, state, tenant, id, workspace", where="state <> ''"),),
 )
 SNAPSHOTS = Table(
-    "erstwhile_snapshots",
+    "erstwhile_state_snapshots",
     {**STATE.columns, "reason": "text"},
-    (*RECORD, "version"),
+    (*_IN_GENERATION, "version"),
     clustered=False,
 )
 LOOKUPS = Table(
-    "erstwhile_lookups",
+    "erstwhile_lookup_keys",
     columns_of(rows.LookupRow),
-    ("type", "name", "closed", "key", "tenant", "id", "since_position"),
+    ("generation", "name", "closed", "key", "tenant", "id", "since_position"),
     (Index("id, tenant, key", where="name = 'erstwhile.value'"),),
 )
+UNREADABLE = Table("erstwhile_unreadable", columns_of(rows.Unreadable), ("generation", *RECORD))
 TRACKING = Table(
-    "erstwhile_tracking",
+    "erstwhile_recorder_tracking",
     {"application_name": "text", "notification_id": "int"},
     ("application_name",),
 )
 OUTBOX = Table(
-    "erstwhile_outbox",
+    "erstwhile_deliveries",
     columns_of(rows.Entry),
     ("position", "handler"),
     (Index("status, position, rank"), Index("lane, position, rank", where="lane <> ''")),
@@ -65,5 +69,12 @@ BLOBS = Table(
 )
 META = Table("erstwhile_meta", {"name": "text", "value": "text"}, ("name",))
 
-DERIVED = (STATE, SNAPSHOTS, LOOKUPS)
-TABLES = (META, EVENTS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS, BLOBS)
+DERIVED = (STATE, SNAPSHOTS, LOOKUPS, UNREADABLE)
+"""The tables that generations share. Each row's first column says whose it is."""
+
+TABLES = (META, EVENTS, GENERATIONS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS, BLOBS)
+
+
+def public_table(projection: str) -> str:
+    """The name under which outside readers find a projection's rows."""
+    return f"erstwhile_rows_{projection}"

@@ -9,8 +9,8 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import EventRow, named
-from erstwhile.infrastructure.store.schema import EVENTS, STATE
-from erstwhile.projections.queries.records import scoped, visible
+from erstwhile.infrastructure.store.schema import EVENTS
+from erstwhile.projections.queries.records import Source, scoped, visible_events
 
 _WINDOWS = (500, 5000, 50_000, 200_000)
 
@@ -73,9 +73,9 @@ def latest(
 def moves(db: Database, type: str, scope: Scope) -> dict[tuple[str, str], Moves]:
     """The moves that records have made, by (source, target)."""
     rows = db.read(
-        f"SELECT source, target, count(*), min(at), max(at) FROM {EVENTS} WHERE {visible(scope)} "
-        "AND source <> target GROUP BY source, target",
-        scoped(type, scope),
+        f"SELECT source, target, count(*), min(at), max(at) FROM {EVENTS} "
+        f"WHERE {visible_events(scope)} AND source <> target GROUP BY source, target",
+        _params(type, scope),
     )
     return {(source, target): Moves(*made) for source, target, *made in rows}
 
@@ -87,9 +87,9 @@ def series(
     changes: list[Counter[str]] = [Counter() for _ in range(points)]
     for source, target, bucket, moved in db.read(
         f"SELECT source, target, (at - :start) / :step, count(*) FROM {EVENTS} WHERE "
-        f"{visible(scope)} "
+        f"{visible_events(scope)} "
         "AND source <> target GROUP BY 1, 2, 3",
-        scoped(type, scope) | {"start": start, "step": step},
+        _params(type, scope) | {"start": start, "step": step},
     ):
         changes[max(0, min(bucket, points - 1))].update({source: -moved, target: moved})
     for earlier, later in pairwise(changes):
@@ -100,5 +100,11 @@ def series(
 def has_records(db: Database, type: str, scope: Scope) -> bool:
     """Whether a scope sees any record of a type."""
     return bool(
-        db.read(f"SELECT 1 FROM {STATE} WHERE {visible(scope)} LIMIT 1", scoped(type, scope))
+        db.read(
+            f"SELECT 1 FROM {EVENTS} WHERE {visible_events(scope)} LIMIT 1", _params(type, scope)
+        )
     )
+
+
+def _params(type: str, scope: Scope) -> dict[str, Any]:
+    return scoped(Source(type, generation=0), scope)

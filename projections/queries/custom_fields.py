@@ -6,7 +6,7 @@ keys from another's.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.domain.model.aggregate import Aggregate
@@ -22,12 +22,15 @@ from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row, named
 from erstwhile.infrastructure.store.schema import LOOKUPS, STATE
 from erstwhile.projections.queries.conditions import Parameters, clause
-from erstwhile.projections.queries.records import scoped, visible
-from erstwhile.projections.state.lookups import Lookups, held
+from erstwhile.projections.queries.records import Source, scoped, visible_states
+from erstwhile.projections.state.generations import StateGenerations
+from erstwhile.projections.state.lookups import held
 
 _MOST_PROBES = 2000
 _SELECTIVE = (500, 30_000)
-IN_INDEX = f"l.type = '{Values.__stored_name__}' AND l.name = '{INDEX}'"
+IN_INDEX = f"l.generation = :values AND l.name = '{INDEX}'"
+# The sum keeps the planner on the index by record.
+_BY_RECORD = f"l.name = '{INDEX}' AND l.generation + 0 = :values"
 
 
 class Holding(NamedTuple):
@@ -54,13 +57,15 @@ class Search:
     def __init__(
         self,
         db: Database,
-        type: str,
+        source: Source,
+        values_generation: int,
         scope: Scope,
         moment: Moment,
         fields: Mapping[str, Sequence[Rules]],
     ) -> None:
         self._db, self._scope, self._moment, self.fields = db, scope, moment, fields
-        self.params = Parameters(prefix=values_id(type, ""), **scoped(type, scope, moment))
+        self.params = Parameters(scoped(source, scope, moment))
+        self.params |= {"prefix": values_id(source.type, ""), "values": values_generation}
         self._probes = 0
 
     def _spans(self, condition: Condition) -> dict[Rules, list[Span]]:
@@ -95,7 +100,7 @@ class Search:
             raise LimitExceeded(f"a query may make {_MOST_PROBES:,} comparisons, over all scopes")
         add = self.params.add
         sql = (
-            f"l.name = '{INDEX}' AND l.id = :prefix || s.id AND l.tenant = s.tenant "
+            f"{_BY_RECORD} AND l.id = :prefix || s.id AND l.tenant = s.tenant "
             f"AND l.key >= {add(span.low)} AND l.key < {add(span.high)} AND "
             f"{held(self._moment, 'l.')}"
         )
@@ -155,10 +160,10 @@ class Search:
         slot = self._by_scope(name, lambda rules: f"CAST({self.params.add(rules.slot)} AS text)")
         rows = self._db.nested(
             f"SELECT s.tenant, s.id, {slot} AS slot FROM {STATE} s "
-            f"WHERE {visible(self._scope, 's.')} AND {matches}",
+            f"WHERE {visible_states(self._scope)} AND {matches}",
             "l.key, l.note, length(w.tenant) || ':' || w.tenant || w.id AS holder",
             f"{LOOKUPS} l",
-            f"l.name = '{INDEX}' AND l.id = :prefix || w.id AND l.tenant = w.tenant "
+            f"{_BY_RECORD} AND l.id = :prefix || w.id AND l.tenant = w.tenant "
             f"AND l.key > w.slot || '/' AND l.key < w.slot || '0' AND {held(self._moment, 'l.')}",
         )
         sql = f"SELECT key, max(note), count(*), min(holder) FROM ({rows}) keys GROUP BY key"
@@ -210,25 +215,29 @@ class Search:
 class ValueIndex:
     """The index of custom values, as the values' service reads it."""
 
-    def __init__(self, db: Database, lookups: Lookups, codec: Codec[Values]) -> None:
-        self._db, self._lookups, self._codec = db, lookups, codec
+    def __init__(
+        self, db: Database, generations: StateGenerations, codecs: Mapping[str, Codec[Any]]
+    ) -> None:
+        self._db, self._generations, self._codecs = db, generations, codecs
+        self._values = codecs[Values.__stored_name__]
 
     def search(
         self, type: str, scope: Scope, moment: Moment, fields: Mapping[str, Sequence[Rules]]
     ) -> Search:
-        """What builds the SQL about these fields."""
-        if fields:
-            self._lookups.require(self._codec)
-        return Search(self._db, type, scope, moment, fields)
+        """What builds the SQL about these fields, inside a block that reads one moment."""
+        with self._generations.reading(self._codecs[type], self._values) as ready:
+            source = Source(type, ready[type].id)
+            return Search(self._db, source, ready[self._values.name].id, scope, moment, fields)
 
     def holders(self, slot: str, after: Holding | None, limit: int) -> list[Holding]:
         """A page of what is held in a slot, by every tenant."""
-        self._lookups.require(self._codec)
         after = after or Holding(f"{slot}!", "", "")
-        rows = self._db.walk(
-            f"SELECT l.key, l.tenant, l.id FROM {LOOKUPS} l WHERE {IN_INDEX} AND l.closed = 0 "
-            "AND (l.key, l.tenant, l.id) > (:key, :tenant, :id) AND l.key < :high "
-            f"ORDER BY l.key, l.tenant, l.id LIMIT {limit}",
-            after._asdict() | {"high": matching.starting(f"{slot}/").high},
-        )
+        high = matching.starting(f"{slot}/").high
+        with self._generations.reading(self._values) as ready:
+            rows = self._db.walk(
+                f"SELECT l.key, l.tenant, l.id FROM {LOOKUPS} l WHERE {IN_INDEX} AND l.closed = 0 "
+                "AND (l.key, l.tenant, l.id) > (:key, :tenant, :id) AND l.key < :high "
+                f"ORDER BY l.key, l.tenant, l.id LIMIT {limit}",
+                after._asdict() | {"high": high, "values": ready[self._values.name].id},
+            )
         return named(Holding, rows)

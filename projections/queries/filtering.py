@@ -7,16 +7,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, Generic, NamedTuple
 
-from erstwhile.domain.errors import RebuildRequired
+from erstwhile.domain.errors import UnreadableEvent
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.filters import Condition, Filter, Group, SortKey
-from erstwhile.domain.model.times import NOW
+from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.log import Version
 from erstwhile.projections.queries import own_fields, records
 from erstwhile.projections.queries.conditions import clause
 from erstwhile.projections.queries.custom_fields import Search
-from erstwhile.projections.queries.records import Narrowing, Selection
+from erstwhile.projections.queries.records import Narrowing, Selection, Source
 from erstwhile.projections.state import loading
 
 _CHUNK = 500
@@ -25,6 +26,7 @@ _CHUNK = 500
 class _Match(NamedTuple, Generic[A]):
     record: A
     sort_values: dict[str, Any]
+    error: UnreadableEvent | None  # if `record` is only as far as this code can read it
 
 
 class FilteredFind(Generic[A]):
@@ -34,12 +36,13 @@ class FilteredFind(Generic[A]):
         self,
         db: Database,
         codec: Codec[A],
+        source: Source,
         search: Search,
         where: Filter | None,
         order: Sequence[SortKey],
     ) -> None:
         self._db, self._codec, self._search = db, codec, search
-        self._where, self._order = where, order
+        self._source, self._where, self._order = source, where, order
         conditions = [] if where is None else list(where.conditions())
         self._custom = [each for each in conditions if each.name in search.fields]
         # By identity, since a condition's operand need not be hashable.
@@ -59,13 +62,17 @@ class FilteredFind(Generic[A]):
         """The page of records that `chosen` asks for."""
         narrowing = self._narrowing()
         if not self._own_tests and not self._own_order:
-            found = records.find(self._db, self._codec.name, chosen, narrowing)
+            found = records.find(self._db, self._source, chosen, narrowing)
             return loading.matched(self._db, self._codec, list(found), chosen.moment)
         matches = self._matches(chosen, narrowing)
         if self._own_order:
             matches = iter(_sorted(list(matches), self._order))
         end = min(chosen.offset + chosen.limit, 2**62)
-        return [match.record for match in islice(matches, chosen.offset, end)]
+        page = list(islice(matches, chosen.offset, end))
+        for match in page:
+            if match.error:
+                raise match.error
+        return [match.record for match in page]
 
     def _narrowing(self) -> Narrowing:
         order = [
@@ -99,27 +106,38 @@ class FilteredFind(Generic[A]):
         return clause(relaxed(where, positive=True), sql)
 
     def _matches(self, chosen: Selection, narrowing: Narrowing) -> Iterator[_Match[A]]:
-        extra: dict[object, str] = {"fingerprint": "s.fingerprint"}
+        extra: dict[object, str] = {}
         extra |= {("sort", name): sql for name, sql in self._sort_sql.items()}
         extra |= {id(each): f"({self._search.condition(each)})" for each in self._custom}
         everything = chosen._replace(limit=2**62, offset=0)
         candidates = records.find(
-            self._db, self._codec.name, everything, narrowing._replace(extra=extra)
+            self._db, self._source, everything, narrowing._replace(extra=extra)
         )
-        stale = (row["fingerprint"] != self._codec.fingerprint for row in candidates.values())
-        if chosen.moment == NOW and any(stale):
-            raise RebuildRequired(
-                f"other code wrote the state of {self._codec.name}: run `erstwhile rebuild`"
-            )
         versions = iter(candidates)
         while chunk := list(islice(versions, _CHUNK)):
-            loaded = loading.matched(self._db, self._codec, chunk, chosen.moment)
-            for record, version in zip(loaded, chunk, strict=True):
+            for version, record, error in self._loaded(chunk, chosen.moment):
                 row = candidates[version]
                 truths = row | {key: test(record) for key, test in self._own_tests.items()}
                 if self._where is None or _holds(self._where, truths):
                     custom = {name: row["sort", name] for name in self._sort_sql}
-                    yield _Match(record, vars(record) | custom)
+                    yield _Match(record, vars(record) | custom, error)
+
+    def _loaded(
+        self, versions: list[Version], moment: Moment
+    ) -> Iterator[tuple[Version, A, UnreadableEvent | None]]:
+        """A record that cannot be read is judged as it last could be, so it stops no other find."""
+        try:
+            loaded = loading.matched(self._db, self._codec, versions, moment)
+        except UnreadableEvent as error:
+            if len(versions) > 1:
+                middle = len(versions) // 2
+                yield from self._loaded(versions[:middle], moment)
+                yield from self._loaded(versions[middle:], moment)
+            elif last := loading.last_readable(self._db, self._codec, versions[0].record):
+                yield versions[0], last, error
+        else:
+            for version, record in zip(versions, loaded, strict=True):
+                yield version, record, None
 
 
 def _holds(where: Filter, truths: Mapping[object, Any]) -> bool:

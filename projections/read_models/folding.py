@@ -1,7 +1,6 @@
 """Folds events into a projection's rows."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple
 from zlib import crc32
 
@@ -9,16 +8,14 @@ from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreErro
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.text import checked
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.codec.fingerprint import digest
-from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
-from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import EventRow, Key, Row
+from erstwhile.infrastructure.store.rows import EventRow, Row, Unreadable
+from erstwhile.infrastructure.store.schema import UNREADABLE
 from erstwhile.infrastructure.store.table import Table, prefixed
+from erstwhile.projections.read_models.events import EventReader
 from erstwhile.projections.read_models.layout import Layout, StoredRow
 from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.projections.state import loading
 
 
 class RowKey(NamedTuple):
@@ -42,11 +39,15 @@ class Share(NamedTuple):
 WHOLE = Share()
 
 
-class Folded(NamedTuple):
-    """Rows to write and to delete. After a failure, they cover the events before it."""
+@dataclass
+class Folded:
+    """One batch's changes. After a failure, they cover the events before it."""
 
-    rows: list[Row]
-    deleted: list[RowKey]
+    rows: list[Row] = field(default_factory=list)
+    deleted: list[RowKey] = field(default_factory=list)
+    unreadable: list[Unreadable] = field(default_factory=list)
+    events: int = 0
+    reached: int = 0
     failure: ProjectionFailed | None = None
 
     def write(self, db: Database, table: Table) -> None:
@@ -55,53 +56,55 @@ class Folded(NamedTuple):
             db.upsert(table, self.rows)
         if self.deleted:
             db.delete(table, self.deleted)
+        if self.unreadable:
+            db.upsert(UNREADABLE, self.unreadable)
 
 
 class Folder(Generic[R]):
     """Reads events from `source`, and previous rows from `table` in `sink`. It writes nothing."""
 
     def __init__(
-        self,
-        projection: Projection[R],
-        codecs: dict[str, Codec[Any]],
-        source: Database,
-        sink: Database,
+        self, projection: Projection[R], codecs: list[Codec[Any]], source: Database, sink: Database
     ) -> None:
-        self.projection, self.codecs, self.source, self.sink = projection, codecs, source, sink
+        self.projection, self._codecs, self.source, self.sink = projection, codecs, source, sink
         self.layout = Layout(projection, exact_numbers=sink.exact_numbers)
-        self.signature = f"{projection.version} {digest(self.layout.fingerprint, sorted(codecs))}"
 
-    def step(self, table: Table, after: int, upto: int, share: Share = WHOLE) -> tuple[Folded, int]:
-        """Fold one batch past `after`, and say how far it reached."""
-        events, reached = log.batch(self.source, EventRow, list(self.codecs), after, upto)
-        try:
-            return self._fold(table, events, share, careful=False), reached
-        except ProjectionFailed:
-            pass
-        # Again, checking each row as it changes, until only events before the failure are left.
-        failure = None
+    def step(self, generation: int, table: Table, after: int, upto: int, share: Share) -> Folded:
+        """Fold one batch past `after`."""
+        codecs = {codec.name: codec for codec in self._codecs}
+        events, reached = log.batch(self.source, EventRow, list(codecs), after, upto)
+        failure, careful = None, False
         while True:
+            reader = EventReader(self.source, self.sink, codecs, generation)
+            records = reader.records(events, with_state=self.projection.needs_state)
             try:
-                folded = self._fold(table, events, share, careful=True)
-                return folded._replace(failure=failure), reached
+                folded = self._fold(table, records, share, careful)
+                break
             except ProjectionFailed as error:
-                failure, reached = error, error.position - 1
-                events = [event for event in events if event.position <= reached]
+                # Again, checking each row as it changes, until only events before it are left.
+                if careful:
+                    failure, reached = error, error.position - 1
+                    events = [event for event in events if event.position <= reached]
+                careful = True
+        return replace(
+            folded,
+            unreadable=reader.unreadable,
+            events=len(events),
+            reached=reached,
+            failure=failure,
+        )
 
-    def _fold(self, table: Table, events: list[EventRow], share: Share, careful: bool) -> Folded:
-        if not events:
-            return Folded([], [])
-        event = events[0]  # A failure names the event in hand.
+    def _fold(self, table: Table, records: list[Record], share: Share, careful: bool) -> Folded:
+        if not records:
+            return Folded()
+        record = records[0]  # A failure names the event in hand.
         try:
-            with_state = self._with_state(events) if self.projection.needs_state else None
             touched = []
-            for event in events:
-                record = to_record(self.codecs[event.type], event)
-                record = with_state(record) if with_state else record
-                touched.append((event, record, self._keys(record, share)))
-            stored = self._stored(table, {key for _, _, keys in touched for key in keys})
+            for record in records:
+                touched.append((record, self._keys(record, share)))
+            stored = self._stored(table, {key for _, keys in touched for key in keys})
             rows: dict[RowKey, StoredRow[R] | None] = {}
-            for event, record, keys in touched:  # noqa: B007
+            for record, keys in touched:
                 for key in keys:
                     if key not in rows and key in stored:
                         rows[key] = self.layout.read(stored[key])
@@ -113,8 +116,8 @@ class Folder(Generic[R]):
         except StoreError:
             raise
         except Exception as error:
-            where = f"{event.event} of {event.type} {event.id!r}"
-            raise ProjectionFailed(self.projection.name, event.position, where, error) from error
+            where = f"{record.name} of {record.type} {record.id!r}"
+            raise ProjectionFailed(self.projection.name, record.position, where, error) from error
 
     def _next_row(
         self, key: RowKey, before: StoredRow[R] | None, record: Record, careful: bool
@@ -148,25 +151,6 @@ class Folder(Generic[R]):
         )
         rows = self.sink.read(sql, {"wanted": packed(list(keys))})
         return {RowKey(tenant, key): (tenant, key, *rest) for tenant, key, *rest in rows}
-
-    def _with_state(self, events: list[EventRow]) -> Callable[[Record], Record]:
-        starts = {
-            event.record: Version(event.record, event.version - 1, event.workspace)
-            for event in reversed(events)
-        }
-        aggregates: dict[Key, Any] = {}
-        for name, codec in self.codecs.items():
-            wanted = [start for start in starts.values() if start.record.type == name]
-            found = loading.past(self.source, codec, wanted)
-            aggregates |= zip((start.record for start in wanted), found, strict=True)
-
-        def attach(record: Record) -> Record:
-            aggregate = aggregates[Key(record.type, record.tenant or "", record.id)]
-            event = record.event.model_copy(deep=True)
-            _, copy = self.codecs[record.type].apply(aggregate, event, record.target)
-            return replace(record, aggregate=copy)
-
-        return attach
 
 
 def _seen_by(workspace: str | None, writer: str | None) -> str | None:

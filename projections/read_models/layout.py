@@ -12,8 +12,8 @@ from erstwhile.domain.model.exact import shown
 from erstwhile.domain.model.filters import COMPARISONS, Condition, Filter, SortKey, lacks
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.sortable import sortable
-from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.schema import public_table
 from erstwhile.infrastructure.store.table import Index, Table, quoted
 from erstwhile.projections.queries.columns import Column
 from erstwhile.projections.queries.conditions import Parameters, clause
@@ -50,12 +50,11 @@ class Layout(Generic[R]):
         self._times = [name for name, kind in kinds.items() if kind == "time?"]
         tenant = ["_tenant"] if any(cls.__scoped__ for cls in projection.types) else []
         self.table = Table(
-            f"erstwhile_rows_{projection.name}",
+            public_table(projection.name),
             _OURS | kinds | {self._compared(name): "text?" for name in self._sorted},
             ("_tenant", "_key"),
             tuple(Index(quoted(*tenant, *map(self._compared, index))) for index in indexes),
         )
-        self.fingerprint = digest(kinds, indexes)
 
     def _compared(self, name: str) -> str:
         return f"_sort_{name}" if name in self._sorted else name
@@ -93,6 +92,7 @@ class Layout(Generic[R]):
 
     def select(
         self,
+        table: Table,
         scope: Scope,
         key: str | None,
         where: Filter | None,
@@ -112,7 +112,7 @@ class Layout(Generic[R]):
             conditions.append(clause(where, partial(self._condition, params)))
         keys = [f"{self._sql(each.name)} {each.direction} NULLS LAST" for each in order]
         return (
-            f"SELECT {self.table.names} FROM {self.table} WHERE {' AND '.join(conditions)} "
+            f"SELECT {table.names} FROM {table} WHERE {' AND '.join(conditions)} "
             f"ORDER BY {', '.join([*keys, '_key', '_tenant'])} LIMIT :limit OFFSET :offset",
             params,
         )

@@ -1,23 +1,31 @@
-"""Keeps a projection's table up with the log."""
+"""One of an engine's projections: kept up with the log, and read, beside any other versions."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from secrets import token_hex
 from typing import Any, Generic
 
-from erstwhile.domain.errors import DefinitionError, ProjectionFailed, RebuildRequired
+from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreError
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.schema import META, TRACKING
-from erstwhile.projections.read_models.folding import Folder
+from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation, Row
+from erstwhile.infrastructure.store.table import Table
+from erstwhile.projections.read_models.derivation import RowsDerivation
 from erstwhile.projections.read_models.projection import Projection, R
+from erstwhile.projections.read_models.publishing import VOUCH_EVERY, Publisher
+from erstwhile.projections.rebuild.builder import Builder, readers_lock
+from erstwhile.projections.rebuild.catching_up import CatchingUp
+
+Query = Callable[[Table], tuple[str, dict[str, Any]]]
 
 
 @dataclass(frozen=True)
 class ProjectionStatus:
-    """`lag` counts the events that it has yet to handle."""
+    """`lag` counts the events that it has yet to handle.
+
+    It is `due` while this version has not caught up with the one that it replaces.
+    """
 
     name: str
     version: int
@@ -29,110 +37,136 @@ class ProjectionStatus:
 
 
 class Live(Generic[R]):
-    """Rows and checkpoint commit together, and only from the checkpoint that was read.
+    """Rows and checkpoint commit together, so each event counts once, whoever folds it."""
 
-    So each event counts once, however many processes run the projection.
-    """
+    def __init__(
+        self,
+        store: Store,
+        projection: Projection[R],
+        codecs: list[Codec[Any]],
+        clock: Callable[[], int],
+        timeout: float,
+    ) -> None:
+        self.store, self.projection, self.codecs, self._clock = store, projection, codecs, clock
+        # A new projection is not read before it has the events that were there at the start.
+        self._opened_at = log.position(store)
+        self.derivation = RowsDerivation(projection, codecs, store, store, self._opened_at)
+        self.builder = Builder(store, self.derivation, clock)
+        self.publisher = Publisher(self.builder, clock)
+        self._catching_up = CatchingUp(self.builder, clock, timeout, ways=0)
+        self._prepared_at: int | None = None
 
-    def __init__(self, store: Store, projection: Projection[R], codecs: dict[str, Codec[Any]]):
-        self.store, self.projection = store, projection
-        self.folder = Folder(projection, codecs, store, store)
-        self.table, self.types = self.folder.layout.table, list(codecs)
-        self.name = f"projection {projection.name}"
-        self._error = f"error {projection.name}"
+    def _generations(self) -> tuple[Generation, list[Generation]]:
+        """This code's, which is started if there is none, and all of them."""
+        found = self.builder.all()
+        while (own := self.builder.own(found)) is None:
+            with self.store.apart_if_possible():
+                self._catching_up.generation()
+            found = self.builder.all()
+        return own, found
 
-    def mark(self) -> tuple[str | None, int | None]:
-        """Which build of the table is in place, and its checkpoint."""
-        [(build, checkpoint)] = self.store.read(
-            f"SELECT (SELECT value FROM {META} WHERE name = :name), "
-            f"(SELECT notification_id FROM {TRACKING} WHERE application_name = :name)",
-            {"name": self.name},
-        )
-        return build, checkpoint
+    def _tend(self, found: list[Generation]) -> None:
+        self._catching_up.note_use(self._clock())
+        self.publisher.tend(found)
 
-    def usable(self, build: str | None, checkpoint: int | None) -> int | None:
-        """The checkpoint, if the table was built by this version of the projection."""
-        ours = build is not None and build.rpartition(" ")[0] == self.folder.signature
-        return checkpoint if ours else None
-
-    def ready(self) -> tuple[str | None, int]:
-        """The build and the checkpoint, once the table exists."""
-        build, stored = self.mark()
-        if build is None:
-            with self.store.locked(self.name):
-                if self.store.setting(self.name) is None:
-                    self.store.drop(self.table.name)
-                    self.store.create(self.table)
-                    self.install(0)
-            build, stored = self.mark()
-        checkpoint = self.usable(build, stored)
-        if checkpoint is None:
-            raise RebuildRequired(
-                f"{self.name} was built by another version: run `erstwhile rebuild "
-                f"{self.projection.name}`"
-            )
-        return build, checkpoint
-
-    def install(self, position: int) -> None:
-        """Note that a new table is in place, complete up to `position`."""
-        self.store.set_setting(self.name, f"{self.folder.signature} {token_hex(4)}")
-        self.store.set_setting(self._error, None)
-        self.store.upsert(TRACKING, [(self.name, position)])
+    # The worker
 
     def step(self, upto: int) -> bool:
         """Handle one batch, and say whether there may be more before `upto`."""
-        build, checkpoint = self.ready()
-        if checkpoint >= upto:
+        own, found = self._generations()
+        self._tend(found)
+        if own.reached >= upto:
             return False
-        # Outside the lock, so that a slow fold holds up no writer.
-        folded, reached = self.folder.step(self.table, checkpoint, upto)
-        error = str(folded.failure) if folded.failure else None
-        with self.store.locked(self.name):
-            if self.mark() != (build, checkpoint):
-                return True
-            folded.write(self.store, self.table)
-            if reached > checkpoint:
-                self.store.upsert(TRACKING, [(self.name, reached)])
-            if error != self.error():
-                self.store.set_setting(self._error, error)
-        if folded.failure:
-            raise folded.failure
-        return reached < upto
+        self.builder.step(own, upto)
+        return True
 
-    def catch_up(self, upto: int) -> None:
-        """Handle every event up to a position."""
-        while self.step(upto):
-            pass
+    # Writers, for an inline projection
+
+    def before_commit(self, now: int) -> None:
+        """Do what must not be done under the log's lock. Mostly there is nothing."""
+        if self._prepared_at is None or abs(now - self._prepared_at) >= VOUCH_EVERY:
+            self._prepared_at = now
+            self._catching_up.help()
+            self._tend(self.builder.all())
 
     def in_commit(self, first: int, last: int) -> None:
         """Handle a commit's events inside it. Only a failure on one of them undoes the commit."""
+        own = self._catching_up.generation()
+        if not self._catching_up.is_near(own, first - 1):
+            self._prepared_at = None  # Writers keep writing, and help with the backlog.
+            return
+        if own.reached < own.goal:
+            self._prepared_at = None  # It is about to be fit for the public name.
         try:
-            # A backlog gets one batch of each commit's time; a read or the worker does the rest.
-            for _ in range((last - first) // log.BATCH + 2):
-                if not self.step(last):
-                    break
+            with self.store.locked(self.builder.lock):
+                while (own := self._catching_up.generation()).reached < last:
+                    self.builder.step(own, last)
         except ProjectionFailed as failure:
             if failure.position >= first:
                 raise
-        except RebuildRequired:
-            pass  # Writers keep writing, and the rebuild catches up.
 
-    def error(self) -> str | None:
-        """Why the projection last stopped, if it has not got past that."""
-        return self.store.setting(self._error)
+    # Readers
+
+    def ready(self) -> Generation:
+        """This code's generation, once it is at least as fresh as any other version's."""
+        own, found = self._generations()
+        others = [each.reached for each in found if each.stage == LIVE and each.id != own.id]
+        needed = max([own.goal, *others])
+        if self.projection.inline:
+            needed = self._newest_unless_irrelevant(own)
+        if own.reached < needed:
+            try:
+                self._catching_up.reach(needed)
+            except ProjectionFailed:
+                # One that has stopped serves the rows that it has, and `status` says why. But
+                # those may not pass for a replacement of rows that had come further.
+                own, _ = self._generations()
+                if self.projection.inline or own.plan or (others and own.reached < own.goal):
+                    raise
+            own, found = self._generations()
+        self._tend(found)
+        return own
+
+    def _newest_unless_irrelevant(self, own: Generation) -> int:
+        """Code without this projection may have written, and an inline one is never behind."""
+        newest = log.position(self.store)
+        if own.plan is None and newest - own.reached <= log.BATCH:
+            has_news = log.has_more_than(self.store, 0, self.derivation.types, own.reached, newest)
+            return newest if has_news else 0
+        return newest
+
+    def read(self, query: Query) -> list[Row]:
+        """Run a query on this code's table, whatever that is called just now."""
+        self.store.share(readers_lock(PROJECTION_KIND, self.projection.name))
+        while True:
+            own = self.ready()
+            try:
+                rows = self.store.read(*query(self.derivation.table(own)))
+            except StoreError:
+                if self._has_stayed(own):
+                    raise
+            else:
+                if self._has_stayed(own):
+                    return rows
+
+    def _has_stayed(self, own: Generation) -> bool:
+        now = generations.reread(self.store, own)
+        return now is not None and (now.stage, now.renames) == (LIVE, own.renames)
 
     def status(self) -> ProjectionStatus:
         """Where the projection stands."""
-        build, stored = self.mark()
-        checkpoint, projection = self.usable(build, stored), self.projection
+        found = self.builder.all()
+        own = self.builder.own(found)
+        position = max(own.reached, 0) if own else 0
+        replaces = any(each.stage == LIVE and each is not own for each in found)
         return ProjectionStatus(
-            name=projection.name,
-            version=projection.version,
-            inline=projection.inline,
-            position=checkpoint or 0,
-            lag=log.count(self.store, self.types, checkpoint or 0),
-            error=self.error(),
-            due=build is not None and checkpoint is None,
+            name=self.projection.name,
+            version=self.projection.version,
+            inline=self.projection.inline,
+            position=position,
+            lag=log.count(self.store, self.derivation.types, position),
+            error=(own.error or self.publisher.problem(own)) if own else None,
+            due=replaces and (own is None or own.reached < own.goal),
         )
 
 
@@ -140,14 +174,16 @@ def by_name(
     store: Store,
     projections: Iterable[Projection[Any]],
     codec_of: Callable[[type[Aggregate]], Codec[Any]],
+    clock: Callable[[], int],
+    timeout: float,
 ) -> dict[str, Live[Any]]:
     """An engine's projections."""
     found: dict[str, Live[Any]] = {}
     for projection in projections:
         if not getattr(projection, "types", None):
             raise DefinitionError(f"projection {type(projection).__name__} needs its types")
-        codecs = {codec.name: codec for codec in map(codec_of, projection.types)}
-        live = Live(store, projection, codecs)
+        codecs = list(dict.fromkeys(map(codec_of, projection.types)))
+        live = Live(store, projection, codecs, clock, timeout)
         if projection.name in ("state", *found):
             raise DefinitionError(f"the projection name {projection.name!r} is taken")
         found[projection.name] = live

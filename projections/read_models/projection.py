@@ -15,9 +15,10 @@ R = TypeVar("R", bound=BaseModel)
 class Projection(ABC, Generic[R]):
     """Rows in a SQL table, folded from the events of some `types`.
 
-    Raise `version` whenever `keys` or `fold` would give other rows. Each of `indexes` is a
-    field of `row`, or a tuple of them. An `inline` projection is written in each commit, and
-    any other by the worker. With `needs_state`, `record.aggregate` is the state after the event.
+    Raise `version` when the rows would change in a way that the code does not show. Each of
+    `indexes` is a field of `row`, or a tuple of them. An `inline` projection is written in each
+    commit, and any other by the worker.
+    With `needs_state`, `record.aggregate` is the state after the event.
     """
 
     name: str

@@ -1,185 +1,219 @@
-"""Builds a target beside its live tables, catches up, and swaps them in."""
+"""Creates generations, and moves them along the log one batch at a time.
 
-import time
+A batch is computed outside any lock. It is then written together with its cursor, and only if that
+cursor has not moved meanwhile. So any number of processes can share the work, and one that is
+killed loses a batch at most.
+"""
+
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from functools import partial
-from secrets import token_hex
 from typing import Any, NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import ErstwhileError, RebuildRequired, StoreBusy, StoreError
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
-from erstwhile.infrastructure.store.table import Table
-from erstwhile.projections.rebuild.targets import Stride, Target
+from erstwhile.infrastructure.store.rows import LIVE, RETIRED, Generation
+from erstwhile.infrastructure.store.schema import DERIVED, GENERATIONS
+from erstwhile.projections.rebuild.derivation import Derivation, Stride
 
-_TAIL = "tail"
-# How far behind the new tables may be when writers are stopped for the swap.
-_CLOSE_ENOUGH = 100
+# After a build of so many events, the planner's idea of the tables is worth correcting.
+_WORTH_ANALYZING = 5000
 
 
 class Plan(NamedTuple):
-    """A rebuild in progress, as the store notes it."""
+    """A generation's first build, which covers the log up to a position."""
 
-    id: str
-    signature: str
     upto: int
-    parts: list[Any]
+    extents: list[Any]
+
+    @classmethod
+    def of(cls, generation: Generation) -> "Plan":
+        """A generation's plan, which has no parts left once it is built."""
+        return cls(*orjson.loads(generation.plan)) if generation.plan else cls(0, [])
 
 
-class _Over(Exception):
-    """The plan has left the store: someone else finished or replaced it."""
+class Step(NamedTuple):
+    """What came of one batch. If it was not `stored`, someone else had got there first."""
+
+    stored: bool
+    events: int = 0
 
 
-class Rebuild:
-    """Each batch commits with its cursor, and only if that cursor has not moved meanwhile.
+class _Cursor(NamedTuple):
+    at: Any  # None once the part is built
+    events: int
 
-    So a killed rebuild resumes, a task may run twice, and two rebuilds share the work.
-    """
 
-    def __init__(self, store: Store, target: Target) -> None:
-        self._store, self._target = store, target
-        self._name = f"rebuild {target.name}"
+class Builder:
+    """The generations of one derivation."""
 
-    def plan(self, ways: int) -> Plan:
-        """The unfinished plan if it is for this code, or else a new one."""
-        store, target = self._store, self._target
-        with store.locked(self._name):
-            plan = self._stored()
-            if plan is not None and plan.signature == target.signature:
-                return plan
-            if plan is not None:
-                self._forget(plan)
-            upto = log.position(store)
-            parts = target.split(upto, ways)
-            plan = Plan(token_hex(4), target.signature, upto, [part for part, _ in parts])
-            for table in self._tables(plan):
-                store.create(table)
-            for index, (_, cursor) in enumerate(parts):
-                store.set_setting(self._cursor(plan, index), packed([cursor, 0]))
-            store.set_setting(self._cursor(plan, _TAIL), packed([upto, 0]))
-            store.set_setting(self._name, packed(list(plan)))
-        return plan
+    def __init__(self, store: Store, derivation: Derivation, clock: Callable[[], int]) -> None:
+        self.store, self.derivation, self._clock = store, derivation, clock
 
-    def done(self, plan: Plan) -> int:
-        """About how many of the plan's events have been handled."""
-        notes = (self._store.setting(self._cursor(plan, i)) for i in range(len(plan.parts)))
-        return sum(done for _, done in map(orjson.loads, filter(None, notes)))
+    @property
+    def lock(self) -> str:
+        """The name of the lock under which its generations change."""
+        return lock_of(self.derivation.kind, self.derivation.name)
 
-    def run(self, plan: Plan, index: int, tick: Callable[[], None] = lambda: None) -> None:
-        """Build one part."""
-        if plan.signature != self._target.signature:
-            raise RebuildRequired(
-                f"a worker has other code for {self._target.name} than its caller"
+    def all(self) -> list[Generation]:
+        """Those of every version of the code."""
+        return generations.of(self.store, self.derivation.kind, self.derivation.name)
+
+    def own(self, among: list[Generation] | None = None, stage: str = LIVE) -> Generation | None:
+        """This code's, if it has one."""
+        wanted = (self.derivation.name, self.derivation.kind, self.derivation.fingerprint, stage)
+        for each in self.all() if among is None else among:
+            if (each.name, each.kind, each.fingerprint, each.stage) == wanted:
+                return each
+        return None
+
+    def start(self, stage: str = LIVE, ways: int = 1) -> Generation:
+        """This code's generation, which is created if it is new.
+
+        It gets a plan in `ways` parts. With none it follows the log from the start, in order.
+        """
+        store, derivation = self.store, self.derivation
+        with store.locked(self.lock):
+            others = self.all()
+            if found := self.own(others, stage):
+                return found
+            now, upto = self._clock(), log.position(store)
+            new = Generation(
+                kind=derivation.kind,
+                name=derivation.name,
+                id=generations.new_id(store),
+                fingerprint=derivation.fingerprint,
+                stage=stage,
+                created_at=now,
+                used_at=now,
             )
-        advance = partial(
-            self._target.advance, self._tables(plan), plan.parts[index], upto=plan.upto
-        )
-        with self._guarded(plan):
-            while self._step(plan, index, advance) is not None:
-                tick()
+            parts = derivation.split(upto, ways) if ways else []
+            if parts:
+                new = new._replace(plan=packed(Plan(upto, [part.extent for part in parts])))
+                for index, part in enumerate(parts):
+                    store.set_setting(_cursor(new, index), packed(_Cursor(part.first_cursor, 0)))
+            elif ways:
+                new = new._replace(checkpoint=upto)  # The log holds nothing for it.
+            new = derivation.prepare(new, others)
+            store.insert(GENERATIONS, [new])
+        return new
 
-    def finish(self, plan: Plan, tick: Callable[[], None] = lambda: None) -> None:
-        """Catch up and swap, once every part is built."""
-        store, target = self._store, self._target
-        with self._guarded(plan):
-            reached, behind = self._follow(plan, log.position(store), tick), 2**62
-            while _CLOSE_ENOUGH < (gap := target.goal() - reached) < behind:
-                reached, behind = self._follow(plan, reached + gap, tick), gap
-            for table in self._tables(plan):
-                store.analyze(table)
-            deadline = time.monotonic() + 6 * store.lock_timeout
-            while True:
-                try:
-                    return self._swap(plan)
-                except StoreBusy:
-                    # A long read has the old table. Writers go on while we wait for it.
-                    if time.monotonic() > deadline:
-                        raise
-                    time.sleep(0.5)
-                    self._follow(plan, target.goal(), tick)
+    def step(self, generation: Generation, upto: int) -> Step:
+        """Do the next batch: of its plan if it has one, or else of the log up to a position."""
+        if generation.plan is None:
+            return self._follow(generation, upto)
+        for index in range(len(Plan.of(generation).extents)):
+            if step := self.build_part(generation, index):
+                return step
+        return self._end_plan(generation)
 
-    def _swap(self, plan: Plan) -> None:
-        store, target, new = self._store, self._target, self._tables(plan)
-        with ExitStack() as locks:
-            for name in (self._name, self._cursor(plan, _TAIL), *target.locks):
-                locks.enter_context(store.locked(name))
-            target.adopt(new, self._follow(plan, target.goal(), lambda: None))
-            for table, live in zip(new, target.tables, strict=True):
-                store.swap(table.name, live.name)
-            self._forget(plan)
-            store.set_setting(f"rebuilt {target.name}", plan.id)
+    def build_part(self, generation: Generation, index: int) -> Step | None:
+        """Do the next batch of one part, or return None if it has no more."""
+        store, plan, name = self.store, Plan.of(generation), _cursor(generation, index)
+        note = store.setting(name)
+        cursor = _Cursor(*orjson.loads(note)) if note else _Cursor(None, 0)
+        if cursor.at is None:
+            return None
 
-    def _follow(self, plan: Plan, upto: int, tick: Callable[[], None]) -> int:
-        def follow(after: int) -> Stride | None:
-            return self._target.follow(self._tables(plan), after, upto) if after < upto else None
+        def is_unmoved() -> bool:
+            return store.setting(name) == note and self._is_unchanged(generation)
 
-        while (reached := self._step(plan, _TAIL, follow)) < upto:
-            tick()
-        return int(reached)
-
-    def _step(self, plan: Plan, index: int | str, compute: Callable[[Any], Stride | None]) -> Any:
-        store, name = self._store, self._cursor(plan, index)
-        while note := store.setting(name):
-            cursor, done = orjson.loads(note)
-            try:
-                stride = None if cursor is None else compute(cursor)
-            except Exception:
-                # The rows that it read may have been another process's later ones.
-                if store.setting(name) != note:
-                    continue
-                raise
-            if stride is None:
-                return cursor
-            with store.locked(name):
-                if store.setting(name) == note:
-                    stride.write()
-                    store.set_setting(name, packed([stride.cursor, done + stride.events]))
-                    return stride.cursor
-        raise _Over
-
-    @contextmanager
-    def _guarded(self, plan: Plan) -> Iterator[None]:
-        """A failure of the store can be resumed. After one of the code, the work is suspect."""
         try:
-            yield
-        except Exception as error:
-            stored = self._stored()
-            if stored is not None and stored.id == plan.id:
-                if not isinstance(error, StoreError):
-                    with self._store.locked(self._name):
-                        self._forget(plan)
+            stride = self.derivation.advance(generation, plan.extents[index], cursor.at, plan.upto)
+        except Exception:
+            if is_unmoved():
                 raise
-            if not isinstance(error, _Over | StoreError):
+            return Step(stored=False)  # The rows that it read may have been later ones.
+        with store.locked(name):
+            if not is_unmoved():
+                return Step(stored=False)
+            stride.write()
+            store.set_setting(name, packed(_Cursor(stride.cursor, cursor.events + stride.events)))
+            if stride.failure:
+                generations.update(store, generation, error=str(stride.failure))
+        return _ended(stride)
+
+    def _end_plan(self, generation: Generation) -> Step:
+        events = events_built(self.store, generation)
+        with exclusively(self.store, generation):
+            if not self._is_unchanged(generation):
+                return Step(stored=False)
+            upto = Plan.of(generation).upto
+            generations.update(self.store, generation, plan=None, checkpoint=upto, error=None)
+            _forget_cursors(self.store, generation)
+        if events >= _WORTH_ANALYZING and not self.store.in_transaction():
+            for table in [generation.table] if generation.table else map(str, DERIVED):
+                self.store.analyze(table)
+        return Step(stored=True)
+
+    def _follow(self, generation: Generation, upto: int) -> Step:
+        try:
+            stride = self.derivation.follow(generation, generation.reached, upto)
+        except Exception:
+            if self._is_unchanged(generation):
                 raise
-            if self._store.setting(f"rebuilt {self._target.name}") != plan.id:
-                raise Superseded(
-                    f"the rebuild of {self._target.name} was ended by another, which failed or "
-                    "has other code"
-                ) from None
+            return Step(stored=False)
+        with self.store.locked(self.lock):
+            if not self._is_unchanged(generation):
+                return Step(stored=False)
+            stride.write()
+            error = str(stride.failure) if stride.failure else None
+            generations.update(self.store, generation, checkpoint=stride.cursor, error=error)
+        return _ended(stride)
 
-    def _stored(self) -> Plan | None:
-        note = self._store.setting(self._name)
-        return Plan(*orjson.loads(note)) if note else None
-
-    def _forget(self, plan: Plan) -> None:
-        for table in self._tables(plan):
-            self._store.drop(table.name)
-        for index in (*range(len(plan.parts)), _TAIL):
-            self._store.set_setting(self._cursor(plan, index), None)
-        self._store.set_setting(self._name, None)
-
-    def _tables(self, plan: Plan) -> list[Table]:
-        tables = enumerate(self._target.tables)
-        return [replace(table, name=f"erstwhile_build_{plan.id}_{n}") for n, table in tables]
-
-    def _cursor(self, plan: Plan, index: int | str) -> str:
-        return f"cursor {plan.id} {index}"
+    def _is_unchanged(self, generation: Generation) -> bool:
+        now = generations.reread(self.store, generation)
+        if now is None or now.stage == RETIRED:
+            return False
+        return (now.reached, now.renames) == (generation.reached, generation.renames)
 
 
-class Superseded(ErstwhileError):
-    """Another rebuild, or another part of this one, ended the plan."""
+def events_built(store: Store, generation: Generation) -> int:
+    """How many events of a generation's plan have been handled."""
+    parts = range(len(Plan.of(generation).extents))
+    notes = (store.setting(_cursor(generation, index)) for index in parts)
+    return sum(_Cursor(*orjson.loads(note)).events for note in notes if note)
+
+
+def lock_of(kind: str, name: str) -> str:
+    """The lock under which the generations of one type or projection change."""
+    return f"{kind} {name}"
+
+
+def readers_lock(kind: str, name: str) -> str:
+    """The lock that readers share if they have no snapshot, so that their rows stay put."""
+    return f"readers of {kind} {name}"
+
+
+@contextmanager
+def exclusively(store: Store, generation: Generation) -> Iterator[None]:
+    """A transaction during which no batch of a generation is written."""
+    with ExitStack() as locks:
+        locks.enter_context(store.locked(lock_of(generation.kind, generation.name)))
+        for index in range(len(Plan.of(generation).extents)):
+            locks.enter_context(store.locked(_cursor(generation, index)))
+        yield
+
+
+def retire(store: Store, generation: Generation) -> None:
+    """Take a generation out of use. Its rows are deleted afterwards, a batch at a time."""
+    with exclusively(store, generation):
+        generations.update(store, generation, stage=RETIRED, plan=None, checkpoint=0)
+        _forget_cursors(store, generation)
+
+
+def _ended(stride: Stride) -> Step:
+    if stride.failure:
+        raise stride.failure
+    return Step(stored=True, events=stride.events)
+
+
+def _cursor(generation: Generation, index: int) -> str:
+    return f"cursor {generation.id} {index}"
+
+
+def _forget_cursors(store: Store, generation: Generation) -> None:
+    for index in range(len(Plan.of(generation).extents)):
+        store.set_setting(_cursor(generation, index), None)

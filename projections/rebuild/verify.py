@@ -1,26 +1,42 @@
 """Builds everything derived again, in a scratch store, and compares. It changes nothing."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from heapq import merge
 from itertools import groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import InvalidInput, ProjectionFailed, UnreadableEvent
+from erstwhile.domain.errors import (
+    InvalidInput,
+    ProjectionFailed,
+    StoreBusy,
+    StoreError,
+    StoreUnavailable,
+)
 from erstwhile.domain.model.changes import changes
 from erstwhile.domain.model.exact import shown
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import Row, StoredHead
-from erstwhile.infrastructure.store.schema import EVENTS, LOOKUPS, STATE
-from erstwhile.infrastructure.store.sqlite.store import scratch
+from erstwhile.infrastructure.store.rows import Generation, Row, StoredHead
+from erstwhile.infrastructure.store.schema import (
+    DERIVED,
+    EVENTS,
+    LOOKUPS,
+    SNAPSHOTS,
+    STATE,
+    public_table,
+)
 from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.read_models.layout import Layout
 from erstwhile.projections.read_models.live import Live
-from erstwhile.projections.rebuild.targets import Rows, States, build
+from erstwhile.projections.rebuild import scratch
+from erstwhile.projections.state import duplicates
+from erstwhile.projections.state.generations import StateGenerations
 
+_MOST_NAMED = 10_000
 Compare = Callable[[Row, Row], str | None]
 
 
@@ -36,49 +52,82 @@ class Difference(NamedTuple):
 
 
 def verify(
-    store: Store, codecs: dict[str, Codec[Any]], projections: Sequence[Live[Any]]
+    store: Store,
+    states: StateGenerations,
+    codecs: Mapping[str, Codec[Any]],
+    projections: Sequence[Live[Any]],
 ) -> Generator[Difference, None, None]:
-    """Every difference, as of one moment. A projection is compared up to its checkpoint."""
-    tables = [*States.tables, *(live.table for live in projections)]
-    gone = [table for table in tables if not store.has_table(table.name)]
-    with scratch() as sink, store.consistent(*(t for t in tables if t not in gone)):
+    """Every difference in this code's generations, each as of its own checkpoint."""
+    with store.consistent():
         yield from _holes(store)
         for type in sorted(set(log.types(store)) - set(codecs)):
             yield Difference(EVENTS.name, type, "this code has no such type, so it is not checked")
-        try:
-            build(States(codecs, store, sink), sink, log.position(store))
-        except UnreadableEvent as error:
-            yield Difference(EVENTS.name, "an event", str(error))
+        missing = [table for table in DERIVED if not store.has_table(table.name)]
+        yield from (Difference(table.name, "the table", "is missing") for table in missing)
+        if missing:
             return
-        for table in States.tables:
-            if table in gone:
-                yield Difference(table.name, "the table", "is missing")
-                continue
-            compare = (
-                partial(_columns, table) if table is LOOKUPS else partial(_heads, codecs, table)
-            )
-            stored = ((type, *rest) for type, *rest in store.scan(table) if type in codecs)
-            yield from _compared(table, stored, sink.scan(table), compare)
-        for live in projections:
-            yield from _projection(live, sink, live.table in gone)
+        for codec, generation in states.own().items():
+            yield from _state(store, codec, generation)
+    for live in projections:
+        yield from _projection(live)
 
 
-def _projection(live: Live[Any], sink: Store, gone: bool) -> Iterator[Difference]:
-    (built_by, stored_position), name = live.mark(), live.table.name
-    checkpoint = live.usable(built_by, stored_position)
-    if checkpoint is None or gone:
-        if built_by is not None:
-            yield Difference(name, "the table", "is due for a rebuild")
-        return
-    target = Rows(live, sink)
-    try:
-        build(target, sink, checkpoint)
-    except ProjectionFailed as failure:
-        yield Difference(name, "the table", str(failure))
-        return
-    compare = partial(_models, live.folder.layout, target.folder.layout)
-    stored, expected = live.store.scan(live.table), sink.scan(target.folder.layout.table)
-    yield from _compared(live.table, stored, expected, compare)
+def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> Iterator[Difference]:
+    newest = log.position(store)
+    with scratch.of_state(store, codec) as fresh:
+        if generation is not None and generation.plan is None:
+            fresh.reach(min(generation.reached, newest))
+            for table in (STATE, SNAPSHOTS, LOOKUPS):
+                compare = (
+                    partial(_columns, table) if table is LOOKUPS else partial(_heads, codec, table)
+                )
+                stored = _of_type(codec, store.scan(table, generation=generation.id))
+                yield from _compared(table, stored, _of_type(codec, fresh.db.scan(table)), compare)
+        fresh.reach(newest)
+        for each in generations.unreadable(fresh.db, fresh.generation.id, _MOST_NAMED):
+            yield Difference(EVENTS.name, _named([each.type, each.tenant, each.id]), each.problem)
+        for claim in duplicates.find(fresh.db, codec, fresh.generation.id, _MOST_NAMED):
+            yield Difference(LOOKUPS.name, _named([claim.type, claim.claim, claim.key]), str(claim))
+
+
+def _of_type(codec: Codec[Any], rows: Iterator[Row]) -> Iterator[Row]:
+    """With the type in the place of the generation, which differs and tells a reader nothing."""
+    return ((codec.name, *rest) for _, *rest in rows)
+
+
+def _projection(live: Live[Any]) -> Iterator[Difference]:
+    store, name = live.store, public_table(live.projection.name)
+    while (own := live.builder.own()) is not None and own.plan is None:
+        table = live.derivation.table(own)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(store.consistent(table))
+                exists = store.has_table(table.name)
+            except (StoreBusy, StoreUnavailable):
+                raise
+            except StoreError:
+                exists = False
+            now = live.builder.own()
+            if now is None or (now.id, now.renames) != (own.id, own.renames):
+                continue  # The table was renamed before we had hold of it.
+            if exists:
+                yield from _rows(live, table, now.reached)
+            else:
+                yield Difference(name, "the table", "is missing")
+            return
+
+
+def _rows(live: Live[Any], table: Table, checkpoint: int) -> Iterator[Difference]:
+    public = live.derivation.layout.table
+    with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, derivation):
+        try:
+            fresh.reach(checkpoint)
+        except ProjectionFailed as failure:
+            yield Difference(public.name, "the table", str(failure))
+            return
+        compare = partial(_models, live.derivation.layout, derivation.layout)
+        expected = fresh.db.scan(derivation.table(fresh.generation))
+        yield from _compared(public, live.store.scan(table), expected, compare)
 
 
 def _holes(store: Store) -> Iterator[Difference]:
@@ -127,13 +176,14 @@ def _columns(table: Table, stored: Row, expected: Row, skip: Sequence[str] = ())
     return _differing(a, {name: value for name, value in b.items() if name not in skip})
 
 
-def _heads(codecs: dict[str, Codec[Any]], table: Table, stored: Row, expected: Row) -> str | None:
+def _heads(codec: Codec[Any], table: Table, stored: Row, expected: Row) -> str | None:
     if stored == expected:
         return None
-    ours, fresh = (StoredHead.parse(row[: len(STATE.columns)]) for row in (stored, expected))
-    codec = codecs[ours.record.type]
-    if ours.fingerprint != codec.fingerprint:
-        return "was written by other code, and is due for a rebuild"
+    ours, fresh = (
+        StoredHead.parse(codec.name, row[: len(STATE.columns)]) for row in (stored, expected)
+    )
+    if not (fresh.head.data and ours.head.data) or fresh.checksum is None:
+        return _columns(table, stored, expected)
     try:
         # As aggregates, because equal ones can have different JSON: a set has no order.
         changed = changes(codec.load(ours.head.data), codec.load(fresh.head.data))

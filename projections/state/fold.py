@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, Generic, NamedTuple
 
 import orjson
 
+from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
-from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.domain.model.timers import MARK, NONE_FIRED, held_keys, next_keys
+from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed, failed_replay
 from erstwhile.infrastructure.store.batch import NO_KEYS, Derived
 from erstwhile.infrastructure.store.rows import Head, Key, StoredHead, make_row, snapshot_row
 
@@ -69,18 +71,18 @@ def next_head(
 
 
 def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
-    """What a stored row holds, or None if it is stale or damaged."""
+    """What a stored row holds, or None if it is damaged."""
     record, head = stored.record, stored.head
-    problem = "stale"
-    if stored.fingerprint == codec.fingerprint:
-        problem = "damaged"
-        try:
-            if stored.is_intact():
-                found = codec.load(head.data)
-                if (found.id, found.version, found.state) == (record.id, head.version, head.state):
-                    return Loaded(head, found)
-        except ValueError:
-            problem = "unreadable"
+    if stored.checksum is None or not head.data:
+        return None  # The fold has found that this record must be replayed.
+    problem = "damaged"
+    try:
+        if stored.is_intact():
+            found = codec.load(head.data)
+            if (found.id, found.version, found.state) == (record.id, head.version, head.state):
+                return Loaded(head, found)
+    except ValueError:
+        problem = "unreadable"
     logger.warning(
         "the %s of %s %r at version %s is %s, so events are replayed; a rebuild mends it",
         *(what, codec.name, record.id, head.version, problem),
@@ -88,15 +90,32 @@ def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
     return None
 
 
+def passed_over(codec: Codec[Any], head: Head | None, events: Iterable[FoldedEvent]) -> Head:
+    """The head of a record that cannot be read, moved on by what the log itself says of it."""
+    lifecycle = codec.lifecycle
+    for row in events:
+        state = lifecycle.aliases.get(row.target, row.target)
+        data = head.data if head else ""
+        head, _ = next_head(lifecycle, head, state, row.workspace, row.at, False, NONE_FIRED, data)
+        head = head._replace(version=row.version)
+    assert head is not None
+    return head
+
+
 class Fold(Generic[A]):
     """One record, moving through its stored events. What it derives goes to `out`."""
 
-    __slots__ = ("_codec", "_head", "_keys", "_out", "_record", "_workspace", "aggregate")
-
     def __init__(
-        self, codec: Codec[A], record: Key, workspace: str, start: Loaded[A] | None, out: Derived
+        self,
+        codec: Codec[A],
+        record: Key,
+        workspace: str,
+        start: Loaded[A] | None,
+        out: Derived,
+        generation: int,
     ) -> None:
-        self._codec, self._record, self._workspace, self._out = codec, record, workspace, out
+        self._codec, self._record, self._workspace = codec, record, workspace
+        self._out, self._generation = out, generation
         self._head: Head | None = None
         self._keys = NO_KEYS
         if start is None:
@@ -107,37 +126,70 @@ class Fold(Generic[A]):
                 self._keys = held_keys(self.aggregate, self._head.since, self._head.fired_timers)
 
     def feed(self, events: Iterable[FoldedEvent]) -> None:
-        """Apply the next events."""
-        codec, aggregate, head, record = self._codec, self.aggregate, self._head, self._record
+        """Apply the next events. If one cannot be, it raises `UnreadableEvent`."""
+        codec, aggregate, id = self._codec, self.aggregate, self._record.id
         lifecycle, fields = codec.lifecycle, aggregate.__dict__
         for row in events:
-            event = codec.decode(record.id, row.version, row.event, row.data)
+            event = codec.decode(id, row.version, row.event, row.data)
             state = lifecycle.aliases.get(row.target, row.target)
+            extra = orjson.loads(row.extra) if row.extra else _NO_EXTRA
             fields["version"] = row.version
             fields["state"] = state
-            aggregate.apply(event)
-            extra = orjson.loads(row.extra) if row.extra else _NO_EXTRA
             fired_timers = NONE_FIRED
-            if lifecycle.keyed:
-                since = row.at
-                if head is not None and head.state == state:
-                    since, fired_timers = head.since, head.fired_timers
-                before, starts_timers = self._keys, extra.get("timers") is not False
-                self._keys, fired_timers = next_keys(
-                    aggregate, since, fired_timers, before, event.__stored_name__, starts_timers
-                )
-                self._out.move(record, before, self._keys, row.position, row.at)
+            try:
+                aggregate.apply(event)
+                if lifecycle.keyed:
+                    starts_timers = extra.get("timers") is not False
+                    fired_timers = self._move_keys(row, event.__stored_name__, starts_timers)
+            except Exception as error:
+                raise failed_replay(aggregate, row.event, error) from error
             # The JSON is left out, since only a snapshot and the last head need it.
             choice = extra.get("snapshot")
-            head, reason = next_head(
-                lifecycle, head, state, self._workspace, row.at, choice, fired_timers, data=""
+            self._head, reason = next_head(
+                lifecycle, self._head, state, self._workspace, row.at, choice, fired_timers, ""
             )
             if reason:
-                whole = head._replace(data=codec.dump(aggregate))
-                self._out.snapshots.append(snapshot_row(record, whole, codec.fingerprint, reason))
-        self._head = head
+                self._take_snapshot(reason)
 
-    def head(self) -> Head:
-        """The record as it now stands."""
+    def _move_keys(self, row: FoldedEvent, event: str, starts_timers: bool) -> str:
+        """Work out the record's keys after an event, and return the timers that have fired."""
+        since, fired_timers = row.at, NONE_FIRED
+        if self._head is not None and self._head.state == self.aggregate.state:
+            since, fired_timers = self._head.since, self._head.fired_timers
+        before = self._keys
+        self._keys, fired_timers = next_keys(
+            self.aggregate, since, fired_timers, before, event, starts_timers
+        )
+        self._out.move(self._generation, self._record, before, self._keys, row.position, row.at)
+        return fired_timers
+
+    def _take_snapshot(self, reason: str) -> None:
+        try:
+            data, _ = self._codec.stored(self.aggregate)
+        except (InvalidInput, DefinitionError):
+            data = ""  # It would not read back, so readers go on to an earlier one.
+        row = snapshot_row(self._generation, self._record, self.head(data), reason)
+        self._out.snapshots.append(row)
+
+    def head(self, data: str) -> Head:
+        """The record as it now stands, with this as its JSON."""
         assert self._head is not None
-        return self._head._replace(data=self._codec.dump(self.aggregate))
+        *fields, _ = self._head
+        return make_row(Head, (*fields, data))
+
+    def give_up(self, error: UnreadableEvent, events: Iterable[FoldedEvent]) -> Head | None:
+        """After `feed` has raised, the record as of its last good event, if it had any.
+
+        It keeps its claims and indexes, and loses its timers, which this code could not fire.
+        """
+        if self._head is None:
+            return None
+        failed = next(row for row in events if row.version > self._head.version)
+        kept = frozenset((name, key) for name, key in self._keys if not name.startswith(MARK))
+        self._out.move(self._generation, self._record, self._keys, kept, failed.position, failed.at)
+        # An `apply` that raised may have changed the aggregate halfway.
+        if not isinstance(error, ReplayFailed):
+            with suppress(InvalidInput, DefinitionError):
+                data, _ = self._codec.stored(self.aggregate)
+                return self.head(data)
+        return self.head("")

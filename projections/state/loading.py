@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
+from typing import Any
 
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
@@ -10,16 +11,19 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.batch import Derived
 from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.generations import OWN_STATE
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS, STATE
 from erstwhile.infrastructure.store.table import prefixed
 from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, trusted
 
-_OF_WANTED = "s.type = w.type AND s.tenant = w.tenant AND s.id = w.id"
+_OF_WANTED = f"s.generation = {OWN_STATE} AND s.tenant = w.tenant AND s.id = w.id"
 _STORED = ", ".join(f"{'w' if name in RECORD else 's'}.{name}" for name in STATE.columns)
-_LAST = f"(SELECT e.{{}} FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1)"
-_CURRENT = f"{_LAST.format('event')}, {_LAST.format('version')}, {_STORED}"
+_NEWEST = (
+    f"(SELECT e.version FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1)"
+)
+_CURRENT = f"{_NEWEST}, {_STORED}"
 _OUTER = f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
 _ONE = f"SELECT {_CURRENT} FROM (SELECT {_GIVEN}) w LEFT JOIN {STATE} s ON {_OF_WANTED}"
@@ -29,24 +33,35 @@ _RECORDS_AT_ONCE = 1000
 
 
 def current(db: Database, codec: Codec[A], records: Sequence[Key]) -> dict[Key, Loaded[A]]:
-    """Those of `records` that exist. A stored row counts only if the log agrees with it."""
+    """Those of `records` that exist. Events that a stored row lacks are replayed on top of it."""
     if len(records) == 1:
-        rows = db.read(_ONE, log.params(*records))
+        rows = db.read(_ONE, log.params(*records, fingerprint=codec.fingerprint))
     else:
-        rows = db.read(db.for_each(RECORD, _CURRENT, _OUTER, "1 = 1"), {"wanted": packed(records)})
+        rows = db.read(db.for_each(RECORD, _CURRENT, _OUTER, "1 = 1"), _params(codec, records))
     found = {}
-    for last_event, last_version, *columns in rows:
-        if not last_version:
+    for newest, *columns in rows:
+        if not newest:
             continue
-        stored, loaded = StoredHead.parse(columns), None
-        # After an event that this code does not know, it must neither read nor write.
-        if stored.head.version == last_version and last_event in codec.decoders:
-            loaded = trusted(codec, stored, "current state")
-        if loaded is None:
-            loaded = _replayed(db, codec, stored.record, last_version)
+        stored = StoredHead.parse(codec.name, columns)
+        loaded = trusted(codec, stored, "current state")
+        if loaded is None or loaded.head.version > newest:
+            loaded = replayed(db, codec, stored.record, newest)
+        elif loaded.head.version < newest:
+            loaded = _continued(db, codec, stored.record, loaded, newest)
         codec.require_known_state(loaded.aggregate)
         found[stored.record] = loaded
     return found
+
+
+def last_readable(db: Database, codec: Codec[A], record: Key) -> A | None:
+    """An unreadable record as of its last event that this code could apply, if that is known."""
+    [(_, *columns)] = db.read(_ONE, log.params(record, fingerprint=codec.fingerprint))
+    data = StoredHead.parse(codec.name, columns).head.data
+    return codec.load(data) if data else None
+
+
+def _params(codec: Codec[Any], wanted: Sequence[Row]) -> dict[str, Any]:
+    return {"type": codec.name, "fingerprint": codec.fingerprint, "wanted": packed(wanted)}
 
 
 def matched(db: Database, codec: Codec[A], matches: Sequence[Version], moment: Moment) -> list[A]:
@@ -54,17 +69,26 @@ def matched(db: Database, codec: Codec[A], matches: Sequence[Version], moment: M
     found: list[A] = []
     for start in range(0, len(matches), _RECORDS_AT_ONCE):
         chunk = matches[start : start + _RECORDS_AT_ONCE]
-        if moment == NOW:
-            records = [match.record for match in chunk]
-            loaded = current(db, codec, records)
-            found += [loaded[record].aggregate for record in records if record in loaded]
-        else:
+        if moment != NOW:
             found += past(db, codec, chunk)
+            continue
+        loaded = current(db, codec, [match.record for match in chunk])
+        for match in (match for match in chunk if match.record in loaded):
+            aggregate = loaded[match.record].aggregate
+            if aggregate.version > match.version:
+                # Other code has written since, and the record may no longer match.
+                [aggregate] = past(db, codec, [match])
+            found.append(aggregate)
     return found
 
 
-def past(db: Database, codec: Codec[A], wanted: Sequence[Version]) -> list[A]:
-    """Each version, replayed from the nearest snapshot at or before it."""
+def past(
+    db: Database, codec: Codec[A], wanted: Sequence[Version], *, any_state: bool = False
+) -> list[A]:
+    """Each version, replayed from the nearest snapshot at or before it.
+
+    It must be in a state that the lifecycle has, unless `any_state` will do.
+    """
     versions: dict[Key, set[int]] = defaultdict(set)
     for each in wanted:
         versions[each.record].add(each.version)
@@ -80,7 +104,9 @@ def past(db: Database, codec: Codec[A], wanted: Sequence[Version]) -> list[A]:
         if earlier and record not in short:
             # Far apart, each is better off with its own snapshot.
             for version in (*earlier, last):
-                [found[record, version]] = past(db, codec, [Version(record, version, workspace)])
+                [found[record, version]] = past(
+                    db, codec, [Version(record, version, workspace)], any_state=any_state
+                )
             continue
         if record in starts:
             aggregate = starts[record].aggregate
@@ -95,7 +121,7 @@ def past(db: Database, codec: Codec[A], wanted: Sequence[Version]) -> list[A]:
             codec.replay(aggregate, page)
         found[record, last] = aggregate
     for aggregate in found.values():
-        if aggregate.version:
+        if aggregate.version and not any_state:
             codec.require_known_state(aggregate)
     return [found[each.record, each.version] for each in wanted]
 
@@ -122,37 +148,40 @@ def _short_replays(db: Database, spans: dict[Key, tuple[int, int]]) -> dict[Key,
 
 def _snapshots(db: Database, codec: Codec[A], limits: dict[Key, int]) -> dict[Key, Loaded[A]]:
     """Each record's newest sound snapshot up to a version."""
-
-    def newest(condition: str) -> str:
-        return db.for_each(
-            RECORD | {"upto": "int"},
-            _STORED,
-            f"{SNAPSHOTS} s",
-            f"{_OF_WANTED} AND s.version = (SELECT s.version FROM {SNAPSHOTS} s WHERE {_OF_WANTED} "
-            f"AND s.version <= w.upto {condition} ORDER BY s.version DESC LIMIT 1)",
-        )
-
-    found, sql = {}, newest("")
+    sql = db.for_each(
+        RECORD | {"upto": "int"},
+        _STORED,
+        f"{SNAPSHOTS} s",
+        f"{_OF_WANTED} AND s.version = (SELECT s.version FROM {SNAPSHOTS} s WHERE {_OF_WANTED} "
+        "AND s.version <= w.upto ORDER BY s.version DESC LIMIT 1)",
+    )
+    found = {}
     while limits:
-        wanted = packed([(*record, upto) for record, upto in limits.items()])
-        rows = db.read(sql, {"wanted": wanted, "fingerprint": codec.fingerprint})
+        rows = db.read(sql, _params(codec, [(*record, upto) for record, upto in limits.items()]))
         limits = {}
-        for stored in map(StoredHead.parse, rows):
+        for row in rows:
+            stored = StoredHead.parse(codec.name, row)
             if start := trusted(codec, stored, "snapshot"):
                 found[stored.record] = start
             else:
                 limits[stored.record] = stored.head.version - 1
-        if limits:
-            # One log line has been written; the other stale snapshots need not be read.
-            sql = newest("AND s.fingerprint = :fingerprint")
     return found
 
 
-def _replayed(db: Database, codec: Codec[A], record: Key, version: int) -> Loaded[A]:
+def replayed(db: Database, codec: Codec[A], record: Key, version: int) -> Loaded[A]:
+    """A version of a record with its head, from the nearest snapshot before it."""
     start = _snapshots(db, codec, {record: version - 1}).get(record)
-    [[(workspace,)]] = log.stream(db, record, 0, 1, "workspace")
-    fold = Fold(codec, record, workspace, start, Derived())
+    return _continued(db, codec, record, start, version)
+
+
+def _continued(
+    db: Database, codec: Codec[A], record: Key, start: Loaded[A] | None, version: int
+) -> Loaded[A]:
+    fold = None
     columns = log.select_list(FoldedEvent)
-    for page in log.stream(db, record, fold.aggregate.version, version, columns):
-        fold.feed(named(FoldedEvent, page))
-    return Loaded(fold.head(), fold.aggregate)
+    for page in log.stream(db, record, start.head.version if start else 0, version, columns):
+        events = named(FoldedEvent, page)
+        fold = fold or Fold(codec, record, events[0].workspace, start, Derived(), generation=0)
+        fold.feed(events)
+    assert fold is not None
+    return Loaded(fold.head(codec.dump(fold.aggregate)), fold.aggregate)

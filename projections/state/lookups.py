@@ -1,17 +1,71 @@
-"""Claims and indexes: which records held a key, and when."""
+"""Claims, indexes and timers: which records held a key, and when."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import RebuildRequired
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import log
-from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.database import packed
-from erstwhile.infrastructure.store.rows import Key, named
+from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.generations import OWN_STATE, OWN_STATE_REACHED
+from erstwhile.infrastructure.store.rows import CURRENT, Key, named
 from erstwhile.infrastructure.store.schema import EVENTS, LOOKUPS, OUTBOX
+from erstwhile.projections.state.generations import StateGenerations
+
+
+class Holding(NamedTuple):
+    """A record that holds a key, and the position from which it has."""
+
+    record: Key
+    since: int
+
+
+class Lookups:
+    """Reads this code's look-ups, once they reflect every commit so far."""
+
+    def __init__(self, db: Database, generations: StateGenerations) -> None:
+        self._db, self._generations = db, generations
+
+    def holders(
+        self, codec: Codec[Any], scope: Scope, name: str, key: str, moment: Moment = NOW
+    ) -> list[Key]:
+        """The records of the scope's tenant that hold `key`, longest first."""
+        where = f"{held(moment)} AND key = :key"
+        if not scope.everything:
+            where += " AND tenant = :tenant"
+        params = {"key": key, "tenant": scope.tenant, **moment.bounds()}
+        return [each.record for each in self._select(codec, name, where, params)]
+
+    def all_holders(self, codec: Codec[Any], name: str) -> list[Holding]:
+        """Every record that holds any key of one index."""
+        return self._select(codec, name, held(NOW), {})
+
+    def is_held(self, codec: Codec[Any], record: Key, name: str, key: str) -> bool | None:
+        """Whether a record holds a key, or None if it never has."""
+        where = "key = :key AND tenant = :tenant AND id = :id"
+        params = {"key": key, "tenant": record.tenant, "id": record.id}
+        if self._select(codec, name, f"closed = 0 AND {where}", params):
+            return True
+        return False if self._select(codec, name, f"closed = 1 AND {where}", params) else None
+
+    def _select(
+        self, codec: Codec[Any], name: str, where: str, params: dict[str, Any]
+    ) -> list[Holding]:
+        # One statement, whose first row says how far the generation had come for the others.
+        sql = (
+            f"SELECT 0, {OWN_STATE_REACHED}, '', '' UNION ALL "
+            f"SELECT 1, since_position, tenant, id FROM {LOOKUPS} "
+            f"WHERE generation = {OWN_STATE} AND name = :name AND {where} ORDER BY 1, 2"
+        )
+        params = params | {"type": codec.name, "fingerprint": codec.fingerprint, "name": name}
+        needed = 0 if self._db.in_snapshot() else CURRENT
+        while True:
+            (_, reached, _, _), *rows = self._db.read(sql, params)
+            if reached >= needed:
+                return [
+                    Holding(Key(codec.name, tenant, id), since) for _, since, tenant, id in rows
+                ]
+            needed = self._generations.catch_up(codec)
 
 
 def held(moment: Moment, table: str = "") -> str:
@@ -23,21 +77,12 @@ def held(moment: Moment, table: str = "") -> str:
     return f"{table}closed IN (0, 1) AND {begun} AND ({table}closed = 0 OR {not_ended})"
 
 
-def since(store: Store, type: str, name: str) -> dict[Key, int]:
-    """Every record that holds a key of one index, and from which position."""
-    rows = store.read(
-        f"SELECT type, tenant, id, since_position FROM {LOOKUPS} "
-        "WHERE type = :type AND name = :name AND closed = 0",
-        {"type": type, "name": name},
-    )
-    return {Key(type, tenant, id): position for type, tenant, id, position in rows}
+class Timer(NamedTuple):
+    """One of a generation's timed events."""
 
-
-def is_open(store: Store, record: Key, name: str, key: str) -> bool:
-    """Whether a record holds a key, going by the stored rows."""
-    where = f"{log.OF_RECORD} AND name = :name AND closed = 0 AND key = :key"
-    params = log.params(record, name=name, key=key)
-    return bool(store.read(f"SELECT 1 FROM {LOOKUPS} WHERE {where}", params))
+    generation: int
+    type: str
+    name: str
 
 
 class DueTimer(NamedTuple):
@@ -50,75 +95,30 @@ class DueTimer(NamedTuple):
     workspace: str
 
 
-def due(store: Store, timers: Sequence[tuple[str, str]], now: str) -> list[DueTimer]:
-    """Some due timers that the outbox lacks."""
-    handler = "'timer ' || l.name || ' ' || l.key"
-    sql = store.for_each(
-        {"type": "text", "name": "text"},
-        f"l.since_position, {handler}, l.type, l.tenant, "
-        f"(SELECT workspace FROM {EVENTS} WHERE position = l.since_position)",
-        f"{LOOKUPS} l",
-        "l.type = w.type AND l.name = w.name AND l.closed = 0 AND l.key <= :now AND (SELECT 1 "
-        f"FROM {OUTBOX} o WHERE o.position = l.since_position AND o.handler = {handler}) IS NULL",
+def _due(db: Database, select: str) -> str:
+    queued = (
+        f"SELECT 1 FROM {OUTBOX} o WHERE o.position = l.since_position AND o.handler = {_HANDLER}"
     )
-    return named(DueTimer, store.read(f"{sql} LIMIT 200", {"wanted": packed(timers), "now": now}))
+    return db.for_each(
+        {"generation": "int", "type": "text", "name": "text"},
+        select,
+        f"{LOOKUPS} l",
+        "l.generation = w.generation AND l.name = w.name AND l.closed = 0 AND l.key <= :now "
+        f"AND ({queued}) IS NULL",
+    )
 
 
-def setting(codec: Codec[Any]) -> str:
-    """The name under which the store notes which code wrote a type's look-ups."""
-    return f"lookups {codec.name}"
+_HANDLER = "'timer ' || l.name || ' ' || l.key"
 
 
-class Lookups:
-    """Reads look-ups, provided that they were written by the code that is now running."""
+def due(db: Database, timers: Sequence[Timer], now: str) -> list[DueTimer]:
+    """Some due timers that the outbox lacks."""
+    workspace = f"(SELECT workspace FROM {EVENTS} WHERE position = l.since_position)"
+    sql = _due(db, f"l.since_position, {_HANDLER}, w.type, l.tenant, {workspace}")
+    return named(DueTimer, db.read(f"{sql} LIMIT 200", {"wanted": packed(timers), "now": now}))
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._readable: set[str] = set()
-        self._announced: set[str] = set()
 
-    def holders(
-        self, codec: Codec[Any], scope: Scope, name: str, key: str, moment: Moment = NOW
-    ) -> list[Key]:
-        """The records of the scope's tenant that hold `key`, longest first."""
-        self.require(codec)
-        rows = self._store.read(
-            f"SELECT type, tenant, id FROM {LOOKUPS} WHERE type = :type AND name = :name "
-            f"AND {held(moment)} AND key = :key {'AND tenant = :tenant' * (not scope.everything)} "
-            "ORDER BY since_position",
-            {"type": codec.name, "name": name, "key": key, "tenant": scope.tenant}
-            | moment.bounds(),
-        )
-        return named(Key, rows)
-
-    def are_current(self, codec: Codec[Any]) -> bool:
-        """Whether the stored look-ups of this type are what its code would derive."""
-        # In this order, because the first writer makes the note before its first event.
-        if not log.has_events(self._store, codec.name):
-            return True
-        if self._store.setting(setting(codec)) != codec.lookup_fingerprint:
-            return False
-        if not self._store.is_joined():
-            self._readable.add(codec.name)
-        return True
-
-    def require(self, codec: Codec[Any]) -> None:
-        """Refuse to answer from look-ups that other code wrote."""
-        if codec.name not in self._readable and not self.are_current(codec):
-            raise RebuildRequired(
-                f"the claims and indexes of {codec.name} have changed: run `erstwhile rebuild` "
-                "or engine.rebuild()"
-            )
-
-    def announce(self, codec: Codec[Any]) -> None:
-        """Before this engine's first write of a type, note which code its look-ups follow."""
-        if codec.name not in self._announced:
-            store, name = self._store, setting(codec)
-            if store.setting(name) != codec.lookup_fingerprint:
-                with store.locked():
-                    if store.setting(name) != codec.lookup_fingerprint:
-                        # Rows from two versions of the code are right for neither.
-                        mixed = log.has_events(store, codec.name)
-                        store.set_setting(name, None if mixed else codec.lookup_fingerprint)
-            if not store.is_joined():  # The host may yet roll the note back.
-                self._announced.add(codec.name)
+def count_due(db: Database, timer: Timer, now: str) -> int:
+    """How many of them there are of one timed event."""
+    sql = f"SELECT count(*) FROM ({_due(db, 'l.id')}) due"
+    return int(db.value(sql, {"wanted": packed([timer]), "now": now}))

@@ -10,13 +10,13 @@ from erstwhile.infrastructure.store.rows import Key
 from erstwhile.infrastructure.store.schema import EVENTS, SNAPSHOTS
 
 
-def of_record(db: Database, record: Key) -> list[Snapshot]:
+def of_record(db: Database, generation: int, record: Key) -> list[Snapshot]:
     """A record's snapshots, oldest first, with the observations that the log holds for them."""
     extra = f"SELECT extra FROM {EVENTS} e WHERE {log.OF_RECORD} AND e.version = s.version"
     rows = db.read(
-        f"SELECT version, reason, at, ({extra}) FROM {SNAPSHOTS} s WHERE {log.OF_RECORD} "
-        "ORDER BY version",
-        log.params(record),
+        f"SELECT version, reason, at, ({extra}) FROM {SNAPSHOTS} s "
+        "WHERE generation = :generation AND tenant = :tenant AND id = :id ORDER BY version",
+        log.params(record, generation=generation),
     )
     return [described(*row) for row in rows]
 

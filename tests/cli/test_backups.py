@@ -75,14 +75,14 @@ def test_a_cut_off_or_altered_file_is_refused_whole(engine, cli, new_url, tmp_pa
         engine.restore(io.BytesIO(exported(engine)))
 
 
-def test_types_that_the_restoring_code_lacks_are_kept_and_due_for_a_rebuild(
+def test_types_that_the_restoring_code_lacks_are_kept_for_their_own_code(
     engine, open_engine, new_url
 ):
     target = new_url()
     assert "invoice" in open_engine([], target).restore(io.BytesIO(exported(engine))).unknown
     with everything.app(target) as other:
-        assert (other.counts(Invoice), other.get(Invoice, "inv").version) == ({"sent": 1}, 3)
         assert "invoice" in other.status().stale
+        assert (other.counts(Invoice), other.get(Invoice, "inv").version) == ({"sent": 1}, 3)
 
 
 @pytest.mark.parametrize("kind", ["sqlite"])

@@ -1,6 +1,6 @@
 import pytest
 
-from erstwhile import ClaimTaken, InvalidInput, Lifecycle, RebuildRequired, Transition
+from erstwhile import ClaimTaken, InvalidInput, Lifecycle, Transition
 from tests.support.models import Addressed, User, day
 from tests.support.processes import in_threads
 
@@ -65,14 +65,14 @@ def test_an_index_finds_many_records_now_and_then(engine):
         holders(engine, "x", "tags")
 
 
-def test_a_claim_that_changed_under_stored_records_asks_for_a_rebuild(engine, open_engine):
+def test_a_claim_that_changed_under_stored_records_holds_for_them_at_once(engine, open_engine):
     class Changed(User, name="user"):
         lifecycle = Lifecycle(
             Transition(Addressed, to="active"), claims={"email": lambda user: user.email.lower()}
         )
 
     engine.fire(User, "a", Addressed(email="X"))
-    with pytest.raises(RebuildRequired, match="rebuild"):
+    with pytest.raises(ClaimTaken):
         open_engine([Changed]).fire(Changed, "b", Addressed(email="x"))
 
 

@@ -14,7 +14,6 @@ from erstwhile import (
     InvalidInput,
     ProjectionBehind,
     ProjectionFailed,
-    RebuildRequired,
     ScopeRequired,
     TimeInState,
 )
@@ -206,18 +205,15 @@ def test_a_caller_can_wait_for_a_position(engine):
     ]
 
 
-def test_a_changed_version_is_due_and_writers_keep_writing(engine, open_engine):
+def test_a_changed_version_is_due_until_it_has_built_itself(engine, open_engine):
     class Second(InlineRevenue):
         version = 2
 
     sent_invoice(engine, "a")
     engine.work()
     newer = open_engine([*TYPES, Second])
-    sent_invoice(newer, "b")
     assert newer.status().projections[0].due
-    with pytest.raises(RebuildRequired, match="rebuild revenue"):
-        totals(newer)
-    newer.rebuild("revenue")
+    sent_invoice(newer, "b")
     assert (totals(newer), newer.status().projections[0].due) == ([("Acme", "20")], False)
 
 

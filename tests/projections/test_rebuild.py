@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 
-from erstwhile import Engine, ErstwhileError, Lifecycle, ProjectionFailed, Transition
+from erstwhile import Engine, Lifecycle, ProjectionFailed, Transition
 from tests.support.models import (
     TYPES,
     Added,
@@ -27,7 +27,8 @@ from tests.support.processes import PATIENCE, ROOT, child, eventually, in_thread
 from tests.support.projections import APP, Revenue, Trail, counted, trail
 
 APP_NAME = "tests.support.projections:APP"
-DERIVED = ["state", "snapshots", "lookups", "rows_revenue", "rows_orders", "rows_trail"]
+DERIVED = ["current_state", "state_snapshots", "lookup_keys"]
+PROJECTED = ["rows_revenue", "rows_orders", "rows_trail"]
 
 
 @pytest.fixture
@@ -48,8 +49,13 @@ def engine(open_engine):
 
 def dump(sql):
     """Every derived row, but those of the rebuilds' own runs."""
-    rows = {name: sql(f"SELECT * FROM erstwhile_{name}") for name in DERIVED}
-    return {n: sorted((r for r in rows[n] if r[0] != "erstwhile.run"), key=str) for n in rows}
+    rows = {name: sql(f"SELECT * FROM erstwhile_{name}") for name in PROJECTED}
+    types = dict(sql("SELECT id, name FROM erstwhile_generations"))
+    for name in DERIVED:
+        stored = sql(f"SELECT * FROM erstwhile_{name}")
+        typed = [(types[generation], *rest) for generation, *rest in stored]
+        rows[name] = [(type, *rest) for type, *rest in typed if type != "erstwhile.run"]
+    return {name: sorted(found, key=str) for name, found in rows.items()}
 
 
 def add(engine, events):
@@ -62,9 +68,9 @@ def add(engine, events):
 def test_dropping_every_derived_row_and_rebuilding_gives_the_same(
     engine, sql, monkeypatch, workers
 ):
-    monkeypatch.setattr("erstwhile.projections.rebuild.targets._PAGE", 7)
+    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 7)
     before = dump(sql)
-    for name in DERIVED:
+    for name in DERIVED + PROJECTED:
         sql(f"DELETE FROM erstwhile_{name}")
     assert engine.verify() != []
     engine.rebuild(workers=workers)
@@ -74,7 +80,7 @@ def test_dropping_every_derived_row_and_rebuilding_gives_the_same(
 
 def test_a_rebuild_brings_back_dropped_tables_and_keeps_views(engine, sql):
     before = dump(sql)
-    sql("DROP TABLE erstwhile_snapshots")
+    sql("DROP TABLE erstwhile_state_snapshots")
     sql("CREATE VIEW report AS SELECT sum(lines) AS lines FROM erstwhile_rows_revenue")
     engine.rebuild()
     assert dump(sql) == before
@@ -90,11 +96,17 @@ def test_a_rebuild_keeps_the_rows_of_types_that_it_does_not_know(engine, open_en
 @pytest.mark.parametrize(
     ("edit", "named"),
     [
-        ("UPDATE erstwhile_state SET state = 'paid' WHERE id = 'i1'", "'i1': state is 'paid'"),
-        ("UPDATE erstwhile_state SET data = replace(data, 'c1', 'x') WHERE id = 'i1'", "customer"),
-        ("UPDATE erstwhile_state SET version = 9 WHERE id = 'i1'", "version is 9"),
-        ("DELETE FROM erstwhile_snapshots WHERE version = 200", "'long' 200: is missing"),
-        ("UPDATE erstwhile_lookups SET id = 'x' WHERE key = 'e29'", "not accounted for"),
+        (
+            "UPDATE erstwhile_current_state SET state = 'paid' WHERE id = 'i1'",
+            "'i1': state is 'paid'",
+        ),
+        (
+            "UPDATE erstwhile_current_state SET data = replace(data, 'c1', 'x') WHERE id = 'i1'",
+            "customer",
+        ),
+        ("UPDATE erstwhile_current_state SET version = 9 WHERE id = 'i1'", "version is 9"),
+        ("DELETE FROM erstwhile_state_snapshots WHERE version = 200", "'long' 200: is missing"),
+        ("UPDATE erstwhile_lookup_keys SET id = 'x' WHERE key = 'e29'", "not accounted for"),
         ("UPDATE erstwhile_rows_revenue SET lines = 1 WHERE _key = 'c1'", "'c1': lines is 1"),
     ],
 )
@@ -157,7 +169,7 @@ def test_readers_never_see_a_half_built_table_and_writers_keep_writing(engine):
 
 def test_two_rebuilds_of_one_projection_share_the_work(open_engine, monkeypatch):
     monkeypatch.setattr("erstwhile.infrastructure.store.log.BATCH", 10)
-    monkeypatch.setattr("erstwhile.projections.rebuild.targets._PAGE", 10)
+    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 10)
     engines = [open_engine([Counter, Trail]) for _ in range(3)]
     add(engines[0], 300)
     together = threading.Barrier(len(engines))
@@ -178,9 +190,6 @@ def test_two_rebuilds_of_one_projection_share_the_work(open_engine, monkeypatch)
     assert engines[0].verify() == []
 
 
-@pytest.mark.xfail(
-    raises=ErstwhileError, strict=True, reason="the store notes only the last plan that finished"
-)
 def test_a_rebuild_that_others_finish_and_then_repeat_succeeds(open_engine):
     slow, quick = open_engine([Counter, Trail]), open_engine([Counter, Trail])
     add(slow, 3)
@@ -204,7 +213,8 @@ def test_a_failed_rebuild_leaves_the_live_table_and_nothing_else(engine, open_en
     with pytest.raises(ProjectionFailed, match="position 2"):
         open_engine([*TYPES, Broken]).rebuild("revenue")
     assert dump(sql) == before
-    assert sql("SELECT name FROM erstwhile_meta WHERE name LIKE 'rebuild %'") == []
+    assert sql("SELECT name FROM erstwhile_meta WHERE name LIKE 'cursor %'") == []
+    assert [each.name for each in engine.status().generations].count("revenue") == 1
 
 
 def gated(engine, tmp_path):
@@ -265,7 +275,7 @@ def test_a_rebuild_on_dask_survives_the_death_of_a_worker(open_engine, url, tmp_
 
 def test_a_rebuild_holds_one_batch_at_a_time(new_url, monkeypatch):
     monkeypatch.setattr("erstwhile.infrastructure.store.log.BATCH", 100)
-    monkeypatch.setattr("erstwhile.projections.rebuild.targets._PAGE", 100)
+    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 100)
 
     def cost(filler):
         with Engine(new_url(), [Counter, Box, Trail]) as engine:

@@ -80,7 +80,7 @@ def test_a_deferred_effect_that_never_ran_is_noticed(engine, journal, url, probl
     writer = Writer(engine, journal, seed=1)
     writer.write("transfer", "a")
     writer.write("card", "b")
-    tamper(url, "DELETE FROM erstwhile_outbox")
+    tamper(url, "DELETE FROM erstwhile_deliveries")
     found = problems()
     assert "the effect of position" in found
     assert "the delayed handler of b never ran" in found

@@ -121,4 +121,4 @@ def opened(folder):
 def damage(path):
     """Give `verify` something to find. docs/format.md describes the table."""
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
-        connection.execute("UPDATE erstwhile_state SET state = 'lost' WHERE id = 'empty'")
+        connection.execute("UPDATE erstwhile_current_state SET state = 'lost' WHERE id = 'empty'")

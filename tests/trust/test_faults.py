@@ -94,10 +94,10 @@ def test_a_key_from_two_processes_at_once_is_stored_once(engine, url):
 
 def test_a_write_that_the_database_refuses_leaves_no_hole(engine, sql):
     engine.fire(Counter, "a", Added())
-    sql("ALTER TABLE erstwhile_snapshots RENAME TO elsewhere")
+    sql("ALTER TABLE erstwhile_state_snapshots RENAME TO elsewhere")
     with pytest.raises(StoreError):
         engine.fire(Counter, "a", Added(), snapshot=True)
-    sql("ALTER TABLE elsewhere RENAME TO erstwhile_snapshots")
+    sql("ALTER TABLE elsewhere RENAME TO erstwhile_state_snapshots")
     engine.fire(Counter, "a", Added())
     assert [(r.version, r.position) for r in engine.history(Counter, "a")] == [(1, 1), (2, 2)]
 

@@ -9,7 +9,7 @@ from tests.support import everything
 from tests.support.models import Added, Counter
 from tests.support.processes import ROOT, in_threads
 
-FORMATS = [ROOT / f"tests/fixtures/format-{n + 1}" for n in range(migrations.current_format())]
+FORMATS = sorted((ROOT / "tests/fixtures").glob("format-*"))
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)

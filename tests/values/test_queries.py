@@ -4,7 +4,7 @@ from decimal import Decimal as D
 
 import pytest
 
-from erstwhile import F, InvalidInput, LimitExceeded, RebuildRequired
+from erstwhile import F, InvalidInput, LimitExceeded
 from erstwhile.domain.model.filters import MAX_DEPTH, Condition
 from erstwhile.projections.queries import custom_fields as searching
 from tests.support.models import Added, Counter, Invoice, day
@@ -114,11 +114,12 @@ def test_totals_are_exact(engine):
         engine.values.sum(Invoice, "y")
 
 
-def test_a_filter_on_stale_state_names_rebuild(engine, open_engine):
+def test_a_filter_works_on_records_that_other_code_wrote(engine, open_engine):
     class Changed(Invoice, name="invoice", revision=2): ...
 
-    with pytest.raises(RebuildRequired, match="rebuild"):
-        open_engine([Changed]).find(Changed, where=F("customer") == "A")
+    where = F("customer") != "nobody"
+    found = open_engine([Changed]).find(Changed, where=where)
+    assert [each.id for each in found] == [each.id for each in engine.find(Invoice)] != []
 
 
 def test_the_command_line_filters_sorts_and_shows_values(engine, cli):

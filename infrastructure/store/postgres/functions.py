@@ -21,6 +21,7 @@ TYPES: Mapping[str, str] = {
 }
 LISTS: Mapping[str, Columns] = {
     "versions": RECORD | {"version": "int"},
+    "generations": {"type": "text", "id": "int"},
     "claims": columns_of(Claim),
     "events": columns_of(NewEvent),
     "states": STATE.columns,

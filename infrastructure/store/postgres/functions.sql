@@ -17,9 +17,9 @@ BEGIN
     PERFORM pg_advisory_xact_lock('erstwhile_meta'::regclass::oid::int, hashtext(lock_name));
 END $$;
 
--- Puts a rebuilt table in the place of the live one, with its grants, policies and views.
+-- Gives a projection's table the public name, with the grants, policies and views that go with it.
 -- Readers and writers queue behind the lock that this takes, so it gives up quickly.
-CREATE OR REPLACE FUNCTION erstwhile_swap(rebuilt text, live text) RETURNS void
+CREATE OR REPLACE FUNCTION erstwhile_swap(rebuilt text, live text, aside text) RETURNS void
 LANGUAGE plpgsql SET lock_timeout = '200ms' AS $$
 DECLARE
     repairs text[];
@@ -48,17 +48,21 @@ BEGIN
             WHERE d.classid = 'pg_rewrite'::regclass AND d.refobjid = live::regclass
                 AND v.relkind = 'v'
         );
-        EXECUTE format('ALTER TABLE %I RENAME TO %I', live, rebuilt || '_old');
+        -- A table that has had the name before still has that time's policies.
+        repairs := ARRAY(
+            SELECT format('DROP POLICY %I ON %I', polname, live)
+            FROM pg_policy WHERE polrelid = rebuilt::regclass
+        ) || repairs;
+        EXECUTE format('ALTER TABLE %I RENAME TO %I', live, aside);
     END IF;
     EXECUTE format('ALTER TABLE %I RENAME TO %I', rebuilt, live);
     FOREACH repair IN ARRAY coalesce(repairs, '{}') LOOP
         EXECUTE repair;
     END LOOP;
-    EXECUTE format('DROP TABLE IF EXISTS %I', rebuilt || '_old');
 END $$;
 
 -- One commit in one round trip. Each argument is a list of rows, as `Batch` describes them.
--- It returns the first position and the time recorded, or the check or claim that failed.
+-- It returns the first position and the time recorded, or the check that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.
 CREATE OR REPLACE FUNCTION erstwhile_append(
     wait_ms text, clock bigint, mark bigint, ${lists},
@@ -66,13 +70,15 @@ CREATE OR REPLACE FUNCTION erstwhile_append(
 ) LANGUAGE plpgsql
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
 SET enable_sort = off SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
+DECLARE
+    others bigint;
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
     IF events IS NOT NULL THEN
         PERFORM pg_advisory_xact_lock('erstwhile_meta'::regclass::oid::int, hashtext('log'));
     END IF;
 
-    SELECT jsonb_build_array(c.type, c.tenant, c.id, c.version, newest.version) INTO failed
+    SELECT jsonb_build_array('version', c.type, c.id, c.version, newest.version) INTO failed
     FROM ${versions} c, LATERAL (
         SELECT coalesce((
             SELECT version FROM erstwhile_events
@@ -82,12 +88,21 @@ BEGIN
     WHERE newest.version <> c.version LIMIT 1;
     IF failed IS NOT NULL THEN RETURN; END IF;
 
+    -- Our own generations must have every earlier event. Any others are about to fall behind.
+    SELECT CASE WHEN bool_or(w.id <> 0 AND found.ours = 0) THEN '["behind"]' END, sum(found.rest)
+    INTO failed, others FROM ${generations} w, LATERAL (
+        SELECT count(*) FILTER (WHERE g.id = w.id) AS ours, count(*) FILTER (WHERE g.id <> w.id) AS rest
+        FROM erstwhile_generations g WHERE g.kind = 'state' AND g.name = w.type AND g.checkpoint IS NULL
+    ) found;
+    IF failed IS NOT NULL THEN RETURN; END IF;
+
     IF claims IS NOT NULL THEN
-        SELECT jsonb_build_array(c.type, c.name, c.key) INTO failed FROM ${claims} c, LATERAL (
-            SELECT FROM erstwhile_lookups
-            WHERE type = c.type AND name = c.name AND closed = 0 AND key = c.key
-                AND tenant = c.tenant AND id <> c.id LIMIT 1
-        ) holder LIMIT 1;
+        SELECT jsonb_build_array('claim', ${claims_columns}) INTO failed FROM ${claims} c
+        WHERE c.leaving < (
+            SELECT count(*) FROM erstwhile_lookup_keys l
+            WHERE l.generation = c.generation AND l.name = c.name AND l.closed = 0
+                AND l.key = c.key AND l.tenant = c.tenant
+        ) LIMIT 1;
         IF failed IS NOT NULL THEN RETURN; END IF;
     END IF;
 
@@ -97,35 +112,40 @@ BEGIN
     recorded := greatest(recorded, clock);
     IF events IS NULL THEN RETURN; END IF;
 
+    IF others > 0 THEN
+        UPDATE erstwhile_generations g SET checkpoint = first_position - 1 FROM ${generations} w
+        WHERE g.kind = 'state' AND g.name = w.type AND g.checkpoint IS NULL AND g.id <> w.id;
+    END IF;
+
     INSERT INTO erstwhile_events (position, txn, recorded_at, token, cause, ${events_columns})
     SELECT first_position + n - 1, first_position, recorded, CASE WHEN n = 1 THEN mark END,
         CASE WHEN cause < 0 THEN first_position - cause - 1 ELSE cause END, ${events_columns}
     FROM ${events} e;
 
-    INSERT INTO erstwhile_state (${states_columns}) SELECT ${states_columns} FROM ${states} s
-    ON CONFLICT (type, tenant, id) DO UPDATE SET ${states_updates};
+    INSERT INTO erstwhile_current_state (${states_columns}) SELECT ${states_columns} FROM ${states} s
+    ON CONFLICT (generation, tenant, id) DO UPDATE SET ${states_updates};
 
     IF snapshots IS NOT NULL THEN
-        INSERT INTO erstwhile_snapshots (${snapshots_columns})
+        INSERT INTO erstwhile_state_snapshots (${snapshots_columns})
         SELECT ${snapshots_columns} FROM ${snapshots} s;
     END IF;
 
     IF released IS NOT NULL THEN
-        UPDATE erstwhile_lookups l
+        UPDATE erstwhile_lookup_keys l
         SET closed = 1, until_position = first_position + r.until_position, until_at = r.until_at
         FROM ${released} r
-        WHERE l.type = r.type AND l.name = r.name AND l.closed = 0 AND l.key = r.key
+        WHERE l.generation = r.generation AND l.name = r.name AND l.closed = 0 AND l.key = r.key
             AND l.tenant = r.tenant AND l.id = r.id;
     END IF;
 
     IF acquired IS NOT NULL THEN
-        INSERT INTO erstwhile_lookups (since_position, until_position, ${acquired_columns})
+        INSERT INTO erstwhile_lookup_keys (since_position, until_position, ${acquired_columns})
         SELECT first_position + since_position, first_position + until_position, ${acquired_columns}
         FROM ${acquired} a;
     END IF;
 
     IF outbox IS NOT NULL THEN
-        INSERT INTO erstwhile_outbox (position, ${outbox_columns})
+        INSERT INTO erstwhile_deliveries (position, ${outbox_columns})
         SELECT first_position + position, ${outbox_columns} FROM ${outbox} o;
     END IF;
 

@@ -14,7 +14,6 @@ from psycopg.rows import tuple_row
 from psycopg.types.numeric import Int8BinaryDumper
 
 from erstwhile.domain.errors import (
-    ClaimTaken,
     Conflict,
     InvalidInput,
     StoreBusy,
@@ -22,8 +21,8 @@ from erstwhile.domain.errors import (
     StoreUnavailable,
 )
 from erstwhile.infrastructure.store.base import SETUP, NeverConnected, Store
-from erstwhile.infrastructure.store.batch import Batch
-from erstwhile.infrastructure.store.database import DuplicateRow, Params, packed
+from erstwhile.infrastructure.store.batch import Batch, Behind, Claim
+from erstwhile.infrastructure.store.database import DuplicateRow, NotPermitted, Params, packed
 from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.postgres import functions
@@ -45,6 +44,29 @@ _IDENTITY = (
     "SELECT current_setting('transaction_isolation'), pg_postmaster_start_time(), "
     f"current_database(), to_regclass('{META}')::oid"
 )
+_COLUMN_DEFINITIONS = (
+    "SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ' "
+    "ORDER BY attnum) FROM pg_attribute "
+    "WHERE attrelid = CAST(:table AS text)::regclass AND attnum > 0 AND NOT attisdropped"
+)
+_RIGHTS = """
+    SELECT format('GRANT %s ON %I TO %s', a.privilege_type, CAST(:target AS text),
+        CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+    FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+    WHERE c.oid = CAST(:source AS text)::regclass
+    UNION ALL
+    SELECT format('ALTER TABLE %I OWNER TO %s', CAST(:target AS text), relowner::regrole)
+    FROM pg_class WHERE oid = CAST(:source AS text)::regclass AND pg_has_role(relowner, 'USAGE')
+        AND has_schema_privilege(relowner, relnamespace, 'CREATE')
+"""
+_REFUSING = (
+    "CREATE OR REPLACE FUNCTION {name} RETURNS {result} LANGUAGE plpgsql "
+    "AS $$ BEGIN RAISE EXCEPTION '%', {message}; END $$"
+)
+_FORMAT_1_FUNCTIONS = {
+    "erstwhile_append": ["text", "bigint", "bigint", *["jsonb"] * 8],
+    "erstwhile_swap": ["text", "text"],
+}
 # Without these, a server that has vanished is waited for as long as the system allows.
 _DEFAULTS = {
     "connect_timeout": 5,
@@ -78,7 +100,7 @@ class PostgresStore(Store):
             if name not in given and f"PG{name.upper()}" not in os.environ
         }
         self._identity: list[Any] = []
-        self._wait = str(max(1, round(lock_timeout * 1000)))
+        self._usual_wait = _milliseconds(lock_timeout)
 
     def _connect(self) -> psycopg.Connection[Any]:
         options: dict[str, Any] = {**self._defaults, "client_encoding": "utf8"}
@@ -92,12 +114,12 @@ class PostgresStore(Store):
                 # The next transaction may have another session, so nothing is kept in this one.
                 connection.prepare_threshold = None
             else:
-                connection.execute(_SESSION.format(self._wait).encode())
+                connection.execute(_SESSION.format(self._usual_wait).encode())
         except psycopg.Error as error:
             raise NeverConnected(f"cannot connect to {self.label}: {self._said(error)}") from None
         return connection
 
-    def _install(self) -> None:
+    def install(self) -> None:
         if self.value("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
             raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
         self.write(functions.script())
@@ -105,6 +127,7 @@ class PostgresStore(Store):
     def append(self, batch: Batch) -> int:
         lists = {name: getattr(batch, name) for name in functions.LISTS}
         lists["versions"] = [(*record, version) for record, version in batch.versions.items()]
+        lists["generations"] = list(batch.generations.items())
         if len(batch.acquired) < _COPY_FROM:
             return self._append(batch, lists)
         with self._transaction(write=True):
@@ -113,7 +136,7 @@ class PostgresStore(Store):
         return first
 
     def _append(self, batch: Batch, lists: Mapping[str, Sequence[Row]]) -> int:
-        params: dict[str, Any] = {"wait": self._wait, "now": batch.now, "token": batch.token}
+        params: dict[str, Any] = {"wait": self._usual_wait, "now": batch.now, "token": batch.token}
         for name, rows in lists.items():
             params[name] = orjson.dumps(rows, default=tuple).decode() if rows else None
         [(first, recorded_at, failed)] = self.write(_APPEND, params)
@@ -121,11 +144,12 @@ class PostgresStore(Store):
             batch.now = recorded_at
             return int(first)
         match orjson.loads(failed):
-            case [type, _, id, int(expected), actual]:
+            case ["version", type, id, expected, actual]:
                 raise Conflict(type, id, expected, actual)
-            case claim:
-                type, name, key, *_ = claim
-                raise ClaimTaken(type, name, key)
+            case ["claim", *claim]:
+                raise batch.claim_taken(Claim(*claim))
+            case _:
+                raise Behind
 
     def columns(self, table: str) -> set[str]:
         sql = (
@@ -177,11 +201,62 @@ class PostgresStore(Store):
             self.write("; ".join(f"SET LOCAL {setting} TO DEFAULT" for setting in _SCANS))
         return rows
 
-    def analyze(self, table: Table) -> None:
+    def analyze(self, table: str) -> None:
         self.write(f"ANALYZE {table}")
 
-    def swap(self, new: str, live: str) -> None:
-        self.write("SELECT erstwhile_swap(:new, :live)", {"new": new, "live": live})
+    def tables_named(self, prefix: str) -> list[str]:
+        sql = (
+            "SELECT relname FROM pg_class WHERE relkind = 'r' AND starts_with(relname, :prefix) "
+            f"AND relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = '{META}'::regclass)"
+        )
+        return [name for (name,) in self.read(sql, {"prefix": prefix})]
+
+    def swap(self, new: str, public: str, aside: str) -> None:
+        names = {"new": new, "public": public, "aside": aside}
+        self.write("SELECT erstwhile_swap(:new, :public, :aside)", names)
+
+    def drop_gradually(self, name: str) -> bool:
+        self.drop(name)
+        return False
+
+    def copy_rights(self, source: str, target: str) -> None:
+        if not self.has_table(source):
+            return
+        names = {"source": source, "target": target}
+        for (statement,) in self.read(_RIGHTS, names):
+            self.write(statement)
+
+    def retire_name(self, name: str, new_name: str, message: str) -> None:
+        columns = self.value(_COLUMN_DEFINITIONS, {"table": name})
+        self.write(f"ALTER TABLE {name} RENAME TO {new_name}")
+        self.write(
+            _REFUSING.format(
+                name="erstwhile_refuse(message text)", result="SETOF record", message="message"
+            )
+        )
+        self.write(
+            f"CREATE VIEW {name} AS SELECT * FROM erstwhile_refuse('{message}') t({columns})"
+        )
+        # Whoever could read the table gets the message, and not "permission denied".
+        self.write(f"GRANT SELECT ON {name} TO PUBLIC")
+
+    def refuse_format_1(self, message: str) -> None:
+        for name, types in _FORMAT_1_FUNCTIONS.items():
+            signature = f"{name}({', '.join(types)})"
+            self.write(f"DROP FUNCTION IF EXISTS {signature}")
+            self.write(_REFUSING.format(name=signature, result="void", message=f"'{message}'"))
+
+    def share(self, name: str) -> None:
+        if self.is_joined():
+            lock = f"pg_advisory_xact_lock_shared('{META}'::regclass::oid::int, hashtext(:name))"
+            self.write(f"SELECT {lock}", {"name": name})
+
+    def _can_write_beside_host(self) -> bool:
+        # If the host's transaction holds one of our locks, another connection would wait for it.
+        return not self.read(
+            "SELECT 1 FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory' "
+            f"AND mode = 'ExclusiveLock' AND classid = '{META}'::regclass::oid"
+        )
 
     def _hold(self, tables: Sequence[Table]) -> None:
         # Before the first query fixes the moment, at which a newer table would be half-built.
@@ -236,15 +311,17 @@ class PostgresStore(Store):
 
     def _begin(self, connection: Any, write: bool) -> None:
         begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")
+        wait = _milliseconds(self._wait.get())
         self._execute(
-            connection, f"{begin}; SET LOCAL lock_timeout = {self._wait}; SET LOCAL jit = off", None
+            connection, f"{begin}; SET LOCAL lock_timeout = {wait}; SET LOCAL jit = off", None
         )
 
     def _lock(self, name: str) -> None:
         if name == SETUP:
             self.write("SELECT pg_advisory_xact_lock(hashtext('erstwhile setup'))")
         else:
-            self.write("SELECT erstwhile_lock(:name, :wait)", {"name": name, "wait": self._wait})
+            wait = _milliseconds(self._wait.get())
+            self.write("SELECT erstwhile_lock(:name, :wait)", {"name": name, "wait": wait})
 
     def _is_reusable(self, connection: Any) -> bool:
         return bool(connection.pgconn.transaction_status == TransactionStatus.IDLE)
@@ -259,6 +336,10 @@ class PostgresStore(Store):
             return StoreUnavailable(message)
         if isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected):
             return StoreBusy(f"{message} (lock_timeout is {self.lock_timeout:g} s)")
+        if isinstance(
+            error, psycopg.errors.InsufficientPrivilege | psycopg.errors.ReadOnlySqlTransaction
+        ):
+            return NotPermitted(message)
         if isinstance(error, psycopg.errors.UniqueViolation):
             return DuplicateRow(message)
         if isinstance(
@@ -270,6 +351,10 @@ class PostgresStore(Store):
 
     def _said(self, error: psycopg.Error) -> str:
         return hide_passwords(str(error).strip().partition("\n")[0], self.url)
+
+
+def _milliseconds(seconds: float) -> str:
+    return str(max(1, round(seconds * 1000)))
 
 
 def _wanted(rows: Sequence[Row]) -> Params:

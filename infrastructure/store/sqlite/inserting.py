@@ -12,28 +12,35 @@ from typing import Any, Literal
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.table import Table
 
-Binding = Literal["each", "once", "null"]
+Binding = Literal["each", "once", "counting", "null"]
 _ROWS_AT_ONCE = 64
 
 
 def insert(
-    connection: sqlite3.Connection, table: Table, rows: Sequence[Row], shared: Row = ()
+    connection: sqlite3.Connection,
+    table: Table,
+    rows: Sequence[Row],
+    shared: Row = (),
+    first: int | None = None,
 ) -> None:
-    """Insert rows that all begin with the values in `shared`."""
+    """Insert rows, each after its number counted from any `first`, and the values in `shared`."""
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         chunk = rows[start : start + _ROWS_AT_ONCE]
         bindings: list[Binding] = []
         params: list[Any] = []
+        if first is not None:
+            bindings.append("counting")
+            params.append(first + start)
         for column in (*zip(shared), *zip(*chunk, strict=True)):
-            first = column[0]
-            if column.count(first) < len(column):
+            value = column[0]
+            if column.count(value) < len(column):
                 bindings.append("each")
                 params += column
-            elif first is None:
+            elif value is None:
                 bindings.append("null")
             else:
                 bindings.append("once")
-                params.append(first)
+                params.append(value)
         connection.execute(_statement(table.name, tuple(bindings), len(chunk)), params)
 
 
@@ -43,6 +50,9 @@ def _statement(table: str, bindings: tuple[Binding, ...], rows: int) -> str:
     for binding in bindings:
         if binding == "null":
             columns.append(["NULL"] * rows)
+        elif binding == "counting":
+            columns.append([f"?{used + 1} + {row}" for row in range(rows)])
+            used += 1
         elif binding == "once":
             columns.append([f"?{used + 1}"] * rows)
             used += 1

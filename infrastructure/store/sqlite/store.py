@@ -7,14 +7,21 @@ from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, ClassVar
 
-from erstwhile.domain.errors import ClaimTaken, Conflict, InvalidInput, StoreBusy, StoreError
+from erstwhile.domain.errors import Conflict, InvalidInput, StoreBusy, StoreError
 from erstwhile.infrastructure.store.base import NoStore, Store
-from erstwhile.infrastructure.store.batch import Batch
-from erstwhile.infrastructure.store.database import DuplicateRow, Params
+from erstwhile.infrastructure.store.batch import Batch, Behind
+from erstwhile.infrastructure.store.database import DuplicateRow, NotPermitted, Params
 from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.pool import MemoryPool, Pool
-from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import EVENTS, LOOKUPS, OUTBOX, STATE
+from erstwhile.infrastructure.store.rows import STATE_KIND, Row
+from erstwhile.infrastructure.store.schema import (
+    DERIVED,
+    EVENTS,
+    GENERATIONS,
+    LOOKUPS,
+    OUTBOX,
+    STATE,
+)
 from erstwhile.infrastructure.store.sqlite.inserting import insert
 from erstwhile.infrastructure.store.table import Columns, Table
 
@@ -22,12 +29,15 @@ MEMORY = ":memory:"
 _SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
 _LAST = f"SELECT position, recorded_at FROM {EVENTS} ORDER BY position DESC LIMIT 1"
 _VERSION = f"SELECT max(version) FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ?"
-_HOLDER = (
-    f"SELECT 1 FROM {LOOKUPS} WHERE type = ? AND name = ? AND closed = 0 AND key = ? "
-    "AND tenant = ? AND id <> ?"
+_HOLDERS = (
+    f"SELECT count(*) FROM {LOOKUPS} WHERE generation = ? AND name = ? AND closed = 0 AND key = ? "
+    "AND tenant = ?"
 )
-# SQLite gives a row with no position the next one.
-_APPEND = f"INSERT INTO {EVENTS} VALUES (NULL{', ?' * (len(EVENTS.columns) - 1)})"
+_CURRENT_OF_TYPE = f"kind = '{STATE_KIND}' AND name = ? AND checkpoint IS NULL"
+_CURRENT = f"SELECT id FROM {GENERATIONS} WHERE {_CURRENT_OF_TYPE}"
+_LEAVE_BEHIND = f"UPDATE {GENERATIONS} SET checkpoint = ? WHERE {_CURRENT_OF_TYPE} AND id <> ?"
+_APPEND = f"INSERT INTO {EVENTS} VALUES ({', '.join('?' * len(EVENTS.columns))})"
+_DROPPED_AT_ONCE = 5000
 _ADVICE = {
     "SQLITE_CANTOPEN": "; does its folder exist, and may you write there?",
     "SQLITE_READONLY": "; the file and its folder must both be writable",
@@ -107,10 +117,10 @@ class SQLiteStore(Store):
                 time.sleep(0.01)
         super().create_tables()
 
-    def _install(self) -> None:
+    def install(self) -> None:
         for action in ("update", "delete"):
             self.write(
-                f"CREATE TRIGGER {EVENTS}_no_{action} BEFORE {action} ON {EVENTS} "
+                f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_{action} BEFORE {action} ON {EVENTS} "
                 "BEGIN SELECT RAISE(ABORT, 'the Erstwhile log is append-only'); END"
             )
 
@@ -140,19 +150,27 @@ class SQLiteStore(Store):
             (actual,) = execute(_VERSION, record).fetchone()
             if (actual or 0) != expected:
                 raise Conflict(record.type, record.id, expected, actual or 0)
-        for claim in batch.claims:
-            if execute(_HOLDER, claim).fetchall():
-                raise ClaimTaken(claim.type, claim.name, claim.key)
         last, recorded_at = execute(_LAST).fetchone() or (0, batch.now)
+        for type, generation in batch.generations.items():
+            current = execute(_CURRENT, (type,)).fetchall()
+            if current != [(generation,)]:
+                if generation and (generation,) not in current:
+                    raise Behind
+                execute(_LEAVE_BEHIND, (last, type, generation))
+        for claim in batch.claims:
+            *key, leaving = claim
+            (holders,) = execute(_HOLDERS, key).fetchone()
+            if holders > leaving:
+                raise batch.claim_taken(claim)
         first: int = last + 1
         if not batch.events:
             return first
         batch.now = max(recorded_at, batch.now)
         opening, *rest = batch.events
-        execute(_APPEND, (first, batch.now, batch.token, *opening))
+        execute(_APPEND, (first, first, batch.now, batch.token, *opening))
         if rest:
             rest = [event if event.cause is None else event.placed(first) for event in rest]
-            insert(connection, EVENTS, rest, shared=(None, first, batch.now, None))
+            insert(connection, EVENTS, rest, shared=(first, batch.now, None), first=first + 1)
         elif batch.derives_only_state():
             [state] = batch.states
             if execute(_UPDATE_IN_SAME_STATE, state).rowcount:
@@ -186,14 +204,57 @@ class SQLiteStore(Store):
     def walk(self, sql: str, params: Params) -> list[Row]:
         return self.read(sql, params)
 
-    def analyze(self, table: Table) -> None:
+    def analyze(self, table: str) -> None:
         """Our queries are written for SQLite's plans without statistics."""
 
-    def swap(self, new: str, live: str) -> None:
-        self.drop(live)
-        # Otherwise a view on the table that was just dropped fails the rename.
+    def tables_named(self, prefix: str) -> list[str]:
+        sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND instr(name, :prefix) = 1"
+        return [name for (name,) in self.read(sql, {"prefix": prefix})]
+
+    def swap(self, new: str, public: str, aside: str) -> None:
+        if self.has_table(public):
+            self._rename(public, aside)
+        self._rename(new, public)
+
+    def _rename(self, name: str, new_name: str) -> None:
+        # In this mode a view goes on using the name, and does not follow the table.
+        before = self.value("PRAGMA legacy_alter_table")
         self.write("PRAGMA legacy_alter_table = ON")
-        self.write(f"ALTER TABLE {new} RENAME TO {live}")
+        try:
+            self.write(f"ALTER TABLE {name} RENAME TO {new_name}")
+        finally:
+            self.write(f"PRAGMA legacy_alter_table = {before}")
+
+    def drop_gradually(self, name: str) -> bool:
+        # DROP TABLE visits every page, and holds the one write lock meanwhile.
+        sql = "SELECT name FROM pragma_table_info(:table) WHERE pk ORDER BY pk"
+        key = tuple(column for (column,) in self.read(sql, {"table": name}))
+        if key and self.delete_some(Table(name, {}, key), _DROPPED_AT_ONCE):
+            return True
+        self.drop(name)
+        return False
+
+    def copy_rights(self, source: str, target: str) -> None:
+        """SQLite has no roles."""
+
+    def retire_name(self, name: str, new_name: str, message: str) -> None:
+        columns = ", ".join(f'value AS "{column}"' for column in sorted(self.columns(name)))
+        self._rename(name, new_name)
+        # A view cannot RAISE, but the error for a bad JSON path quotes the path.
+        self.write(f"CREATE VIEW {name} AS SELECT {columns} FROM json_each('[]', '{message}')")
+
+    def refuse_format_1(self, message: str) -> None:
+        # That release leaves the position to SQLite, and a trigger then sees it as -1.
+        self.write(
+            f"CREATE TRIGGER {EVENTS}_format_1 BEFORE INSERT ON {EVENTS} WHEN NEW.position = -1 "
+            f"BEGIN SELECT RAISE(ABORT, '{message}'); END"
+        )
+
+    def share(self, name: str) -> None:
+        """Every transaction has a snapshot."""
+
+    def _can_write_beside_host(self) -> bool:
+        return False  # The host holds the one write lock, or would lose its snapshot.
 
     def _hold(self, tables: Sequence[Table]) -> None:
         """A read transaction sees the schema of its own moment."""
@@ -250,7 +311,15 @@ class SQLiteStore(Store):
 
     def _begin(self, connection: Any, write: bool) -> None:
         # A deferred transaction that turns to writing fails at once instead of waiting.
-        self._execute(connection, "BEGIN IMMEDIATE" if write else "BEGIN", None)
+        begin, wait = "BEGIN IMMEDIATE" if write else "BEGIN", self._wait.get()
+        if wait == self.lock_timeout:
+            self._execute(connection, begin, None)
+            return
+        self._execute(connection, f"PRAGMA busy_timeout = {wait * 1000:.0f}", None)
+        try:
+            self._execute(connection, begin, None)
+        finally:
+            self._execute(connection, f"PRAGMA busy_timeout = {self.lock_timeout * 1000:.0f}", None)
 
     def _lock(self, name: str) -> None:
         """SQLite's one write lock, which `_begin` took, stands for every name."""
@@ -272,12 +341,16 @@ class SQLiteStore(Store):
         if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):
             return DuplicateRow(f"{self.label}: {error}")
         advice = next((text for code, text in _ADVICE.items() if name.startswith(code)), "")
-        return StoreError(f"{self.label}: {error}{advice}")
+        kind = NotPermitted if name.startswith("SQLITE_READONLY") else StoreError
+        return kind(f"{self.label}: {error}{advice}")
 
 
 def scratch() -> closing[SQLiteStore]:
-    """An empty database on disk that vanishes when it is closed."""
-    return closing(SQLiteStore(_SCRATCH, create=True, lock_timeout=1, pool_size=1))
+    """A database on disk for derived rows, which vanishes when it is closed."""
+    store = SQLiteStore(_SCRATCH, create=True, lock_timeout=1, pool_size=1)
+    for table in DERIVED:
+        store.create(table)
+    return closing(store)
 
 
 def _marks(table: Table) -> str:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.migrations import to_format_2
 
-STEPS: list[Callable[[Database], None]] = []
+STEPS: list[Callable[[Database], None]] = [to_format_2.migrate]
 """The first takes format 1 to 2, and so on. To change the format, add one.
 
-All of a store's steps run in one transaction, under the log's lock, when it is opened. A step may
-add tables, columns and functions, and change derived rows. It never rewrites an event.
+All of a store's steps run in one transaction, under the log's lock, when it is opened. So the time
+that a step takes must not grow with the store. It never rewrites an event.
 """
 
 

@@ -1,0 +1,103 @@
+"""The table of generations. Each is one set of derived rows, which one version of the code owns."""
+
+from collections.abc import Sequence
+from secrets import randbits
+from typing import Any
+
+from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.rows import (
+    CURRENT,
+    LIVE,
+    STATE_KIND,
+    UNBUILT,
+    Generation,
+    Unreadable,
+    named,
+)
+from erstwhile.infrastructure.store.schema import EVENTS, GENERATIONS, RECORD, UNREADABLE
+from erstwhile.infrastructure.store.table import prefixed
+
+_RANDOM_BITS = 24
+_OWN_STATE = (
+    f"FROM {GENERATIONS} g WHERE g.kind = '{STATE_KIND}' AND g.name = :type "
+    f"AND g.fingerprint = :fingerprint AND g.stage = '{LIVE}'"
+)
+OWN_STATE = f"(SELECT g.id {_OWN_STATE})"
+"""SQL for the generation that holds the state of `:type` for the code with `:fingerprint`."""
+
+OWN_STATE_REACHED = f"""coalesce(
+    (SELECT CASE WHEN g.plan IS NULL THEN coalesce(g.checkpoint, {CURRENT}) ELSE {UNBUILT} END
+        {_OWN_STATE}),
+    CASE WHEN (SELECT min(type) FROM {EVENTS} WHERE type >= :type) = :type
+        THEN {UNBUILT} ELSE {CURRENT} END)"""
+"""SQL for its `Generation.reached`. A type with no events needs no generation."""
+
+
+def every(db: Database) -> list[Generation]:
+    """All of them, by kind and name, oldest first."""
+    sql = f"SELECT {GENERATIONS.names} FROM {GENERATIONS} ORDER BY kind, name, id"
+    return named(Generation, db.read(sql, {}))
+
+
+def of(db: Database, kind: str, name: str) -> list[Generation]:
+    """Those of one type or one projection, oldest first."""
+    sql = (
+        f"SELECT {GENERATIONS.names} FROM {GENERATIONS} WHERE kind = :kind AND name = :name "
+        "ORDER BY id"
+    )
+    return named(Generation, db.read(sql, {"kind": kind, "name": name}))
+
+
+def reread(db: Database, generation: Generation) -> Generation | None:
+    """A generation as it now stands, or None if it is gone."""
+    found = of(db, generation.kind, generation.name)
+    return next((each for each in found if each.id == generation.id), None)
+
+
+def new_id(db: Database) -> int:
+    """Greater than every other, and partly random, so that a rollback cannot lead to its reuse."""
+    newest: int = db.value(f"SELECT max(id) FROM {GENERATIONS}", {}) or 0
+    return ((newest >> _RANDOM_BITS) + 1 << _RANDOM_BITS) + randbits(_RANDOM_BITS)
+
+
+def update(db: Database, generation: Generation, **changes: Any) -> Generation:
+    """Set some of a generation's columns."""
+    assignments = ", ".join(f'"{column}" = :new_{column}' for column in changes)
+    db.write(
+        f"UPDATE {GENERATIONS} SET {assignments} WHERE kind = :kind AND name = :name AND id = :id",
+        {"kind": generation.kind, "name": generation.name, "id": generation.id}
+        | {f"new_{column}": value for column, value in changes.items()},
+    )
+    return generation._replace(**changes)
+
+
+def set_all_behind(db: Database, position: int) -> None:
+    """Note that events past `position` are being added without their derived rows."""
+    sql = f"UPDATE {GENERATIONS} SET checkpoint = :position WHERE checkpoint IS NULL"
+    db.write(sql, {"position": position})
+
+
+def unreadable(db: Database, generation: int, limit: int) -> list[Unreadable]:
+    """The records that a generation has had to leave out, first those on which its code failed."""
+    sql = (
+        f"SELECT {UNREADABLE.names} FROM {UNREADABLE} WHERE generation = :generation "
+        "ORDER BY code_failed DESC, type, tenant, id LIMIT :limit"
+    )
+    return named(Unreadable, db.read(sql, {"generation": generation, "limit": limit}))
+
+
+def count_unreadable(db: Database, generation: int) -> int:
+    """How many of them there are."""
+    sql = f"SELECT count(*) FROM {UNREADABLE} WHERE generation = :generation"
+    return int(db.value(sql, {"generation": generation}))
+
+
+def unreadable_among(db: Database, generation: int, records: Sequence[Any]) -> list[Unreadable]:
+    """Those of them that are among these records."""
+    sql = db.for_each(
+        RECORD,
+        prefixed("u", UNREADABLE.columns),
+        f"{UNREADABLE} u",
+        "u.generation = :generation AND u.type = w.type AND u.tenant = w.tenant AND u.id = w.id",
+    )
+    return named(Unreadable, db.read(sql, {"generation": generation, "wanted": packed(records)}))

@@ -1,0 +1,79 @@
+"""Format 1 had one set of derived rows for all code. Format 2 has generations.
+
+Format 1's rows are not taken over, because nothing can tell which code they are right for. They
+are set aside for the worker to drop, and each version of the code builds its own.
+
+A process of the earlier release may still be running. It does not know about generations, so it
+must neither read derived rows nor write. Every table that it would use for that gives way to a
+view, which fails with a message that says why.
+"""
+
+from erstwhile.infrastructure.store import generations
+from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.rows import (
+    DISCARDED,
+    LEFTOVER_KIND,
+    LIVE,
+    PROJECTION_KIND,
+    RETIRED,
+    Generation,
+)
+from erstwhile.infrastructure.store.schema import (
+    DERIVED,
+    GENERATIONS,
+    META,
+    OUTBOX,
+    TRACKING,
+    public_table,
+)
+
+UPGRADED = "this store has been upgraded to format 2, which needs a newer release of Erstwhile"
+_SET_ASIDE = ("erstwhile_state", "erstwhile_snapshots", "erstwhile_lookups")
+_RENAMED = {"erstwhile_outbox": OUTBOX.name, "erstwhile_tracking": TRACKING.name}
+_OBSOLETE_NOTES = ("lookups ", "projection ", "error ", "rebuild ", "rebuilt ", "cursor ")
+
+
+def migrate(db: Database) -> None:
+    """It creates empty tables and renames others, so it takes no longer for a large store."""
+    for table in (GENERATIONS, *DERIVED):
+        db.create(table)
+        db.copy_rights("erstwhile_state", table.name)
+    for name in _SET_ASIDE:
+        if db.has_table(name):
+            db.retire_name(name, f"{name}_format_1", UPGRADED)
+            _note_leftover(db, f"{name}_format_1")
+    for name, new_name in _RENAMED.items():
+        db.retire_name(name, new_name, UPGRADED)
+    for name in db.tables_named("erstwhile_build_"):
+        _note_leftover(db, name)
+    _adopt_projections(db)
+    _widen_outbox(db)
+    for prefix in _OBSOLETE_NOTES:
+        db.write(f"DELETE FROM {META} WHERE name LIKE '{prefix}%'")
+    db.refuse_format_1(UPGRADED)
+    db.install()
+
+
+def _note_leftover(db: Database, table: str) -> None:
+    id = generations.new_id(db)
+    db.insert(GENERATIONS, [Generation(LEFTOVER_KIND, table, id, "", RETIRED, table=table)])
+
+
+def _adopt_projections(db: Database) -> None:
+    """Each table goes on serving outside readers, until the code has built its own."""
+    is_projection = "application_name LIKE 'projection %'"
+    for tracked, checkpoint in db.read(f"SELECT * FROM {TRACKING} WHERE {is_projection}"):
+        name = tracked.removeprefix("projection ")
+        if db.has_table(table := public_table(name)):
+            id = generations.new_id(db)
+            old = Generation(PROJECTION_KIND, name, id, "format 1", LIVE, checkpoint, table=table)
+            db.insert(GENERATIONS, [old])
+    db.write(f"DELETE FROM {TRACKING} WHERE {is_projection}")
+
+
+def _widen_outbox(db: Database) -> None:
+    for column in ("needs", "passed_over_by"):
+        db.write(f"ALTER TABLE {OUTBOX} ADD {column} {db.types['text']} NOT NULL DEFAULT ''")
+    # A worker gave up a timer that its code did not have in this way. It can now fire after all.
+    # One that an operator discarded was a dead letter first, so it has an error.
+    db.write(f"DELETE FROM {OUTBOX} WHERE status = {DISCARDED} AND error = ''")

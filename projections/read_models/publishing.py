@@ -1,0 +1,139 @@
+"""Decides which generation of a projection outside readers get, as `erstwhile_rows_<name>`.
+
+It is the newest version that is running and has caught up. The code that has the name vouches for
+it now and then, and when it stops, as after a rollback, whichever version is running takes over.
+"""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+
+from erstwhile.domain.errors import StoreBusy, StoreError
+from erstwhile.infrastructure.store import generations
+from erstwhile.infrastructure.store.rows import Generation
+from erstwhile.infrastructure.store.schema import public_table
+from erstwhile.projections.read_models.derivation import private_table
+from erstwhile.projections.rebuild.builder import Builder, exclusively, readers_lock
+
+logger = logging.getLogger("erstwhile")
+
+VOUCH_EVERY = 20_000_000
+_VOUCH_HOLDS = 3 * VOUCH_EVERY
+
+
+class Publisher:
+    """One engine's part in that."""
+
+    def __init__(self, builder: Builder, clock: Callable[[], int]) -> None:
+        self._builder, self._store, self._clock = builder, builder.store, clock
+        self._public = public_table(builder.derivation.name)
+        self._tried_at: int | None = None
+        self._has_vouched = False
+
+    def tend(self, found: list[Generation]) -> None:
+        """Vouch for this code's generation, or give it the public name if that is due.
+
+        It never fails or holds up the caller, whose own rows are there under either name.
+        """
+        own, now = self._builder.own(found), self._clock()
+        if own is None or self._store.in_snapshot():
+            return
+        is_public = own.table == self._public
+        if is_public and abs(now - own.tended_at) < VOUCH_EVERY:
+            return
+        if not is_public and not self._is_due(own, found, is_running=True):
+            return
+        if self._tried_at is not None and abs(now - self._tried_at) < VOUCH_EVERY:
+            return
+        try:
+            with self._store.apart_if_possible(), self._store.briefly():
+                if is_public:
+                    self._vouch(own, now)
+                else:
+                    self._publish_if_due(is_running=True)
+        except StoreBusy:
+            pass
+        except StoreError as error:
+            self._tried_at = now
+            if not is_public:
+                self._report(own, error)
+
+    def _vouch(self, own: Generation, now: int) -> None:
+        with self._store.locked(self._builder.lock):
+            generations.update(self._store, own, tended_at=now)
+        self._has_vouched = True
+
+    def _report(self, own: Generation, error: StoreError) -> None:
+        problem = f"its table cannot take the name {self._public}: {error}"
+        logger.error("projection %s: %s", own.name, problem)
+        with suppress(StoreError), self._store.apart_if_possible(), self._store.briefly():
+            self._store.set_setting(_note(own.name), problem)
+
+    def problem(self, own: Generation) -> str | None:
+        """Why outside readers still get another version, if something is in the way."""
+        return None if own.table == self._public else self._store.setting(_note(own.name))
+
+    def _is_due(self, own: Generation, found: list[Generation], *, is_running: bool) -> bool:
+        holder = self._holder(found)
+        if own.reached < max(own.goal, holder.reached if holder else 0):
+            return False
+        if holder is None or self._clock() - holder.tended_at > _VOUCH_HOLDS:
+            return True
+        # A rebuild ahead of a deploy leaves the name with the code that is running.
+        return is_running and _age(own) > _age(holder)
+
+    def _holder(self, found: list[Generation]) -> Generation | None:
+        return next((each for each in found if each.table == self._public), None)
+
+    def _publish_if_due(self, *, is_running: bool) -> None:
+        """Give this code's generation the public name, if it is its turn."""
+        with self._store.locked(self._builder.lock):
+            found = self._builder.all()
+            own = self._builder.own(found)
+            if (
+                own
+                and own.table != self._public
+                and self._is_due(own, found, is_running=is_running)
+            ):
+                self._publish(own, self._holder(found))
+                if is_running:
+                    self._vouch(own, self._clock())
+
+    def rebuilt(self, old: Generation | None, new: Generation) -> None:
+        """Within a rebuild's switch, hand on the public name."""
+        if old is not None and old.table == self._public:
+            self._publish(new, old)
+            generations.update(self._store, new, tended_at=old.tended_at)
+        else:
+            self._publish_if_due(is_running=False)
+
+    def _publish(self, own: Generation, holder: Generation | None) -> None:
+        """Move the public name from its holder to `own`."""
+        store = self._store
+        with exclusively(store, holder or own), store.briefly():
+            with store.locked(readers_lock(own.kind, own.name)):
+                aside = private_table(holder) if holder else f"{own.table}_replaced"
+                store.swap(own.table, self._public, aside)
+            if holder is None:
+                store.drop(aside)
+            else:
+                generations.update(store, holder, table=aside, renames=holder.renames + 1)
+            generations.update(store, own, table=self._public, renames=own.renames + 1)
+            store.set_setting(_note(own.name), None)
+
+    def close(self) -> None:
+        """Stop vouching, so that another version need not wait to take over."""
+        if self._has_vouched:
+            self._has_vouched = False
+            with suppress(StoreError), self._store.briefly():
+                if own := self._builder.own():
+                    with self._store.locked(self._builder.lock):
+                        generations.update(self._store, own, tended_at=0)
+
+
+def _age(generation: Generation) -> tuple[int, int, int]:
+    return generation.version, generation.created_at, generation.id
+
+
+def _note(name: str) -> str:
+    return f"publishing {name}"

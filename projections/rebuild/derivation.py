@@ -1,0 +1,55 @@
+"""What a builder needs to know about a kind of derived rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from erstwhile.domain.errors import ProjectionFailed
+from erstwhile.infrastructure.store.rows import Generation
+
+
+class Part(NamedTuple):
+    """An independent piece of a build. Both fields are JSON data, so that it can go on anywhere."""
+
+    extent: Any
+    first_cursor: Any
+
+
+class Stride(NamedTuple):
+    """One batch, computed and not yet written. After a failure it covers the events before it."""
+
+    write: Callable[[], None]
+    cursor: Any
+    events: int
+    failure: ProjectionFailed | None = None
+
+
+class Derivation(Protocol):
+    """One type's state or one projection, as one version of the code derives it."""
+
+    @property
+    def kind(self) -> str:
+        """As in `Generation`."""
+
+    @property
+    def name(self) -> str:
+        """The type's or the projection's."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Stands for the code."""
+
+    @property
+    def types(self) -> list[str]:
+        """The types whose events it reads."""
+
+    def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
+        """Make a place for a new generation's rows, and fill in its particulars."""
+
+    def split(self, upto: int, ways: int) -> list[Part]:
+        """Parts that together cover the log up to a position."""
+
+    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> Stride:
+        """The next batch of a part. Its cursor is None if that ends the part."""
+
+    def follow(self, generation: Generation, after: int, upto: int) -> Stride:
+        """The next batch of the whole, in log order. Its cursor is the position reached."""

@@ -1,0 +1,118 @@
+"""A rebuild on request: a new generation, which then takes the place of this code's old one."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from erstwhile.domain.errors import ErstwhileError
+from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store.database import LOG
+from erstwhile.infrastructure.store.rows import LIVE, REBUILDING, RETIRED, STATE_KIND, Generation
+from erstwhile.infrastructure.store.schema import public_table
+from erstwhile.projections.rebuild.builder import Builder, Plan, events_built, retire
+
+# How far behind the new rows may be when writers are stopped for the switch.
+_CLOSE_ENOUGH = 100
+
+
+class Target(NamedTuple):
+    """Something that can be rebuilt."""
+
+    builder: Builder
+    is_written_by_commits: bool
+    # Called within the switch, with the generation that was live, if any, and the one that now is.
+    switched: Callable[[Generation | None, Generation], None] = lambda old, new: None
+
+
+class Rebuild:
+    """It resumes after a kill, and two rebuilds with the same code share the work."""
+
+    def __init__(self, target: Target, generation: Generation) -> None:
+        self._target, self._builder, self._store = target, target.builder, target.builder.store
+        self.generation = generation
+
+    @classmethod
+    def begin(cls, target: Target, ways: int) -> "Rebuild":
+        """Code that has no rows yet builds its first ones, which its readers may help with."""
+        builder = target.builder
+        with builder.store.locked(builder.lock):
+            live = builder.own()
+            stage = LIVE if live is None or live.plan else REBUILDING
+            return cls(target, builder.start(stage, ways))
+
+    @property
+    def parts(self) -> range:
+        """The numbers of its parts."""
+        return range(len(Plan.of(self.generation).extents))
+
+    def events_done(self) -> int:
+        """About how many events have been handled."""
+        return events_built(self._store, self.generation)
+
+    def run_part(self, index: int, tick: Callable[[], None] = lambda: None) -> None:
+        """Build one part."""
+        while self._builder.build_part(self.generation, index):
+            tick()
+
+    def finish(self, tick: Callable[[], None]) -> Generation:
+        """Once every part is built, catch up and switch. Returns the generation that is live."""
+        store, behind = self._store, 2**62
+        while True:
+            reached = self._follow(log.position(store), tick).reached
+            gap = log.position(store) - reached
+            if not _CLOSE_ENOUGH < gap < behind:
+                break
+            behind = gap
+        with ExitStack() as held:
+            if self._target.is_written_by_commits:
+                held.enter_context(store.locked(LOG))
+            held.enter_context(store.locked(self._builder.lock))
+            return self._switch()
+
+    def _switch(self) -> Generation:
+        store, old = self._store, self._builder.own()
+        # Readers must not see the rows go back in time.
+        new = self._follow(min(old.reached, log.position(store)) if old else 0)
+        if new.stage == LIVE:
+            old = None
+        elif old is not None:
+            retire(store, old)
+            new = generations.update(store, new, created_at=old.created_at)
+        new = generations.update(store, new, stage=LIVE)
+        if new.kind == STATE_KIND:
+            new = generations.update(store, self._follow(log.position(store)), checkpoint=None)
+        self._target.switched(old, new)
+        return new
+
+    def _follow(self, upto: int, tick: Callable[[], None] = lambda: None) -> Generation:
+        while (generation := self._latest()).reached < upto:
+            self._builder.step(generation, upto)
+            tick()
+        return generation
+
+    def _latest(self) -> Generation:
+        """Its generation as it now stands, or the one that a later rebuild put in its place."""
+        now = generations.reread(self._store, self.generation)
+        if now is not None and now.stage != RETIRED:
+            return now
+        later = self._builder.own()
+        if later is None or later.id < self.generation.id:
+            name = self.generation.name
+            raise Superseded(f"the rebuild of {name} was ended by another, which failed")
+        return later
+
+    def give_up(self) -> None:
+        """After a failure of the code, the work is suspect. Any other failure can be resumed."""
+        with self._store.locked(self._builder.lock):
+            now = generations.reread(self._store, self.generation)
+            if now is None or not (now.stage == REBUILDING or now.plan):
+                return
+            retire(self._store, now)
+            if now.table == public_table(now.name):
+                # Whoever starts afresh takes the name, which must not be dropped from under it.
+                self._store.drop(now.table)
+                generations.update(self._store, now, table="")
+
+
+class Superseded(ErstwhileError):
+    """Another rebuild, or another part of this one, gave the generation up."""

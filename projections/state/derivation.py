@@ -1,0 +1,189 @@
+"""Derives one type's current state, snapshots and look-ups from the log."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import groupby, pairwise
+from operator import attrgetter
+from typing import Any
+
+from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent, described
+from erstwhile.domain.model.checks import label
+from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.batch import Derived
+from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.rows import (
+    STATE_KIND,
+    Generation,
+    Head,
+    Key,
+    Row,
+    StoredHead,
+    Unreadable,
+    named,
+    state_row,
+    unreadable_row,
+)
+from erstwhile.infrastructure.store.schema import EVENTS, STATE, UNREADABLE
+from erstwhile.infrastructure.store.table import prefixed
+from erstwhile.projections.rebuild.derivation import Part, Stride
+from erstwhile.projections.state import loading
+from erstwhile.projections.state.fold import Fold, FoldedEvent, passed_over, trusted
+
+_PAGE = 10_000
+_SAMPLE_FOR_EACH_CUT = 200
+
+
+@dataclass
+class _Output:
+    """The rows of one batch."""
+
+    generation: int
+    derived: Derived = field(default_factory=Derived)
+    new_states: list[Row] = field(default_factory=list)  # quicker to insert than to upsert
+    unreadable: list[Unreadable] = field(default_factory=list)
+
+
+class StateDerivation:
+    """It reads events from `source`, and reads and writes rows in `sink`.
+
+    A record that the code cannot read stops at its last good event, and holds up no other.
+    `on_unstorable` is told of a state that the code can replay and cannot store.
+    """
+
+    kind = STATE_KIND
+
+    def __init__(
+        self,
+        codec: Codec[Any],
+        source: Store,
+        sink: Store,
+        on_unstorable: Callable[[Key, str], None] = lambda record, problem: None,
+    ) -> None:
+        self._codec, self._source, self._sink = codec, source, sink
+        self._on_unstorable = on_unstorable
+
+    @property
+    def name(self) -> str:
+        return self._codec.name
+
+    @property
+    def fingerprint(self) -> str:
+        return self._codec.fingerprint
+
+    @property
+    def types(self) -> list[str]:
+        return [self.name]
+
+    def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
+        return generation
+
+    def split(self, upto: int, ways: int) -> list[Part]:
+        """By record. A part's extent is the (tenant, id) before which it ends."""
+        if not log.has_events(self._source, self.name):
+            return []
+        # Cuts at the quantiles of a sample of events give each part about as many.
+        sample = log.sample(self._source, upto, _SAMPLE_FOR_EACH_CUT * (ways - 1))
+        ours = sorted((each.tenant, each.id) for each in sample if each.type == self.name)
+        cuts = {ours[len(ours) * i // ways] for i in range(1, ways)} if ours else set()
+        edges = [("", ""), *sorted(cuts), None]
+        return [Part(end, [*(start or ()), 0]) for start, end in pairwise(edges)]
+
+    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> Stride:
+        tenant, id, version = cursor
+        rows = self._source.walk(
+            f"SELECT {log.select_list(FoldedEvent)} FROM {EVENTS} WHERE type = :type "
+            "AND (tenant, id, version) > (:tenant, :id, :version) AND position + 0 <= :upto "
+            f"ORDER BY tenant, id, version LIMIT {_PAGE}",
+            {"type": self.name, "tenant": tenant, "id": id, "version": version, "upto": upto},
+        )
+        page = named(FoldedEvent, rows)
+        cursor = [page[-1].tenant, page[-1].id, page[-1].version] if len(page) == _PAGE else None
+        records = {}
+        for record, events in groupby(page, attrgetter("tenant", "id")):
+            if extent is not None and record >= tuple(extent):
+                cursor = None
+                break
+            records[Key(self.name, *record)] = list(events)
+        return Stride(self._fold(generation, records), cursor, sum(map(len, records.values())))
+
+    def follow(self, generation: Generation, after: int, upto: int) -> Stride:
+        events, reached = log.batch(self._source, FoldedEvent, self.types, after, upto)
+        records = defaultdict(list)
+        for event in events:
+            records[Key(self.name, event.tenant, event.id)].append(event)
+        return Stride(self._fold(generation, records), reached, len(events))
+
+    def _fold(
+        self, generation: Generation, records: dict[Key, list[FoldedEvent]]
+    ) -> Callable[[], None]:
+        begun = [record for record, events in records.items() if events[0].version > 1]
+        stored = self._stored(generation, begun)
+        out = _Output(generation.id)
+        for record, events in records.items():
+            row = self._fold_record(out, record, stored.get(record), events)
+            (out.derived.states if events[0].version > 1 else out.new_states).append(row)
+
+        def write() -> None:
+            if out.new_states:
+                self._sink.insert(STATE, out.new_states)
+            self._sink.write_derived(out.derived)
+            if out.unreadable:
+                self._sink.upsert(UNREADABLE, out.unreadable)
+
+        return write
+
+    def _stored(self, generation: Generation, records: list[Key]) -> dict[Key, StoredHead]:
+        if not records:
+            return {}
+        sql = self._sink.for_each(
+            {"tenant": "text", "id": "text"},
+            prefixed("s", STATE.columns),
+            f"{STATE} s",
+            "s.generation = :generation AND s.tenant = w.tenant AND s.id = w.id",
+        )
+        wanted = packed([(record.tenant, record.id) for record in records])
+        rows = self._sink.read(sql, {"generation": generation.id, "wanted": wanted})
+        return {each.record: each for each in (StoredHead.parse(self.name, row) for row in rows)}
+
+    def _fold_record(
+        self, out: _Output, record: Key, stored: StoredHead | None, events: list[FoldedEvent]
+    ) -> Row:
+        codec, first = self._codec, events[0]
+        if stored is not None and stored.checksum is None:
+            return unreadable_row(out.generation, record, passed_over(codec, stored.head, events))
+        fold = None
+        try:
+            start = None
+            if first.version > 1:
+                if stored is not None and stored.head.version == first.version - 1:
+                    start = trusted(codec, stored, "current state")
+                start = start or loading.replayed(self._source, codec, record, first.version - 1)
+            fold = Fold(codec, record, first.workspace, start, out.derived, out.generation)
+            fold.feed(events)
+        except UnreadableEvent as error:
+            last_good = fold.give_up(error, events) if fold else stored and stored.head
+            version = last_good.version + 1 if last_good else 1
+            code_failed = int(isinstance(error, ReplayFailed))
+            out.unreadable.append(
+                Unreadable(out.generation, *record, version, _message(error), code_failed)
+            )
+            rest = [event for event in events if event.version >= version]
+            return unreadable_row(out.generation, record, passed_over(codec, last_good, rest))
+        return state_row(out.generation, record, self._head(record, fold))
+
+    def _head(self, record: Key, fold: Fold[Any]) -> Head:
+        """With no data if that would not read back, so that readers replay instead."""
+        try:
+            data, _ = self._codec.stored(fold.aggregate)
+        except (InvalidInput, DefinitionError) as error:
+            name = label(self._codec.cls, record.id)
+            self._on_unstorable(record, f"{name} could not be stored again: {_message(error)}")
+            data = ""
+        return fold.head(data)
+
+
+def _message(error: Exception) -> str:
+    return described(str(error))
