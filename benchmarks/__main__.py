@@ -19,6 +19,7 @@ _MODULES = [
     "reading",
     "rebuilding",
     "growth",
+    "deploying",
     "delivering",
     "members",
     "values",

@@ -17,7 +17,7 @@ from erstwhile.infrastructure.files.exports import Line
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.blobs import BlobStore
-from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow
+from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, Entry, EventRow
 from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SECRETS
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
@@ -148,8 +148,10 @@ class Backups:
                 case "webhooks":
                     store.set_setting(CHECKPOINT, str(line["position"]))
                 case "delivery":
-                    given = {name: line[name] for name in Entry._fields if name in line}
-                    store.upsert(OUTBOX, [Entry(**given)])
+                    entry = Entry(**{name: line[name] for name in Entry._fields if name in line})
+                    # Format 1 kept such a row for a timer that was no longer wanted.
+                    if entry.status != DISCARDED or entry.error:
+                        store.upsert(OUTBOX, [entry])
                 case kind:
                     table = _TABLES[kind]
                     store.upsert(table, [tuple(line[name] for name in table.columns)])

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -284,6 +285,7 @@ def test_a_rebuild_holds_one_batch_at_a_time(new_url, monkeypatch):
                 for n in range(filler):
                     engine.fire(Box, str(n), Put(value="x" * 2000))
                 engine.fire(Counter, "last", Added())
+            gc.collect()
             tracemalloc.start()
             engine.rebuild()
             peak = tracemalloc.get_traced_memory()[1]
@@ -293,7 +295,8 @@ def test_a_rebuild_holds_one_batch_at_a_time(new_url, monkeypatch):
 
     # The first rebuild of a process also pays for imports and caches.
     cost(1)
-    assert cost(3000) < 1.5 * cost(300)
+    # The events are 12 MB, so holding a tenth of them would show.
+    assert cost(6000) < cost(600) + 1_200_000
 
 
 def test_the_worker_runs_projections_and_stops_cleanly(open_engine, url, cli):
