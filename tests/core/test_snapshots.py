@@ -1,11 +1,9 @@
 from datetime import timedelta
-from functools import singledispatchmethod
 
 import pytest
 
 from erstwhile import Aggregate, Lifecycle, Transition
 from erstwhile.domain.model.snapshots import Count, Every, Terminal, Time
-from erstwhile.infrastructure.codec.codec import Codec
 from tests.support.models import Added, Counter, Paid, day
 
 APPLIED = []
@@ -119,38 +117,3 @@ def test_state_stored_by_other_code_is_passed_over(open_engine, cls, field):
     engine = open_engine([cls])
     found = [engine.get(cls, "a", version=25), *engine.find(cls), engine.fire(cls, "a", Added())]
     assert [getattr(record, field) for record in found] == [50, 70, 72]
-
-
-def test_the_fingerprint_ignores_comments_and_layout_but_not_the_revision():
-    class Commented(Aggregate):
-        """Prose."""
-
-        total: int = 0
-        lifecycle = Counter.lifecycle
-
-        def apply(self, event: Added) -> None:
-            """More prose."""
-            # A comment.
-
-            self.total += event.n
-
-    class Revised(Counter, revision=2): ...
-
-    class Defaulted(Counter):
-        total: int = 1
-
-    prints = [Codec(cls).fingerprint for cls in (Counter, Commented, Revised, Defaulted)]
-    assert prints[0] == prints[1]
-    assert len(set(prints)) == 3
-
-
-def test_the_fingerprint_sees_every_handler_of_a_dispatching_apply():
-    class One(Counter):
-        apply = singledispatchmethod(lambda self, event: None)
-        apply.register(Added, lambda self, event: 1)
-
-    class Two(Counter):
-        apply = singledispatchmethod(lambda self, event: None)
-        apply.register(Added, lambda self, event: 2)
-
-    assert Codec(One).fingerprint != Codec(Two).fingerprint

@@ -2,13 +2,28 @@
 
 import dataclasses
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from enum import Enum
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from itertools import groupby
+from operator import itemgetter
+from types import NoneType, SimpleNamespace, UnionType
+from typing import (
+    Annotated,
+    Any,
+    ClassVar,
+    ForwardRef,
+    Literal,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import annotated_types
 from pydantic import BaseModel
+from pydantic.dataclasses import is_pydantic_dataclass
 from pydantic.fields import FieldInfo
 from pydantic_core import PydanticUndefined
 
@@ -18,8 +33,8 @@ _CONFIG_WITHOUT_EFFECT = {
     *("title", "model_title_generator", "field_title_generator", "use_attribute_docstrings"),
     *("defer_build", "plugin_settings", "cache_strings", "protected_namespaces", "ignored_types"),
     *("hide_input_in_errors", "loc_by_alias", "validation_error_cause"),
-    # The aliases themselves are described with their fields.
-    *("alias_generator", "populate_by_name", "validate_by_name", "validate_by_alias"),
+    # pydantic fills in one of these from another, and `_config` describes the outcome.
+    *("populate_by_name", "validate_by_name", "validate_by_alias"),
 }
 _FIELD_SETTINGS = (
     *("validation_alias", "serialization_alias", "discriminator"),
@@ -30,7 +45,9 @@ _DECORATORS = (
     *("field_serializers", "model_serializers", "computed_fields"),
 )
 _DECORATOR_SETTINGS = ("fields", "mode", "when_used", "each_item", "always")
-_PROSE = ("Doc", "DocInfo")
+_DATACLASS_SETTINGS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
+_DATACLASS_FIELD_SETTINGS = ("init", "repr", "compare", "hash", "kw_only")
+_PROSE = ("str", "Doc", "DocInfo", "deprecated", "Examples", "WithJsonSchema", "SkipJsonSchema")
 
 
 class Shapes:
@@ -42,9 +59,13 @@ class Shapes:
     def of_class(self, cls: type) -> object:
         """What pydantic would read and write for a class, or None if it has no fields."""
         if issubclass(cls, Enum):
-            members = cls.__members__.items()
-            return "enum", sorted((name, repr(self._describe(m.value))) for name, m in members)
+            # In their order, which a loop over the class shows.
+            return [(name, self._describe(member)) for name, member in cls.__members__.items()]
         if issubclass(cls, BaseModel):
+            generic = getattr(cls, "__pydantic_generic_metadata__", {})
+            if generic.get("origin"):
+                # The fields of `Tree[int]` depend on which such classes were made before it.
+                return self._describe(generic["origin"]), [*map(self.annotation, generic["args"])]
             cls.model_rebuild(raise_errors=False)
             fields = sorted(cls.model_fields.items())
             private = sorted(cls.__private_attributes__.items())
@@ -54,10 +75,26 @@ class Shapes:
                 self._config(cls.model_config),
                 list(self._decorators(cls)),
             )
-        if has_plain_fields(cls):
-            config = self._config(getattr(cls, "__pydantic_config__", {}))
-            return list(self._plain_fields(cls)), config, list(self._decorators(cls))
+        if _has_plain_fields(cls):
+            options = getattr(cls, "__dataclass_params__", None)
+            return (
+                list(self._plain_fields(cls)),
+                [self._describe(each) for each in getattr(cls, "__parameters__", ())],
+                [getattr(options, name, None) for name in _DATACLASS_SETTINGS],
+                self._config(getattr(cls, "__pydantic_config__", {})),
+                list(self._decorators(cls)),
+            )
         return None
+
+    def of_alias(self, alias: Any) -> object:
+        """What a type alias or a type variable stands for."""
+        if isinstance(alias, TypeVar):
+            has_default = getattr(alias, "has_default", bool)()
+            default = [getattr(alias, "__default__", None)] if has_default else []
+            groups = [[alias.__bound__], alias.__constraints__, default]
+        else:
+            groups = [alias.__type_params__, [alias.__value__]]
+        return [[self.annotation(_evaluated(hint, alias)) for hint in each] for each in groups]
 
     def annotation(self, hint: Any) -> object:
         """A type, however it is spelt."""
@@ -73,26 +110,33 @@ class Shapes:
         if origin is not None:
             inside = [self.annotation(argument) for argument in arguments]
             return (self._describe(origin), inside) if inside else self._describe(origin)
+        if isinstance(hint, ForwardRef):
+            return self._describe(hint.__forward_arg__)
+        if type(hint).__name__ == "PydanticRecursiveRef":
+            return "itself"  # It names its class by address.
         if supertype := getattr(hint, "__supertype__", None):
             return self.annotation(supertype)
         return self._describe(NoneType if hint is None else hint)
 
     def _constrained(self, hint: Any, metadata: Iterable[object]) -> object:
-        constraints: list[tuple[str, str]] = []
+        """Constraints may come in any order, but not before a validator instead of after it."""
         steps: list[object] = []
-        for item in _flattened(metadata):
-            if _is_constraint(item):
-                constraints += [(name, repr(self._describe(v))) for name, v in _settings(item)]
-            elif isinstance(item, FieldInfo):
-                steps += self._field_settings(item)
-            elif hasattr(item, "__get_pydantic_core_schema__"):
-                steps.append(self._step(item))
+        for are_constraints, items in groupby(_flattened(metadata), _is_constraint):
+            if are_constraints:
+                settings = [setting for item in items for setting in _settings(item)]
+                settings.sort(key=itemgetter(0))
+                steps += [(name, self._describe(value)) for name, value in settings]
+            else:
+                steps += [step for item in items if (step := self._step(item))]
         base = self.annotation(hint)
-        return (base, sorted(constraints), steps) if constraints or steps else base
+        return (base, steps) if steps else base
 
     def _step(self, item: object) -> object:
         """A validator, a serialiser, or another thing that takes part in building the schema."""
-        if not type(item).__module__.startswith("pydantic"):
+        if isinstance(item, FieldInfo):
+            default = [] if item.is_required() else [self._default(item)]
+            return [*default, *self._field_settings(item)]
+        if isinstance(item, type) or not type(item).__module__.startswith(("pydantic", "annot")):
             return self._describe(item)
         settings = [
             (name, self._describe(value))
@@ -124,23 +168,30 @@ class Shapes:
 
     def _plain_fields(self, cls: type) -> Iterator[object]:
         """Those of a dataclass, a named tuple or a typed dict."""
-        for name, hint in hints_of(cls).items():
+        hints = _hints_of(cls)
+        for name in field_names(cls):
             if field := getattr(cls, "__dataclass_fields__", {}).get(name):
-                default = self._default(field)
+                options = [getattr(field, option) is True for option in _DATACLASS_FIELD_SETTINGS]
+                default: object = self._default(field), options
             else:
                 default = self._describe(getattr(cls, "_field_defaults", {}).get(name, ...))
             is_optional = name in getattr(cls, "__optional_keys__", ())
-            yield name, self.annotation(hint), default, is_optional
+            yield name, self.annotation(hints.get(name, Any)), default, is_optional
 
     def _config(self, config: Any) -> object:
-        return [
+        by_alias = config.get("validate_by_alias", True)
+        by_name = config.get("validate_by_name") or config.get("populate_by_name") or not by_alias
+        settings = [
             (name, self._describe(value))
             for name, value in sorted(config.items())
             if name not in _CONFIG_WITHOUT_EFFECT and not name.startswith("json_schema")
         ]
+        return settings, by_alias, by_name
 
     def _decorators(self, cls: type) -> Iterator[object]:
-        declared = getattr(cls, "__pydantic_decorators__", None)
+        """Only some versions of pydantic leave a list of them on a plain dataclass."""
+        has_list = issubclass(cls, BaseModel) or is_pydantic_dataclass(cls)
+        declared = getattr(cls, "__pydantic_decorators__", None) if has_list else None
         for kind in _DECORATORS:
             for decorator in getattr(declared, kind, {}).values():
                 settings = [getattr(decorator.info, name, None) for name in _DECORATOR_SETTINGS]
@@ -149,17 +200,55 @@ class Shapes:
                 yield kind, settings, self._describe(function)
 
 
-def has_plain_fields(cls: type) -> bool:
-    """Whether a class is a dataclass, a named tuple or a typed dict."""
-    return dataclasses.is_dataclass(cls) or hasattr(cls, "_fields") or hasattr(cls, "__total__")
+def field_names(cls: type) -> list[str]:
+    """Those of a model, a dataclass, a named tuple or a typed dict, or an enum's members."""
+    if issubclass(cls, BaseModel):
+        return list(cls.__pydantic_fields__) if cls is not BaseModel else []
+    if issubclass(cls, Enum):
+        return list(cls.__members__)
+    if dataclasses.is_dataclass(cls):
+        declared = cls.__dataclass_fields__.items()
+        return [name for name, field in declared if not _is_class_variable(field.type)]
+    if issubclass(cls, tuple):
+        return list(getattr(cls, "_fields", ()))
+    return list(cls.__annotations__) if _has_plain_fields(cls) else []
 
 
-def hints_of(cls: type) -> dict[str, Any]:
-    """A class's annotations, left as text where they cannot be resolved."""
+def is_alias(value: object) -> bool:
+    """Whether a `type` statement, or its stand-in for Python 3.11, has made this."""
+    return type(value).__name__ == "TypeAliasType"
+
+
+def _has_plain_fields(cls: type) -> bool:
+    is_named_tuple = issubclass(cls, tuple) and hasattr(cls, "_fields")
+    return dataclasses.is_dataclass(cls) or is_named_tuple or hasattr(cls, "__total__")
+
+
+def _is_class_variable(hint: object) -> bool:
+    if isinstance(hint, str):
+        return hint.removeprefix("typing.").startswith("ClassVar")
+    return ClassVar in (hint, get_origin(hint))
+
+
+def _hints_of(cls: type) -> dict[str, Any]:
+    return {
+        name: _evaluated(hint, base)
+        for base in reversed(cls.__mro__)
+        for name, hint in inspect.get_annotations(base).items()
+    }
+
+
+def _evaluated(hint: object, owner: Any) -> object:
+    """A hint with its quoted names looked up, or as it is if they cannot be."""
+    module = getattr(sys.modules.get(owner.__module__), "__dict__", {})
+    nearby = {each.__name__: each for each in (*getattr(owner, "__type_params__", ()), owner)}
+    if isinstance(owner, type):
+        nearby |= {name: each for name, each in vars(owner).items() if isinstance(each, type)}
+    holder = SimpleNamespace(__annotations__={"hint": hint})
     try:
-        return get_type_hints(cls, include_extras=True)
-    except (NameError, TypeError):
-        return inspect.get_annotations(cls)
+        return get_type_hints(holder, module, nearby, include_extras=True)["hint"]
+    except (NameError, TypeError, AttributeError, SyntaxError):
+        return hint
 
 
 def _flattened(metadata: Iterable[object]) -> Iterator[object]:

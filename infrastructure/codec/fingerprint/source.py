@@ -1,10 +1,13 @@
 """Finds the source of a function, provided that it is the source of what is running."""
 
 import ast
+import dis
 import linecache
 import warnings
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
+from operator import attrgetter
 from types import CodeType, FunctionType
 from typing import NamedTuple
 
@@ -12,8 +15,8 @@ Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 
 
 class _Module(NamedTuple):
-    compiled: frozenset[CodeType]
-    by_first_line: dict[int, list[Definition]]
+    tree: ast.Module
+    parents: dict[CodeType, CodeType]  # for all the code in the file, the code that defines it
 
 
 def definition_of(function: FunctionType) -> Definition | None:
@@ -21,8 +24,8 @@ def definition_of(function: FunctionType) -> Definition | None:
     code = function.__code__
     for _ in ("as cached", "as it is on disk"):
         module = _parsed("".join(linecache.getlines(code.co_filename, function.__globals__)))
-        if module is not None and code in module.compiled:
-            return _pick(code, module.by_first_line.get(code.co_firstlineno, []))
+        if module is not None and code in module.parents:
+            return _find(code, module)
         linecache.checkcache(code.co_filename)
     return None
 
@@ -30,9 +33,12 @@ def definition_of(function: FunctionType) -> Definition | None:
 def nested_code(code: CodeType) -> Iterator[CodeType]:
     """A code object, and all that are defined inside it."""
     yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from nested_code(constant)
+    for child in _children(code):
+        yield from nested_code(child)
+
+
+def _children(code: CodeType) -> list[CodeType]:
+    return [constant for constant in code.co_consts if isinstance(constant, CodeType)]
 
 
 @lru_cache(maxsize=64)
@@ -42,36 +48,42 @@ def _parsed(source: str) -> _Module | None:
             warnings.simplefilter("ignore")  # The import has already given them.
             tree = ast.parse(source)
             compiled = compile(source, "<source>", "exec", dont_inherit=True)
-    except (SyntaxError, ValueError):
+    except (SyntaxError, ValueError, RecursionError):
         return None
-    by_first_line: dict[int, list[Definition]] = {}
-    for node in ast.walk(tree):
-        if isinstance(node, Definition):
-            decorators = [] if isinstance(node, ast.Lambda) else node.decorator_list
-            first_line = min([node.lineno, *(each.lineno for each in decorators)])
-            by_first_line.setdefault(first_line, []).append(node)
-    return _Module(frozenset(nested_code(compiled)), by_first_line)
+    parents = {child: code for code in nested_code(compiled) for child in _children(code)}
+    return _Module(tree, parents)
 
 
-def _pick(code: CodeType, candidates: list[Definition]) -> Definition | None:
-    """Of several lambdas on one line, the innermost whose body holds all of the instructions."""
-    named = [node for node in candidates if getattr(node, "name", "<lambda>") == code.co_name]
-    if len(named) > 1:
-        spans = [
-            ((line, column), (end_line, end_column))
-            for line, end_line, column, end_column in code.co_positions()
-            if line and end_line and column is not None and end_column
-        ]
-        named = [node for node in named if spans and all(_holds(node, *span) for span in spans)]
-    return max(named, key=lambda node: node.col_offset, default=None)
+def _find(code: CodeType, module: _Module) -> Definition | None:
+    found = [
+        node
+        for node in _starting_at(code.co_firstlineno, module.tree)
+        if getattr(node, "name", "<lambda>") == code.co_name
+    ]
+    if len(found) > 1:
+        # Of several lambdas on one line, the instruction that makes this one has its column.
+        columns = {
+            each.positions.col_offset
+            for each in dis.get_instructions(module.parents[code])
+            if each.positions and isinstance(each.argval, CodeType) and each.argval == code
+        }
+        found = [node for node in found if node.col_offset in columns]
+    return found[0] if found else None
 
 
-def _holds(node: Definition, start: tuple[int, int], end: tuple[int, int]) -> bool:
-    if not isinstance(node, ast.Lambda):
-        return False
-    body = node.body
-    body_end = (body.end_lineno or 0, body.end_col_offset or 0)
-    if (body.lineno, body.col_offset) <= start and end <= body_end:
-        return True
-    # The instruction that returns may be placed at the whole lambda.
-    return (start, end) == ((node.lineno, node.col_offset), (node.end_lineno, node.end_col_offset))
+def _starting_at(line: int, tree: ast.Module) -> Iterator[Definition]:
+    first = bisect_left(tree.body, line, key=attrgetter("end_lineno"))
+    last = bisect_right(tree.body, line, key=attrgetter("lineno"))
+    # The line of a definition comes after those of its decorators.
+    pending: list[ast.AST] = [ast.Module(tree.body[first : last + 1], [])]
+    while pending:
+        for node in ast.iter_child_nodes(pending.pop()):
+            if line > getattr(node, "end_lineno", line):
+                continue
+            decorators = getattr(node, "decorator_list", None)
+            first_line = decorators[0].lineno if decorators else getattr(node, "lineno", line)
+            if first_line > line:
+                continue
+            pending.append(node)
+            if first_line == line and isinstance(node, Definition):
+                yield node

@@ -1,13 +1,15 @@
 """What feeds a type's derived rows, and what feeds a projection's."""
 
 from collections.abc import Mapping
+from inspect import getattr_static
 from typing import Any
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.infrastructure.codec.fingerprint.description import Description, described
+from erstwhile.infrastructure.codec.fingerprint.description import Description
 from erstwhile.infrastructure.codec.fingerprint.digests import digest
+from erstwhile.infrastructure.codec.fingerprint.state import Call
 
 
 def of_type(cls: type[Aggregate]) -> str:
@@ -18,39 +20,45 @@ def of_type(cls: type[Aggregate]) -> str:
     if _is_built_in(cls):
         return digest(cls.__stored_name__, cls.__revision__)
     lifecycle = cls.lifecycle
-
-    def build(description: Description) -> object:
-        lookups = [
-            (name, name in lifecycle.claims, description.of_entry_point(function))
-            for name, function in sorted(lifecycle.lookups.items())
-        ]
-        return _state(description, cls), lookups, _timers(description, lifecycle), _snapshots(cls)
-
-    return digest(described([cls, *lifecycle.events], build))
+    functions = [*lifecycle.lookups.values(), *(timed.after for timed in lifecycle.timed)]
+    entry_points = [_method(cls, "apply"), *map(Call, functions)]
+    description = Description([cls, *lifecycle.events], entry_points)
+    lookups = [
+        (name, name in lifecycle.claims, description.of(function))
+        for name, function in sorted(lifecycle.lookups.items())
+    ]
+    state, timers = _state(description, cls), _timers(description, lifecycle)
+    return digest(state, lookups, timers, _snapshots(cls), description.finish())
 
 
 def of_projection(projection: Any, types: Mapping[str, type[Aggregate]]) -> str:
     """For the rows of a `Projection`, whose `types` are given by their names in the store."""
-
-    def build(description: Description) -> object:
-        description.attributes.update(["keys", "fold"])
-        sources = [
-            (name, _state(description, cls) if projection.needs_state else _log(description, cls))
-            for name, cls in sorted(types.items())
-        ]
-        indexes = [(each,) if isinstance(each, str) else tuple(each) for each in projection.indexes]
-        return (
-            projection.version,
-            description.of(projection),
-            description.of(projection.row),
-            list(projection.row.model_fields),  # the order of the columns
-            sorted(indexes),
-            [bool(cls.__scoped__) for cls in types.values()],
-            sources,
-        )
-
     events = [event for cls in types.values() for event in cls.lifecycle.events]
-    return digest(described([type(projection), projection.row, *types.values(), *events], build))
+    entry_points = [_method(projection, "keys"), _method(projection, "fold")]
+    if projection.needs_state:
+        entry_points += [_method(cls, "apply") for cls in types.values()]
+    roots = [type(projection), projection.row, *types.values(), *events]
+    description = Description(roots, entry_points)
+    description.names.read.update(["keys", "fold"])
+    read = _state if projection.needs_state else _log
+    sources = [
+        (name, bool(cls.__scoped__), read(description, cls)) for name, cls in sorted(types.items())
+    ]
+    indexes = [(each,) if isinstance(each, str) else tuple(each) for each in projection.indexes]
+    return digest(
+        projection.version,
+        bool(projection.needs_state),
+        description.of(projection),
+        description.of(projection.row),
+        list(projection.row.model_fields),  # the order of the columns
+        sorted(indexes),
+        sources,
+        description.finish(),
+    )
+
+
+def _method(receiver: object, name: str) -> Call:
+    return Call(getattr_static(receiver, name), receiver)
 
 
 def _is_built_in(cls: type[Aggregate]) -> bool:
@@ -70,7 +78,7 @@ def _state(description: Description, cls: type[Aggregate]) -> object:
     """How a type's events are read and applied."""
     if _is_built_in(cls):
         return cls.__revision__
-    description.attributes.add("apply")
+    description.names.read.add("apply")
     # Built-in code goes by its name, so a subclass of a built-in type takes that one's revision.
     inherited = _built_in_revisions(cls)
     return description.of(cls), cls.__revision__, inherited, _log(description, cls)
@@ -86,7 +94,7 @@ def _timers(description: Description, lifecycle: Lifecycle) -> object:
         (
             timed.name,
             ("not", sorted(lifecycle.terminal)) if timed.from_any else sorted(timed.sources),
-            description.of_entry_point(timed.after),
+            description.of(timed.after),
         )
         for timed in sorted(lifecycle.timed, key=lambda timed: (timed.name, sorted(timed.sources)))
     ]
