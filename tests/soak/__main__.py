@@ -1,4 +1,4 @@
-"""Writers, a worker and a rebuild under faults, and then a check that nothing was lost."""
+"""Writers, workers and a rebuild under faults and deploys, and a check that nothing was lost."""
 
 import argparse
 import secrets
@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 from tests.soak.run import soak
+from tests.soak.sabotage import SABOTAGES
 
 STORES = ["sqlite", "postgres"]
 
@@ -17,14 +18,14 @@ def main():
     parser.add_argument("--seconds", type=float, default=60, help="of chaos, for each store")
     parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6))
     parser.add_argument("--store", choices=STORES, help="both by default")
-    parser.add_argument("--sabotage", action="store_true", help="remove a version check, to fail")
+    parser.add_argument("--sabotage", choices=SABOTAGES, help="what to remove, in order to fail")
     given = parser.parse_args()
     failed = False
     for store in [given.store] if given.store else STORES:
         print(f"{store}, seed {given.seed}", flush=True)
         folder = Path(tempfile.mkdtemp(prefix="erstwhile-soak-"))
         report = soak(
-            store, folder, seconds=given.seconds, seed=given.seed, sabotaged=given.sabotage
+            store, folder, seconds=given.seconds, seed=given.seed, sabotage=given.sabotage
         )
         print(report)
         if report.problems:

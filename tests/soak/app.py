@@ -1,87 +1,53 @@
-"""The application under the soak: a ledger, its projections and its deferred effects."""
+"""The application under the soak."""
 
 from datetime import timedelta
 
-from pydantic import BaseModel
-
-from erstwhile import Aggregate, Engine, Event, Lifecycle, Projection, Retries, Transition, current
-from erstwhile import snapshots as strategies
+from erstwhile import Engine, Retries
+from tests.soak.model import accounts, holds, members
+from tests.soak.model.receipts import Receipt
 from tests.support.models import Counter
 
-ACCOUNTS = [f"account-{n}" for n in range(6)]
-OPENING = 100
-TOTAL = OPENING * len(ACCOUNTS)
 # Short, so that an outage can outlast it and leave a commit's outcome unknown.
 LOCK_TIMEOUT = 1.0
 
 
-class Opened(Event):
-    amount: int
+class App:
+    """One version's types and projections, and an engine that has them."""
+
+    def __init__(self, version, url, journal, **options):
+        self.version = version
+        self.Account = accounts.account_type(version)
+        self.Member = members.member_type(version)
+        self.Hold = holds.hold_type(version)
+        self.Balances, self.InlineBalances = accounts.balance_projections(version, self.Account)
+        self.Directory, self.InlineDirectory = members.directory_projections(version, self.Member)
+        self.projections = [
+            self.Balances,
+            self.InlineBalances,
+            self.Directory,
+            self.InlineDirectory,
+        ]
+        types = [self.Account, self.Member, self.Hold, accounts.Audit, Counter, Receipt]
+        self.engine = _open_engine(url, [*types, *self.projections], journal, options)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.engine.close()
+
+    def prepare(self):
+        """Fill an empty store with what the writers expect."""
+        engine = self.engine
+        engine.fields.define(self.Account, "note", "text")
+        with engine.context(version=self.version.number), engine.transaction():
+            for id in accounts.ACCOUNTS:
+                engine.fire(self.Account, id, accounts.Opened(amount=accounts.OPENING))
+            for id in members.REGULARS + members.SUSPECTS:
+                engine.fire(self.Member, id, members.registration(id))
 
 
-class Posted(Event):
-    amount: int
-
-
-class Audited(Event):
-    versions: dict[str, int]
-
-
-class Issued(Event): ...
-
-
-class Receipt(Aggregate):
-    lifecycle = Lifecycle(Transition(Issued, to="issued"))
-
-
-def is_covered(account, event):
-    return account.balance + event.amount >= 0
-
-
-def issue_receipt(account, record):
-    current().fire(Receipt, str(record.position), Issued(), key=record.delivery_id)
-
-
-class Account(Aggregate):
-    balance: int = 0
-
-    lifecycle = Lifecycle(
-        Transition(Opened, to="open"),
-        Transition(Posted, source="open", guards=[is_covered], deferred=[issue_receipt]),
-        snapshots=[strategies.Count(10)],
-    )
-
-    def apply(self, event):
-        self.balance += event.amount
-
-
-class Audit(Aggregate):
-    lifecycle = Lifecycle(Transition(Audited, to="done"))
-
-
-class Balance(BaseModel):
-    amount: int
-
-
-class Balances(Projection[Balance]):
-    name = "balances"
-    row = Balance
-    types = [Account]
-
-    def keys(self, record):
-        return [record.id]
-
-    def fold(self, key, row, record):
-        return Balance(amount=(row.amount if row else 0) + record.event.amount)
-
-
-class InlineBalances(Balances):
-    name = "inline_balances"
-    inline = True
-
-
-def open_engine(url, journal, **options):
-    types = [Account, Audit, Counter, Receipt, Balances, InlineBalances]
+def _open_engine(url, types, journal, options):
     soon = timedelta(milliseconds=100)
     retries = Retries(attempts=1000, first=soon, longest=soon, lease=timedelta(seconds=2))
     engine = Engine(url, types, retries=retries, **options)
@@ -93,10 +59,3 @@ def open_engine(url, journal, **options):
         journal.note("announced", op=act.context["op"])
 
     return engine
-
-
-def prepare(engine):
-    engine.fields.define(Account, "note", "text")
-    with engine.transaction():
-        for id in ACCOUNTS:
-            engine.fire(Account, id, Opened(amount=OPENING))

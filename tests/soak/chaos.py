@@ -1,58 +1,12 @@
-"""The faults, and the processes that suffer them."""
+"""The faults that strike at one moment. Those that take a while are in `rollouts`."""
 
-import json
-import subprocess
 import time
-from contextlib import ExitStack
 
 import psycopg
 
-from tests.soak import journal
 from tests.soak.app import LOCK_TIMEOUT
-from tests.support.processes import child
 
 _OTHERS = "backend_type = 'client backend' AND pid <> pg_backend_pid()"
-
-
-class Slot:
-    """A role that a new process takes up whenever the last one has ended."""
-
-    def __init__(self, role, number, folder, **settings):
-        self.role, self._label, self._folder = role, f"{role}{number}", folder
-        self._settings = {"role": role, "folder": str(folder), **settings}
-        self._life, self._stack = 0, ExitStack()
-
-    def __enter__(self):
-        self._start()
-        return self
-
-    def __exit__(self, *_):
-        self._stack.close()
-
-    def _name(self, life):
-        return f"{self._label}-{life}"
-
-    def _start(self):
-        self._life += 1
-        names = {"name": self._name(self._life), "predecessor": self._name(self._life - 1)}
-        arguments = json.dumps(self._settings | names)
-        self._process = self._stack.enter_context(
-            # Its own session, so that Ctrl-C reaches the parent alone.
-            child(
-                "-m", "tests.soak.roles", arguments, stdin=subprocess.PIPE, start_new_session=True
-            )
-        )
-
-    def has_died(self):
-        return self._process.poll() is not None
-
-    def is_working(self):
-        file = journal.path(self._folder, self._name(self._life))
-        return file.exists() and file.stat().st_size > 0
-
-    def kill(self):
-        self._stack.close()
-        self._start()
 
 
 def faults(slots, server, random):
@@ -62,7 +16,8 @@ def faults(slots, server, random):
         # To kill a process that is still importing would test nothing.
         working = [slot for slot in slots if slot.role == role and slot.is_working()]
         if working:
-            random.choice(working).kill()
+            slot = random.choice(working)
+            slot.restart(slot.version)
         return bool(working)
 
     def cut():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 
 
 class Journal:
@@ -12,8 +13,9 @@ class Journal:
         self._file = os.open(path(folder, name), os.O_WRONLY | os.O_CREAT | os.O_APPEND)
 
     def note(self, what, **details):
+        line = json.dumps({"what": what, "by": self.name, "time": time.time(), **details})
         # Unbuffered: once the kernel has the line, `kill -9` cannot take it back.
-        os.write(self._file, json.dumps({"what": what, **details}).encode() + b"\n")
+        os.write(self._file, line.encode() + b"\n")
 
 
 def path(folder, name):

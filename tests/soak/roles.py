@@ -1,4 +1,4 @@
-"""The processes of a soak. An error that the docs do not allow for ends one, and fails the run."""
+"""The processes of a soak. An error that the docs do not allow for fails the run."""
 
 import json
 import logging
@@ -9,13 +9,28 @@ import time
 import traceback
 from itertools import cycle
 from pathlib import Path
+from random import Random
+from typing import NamedTuple
 
 from erstwhile import OutcomeUnknown, StoreBusy, StoreUnavailable
-from tests.soak import app, sabotage
+from tests.soak.app import LOCK_TIMEOUT, App
+from tests.soak.checks.answers import unexplained_differences
 from tests.soak.journal import Journal
+from tests.soak.sabotage import SABOTAGES
+from tests.soak.versions import Version
 from tests.soak.writer import Writer
 
 _AWAY = (OutcomeUnknown, StoreBusy, StoreUnavailable)
+
+
+class Life(NamedTuple):
+    """What one process has to work with. It ends gracefully once `stopping` is set."""
+
+    app: App
+    journal: Journal
+    seed: int
+    predecessor: str
+    stopping: threading.Event
 
 
 def patiently(call, *arguments, **options):
@@ -26,43 +41,58 @@ def patiently(call, *arguments, **options):
             time.sleep(0.1)
 
 
-def write(engine, journal, seed, predecessor):
-    writer = Writer(engine, journal, seed)
-    writer.resume(predecessor)
-    writer.run()
+def write(life):
+    writer = Writer(life.app, life.journal, life.seed)
+    writer.resume(life.predecessor)
+    writer.run(life.stopping)
 
 
-def work(engine, journal, *_):
+def work(life):
     class Failures(logging.Handler):
         def emit(self, record):
             job, _, error = record.getMessage().partition(": ")
             if job != "the store" and not error.startswith(OutcomeUnknown.__name__):
-                journal.note("problem", text=f"the worker logged {record.getMessage()}")
+                life.journal.note("problem", text=f"the worker logged {record.getMessage()}")
+
+    def note_timer(hold, record):
+        life.journal.note("timer fired", timer=record.name)
 
     logging.getLogger("erstwhile").addHandler(Failures(logging.ERROR))
-    engine.start_worker()
-    threading.Event().wait()
+    life.app.engine.listen(note_timer, life.app.Hold)
+    life.app.engine.start_worker()
+    life.stopping.wait()
 
 
-def rebuild(engine, journal, *_):
-    for name in cycle(["state", app.Balances.name, app.InlineBalances.name]):
-        patiently(engine.rebuild, name)
-        journal.note("rebuilt", name=name)
+def rebuild(life):
+    names = ["state", *(projection.name for projection in life.app.projections)]
+    # A life may be too short for all of them.
+    Random(f"{life.seed} {life.journal.name}").shuffle(names)
+    for name in cycle(names):
+        patiently(life.app.engine.rebuild, name)
+        life.journal.note("rebuilt", name=name)
         # The next rebuild would wipe out the evidence of any damage to derived rows.
-        for difference in patiently(engine.verify, limit=5):
-            journal.note("problem", text=f"verify, during the run: {difference}")
+        for difference in patiently(unexplained_differences, life.app):
+            life.journal.note("problem", text=f"verify, during the run: {difference}")
+        if life.stopping.is_set():
+            return
 
 
-ROLES = {"writer": write, "worker": work, "rebuild": rebuild}
+def warm_up(life):
+    patiently(life.app.engine.rebuild)
 
 
-def die_with_parent():
-    os.read(sys.stdin.fileno(), 1)
+ROLES = {"writer": write, "worker": work, "rebuild": rebuild, "warm-up": warm_up}
+
+
+def obey_parent(stopping):
+    """Any input asks for a graceful end. The end of the input means that the parent is gone."""
+    while os.read(sys.stdin.fileno(), 1):
+        stopping.set()
     os._exit(1)
 
 
-def main(role, name, predecessor, url, folder, seed, sabotaged):
-    journal = Journal(Path(folder), name)
+def main(role, version, name, predecessor, url, folder, seed, sabotage):
+    journal, stopping = Journal(Path(folder), name), threading.Event()
 
     def die(error):
         journal.note("problem", text=f"{name} died: {''.join(traceback.format_exception(error))}")
@@ -70,13 +100,13 @@ def main(role, name, predecessor, url, folder, seed, sabotaged):
 
     sys.excepthook = lambda _, error, __: die(error)
     threading.excepthook = lambda hook: die(hook.exc_value)
-    threading.Thread(target=die_with_parent, daemon=True).start()
+    threading.Thread(target=obey_parent, args=[stopping], daemon=True).start()
     logging.getLogger("erstwhile").addHandler(logging.NullHandler())
-    if sabotaged:
-        sabotage.remove_version_check()
-    engine = patiently(app.open_engine, url, journal, lock_timeout=app.LOCK_TIMEOUT)
-    journal.note("started")
-    ROLES[role](engine, journal, seed, predecessor)
+    if sabotage:
+        SABOTAGES[sabotage].break_process()
+    with patiently(App, Version(version), url, journal, lock_timeout=LOCK_TIMEOUT) as app:
+        journal.note("started")
+        ROLES[role](Life(app, journal, seed, predecessor, stopping))
 
 
 if __name__ == "__main__":

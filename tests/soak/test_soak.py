@@ -6,11 +6,16 @@ from tests.soak.run import GRACE, soak
 pytestmark = pytest.mark.timeout(GRACE + 180)
 
 
-def test_nothing_acknowledged_is_lost_or_repeated_under_kills_crashes_and_cuts(kind, tmp_path):
+def test_no_request_fails_and_nothing_is_lost_under_deploys_kills_crashes_and_cuts(kind, tmp_path):
     report = soak(kind, tmp_path, seconds=8, seed=1)
     assert not report.problems, str(report)
 
 
 def test_the_soak_fails_without_the_version_check(kind, tmp_path):
-    report = soak(kind, tmp_path, seconds=2, seed=1, sabotaged=True)
+    report = soak(kind, tmp_path, seconds=0, seed=1, sabotage="version-check")
     assert any("committed on a stale read" in problem for problem in report.problems), str(report)
+
+
+def test_the_soak_fails_if_a_commit_leaves_no_other_generation_behind(kind, tmp_path):
+    report = soak(kind, tmp_path, seconds=0, seed=1, sabotage="falling-behind")
+    assert any("WrongAnswer" in problem for problem in report.problems), str(report)

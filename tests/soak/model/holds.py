@@ -1,0 +1,30 @@
+"""Holds, which nothing but their timers ever moves on."""
+
+from erstwhile import Aggregate, Event, Lifecycle, Transition
+
+
+class Placed(Event): ...
+
+
+class Reminded(Event): ...
+
+
+class Expired(Event): ...
+
+
+class Archived(Event): ...
+
+
+def hold_type(version):
+    after = version.timers
+
+    class Hold(Aggregate):
+        lifecycle = Lifecycle(
+            Transition(Placed, to="held"),
+            # It stays in its state, so the lifecycle would not refuse a second reminder.
+            Transition(Reminded, source="held", after=after["reminded"]),
+            Transition(Expired, source="held", to="expired", after=after["expired"]),
+            Transition(Archived, source="expired", to="archived", after=after.get("archived")),
+        )
+
+    return Hold

@@ -1,0 +1,23 @@
+"""The deferred effects. Each leaves a receipt in the log, to show that it ran."""
+
+from erstwhile import Aggregate, Event, Lifecycle, Transition, current
+
+
+class Issued(Event): ...
+
+
+class Receipt(Aggregate):
+    lifecycle = Lifecycle(Transition(Issued, to="issued"))
+
+
+def issue_receipt(_, record):
+    current().fire(
+        Receipt, f"effect of position {record.position}", Issued(), key=record.delivery_id
+    )
+
+
+def send_notice(_, record):
+    """Only the newer versions have this one."""
+    current().fire(
+        Receipt, f"notice of position {record.position}", Issued(), key=record.delivery_id
+    )
