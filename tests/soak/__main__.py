@@ -16,7 +16,9 @@ STORES = ["sqlite", "postgres"]
 def main():
     parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
     parser.add_argument("--seconds", type=float, default=60, help="of chaos, for each store")
-    parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6))
+    parser.add_argument(
+        "--seed", type=int, default=secrets.randbelow(10**6), help="an odd one also shrinks batches"
+    )
     parser.add_argument("--store", choices=STORES, help="both by default")
     parser.add_argument("--sabotage", choices=SABOTAGES, help="what to remove, in order to fail")
     given = parser.parse_args()

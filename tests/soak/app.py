@@ -36,6 +36,10 @@ class App:
     def __exit__(self, *_):
         self.engine.close()
 
+    def derived(self):
+        """The names that `rebuild` takes."""
+        return ["state", *(projection.name for projection in self.projections)]
+
     def prepare(self):
         """Fill an empty store with what the writers expect."""
         engine = self.engine

@@ -1,23 +1,21 @@
 """The processes of a soak. An error that the docs do not allow for fails the run."""
 
-import json
 import logging
 import os
-import sys
 import threading
 import time
 import traceback
+from contextlib import suppress
 from itertools import cycle
-from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
 from erstwhile import OutcomeUnknown, StoreBusy, StoreUnavailable
+from tests.soak import batches
 from tests.soak.app import LOCK_TIMEOUT, App
 from tests.soak.checks.answers import unexplained_differences
 from tests.soak.journal import Journal
 from tests.soak.sabotage import SABOTAGES
-from tests.soak.versions import Version
 from tests.soak.writer import Writer
 
 _AWAY = (OutcomeUnknown, StoreBusy, StoreUnavailable)
@@ -64,7 +62,7 @@ def work(life):
 
 
 def rebuild(life):
-    names = ["state", *(projection.name for projection in life.app.projections)]
+    names = life.app.derived()
     # A life may be too short for all of them.
     Random(f"{life.seed} {life.journal.name}").shuffle(names)
     for name in cycle(names):
@@ -78,36 +76,42 @@ def rebuild(life):
 
 
 def warm_up(life):
-    patiently(life.app.engine.rebuild)
+    # One by one, so that an outage does not make it repeat those that it has finished.
+    for name in life.app.derived():
+        patiently(life.app.engine.rebuild, name)
 
 
 ROLES = {"writer": write, "worker": work, "rebuild": rebuild, "warm-up": warm_up}
 
 
-def obey_parent(stopping):
-    """Any input asks for a graceful end. The end of the input means that the parent is gone."""
-    while os.read(sys.stdin.fileno(), 1):
-        stopping.set()
+def obey_parent(orders, stopping):
+    """The only order is to end gracefully. The end of the pipe means that the parent is gone."""
+    with suppress(EOFError):
+        while orders.recv():
+            stopping.set()
     os._exit(1)
 
 
-def main(role, version, name, predecessor, url, folder, seed, sabotage):
-    journal, stopping = Journal(Path(folder), name), threading.Event()
+def main(role, version, name, predecessor, orders, url, folder, seed, sabotage):
+    # So that Ctrl-C reaches the parent alone.
+    os.setsid()
+    journal, stopping = Journal(folder, name), threading.Event()
 
     def die(error):
         journal.note("problem", text=f"{name} died: {''.join(traceback.format_exception(error))}")
         os._exit(1)
 
-    sys.excepthook = lambda _, error, __: die(error)
     threading.excepthook = lambda hook: die(hook.exc_value)
-    threading.Thread(target=obey_parent, args=[stopping], daemon=True).start()
+    threading.Thread(target=obey_parent, args=[orders, stopping], daemon=True).start()
     logging.getLogger("erstwhile").addHandler(logging.NullHandler())
+    # Runs with an even seed keep the real sizes.
+    if seed % 2:
+        batches.shrink()
     if sabotage:
         SABOTAGES[sabotage].break_process()
-    with patiently(App, Version(version), url, journal, lock_timeout=LOCK_TIMEOUT) as app:
-        journal.note("started")
-        ROLES[role](Life(app, journal, seed, predecessor, stopping))
-
-
-if __name__ == "__main__":
-    main(**json.loads(sys.argv[1]))
+    try:
+        with patiently(App, version, url, journal, lock_timeout=LOCK_TIMEOUT) as app:
+            journal.note("started")
+            ROLES[role](Life(app, journal, seed, predecessor, stopping))
+    except Exception as error:
+        die(error)

@@ -54,18 +54,20 @@ def soak(store, folder, *, seconds, seed, sabotage=None):
                 random=Random(seed),
             )
             running.enter_context(rollouts)
-            faults, problems = _torment(slots, rollouts, server, seed, began + seconds, is_enough)
+            # Outages would only delay what a sabotage has to show.
+            faults = chaos.faults(slots, None if sabotage else server, Random(seed))
+            done, problems = _torment(slots, rollouts, faults, seed, began + seconds, is_enough)
         elapsed = time.monotonic() - began
         if server:
             # No commit of a killed process can now land while the checks read.
             server.stop("immediate")
             server.start()
         log, found = examine(url, folder, rollouts.versions)
-    return Report(elapsed, faults, journal.read(folder), log, problems + found)
+    return Report(elapsed, done, journal.read(folder), log, problems + found)
 
 
-def _torment(slots, rollouts, server, seed, end, is_enough):
-    faults, done = chaos.faults(slots, server, Random(seed)), Counter()
+def _torment(slots, rollouts, faults, seed, end, is_enough):
+    done, calm_until = Counter(), 0
     schedule, pauses = chaos.schedule(faults, Random(seed)), Random(seed)
     name = next(schedule)
     while not (dead := [slot.role for slot in slots if slot.has_ended()]):
@@ -73,7 +75,7 @@ def _torment(slots, rollouts, server, seed, end, is_enough):
         missing = [f"never happened: {fault}" for fault in faults if not done[fault]]
         if now > end + GRACE or (now > end and is_enough(missing)):
             return done, missing
-        time.sleep(pauses.uniform(0.1, 0.7) if now < end else 0.1)
+        time.sleep(pauses.uniform(0.1, 0.7))
         # Waiting for every process makes the faults come no faster than the machine recovers.
         if not all(slot.is_working() for slot in slots):
             continue
@@ -81,7 +83,11 @@ def _torment(slots, rollouts, server, seed, end, is_enough):
         # In overtime, more of the same faults would only keep a slow machine from finishing.
         while now > end and missing and done[name]:
             name = next(schedule)
-        if (now <= end or missing) and faults[name]():
+        began = time.monotonic()
+        is_due = bool(missing) if now > end else now > calm_until
+        if is_due and faults[name]():
+            # The store must be there for most of the time, or nothing would get done.
+            calm_until = time.monotonic() + 2 * (time.monotonic() - began) + pauses.random()
             done[name] += 1
             name = next(schedule)
     return done, [f"a {role} ended by itself" for role in dead]
