@@ -24,6 +24,7 @@ from erstwhile.domain.model.running import Transaction
 from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.snapshots import Snapshots
 from erstwhile.domain.model.times import Moment
+from erstwhile.domain.model.totals import By, Totals
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
 from erstwhile.infrastructure.store.opening import open_store
@@ -37,7 +38,8 @@ from erstwhile.operations.importing.imports import Imports
 from erstwhile.operations.probes import Probes
 from erstwhile.operations.rebuilding import Rebuilder
 from erstwhile.operations.status import Reporter, Status
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.summaries import Summary
+from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.projections.read_models import live
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.projections.rebuild.sweeping import Sweeper
@@ -125,6 +127,7 @@ class Engine:
         # This code's derived rows.
         clock = ambient.now
         self._states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
+        states.introduce([codec for codec in types.by_name.values() if codec.cls in types.declared])
         self._projections = projections = live.by_name(
             store, types.projections, types.__getitem__, clock, catch_up_timeout
         )
@@ -157,6 +160,7 @@ class Engine:
         deliveries = Deliveries(store, types, ambient, retries)
         timers = Timers(store, types, ambient, states, lookups, transactions, writer)
         deliveries.add("timer", timers.deliver)
+        deliveries.checks["timer"] = timers.is_stored
         deliveries.add(listeners.HANDLER, self._listeners.deliver)
         worker.add("state", states.step)
         worker.add("timers", timers.step)
@@ -198,7 +202,9 @@ class Engine:
         self._reporter = Reporter(store, types, states, projections, timers)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
         self._imports = Imports(store, core, transactions, writer, custom)
-        self._browser = Browser(store, types, ambient, reader, finder, causes, projections)
+        self._browser = Browser(
+            store, types, ambient, reader, finder, causes, projections, custom.definitions.for_query
+        )
         self._probes = Probes(store, ambient, writer, deliveries, projections)
         self._recorder = Recorder(store)
 
@@ -216,6 +222,7 @@ class Engine:
         self._worker.stop_threads()
         for projection in self._projections.values():
             projection.publisher.close()
+        self._states.close()
         self._store.close()
 
     def fire(
@@ -263,22 +270,76 @@ class Engine:
         state: str | Sequence[str] | None = None,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
         where: Where | None = None,
         order_by: str | Sequence[str] | None = None,
         after: str | Aggregate | None = None,
         limit: int | None = None,
         offset: int = 0,
     ) -> list[A]:
-        """Records by `order_by`, then by id. In id order, page with the last record as `after`."""
-        moment = Moment.of(None, at, position)
-        chosen = self._finder.selection(cls, moment, state, after, limit, offset)
-        return self._finder.find(cls, chosen, where, order_by)
+        """Records by `order_by`, then by id. For the next page, give the last one as `after`."""
+        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
+        return self._finder.find(cls, chosen, where, order_by, after, limit, offset)
+
+    def iterate(
+        self,
+        cls: type[A],
+        *,
+        state: str | Sequence[str] | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+        where: Where | None = None,
+        order_by: str | Sequence[str] | None = None,
+    ) -> Iterator[A]:
+        """What `find` would return at this call, one record at a time and in flat memory."""
+        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
+        return self._finder.iterate(cls, chosen, where, order_by)
+
+    def count(
+        self,
+        cls: type[Aggregate],
+        *,
+        state: str | Sequence[str] | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+        where: Where | None = None,
+    ) -> int:
+        """The number of records that `find` would return."""
+        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
+        return self._finder.count(cls, chosen, where)
 
     def counts(
-        self, cls: type[Aggregate], *, at: datetime | None = None, position: int | None = None
+        self,
+        cls: type[Aggregate],
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+        where: Where | None = None,
     ) -> dict[str, int]:
         """The number of records in each state that has any, largest first."""
-        return self._finder.counts(cls, Moment.of(None, at, position))
+        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at))
+        return self._finder.counts(cls, chosen, where)
+
+    def summarize(
+        self,
+        cls: type[Aggregate],
+        totals: Totals | None = None,
+        *,
+        by: By | None = None,
+        state: str | Sequence[str] | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+        where: Where | None = None,
+        order_by: str | Sequence[str] | None = None,
+        limit: int | None = None,
+    ) -> list[dict[str, Any]]:
+        """A dict for each group, in the order of `by`: its values, its "count" and its `totals`."""
+        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
+        return self._finder.summarize(cls, chosen, where, Summary.of(totals, by, order_by, limit))
 
     def lookup(
         self,
@@ -288,9 +349,10 @@ class Engine:
         *,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> list[A]:
         """The records that hold `key` under one of the lifecycle's claims or indexes."""
-        return self._finder.lookup(cls, name, key, Moment.of(None, at, position))
+        return self._finder.lookup(cls, name, key, Moment.of(None, at, position, known_at))
 
     def stuck(
         self,

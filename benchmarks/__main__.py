@@ -17,6 +17,7 @@ from tests.support.postgres import Server
 _MODULES = [
     "writing",
     "reading",
+    "querying",
     "rebuilding",
     "growth",
     "deploying",

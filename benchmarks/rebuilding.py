@@ -13,8 +13,7 @@ RECORDS = 20_000
 
 
 def rebuild(engine: Engine, records: int, workers: int = 1) -> Sample:
-    """One rebuild, from an emptied table."""
-    engine._store.write("DELETE FROM erstwhile_current_state")
+    """One rebuild, into new tables."""
     sample = rate(10 * records, partial(engine.rebuild, workers=workers))
     check(engine.counts(Account), {"open": records})
     check(engine.status().stale, [])

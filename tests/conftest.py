@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import sqlite3
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -42,7 +43,8 @@ def without_the_developers_settings():
 
 @pytest.fixture(scope="session")
 def own_server():
-    with Server() as server:
+    # Tests kill processes and never cut the power, and each new index would wait for the disk.
+    with Server(syncs=False) as server:
         yield server
 
 
@@ -106,8 +108,19 @@ def connect(url, kind):
 
 @pytest.fixture
 def sql(connect):
+    """Runs a statement. `{present invoice}` stands for the newest present table of that type."""
+
+    def present(connection, type):
+        newest = f"SELECT max(id) FROM erstwhile_generations WHERE name = '{type}'"
+        [(generation,)] = connection.execute(newest).fetchall()
+        return f"erstwhile_present_{generation:x}"
+
     def execute(statement):
         with closing(connect()) as connection:
+            if isinstance(statement, str):
+                statement = re.sub(
+                    r"{present ([\w.]+)}", lambda m: present(connection, m[1]), statement
+                )
             cursor = connection.execute(statement)
             return cursor.fetchall() if cursor.description else None
 

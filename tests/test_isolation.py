@@ -184,8 +184,18 @@ READS = {
         *always(lambda e, t, **m: e.find(Order, where=F("customer") != "x", state="draft", **m)),
         lambda e, t: e.find(Order, where=F(t.name) > 0),
         lambda e, t: e.find(Order, after="a", limit=5),
+        lambda e, t: e.find(Order, after=t.id, order_by="total"),
     ],
     "Engine.counts": always(lambda e, t, **m: [e.counts(c, **m) for c in (Order, Card, Run)]),
+    "Engine.count": [
+        *always(lambda e, t, **m: e.count(Order, **m)),
+        *always(lambda e, t, **m: e.count(Order, where=F("customer") != "x", **m)),
+        *always(lambda e, t, **m: e.count(User, where=F("tag").is_in(["x"]), **m)),
+    ],
+    "Engine.iterate": always(lambda e, t, **m: list(e.iterate(Order, order_by="-total", **m))),
+    "Engine.summarize": always(
+        lambda e, t, **m: e.summarize(Order, {"n": F("size").sum()}, by=["customer", "note"], **m)
+    ),
     "Engine.lookup": [
         *always(lambda e, t, **m: e.lookup(User, "email", f"{t.id}@example.com", **m)),
         *always(lambda e, t, **m: e.lookup(User, "tag", "x", **m)),
@@ -215,6 +225,10 @@ READS = {
         lambda e, t: e.projection(Orders).get(MARK),
         lambda e, t: e.projection(Orders).get(MARK, position=10**6),
     ],
+    "Projected.count": lambda e, t: [
+        e.projection(Orders).count(where=F("total") > n) for n in range(20)
+    ],
+    "Projected.summarize": lambda e, t: e.projection(Orders).summarize({"n": F("total").sum()}),
     "Projected.find": [
         lambda e, t: e.projection(Orders).find(where=(F("total") > 0) | (F("lines") > 0)),
         lambda e, t: e.projection(Orders).find(position=10**6),

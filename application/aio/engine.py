@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
+from datetime import datetime
 from functools import partial
 from os import PathLike
 from typing import Self
@@ -11,8 +12,10 @@ from typing import Self
 from erstwhile.aio import services
 from erstwhile.aio.bridge import Bridge
 from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
+from erstwhile.aio.iterating import AsyncRecords
 from erstwhile.aio.mirror import Mirror, plain, threaded
-from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.retries import Retries
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.blobs import BlobStore
@@ -102,6 +105,7 @@ class AsyncEngine(Mirror[Engine]):
     causes = threaded(Engine.causes)
     check = threaded(Engine.check)
     consequences = threaded(Engine.consequences)
+    count = threaded(Engine.count)
     counts = threaded(Engine.counts)
     diff = threaded(Engine.diff)
     explain = threaded(Engine.explain)
@@ -117,6 +121,7 @@ class AsyncEngine(Mirror[Engine]):
     snapshots = threaded(Engine.snapshots)
     status = threaded(Engine.status)
     stuck = threaded(Engine.stuck)
+    summarize = threaded(Engine.summarize)
     verify = threaded(Engine.verify)
     work = threaded(Engine.work)
     context = plain(Engine.context)
@@ -134,6 +139,31 @@ class AsyncEngine(Mirror[Engine]):
             block, atomic=True, locking=connection is not None
         ) as running:
             yield AsyncTransaction(self._bridge, lambda: running)
+
+    def iterate(
+        self,
+        cls: type[A],
+        *,
+        state: str | Sequence[str] | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+        where: Where | None = None,
+        order_by: str | Sequence[str] | None = None,
+    ) -> AsyncRecords[A]:
+        """For `async for`: what `find` would return in this scope when the loop starts."""
+        return AsyncRecords(
+            self._bridge,
+            lambda: self.sync.iterate(
+                cls,
+                state=state,
+                at=at,
+                position=position,
+                known_at=known_at,
+                where=where,
+                order_by=order_by,
+            ),
+        )
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> AsyncProjected[R]:
         """The rows of one of this engine's projections."""

@@ -55,6 +55,8 @@ class AsyncTransaction(Mirror[Transaction]):
 class AsyncProjected(Mirror[Projected[R]]):
     """What `engine.projection` returns."""
 
+    count = threaded(Projected[Any].count)
+    summarize = threaded(Projected[Any].summarize)
     wait = threaded(Projected[Any].wait)
 
     async def get(self, key: str, *, position: int | None = None) -> R | None:
@@ -66,6 +68,7 @@ class AsyncProjected(Mirror[Projected[R]]):
         *,
         where: Where | None = None,
         order_by: str | Sequence[str] | None = None,
+        after: Item[R] | None = None,
         limit: int | None = None,
         offset: int = 0,
         position: int | None = None,
@@ -73,7 +76,12 @@ class AsyncProjected(Mirror[Projected[R]]):
         """The rows that match, each with `.key`, `.row` and `.tenant`. Ties go by key."""
         return await self._bridge.call(
             lambda: self._blocking().find(
-                where=where, order_by=order_by, limit=limit, offset=offset, position=position
+                where=where,
+                order_by=order_by,
+                after=after,
+                limit=limit,
+                offset=offset,
+                position=position,
             )
         )
 

@@ -156,15 +156,28 @@ class Cards:
 
         return self._save(build, actor=actor, skip=skip, request=request)
 
-    def get(self, name: str, *, at: datetime | None = None, position: int | None = None) -> Card:
+    def get(
+        self,
+        name: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> Card:
         """A card, now or by the name that it had then."""
-        return self._stored.require(name, Moment.of(at=at, position=position))
+        return self._stored.require(name, Moment.of(at=at, position=position, known_at=known_at))
 
     def referrers(
-        self, name: str, *, at: datetime | None = None, position: int | None = None
+        self,
+        name: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
     ) -> list[Card]:
         """The cards that link to a name or nest it."""
-        found = self._stored.lookup("link", clean(name), Moment.of(at=at, position=position))
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        found = self._stored.lookup("link", clean(name), moment)
         return sorted(found, key=lambda card: card.name)
 
     def history(self, name: str) -> list[PastAct]:

@@ -12,11 +12,13 @@ from erstwhile.cli import (
     graph,
     import_log,
     import_values,
+    listing,
     members,
     operations,
     records,
     runs,
     status,
+    summarize,
 )
 from erstwhile.cli.registering import add_commands, add_group
 
@@ -28,8 +30,9 @@ add_commands(
     {
         "show": records.show,
         "history": records.history,
-        "counts": records.counts,
-        "list": records.list_records,
+        "counts": summarize.counts,
+        "list": listing.list_records,
+        "summarize": summarize.summarize,
         "fire": firing.fire,
         "explain": firing.explain,
         "import-log": import_log.import_log,

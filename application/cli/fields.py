@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from erstwhile.cli.options import At, Shared, TypeName
+from erstwhile.cli.options import At, KnownAt, Shared, TypeName
 from erstwhile.cli.output import print_json, print_rows, say
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.catalogue import OnDelete
@@ -32,10 +32,11 @@ def _view(field: Field) -> dict[str, Any]:
     return {name: getattr(field, name) for name in _SHOWN}
 
 
-def list_fields(shared: Shared, type: TypeName, at: At = None) -> None:
+def list_fields(shared: Shared, type: TypeName, at: At = None, known_at: KnownAt = None) -> None:
     """List the fields that hold in this scope."""
     with shared.engine() as engine:
-        fields = engine.fields.list(shared.type(engine, type), at=shared.time(at))
+        cls = shared.type(engine, type)
+        fields = engine.fields.list(cls, at=shared.time(at), known_at=shared.time(known_at))
         print_rows(shared, map(_view, fields))
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from erstwhile.cli.options import At, Id, Shared, TypeName
+from erstwhile.cli.options import At, Id, KnownAt, Shared, TypeName
 from erstwhile.cli.output import print_rows
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
@@ -41,26 +41,37 @@ def _grant_view(grant: Grant) -> dict[str, Any]:
     return vars(grant) | {"target": str(grant.target), "granted_by": granted_by}
 
 
-def list_members(shared: Shared, type: OfType = None, id: OfId = None, at: At = None) -> None:
+def list_members(
+    shared: Shared, type: OfType = None, id: OfId = None, at: At = None, known_at: KnownAt = None
+) -> None:
     """List a target's members."""
     with shared.engine() as engine:
-        found = _team(shared, engine, type, id).members(at=shared.time(at))
+        team = _team(shared, engine, type, id)
+        found = team.members(at=shared.time(at), known_at=shared.time(known_at))
     print_rows(shared, map(_membership_view, found))
 
 
-def pending(shared: Shared, type: OfType = None, id: OfId = None, at: At = None) -> None:
+def pending(
+    shared: Shared, type: OfType = None, id: OfId = None, at: At = None, known_at: KnownAt = None
+) -> None:
     """List a target's open invitations, oldest first."""
     with shared.engine() as engine:
-        found = _team(shared, engine, type, id).pending(at=shared.time(at))
+        team = _team(shared, engine, type, id)
+        found = team.pending(at=shared.time(at), known_at=shared.time(known_at))
     print_rows(shared, map(_invitation_view, found))
 
 
 def targets(
-    shared: Shared, member: Annotated[str, Argument(metavar="MEMBER")], at: At = None
+    shared: Shared,
+    member: Annotated[str, Argument(metavar="MEMBER")],
+    at: At = None,
+    known_at: KnownAt = None,
 ) -> None:
     """List what someone is a member of."""
     with shared.engine() as engine:
-        found = engine.memberships.targets(member, at=shared.time(at))
+        found = engine.memberships.targets(
+            member, at=shared.time(at), known_at=shared.time(known_at)
+        )
         print_rows(shared, map(_membership_view, found))
 
 
@@ -70,9 +81,12 @@ def who_can(
     id: Id,
     event: Annotated[str, Argument(metavar="EVENT")],
     at: At = None,
+    known_at: KnownAt = None,
 ) -> None:
     """List who holds a role for an event on a record, and who gave it to them."""
     with shared.engine() as engine:
         cls = shared.type(engine, type)
-        grants = engine.memberships.who_can(cls, id, cls.lifecycle.event(event), at=shared.time(at))
+        grants = engine.memberships.who_can(
+            cls, id, cls.lifecycle.event(event), at=shared.time(at), known_at=shared.time(known_at)
+        )
     print_rows(shared, map(_grant_view, grants))

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from typing import Annotated, Any
-from zoneinfo import ZoneInfo
 
 import typer
 from typer import Option
@@ -18,7 +17,7 @@ from erstwhile.infrastructure.store.base import NoStore
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.sqlite.store import MEMORY
 from erstwhile.operations.apps import open_app
-from erstwhile.parsing import parse_time
+from erstwhile.parsing import parse_time, parse_zone
 from erstwhile.projections.read_models.time_in_state import TimeInState
 
 SHARED_VALUES = {"--db", "--app", "--tenant", "--workspace", "--tz"}
@@ -27,8 +26,14 @@ SHARED_FLAGS = {"--json", "--all-tenants"}
 TypeName = Annotated[str, typer.Argument(metavar="TYPE", help="The type's stored name.")]
 Id = Annotated[str, typer.Argument(metavar="ID", help="The record's id.")]
 At = Annotated[str | None, Option(metavar="TIME", help="As it was at this time.")]
+KnownAt = Annotated[str | None, Option(metavar="TIME", help="As the store knew it at this time.")]
 Position = Annotated[int | None, Option(min=0, help="As it was at this position in the log.")]
 Limit = Annotated[int | None, Option(min=0, help="At most this many.")]
+States = Annotated[list[str] | None, Option(help="In this state; may be repeated.")]
+Filters = Annotated[
+    list[str] | None, Option(metavar="FILTER", help="Such as 'age > 30'; may be repeated.")
+]
+Csv = Annotated[bool, Option("--csv", help="Print CSV that is safe to open in a spreadsheet.")]
 
 
 def as_system_option(*, verb: str) -> Any:
@@ -95,16 +100,26 @@ class Shared:
 
     def zone(self) -> tzinfo:
         """The zone that `--tz` names."""
-        try:
-            if self.tz.startswith(("+", "-")):
-                return datetime.strptime(self.tz, "%z").tzinfo or UTC
-            return UTC if self.tz.upper() in ("UTC", "Z") else ZoneInfo(self.tz)
-        except (KeyError, ValueError, OSError):
-            raise InvalidInput(
-                f"--tz {self.tz!r} is not a time zone, such as Europe/Rome or +02:00"
-            ) from None
+        return parse_zone("--tz", self.tz)
 
     def time(self, text: str | None) -> datetime | None:
         """The time that an option gives, in the zone of `--tz`."""
         zone = self.zone()
         return None if text is None else parse_time(text, zone)
+
+
+@dataclass
+class Past:
+    """The options that choose a moment to read. With none of them it is the present."""
+
+    at: At = None
+    position: Position = None
+    known_at: KnownAt = None
+
+    def keywords(self, shared: Shared) -> dict[str, Any]:
+        """The moment, as the engine's calls take it."""
+        return {
+            "at": shared.time(self.at),
+            "position": self.position,
+            "known_at": shared.time(self.known_at),
+        }

@@ -3,9 +3,11 @@
 import logging
 import re
 import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime, tzinfo
+from itertools import chain, islice
 from typing import Any
 
 from pydantic_core import to_json
@@ -16,8 +18,11 @@ from rich.table import Table
 from rich.text import Text
 
 from erstwhile.cli.options import Shared
+from erstwhile.presenting.views import flattened
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_MOST_WRAPPED_ROWS = 1000
+_MOST_PADDING = 60
 
 
 def safe(value: object) -> str:
@@ -26,6 +31,16 @@ def safe(value: object) -> str:
         return ""
     text = to_json(value).decode() if isinstance(value, dict | list) else str(value)
     return _CONTROLS.sub(lambda match: ascii(match.group())[1:-1], text)
+
+
+def abridged(data: dict[str, Any]) -> str:
+    """The start of some data, for one cell of a table."""
+    pairs = []
+    for name, value in flattened(data).items():
+        _, _, inner_name = name.partition(".")
+        pairs.append(f"{inner_name or name}={safe(value)}")
+    text = ", ".join(pairs)
+    return text if len(text) <= 70 else text[:67] + "..."
 
 
 def when(time: datetime, zone: tzinfo) -> str:
@@ -66,12 +81,13 @@ def print_json(value: object) -> None:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A table. Into a pipe, lines are never wrapped."""
-    cells = list(rows)
-    if sys.stdout.isatty() and len(cells) <= 1000:
-        _print_wrapped(headers, cells)
+    """A table of any length, in flat memory. Into a pipe, lines are never wrapped."""
+    rest = iter(rows)
+    first = list(islice(rest, _MOST_WRAPPED_ROWS + 1))
+    if sys.stdout.isatty() and len(first) <= _MOST_WRAPPED_ROWS:
+        _print_wrapped(headers, first)
     else:
-        _print_padded(headers, cells)
+        _print_padded(headers, chain(first, rest))
 
 
 def _print_wrapped(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -86,11 +102,19 @@ def _print_wrapped(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> Non
     Console().print(table)
 
 
-def _print_padded(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    lines = [[safe(cell) for cell in row] for row in (headers, *rows)]
-    widths = [min(60, max(map(len, column))) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
+def _print_padded(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    widths = [0] * len(headers)
+    # Through a file once it is large, because the last row may widen a column.
+    with tempfile.SpooledTemporaryFile(2**20, "w+", encoding="utf-8") as buffer:
+        for row in chain([headers], rows):
+            cells = [safe(cell) for cell in row]
+            widths = [max(width, len(cell)) for width, cell in zip(widths, cells, strict=True)]
+            buffer.write("\t".join(cells) + "\n")  # A safe cell holds no tab or line break.
+        widths = [min(width, _MOST_PADDING) for width in widths]
+        buffer.seek(0)
+        for line in buffer:
+            cells = line.removesuffix("\n").split("\t")
+            print("  ".join(map(str.ljust, cells, widths)).rstrip())
 
 
 def print_rows(shared: Shared, rows: Iterable[dict[str, Any]]) -> None:

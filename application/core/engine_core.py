@@ -7,16 +7,20 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from erstwhile.core.interface import OpenTransaction
-from erstwhile.domain.errors import Conflict
+from erstwhile.domain.errors import Conflict, InvalidInput
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.filters import F, Where
 from erstwhile.domain.model.lifecycle import lookup_key
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
+from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
+from erstwhile.projections.queries.custom_fields import CustomField, Tally
+from erstwhile.projections.queries.question import Question
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.finder import Finder
@@ -127,8 +131,8 @@ class EngineCore:
         limit: int | None = None,
         descending: bool = False,
     ) -> list[A]:
-        chosen = self._finder.selection(cls, NOW, state, after, limit)
-        return self._finder.find(cls, chosen._replace(descending=descending))
+        chosen = self._finder.selection(cls, NOW, state)
+        return self._finder.find(cls, chosen, None, "-id" if descending else None, after, limit)
 
     def find_keys(
         self,
@@ -138,8 +142,21 @@ class EngineCore:
         after: str | None = None,
         limit: int | None = None,
     ) -> list[Key]:
-        chosen = self._finder.selection(cls, after=after, limit=limit)
-        return self._finder.keys(cls, chosen._replace(id=id))
+        return self._finder.keys(cls, None if id is None else F("id") == id, after, limit)
+
+    def tally(
+        self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment
+    ) -> tuple[Sequence[Rules], list[Tally]]:
+        def answer(question: Question[Any]) -> tuple[Sequence[Rules], list[Tally]]:
+            field = question.names[name]
+            if not isinstance(field, CustomField):
+                raise InvalidInput(
+                    f"totals take custom fields, and {name!r} is one of the type's own: "
+                    "use engine.summarize"
+                )
+            return field.definitions, [t for part in question.parts() for t in field.tally(part)]
+
+        return self._finder.ask(cls, self._finder.selection(cls, moment), where, [name], answer)
 
     def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
         return self._states.reading(*(self.types[cls] for cls in queried))

@@ -9,9 +9,12 @@ from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.store.rows import Key
+from erstwhile.projections.queries.custom_fields import Tally
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Handler
 from erstwhile.runtime.registry import Registry
@@ -141,6 +144,11 @@ class Core(Protocol):
         limit: int | None = None,
     ) -> list[Key]:
         """As `find`, without loading the records."""
+
+    def tally(
+        self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment
+    ) -> tuple[Sequence[Rules], list[Tally]]:
+        """A custom field's definitions, and its keys among the matches. A key may come twice."""
 
     def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
         """A block whose reads all see one moment. It must name each type that is queried inside."""

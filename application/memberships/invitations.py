@@ -144,11 +144,14 @@ class Invitations:
 
         return self._scope.atomically(actor, work)
 
-    def pending(self, *, at: datetime | None) -> list[Invitation]:
+    def pending(self, *, at: datetime | None, known_at: datetime | None) -> list[Invitation]:
+        moment = Moment.of(at=at, known_at=known_at)
         with self._scope.entered():
-            found = self._core.lookup(Invitation, "target", self._target.key(), Moment.of(at=at))
-        now = at or self._core.now()
-        return [invitation for invitation in found if invitation.is_open(now)]
+            found = self._core.lookup(Invitation, "target", self._target.key(), moment)
+        # An invitation that has expired since was still open for whoever asked at `known_at`.
+        now = self._core.now()
+        then = at or min(known_at or now, now)
+        return [invitation for invitation in found if invitation.is_open(then)]
 
 
 def _checked_address(address: object) -> str:

@@ -1,7 +1,6 @@
 """One target's members and their roles."""
 
 from collections.abc import Mapping, Sequence
-from datetime import datetime
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -91,9 +90,7 @@ class Members:
 
         self._scope.atomically(actor, work)
 
-    def find(
-        self, *, role: str | None, at: datetime | None, position: int | None
-    ) -> list[Membership]:
+    def find(self, role: str | None, moment: Moment) -> list[Membership]:
         if role is None:
             index = "target"
             key = self._target.key()
@@ -101,7 +98,7 @@ class Members:
             index = "role"
             key = self._target.key(checked("a role", role))
         with self._scope.entered():
-            found = self._core.lookup(Membership, index, key, Moment.of(at=at, position=position))
+            found = self._core.lookup(Membership, index, key, moment)
         return sorted(found, key=lambda membership: membership.member)
 
     def id_of(self, member: str) -> str:

@@ -40,12 +40,17 @@ class Memberships:
         return Team(self._core, TeamScope(self._core, cls, id), attributes_model=attributes)
 
     def targets(
-        self, member: str, *, at: datetime | None = None, position: int | None = None
+        self,
+        member: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
     ) -> list[Membership]:
         """A member's memberships in the current scope and on shared types, each with `.target`."""
         core = self._core
         member = checked("a member", member)
-        moment = Moment.of(at=at, position=position)
+        moment = Moment.of(at=at, position=position, known_at=known_at)
         found = core.lookup(Membership, "member", member, moment)
         if core.ambient.scope().tenant:
             shared_types = {name for name, codec in core.types.by_name.items() if not codec.scoped}
@@ -62,10 +67,11 @@ class Memberships:
         *,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> list[Grant]:
         """Who held a role for `event` on this record, now or then, and who gave it to them."""
         core = self._core
-        moment = Moment.of(at=at, position=position)
+        moment = Moment.of(at=at, position=position, known_at=known_at)
         record = core.get(cls, id, moment)
         if event not in cls.lifecycle.events:
             raise InvalidInput(f"{cls.__stored_name__} has no event {event!r}")

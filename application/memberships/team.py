@@ -11,6 +11,7 @@ from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.times import Moment
 from erstwhile.memberships.arguments import Attributes, Roles
 from erstwhile.memberships.invitations import Invitations, Issued
 from erstwhile.memberships.members import Members
@@ -103,14 +104,21 @@ class Team:
         self._members.require(roles, actor=actor)
 
     def members(
-        self, *, role: str | None = None, at: datetime | None = None, position: int | None = None
+        self,
+        *,
+        role: str | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
     ) -> list[Membership]:
         """The members, or those with one role, by id. Each has `.member`, `.role` and `.roles`."""
-        return self._members.find(role=role, at=at, position=position)
+        return self._members.find(role, Moment.of(at=at, position=position, known_at=known_at))
 
-    def pending(self, *, at: datetime | None = None) -> list[Invitation]:
+    def pending(
+        self, *, at: datetime | None = None, known_at: datetime | None = None
+    ) -> list[Invitation]:
         """The invitations that can be accepted, oldest first."""
-        return self._invitations.pending(at=at)
+        return self._invitations.pending(at=at, known_at=known_at)
 
     def history(self) -> list[Record]:
         """Every event of this target's invitations and memberships, in log order."""

@@ -57,6 +57,7 @@ class Checker:
             events.read(row)
         problems = events.problems()
         for name in sorted(log.with_events(self._store, list(codecs))):
+            problems += self._hidden_by_scoping(codecs[name])
             problems += self._states_ever(codecs[name])
             problems += self._replay(codecs[name], newest, events.named)
         for live in self._projections.values():
@@ -64,6 +65,13 @@ class Checker:
         problems += self._waiting_work()
         problems += self._fields(events.catalogues)
         return Check(problems, due)
+
+    def _hidden_by_scoping(self, codec: Codec[Any]) -> Iterator[str]:
+        tenants = log.tenants_at_the_ends(self._store, codec.name)
+        if codec.scoped is True and "" in tenants:
+            yield f"{codec.name} is scoped, and has records of no tenant, which no tenant sees"
+        if not codec.scoped and any(tenants):
+            yield f"{codec.name} is shared, and has records of tenants, which this code cannot see"
 
     def _states_ever(self, codec: Codec[Any]) -> Iterator[str]:
         lifecycle = codec.lifecycle
@@ -93,19 +101,12 @@ class Checker:
             if (more := generations.count_unreadable(db, generation) - _MOST_NAMED) > 0:
                 problems.append(f"{more:,} more records of {codec.name} cannot be read")
             problems += unstorable.values()
-            problems += self._in_unknown_states(codec, fresh)
+            problems += (
+                _in_tenant(problem, record.tenant)
+                for record, problem in records.in_unknown_states(db, codec, generation, _MOST_NAMED)
+            )
             problems += map(str, duplicates.find(db, codec, generation, _MOST_NAMED))
         return problems
-
-    def _in_unknown_states(self, codec: Codec[Any], fresh: scratch.Scratch) -> Iterator[str]:
-        if codec.lifecycle.open_ended:
-            return
-        source = records.Source(codec.name, fresh.generation.id)
-        for record, state in records.outside(fresh.db, source, codec.lifecycle.states, _MOST_NAMED):
-            problem = (
-                f"{label(codec.cls, record.id)} is in the state {state!r}, so it cannot be read"
-            )
-            yield _in_tenant(problem, record.tenant)
 
     def _fold(self, live: Live[Any], upto: int) -> Iterator[str]:
         """A projection that has not been built by this code is tried from the start."""

@@ -116,11 +116,10 @@ class Rebuilder:
 
     def _targets(self, name: str) -> list[Target]:
         if name == STATE:
-            builders = map(self._states.builder, self._states.own())
-            return [Target(builder, is_written_by_commits=True) for builder in builders]
+            return list(map(self._states.target, self._states.own()))
         if (live := self._projections.get(name)) is None:
             return []
-        return [Target(live.builder, live.projection.inline, live.publisher.rebuilt)]
+        return [Target(live.builder, live.projection.inline, live.publisher)]
 
     def _rebuild(self, name: str, workforce: "_Workforce", progress: Progress) -> None:
         total, done = log.position(self._store), 0

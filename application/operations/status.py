@@ -1,6 +1,7 @@
 """How a store stands."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -9,6 +10,7 @@ from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, outbox
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.database import NoSuchTable
 from erstwhile.infrastructure.store.rows import (
     LIVE,
     PROJECTION_KIND,
@@ -16,8 +18,10 @@ from erstwhile.infrastructure.store.rows import (
     RETIRED,
     Generation,
 )
+from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.projections.rebuild import builder
+from erstwhile.projections.rebuild.publishing import problem_publishing
 from erstwhile.projections.state import duplicates
 from erstwhile.projections.state.duplicates import DuplicateClaim
 from erstwhile.projections.state.generations import StateGenerations
@@ -151,7 +155,7 @@ class Reporter:
             unreadable=generations.count_unreadable(self._store, generation.id),
             version=generation.version if generation.kind == PROJECTION_KIND else None,
             table=generation.table or None,
-            error=generation.error,
+            error=generation.error or problem_publishing(self._store, generation),
         )
 
     def _duplicate_claims(self, built: Mapping[Codec[Any], Generation]) -> list[DuplicateClaim]:
@@ -163,9 +167,13 @@ class Reporter:
 
     def _unreadable(self, built: Mapping[Codec[Any], Generation]) -> list[str]:
         own = [*built.values(), *(live.builder.own() for live in self._projections.values())]
-        found = (
+        found = [
             each.problem
             for generation in filter(None, own)
             for each in generations.unreadable(self._store, generation.id, _MOST_NAMED)
-        )
+        ]
+        for codec, generation in built.items():
+            with suppress(NoSuchTable):  # A rebuild has just replaced it.
+                stranded = records.in_unknown_states(self._store, codec, generation.id, _MOST_NAMED)
+                found += (problem for _, problem in stranded)
         return list(dict.fromkeys(found))

@@ -2,6 +2,13 @@
 
 from erstwhile.parsing.events import parse_event, require_fireable
 from erstwhile.parsing.filters import parse_filter
-from erstwhile.parsing.times import parse_duration, parse_time
+from erstwhile.parsing.times import parse_duration, parse_time, parse_zone
 
-__all__ = ["parse_duration", "parse_event", "parse_filter", "parse_time", "require_fireable"]
+__all__ = [
+    "parse_duration",
+    "parse_event",
+    "parse_filter",
+    "parse_time",
+    "parse_zone",
+    "require_fireable",
+]

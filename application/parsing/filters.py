@@ -23,6 +23,8 @@ _SYMBOLS = {
 
 def parse_filter(text: str) -> Where:
     """A filter from text, or from JSON. Operands stay text, for the field's type to cast."""
+    if not text.strip():
+        return []
     if text.lstrip().startswith(("{", "[")):
         try:
             data: Where = orjson.loads(text)
@@ -93,6 +95,11 @@ class _Parser:
         operator = _SYMBOLS.get(written, written)
         if operator == "is":
             return self._parse_null_test(name)
+        if operator in ("in", "is_in"):
+            return Condition(name, "is_in", self._parse_list())
+        if operator == "not":
+            self._expect("in")
+            return ~Condition(name, "is_in", self._parse_list())
         if operator in ("eq", "ne") and self._accept("null"):
             return Condition(name, operator, None)
         value = self._next_text("a value")
@@ -103,11 +110,38 @@ class _Parser:
             return Condition(name, operator, value.split(","))
         return Condition(name, operator, value)
 
+    def _parse_list(self) -> list[str | None]:
+        """The values of `(a, "b c", null)`."""
+        if not self._accept("("):
+            raise InvalidInput("the filter: `in` takes a list in brackets, such as (a, b)")
+        values: list[str | None] = []
+        while not self._accept(")"):
+            self._split_at_commas()
+            if not self.tokens:
+                raise InvalidInput("the filter ends where the `)` of a list should come")
+            if values and not self._accept(","):
+                raise InvalidInput(
+                    f"the filter: expected `,` or `)` before {self.tokens[0]!r}; quote text "
+                    f"with spaces"
+                )
+            self._split_at_commas()
+            if self._accept(",", "(", ")"):
+                raise InvalidInput("the filter: a list lacks a value beside a comma or a bracket")
+            values.append(None if self._accept("null") else self._next_text("a value"))
+        return values
+
+    def _split_at_commas(self) -> None:
+        """Only in a list does a comma end a word. Elsewhere it is a part of the text."""
+        if self.tokens and not self.tokens[0].startswith(('"', "'")):
+            parts = re.findall(",|[^,]+", self.tokens.popleft())
+            self.tokens.extendleft(reversed(parts))
+
     def _parse_null_test(self, name: str) -> Filter:
         negated = self._accept("not")
         include_missing = self._accept("empty")
         if not include_missing:
             self._expect("null")
         if negated:
+            # A present value is neither null nor missing, so this is the complement of `is empty`.
             return Condition(name, "is_not_null")
         return Condition(name, "is_null", include_missing)

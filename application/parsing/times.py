@@ -1,7 +1,8 @@
-"""Reads times and durations."""
+"""Reads times, zones and durations."""
 
 import re
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure.files import TimeColumn
@@ -19,6 +20,18 @@ def parse_time(text: str, zone: tzinfo) -> datetime:
     except InvalidInput:
         raise InvalidInput(
             f"{text!r} is not one clear time; write it as 2024-03-31T09:30:00+02:00"
+        ) from None
+
+
+def parse_zone(option: str, text: str) -> tzinfo:
+    """A zone's name or an offset, which was given as `option`."""
+    try:
+        if text.startswith(("+", "-")):
+            return datetime.strptime(text, "%z").tzinfo or UTC
+        return UTC if text.upper() in ("UTC", "Z") else ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        raise InvalidInput(
+            f"{option} {text!r} is not a time zone, such as Europe/Rome or +02:00"
         ) from None
 
 

@@ -1,8 +1,10 @@
 """Records as plain JSON data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import timedelta
+from decimal import Decimal
 from typing import Any
 
 from pydantic_core import to_jsonable_python
@@ -10,6 +12,7 @@ from pydantic_core import to_jsonable_python
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.model.checks import Explanation
 from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.totals import Total
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Run
 from erstwhile.engine import Engine
@@ -74,6 +77,23 @@ def record_views(
         with engine._browser.within(Scope(tenant or "")):
             values[tenant] = engine.values.get_many(type(records[0]), ids, **moment)
     return [record_view(record, values[record.tenant][record.id]) for record in records]
+
+
+def total_label(total: Total) -> str:
+    """What a total's column is called, such as `sum_total`."""
+    return f"{total.op}_{total.name}"
+
+
+def summary_view(row: dict[str, Any]) -> dict[str, Any]:
+    """One group of a summary. A decimal is text with all of its digits and no exponent."""
+    return {name: _figure(value) for name, value in row.items()}
+
+
+def _figure(value: Any) -> Any:
+    # JSON has no number for an infinity.
+    if isinstance(value, Decimal) or (isinstance(value, float) and not math.isfinite(value)):
+        return f"{Decimal(value):f}"
+    return to_jsonable_python(value, bytes_mode="base64")
 
 
 def last_position_of(engine: Engine, record: Aggregate) -> int | None:

@@ -6,11 +6,15 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from pydantic import NaiveDatetime
+
 from erstwhile.domain.errors import NotFound, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.times import from_micros
+from erstwhile.domain.model.times import NOW, from_micros
+from erstwhile.domain.values.types.dates import DateTime
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
@@ -18,7 +22,7 @@ from erstwhile.projections.queries import activity
 from erstwhile.projections.queries.activity import Moves
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.reading.causes import Causes
-from erstwhile.reading.finder import Finder
+from erstwhile.reading.finder import CustomFields, Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
@@ -43,10 +47,11 @@ class Browser:
         finder: Finder,
         causes: Causes,
         projections: Mapping[str, Live[Any]],
+        custom_fields: CustomFields,
     ) -> None:
         self._store, self._registry, self._ambient = store, registry, ambient
         self._reader, self._causes, self._projections = reader, causes, projections
-        self._finder = finder
+        self._finder, self._custom_fields = finder, custom_fields
         self.url, self.label = store.url, store.label
 
     @contextmanager
@@ -62,6 +67,19 @@ class Browser:
     def at_one_moment(self, cls: type[Aggregate]) -> AbstractContextManager[object]:
         """A block whose queries on one type all see the store as it was at one moment."""
         return self._finder.reading(cls, custom_fields=True)
+
+    def time_fields(self, cls: type[Aggregate]) -> set[str]:
+        """The names that a filter compares with times that have a zone."""
+        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        custom = self._custom_fields(codec.name, scope, NOW)
+        names = set(TIMES) - cls.model_fields.keys() - custom.keys()
+        for name, stored in codec.columns.fields.items():
+            if stored.field.scalar is datetime and stored.field.declared is not NaiveDatetime:
+                names.add(name)
+        for name, definitions in custom.items():
+            if all(isinstance(rules.field_type, DateTime) for rules in definitions):
+                names.add(name)
+        return names
 
     def now(self) -> datetime:
         """The time by the engine's clock."""

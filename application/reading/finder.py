@@ -1,40 +1,50 @@
 """Every question about many records starts here. Its SQL is in `projections.queries`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime, timedelta
+from typing import Any, TypeVar
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
 from erstwhile.domain.model.aggregate import A, Aggregate
-from erstwhile.domain.model.filters import Where, expanded, sort_keys, to_filter
+from erstwhile.domain.model.fields import TIMES
+from erstwhile.domain.model.filters import SortKey, Where, expanded, sort_keys, to_filter
 from erstwhile.domain.model.lifecycle import Lifecycle, lookup_key
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
+from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.values import Values
+from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import CURRENT, Key
-from erstwhile.projections.queries import records
-from erstwhile.projections.queries.custom_fields import Search
-from erstwhile.projections.queries.filtering import FilteredFind
-from erstwhile.projections.queries.records import After, Selection, Source
+from erstwhile.infrastructure.store.generations import Ready
+from erstwhile.infrastructure.store.rows import CURRENT, Key, Row
+from erstwhile.projections.queries import cursors, iterating, records, summaries
+from erstwhile.projections.queries.names import Names
+from erstwhile.projections.queries.pages import Page
+from erstwhile.projections.queries.question import Question
+from erstwhile.projections.queries.records import Selection
+from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.state import loading
-from erstwhile.projections.state.generations import Ready, StateGenerations
+from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
 
-CustomFields = Callable[[str, Scope, Moment, Sequence[str]], Mapping[str, Sequence[Rules]]]
-"""From a type, a scope, a moment and some names, to each name's definitions."""
+T = TypeVar("T")
+
+CustomFields = Callable[[str, Scope, Moment], Mapping[str, Sequence[Rules]]]
+"""From a type, a scope and a moment, to the definitions that answer to each name."""
 
 _MOST_STATES = 20_000
+_ALL = 2**61
 
 
 class Finder:
-    """`find` and `counts` see what is committed. `lookup` also sees the running transaction."""
+    """Queries see what is committed. `lookup` also sees the running transaction."""
 
     def __init__(
         self,
@@ -57,24 +67,44 @@ class Finder:
         return self._states.reading(*(self._registry[each] for each in types))
 
     def selection(
-        self,
-        cls: type[Aggregate],
-        moment: Moment = NOW,
-        state: str | Sequence[str] | None = None,
-        after: str | Aggregate | None = None,
-        limit: int | None = None,
-        offset: int = 0,
+        self, cls: type[Aggregate], moment: Moment = NOW, state: str | Sequence[str] | None = None
     ) -> Selection:
         """A caller's keywords, checked."""
         scope = self._ambient.over(self._registry[cls].cls, query=True)
-        start = None
-        if isinstance(after, Aggregate):
-            start = After(after.id, after.tenant or "")
-        elif after is not None:
-            start = After(checked("after", after), tenant=None)
         states = None if state is None else _states(cls.lifecycle, state)
-        most = 2**61 if limit is None else min(count("limit", limit), 2**61)
-        return Selection(scope, moment, states, start, most, count("offset", offset))
+        return Selection(scope, log.by_position(self._store, moment), states)
+
+    def ask(
+        self,
+        cls: type[A],
+        chosen: Selection,
+        where: Where | None,
+        others: Sequence[str],
+        answer: Callable[[Question[A]], T],
+        *,
+        is_brief: bool = False,
+    ) -> T:
+        """Call `answer` where its question can be read. A brief one needs no snapshot by itself."""
+        store, codec = self._store, self._registry[cls]
+        tree = expanded(to_filter(where))
+        named = {*others, *(each.name for each in tree.conditions())}
+        foreign = named - cls.model_fields.keys()
+        may_be_custom = bool(foreign) and log.has_events(store, Catalogue.__stored_name__)
+
+        def asked(ready: Ready, values: int | None = None) -> T:
+            names = Names(store, codec, ready.id, chosen)
+            if values is not None:
+                defined = self._custom_fields(codec.name, chosen.scope, chosen.moment)
+                names.add_custom(values, defined, foreign)
+            return answer(Question(store, codec, ready, names, chosen, tree, others))
+
+        if is_brief and chosen.moment == NOW and not may_be_custom and _are_columns(codec, named):
+            return self._states.answer(codec, asked)
+        # A host's transaction has no snapshot, and the past is read in several statements.
+        apart = nullcontext() if chosen.moment == NOW else store.apart_if_possible()
+        with apart, self.reading(cls, custom_fields=may_be_custom) as ready:
+            values = ready[Values.__stored_name__].id if may_be_custom else None
+            return asked(ready[codec.name], values)
 
     def find(
         self,
@@ -82,58 +112,89 @@ class Finder:
         chosen: Selection,
         where: Where | None = None,
         order_by: str | Sequence[str] | None = None,
+        after: str | Aggregate | None = None,
+        limit: int | None = None,
+        offset: int = 0,
     ) -> list[A]:
         """As `Engine.find`."""
-        codec, order = self._registry[cls], sort_keys(order_by or None)
-        tree = None if where is None else expanded(to_filter(where))
-        if order and chosen.after:
-            raise InvalidInput("`after` pages in id order; with order_by, use offset")
-        named = [*(() if tree is None else tree.conditions()), *order]
-        names = dict.fromkeys(each.name for each in named)
-        custom = [name for name in names if name not in cls.model_fields]
-        with self.reading(cls, custom_fields=bool(custom)) as ready:
-            source = Source(codec.name, ready[codec.name].id)
-            if not named:
-                found = records.find(self._store, source, chosen)
-                return loading.matched(self._store, codec, list(found), chosen.moment)
-            fields: Mapping[str, Sequence[Rules]] = {}
-            values = 0
-            if custom:
-                fields = self._custom_fields(codec.name, chosen.scope, chosen.moment, custom)
-                values = ready[Values.__stored_name__].id
-            search = Search(self._store, source, values, chosen.scope, chosen.moment, fields)
-            return FilteredFind(self._store, codec, source, search, tree, order).run(chosen)
+        order, skipped = sort_keys(order_by or None), count("offset", offset)
+        most = _ALL if limit is None else min(count("limit", limit), _ALL)
 
-    def keys(self, cls: type[Aggregate], chosen: Selection) -> list[Key]:
+        def page(question: Question[A]) -> list[A]:
+            return Page(question, order, _cursor(question, order, after)).records(most, skipped)
+
+        return self.ask(cls, chosen, where, [key.name for key in order], page, is_brief=True)
+
+    def keys(
+        self, cls: type[Aggregate], where: Where | None, after: str | None, limit: int | None
+    ) -> list[Key]:
         """Which records `find` would return, without loading them."""
-        name = self._registry[cls].name
-        with self.reading(cls) as ready:
-            found = records.find(self._store, Source(name, ready[name].id), chosen)
-        return [match.record for match in found]
 
-    def counts(self, cls: type[Aggregate], moment: Moment) -> dict[str, int]:
+        def page(question: Question[Any]) -> list[Key]:
+            found = Page(question, [], _cursor(question, [], after)).matches(limit or _ALL, 0)
+            return [Key(question.codec.name, match.tenant, match.id) for match in found]
+
+        return self.ask(cls, self.selection(cls), where, [], page, is_brief=True)
+
+    def iterate(
+        self,
+        cls: type[A],
+        chosen: Selection,
+        where: Where | None,
+        order_by: str | Sequence[str] | None,
+    ) -> Iterator[A]:
+        """As `Engine.iterate`."""
+        order = sort_keys(order_by or None)
+        names = [key.name for key in order]
+        return self.ask(cls, chosen, where, names, lambda asked: iterating.records(asked, order))
+
+    def summarize(
+        self, cls: type[Aggregate], chosen: Selection, where: Where | None, summary: Summary
+    ) -> list[dict[str, Any]]:
+        """As `Engine.summarize`."""
+
+        def answer(question: Question[Any]) -> list[dict[str, Any]]:
+            return summaries.summarize(summary, question.names.__getitem__, question.rows)
+
+        return self.ask(cls, chosen, where, summary.names(), answer, is_brief=True)
+
+    def counts(
+        self, cls: type[Aggregate], chosen: Selection, where: Where | None = None
+    ) -> dict[str, int]:
         """As `Engine.counts`."""
-        name, aliases = self._registry[cls].name, cls.lifecycle.aliases
-        scope = self._ambient.over(cls, query=True)
-        if moment != NOW:
-            return records.counts(self._store, Source(name, generation=0), scope, moment, aliases)
-        with self.reading(cls) as ready:
-            return records.counts(self._store, Source(name, ready[name].id), scope, NOW, aliases)
+        if chosen.moment != NOW and where is None:
+            name, aliases = self._registry[cls].name, cls.lifecycle.aliases
+            found = records.past_counts(self._store, name, chosen.scope, chosen.moment, aliases)
+        else:
+            rows = self.summarize(cls, chosen, where, Summary.of(by="state"))
+            found = {row["state"]: row[COUNT] for row in rows}
+        return {state: found[state] for state in sorted(found, key=lambda s: (-found[s], s))}
+
+    def count(self, cls: type[Aggregate], chosen: Selection, where: Where | None) -> int:
+        """As `Engine.count`."""
+        if chosen.moment != NOW and where is None:
+            counts = self.counts(cls, chosen)
+            states = counts if chosen.states is None else set(chosen.states)
+            return sum(counts.get(state, 0) for state in states)
+
+        def answer(question: Question[Any]) -> int:
+            return sum(records for (records,) in question.rows(["count(*)"], ""))
+
+        return self.ask(cls, chosen, where, [], answer, is_brief=True)
 
     def stuck(
         self, cls: type[A], longer: timedelta, state: str | Sequence[str] | None, limit: int | None
     ) -> list[tuple[A, datetime]]:
         """As `Engine.stuck`."""
-        codec, lifecycle = self._registry[cls], cls.lifecycle
-        scope = self._ambient.over(cls, query=True)
+        codec, lifecycle, chosen = self._registry[cls], cls.lifecycle, self.selection(cls)
         since = max(self._ambient.now() - duration("longer_than", longer), -(2**62))
-        most = 2**62 if limit is None else count("limit", limit)
+        most = _ALL if limit is None else count("limit", limit)
         with self.reading(cls) as ready:
-            source = Source(codec.name, ready[codec.name].id)
-            among = self.counts(cls, NOW) if state is None else _states(lifecycle, state)
-            unfinished = set(among) - lifecycle.terminal - set(lifecycle.aliases)
-            states = _states(lifecycle, sorted(unfinished))
-            found = records.stuck(self._store, source, scope, states, since, most)
+            among = self.counts(cls, chosen) if state is None else _states(lifecycle, state)
+            chosen = chosen._replace(states=sorted(set(among) - lifecycle.terminal))
+            if not (generation := ready[codec.name].id):
+                return []
+            found = records.stuck(self._store, codec, generation, chosen, since, most)
             aggregates = loading.matched(self._store, codec, list(found), NOW)
         return list(zip(aggregates, map(from_micros, found.values()), strict=True))
 
@@ -148,6 +209,7 @@ class Finder:
             raise unknown(f"claim or index of {codec.name}", name, cls.lifecycle.lookups)
         if key == "":
             return []
+        moment = log.by_position(self._store, moment)
         key, unit = lookup_key(name, key), self._ambient.unit()
         if unit is not None and moment == NOW:
             with unit.lock:
@@ -165,7 +227,7 @@ class Finder:
 
 
 def _states(lifecycle: Lifecycle, state: str | Sequence[str]) -> list[str]:
-    """The states that a caller names, with the names that they had before."""
+    """The states that a caller names."""
     given = state if isinstance(state, list | tuple | set | frozenset) else [state]
     names = [checked("a state", name) for name in given]
     for name in names:
@@ -173,4 +235,21 @@ def _states(lifecycle: Lifecycle, state: str | Sequence[str]) -> list[str]:
             raise unknown("state", name, lifecycle.states)
     if len(names) > _MOST_STATES:
         raise LimitExceeded(f"a query may name {_MOST_STATES:,} states")
-    return names + [old for old, new in lifecycle.aliases.items() if new in names]
+    return names
+
+
+def _are_columns(codec: Codec[Any], names: set[str]) -> bool:
+    """Whether the present table alone can answer for all of these names."""
+    return all(name in TIMES or codec.columns.is_kept(name) for name in names)
+
+
+def _cursor(
+    question: Question[Any], order: Sequence[SortKey], after: str | Aggregate | None
+) -> list[Row] | None:
+    if after is None:
+        return None
+    if not isinstance(after, Aggregate):
+        return cursors.of_id(question, order, checked("after", after))
+    if order and not isinstance(after, question.codec.cls):
+        raise InvalidInput(f"after must be a {question.codec.name}, not {type(after).__name__}")
+    return cursors.of_record(question, order, after)

@@ -100,7 +100,7 @@ class History:
         """As `Engine.snapshots`."""
         codec, record, scope = self._reader.address(cls, id)
         with self._states.reading(codec) as ready:
-            generation, reached = ready[codec.name]
+            generation, reached, *_ = ready[codec.name]
             found = Snapshots(snapshots.of_record(self._store, generation, record))
             _, version, workspace = log.locate(self._store, record, Moment(position=reached))
         for staged in self._staged(record).values():

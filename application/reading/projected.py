@@ -1,17 +1,23 @@
 """Typed reads of a projection's rows."""
 
 import time
-from collections.abc import Sequence
-from typing import Generic, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from erstwhile.domain.errors import ProjectionBehind
+from erstwhile.domain.errors import InvalidInput, ProjectionBehind
 from erstwhile.domain.model.filters import Where, sort_keys, to_filter
 from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.totals import COUNT, By, Totals
 from erstwhile.infrastructure.store import log
+from erstwhile.projections.queries.summaries import Summary
+from erstwhile.projections.read_models.layout import StoredRow
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.projection import R
+from erstwhile.projections.read_models.rows import Rows
 from erstwhile.projections.rebuild import scratch
 from erstwhile.runtime.ambient import Ambient
+
+T = TypeVar("T")
 
 
 class Item(NamedTuple, Generic[R]):
@@ -30,47 +36,67 @@ class Projected(Generic[R]):
 
     def get(self, key: str, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
-        found = self._items(checked("a row key", key), None, None, 1, 0, position)
-        return next((item.row for item in found), None)
+        checked("a row key", key)
+        found = self._ask(None, position, lambda rows: rows.get(key), is_query=False)
+        return next((each.row for each in found), None)
 
     def find(
         self,
         *,
         where: Where | None = None,
         order_by: str | Sequence[str] | None = None,
+        after: Item[R] | None = None,
         limit: int | None = None,
         offset: int = 0,
         position: int | None = None,
     ) -> list[Item[R]]:
         """The rows that match, each with `.key`, `.row` and `.tenant`. Ties go by key."""
-        return self._items(None, where, order_by, limit, offset, position)
-
-    def _items(
-        self,
-        key: str | None,
-        where: Where | None,
-        order_by: str | Sequence[str] | None,
-        limit: int | None,
-        offset: int,
-        position: int | None,
-    ) -> list[Item[R]]:
-        live = self._live
-        # Its types are all scoped or all shared, so any of them gives the scope.
-        scope, *_ = (self._ambient.over(cls, query=key is None) for cls in live.projection.types)
-        tree = None if where is None else to_filter(where)
+        if not isinstance(after, Item | None):
+            raise InvalidInput(f"after takes the last item of the page before, not {after!r}")
+        last = after and StoredRow(after.tenant or "", after.key, None, after.row)
         most = 2**62 if limit is None else count("limit", limit)
-        query = (scope, key, tree, sort_keys(order_by), most, count("offset", offset))
+        page = (sort_keys(order_by), last, most, count("offset", offset))
+        found = self._ask(where, position, lambda rows: rows.page(*page))
+        return [Item(each.key, each.row, each.tenant or None) for each in found]
+
+    def count(self, *, where: Where | None = None, position: int | None = None) -> int:
+        """The number of rows that match."""
+        [everything] = self.summarize(where=where, position=position)
+        return int(everything[COUNT])
+
+    def summarize(
+        self,
+        totals: Totals | None = None,
+        *,
+        by: By | None = None,
+        where: Where | None = None,
+        order_by: str | Sequence[str] | None = None,
+        limit: int | None = None,
+        position: int | None = None,
+    ) -> list[dict[str, Any]]:
+        """As `Engine.summarize`, over the rows."""
+        summary = Summary.of(totals, by, order_by, limit)
+        return self._ask(where, position, lambda rows: rows.summarize(summary))
+
+    def _ask(
+        self,
+        where: Where | None,
+        position: int | None,
+        answer: Callable[[Rows[R]], T],
+        *,
+        is_query: bool = True,
+    ) -> T:
+        live, tree = self._live, to_filter(where)
+        # Its types are all scoped or all shared, so any of them gives the scope.
+        scope, *_ = (self._ambient.over(cls, query=is_query) for cls in live.projection.types)
         if position is None:
             layout = live.derivation.layout
-            rows = live.read(lambda table: layout.select(table, *query))
-        else:
-            upto = min(count("position", position), log.position(live.store))
-            with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, past):
-                layout = past.layout
-                select = layout.select(past.table(fresh.generation), *query)
-                fresh.reach(upto)
-                rows = fresh.db.read(*select)
-        return [Item(each.key, each.row, each.tenant or None) for each in map(layout.read, rows)]
+            return live.read(lambda table: answer(Rows(live.store, layout, table, scope, tree)))
+        upto = min(count("position", position), log.position(live.store))
+        with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, past):
+            rows = Rows(fresh.db, past.layout, past.table(fresh.generation), scope, tree)
+            fresh.reach(upto)
+            return answer(rows)
 
     def wait(self, position: int | None = None, *, timeout: float = 10.0) -> None:
         """Return once the rows reflect the log up to `position`, by default its newest."""

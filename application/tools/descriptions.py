@@ -1,18 +1,43 @@
 """A lifecycle's rules, in the sentences that an agent reads."""
 
+from typing import Any
+
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import name_of
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.transition import Transition
+from erstwhile.infrastructure.codec.codec import Codec
 
 
-def describe_listing(cls: type[Aggregate]) -> str:
+def describe_listing(codec: Codec[Any]) -> str:
     """The description of the tool that lists a type's records."""
-    description = f"List {cls.__stored_name__} records by id."
-    if states := ", ".join(cls.lifecycle.states):
-        description += f" States: {states}."
-    return description
+    purpose = f"List {codec.name} records, now or as they were, by id or in a given order."
+    return f"{purpose} {_describe_names(codec)}"
+
+
+def describe_counting(codec: Codec[Any]) -> str:
+    """The description of the tool that counts a type's records."""
+    return f"Count {codec.name} records, now or as they were. {_describe_names(codec)}"
+
+
+def describe_summarizing(codec: Codec[Any]) -> str:
+    """The description of the tool that groups a type's records."""
+    purpose = f"Group {codec.name} records, now or as they were, with a count and totals for each."
+    return f"{purpose} {_describe_names(codec)}"
+
+
+def _describe_names(codec: Codec[Any]) -> str:
+    """The states and the fields that a query can name."""
+    names = ["id", "state", "version", *TIMES]
+    for name, stored in codec.columns.fields.items():
+        if stored.field.shape != "opaque":
+            names.append(f"{name}.KEY" if stored.field.shape == "mapping" else name)
+    names += codec.columns.keys
+    fields = f"Fields: {', '.join(dict.fromkeys(names))}, and any custom fields."
+    states = ", ".join(codec.lifecycle.states)
+    return f"States: {states}. {fields}" if states else fields
 
 
 def describe_firing(cls: type[Aggregate], event: type[Event]) -> str:

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, create_model
-
 from erstwhile.domain.errors import (
     Conflict,
     DefinitionError,
@@ -15,70 +13,34 @@ from erstwhile.domain.errors import (
     NotFound,
     Refused,
     unknown,
-    why,
 )
 from erstwhile.domain.model.actors import Agent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.event_view import event_view
-from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine, require_engine
 from erstwhile.parsing import parse_event, require_fireable
 from erstwhile.presenting.views import explanation_view, record_view
-from erstwhile.tools.descriptions import describe_firing, describe_listing
+from erstwhile.tools import queries, schemas
+from erstwhile.tools.descriptions import (
+    describe_counting,
+    describe_firing,
+    describe_listing,
+    describe_summarizing,
+)
 
 _NAME_LENGTH = 64
 Type = type[Aggregate]
 
 
-class _Arguments(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-
-class _List(_Arguments):
-    state: str | None = Field(default=None, description="Only records in this state.")
-    after: str | None = Field(default=None, description="The last id of the previous page.")
-    limit: int = Field(default=20, ge=1, le=200)
-
-
-class _One(_Arguments):
-    id: str = Field(description="The record's id.")
-
-
-class _Get(_One):
-    version: int | None = Field(default=None, ge=1, description="As it was at this version.")
-    at: AwareDatetime | None = Field(default=None, description="As it was at this time.")
-
-
-class _History(_One):
-    after: int = Field(default=0, ge=0, description="The last version of the previous page.")
-    limit: int = Field(default=20, ge=1, le=200)
-
-
-class _Explain(_One):
-    event: str | None = Field(default=None, description="One event. By default, each.")
-    data: dict[str, Any] | None = Field(default=None, description="That event's data.")
-
-
-class _Fire(_One):
-    key: str | None = Field(default=None, description="A call repeated with one key fires once.")
-    expected_version: int | None = Field(default=None, ge=0, description="Only at this version.")
-
-
-def _fire_arguments(event: type[Event]) -> type[_Fire]:
-    needs_data = any(field.is_required() for field in event.model_fields.values())
-    data_field = Field() if needs_data else Field(default_factory=event)
-    return create_model(f"Fire{event.__name__}", __base__=_Fire, data=(event, data_field))
-
-
 class _Tool(NamedTuple):
     description: str
-    arguments: type[_Arguments]
+    arguments: type[schemas.Arguments]
     run: Callable[[Any], dict[str, Any]]
 
 
 class Toolbox:
-    """Tools to list, read, explain and fire on `types`, as one agent, in the caller's scope."""
+    """Tools to query, read, explain and fire on `types`, as one agent, in the caller's scope."""
 
     def __init__(self, engine: Engine, types: Iterable[Type], *, actor: str) -> None:
         require_engine(engine)
@@ -112,37 +74,41 @@ class Toolbox:
             if not isinstance(name, str) or name not in self._tools:
                 raise unknown("tool", name, self._tools)
             tool = self._tools[name]
-            return tool.run(_parse_arguments(tool.arguments, arguments))
+            return tool.run(schemas.parse(tool.arguments, arguments))
         except (Refused, NotFound, Conflict) as error:
             return {"error": type(error).__name__, "message": str(error)}
 
     def _tools_for(self, cls: Type) -> Iterator[tuple[str, _Tool]]:
-        name = cls.__stored_name__
-        yield "list", _Tool(describe_listing(cls), _List, partial(self._list, cls))
+        name, engine = cls.__stored_name__, self._engine
+        codec = engine._types[cls]
+        run = partial(queries.list_records, engine, cls)
+        yield "list", _Tool(describe_listing(codec), schemas.List, run)
+        run = partial(queries.count, engine, cls)
+        yield "count", _Tool(describe_counting(codec), schemas.Count, run)
+        # A type's name may leave room for every other verb, and then it must keep those tools.
+        if len(f"{name}_summarize") <= _NAME_LENGTH:
+            run = partial(queries.summarize, engine, cls)
+            yield "summarize", _Tool(describe_summarizing(codec), schemas.Summarize, run)
         description = f"Read one {name}, now or as it was."
-        yield "get", _Tool(description, _Get, partial(self._get, cls))
+        yield "get", _Tool(description, schemas.Get, partial(self._get, cls))
         description = f"List the events of one {name}, oldest first."
-        yield "history", _Tool(description, _History, partial(self._history, cls))
+        yield "history", _Tool(description, schemas.History, partial(self._history, cls))
         description = f"Say what you may fire on one {name}, or why not."
-        yield "explain", _Tool(description, _Explain, partial(self._explain, cls))
+        yield "explain", _Tool(description, schemas.Explain, partial(self._explain, cls))
         for event in cls.lifecycle.events:
             tool = _Tool(
-                describe_firing(cls, event), _fire_arguments(event), partial(self._fire, cls)
+                describe_firing(cls, event), schemas.to_fire(event), partial(self._fire, cls)
             )
             yield f"fire_{event.__stored_name__}", tool
 
-    def _list(self, cls: Type, given: _List) -> dict[str, Any]:
-        found = self._engine.find(cls, state=given.state, after=given.after, limit=given.limit)
-        return {"records": list(map(record_view, found))}
+    def _get(self, cls: Type, given: schemas.Get) -> dict[str, Any]:
+        return record_view(self._engine.get(cls, given.id, version=given.version, **given.moment()))
 
-    def _get(self, cls: Type, given: _Get) -> dict[str, Any]:
-        return record_view(self._engine.get(cls, given.id, version=given.version, at=given.at))
-
-    def _history(self, cls: Type, given: _History) -> dict[str, Any]:
+    def _history(self, cls: Type, given: schemas.History) -> dict[str, Any]:
         found = self._engine.history(cls, given.id, after=given.after, limit=given.limit)
         return {"events": list(map(event_view, found))}
 
-    def _explain(self, cls: Type, given: _Explain) -> dict[str, Any]:
+    def _explain(self, cls: Type, given: schemas.Explain) -> dict[str, Any]:
         events: list[Any] = list(cls.lifecycle.events)
         if given.event is not None:
             kind = cls.lifecycle.event(given.event)
@@ -162,12 +128,3 @@ class Toolbox:
             expected_version=given.expected_version,
         )
         return record_view(record)
-
-
-def _parse_arguments(model: type[_Arguments], given: Mapping[str, Any] | str) -> _Arguments:
-    try:
-        return model.model_validate_json(given if isinstance(given, str) else json.dumps(given))
-    except ValidationError as error:
-        raise InvalidInput(why(error)) from None
-    except (TypeError, ValueError, RecursionError) as error:
-        raise InvalidInput(f"the arguments are not JSON: {error}") from None

@@ -1,7 +1,7 @@
 """Applies fields' defaults: `initialize` and `backfill`."""
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.times import NOW
@@ -38,7 +38,9 @@ class Defaults:
     def backfill(self, cls: type[Aggregate], name: str, actor: Actor | None) -> int:
         """As `Values.backfill`."""
         scope = self._core.ambient.over(cls)
-        found = self._definitions.for_query(self._core.types[cls].name, scope, NOW, [name])
+        found = self._definitions.for_query(self._core.types[cls].name, scope, NOW)
+        if name not in found:
+            raise unknown("field", name, found)
         if all(rules.definition.default is None for rules in found[name]):
             raise InvalidInput(f"{name!r} has no default")
 

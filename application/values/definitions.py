@@ -1,7 +1,7 @@
 """Finds which definitions hold for a record, now or in the past."""
 
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from functools import lru_cache
 
 from erstwhile.core import Core
@@ -107,25 +107,19 @@ class Definitions:
                     fields.setdefault(rules.name, rules)
         return found
 
-    def for_query(
-        self, type: str, scope: Scope, moment: Moment, names: Sequence[str]
-    ) -> dict[str, list[Rules]]:
-        """Every definition of these names that holds for some record that `scope` sees."""
+    def for_query(self, type: str, scope: Scope, moment: Moment) -> dict[str, list[Rules]]:
+        """By name, every definition that holds for some record that `scope` sees."""
         now = self._reachable(type, scope, NOW)
         then = now if moment == NOW else self._reachable(type, scope, moment)
         every = self._as_of(now, then, moment)
         today = {field.id: field.name for catalogue in now for field in catalogue.fields}
-        found = {}
-        for name in names:
-            # In the past a field answers to its name of that time, or else to today's.
-            named = [rules for rules in every if rules.name == name]
-            if not named:
-                named = [rules for rules in every if today.get(rules.id) == name]
-            if not named:
-                own = self._core.types.by_name[type].cls.model_fields
-                raise unknown("field", name, {*own, *(rules.name for rules in every)})
-            found[name] = named
-        return found
+        by_name, by_name_today = defaultdict(list), defaultdict(list)
+        for rules in every:
+            by_name[rules.name].append(rules)
+            if rules.id in today:
+                by_name_today[today[rules.id]].append(rules)
+        # In the past a field answers to its name of that time, or else to today's.
+        return {**by_name_today, **by_name}
 
     def _reachable(self, type: str, scope: Scope, moment: Moment) -> list[Catalogue]:
         """The catalogues that bear on any record that a query in `scope` sees, widest first."""

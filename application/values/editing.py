@@ -17,7 +17,7 @@ from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.field_type import FieldType, Place
 from erstwhile.domain.values.types.files import File
 from erstwhile.domain.values.types.reference import Reference
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.keys import catalogue_key
 from erstwhile.values.type_changes import TypeChange

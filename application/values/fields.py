@@ -161,21 +161,33 @@ class Fields:
         return field
 
     def get(
-        self, cls: Type, name: str, *, at: datetime | None = None, position: int | None = None
+        self,
+        cls: Type,
+        name: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
     ) -> Field:
         """The field of this name that holds in the current scope."""
-        fields = {field.name: field for field in self.list(cls, at=at, position=position)}
+        listed = self.list(cls, at=at, position=position, known_at=known_at)
+        fields = {field.name: field for field in listed}
         if name not in fields:
             raise unknown("field", name, fields)
         return fields[name]
 
     def list(
-        self, cls: Type, *, at: datetime | None = None, position: int | None = None
+        self,
+        cls: Type,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
     ) -> Items[Field]:
         """The fields that hold in the current scope: wider ones first, by section and in order."""
         codec = self._core.types[cls]
         scope = self._core.ambient.scope() if codec.scoped else SHARED
-        moment = Moment.of(at=at, position=position)
+        moment = Moment.of(at=at, position=position, known_at=known_at)
         found: dict[str, Field] = {}
         for catalogue in self._definitions.catalogues(codec.name, [scope], moment):
             found |= {field.name: field for field in self._definitions.described(catalogue)}

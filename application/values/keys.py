@@ -6,7 +6,7 @@ from erstwhile.core import Key
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.catalogue import Catalogue, catalogue_id
 from erstwhile.domain.values.values import Values, values_id
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.value_index import ValueIndex
 
 BATCH = 500
 

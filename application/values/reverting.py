@@ -52,7 +52,7 @@ class Reverter:
     ) -> Written:
         """As `Values.restore`."""
         if moment == NOW:
-            raise InvalidInput("restore needs at= or position=")
+            raise InvalidInput("restore needs at= or position= or known_at=")
         then = self._reader.read_one(cls, id, moment)
         return self._writer.write(cls, [id], lambda now: _restoring(then, now), actor=actor)
 

@@ -2,7 +2,7 @@
 
 from erstwhile.core import Core
 from erstwhile.infrastructure.store.blobs import BlobStore
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.values.defaults import Defaults
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.editing import Editors
@@ -49,5 +49,5 @@ class ValueServices:
             validator=Validator(core, definitions, reader, writer),
             history=history,
             reverter=Reverter(core, history, reader, writer),
-            totals=Totals(core, definitions, index),
+            totals=Totals(core),
         )

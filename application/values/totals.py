@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.filters import Filter, Where, expanded, to_filter
+from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field_type import FieldType
-from erstwhile.domain.values.types.dates import Date, DateTime
 from erstwhile.domain.values.types.numbers import EXACT
 from erstwhile.domain.values.values import Values
-from erstwhile.projections.queries.custom_fields import Tally, ValueIndex
-from erstwhile.values.definitions import Definitions
+from erstwhile.projections.queries.custom_fields import Tally, is_number
 from erstwhile.values.keys import values_key
 
 _SURELY_WHOLE = 990  # An index key of fewer bytes has not been cut short.
@@ -31,10 +29,8 @@ class _Scalar(NamedTuple):
 class Totals:
     """Counts each value of a field, from the values' index."""
 
-    def __init__(self, core: Core, definitions: Definitions, index: ValueIndex) -> None:
+    def __init__(self, core: Core) -> None:
         self._core = core
-        self._definitions = definitions
-        self._index = index
 
     def distinct(
         self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment
@@ -58,20 +54,16 @@ class Totals:
         self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment, *, summing: bool
     ) -> dict[Any, int]:
         type_name = self._core.types[cls].name
-        scope = self._core.ambient.over(cls, query=True)
-        tree = None if where is None else expanded(to_filter(where))
-        names = _custom_names(cls, name, tree)
         with self._core.at_one_moment(cls, Values, Catalogue):
-            fields = self._definitions.for_query(type_name, scope, moment, names)
-            search = self._index.search(type_name, scope, moment, fields)
-            field_types = [rules.field_type for rules in fields[name]]
-            if summing and not all(map(_is_number, field_types)):
+            definitions, tallies = self._core.tally(cls, name, where, moment)
+            field_types = [rules.field_type for rules in definitions]
+            if summing and not all(map(is_number, field_types)):
                 raise InvalidInput(f"{name!r} is not a number, so it has no sum")
-            compared_cells = [_compared_cell(field_type) for field_type in field_types]
+            compared_cells = [field_type.compared_cell for field_type in field_types]
             if None in compared_cells:
                 raise InvalidInput(f"{name!r} has no values that can be compared")
             found: Counter[_Scalar] = Counter()
-            for tally in search.tally(name, tree):
+            for tally in tallies:
                 found[self._scalar(type_name, moment, tally)] += tally.records
         if summing:
             _require_one_unit(name, found, field_types)
@@ -100,25 +92,6 @@ class Totals:
         atoms = self._core.get_many(Values, [holder], moment)[holder].slots[slot] or []
         stored = next(atom for atom in atoms if cells.index_key(slot, atom) == tally.key)
         return _Scalar(cell, cells.text_of(stored))
-
-
-def _custom_names(cls: type[Aggregate], name: str, where: Filter | None) -> list[str]:
-    """The fields that a total reads, none of which may be the type's own."""
-    names = [name]
-    if where is not None:
-        names += [condition.name for condition in where.conditions()]
-    own = set(names) & set(cls.model_fields)
-    if own:
-        raise InvalidInput(f"totals take custom fields, and {min(own)!r} is one of the type's own")
-    return list(dict.fromkeys(names))
-
-
-def _is_number(field_type: FieldType) -> bool:
-    return "lt" in field_type.operators and not isinstance(field_type, Date | DateTime)
-
-
-def _compared_cell(field_type: FieldType) -> str | None:
-    return field_type.operators.get("eq", field_type.operators.get("any_eq"))
 
 
 def _require_one_unit(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from erstwhile.core import Core, Key
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.values import Values, owner_of
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.values.keys import keys_holding
 from erstwhile.values.writing import ValueWriter
 

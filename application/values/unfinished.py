@@ -16,7 +16,7 @@ from erstwhile.domain.model.scope import EVERYTHING
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
 from erstwhile.domain.values.types.reference import Reference
 from erstwhile.domain.values.values import Values
-from erstwhile.projections.queries.custom_fields import ValueIndex
+from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.keys import catalogue_key, keys_holding
 from erstwhile.values.type_changes import Converter, Misfit, TypeChange

@@ -125,10 +125,16 @@ class Values:
         return self._validator.from_row(cls, row, formats)
 
     def get(
-        self, cls: Type, id: str, *, at: datetime | None = None, position: int | None = None
+        self,
+        cls: Type,
+        id: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
     ) -> dict[str, Any]:
         """A record's values, now or under the names of that time. Missing ones are left out."""
-        return self.get_many(cls, [id], at=at, position=position)[id]
+        return self.get_many(cls, [id], at=at, position=position, known_at=known_at)[id]
 
     def get_many(
         self,
@@ -137,9 +143,11 @@ class Values:
         *,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> dict[str, dict[str, Any]]:
         """Many records' values, in a fixed number of statements."""
-        records = self._reader.read(cls, list(ids), Moment.of(at=at, position=position))
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        records = self._reader.read(cls, list(ids), moment)
         return {record.id: record.by_name() for record in records}
 
     def content(self, cls: Type, id: str, attachment: Attachment) -> bytes:
@@ -167,10 +175,12 @@ class Values:
         *,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
         actor: Actor | None = None,
     ) -> Written:
         """Put a record's values back as they were at a moment, as a new change."""
-        return self._reverter.restore(cls, id, Moment.of(at=at, position=position), actor)
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return self._reverter.restore(cls, id, moment, actor)
 
     def distinct(
         self,
@@ -180,9 +190,11 @@ class Values:
         where: Where | None = None,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> dict[Any, int]:
         """Each present value of a field, or each element, in order, with its number of records."""
-        return self._totals.distinct(cls, name, where, Moment.of(at=at, position=position))
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return self._totals.distinct(cls, name, where, moment)
 
     def min(
         self,
@@ -192,9 +204,11 @@ class Values:
         where: Where | None = None,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> Any:
         """The least value, or None."""
-        return min(self.distinct(cls, name, where=where, at=at, position=position), default=None)
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return min(self._totals.distinct(cls, name, where, moment), default=None)
 
     def max(
         self,
@@ -204,9 +218,11 @@ class Values:
         where: Where | None = None,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> Any:
         """The greatest value, or None."""
-        return max(self.distinct(cls, name, where=where, at=at, position=position), default=None)
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return max(self._totals.distinct(cls, name, where, moment), default=None)
 
     def sum(
         self,
@@ -216,9 +232,11 @@ class Values:
         where: Where | None = None,
         at: datetime | None = None,
         position: int | None = None,
+        known_at: datetime | None = None,
     ) -> int | Decimal:
         """The exact sum of a field of numbers."""
-        return self._totals.sum(cls, name, where, Moment.of(at=at, position=position))
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return self._totals.sum(cls, name, where, moment)
 
     def on_change(self, hook: Callable[[ValueChange], object]) -> Callable[[], None]:
         """Call `hook` for each change, after its commit. Returns the function that stops it."""

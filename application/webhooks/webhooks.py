@@ -73,7 +73,8 @@ class Webhooks:
         for event in events:
             if event not in cls.lifecycle.events:
                 raise InvalidInput(f"{codec.name} has no event {event!r}")
-        names = tuple(event.__stored_name__ for event in events)
+        # A worker with older code knows an event only by a former name.
+        names = tuple(name for each in events for name in (each.__stored_name__, *each.__aliases__))
         signing = Signing(uuid4().hex, http.new_secret())
         self._fire(
             signing.id,

@@ -20,7 +20,7 @@ from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, EventRow
+from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, EventRow, Key
 from erstwhile.projections.state import loading
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, Handler, NotForThisCode
@@ -64,6 +64,8 @@ class Deliveries:
         self._store, self._registry, self._ambient = store, registry, ambient
         self._retries, self._most = retries, _MOST
         self.handlers: dict[str, Handler] = {"effect": _run_effect}
+        # Each raises `NotForThisCode` for work that is not this code's to give up.
+        self.checks: dict[str, Callable[[str, Key], object]] = {}
         self._functions: dict[str, Callable[[], Collection[str]]] = {}
 
     def add(
@@ -167,11 +169,14 @@ class Deliveries:
     def _deliver(self, entry: Entry, event: EventRow, aggregates: dict[int, Any]) -> _Result:
         if missing := self.lacks(entry):
             return self._passed_over(entry, f"a worker lacked {missing}")
-        if entry.attempts >= self._retries.attempts:
-            return _Result(entry._replace(status=DEAD, error="its worker died or outran the lease"))
         kind, _, name = entry.handler.partition(" ")
         delivery = None
         try:
+            if entry.attempts >= self._retries.attempts:
+                if kind in self.checks:
+                    self.checks[kind](name, event.record)
+                died = "its worker died or outran the lease"
+                return _Result(entry._replace(status=DEAD, error=died))
             record = to_record(self._registry.by_name[entry.type], event)
             record = replace(record, delivery_id=delivery_id(entry, event))
             aggregate = aggregates.pop(entry.position, None)

@@ -80,12 +80,17 @@ class Timers:
         record = Key(event.type, event.tenant or "", event.id)
         if self._transactions.atomically(partial(self._fire_due, record, name, due)):
             return
+        if self.is_stored(timer, record):
+            # Dropping the entry would only have it queued again.
+            raise ErstwhileError("the stored timer differs from a replay: run `erstwhile rebuild`")
+
+    def is_stored(self, timer: str, record: Key) -> bool:
+        """Whether a timer is stored as running. Raises `NotForThisCode` if it never was."""
+        name, due = timer.split()
         is_held = self._keys.is_held(self._registry.by_name[record.type], record, name, due)
         if is_held is None:
             raise NotForThisCode("a worker had no such timer, or another deadline for it")
-        if is_held:
-            # Dropping the entry would only have it queued again.
-            raise ErstwhileError("the stored timer differs from a replay: run `erstwhile rebuild`")
+        return is_held
 
     def _fire_due(self, record: Key, name: str, due: str, unit: UnitOfWork) -> bool:
         """Fire a timer if it is still running, and say whether it was."""

@@ -8,7 +8,8 @@ from typing import Any
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.batch import Batch, Claim
-from erstwhile.infrastructure.store.rows import snapshot_row, state_row
+from erstwhile.infrastructure.store.rows import Key, snapshot_row
+from erstwhile.infrastructure.store.state_tables import StateRows
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
 
@@ -32,19 +33,28 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
     batch.generations = generations
     batch.events = [staged.row for staged in unit.events]
     batch.outbox = unit.outbox
-    latest = {}
+    latest: dict[Key, int] = {}
+    states: dict[str, StateRows] = {}
     for offset, staged in enumerate(unit.events):
-        record = staged.record
+        record, after = staged.record, staged.after
         if not (generation := generations[record.type]):
             continue
-        latest[record] = after = staged.after
+        latest[record] = offset
+        if record.type not in states:
+            states[record.type] = StateRows(staged.codec.tables(generation))
+        if (rows := states[record.type]).tables.has_past and unit.heads[record] is not after:
+            rows.add(
+                record, offset, after, staged.codec.columns.values(staged.codec.load(after.data))
+            )
         if reason := staged.snapshot_reason:
             batch.snapshots.append(snapshot_row(generation, record, after, reason))
         if staged.keys_before is not staged.keys_after:
             batch.move(generation, record, staged.keys_before, staged.keys_after, offset, after.at)
-    batch.states = [
-        state_row(generations[record.type], record, head) for record, head in latest.items()
-    ]
+    for record, offset in latest.items():
+        staged = unit.events[offset]
+        fields = staged.codec.columns.values(unit.copy(staged.codec, record, staged.after))
+        states[record.type].add(record, offset, staged.after, fields)
+    batch.states = list(states.values())
     if batch.acquired:
         codecs = {generations[codec.name]: codec for codec in unit.codecs_written()}
         batch.claims = _claims(batch, codecs)

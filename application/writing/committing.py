@@ -135,6 +135,8 @@ class Committer:
     def _committed(self, unit: UnitOfWork, batch: Batch, first: int) -> None:
         unit.position = first
         unit.cache.keep(unit.heads, first, len(batch.events))
+        for type in batch.generations:
+            self._states.tend(type, batch.now)
         if self._listeners.all and not self._store.is_joined():
             self._listeners.tell(unit, batch.now)
         for hook in unit.after_commit_hooks:

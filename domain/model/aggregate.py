@@ -11,6 +11,7 @@ from pydantic.fields import FieldInfo
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.events import STORED, Event, name_class, require_storable
+from erstwhile.domain.model.fields import Indexes, indexes_from, require_indexable
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.text import MAX_ID_BYTES
 
@@ -22,8 +23,9 @@ class Aggregate(BaseModel):
 
     The class takes `name` (its stored name), `aliases` (names that it had before), `revision`
     (raise it when `apply` changes in a way that its own source and helpers do not show),
-    `scoped` (True, False, or "optional" for the current scope if there is one) and
-    `field_types` (the only types that its custom fields may have).
+    `scoped` (True, False, or "optional" for the current scope if there is one), `field_types`
+    (the only types that its custom fields may have) and `indexed` (the fields, and tuples of
+    fields, that queries need indexes on).
     """
 
     model_config = STORED
@@ -40,6 +42,7 @@ class Aggregate(BaseModel):
     __scoped__: ClassVar[bool | Literal["optional"]] = False
     __revision__: ClassVar[int] = 1
     __field_types__: ClassVar[tuple[str, ...] | None] = None
+    __indexed__: ClassVar[Indexes] = ()
     __id_bytes__: ClassVar[int] = MAX_ID_BYTES
 
     def apply(self, event: Event) -> None:
@@ -58,6 +61,7 @@ class Aggregate(BaseModel):
         scoped: bool | Literal["optional"] | None = None,
         revision: int | None = None,
         field_types: Sequence[str] | None = None,
+        indexed: Sequence[str | Sequence[str]] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init_subclass__(**kwargs)
@@ -70,12 +74,16 @@ class Aggregate(BaseModel):
             cls.__revision__ = revision
         if field_types is not None:
             cls.__field_types__ = tuple(field_types)
+        if indexed is not None:
+            cls.__indexed__ = indexes_from(cls.__name__, indexed)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         if taken := set(ENGINE_FIELDS) & set(get_annotations(cls)):
             raise DefinitionError(f"{cls.__name__}.{min(taken)} is set by the engine; rename it")
         require_storable(cls)
+        if cls.__indexed__ and cls.__pydantic_complete__:
+            require_indexable(cls, cls.__indexed__)
         if any(isinstance(member, cached_property) for member in vars(cls).values()):
             raise DefinitionError(
                 f"{cls.__name__}: a cached property would go stale; use @property"

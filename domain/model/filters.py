@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
+from itertools import islice
 from typing import Any, Literal, NamedTuple, NoReturn
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
+from erstwhile.domain.model.totals import Period, Total
 
 # SQLite's parser has a stack of 100, and each level takes a few of them.
 MAX_DEPTH = 16
 MAX_CONDITIONS = 500
 MAX_SORT_KEYS = 16
+MAX_ELEMENTS = 100_000
 COMPARISONS = {"eq": "=", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
 
 
@@ -44,6 +48,10 @@ class Condition(Filter):
     op: str
     value: Any = None
 
+    def __post_init__(self) -> None:
+        if self.op == "is_in" and len(self.elements()) > MAX_ELEMENTS:
+            raise LimitExceeded(f"is_in may take {MAX_ELEMENTS:,} values")
+
     def conditions(self) -> Iterator["Condition"]:
         yield self
 
@@ -53,6 +61,12 @@ class Condition(Filter):
             raise InvalidInput(f"between on {self.name!r} takes two values")
         low, high = self.value
         return low, high
+
+    def elements(self) -> list[Any]:
+        """The operands of `is_in`."""
+        if not isinstance(self.value, list | tuple | set | frozenset):
+            raise InvalidInput(f"is_in on {self.name!r} takes a list")
+        return list(self.value)
 
 
 class Group(Filter):
@@ -66,7 +80,7 @@ class Group(Filter):
                 raise InvalidInput(f"{part!r} is not a filter; put each comparison in brackets")
             alike = isinstance(part, Group) and part.kind == kind != "not"
             self.parts += part.parts if isinstance(part, Group) and alike else [part]
-        self.depth = 1 + max(part.depth for part in self.parts)
+        self.depth = 1 + max((part.depth for part in self.parts), default=0)
         self.size = sum(part.size for part in self.parts)
         _within_limits(self.depth, self.size)
 
@@ -82,6 +96,8 @@ class F:
     """A field, to build a filter from: `(F("age") > 30) & ~F("city").contains("port")`."""
 
     def __init__(self, name: str) -> None:
+        if not isinstance(name, str):
+            raise InvalidInput(f"F takes a field's name, not {name!r}")
         self.name = name
 
     def __eq__(self, value: object) -> Filter:  # type: ignore[override]
@@ -105,6 +121,12 @@ class F:
     def between(self, low: object, high: object) -> Filter:
         """From `low` to `high`, both included."""
         return Condition(self.name, "between", (low, high))
+
+    def is_in(self, values: Iterable[object]) -> Filter:
+        """The value is one of `values`, or the list holds one of them."""
+        if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+            raise InvalidInput(f"is_in on {self.name!r} takes a list")
+        return Condition(self.name, "is_in", tuple(islice(values, MAX_ELEMENTS + 1)))
 
     def contains(self, text: str) -> Filter:
         """The value holds `text`, in any case."""
@@ -146,19 +168,51 @@ class F:
         """A value is present."""
         return Condition(self.name, "is_not_null")
 
+    def sum(self) -> Total:
+        """For `summarize`: the exact sum of the values, which is 0 if there are none."""
+        return Total(self.name, "sum")
+
+    def avg(self) -> Total:
+        """For `summarize`: the mean of the values that are present."""
+        return Total(self.name, "avg")
+
+    def min(self) -> Total:
+        """For `summarize`: the least value."""
+        return Total(self.name, "min")
+
+    def max(self) -> Total:
+        """For `summarize`: the greatest value."""
+        return Total(self.name, "max")
+
+    def day(self, zone: str | tzinfo = "UTC") -> Period:
+        """For `summarize(by=)`: the time's date in a zone."""
+        return Period.of(self.name, "day", zone)
+
+    def week(self, zone: str | tzinfo = "UTC") -> Period:
+        """For `summarize(by=)`: the Monday of the time's week in a zone."""
+        return Period.of(self.name, "week", zone)
+
+    def month(self, zone: str | tzinfo = "UTC") -> Period:
+        """For `summarize(by=)`: the first day of the time's month in a zone."""
+        return Period.of(self.name, "month", zone)
+
 
 Where = Filter | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
-def to_filter(where: Where, depth: int = 0) -> Filter:
+def to_filter(where: Where | None, depth: int = 0) -> Filter:
     """A filter, from itself or from plain data.
 
     Data is `{"name", "op", "value"}`, `{"and": [...]}`, `{"or": [...]}`, `{"not": ...}`, or a
-    list, all of which must match.
+    list, all of which must match. An empty filter matches everything.
     """
     match where:
         case Filter():
             return where
+        case None if not depth:
+            return Group("and", ())
+        case Mapping() if not where:
+            return Group("and", ())
         case {"name": str(name), "op": str(op), **rest} if set(rest) <= {"value"}:
             value = rest.get("value")
             return Condition(
@@ -167,11 +221,11 @@ def to_filter(where: Where, depth: int = 0) -> Filter:
         case {"not": inner, **rest} if not rest:
             _within_limits(depth + 1, 1)
             return ~to_filter(inner, depth + 1)
-        case {"and": [_, *_] as parts, **rest} | {"or": [_, *_] as parts, **rest} if not rest:
+        case {"and": [*_] as parts, **rest} | {"or": [*_] as parts, **rest} if not rest:
             _within_limits(depth + 1, len(parts))
             filters = (to_filter(part, depth + 1) for part in parts)
-            return Group("and" if "and" in where else "or", filters)
-        case [_, *_]:
+            return Group("and" if "and" in (where or ()) else "or", filters)
+        case [*_]:
             return to_filter({"and": where}, depth)
     raise InvalidInput(f"{str(where)[:80]} is not a filter: use F(...), or name, op and value")
 

@@ -108,14 +108,18 @@ class Lifecycle:
 
     def keys(self, aggregate: Any) -> Keys:
         """The (look-up, key) pairs under which `aggregate` is found."""
-        pairs: set[tuple[str, str]] = set()
-        for name, function in self.lookups.items():
-            found = function(aggregate)
-            if found is not None:
-                for key in found if is_many(found) else [found]:
-                    if key != "":
-                        pairs.add((name, lookup_key(name, key)))
-        return frozenset(pairs)
+        return frozenset(
+            [(name, key) for name in self.lookups for key in self.keys_under(name, aggregate)]
+        )
+
+    def keys_under(self, name: str, aggregate: Any) -> set[str]:
+        """The keys that one claim or index gives `aggregate`."""
+        found = self.lookups[name](aggregate)
+        if found is None:
+            return set()
+        return {
+            lookup_key(name, key) for key in (found if is_many(found) else [found]) if key != ""
+        }
 
     def _check(self) -> None:
         if not any(t.creates for t in self.transitions):

@@ -10,6 +10,7 @@ MAX_ID_BYTES = 1000
 MAX_SCOPE_BYTES = 255
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.:-]{0,62}")
+_HASH_AT_END = re.compile("[0-9a-f]{64}$")
 _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 
 
@@ -60,6 +61,11 @@ def fitted(text: str) -> str:
     if len(raw) <= MAX_ID_BYTES:
         return text
     return raw[: MAX_ID_BYTES - 64].decode(errors="ignore") + sha256(raw).hexdigest()
+
+
+def is_fitted(text: str) -> bool:
+    """Whether `text` is the end of something that `fitted` has cut short."""
+    return len(text.encode()) > MAX_ID_BYTES - 100 and bool(_HASH_AT_END.search(text))
 
 
 def stored_name(class_name: str, given: str | None = None) -> str:

@@ -49,6 +49,11 @@ class FieldType(BaseModel):
     keeps_blank: ClassVar[bool] = False
     unit: ClassVar[str | None] = None  # A cell that must agree for values to be added up.
 
+    @property
+    def compared_cell(self) -> str | None:
+        """The cell that holds its value, or each of its elements, if those can be compared."""
+        return self.operators.get("eq", self.operators.get("any_eq"))
+
     def cast(self, raw: Any) -> Any:
         """The value that `raw` stands for. Raise ValueError with the reason if there is none."""
         raise NotImplementedError

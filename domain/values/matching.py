@@ -1,7 +1,5 @@
-"""What a condition means: ranges of index keys for a custom field, a test for a type's own."""
+"""What a condition on a custom field means, as ranges of index keys."""
 
-import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidValue
@@ -48,8 +46,13 @@ def spans(rules: Rules, condition: Condition) -> list[Span]:
         return [none]
     if op == "is_not_null" or (op == "ne" and means_none):
         return [present]
+    equal = next((each for each in ("eq", "any_eq") if each in field_type.operators), None)
+    if op == "is_in" and equal:
+        each = (Condition(condition.name, equal, element) for element in condition.elements())
+        return [span for one in each for span in spans(rules, one)]
     if op not in field_type.operators:
-        raise lacks(condition, rules.definition.type, [*field_type.operators, *NULL_TESTS])
+        operators = [*field_type.operators, *(["is_in"] if equal else []), *NULL_TESTS]
+        raise lacks(condition, rules.definition.type, operators)
     whole = starting(cell_of(rules, op))
 
     def key(raw: Any) -> str:
@@ -83,33 +86,3 @@ def needle(value: Any) -> str:
         raise ValueError("a search needs text")
     atom("", value)  # Refuses text that no field could hold.
     return folded(value)
-
-
-def _between(value: Any, bounds: Any) -> bool:
-    low, high = bounds
-    return bool(low <= value <= high)
-
-
-_TESTS: dict[str, Callable[[Any, Any], bool]] = {
-    "eq": operator.eq,
-    "ne": operator.ne,
-    "lt": operator.lt,
-    "lte": operator.le,
-    "gt": operator.gt,
-    "gte": operator.ge,
-    "between": _between,
-    "contains": lambda text, sought: sought in folded(text),
-    "not_contains": lambda text, sought: sought not in folded(text),
-    "starts_with": lambda text, sought: folded(text).startswith(sought),
-    "ends_with": lambda text, sought: folded(text).endswith(sought),
-}
-
-
-def passes(value: Any, op: str, operand: Any) -> bool:
-    """The same table of operators, for a value in hand and an operand that is cast."""
-    if op in NULL_TESTS or operand is None:
-        wants_none = op in ("is_null", "eq")
-        return (value is None) == wants_none
-    if value is None:
-        return op == "ne"
-    return _TESTS[op](value, operand)

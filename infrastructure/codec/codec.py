@@ -3,7 +3,8 @@
 from collections.abc import Callable, Hashable, Iterable
 from datetime import date, datetime
 from decimal import Decimal
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
+from hashlib import sha256
 from operator import itemgetter
 from types import NoneType, UnionType
 from typing import Any, Generic, NoReturn, get_args
@@ -34,6 +35,8 @@ from erstwhile.domain.model.limits import (
     too_deep,
 )
 from erstwhile.infrastructure.codec import defaults, fingerprint, upcasting
+from erstwhile.infrastructure.codec.columns import Columns
+from erstwhile.infrastructure.store.state_tables import StateTables
 
 _SCALARS = (str, int, bool, Decimal, date, UUID)
 # A validated field of one of these types reads back as that type, so `==` is check enough.
@@ -57,6 +60,7 @@ class Codec(Generic[A]):
         self.lifecycle = lifecycle = cls.lifecycle
         self.load: Callable[[str], A] = _reader(cls)
         self._dump = _writer(cls)
+        self.tables: Callable[[int], StateTables] = lru_cache(maxsize=4)(self._tables)
         self._defaults_suffice = not any(f.is_required() for f in cls.model_fields.values())
         self.decoders: dict[str, Callable[[str], Event]] = {
             name: decoder
@@ -71,7 +75,18 @@ class Codec(Generic[A]):
     @cached_property
     def fingerprint(self) -> str:
         """Stands for the code that derives this type's rows."""
-        return fingerprint.of_type(self.cls)
+        shape = self.columns.shape
+        layout = (list(self.columns.fields), list(shape.fields), shape.indexes, shape.is_shared)
+        code = fingerprint.of_type(self.cls)
+        return sha256(f"{code} {layout}".encode()).hexdigest()[: len(code)]
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Its fields as columns."""
+        return Columns(self.cls)
+
+    def _tables(self, generation: int) -> StateTables:
+        return StateTables(generation, self.columns.shape)
 
     def blank(self, tenant: str, id: str, workspace: str) -> A:
         """A record before its first event."""

@@ -13,9 +13,9 @@ from erstwhile.infrastructure.store.schema import (
     LOOKUPS,
     META,
     SNAPSHOTS,
-    STATE,
     TABLES,
 )
+from erstwhile.infrastructure.store.state_tables import StateRows, StateTables, View
 from erstwhile.infrastructure.store.watching import Watch
 
 SETUP = "setup"
@@ -142,8 +142,8 @@ class Store(Database):
 
     def write_derived(self, derived: Derived) -> None:
         """Write current state, snapshots and look-ups whose positions are final."""
-        if derived.states:
-            self.upsert(STATE, derived.states)
+        for states in derived.states:
+            self.write_states(states)
         if derived.snapshots:
             self.insert(SNAPSHOTS, derived.snapshots)
         if derived.released:
@@ -161,6 +161,22 @@ class Store(Database):
     @abstractmethod
     def append(self, batch: Batch) -> int:
         """Check and write a batch under the log's lock, and return its first position."""
+
+    @abstractmethod
+    def create_state_tables(self, tables: StateTables) -> None:
+        """Create a generation's tables."""
+
+    @abstractmethod
+    def write_states(self, states: StateRows) -> None:
+        """Write rows whose positions are final to a generation's tables."""
+
+    @abstractmethod
+    def drop_state_tables(self, generation: int) -> bool:
+        """Take one step towards dropping a generation's tables, and say if more are needed."""
+
+    @abstractmethod
+    def show(self, view: View, generation: int) -> None:
+        """Create a type's view, or point it at another generation."""
 
 
 class NeverConnected(StoreUnavailable):

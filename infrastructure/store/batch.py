@@ -5,6 +5,7 @@ from typing import NamedTuple
 from erstwhile.domain.errors import ClaimTaken
 from erstwhile.domain.model.lifecycle import Keys
 from erstwhile.infrastructure.store.rows import Entry, Key, LookupRow, NewEvent, Row, make_row
+from erstwhile.infrastructure.store.state_tables import StateRows
 
 NO_KEYS: Keys = frozenset()
 
@@ -41,7 +42,7 @@ class Derived:
     __slots__ = ("_held", "acquired", "released", "snapshots", "states")
 
     def __init__(self) -> None:
-        self.states: list[Row] = []
+        self.states: list[StateRows] = []
         self.snapshots: list[Row] = []
         self.acquired: list[LookupRow] = []
         self.released: list[Release] = []
@@ -89,9 +90,7 @@ class Batch(Derived):
 
     def derives_only_state(self) -> bool:
         """Whether current state is all that it writes beside its events."""
-        return bool(self.states) and not (
-            self.snapshots or self.acquired or self.released or self.outbox
-        )
+        return not (self.snapshots or self.acquired or self.released or self.outbox)
 
     def claim_taken(self, claim: Claim) -> ClaimTaken:
         """The error for one of its claims."""
@@ -99,9 +98,8 @@ class Batch(Derived):
         return ClaimTaken(type, claim.name, claim.key)
 
     def placed(self, first: int) -> Derived:
-        """Its derived rows, with the offsets turned into positions."""
+        """Its snapshots and look-ups, with the offsets turned into positions."""
         placed = Derived()
-        placed.states = self.states
         placed.snapshots = self.snapshots
         placed.released = [
             release._replace(until_position=first + release.until_position)

@@ -1,7 +1,7 @@
 """What the two databases have in common. All that differs is an abstract method here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from secrets import token_hex
@@ -28,12 +28,26 @@ class NotPermitted(StoreError):
     """The role lacks a right, or the database is read-only."""
 
 
+class NoSuchTable(StoreError):
+    """A statement names a table that does not exist, or no longer does."""
+
+
+class Overflow(StoreError):
+    """A sum does not fit the database's integers."""
+
+
 class Database(ABC):
     """Runs SQL with `:name` parameters, on the connection of the enclosing block if any."""
 
     types: ClassVar[Mapping[str, str]]
     exact_numbers: ClassVar[bool]
     locator: ClassVar[str]  # the function that finds one text in another
+    like: ClassVar[str]  # the LIKE that ignores the case of ASCII letters
+    joiner: ClassVar[str]  # the aggregate function that joins texts
+    # A condition on a state row `s` that always holds, without which no index but the key is used.
+    indexable: ClassVar[str]
+    # Whether tables are dropped at once. If so, a single statement needs no transaction.
+    drops_at_once: ClassVar[bool]
     url: str  # what another process would open; `label` is what may be shown
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
@@ -43,6 +57,8 @@ class Database(ABC):
         self._pinned: ContextVar[Any] = ContextVar("erstwhile.connection", default=None)
         self._in_snapshot = ContextVar("erstwhile.snapshot", default=False)
         self._wait = ContextVar("erstwhile.wait", default=lock_timeout)
+        # The generation in which each fingerprint's records were last found. It may be gone.
+        self.last_generations: dict[tuple[str, str], int] = {}
 
     def read(self, sql: str, params: Params | None = None) -> list[Row]:
         """The rows of a query. It is tried twice, since an idle connection may have died."""
@@ -214,7 +230,7 @@ class Database(ABC):
         self, wanted: Columns, select: str, table: str, where: str, param: str = ":wanted"
     ) -> str:
         """As `nested`, for each row of a `packed` parameter that has the columns `wanted`."""
-        return self.nested(self._listed(wanted, param), select, table, where)
+        return self.nested(self.listed(wanted, param), select, table, where)
 
     def scan(self, table: Table, **leading: object) -> Iterator[Row]:
         """A table in key order, a page at a time, or the rows with these first key columns."""
@@ -330,7 +346,24 @@ class Database(ABC):
         """SQL that runs one indexed query for each row `w` of the query `outer`."""
 
     @abstractmethod
-    def _listed(self, columns: Columns, param: str) -> str: ...
+    def listed(self, columns: Columns, param: str) -> str:
+        """SQL for the rows of a `packed` parameter."""
+
+    @abstractmethod
+    def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
+        """A query's rows, `size` at a time. Close it before the enclosing transaction ends."""
+
+    @abstractmethod
+    def unindexed(self, table: Table) -> str:
+        """What follows a table's alias where none of its indexes but the key would help."""
+
+    @abstractmethod
+    def micros_of(self, time: str) -> str:
+        """SQL for a column of the kind "time" in microseconds, rounded down to a second."""
+
+    @abstractmethod
+    def holding(self, generation: str) -> str:
+        """SQL that keeps a generation's tables until the transaction ends, if it has any."""
 
     @abstractmethod
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...

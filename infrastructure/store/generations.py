@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from secrets import randbits
-from typing import Any
+from typing import Any, NamedTuple
 
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import (
@@ -31,6 +31,28 @@ OWN_STATE_REACHED = f"""coalesce(
     CASE WHEN (SELECT min(type) FROM {EVENTS} WHERE type >= :type) = :type
         THEN {UNBUILT} ELSE {CURRENT} END)"""
 """SQL for its `Generation.reached`. A type with no events needs no generation."""
+
+
+class Ready(NamedTuple):
+    """This code's generation of a type, or 0, and the position up to which it is complete."""
+
+    id: int
+    reached: int
+    has_tables: bool
+    has_unreadable: bool
+
+
+def own_state(db: Database, type: str, fingerprint: str) -> Ready:
+    """Inside a transaction, this also keeps the generation's tables from being dropped."""
+    held = db.holding("w.id") if db.in_transaction() else "true"
+    [row] = db.read(
+        f"SELECT coalesce(w.id, 0), {OWN_STATE_REACHED}, "
+        f"CASE WHEN w.id IS NULL THEN false ELSE {held} END, "
+        f"EXISTS (SELECT 1 FROM {UNREADABLE} WHERE generation = w.id) "
+        f"FROM (SELECT {OWN_STATE} AS id) w",
+        {"type": type, "fingerprint": fingerprint},
+    )
+    return Ready(*row)
 
 
 def every(db: Database) -> list[Generation]:

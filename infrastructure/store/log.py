@@ -69,6 +69,30 @@ def position(db: Database) -> int:
     return db.value(f"SELECT max(position) FROM {EVENTS}", {}) or 0
 
 
+def by_position(db: Database, moment: Moment) -> Moment:
+    """The same moment with a position in place of `recorded_at`, since the two rise together."""
+    if moment.recorded_at is None:
+        return moment
+    # A restored log may have gaps, so each probe takes the next event that there is.
+    is_known = (
+        f"(SELECT recorded_at FROM {EVENTS} WHERE position >= found + step "
+        "ORDER BY position LIMIT 1) <= :recorded_at"
+    )
+    last: int = db.value(
+        f"""WITH RECURSIVE search(found, step) AS (
+            SELECT CAST(0 AS bigint), (SELECT coalesce(max(position), 0) FROM {EVENTS})
+            UNION ALL
+            SELECT CASE WHEN {is_known} THEN found + step ELSE found END,
+                CASE WHEN step = 1 THEN 0 ELSE (step + 1) / 2 END
+            FROM search WHERE step > 0
+        )
+        SELECT max(found) FROM search""",
+        {"recorded_at": moment.recorded_at},
+    )
+    position = last if moment.position is None else min(last, moment.position)
+    return moment._replace(position=position, recorded_at=None)
+
+
 def written_since(db: Database, after: int, limit: int) -> list[Written]:
     """Whose the next events are."""
     sql = (
@@ -89,6 +113,13 @@ def with_events(db: Database, types: Sequence[str]) -> set[str]:
     first = f"(SELECT min(e.type) FROM {EVENTS} e WHERE e.type >= w.type)"
     sql = db.for_each({"type": "text"}, "w.type", "(SELECT 1) one", f"{first} = w.type")
     return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
+
+
+def tenants_at_the_ends(db: Database, type: str) -> set[str]:
+    """The first and the last of the tenants that have records of a type. "" comes first."""
+    first = f"SELECT tenant FROM {EVENTS} WHERE type = :type ORDER BY tenant"
+    [ends] = db.read(f"SELECT ({first} LIMIT 1), ({first} DESC LIMIT 1)", {"type": type})
+    return set(ends) - {None}
 
 
 def has_events(db: Database, type: str) -> bool:

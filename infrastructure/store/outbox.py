@@ -13,6 +13,8 @@ from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, n
 from erstwhile.infrastructure.store.schema import EVENTS, OUTBOX
 
 LOCK = "outbox"
+# Webhooks of one event share a rank.
+_IN_ORDER = "ORDER BY position, rank, handler"
 UNKNOWN_TYPE = "this code has no such type"
 
 
@@ -106,7 +108,7 @@ def postpone(db: Database, handler: str, due: int) -> None:
 def dead(db: Database, position: int | None = None) -> list[Entry]:
     """The dead letters, or those of one event, oldest first."""
     one = "" if position is None else "AND position = :position"
-    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE status = {DEAD} {one} ORDER BY position, rank"
+    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE status = {DEAD} {one} {_IN_ORDER}"
     return named(Entry, db.read(sql, {"position": position}))
 
 
@@ -123,7 +125,7 @@ def untaken(db: Database, types: Sequence[str], position: int | None = None) -> 
     """The entries that a worker has passed over, or that are of none of `types`, oldest first."""
     where, params = _untaken(types)
     one = "" if position is None else "AND position = :position"
-    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE {where} {one} ORDER BY position, rank"
+    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE {where} {one} {_IN_ORDER}"
     return named(Entry, db.read(sql, params | {"position": position}))
 
 

@@ -90,6 +90,7 @@ class Head(NamedTuple):
     workspace: str
     at: int
     since: int  # when it entered its state
+    created_at: int
     snapshot_version: int
     snapshot_at: int  # of the last snapshot, or of the first event
     fired_timers: str  # the timers of this state that are not to fire again
@@ -108,30 +109,23 @@ class StoredHead(NamedTuple):
 
     @classmethod
     def parse(cls, type: str, row: Iterable[Any]) -> Self:
-        """From the columns of the state table."""
-        _generation, tenant, id, *head, checksum = row
+        """From the columns that `STORED_HEAD` names."""
+        tenant, id, checksum, *head = row
         record = make_row(Key, (type, tenant, id))
         return make_row(cls, (record, make_row(Head, tuple(head)), checksum))
 
-    def is_intact(self) -> bool:
-        """Whether its data matches its checksum."""
-        data = self.head.data
-        return isinstance(data, str) and crc32(data.encode()) == self.checksum
+
+def is_intact(data: object, checksum: int | None) -> bool:
+    """Whether a stored state matches its checksum."""
+    return isinstance(data, str) and crc32(data.encode()) == checksum
 
 
-def state_row(generation: int, record: Key, head: Head) -> Row:
-    """The reverse of `StoredHead.parse`."""
-    return (generation, record.tenant, record.id, *head, crc32(head.data.encode()))
-
-
-def unreadable_row(generation: int, record: Key, head: Head) -> Row:
-    """The state row of a record that the generation's code cannot read."""
-    return (generation, record.tenant, record.id, *head, None)
+STORED_HEAD = ("tenant", "id", "checksum", *Head._fields)
 
 
 def snapshot_row(generation: int, record: Key, head: Head, reason: str) -> Row:
     """A row of the snapshots table."""
-    return (*state_row(generation, record, head), reason)
+    return (generation, record.tenant, record.id, crc32(head.data.encode()), *head, reason)
 
 
 class LookupRow(NamedTuple):
@@ -182,10 +176,9 @@ class Generation(NamedTuple):
     error: str | None = None
     created_at: int = 0
     used_at: int = 0
-    # The rest is for projections alone.
-    version: int = 0
-    goal: int = 0  # how far it must have come before it is read
-    table: str = ""
+    version: int = 0  # of a projection
+    goal: int = 0  # how far a projection must have come before it is read
+    table: str = ""  # a projection's table, or a type's view while that shows this generation
     renames: int = 0  # of its table, so that a reader can tell that it has moved
     tended_at: int = 0  # when running code last vouched for it, while it had the public name
 

@@ -25,17 +25,9 @@ GENERATIONS = Table(
     ("kind", "name", "id"),
     (Index("id", unique=True),),
 )
-STATE = Table(
-    "erstwhile_current_state",
-    _IN_GENERATION | columns_of(rows.Head) | {"checksum": "int?"},
-    tuple(_IN_GENERATION),
-    # The condition always holds. It keeps a planner without statistics from choosing this
-    # index for a read by id.
-    (Index("generation, state, tenant, id, workspace", where="state <> ''"),),
-)
 SNAPSHOTS = Table(
     "erstwhile_state_snapshots",
-    {**STATE.columns, "reason": "text"},
+    _IN_GENERATION | {"checksum": "int?"} | columns_of(rows.Head) | {"reason": "text"},
     (*_IN_GENERATION, "version"),
     clustered=False,
 )
@@ -69,7 +61,7 @@ BLOBS = Table(
 )
 META = Table("erstwhile_meta", {"name": "text", "value": "text"}, ("name",))
 
-DERIVED = (STATE, SNAPSHOTS, LOOKUPS, UNREADABLE)
+DERIVED = (SNAPSHOTS, LOOKUPS, UNREADABLE)
 """The tables that generations share. Each row's first column says whose it is."""
 
 TABLES = (META, EVENTS, GENERATIONS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS, BLOBS)

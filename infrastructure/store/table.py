@@ -1,6 +1,6 @@
 """A SQL table, described in terms that both databases take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import NoneType
@@ -59,9 +59,9 @@ def columns_of(row: type) -> dict[str, str]:
 
 def quoted(*columns: str) -> str:
     """Column names as SQL."""
-    return ", ".join(f'"{column}"' for column in columns)
+    return ", ".join('"{}"'.format(column.replace('"', '""')) for column in columns)
 
 
-def prefixed(alias: str, columns: Columns) -> str:
+def prefixed(alias: str, columns: Iterable[str]) -> str:
     """The columns of the table that a statement calls `alias`, as SQL."""
     return ", ".join(f'{alias}."{column}"' for column in columns)

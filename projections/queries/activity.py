@@ -10,7 +10,7 @@ from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import EventRow, named
 from erstwhile.infrastructure.store.schema import EVENTS
-from erstwhile.projections.queries.records import Source, scoped, visible_events
+from erstwhile.projections.queries.records import scoped, visible_events
 
 _WINDOWS = (500, 5000, 50_000, 200_000)
 
@@ -75,7 +75,7 @@ def moves(db: Database, type: str, scope: Scope) -> dict[tuple[str, str], Moves]
     rows = db.read(
         f"SELECT source, target, count(*), min(at), max(at) FROM {EVENTS} "
         f"WHERE {visible_events(scope)} AND source <> target GROUP BY source, target",
-        _params(type, scope),
+        scoped(type, scope),
     )
     return {(source, target): Moves(*made) for source, target, *made in rows}
 
@@ -89,7 +89,7 @@ def series(
         f"SELECT source, target, (at - :start) / :step, count(*) FROM {EVENTS} WHERE "
         f"{visible_events(scope)} "
         "AND source <> target GROUP BY 1, 2, 3",
-        _params(type, scope) | {"start": start, "step": step},
+        scoped(type, scope) | {"start": start, "step": step},
     ):
         changes[max(0, min(bucket, points - 1))].update({source: -moved, target: moved})
     for earlier, later in pairwise(changes):
@@ -101,10 +101,6 @@ def has_records(db: Database, type: str, scope: Scope) -> bool:
     """Whether a scope sees any record of a type."""
     return bool(
         db.read(
-            f"SELECT 1 FROM {EVENTS} WHERE {visible_events(scope)} LIMIT 1", _params(type, scope)
+            f"SELECT 1 FROM {EVENTS} WHERE {visible_events(scope)} LIMIT 1", scoped(type, scope)
         )
     )
-
-
-def _params(type: str, scope: Scope) -> dict[str, Any]:
-    return scoped(Source(type, generation=0), scope)

@@ -6,6 +6,7 @@ from typing import Any, Generic
 
 from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store import generations
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import (
     LIVE,
@@ -16,6 +17,7 @@ from erstwhile.infrastructure.store.schema import public_table
 from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.read_models.folding import WHOLE, Folder, Share
 from erstwhile.projections.read_models.projection import Projection, R
+from erstwhile.projections.rebuild.builder import readers_lock
 from erstwhile.projections.rebuild.derivation import Part, Stride
 
 
@@ -37,6 +39,7 @@ class RowsDerivation(Generic[R]):
         self.folder = Folder(projection, codecs, source, sink)
         self.layout = self.folder.layout
         self.name = projection.name
+        self.public_name = public_table(self.name)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -51,8 +54,20 @@ class RowsDerivation(Generic[R]):
         """Where a generation's rows are at present."""
         return replace(self.layout.table, name=generation.table)
 
+    def publish(self, generation: Generation, holder: Generation | None) -> None:
+        store = self._sink
+        aside = private_table(holder) if holder else f"{generation.table}_replaced"
+        with store.locked(readers_lock(self.kind, self.name)):
+            store.swap(generation.table, self.public_name, aside)
+        if holder is None:
+            store.drop(aside)
+        else:
+            generations.update(store, holder, table=aside, renames=holder.renames + 1)
+        renames = generation.renames + 1
+        generations.update(store, generation, table=self.public_name, renames=renames)
+
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
-        public = public_table(self.name)
+        public = self.public_name
         reached = [other.reached for other in others if other.stage == LIVE]
         is_first = not reached and all(other.table != public for other in others)
         generation = generation._replace(
@@ -66,6 +81,9 @@ class RowsDerivation(Generic[R]):
             # Whoever keeps the public table must be able to keep this one.
             self._sink.copy_rights(public, generation.table)
         return generation
+
+    def tables(self, generation: Generation) -> list[str]:
+        return [generation.table]
 
     def split(self, upto: int, ways: int) -> list[Part]:
         return [Part(Share(number, ways), 0) for number in range(ways)]

@@ -1,22 +1,21 @@
-"""A projection's table: its columns, its rows, and queries on it."""
+"""A projection's table: its columns and its rows."""
 
 import re
-from collections.abc import Sequence
-from functools import partial
 from typing import Any, Generic, NamedTuple
 
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown, why
 from erstwhile.domain.model.exact import shown
-from erstwhile.domain.model.filters import COMPARISONS, Condition, Filter, SortKey, lacks
-from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.sortable import sortable
+from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import public_table
 from erstwhile.infrastructure.store.table import Index, Table, quoted
 from erstwhile.projections.queries.columns import Column
-from erstwhile.projections.queries.conditions import Parameters, clause
+from erstwhile.projections.queries.conditions import Parameters
+from erstwhile.projections.queries.row_fields import RowField
+from erstwhile.projections.queries.terms import Term
 from erstwhile.projections.read_models.projection import Projection, R
 
 _OURS = {"_tenant": "text", "_key": "text", "_workspace": "text?"}
@@ -90,57 +89,11 @@ class Layout(Generic[R]):
             raise InvalidInput(f"row {key!r} does not fit its class: {problem}") from None
         return StoredRow(tenant, key, workspace, row)
 
-    def select(
-        self,
-        table: Table,
-        scope: Scope,
-        key: str | None,
-        where: Filter | None,
-        order: Sequence[SortKey],
-        limit: int,
-        offset: int,
-    ) -> tuple[str, Parameters]:
-        """A query for the rows that `scope` sees. Empty values sort last, and ties by key."""
-        params, conditions = Parameters(limit=limit, offset=offset), ["1 = 1"]
-        if not scope.everything:
-            conditions.append(f"_tenant = {params.add(scope.tenant)}")
-        if scope.workspace:
-            conditions.append(f"_workspace IN ('', {params.add(scope.workspace)})")
-        if key is not None:
-            conditions.append(f"_key = {params.add(key)}")
-        if where is not None:
-            conditions.append(clause(where, partial(self._condition, params)))
-        keys = [f"{self._sql(each.name)} {each.direction} NULLS LAST" for each in order]
-        return (
-            f"SELECT {table.names} FROM {table} WHERE {' AND '.join(conditions)} "
-            f"ORDER BY {', '.join([*keys, '_key', '_tenant'])} LIMIT :limit OFFSET :offset",
-            params,
-        )
-
-    def _sql(self, name: str) -> str:
+    def term(self, db: Database, params: Parameters, name: str) -> Term:
+        """What a name in a query stands for."""
         if name not in self._columns:
             raise unknown("field", name, self._columns)
-        return quoted(self._compared(name))
-
-    def _condition(self, params: Parameters, condition: Condition) -> str:
-        sql, op, column = self._sql(condition.name), condition.op, self._columns[condition.name]
-
-        def operand(value: Any) -> str:
-            value = column.operand(value)
-            return params.add(
-                sortable(value) if column.name in self._sorted else column.write(value)
-            )
-
-        if op in ("is_null", "is_not_null") or (op in ("eq", "ne") and condition.value is None):
-            return f"{sql} IS {'' if op in ('is_null', 'eq') else 'NOT '}NULL"
-        operators = [*COMPARISONS, "ne", "between"] if column.comparable else []
-        if op not in operators:
-            raise lacks(condition, "a column", [*operators, "is_null", "is_not_null"])
-        if op == "between":
-            return "{} BETWEEN {} AND {}".format(sql, *map(operand, condition.pair()))
-        if op == "ne":
-            return f"{sql} IS NULL OR {sql} <> {operand(condition.value)}"
-        return f"{sql} {COMPARISONS[op]} {operand(condition.value)}"
+        return RowField(db, params, self._columns[name], self._compared(name))
 
 
 def _check(projection: Projection[Any]) -> None:

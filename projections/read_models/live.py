@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreError
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation, Row
+from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
 from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.read_models.derivation import RowsDerivation
 from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.projections.read_models.publishing import VOUCH_EVERY, Publisher
 from erstwhile.projections.rebuild.builder import Builder, readers_lock
 from erstwhile.projections.rebuild.catching_up import CatchingUp
+from erstwhile.projections.rebuild.publishing import VOUCH_EVERY, Publisher, problem_publishing
 
-Query = Callable[[Table], tuple[str, dict[str, Any]]]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -135,13 +135,13 @@ class Live(Generic[R]):
             return newest if has_news else 0
         return newest
 
-    def read(self, query: Query) -> list[Row]:
+    def read(self, query: Callable[[Table], T]) -> T:
         """Run a query on this code's table, whatever that is called just now."""
         self.store.share(readers_lock(PROJECTION_KIND, self.projection.name))
         while True:
             own = self.ready()
             try:
-                rows = self.store.read(*query(self.derivation.table(own)))
+                rows = query(self.derivation.table(own))
             except StoreError:
                 if self._has_stayed(own):
                     raise
@@ -165,7 +165,7 @@ class Live(Generic[R]):
             inline=self.projection.inline,
             position=position,
             lag=log.count(self.store, self.derivation.types, position),
-            error=(own.error or self.publisher.problem(own)) if own else None,
+            error=(own.error or problem_publishing(self.store, own)) if own else None,
             due=replaces and (own is None or own.reached < own.goal),
         )
 

@@ -15,7 +15,7 @@ from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.rows import LIVE, RETIRED, Generation
-from erstwhile.infrastructure.store.schema import DERIVED, GENERATIONS
+from erstwhile.infrastructure.store.schema import GENERATIONS
 from erstwhile.projections.rebuild.derivation import Derivation, Stride
 
 # After a build of so many events, the planner's idea of the tables is worth correcting.
@@ -144,7 +144,7 @@ class Builder:
             generations.update(self.store, generation, plan=None, checkpoint=upto, error=None)
             _forget_cursors(self.store, generation)
         if events >= _WORTH_ANALYZING and not self.store.in_transaction():
-            for table in [generation.table] if generation.table else map(str, DERIVED):
+            for table in self.derivation.tables(generation):
                 self.store.analyze(table)
         return Step(stored=True)
 

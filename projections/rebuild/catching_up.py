@@ -7,6 +7,7 @@ from contextlib import suppress
 from erstwhile.domain.errors import ProjectionFailed, RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store.database import NotPermitted
 from erstwhile.infrastructure.store.rows import STATE_KIND, Generation
 from erstwhile.projections.rebuild.builder import Builder, Step, events_built
 
@@ -15,7 +16,7 @@ NEAR = 2000
 
 # A writer that does not need the rows spends one part in five of its time on them.
 _REST_FACTOR = 4
-_POLL = 0.005
+_POLL, _POLL_WHEN_READ_ONLY = 0.005, 0.05
 _HOUR = 3_600_000_000
 
 
@@ -37,7 +38,13 @@ class CatchingUp:
 
     def generation(self) -> Generation:
         """This code's generation, which is started if there is none."""
-        return self.builder.own() or self.builder.start(ways=self._ways)
+        try:
+            return self.builder.own() or self.builder.start(ways=self._ways)
+        except NotPermitted as error:
+            raise NotPermitted(
+                f"{self.builder.derivation.name} has no rows for this code yet, and this user may "
+                f"not make them: run `erstwhile rebuild` as the store's owner ({error})"
+            ) from error
 
     def is_near(self, generation: Generation, upto: int) -> bool:
         """Whether little work would bring a generation up to a position."""
@@ -70,6 +77,14 @@ class CatchingUp:
             except StoreBusy:
                 if not may_wait or time.monotonic() >= deadline:
                     raise
+                continue
+            except NotPermitted:
+                # A process that may only read waits for one that may write.
+                if not may_wait:
+                    raise
+                if time.monotonic() >= deadline:
+                    raise self._not_ready(generation, upto) from None
+                time.sleep(_POLL_WHEN_READ_ONLY)
                 continue
             if may_wait and not stored:
                 self._watch(generation, upto, time.monotonic() - began, deadline)

@@ -42,8 +42,18 @@ class Derivation(Protocol):
     def types(self) -> list[str]:
         """The types whose events it reads."""
 
+    @property
+    def public_name(self) -> str:
+        """What outside readers call its rows."""
+
+    def publish(self, generation: Generation, holder: Generation | None) -> None:
+        """Move the public name to a generation, and note that in both generations' `table`."""
+
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
         """Make a place for a new generation's rows, and fill in its particulars."""
+
+    def tables(self, generation: Generation) -> list[str]:
+        """The tables that hold a generation's rows."""
 
     def split(self, upto: int, ways: int) -> list[Part]:
         """Parts that together cover the log up to a position."""

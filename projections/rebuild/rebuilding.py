@@ -10,6 +10,7 @@ from erstwhile.infrastructure.store.database import LOG
 from erstwhile.infrastructure.store.rows import LIVE, REBUILDING, RETIRED, STATE_KIND, Generation
 from erstwhile.infrastructure.store.schema import public_table
 from erstwhile.projections.rebuild.builder import Builder, Plan, events_built, retire
+from erstwhile.projections.rebuild.publishing import Publisher
 
 # How far behind the new rows may be when writers are stopped for the switch.
 _CLOSE_ENOUGH = 100
@@ -20,8 +21,7 @@ class Target(NamedTuple):
 
     builder: Builder
     is_written_by_commits: bool
-    # Called within the switch, with the generation that was live, if any, and the one that now is.
-    switched: Callable[[Generation | None, Generation], None] = lambda old, new: None
+    publisher: Publisher
 
 
 class Rebuild:
@@ -81,7 +81,7 @@ class Rebuild:
         new = generations.update(store, new, stage=LIVE)
         if new.kind == STATE_KIND:
             new = generations.update(store, self._follow(log.position(store)), checkpoint=None)
-        self._target.switched(old, new)
+        self._target.publisher.rebuilt(old, new)
         return new
 
     def _follow(self, upto: int, tick: Callable[[], None] = lambda: None) -> Generation:

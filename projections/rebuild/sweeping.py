@@ -45,6 +45,8 @@ class Sweeper:
             return False
         if generation.kind != STATE_KIND:
             return generation.table != public_table(generation.name)
+        if generation.table:
+            return False  # The type's view shows it.
         # A type's last one stays, since the code that has the type may only run now and then.
         return any(
             (other.kind, other.name, other.stage) == (STATE_KIND, generation.name, LIVE)
@@ -82,7 +84,10 @@ class Sweeper:
     def _delete_batch(self, generation: Generation) -> None:
         store = self._store
         with store.briefly(), store.locked(readers_lock(generation.kind, generation.name)):
-            if generation.table and store.drop_gradually(generation.table):
+            if generation.kind == STATE_KIND:
+                if store.drop_state_tables(generation.id):
+                    return
+            elif generation.table and store.drop_gradually(generation.table):
                 return
         with store.locked(f"dropping {generation.id}"):
             for table in DERIVED:

@@ -20,19 +20,20 @@ from erstwhile.domain.model.exact import shown
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import Generation, Row, StoredHead
+from erstwhile.infrastructure.store.rows import Generation, Row, is_intact
 from erstwhile.infrastructure.store.schema import (
     DERIVED,
     EVENTS,
     LOOKUPS,
     SNAPSHOTS,
-    STATE,
     public_table,
 )
 from erstwhile.infrastructure.store.table import Table
+from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.layout import Layout
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild import scratch
+from erstwhile.projections.rebuild.scratch import SCRATCH_ID
 from erstwhile.projections.state import duplicates
 from erstwhile.projections.state.generations import StateGenerations
 
@@ -59,6 +60,8 @@ def verify(
 ) -> Generator[Difference, None, None]:
     """Every difference in this code's generations, each as of its own checkpoint."""
     with store.consistent():
+        for codec in codecs.values():
+            generations.own_state(store, codec.name, codec.fingerprint)  # It holds the tables.
         yield from _holes(store)
         for type in sorted(set(log.types(store)) - set(codecs)):
             yield Difference(EVENTS.name, type, "this code has no such type, so it is not checked")
@@ -77,7 +80,8 @@ def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> It
     with scratch.of_state(store, codec) as fresh:
         if generation is not None and generation.plan is None:
             fresh.reach(min(generation.reached, newest))
-            for table in (STATE, SNAPSHOTS, LOOKUPS):
+            yield from _records(store, codec, generation, fresh)
+            for table in (SNAPSHOTS, LOOKUPS):
                 compare = (
                     partial(_columns, table) if table is LOOKUPS else partial(_heads, codec, table)
                 )
@@ -86,8 +90,23 @@ def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> It
         fresh.reach(newest)
         for each in generations.unreadable(fresh.db, fresh.generation.id, _MOST_NAMED):
             yield Difference(EVENTS.name, _named([each.type, each.tenant, each.id]), each.problem)
+        for key, problem in records.in_unknown_states(fresh.db, codec, SCRATCH_ID, _MOST_NAMED):
+            yield Difference(EVENTS.name, _named(key), problem)
         for claim in duplicates.find(fresh.db, codec, fresh.generation.id, _MOST_NAMED):
             yield Difference(LOOKUPS.name, _named([claim.type, claim.claim, claim.key]), str(claim))
+
+
+def _records(
+    store: Store, codec: Codec[Any], generation: Generation, fresh: scratch.Scratch
+) -> Iterator[Difference]:
+    ours, replayed = codec.tables(generation.id).all, codec.tables(fresh.generation.id).all
+    for table, expected in zip(ours, replayed, strict=True):
+        if not store.has_table(table.name):
+            yield Difference(table.name, "the table", "is missing")
+            continue
+        compare = partial(_heads, codec, table)
+        for found in _compared(table, store.scan(table), fresh.db.scan(expected), compare):
+            yield found._replace(row=f"{codec.name!r} {found.row}")
 
 
 def _of_type(codec: Codec[Any], rows: Iterator[Row]) -> Iterator[Row]:
@@ -141,10 +160,10 @@ def _holes(store: Store) -> Iterator[Difference]:
 def _compared(
     table: Table, stored: Iterator[Row], expected: Iterator[Row], compare: Compare
 ) -> Iterator[Difference]:
-    width = len(table.key)
+    places = [list(table.columns).index(name) for name in table.key]
     both = merge(
-        ((row[:width], "stored", row) for row in stored),
-        ((row[:width], "expected", row) for row in expected),
+        (([row[place] for place in places], "stored", row) for row in stored),
+        (([row[place] for place in places], "expected", row) for row in expected),
     )
     for key, group in groupby(both, itemgetter(0)):
         rows = {side: row for _, side, row in group}
@@ -179,23 +198,21 @@ def _columns(table: Table, stored: Row, expected: Row, skip: Sequence[str] = ())
 def _heads(codec: Codec[Any], table: Table, stored: Row, expected: Row) -> str | None:
     if stored == expected:
         return None
-    ours, fresh = (
-        StoredHead.parse(codec.name, row[: len(STATE.columns)]) for row in (stored, expected)
-    )
-    if not (fresh.head.data and ours.head.data) or fresh.checksum is None:
+    ours, fresh = (dict(zip(table.columns, row, strict=True)) for row in (stored, expected))
+    if not (fresh["data"] and ours["data"]) or fresh["checksum"] is None:
         return _columns(table, stored, expected)
     try:
         # As aggregates, because equal ones can have different JSON: a set has no order.
-        changed = changes(codec.load(ours.head.data), codec.load(fresh.head.data))
+        changed = changes(codec.load(ours["data"]), codec.load(fresh["data"]))
     except ValueError:
         return "its data cannot be read"
     return (
-        _columns(table, stored, expected, skip=("data", "checksum"))
-        or _differing(
+        _differing(
             {name: change.before for name, change in changed.items()},
             {name: change.after for name, change in changed.items()},
         )
-        or (None if ours.is_intact() else "its checksum is wrong")
+        or _columns(table, stored, expected, skip=("data", "checksum"))
+        or (None if is_intact(ours["data"], ours["checksum"]) else "its checksum is wrong")
     )
 
 

@@ -2,20 +2,24 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import Any
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent, described
+from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Derived
 from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import (
     STATE_KIND,
+    STORED_HEAD,
     Generation,
     Head,
     Key,
@@ -23,10 +27,9 @@ from erstwhile.infrastructure.store.rows import (
     StoredHead,
     Unreadable,
     named,
-    state_row,
-    unreadable_row,
 )
-from erstwhile.infrastructure.store.schema import EVENTS, STATE, UNREADABLE
+from erstwhile.infrastructure.store.schema import DERIVED, EVENTS, UNREADABLE
+from erstwhile.infrastructure.store.state_tables import StateRows, View, present_name, view_name
 from erstwhile.infrastructure.store.table import prefixed
 from erstwhile.projections.rebuild.derivation import Part, Stride
 from erstwhile.projections.state import loading
@@ -41,8 +44,8 @@ class _Output:
     """The rows of one batch."""
 
     generation: int
+    states: StateRows
     derived: Derived = field(default_factory=Derived)
-    new_states: list[Row] = field(default_factory=list)  # quicker to insert than to upsert
     unreadable: list[Unreadable] = field(default_factory=list)
 
 
@@ -77,8 +80,23 @@ class StateDerivation:
     def types(self) -> list[str]:
         return [self.name]
 
+    @property
+    def public_name(self) -> str:
+        return view_name(self.name)
+
+    def publish(self, generation: Generation, holder: Generation | None) -> None:
+        view = View(self.public_name, self._codec.columns.shown(), not self._codec.scoped)
+        self._sink.show(view, generation.id)
+        if holder is not None:
+            generations.update(self._sink, holder, table="")
+        generations.update(self._sink, generation, table=self.public_name)
+
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
+        self._sink.create_state_tables(self._codec.tables(generation.id))
         return generation
+
+    def tables(self, generation: Generation) -> list[str]:
+        return [table.name for table in (*self._codec.tables(generation.id).all, *DERIVED)]
 
     def split(self, upto: int, ways: int) -> list[Part]:
         """By record. A part's extent is the (tenant, id) before which it ends."""
@@ -121,14 +139,13 @@ class StateDerivation:
     ) -> Callable[[], None]:
         begun = [record for record, events in records.items() if events[0].version > 1]
         stored = self._stored(generation, begun)
-        out = _Output(generation.id)
+        out = _Output(generation.id, StateRows(self._codec.tables(generation.id)))
         for record, events in records.items():
-            row = self._fold_record(out, record, stored.get(record), events)
-            (out.derived.states if events[0].version > 1 else out.new_states).append(row)
+            self._fold_record(out, record, stored.get(record), events)
 
         def write() -> None:
-            if out.new_states:
-                self._sink.insert(STATE, out.new_states)
+            if records:
+                self._sink.write_states(out.states)
             self._sink.write_derived(out.derived)
             if out.unreadable:
                 self._sink.upsert(UNREADABLE, out.unreadable)
@@ -140,20 +157,20 @@ class StateDerivation:
             return {}
         sql = self._sink.for_each(
             {"tenant": "text", "id": "text"},
-            prefixed("s", STATE.columns),
-            f"{STATE} s",
-            "s.generation = :generation AND s.tenant = w.tenant AND s.id = w.id",
+            prefixed("s", STORED_HEAD),
+            f"{present_name(generation.id)} s",
+            "s.tenant = w.tenant AND s.id = w.id",
         )
         wanted = packed([(record.tenant, record.id) for record in records])
-        rows = self._sink.read(sql, {"generation": generation.id, "wanted": wanted})
+        rows = self._sink.read(sql, {"wanted": wanted})
         return {each.record: each for each in (StoredHead.parse(self.name, row) for row in rows)}
 
     def _fold_record(
         self, out: _Output, record: Key, stored: StoredHead | None, events: list[FoldedEvent]
-    ) -> Row:
+    ) -> None:
         codec, first = self._codec, events[0]
         if stored is not None and stored.checksum is None:
-            return unreadable_row(out.generation, record, passed_over(codec, stored.head, events))
+            return self._pass_over(out, record, stored.head, events)
         fold = None
         try:
             start = None
@@ -162,27 +179,58 @@ class StateDerivation:
                     start = trusted(codec, stored, "current state")
                 start = start or loading.replayed(self._source, codec, record, first.version - 1)
             fold = Fold(codec, record, first.workspace, start, out.derived, out.generation)
-            fold.feed(events)
+            # Only a past table needs the versions in between.
+            for run in [[event] for event in events] if out.states.tables.has_past else [events]:
+                fold.feed(run)
+                data, aggregate = self._stored_form(record, fold.aggregate)
+                fields = codec.columns.values(aggregate)
+                out.states.add(record, run[-1].position, fold.head(data), fields)
         except UnreadableEvent as error:
-            last_good = fold.give_up(error, events) if fold else stored and stored.head
-            version = last_good.version + 1 if last_good else 1
-            code_failed = int(isinstance(error, ReplayFailed))
-            out.unreadable.append(
-                Unreadable(out.generation, *record, version, _message(error), code_failed)
-            )
-            rest = [event for event in events if event.version >= version]
-            return unreadable_row(out.generation, record, passed_over(codec, last_good, rest))
-        return state_row(out.generation, record, self._head(record, fold))
+            last_good = stored.head if stored else None
+            if fold is not None and (last_good := fold.give_up(events)):
+                # An `apply` that raised may have changed the aggregate halfway.
+                version = Version(record, last_good.version, first.workspace)
+                [aggregate] = loading.past(self._source, codec, [version], any_state=True)
+                data, _ = self._stored_form(record, aggregate)
+                last_good = last_good._replace(data=data)
+            self._note_unreadable(out, record, last_good, events, error)
 
-    def _head(self, record: Key, fold: Fold[Any]) -> Head:
-        """With no data if that would not read back, so that readers replay instead."""
+    def _note_unreadable(
+        self,
+        out: _Output,
+        record: Key,
+        last_good: Head | None,
+        events: list[FoldedEvent],
+        error: UnreadableEvent,
+    ) -> None:
+        version = last_good.version + 1 if last_good else 1
+        code_failed = int(isinstance(error, ReplayFailed))
+        out.unreadable.append(
+            Unreadable(out.generation, *record, version, _message(error), code_failed)
+        )
+        self._pass_over(out, record, last_good, [e for e in events if e.version >= version])
+
+    def _pass_over(
+        self, out: _Output, record: Key, head: Head | None, events: list[FoldedEvent]
+    ) -> None:
+        """The record keeps the fields of its last good event, by which queries judge it."""
+        codec = self._codec
+        fields: Row = (None,) * len(codec.columns.shape.fields)
+        if head and head.data:
+            with suppress(ValueError):
+                fields = codec.columns.values(codec.load(head.data))
+        for event in events:
+            head = passed_over(codec, head, event)
+            out.states.add(record, event.position, head, fields, is_readable=False)
+
+    def _stored_form(self, record: Key, aggregate: Aggregate) -> tuple[str, Aggregate]:
+        """With no JSON if that would not read back, so that readers replay instead."""
         try:
-            data, _ = self._codec.stored(fold.aggregate)
+            return self._codec.stored(aggregate)
         except (InvalidInput, DefinitionError) as error:
             name = label(self._codec.cls, record.id)
             self._on_unstorable(record, f"{name} could not be stored again: {_message(error)}")
-            data = ""
-        return fold.head(data)
+            return "", aggregate
 
 
 def _message(error: Exception) -> str:

@@ -2,18 +2,24 @@
 
 import logging
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, Generic, NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent
+from erstwhile.domain.errors import DefinitionError, InvalidInput
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.timers import MARK, NONE_FIRED, held_keys, next_keys
-from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed, failed_replay
+from erstwhile.infrastructure.codec.codec import Codec, failed_replay
 from erstwhile.infrastructure.store.batch import NO_KEYS, Derived
-from erstwhile.infrastructure.store.rows import Head, Key, StoredHead, make_row, snapshot_row
+from erstwhile.infrastructure.store.rows import (
+    Head,
+    Key,
+    StoredHead,
+    is_intact,
+    make_row,
+    snapshot_row,
+)
 
 logger = logging.getLogger("erstwhile")
 
@@ -55,10 +61,11 @@ def next_head(
 ) -> tuple[Head, str | None]:
     """A record's head one event later, and the reason for a snapshot if it gets one."""
     if before is None:
-        version, since, snapshot_version, snapshot_at = 1, at, 0, at
+        version, since, created_at, snapshot_version, snapshot_at = 1, at, at, 0, at
     else:
         version = before.version + 1
         since = before.since if state == before.state else at
+        created_at = before.created_at
         snapshot_version = before.snapshot_version
         snapshot_at = before.snapshot_at
     reason = lifecycle.snapshots.reason(
@@ -66,7 +73,10 @@ def next_head(
     )
     if reason is not None:
         snapshot_version, snapshot_at = version, at
-    head = (version, state, workspace, at, since, snapshot_version, snapshot_at, fired_timers, data)
+    head = (
+        version, state, workspace, at, since, created_at, snapshot_version, snapshot_at,
+        fired_timers, data,
+    )  # fmt: skip
     return make_row(Head, head), reason
 
 
@@ -77,7 +87,7 @@ def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
         return None  # The fold has found that this record must be replayed.
     problem = "damaged"
     try:
-        if stored.is_intact():
+        if is_intact(head.data, stored.checksum):
             found = codec.load(head.data)
             if (found.id, found.version, found.state) == (record.id, head.version, head.state):
                 return Loaded(head, found)
@@ -90,16 +100,13 @@ def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
     return None
 
 
-def passed_over(codec: Codec[Any], head: Head | None, events: Iterable[FoldedEvent]) -> Head:
+def passed_over(codec: Codec[Any], head: Head | None, row: FoldedEvent) -> Head:
     """The head of a record that cannot be read, moved on by what the log itself says of it."""
     lifecycle = codec.lifecycle
-    for row in events:
-        state = lifecycle.aliases.get(row.target, row.target)
-        data = head.data if head else ""
-        head, _ = next_head(lifecycle, head, state, row.workspace, row.at, False, NONE_FIRED, data)
-        head = head._replace(version=row.version)
-    assert head is not None
-    return head
+    state = lifecycle.aliases.get(row.target, row.target)
+    data = head.data if head else ""
+    head, _ = next_head(lifecycle, head, state, row.workspace, row.at, False, NONE_FIRED, data)
+    return head._replace(version=row.version)
 
 
 class Fold(Generic[A]):
@@ -177,8 +184,8 @@ class Fold(Generic[A]):
         *fields, _ = self._head
         return make_row(Head, (*fields, data))
 
-    def give_up(self, error: UnreadableEvent, events: Iterable[FoldedEvent]) -> Head | None:
-        """After `feed` has raised, the record as of its last good event, if it had any.
+    def give_up(self, events: Iterable[FoldedEvent]) -> Head | None:
+        """After `feed` has raised, the record's head at its last good event, if it had any.
 
         It keeps its claims and indexes, and loses its timers, which this code could not fire.
         """
@@ -187,9 +194,4 @@ class Fold(Generic[A]):
         failed = next(row for row in events if row.version > self._head.version)
         kept = frozenset((name, key) for name, key in self._keys if not name.startswith(MARK))
         self._out.move(self._generation, self._record, self._keys, kept, failed.position, failed.at)
-        # An `apply` that raised may have changed the aggregate halfway.
-        if not isinstance(error, ReplayFailed):
-            with suppress(InvalidInput, DefinitionError):
-                data, _ = self._codec.stored(self.aggregate)
-                return self.head(data)
-        return self.head("")
+        return self._head

@@ -2,25 +2,22 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 from erstwhile.domain.errors import RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.database import NoSuchTable, NotPermitted
+from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import CURRENT, STATE_KIND, UNBUILT, Generation
 from erstwhile.projections.rebuild.builder import Builder, readers_lock
 from erstwhile.projections.rebuild.catching_up import CatchingUp
+from erstwhile.projections.rebuild.publishing import VOUCH_EVERY, Publisher
+from erstwhile.projections.rebuild.rebuilding import Target
 from erstwhile.projections.state.derivation import StateDerivation
 
-_OWN = f"SELECT coalesce({generations.OWN_STATE}, 0), {generations.OWN_STATE_REACHED}"
-
-
-class Ready(NamedTuple):
-    """A generation that may be read, and the position up to which it is complete."""
-
-    id: int
-    reached: int
+T = TypeVar("T")
 
 
 class StateGenerations:
@@ -40,6 +37,8 @@ class StateGenerations:
             )
             for codec in codecs.values()
         }
+        self._publishers = {codec: Publisher(self.builder(codec), clock) for codec in self._types}
+        self._tended_at: dict[str, int] = {}
         # What each type's last commit used. It is a guess, which the next commit checks.
         self._last_used: dict[Codec[Any], int] = {}
 
@@ -51,7 +50,50 @@ class StateGenerations:
         """Keep a type's generation from being dropped."""
         self._types[codec].note_use(self._clock() if now is None else now)
 
+    def target(self, codec: Codec[Any]) -> Target:
+        """What a rebuild needs to know of a type."""
+        return Target(self.builder(codec), True, self._publishers[codec])
+
+    # Each type's view
+
+    def introduce(self, codecs: Collection[Codec[Any]]) -> None:
+        """Give each type that the store has never seen its view, where the role may."""
+        known = {each.name for each in generations.every(self._store) if each.kind == STATE_KIND}
+        new = [codec for codec in codecs if codec.name not in known]
+        used = log.with_events(self._store, [codec.name for codec in new]) if new else set()
+        with suppress(StoreError), self._store.briefly():
+            for codec in new:
+                if codec.name not in used:
+                    self._types[codec].generation()
+                    self._publishers[codec].offer()
+
+    def tend(self, type: str, now: int) -> None:
+        """Code that writes or works keeps a type's view, or takes it when its turn has come."""
+        tended_at = self._tended_at.get(type)
+        if tended_at is None or abs(now - tended_at) >= VOUCH_EVERY:
+            self._tended_at[type] = now
+            codec = self._codecs[type]
+            with suppress(StoreError):
+                self._publishers[codec].tend(self.builder(codec).all())
+
+    def close(self) -> None:
+        """Let other code take the views at once."""
+        for publisher in self._publishers.values():
+            publisher.close()
+
     # Readers
+
+    def answer(self, codec: Codec[Any], ask: Callable[[Ready], T]) -> T:
+        """As `reading`, and quicker, for a question that reads the present table alone."""
+        store = self._store
+        if store.drops_at_once and not store.in_transaction():
+            self.note_use(codec)
+            ready = self._ready(codec)
+            if ready.reached == CURRENT:
+                with suppress(NoSuchTable):
+                    return ask(ready)
+        with self.reading(codec) as found:
+            return ask(found[codec.name])
 
     @contextmanager
     def reading(self, *codecs: Codec[Any]) -> Iterator[dict[str, Ready]]:
@@ -64,19 +106,22 @@ class StateGenerations:
         for codec in codecs:
             self.note_use(codec)
             store.share(readers_lock(STATE_KIND, codec.name))
+        missed: set[int] = set()
         while True:
             with store.consistent():
                 found = {codec: self._ready(codec) for codec in codecs}
                 lacking = [codec for codec in codecs if found[codec].reached < needed[codec]]
-                if not lacking:
+                dropped = {each.id for each in found.values() if each.id and not each.has_tables}
+                # A rebuild may have just replaced one. If it is still there next time, it has not.
+                if not lacking and dropped <= missed:
                     yield {codec.name: ready for codec, ready in found.items()}
                     return
+            missed |= dropped
             for codec in lacking:
                 needed[codec] = self.catch_up(codec)
 
     def _ready(self, codec: Codec[Any]) -> Ready:
-        [row] = self._store.read(_OWN, {"type": codec.name, "fingerprint": codec.fingerprint})
-        return Ready(*row)
+        return generations.own_state(self._store, codec.name, codec.fingerprint)
 
     def catch_up(self, codec: Codec[Any]) -> int:
         """Fold in every event so far, and return the position of the last."""
@@ -86,9 +131,10 @@ class StateGenerations:
         upto = log.position(store)
         self._types[codec].reach(upto)
         # This only spares the next reader some work, so it does not wait for a busy log.
-        with suppress(StoreBusy), store.apart_if_possible(), store.briefly():
+        with suppress(StoreBusy, NotPermitted), store.apart_if_possible(), store.briefly():
             if not store.is_joined():
                 self._make_current_if_near(codec)
+        self._publishers[codec].offer()
         return upto
 
     def catch_up_if_near(self, codec: Codec[Any]) -> None:
@@ -96,7 +142,10 @@ class StateGenerations:
         generation = self.builder(codec).own()
         if generation is not None and generation.checkpoint is not None:
             with suppress(StoreError, RebuildRequired):
-                if self._types[codec].is_near(generation, log.position(self._store)):
+                upto = log.position(self._store)
+                if self._types[codec].is_near(generation, upto):
+                    # First by itself, so that a role which may not write does not wait.
+                    self.builder(codec).step(generation, upto)
                     self.catch_up(codec)
 
     # Writers
@@ -115,6 +164,7 @@ class StateGenerations:
         derived rows to whoever builds the rest.
         """
         self._last_used.pop(codec, None)
+        self._tended_at.pop(codec.name, None)
         catching_up = self._types[codec]
         if required:
             catching_up.reach(log.position(self._store))
@@ -128,6 +178,7 @@ class StateGenerations:
             with self._store.locked(self.builder(codec).lock):
                 generations.update(self._store, generation, checkpoint=None)
         self._last_used[codec] = generation.id
+        self._store.last_generations[codec.name, codec.fingerprint] = generation.id
         return generation.id
 
     def _make_current_if_near(self, codec: Codec[Any]) -> None:
@@ -151,6 +202,9 @@ class StateGenerations:
             elif generation.checkpoint is not None:
                 with suppress(StoreBusy), self._store.briefly():
                     self._make_current_if_near(codec)
+                self._tended_at.pop(codec.name, None)
+            if generation.reached >= upto:
+                self.tend(codec.name, now)
         return more
 
     def own(self) -> dict[Codec[Any], Generation | None]:

@@ -8,25 +8,25 @@ from typing import Any
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.batch import Derived
-from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
 from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import Key, Row, StoredHead, named
-from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS, STATE
+from erstwhile.infrastructure.store.rows import STORED_HEAD, Key, Row, StoredHead, named
+from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
+from erstwhile.infrastructure.store.state_tables import present_name
 from erstwhile.infrastructure.store.table import prefixed
 from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, trusted
 
-_OF_WANTED = f"s.generation = {OWN_STATE} AND s.tenant = w.tenant AND s.id = w.id"
-_STORED = ", ".join(f"{'w' if name in RECORD else 's'}.{name}" for name in STATE.columns)
+_SAME_RECORD = "s.tenant = w.tenant AND s.id = w.id"
+_OF_WANTED = f"s.generation = {OWN_STATE} AND {_SAME_RECORD}"
+_STORED = ", ".join(f"{'w' if name in RECORD else 's'}.{name}" for name in STORED_HEAD)
 _NEWEST = (
     f"(SELECT e.version FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1)"
 )
-_CURRENT = f"{_NEWEST}, {_STORED}"
-_OUTER = f"(SELECT 1) one LEFT JOIN {STATE} s ON {_OF_WANTED}"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
-_ONE = f"SELECT {_CURRENT} FROM (SELECT {_GIVEN}) w LEFT JOIN {STATE} s ON {_OF_WANTED}"
+_NO_ROWS = f"(SELECT * FROM {SNAPSHOTS} WHERE 1 = 0)"
 _REPLAYED = "version, event, data, target"
 _SHORT_REPLAY = 400
 _RECORDS_AT_ONCE = 1000
@@ -34,12 +34,8 @@ _RECORDS_AT_ONCE = 1000
 
 def current(db: Database, codec: Codec[A], records: Sequence[Key]) -> dict[Key, Loaded[A]]:
     """Those of `records` that exist. Events that a stored row lacks are replayed on top of it."""
-    if len(records) == 1:
-        rows = db.read(_ONE, log.params(*records, fingerprint=codec.fingerprint))
-    else:
-        rows = db.read(db.for_each(RECORD, _CURRENT, _OUTER, "1 = 1"), _params(codec, records))
     found = {}
-    for newest, *columns in rows:
+    for _, newest, *columns in _current_rows(db, codec, records):
         if not newest:
             continue
         stored = StoredHead.parse(codec.name, columns)
@@ -53,9 +49,44 @@ def current(db: Database, codec: Codec[A], records: Sequence[Key]) -> dict[Key, 
     return found
 
 
+def _current_rows(db: Database, codec: Codec[Any], records: Sequence[Key]) -> list[Row]:
+    """For each record this code's generation, the newest version, and any stored row.
+
+    The rows of a generation that has been replaced are still right for their versions.
+    """
+    owner = codec.name, codec.fingerprint
+    generation = db.last_generations.get(owner)
+    # In PostgreSQL, a statement that fails takes its transaction with it.
+    if generation is None or (db.drops_at_once and db.in_transaction()):
+        ready = generations.own_state(db, *owner)
+        generation = ready.id if ready.has_tables else 0
+    try:
+        rows = _select_current(db, codec, records, generation)
+    except NoSuchTable:
+        rows = _select_current(db, codec, records, generation := 0)
+    for live, *_ in rows[:1]:
+        was_known = db.last_generations.get(owner) in (None, live)
+        db.last_generations[owner] = live or 0
+        if live and not generation and not was_known:
+            return _current_rows(db, codec, records)  # Its rows will spare us the replays.
+    return rows
+
+
+def _select_current(
+    db: Database, codec: Codec[Any], records: Sequence[Key], generation: int
+) -> list[Row]:
+    select = f"{OWN_STATE}, {_NEWEST}, {_STORED}"
+    joined = f"LEFT JOIN {present_name(generation) if generation else _NO_ROWS} s ON {_SAME_RECORD}"
+    if len(records) == 1:
+        sql = f"SELECT {select} FROM (SELECT {_GIVEN}) w {joined}"
+        return db.read(sql, log.params(*records, fingerprint=codec.fingerprint))
+    sql = db.for_each(RECORD, select, f"(SELECT 1) one {joined}", "1 = 1")
+    return db.read(sql, _params(codec, records))
+
+
 def last_readable(db: Database, codec: Codec[A], record: Key) -> A | None:
     """An unreadable record as of its last event that this code could apply, if that is known."""
-    [(_, *columns)] = db.read(_ONE, log.params(record, fingerprint=codec.fingerprint))
+    [(_, _, *columns)] = _current_rows(db, codec, [record])
     data = StoredHead.parse(codec.name, columns).head.data
     return codec.load(data) if data else None
 

@@ -85,7 +85,7 @@ def test_the_present_and_past_counts_replay_nothing(open_engine):
 def test_damaged_stored_state_is_passed_over_with_a_log_line(open_engine, sql, caplog, damage):
     engine, cls = filled(open_engine)
     sql(f"UPDATE erstwhile_state_snapshots SET data = {damage} WHERE version = 30")
-    sql(f"UPDATE erstwhile_current_state SET data = {damage}")
+    sql(f"UPDATE {{present counter}} SET data = {damage}")
     assert engine.get(cls, "a").total == 35
     assert APPLIED[0] == 21
     assert "snapshot of counter 'a' at version 30 is damaged" in caplog.text
@@ -93,7 +93,7 @@ def test_damaged_stored_state_is_passed_over_with_a_log_line(open_engine, sql, c
 
 def test_a_record_whose_derived_rows_are_gone_still_reads_and_writes(open_engine, sql):
     _, cls = filled(open_engine)
-    sql("DELETE FROM erstwhile_current_state")
+    sql("DELETE FROM {present counter}")
     sql("DELETE FROM erstwhile_state_snapshots")
     assert open_engine([cls]).fire(cls, "a", Added()).total == 36
 

@@ -2,8 +2,6 @@
 
 from contextlib import suppress
 
-import pytest
-
 from tests.deploys.versions import Joined
 
 CROWD = [f"u{number:02}" for number in range(20)]
@@ -33,11 +31,6 @@ def generations(engine, name="user"):
 def own_generation(engine, name="user"):
     [own] = [each for each in generations(engine, name) if each.ours]
     return own
-
-
-def known_fault(request, reason):
-    """Expect the running test to fail, where only some of its cases do."""
-    request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
 
 
 class Interrupted(Exception): ...

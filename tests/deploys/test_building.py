@@ -187,7 +187,6 @@ def test_a_process_that_may_only_read_is_served_once_a_worker_has_built(new_role
 
 
 @pytest.mark.parametrize("kind", ["postgres"])
-@pytest.mark.xfail(strict=True, reason="it tries to build, and is refused at once")
 def test_a_process_that_may_only_read_waits_for_the_worker_like_any_other(
     new_role, deploy, new, old
 ):

@@ -6,7 +6,7 @@ import pytest
 from pydantic import BaseModel
 
 from erstwhile import ProjectionFailed, StoreError
-from tests.deploys.steps import CROWD, generations, join, known_fault, rows
+from tests.deploys.steps import CROWD, generations, join, rows
 from tests.deploys.versions import (
     New,
     NewActivity,
@@ -201,10 +201,8 @@ def test_a_view_on_the_public_name_follows_it_to_the_new_version(old, new, sql):
 
 @pytest.mark.parametrize("runs", ["worker"])
 def test_a_view_that_needs_a_dropped_column_keeps_the_name_and_status_says_why(
-    old, new, sql, public, clock, kind, request
+    old, new, sql, public, clock
 ):
-    if kind == "sqlite":
-        known_fault(request, "on SQLite the name moves, and the view breaks unnoticed")
     sql("CREATE VIEW totals AS SELECT events FROM erstwhile_rows_activity")
     assert new.work() == []
     assert sql("SELECT * FROM totals") == [(1,)]

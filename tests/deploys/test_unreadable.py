@@ -70,11 +70,6 @@ CAUSES = {
 }
 
 
-NOT_KEPT = pytest.mark.xfail(strict=True, reason="its last readable version is not kept")
-STATE_REFUSED = pytest.mark.xfail(strict=True, reason="`stuck` refuses a state that it has counted")
-NOT_NOTED = pytest.mark.xfail(strict=True, reason="a state that the code lacks is not noted")
-
-
 @pytest.fixture(params=["event", "state", "apply"])
 def cause(request):
     return request.param
@@ -129,7 +124,6 @@ def test_other_records_and_the_readable_past_keep_working(reader):
     assert reader.get(Reader, "kim", version=1).email == "kim@x"
 
 
-@for_causes("event", "state", pytest.param("apply", marks=NOT_KEPT))
 def test_a_filter_that_matches_the_last_readable_version_raises(reader):
     with pytest.raises(UnreadableEvent, match="'kim'"):
         reader.find(Reader, where=F("email") == "kim@x")
@@ -140,7 +134,7 @@ def test_it_is_counted_under_the_state_that_the_log_gives(reader, cause):
     assert reader.counts(Reader) == {"trial": 2, state: 1}
 
 
-@for_causes("event", pytest.param("state", marks=STATE_REFUSED))
+@for_causes("event", "state")
 def test_it_does_not_stop_a_search_for_stuck_records_that_would_not_return_it(reader, clock):
     clock.advance(WEEK)
     [(longest, _)] = reader.stuck(Reader, timedelta(days=1), limit=1)
@@ -161,7 +155,13 @@ def test_its_timers_are_left_to_the_code_that_can_read_it(reader, writer, Writer
     assert writer.counts(Writer) == {"lapsed": 3}
 
 
-@for_causes("event", "apply", pytest.param("state", marks=NOT_NOTED))
+@for_causes("state")
+def test_a_projection_goes_on_with_a_record_that_may_come_back_to_a_known_state(reader):
+    assert reader.work() == []
+    assert rows(reader, Emails) == {"ada": 1, "kim": 3, "lee": 2}
+
+
+@for_causes("event", "apply")
 def test_a_projection_leaves_out_the_event_and_the_records_later_ones(reader, writer, Writer):
     assert reader.work() == []
     writer.fire(Writer, "kim", Visited())
@@ -169,7 +169,6 @@ def test_a_projection_leaves_out_the_event_and_the_records_later_ones(reader, wr
     assert rows(reader, Emails) == {"ada": 1, "kim": 1, "lee": 2}
 
 
-@for_causes("event", "apply", pytest.param("state", marks=NOT_NOTED))
 def test_status_names_it(reader):
     [problem] = reader.status().unreadable
     assert "'kim'" in problem
@@ -179,7 +178,6 @@ def test_check_names_it(reader):
     assert any("'kim'" in problem for problem in reader.check().problems)
 
 
-@for_causes("event", "apply", pytest.param("state", marks=NOT_NOTED))
 def test_verify_names_it_and_nothing_else(reader):
     reader.work()
     assert [difference.row for difference in reader.verify()] == ["'user' 'kim'"]

@@ -144,7 +144,6 @@ def test_another_versions_queued_timer_is_passed_over(queued_timer, deploy, afte
     assert (other.position(), untaken(other)) == (2, [])
 
 
-@pytest.mark.xfail(strict=True, reason="attempts are compared before the timer is found unknown")
 def test_a_worker_with_fewer_attempts_does_not_give_up_a_timer_that_it_lacks(queued_timer, deploy):
     other = deploy(reminding(None), retries=Retries(attempts=1))
     assert other.work() == []
@@ -372,7 +371,6 @@ def test_an_old_worker_leaves_the_webhook_of_a_renamed_event_for_new_code(sender
     assert (SENT, new.status().outbox.depth) == (["user.relocated"], 0)
 
 
-@pytest.mark.xfail(strict=True, reason="a subscription holds only the event's present name")
 def test_an_old_worker_does_not_lose_a_webhook_that_asks_for_the_new_name(senders, subscriber):
     old, new = senders
     new.webhooks.subscribe(subscriber, Renaming, events=[Relocated])

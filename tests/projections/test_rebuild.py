@@ -28,7 +28,7 @@ from tests.support.processes import PATIENCE, ROOT, child, eventually, in_thread
 from tests.support.projections import APP, Revenue, Trail, counted, trail
 
 APP_NAME = "tests.support.projections:APP"
-DERIVED = ["current_state", "state_snapshots", "lookup_keys"]
+DERIVED = ["state_snapshots", "lookup_keys"]
 PROJECTED = ["rows_revenue", "rows_orders", "rows_trail"]
 
 
@@ -56,6 +56,9 @@ def dump(sql):
         stored = sql(f"SELECT * FROM erstwhile_{name}")
         typed = [(types[generation], *rest) for generation, *rest in stored]
         rows[name] = [(type, *rest) for type, *rest in typed if type != "erstwhile.run"]
+    for (type,) in sql("SELECT name FROM erstwhile_generations WHERE kind = 'state'"):
+        if type != "erstwhile.run":
+            rows[f"{{present {type}}}"] = sql(f"SELECT * FROM {{present {type}}}")
     return {name: sorted(found, key=str) for name, found in rows.items()}
 
 
@@ -73,6 +76,8 @@ def test_dropping_every_derived_row_and_rebuilding_gives_the_same(
     before = dump(sql)
     for name in DERIVED + PROJECTED:
         sql(f"DELETE FROM erstwhile_{name}")
+    for table in filter(lambda name: name.startswith("{present"), before):
+        sql(f"DELETE FROM {table}")
     assert engine.verify() != []
     engine.rebuild(workers=workers)
     assert dump(sql) == before
@@ -98,14 +103,14 @@ def test_a_rebuild_keeps_the_rows_of_types_that_it_does_not_know(engine, open_en
     ("edit", "named"),
     [
         (
-            "UPDATE erstwhile_current_state SET state = 'paid' WHERE id = 'i1'",
+            "UPDATE {present invoice} SET state = 'paid' WHERE id = 'i1'",
             "'i1': state is 'paid'",
         ),
         (
-            "UPDATE erstwhile_current_state SET data = replace(data, 'c1', 'x') WHERE id = 'i1'",
+            "UPDATE {present invoice} SET data = replace(data, 'c1', 'x') WHERE id = 'i1'",
             "customer",
         ),
-        ("UPDATE erstwhile_current_state SET version = 9 WHERE id = 'i1'", "version is 9"),
+        ("UPDATE {present invoice} SET version = 9 WHERE id = 'i1'", "version is 9"),
         ("DELETE FROM erstwhile_state_snapshots WHERE version = 200", "'long' 200: is missing"),
         ("UPDATE erstwhile_lookup_keys SET id = 'x' WHERE key = 'e29'", "not accounted for"),
         ("UPDATE erstwhile_rows_revenue SET lines = 1 WHERE _key = 'c1'", "'c1': lines is 1"),

@@ -121,4 +121,6 @@ def opened(folder):
 def damage(path):
     """Give `verify` something to find. docs/format.md describes the table."""
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
-        connection.execute("UPDATE erstwhile_current_state SET state = 'lost' WHERE id = 'empty'")
+        tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name LIKE '%_present_%'"
+        for (table,) in connection.execute(tables).fetchall():
+            connection.execute(f"UPDATE {table} SET state = 'lost' WHERE id = 'empty'")

@@ -6,7 +6,7 @@ import pytest
 
 from erstwhile import F, InvalidInput, LimitExceeded
 from erstwhile.domain.model.filters import MAX_DEPTH, Condition
-from erstwhile.projections.queries import custom_fields as searching
+from erstwhile.projections.queries import drivers
 from tests.support.models import Added, Counter, Invoice, day
 
 X = F("x")
@@ -79,7 +79,7 @@ def test_an_operator_treats_present_none_and_missing_as_the_table_says(
 def test_a_mistaken_filter_says_what_there_is(engine):
     engine.fields.define(Invoice, "x", "boolean")
     for where, cause in [
-        (X > 1, "it has eq, ne, is_null"),
+        (X > 1, "it has eq, ne, is_in, is_null"),
         (X == "banana", "not true or false"),
         (F("totl") == 1, "did you mean 'total'"),
         (F("total").contains("1"), "it has eq, ne, lt"),
@@ -182,7 +182,8 @@ def random_filter(rng, depth):
 def test_random_filters_and_orders_equal_plain_python_now_and_then(
     engine, clock, seed, monkeypatch
 ):
-    monkeypatch.setattr(searching, "_SELECTIVE", (3, 8))
+    monkeypatch.setattr(drivers, "_FEW", 3)
+    monkeypatch.setattr(drivers, "_SELECTIVE", 8)
     rng, model, moments = random.Random(seed), {}, []
     for name, (type, _) in list(POOLS.items())[:3]:
         engine.fields.define(Counter, name, type)

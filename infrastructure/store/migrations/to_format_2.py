@@ -30,7 +30,8 @@ from erstwhile.infrastructure.store.schema import (
 UPGRADED = "this store has been upgraded to format 2, which needs a newer release of Erstwhile"
 _SET_ASIDE = ("erstwhile_state", "erstwhile_snapshots", "erstwhile_lookups")
 _RENAMED = {"erstwhile_outbox": OUTBOX.name, "erstwhile_tracking": TRACKING.name}
-_OBSOLETE_NOTES = ("lookups ", "projection ", "error ", "rebuild ", "rebuilt ", "cursor ")
+# Its notes on look-ups stay. Without them it would ask for a rebuild, and not meet the message.
+_OBSOLETE_NOTES = ("projection ", "error ", "rebuild ", "rebuilt ", "cursor ")
 
 
 def migrate(db: Database) -> None:

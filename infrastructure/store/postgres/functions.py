@@ -5,7 +5,7 @@ from importlib.resources import files
 
 from erstwhile.infrastructure.store.batch import Claim, Release
 from erstwhile.infrastructure.store.rows import NewEvent
-from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS, STATE
+from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.table import Columns, columns_of, quoted
 
 # Byte order, as in SQLite and in Python, whatever the database's locale.
@@ -24,7 +24,6 @@ LISTS: Mapping[str, Columns] = {
     "generations": {"type": "text", "id": "int"},
     "claims": columns_of(Claim),
     "events": columns_of(NewEvent),
-    "states": STATE.columns,
     "snapshots": SNAPSHOTS.columns,
     "released": columns_of(Release),
     "acquired": LOOKUPS.columns,
@@ -56,8 +55,7 @@ def script() -> str:
         elements = f"jsonb_array_elements({name}) WITH ORDINALITY AS given(r, n)"
         fills[name] = f"(SELECT {unpacked(columns)}, n FROM {elements})"
         fills[f"{name}_columns"] = quoted(*(column for column in columns if column not in _PLACED))
-    fills["states_updates"] = STATE.updates
     text = files(__package__).joinpath("functions.sql").read_text()
     for name, sql in fills.items():
         text = text.replace(f"${{{name}}}", sql)
-    return text
+    return text + files(__package__).joinpath("state_tables.sql").read_text()

@@ -65,7 +65,7 @@ END $$;
 -- It returns the first position and the time recorded, or the check that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.
 CREATE OR REPLACE FUNCTION erstwhile_append(
-    wait_ms text, clock bigint, mark bigint, ${lists},
+    wait_ms text, clock bigint, mark bigint, states jsonb, ${lists},
     OUT first_position bigint, OUT recorded bigint, OUT failed text
 ) LANGUAGE plpgsql
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
@@ -122,8 +122,12 @@ BEGIN
         CASE WHEN cause < 0 THEN first_position - cause - 1 ELSE cause END, ${events_columns}
     FROM ${events} e;
 
-    INSERT INTO erstwhile_current_state (${states_columns}) SELECT ${states_columns} FROM ${states} s
-    ON CONFLICT (generation, tenant, id) DO UPDATE SET ${states_updates};
+    -- Each generation has its own tables, and a function that writes to them.
+    IF states IS NOT NULL THEN
+        FOR i IN 0 .. jsonb_array_length(states) - 1 LOOP
+            EXECUTE format('SELECT %I($1, $2)', states->i->>0) USING first_position, states->i->1;
+        END LOOP;
+    END IF;
 
     IF snapshots IS NOT NULL THEN
         INSERT INTO erstwhile_state_snapshots (${snapshots_columns})

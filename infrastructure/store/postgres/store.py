@@ -2,8 +2,10 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
+from secrets import token_hex
 from typing import Any, ClassVar
 
 import orjson
@@ -22,13 +24,20 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.infrastructure.store.base import SETUP, NeverConnected, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind, Claim
-from erstwhile.infrastructure.store.database import DuplicateRow, NotPermitted, Params, packed
+from erstwhile.infrastructure.store.database import (
+    DuplicateRow,
+    NoSuchTable,
+    NotPermitted,
+    Params,
+    packed,
+)
 from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.pool import Pool
-from erstwhile.infrastructure.store.postgres import functions
+from erstwhile.infrastructure.store.postgres import functions, state_tables
 from erstwhile.infrastructure.store.postgres.listener import Listener
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import LOOKUPS, META
+from erstwhile.infrastructure.store.state_tables import StateRows, StateTables, View
 from erstwhile.infrastructure.store.table import Columns, Table
 from erstwhile.infrastructure.store.urls import hide_passwords, without_pgbouncer
 from erstwhile.infrastructure.store.watching import Watch
@@ -36,7 +45,8 @@ from erstwhile.infrastructure.store.watching import Watch
 _PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
 # Past so many look-ups, COPY is worth more round trips.
 _COPY_FROM = 2000
-_APPEND = f"SELECT * FROM erstwhile_append(:wait, :now, :token, :{', :'.join(functions.LISTS)})"
+_ARGUMENTS = ("wait", "now", "token", "states", *functions.LISTS)
+_APPEND = f"SELECT *{{}} FROM erstwhile_append(:{', :'.join(_ARGUMENTS)})"
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
 # A statement that follows the lock must see what was committed before it.
 _SESSION = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = {}"
@@ -63,9 +73,12 @@ _REFUSING = (
     "CREATE OR REPLACE FUNCTION {name} RETURNS {result} LANGUAGE plpgsql "
     "AS $$ BEGIN RAISE EXCEPTION '%', {message}; END $$"
 )
+# Each keeps its result, or a statement that was prepared earlier would fail with another message.
 _FORMAT_1_FUNCTIONS = {
-    "erstwhile_append": ["text", "bigint", "bigint", *["jsonb"] * 8],
-    "erstwhile_swap": ["text", "text"],
+    f"erstwhile_append(text, bigint, bigint{', jsonb' * 8}, "
+    "OUT first_position bigint, OUT recorded bigint, OUT failed text)": "record",
+    "erstwhile_swap(text, text)": "void",
+    "erstwhile_refuse_rebuild()": "trigger",
 }
 # Without these, a server that has vanished is waited for as long as the system allows.
 _DEFAULTS = {
@@ -76,12 +89,20 @@ _DEFAULTS = {
 }
 
 
+class _NoSuchWriter(StoreError):
+    """A generation has been dropped, together with the function that wrote its rows."""
+
+
 class PostgresStore(Store):
     """A store in the first schema of the connection's search path."""
 
     types: ClassVar[Mapping[str, str]] = functions.TYPES
     exact_numbers = True
     locator = "strpos"
+    like = "ILIKE"
+    joiner = "string_agg"
+    indexable = "s.state <> ''"
+    drops_at_once = True
 
     def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
         super().__init__(
@@ -137,9 +158,21 @@ class PostgresStore(Store):
 
     def _append(self, batch: Batch, lists: Mapping[str, Sequence[Row]]) -> int:
         params: dict[str, Any] = {"wait": self._usual_wait, "now": batch.now, "token": batch.token}
-        for name, rows in lists.items():
-            params[name] = orjson.dumps(rows, default=tuple).decode() if rows else None
-        [(first, recorded_at, failed)] = self.write(_APPEND, params)
+        states = [
+            (state_tables.writer(each.tables.generation), each.placed()) for each in batch.states
+        ]
+        sql = _APPEND.format("")
+        # Naming a writer here is quicker than having the append look for it. But it may have been
+        # dropped, and the error would take an enclosing transaction with it.
+        if len(states) == 1 and not self.in_transaction():
+            writer, rows = states.pop()
+            sql, params["rows"] = _APPEND.format(f", {writer}(first_position, :rows)"), packed(rows)
+        for name, listed in (*lists.items(), ("states", states)):
+            params[name] = orjson.dumps(listed, default=tuple).decode() if listed else None
+        try:
+            [(first, recorded_at, failed, *_)] = self.write(sql, params)
+        except _NoSuchWriter:
+            raise Behind from None
         if failed is None:
             batch.now = recorded_at
             return int(first)
@@ -150,6 +183,43 @@ class PostgresStore(Store):
                 raise batch.claim_taken(Claim(*claim))
             case _:
                 raise Behind
+
+    def create_state_tables(self, tables: StateTables) -> None:
+        state_tables.create(self, tables)
+
+    def write_states(self, states: StateRows) -> None:
+        tables, rows = states.tables, states.placed()
+        if len(rows.past) >= _COPY_FROM:
+            self.insert(tables.past, rows.past)
+            rows = rows._replace(past=[])
+        sql = f"SELECT {state_tables.writer(tables.generation)}(0, :wanted)"
+        self._by_index(sql, {"wanted": packed(rows)})
+
+    def drop_state_tables(self, generation: int) -> bool:
+        state_tables.drop(self, generation)
+        return False
+
+    def show(self, view: View, generation: int) -> None:
+        state_tables.show(self, view, generation)
+
+    def unindexed(self, table: Table) -> str:
+        return ""  # Leaving out `indexable` is enough.
+
+    def micros_of(self, time: str) -> str:
+        return f"(CAST(floor(extract(epoch FROM {time})) AS bigint) * 1000000)"
+
+    def holding(self, generation: str) -> str:
+        return f"erstwhile_hold({generation})"
+
+    def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
+        cursor = f"erstwhile_{token_hex(8)}"
+        self.write(f"DECLARE {cursor} NO SCROLL CURSOR FOR {sql}", params)
+        try:
+            while rows := self.write(f"FETCH {size} FROM {cursor}"):
+                yield rows
+        finally:
+            with suppress(StoreError):  # After an error, the transaction's end closes it.
+                self.write(f"CLOSE {cursor}")
 
     def columns(self, table: str) -> set[str]:
         sql = (
@@ -171,7 +241,7 @@ class PostgresStore(Store):
             raise self._translated(connection, error) from error
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
-        given = self._listed(table.columns, ":wanted")
+        given = self.listed(table.columns, ":wanted")
         self.write(f"INSERT INTO {table} {given} {self._on_conflict(table)}", _wanted(rows))
 
     def update(
@@ -181,12 +251,12 @@ class PostgresStore(Store):
         old = {f"old_{name}": table.columns[name] for name in by}
         assignments = ", ".join(f'"{name}" = w."new_{name}"' for name in sets)
         matches = " AND ".join(f'"{name}" = w."old_{name}"' for name in by)
-        given = self._listed(new | old, ":wanted")
+        given = self.listed(new | old, ":wanted")
         sql = f"UPDATE {table} SET {assignments} FROM ({given}) w WHERE {matches}"
         self._by_index(sql, _wanted(rows))
 
     def delete(self, table: Table, keys: Sequence[Row]) -> None:
-        given = self._listed({name: table.columns[name] for name in table.key}, ":wanted")
+        given = self.listed({name: table.columns[name] for name in table.key}, ":wanted")
         matches = " AND ".join(f't."{name}" = w."{name}"' for name in table.key)
         self._by_index(f"DELETE FROM {table} t USING ({given}) w WHERE {matches}", _wanted(keys))
 
@@ -241,10 +311,13 @@ class PostgresStore(Store):
         self.write(f"GRANT SELECT ON {name} TO PUBLIC")
 
     def refuse_format_1(self, message: str) -> None:
-        for name, types in _FORMAT_1_FUNCTIONS.items():
-            signature = f"{name}({', '.join(types)})"
+        for signature, result in _FORMAT_1_FUNCTIONS.items():
             self.write(f"DROP FUNCTION IF EXISTS {signature}")
-            self.write(_REFUSING.format(name=signature, result="void", message=f"'{message}'"))
+            self.write(_REFUSING.format(name=signature, result=result, message=f"'{message}'"))
+        self.write(
+            f"CREATE TRIGGER {META}_format_1 BEFORE INSERT ON {META} FOR EACH ROW "
+            "WHEN (NEW.name LIKE 'rebuild %') EXECUTE FUNCTION erstwhile_refuse_rebuild()"
+        )
 
     def share(self, name: str) -> None:
         if self.is_joined():
@@ -266,7 +339,7 @@ class PostgresStore(Store):
     def watch(self) -> Watch:
         return Listener(self, self._connect)
 
-    def _listed(self, columns: Columns, param: str) -> str:
+    def listed(self, columns: Columns, param: str) -> str:
         return f"SELECT {functions.unpacked(columns)} FROM jsonb_array_elements({param}) r"
 
     def nested(self, outer: str, select: str, table: str, where: str) -> str:
@@ -340,6 +413,10 @@ class PostgresStore(Store):
             error, psycopg.errors.InsufficientPrivilege | psycopg.errors.ReadOnlySqlTransaction
         ):
             return NotPermitted(message)
+        if isinstance(error, psycopg.errors.UndefinedFunction) and "erstwhile_write_" in message:
+            return _NoSuchWriter(message)
+        if isinstance(error, psycopg.errors.UndefinedTable):
+            return NoSuchTable(message)
         if isinstance(error, psycopg.errors.UniqueViolation):
             return DuplicateRow(message)
         if isinstance(

@@ -2,15 +2,21 @@
 
 import sqlite3
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
 from erstwhile.domain.errors import Conflict, InvalidInput, StoreBusy, StoreError
 from erstwhile.infrastructure.store.base import NoStore, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
-from erstwhile.infrastructure.store.database import DuplicateRow, NotPermitted, Params
+from erstwhile.infrastructure.store.database import (
+    DuplicateRow,
+    NoSuchTable,
+    NotPermitted,
+    Overflow,
+    Params,
+)
 from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.pool import MemoryPool, Pool
 from erstwhile.infrastructure.store.rows import STATE_KIND, Row
@@ -19,11 +25,19 @@ from erstwhile.infrastructure.store.schema import (
     EVENTS,
     GENERATIONS,
     LOOKUPS,
+    META,
     OUTBOX,
-    STATE,
 )
+from erstwhile.infrastructure.store.sqlite import state_tables
 from erstwhile.infrastructure.store.sqlite.inserting import insert
-from erstwhile.infrastructure.store.table import Columns, Table
+from erstwhile.infrastructure.store.state_tables import (
+    StateRows,
+    StateTables,
+    View,
+    past_name,
+    present_name,
+)
+from erstwhile.infrastructure.store.table import Columns, Table, quoted
 
 MEMORY = ":memory:"
 _SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
@@ -43,15 +57,6 @@ _ADVICE = {
     "SQLITE_READONLY": "; the file and its folder must both be writable",
     "SQLITE_IOERR": "; is the disk full?",
 }
-_STATE_PARAMS = {name: f"{name} = ?{n}" for n, name in enumerate(STATE.columns, 1)}
-_INDEXED = (*STATE.key, "state", "workspace")
-# Without the indexed columns, whose mere mention would write a page of their index.
-_UPDATE_IN_SAME_STATE = (
-    f"UPDATE {STATE} SET "
-    + ", ".join(sql for name, sql in _STATE_PARAMS.items() if name not in _INDEXED)
-    + " WHERE "
-    + " AND ".join(_STATE_PARAMS[name] for name in _INDEXED)
-)
 
 
 class SQLiteStore(Store):
@@ -66,6 +71,10 @@ class SQLiteStore(Store):
     }
     exact_numbers = False
     locator = "instr"
+    like = "LIKE"
+    joiner = "group_concat"
+    indexable = "1 = 1"
+    drops_at_once = False
 
     def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
         if path in (MEMORY, _SCRATCH):
@@ -171,15 +180,47 @@ class SQLiteStore(Store):
         if rest:
             rest = [event if event.cause is None else event.placed(first) for event in rest]
             insert(connection, EVENTS, rest, shared=(first, batch.now, None), first=first + 1)
-        elif batch.derives_only_state():
-            [state] = batch.states
-            if execute(_UPDATE_IN_SAME_STATE, state).rowcount:
-                return first
+        for states in batch.states:
+            state_tables.write(connection, states.tables, states.placed(first))
+        if batch.derives_only_state():
+            return first
         self.write_derived(batch.placed(first))
         if batch.outbox:
             entries = [entry._replace(position=first + entry.position) for entry in batch.outbox]
             self.insert(OUTBOX, entries)
         return first
+
+    def create_state_tables(self, tables: StateTables) -> None:
+        state_tables.create(self, tables)
+
+    def write_states(self, states: StateRows) -> None:
+        with self._connection() as connection:
+            state_tables.write(connection, states.tables, states.placed())
+
+    def drop_state_tables(self, generation: int) -> bool:
+        return any(map(self.drop_gradually, (present_name(generation), past_name(generation))))
+
+    def show(self, view: View, generation: int) -> None:
+        state_tables.show(self, view, generation)
+
+    def unindexed(self, table: Table) -> str:
+        # The planner would walk the narrowest index of the tenant, and look each row up.
+        return f"INDEXED BY sqlite_autoindex_{table}_1" if table.clustered else "NOT INDEXED"
+
+    def micros_of(self, time: str) -> str:
+        return f"(strftime('%s', substr({time}, 1, 19)) * 1000000)"
+
+    def holding(self, generation: str) -> str:
+        name = f"printf('erstwhile_present_%x', {generation})"
+        return f"EXISTS (SELECT 1 FROM sqlite_master WHERE name = {name})"
+
+    def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
+        try:
+            with closing(self._pinned.get().execute(sql, params)) as cursor:
+                while rows := cursor.fetchmany(size):
+                    yield rows
+        except sqlite3.Error as error:
+            raise self._translated(error) from error
 
     def columns(self, table: str) -> set[str]:
         sql = "SELECT name FROM pragma_table_info(:table)"
@@ -212,9 +253,21 @@ class SQLiteStore(Store):
         return [name for (name,) in self.read(sql, {"prefix": prefix})]
 
     def swap(self, new: str, public: str, aside: str) -> None:
+        readers = self._working_views(public)
         if self.has_table(public):
             self._rename(public, aside)
         self._rename(new, public)
+        if broken := readers - self._working_views(public):
+            raise StoreError(f"the view {min(broken)} needs a column that the new table lacks")
+
+    def _working_views(self, table: str) -> set[str]:
+        sql = "SELECT name FROM sqlite_master WHERE type = 'view' AND instr(lower(sql), :table)"
+        working = set()
+        for (view,) in self.read(sql, {"table": table}):
+            with suppress(StoreError):
+                self.read(f"SELECT * FROM {quoted(view)} LIMIT 0")
+                working.add(view)
+        return working
 
     def _rename(self, name: str, new_name: str) -> None:
         # In this mode a view goes on using the name, and does not follow the table.
@@ -238,7 +291,9 @@ class SQLiteStore(Store):
         """SQLite has no roles."""
 
     def retire_name(self, name: str, new_name: str, message: str) -> None:
-        columns = ", ".join(f'value AS "{column}"' for column in sorted(self.columns(name)))
+        # Were they all plain `value`, conditions on two of them could contradict each other, and
+        # SQLite would answer with no rows and never meet the error.
+        columns = ", ".join(f"""value || '' AS "{each}" """ for each in sorted(self.columns(name)))
         self._rename(name, new_name)
         # A view cannot RAISE, but the error for a bad JSON path quotes the path.
         self.write(f"CREATE VIEW {name} AS SELECT {columns} FROM json_each('[]', '{message}')")
@@ -248,6 +303,10 @@ class SQLiteStore(Store):
         self.write(
             f"CREATE TRIGGER {EVENTS}_format_1 BEFORE INSERT ON {EVENTS} WHEN NEW.position = -1 "
             f"BEGIN SELECT RAISE(ABORT, '{message}'); END"
+        )
+        self.write(
+            f"CREATE TRIGGER {META}_format_1 BEFORE INSERT ON {META} "
+            f"WHEN NEW.name LIKE 'rebuild %' BEGIN SELECT RAISE(ABORT, '{message}'); END"
         )
 
     def share(self, name: str) -> None:
@@ -259,7 +318,7 @@ class SQLiteStore(Store):
     def _hold(self, tables: Sequence[Table]) -> None:
         """A read transaction sees the schema of its own moment."""
 
-    def _listed(self, columns: Columns, param: str) -> str:
+    def listed(self, columns: Columns, param: str) -> str:
         named = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(columns))
         return f"SELECT {named} FROM json_each({param})"
 
@@ -340,6 +399,10 @@ class SQLiteStore(Store):
             return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
         if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):
             return DuplicateRow(f"{self.label}: {error}")
+        if str(error).startswith("no such table"):
+            return NoSuchTable(f"{self.label}: {error}")
+        if str(error) == "integer overflow":
+            return Overflow(f"{self.label}: {error}")
         advice = next((text for code, text in _ADVICE.items() if name.startswith(code)), "")
         kind = NotPermitted if name.startswith("SQLITE_READONLY") else StoreError
         return kind(f"{self.label}: {error}{advice}")

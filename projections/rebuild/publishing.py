@@ -1,4 +1,4 @@
-"""Decides which generation of a projection outside readers get, as `erstwhile_rows_<name>`.
+"""Decides which generation outside readers get, under a projection's or a type's public name.
 
 It is the newest version that is running and has caught up. The code that has the name vouches for
 it now and then, and when it stops, as after a rollback, whichever version is running takes over.
@@ -10,10 +10,9 @@ from contextlib import suppress
 
 from erstwhile.domain.errors import StoreBusy, StoreError
 from erstwhile.infrastructure.store import generations
+from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
-from erstwhile.infrastructure.store.schema import public_table
-from erstwhile.projections.read_models.derivation import private_table
-from erstwhile.projections.rebuild.builder import Builder, exclusively, readers_lock
+from erstwhile.projections.rebuild.builder import Builder, exclusively
 
 logger = logging.getLogger("erstwhile")
 
@@ -26,9 +25,12 @@ class Publisher:
 
     def __init__(self, builder: Builder, clock: Callable[[], int]) -> None:
         self._builder, self._store, self._clock = builder, builder.store, clock
-        self._public = public_table(builder.derivation.name)
         self._tried_at: int | None = None
         self._has_vouched = False
+
+    @property
+    def _public(self) -> str:
+        return self._builder.derivation.public_name  # A restore may give a type a former name.
 
     def tend(self, found: list[Generation]) -> None:
         """Vouch for this code's generation, or give it the public name if that is due.
@@ -65,13 +67,9 @@ class Publisher:
 
     def _report(self, own: Generation, error: StoreError) -> None:
         problem = f"its table cannot take the name {self._public}: {error}"
-        logger.error("projection %s: %s", own.name, problem)
+        logger.error("%s %s: %s", own.kind, own.name, problem)
         with suppress(StoreError), self._store.apart_if_possible(), self._store.briefly():
-            self._store.set_setting(_note(own.name), problem)
-
-    def problem(self, own: Generation) -> str | None:
-        """Why outside readers still get another version, if something is in the way."""
-        return None if own.table == self._public else self._store.setting(_note(own.name))
+            self._store.set_setting(_note(own), problem)
 
     def _is_due(self, own: Generation, found: list[Generation], *, is_running: bool) -> bool:
         holder = self._holder(found)
@@ -99,6 +97,14 @@ class Publisher:
                 if is_running:
                     self._vouch(own, self._clock())
 
+    def offer(self) -> None:
+        """Take the public name if no running code has it. It never fails or holds up the caller."""
+        found = self._builder.all()
+        own = self._builder.own(found)
+        if own and own.table != self._public and self._is_due(own, found, is_running=False):
+            with suppress(StoreError), self._store.apart_if_possible(), self._store.briefly():
+                self._publish_if_due(is_running=False)
+
     def rebuilt(self, old: Generation | None, new: Generation) -> None:
         """Within a rebuild's switch, hand on the public name."""
         if old is not None and old.table == self._public:
@@ -111,15 +117,8 @@ class Publisher:
         """Move the public name from its holder to `own`."""
         store = self._store
         with exclusively(store, holder or own), store.briefly():
-            with store.locked(readers_lock(own.kind, own.name)):
-                aside = private_table(holder) if holder else f"{own.table}_replaced"
-                store.swap(own.table, self._public, aside)
-            if holder is None:
-                store.drop(aside)
-            else:
-                generations.update(store, holder, table=aside, renames=holder.renames + 1)
-            generations.update(store, own, table=self._public, renames=own.renames + 1)
-            store.set_setting(_note(own.name), None)
+            self._builder.derivation.publish(own, holder)
+            store.set_setting(_note(own), None)
 
     def close(self) -> None:
         """Stop vouching, so that another version need not wait to take over."""
@@ -135,5 +134,10 @@ def _age(generation: Generation) -> tuple[int, int, int]:
     return generation.version, generation.created_at, generation.id
 
 
-def _note(name: str) -> str:
-    return f"publishing {name}"
+def problem_publishing(store: Store, generation: Generation) -> str | None:
+    """Why outside readers still get another version, if something is in the way."""
+    return store.setting(_note(generation))
+
+
+def _note(generation: Generation) -> str:
+    return f"publishing {generation.kind} {generation.name} {generation.fingerprint}"

@@ -1,0 +1,183 @@
+-- Creates and drops a generation's tables, and points a type's view at one of them.
+--
+-- Each deploy needs new tables, and the application's role may have no right to create any. So
+-- erstwhile_alter runs as the store's owner. It takes its request from a row of erstwhile_meta,
+-- which only a role that may write to the store can leave there. The request holds no SQL: each
+-- name is quoted or checked, and each type is one of a fixed few.
+
+CREATE OR REPLACE FUNCTION erstwhile_alter(meta regclass, request_name text) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $function$
+DECLARE
+    home text;
+    request jsonb;
+    suffix text;
+    present text;
+    past text;
+    writer text;
+    indexable text := $$state <> ''$$;
+    relation text;
+    part jsonb;
+    index jsonb;
+    columns text;
+    given text;
+    body text := '';
+    template regclass;
+    grants text[];
+    statement text;
+BEGIN
+    SELECT n.nspname INTO home
+    FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace JOIN pg_proc p ON p.pronamespace = n.oid
+    WHERE c.oid = meta AND p.proname = 'erstwhile_alter' AND pg_get_userbyid(p.proowner) = current_user;
+    IF home IS NULL THEN
+        RAISE insufficient_privilege USING MESSAGE = 'the table is not one of this owner''s stores';
+    END IF;
+    EXECUTE format('DELETE FROM %I.erstwhile_meta WHERE name = $1 RETURNING value::jsonb', home)
+    INTO STRICT request USING request_name;
+    suffix := to_hex((request->>'generation')::bigint);
+    present := 'erstwhile_present_' || suffix;
+    past := 'erstwhile_past_' || suffix;
+    writer := 'erstwhile_write_' || suffix;
+    IF (request->'is_shared')::boolean THEN
+        indexable := indexable || $$ AND tenant = ''$$;
+    END IF;
+
+    IF request->>'action' = 'drop' THEN
+        EXECUTE format('DROP TABLE IF EXISTS %1$I.%2$I, %1$I.%3$I', home, present, past);
+        EXECUTE format('DROP FUNCTION IF EXISTS %I.%I', home, writer);
+
+    ELSIF request->>'action' = 'create' THEN
+        -- The past comes first, since its rows are copied from the present ones before they change.
+        FOREACH relation IN ARRAY ARRAY[past, present] LOOP
+            part := request->(CASE relation WHEN past THEN 'past' ELSE 'present' END);
+            CONTINUE WHEN part IS NULL;
+            SELECT
+                string_agg(format('%I %s', c->>0, type), ', ' ORDER BY n),
+                string_agg(format('(r->>%s)::%s%s', n - 1, type,
+                    CASE WHEN c->>0 LIKE '%position' THEN ' + $1' END), ', ' ORDER BY n)
+            INTO columns, given
+            FROM jsonb_array_elements(part->'columns') WITH ORDINALITY AS listed(c, n), LATERAL (
+                SELECT CASE c->>1 WHEN 'int' THEN 'bigint' WHEN 'real' THEN 'float8' ELSE 'text COLLATE "C"' END
+            ) AS kind(type);
+
+            -- Room on each page lets an updated row stay there, without new index entries.
+            EXECUTE format('CREATE TABLE %I.%I (%s, PRIMARY KEY %s', home, relation, columns,
+                CASE relation WHEN past THEN '(until_position))' ELSE '(tenant, id)) WITH (fillfactor = 85)' END);
+            -- The condition always holds. It keeps a planner without statistics from choosing such
+            -- an index for a read by id.
+            FOR index IN SELECT jsonb_array_elements(part->'indexes') LOOP
+                EXECUTE format('CREATE INDEX ON %I.%I (%s) WHERE %s', home, relation,
+                    (SELECT string_agg(quote_ident(name), ', ') FROM jsonb_array_elements_text(index) name),
+                    indexable);
+            END LOOP;
+            FOR statement IN
+                SELECT format('GRANT %s ON %I.%I TO %s', a.privilege_type, home, relation,
+                    CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+                FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+                WHERE c.oid = format('%I.erstwhile_state_snapshots', home)::regclass
+            LOOP
+                EXECUTE statement;
+            END LOOP;
+
+            IF relation = past THEN
+                SELECT string_agg(format('s.%I', c->>0), ', ' ORDER BY n) INTO columns
+                FROM jsonb_array_elements(part->'columns') WITH ORDINALITY AS listed(c, n)
+                WHERE c->>0 NOT IN ('until_position', 'until_at', 'data');
+                body := format($past$
+                    INSERT INTO %1$I
+                    SELECT (r->0)::bigint + $1, (r->1)::bigint, %3$s,
+                        CASE WHEN length(s.data) <= %5$s OR s.checksum IS NULL THEN s.data ELSE '' END
+                    FROM jsonb_array_elements($2->1) r, LATERAL (
+                        SELECT * FROM %2$I WHERE tenant = r->>2 AND id = r->>3 OFFSET 0
+                    ) s;
+                    IF $2->2 <> '[]' THEN
+                        INSERT INTO %1$I SELECT %4$s FROM jsonb_array_elements($2->2) r;
+                    END IF;
+                $past$, past, present, columns, given, (request->>'largest_past_state')::int);
+            ELSE
+                SELECT string_agg(format('%1$I = excluded.%1$I', c->>0), ', ') INTO columns
+                FROM jsonb_array_elements(part->'columns') c WHERE c->>0 NOT IN ('tenant', 'id');
+                body := body || format($present$
+                    INSERT INTO %I SELECT %s FROM jsonb_array_elements($2->0) r
+                    ON CONFLICT (tenant, id) DO UPDATE SET %s;
+                $present$, present, given, columns);
+            END IF;
+        END LOOP;
+        -- A function of its own keeps its plans. It takes the first position, which is NULL if
+        -- the append has failed, and `PlacedRows`.
+        EXECUTE format('CREATE FUNCTION %I.%I(bigint, jsonb) RETURNS void LANGUAGE plpgsql STRICT '
+            'SET plan_cache_mode = force_generic_plan %s AS %L',
+            home, writer, CASE WHEN request ? 'past' THEN 'SET enable_seqscan = off SET jit = off' END,
+            'BEGIN ' || body || ' END');
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %I.%I TO PUBLIC', home, writer);
+
+    ELSIF request->>'action' = 'show' THEN
+        relation := format('%I.%I', home, 'erstwhile_records_' || (request->>'type'));
+        template := to_regclass(relation);
+        -- The columns that the view has keep their places, so that it can be replaced under the
+        -- views that read it. One that the type has lost is empty.
+        WITH wanted AS (
+            SELECT (c->>0)::name AS name, n, format(CASE c->>1
+                WHEN 'uuid' THEN '%1$I::uuid'
+                WHEN 'bool' THEN '%1$I <> 0'
+                WHEN 'int' THEN $$CASE WHEN %2$I = '' THEN %1$I / 2 ELSE split_part(%2$I, ' ', 2)::numeric END$$
+                WHEN 'decimal' THEN $$round(CASE WHEN %2$I = '' THEN %1$I * 0.0000005
+                    ELSE split_part(%2$I, ' ', 2)::numeric END, %3$I::int)$$
+                WHEN 'real' THEN '%4$I'
+                WHEN 'duration' THEN $$(%1$I / 2 || ' microseconds')::interval$$
+                WHEN 'time' THEN $$to_timestamp(%1$I / 1000000) + %1$I %% 1000000 * interval '1 microsecond'$$
+                WHEN 'date' THEN $$date '1970-01-01' + %1$I::int$$
+                WHEN 'time of day' THEN $$time '00:00' + %1$I * interval '1 microsecond'$$
+                -- PostgreSQL refuses JSON that holds a NUL.
+                WHEN 'json' THEN $$regexp_replace(nullif(data, ''),
+                    E'(?<!\\\\)((\\\\\\\\)*)\\\\u0000', E'\\1\\\\ufffd', 'g')::jsonb #> %5$L$$
+                ELSE '%1$I' END,
+                c->>2, (c->>2) || '_rest', (c->>2) || '_places', (c->>2) || '_real',
+                ARRAY(SELECT jsonb_array_elements_text(c->3))) AS sql
+            FROM jsonb_array_elements(request->'columns') WITH ORDINALITY AS listed(c, n)
+        ), shown AS (
+            SELECT attname AS name, attnum, format('NULL::%s%s', format_type(atttypid, atttypmod),
+                CASE WHEN attcollation <> 0 THEN ' COLLATE "C"' END) AS sql
+            FROM pg_attribute WHERE attrelid = template AND attnum > 0
+        )
+        SELECT
+            string_agg(format('%s AS %I', w.sql, name), ', ' ORDER BY n) FILTER (WHERE n IS NOT NULL),
+            string_agg(format('%s AS %I', coalesce(w.sql, s.sql), name), ', ' ORDER BY attnum, n)
+        INTO columns, given FROM wanted w FULL JOIN shown s USING (name);
+        body := format('FROM %I.%I WHERE %s', home, present, indexable);
+
+        BEGIN
+            EXECUTE format('CREATE OR REPLACE VIEW %s %s AS SELECT %s %s', relation,
+                (SELECT 'WITH (' || array_to_string(reloptions, ', ') || ')' FROM pg_class WHERE oid = template),
+                given, body);
+            IF template IS NOT NULL THEN RETURN; END IF;
+        EXCEPTION WHEN invalid_table_definition THEN
+            NULL;  -- A column has another type, so the view has to be made anew.
+        END;
+        -- A new view can be read by those who could read the old one, or else the log.
+        grants := ARRAY(
+            SELECT format('GRANT SELECT ON %s TO %s', relation,
+                CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+            FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+            WHERE c.oid = coalesce(template, format('%I.erstwhile_events', home)::regclass)
+                AND a.privilege_type = 'SELECT'
+        );
+        IF template IS NOT NULL THEN
+            EXECUTE format('DROP VIEW %s', relation);
+            EXECUTE format('CREATE VIEW %s AS SELECT %s %s', relation, columns, body);
+        END IF;
+        FOREACH statement IN ARRAY grants LOOP
+            EXECUTE statement;
+        END LOOP;
+    END IF;
+END $function$;
+
+GRANT EXECUTE ON FUNCTION erstwhile_alter TO PUBLIC;
+
+-- Keeps a generation's tables from being dropped until the transaction ends, if they still exist.
+CREATE OR REPLACE FUNCTION erstwhile_hold(generation bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE format('LOCK %I IN ACCESS SHARE MODE', 'erstwhile_present_' || to_hex(generation));
+    RETURN true;
+EXCEPTION WHEN undefined_table THEN
+    RETURN false;
+END $$;

@@ -1,0 +1,195 @@
+"""A term is what a name in a query stands for. Every kind of field is one, so they all mix."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from erstwhile.domain.errors import InvalidInput, InvalidValue
+from erstwhile.domain.model.filters import COMPARISONS, Condition, lacks
+from erstwhile.domain.values import matching
+from erstwhile.domain.values.field_type import EQUALITY, ORDER, SEARCH
+from erstwhile.infrastructure.codec.columns import Stored
+from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.rows import Row
+from erstwhile.projections.queries.conditions import ALWAYS, NEVER, Parameters, together
+
+_MOST_INLINE = 20
+_LONGEST_PATTERN = 5000
+
+
+class Ranked(NamedTuple):
+    """A value, and what it is sorted by."""
+
+    key: Row
+    value: Any
+
+
+class Sum(NamedTuple):
+    """A sum, the number of values in it, and the units that they have."""
+
+    total: Any
+    values: int
+    units: frozenset[str] = frozenset()
+
+
+class Reading(NamedTuple):
+    """Some SQL to select, and the function that takes what comes back."""
+
+    sql: Sequence[str]
+    read: Callable[..., Any]
+
+
+class Range(NamedTuple):
+    """Look-up keys from `low` up to `high`. Their holders' ids have a prefix of `skip` letters."""
+
+    generation: int
+    name: str
+    low: str
+    high: str
+    skip: int = 0
+
+
+class NeedsCare(Exception):
+    """The quick way to a summary would not be exact, so it must be asked again `careful`."""
+
+
+class Term(ABC):
+    """Its SQL is about a row `s`."""
+
+    name: str
+    kind: str  # as messages call it
+    nullable = True
+    stored: Stored | None = None  # what gives its columns, if they are not the engine's own
+    micros: str | None = None  # for a time, SQL for its microseconds since 1970
+    zero: Any = 0  # the sum of no values
+
+    def columns(self, condition: Condition | None = None) -> set[str]:
+        """The columns that it reads for a condition, or else for sorting and adding up."""
+        return set(self.stored.columns) if self.stored else set()
+
+    @abstractmethod
+    def condition(self, condition: Condition) -> str:
+        """SQL that holds for the rows which meet a condition."""
+
+    def ranges(self, condition: Condition) -> list[Range] | None:
+        """Look-up keys, one of which every such row holds, if there are any."""
+        return None
+
+    def sort_key(self) -> list[str]:
+        """SQL that sorts as the values do. It is all NULL where there is no value."""
+        raise InvalidInput(f"{self.name!r} ({self.kind}) has no order")
+
+    def key_of(self, record: Any) -> Row | None:
+        """What `sort_key` would give for a record in hand, or None if only the store can say."""
+        return None
+
+    @abstractmethod
+    def grouping(self, *, careful: bool) -> Reading:
+        """What to group by. It reads as the list of the `Ranked` values that a row counts for."""
+
+    def extreme(self, op: str, *, careful: bool) -> Reading:
+        """Aggregates for `min` or `max`. They read as a `Ranked` value, or None."""
+        raise InvalidInput(f"{self.name!r} ({self.kind}) has no order, so it has no {op}")
+
+    def sum(self, count: str, *, careful: bool) -> Reading:
+        """Aggregates that read as a `Sum`. `count` is SQL that counts the values of `{}`."""
+        raise InvalidInput(f"{self.name!r} ({self.kind}) is not a number, so it has no sum")
+
+
+class Single(Term):
+    """A field with one value, which is compared by the SQL in `keys`."""
+
+    keys: list[str]
+    key_kinds: Sequence[str]
+    searched: str | None = None  # for text, SQL in which only ASCII letters have a case
+
+    def __init__(self, db: Database, params: Parameters) -> None:
+        self._db, self._params = db, params
+
+    @abstractmethod
+    def operand(self, raw: Any) -> Row:
+        """A condition's operand as its keys. Raises ValueError if it is none of this field's."""
+
+    def operators(self) -> list[str]:
+        """Those that it has."""
+        comparisons = EQUALITY if self.kind == "bool" else ORDER
+        return [*comparisons, "is_in", *(SEARCH if self.searched else ()), *matching.NULL_TESTS]
+
+    def sort_key(self) -> list[str]:
+        return self.keys
+
+    def condition(self, condition: Condition) -> str:
+        if condition.op not in self.operators():
+            raise lacks(condition, self.kind, self.operators())
+        try:
+            return self._condition(condition)
+        except ValueError as error:
+            raise invalid_operand(self.name, error) from None
+
+    def _condition(self, condition: Condition) -> str:
+        op, value = condition.op, condition.value
+        first, *_ = self.keys
+        if op in matching.NULL_TESTS or (op in EQUALITY and value is None):
+            return f"{first} IS {'' if op in ('is_null', 'eq') else 'NOT '}NULL"
+        if op in SEARCH:
+            assert self.searched is not None
+            return search(self._db, self._params, self.searched, op, matching.needle(value))
+        if op == "is_in":
+            elements = condition.elements()
+            sql = self._among([each for each in elements if each is not None])
+            return f"{sql} OR {first} IS NULL" if any(each is None for each in elements) else sql
+        if op == "between":
+            low, high = condition.pair()
+            return f"{self._compared('>=', low)} AND {self._compared('<=', high)}"
+        if op == "ne":
+            return f"({self._compared('=', value)}) IS NOT TRUE"
+        return self._compared(COMPARISONS[op], value)
+
+    def _among(self, raws: list[Any]) -> str:
+        keys = set(map(self.operand, raws))
+        return among(self._db, self._params, self.keys, self.key_kinds, keys)
+
+    def _compared(self, sign: str, raw: Any) -> str:
+        return (
+            f"{together(self.keys)} {sign} {together([*map(self._params.add, self.operand(raw))])}"
+        )
+
+
+def invalid_operand(name: str, error: ValueError) -> InvalidValue:
+    """The error for an operand that a field could not hold."""
+    return InvalidValue({name: [str(error).removeprefix(f"{name}: ")]})
+
+
+def among(
+    db: Database, params: Parameters, keys: list[str], kinds: Sequence[str], values: set[Row]
+) -> str:
+    """SQL that holds where `keys` are one of `values`."""
+    if not values:
+        return NEVER
+    if len(keys) == 1 and (len(values) <= _MOST_INLINE or "real" in kinds):
+        return f"{together(keys)} IN ({', '.join(params.add(value) for (value,) in values)})"
+    columns = {f"c{number}": kind for number, kind in enumerate(kinds)}
+    return f"{together(keys)} IN ({db.listed(columns, params.add(packed(list(values))))})"
+
+
+def search(db: Database, params: Parameters, text: str, op: str, needle: str) -> str:
+    """SQL for one of the `SEARCH` operators. `needle` has no case."""
+    if len(needle) > _LONGEST_PATTERN:
+        return search_in_folded(db, params, f"lower({text})", op, needle)
+    plain = needle.replace("!", "!!").replace("%", "!%").replace("_", "!_")
+    pattern = {"starts_with": f"{plain}%", "ends_with": f"%{plain}"}.get(op, f"%{plain}%")
+    like = f"NOT {db.like}" if op == "not_contains" else db.like
+    return f"{text} {like} {params.add(pattern)} ESCAPE '!'"
+
+
+def search_in_folded(db: Database, params: Parameters, text: str, op: str, needle: str) -> str:
+    """The same where `text` has no case either, for a needle of any length."""
+    if not needle and op != "not_contains":
+        return ALWAYS
+    sought = params.text(needle)
+    return {
+        "contains": f"{db.locator}({text}, {sought}) > 0",
+        "not_contains": f"{db.locator}({text}, {sought}) = 0",
+        "starts_with": f"substr({text}, 1, length({sought})) = {sought}",
+        "ends_with": f"substr({text}, length({text}) - length({sought}) + 1) = {sought}",
+    }[op]
