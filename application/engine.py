@@ -199,7 +199,7 @@ class Engine:
         # Operations, and what each adapter needs beyond the public calls.
         self._rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
         self._backups = Backups(store, types, ambient, states, projections, blobs)
-        self._reporter = Reporter(store, types, states, projections, timers)
+        self._reporter = Reporter(store, types, states, projections, timers, worker.failures)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
         self._imports = Imports(store, core, transactions, writer, custom)
         self._browser = Browser(

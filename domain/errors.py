@@ -132,10 +132,10 @@ class Conflict(ErstwhileError):
     """A record is not at the version that the caller expected or read. Version 0 is absence."""
 
     def __init__(self, type: str, id: str, expected: int, actual: int) -> None:
-        super().__init__(
-            f"{type} {id!r} is at version {actual}, not the expected version {expected}: "
-            "read it again and retry"
-        )
+        problem = f"is at version {actual}, not the expected version {expected}"
+        if actual == expected:
+            problem = f"has another version {actual} than was read, since the log has gone back"
+        super().__init__(f"{type} {id!r} {problem}: read it again and retry")
         self.type, self.id, self.expected, self.actual = type, id, expected, actual
 
 
@@ -175,6 +175,20 @@ class StoreUnavailable(StoreError):
 
 class OutcomeUnknown(StoreError):
     """The connection broke during a commit, and the store stayed away."""
+
+
+class LogRewound(StoreError):
+    """The log has gone back, as after a fail-over or a restore, and lost events that were read.
+
+    It is known to be unchanged up to `position`.
+    """
+
+    def __init__(self, reached: int, position: int) -> None:
+        super().__init__(
+            f"the log has gone back: it no longer has the event that was read at position "
+            f"{reached}, so what came after position {position} may be lost or different"
+        )
+        self.position = position
 
 
 def described(error: BaseException | str, *, with_notes: bool = True) -> str:

@@ -16,6 +16,8 @@ def status(shared: Shared) -> None:
         return print_json(found)
     say(f"position {found.position}")
     _print_outbox(found.outbox, shared.zone())
+    for failure in found.failing_jobs:
+        say(f"failing since {when(failure.since, shared.zone())}: {failure.job}: {failure.error}")
     if found.stale:
         say(f"due for rebuild: state, of {', '.join(found.stale)}")
     for claim in found.duplicate_claims:

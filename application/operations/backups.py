@@ -16,6 +16,7 @@ from erstwhile.infrastructure.files import exports
 from erstwhile.infrastructure.files.exports import Line
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.batch import new_token
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, Entry, EventRow
 from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SECRETS
@@ -134,12 +135,18 @@ class Backups:
     def _load(self, file: IO[bytes]) -> int:
         store, events, size = self._store, 0, 0
         rows: list[EventRow] = []
+        token = new_token()
         for line in exports.read(file):
             match line["kind"]:
                 case "event":
-                    rows.append(exports.event_row(line))
+                    rows.append(exports.event_row(line)._replace(token=token))
                     events += 1
-                    size += len(line["data"]) + _BYTES_BESIDE_DATA
+                    size += (
+                        len(line["data"])
+                        + len(rows[-1].metadata or "")
+                        + len(rows[-1].extra or "")
+                        + _BYTES_BESIDE_DATA
+                    )
                     if size > _BYTES_AT_ONCE:
                         store.insert(EVENTS, rows)
                         rows, size = [], 0

@@ -160,7 +160,7 @@ class _EventCheck:
         if row.type == Catalogue.__stored_name__:
             self.catalogues.add(row.record)
         self._seen[kind] += 1
-        stored = (row.id, row.version, row.event, row.data)
+        stored = (row.id, row.version, row.event, row.data, row.extra)
         try:
             event = codec.decode(*stored)
             if self._seen[kind] <= _READ_TWICE and not same(event, codec.decode(*stored)):

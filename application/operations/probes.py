@@ -7,6 +7,8 @@ from typing import Any
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch
+from erstwhile.infrastructure.store.sqlite.store import MEMORY
+from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.projections.read_models.live import Live
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, Handler
@@ -42,6 +44,17 @@ class Probes:
         vars(self._store)["append"] = partial(commit, self._store.append)
         for kind, handler in self._deliveries.handlers.items():
             self._deliveries.handlers[kind] = partial(deliver, handler)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the engine is."""
+        return self._store.is_closed
+
+    @property
+    def store_name(self) -> str:
+        """The same for two engines only if they share their store."""
+        store = self._store
+        return f"{MEMORY}{id(store):x}" if store.url == MEMORY else hide_passwords(store.url)
 
     def projection_lags(self) -> dict[str, int]:
         """How many events each projection has yet to handle."""

@@ -28,7 +28,7 @@ from erstwhile.domain.model.text import count
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
-from erstwhile.infrastructure.store.schema import DERIVED
+from erstwhile.infrastructure.store.schema import DERIVED, GENERATIONS
 from erstwhile.infrastructure.store.sqlite.store import MEMORY
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild.rebuilding import Rebuild, Superseded, Target
@@ -85,6 +85,8 @@ class Rebuilder:
         names = list(dict.fromkeys(names or (STATE, *self._projections)))
         self._restore_tables()
         failures: list[ErstwhileError] = []
+        for target in (target for name in names for target in self._targets(name)):
+            Rebuild.rehearse(target)
         with self._recorded(names, progress) as report, ExitStack() as stack:
             if workers > 1 and not executor:
                 executor = stack.enter_context(processes(workers))
@@ -113,13 +115,14 @@ class Rebuilder:
                 with self._store.locked():
                     if not self._store.has_table(table.name):
                         self._store.create(table)
+                        self._store.copy_rights(GENERATIONS.name, table.name)
 
     def _targets(self, name: str) -> list[Target]:
         if name == STATE:
             return list(map(self._states.target, self._states.own()))
         if (live := self._projections.get(name)) is None:
             return []
-        return [Target(live.builder, live.projection.inline, live.publisher)]
+        return [Target(live.builder, live.publisher)]
 
     def _rebuild(self, name: str, workforce: "_Workforce", progress: Progress) -> None:
         total, done = log.position(self._store), 0

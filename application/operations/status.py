@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -26,6 +26,7 @@ from erstwhile.projections.state import duplicates
 from erstwhile.projections.state.duplicates import DuplicateClaim
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.registry import Registry
+from erstwhile.worker.failures import Failures, JobFailure
 from erstwhile.worker.timers import Timers
 
 _MOST_NAMED = 100
@@ -87,6 +88,7 @@ class Status:
     generations: list[GenerationStatus] = field(default_factory=list)
     duplicate_claims: list[DuplicateClaim] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)
+    failing_jobs: list[JobFailure] = field(default_factory=list)
 
 
 @dataclass
@@ -98,6 +100,7 @@ class Reporter:
     _states: StateGenerations
     _projections: Mapping[str, Live[Any]]
     _timers: Timers
+    _failures: Failures
 
     def status(self) -> Status:
         """As `Engine.status`."""
@@ -108,15 +111,32 @@ class Reporter:
             for codec, generation in self._states.own().items()
             if generation is not None and generation.plan is None
         }
+        failing = self._failing_jobs()
+        errors = {each.job: each.error for each in failing}
+        projections = [live.status() for live in self._projections.values()]
         return Status(
             position=log.position(self._store),
             stale=self._states.stale(),
-            projections=[live.status() for live in self._projections.values()],
+            projections=[
+                replace(each, error=each.error or errors.get(f"projection {each.name}"))
+                for each in projections
+            ],
             outbox=self._outbox(),
             generations=self.generations(),
             duplicate_claims=self._duplicate_claims(built),
             unreadable=self._unreadable(built),
+            failing_jobs=failing,
         )
+
+    def _failing_jobs(self) -> list[JobFailure]:
+        """Without those of a projection that no code has any more."""
+        names = {each.name for each in generations.every(self._store)} | set(self._projections)
+        return [
+            failure
+            for failure in self._failures.all()
+            if not failure.job.startswith("projection ")
+            or failure.job.removeprefix("projection ") in names
+        ]
 
     def _outbox(self) -> OutboxStatus:
         backlog = outbox.backlog(self._store)

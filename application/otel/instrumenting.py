@@ -1,18 +1,19 @@
 """OpenTelemetry spans and metrics. An engine that is not instrumented runs none of this."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
-from erstwhile.domain.errors import Refused, StoreError
+from erstwhile.domain.errors import Refused
 from erstwhile.engine import Engine, require_engine
 from erstwhile.infrastructure.store.batch import Batch
 from erstwhile.runtime.delivery import Delivery, Handler
 
 try:
     from opentelemetry import metrics, trace
+
+    from erstwhile.otel import gauges
 except ImportError as error:
     raise ImportError("erstwhile.otel needs the extra: pip install 'erstwhile[otel]'") from error
 
@@ -79,27 +80,4 @@ def instrument(
             handler(name, delivery)
 
     probes.attach(fire=traced_fire, commit=traced_commit, deliver=traced_delivery)
-
-    def lags() -> list[metrics.Observation]:
-        found = probes.projection_lags().items()
-        return [metrics.Observation(lag, {"erstwhile.projection": name}) for name, lag in found]
-
-    def one(read: Callable[[], float]) -> list[metrics.Observation]:
-        return [metrics.Observation(read())]
-
-    gauges: list[tuple[str, str, Callable[[], list[metrics.Observation]]]] = [
-        ("projection.lag", "{event}", lags),
-        ("outbox.depth", "{entry}", partial(one, probes.outbox_depth)),
-        ("outbox.age", "s", partial(one, probes.outbox_age)),
-        ("outbox.dead_letters", "{entry}", partial(one, probes.dead_letters)),
-    ]
-    for name, unit, read in gauges:
-        meter.create_observable_gauge(f"erstwhile.{name}", [partial(_observed, read)], unit)
-
-
-def _observed(
-    read: Callable[[], list[metrics.Observation]], _: metrics.CallbackOptions
-) -> list[metrics.Observation]:
-    with suppress(StoreError):  # A store that is closed or away has nothing to report.
-        return read()
-    return []
+    gauges.report(meter_provider or metrics.get_meter_provider(), meter, probes)

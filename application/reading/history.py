@@ -1,6 +1,6 @@
 """Reads of events: a record's history and what follows from it, and the log as it grows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -20,7 +20,7 @@ from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.reading.reader import Reader, not_found
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.unit_of_work import StagedEvent
+from erstwhile.runtime.staged import StagedEvent
 
 
 class History:
@@ -42,9 +42,12 @@ class History:
         self, cls: type[Aggregate], id: str, after: int = 0, limit: int | None = None
     ) -> list[Record]:
         """As `Engine.history`."""
-        codec, record, scope = self._reader.address(cls, id)
         after = count("after", after)
         upto = after + (2**62 if limit is None else count("limit", limit))
+        return list(self._records(cls, id, after, upto))
+
+    def _records(self, cls: type[Aggregate], id: str, after: int, upto: int) -> Iterator[Record]:
+        codec, record, scope = self._reader.address(cls, id)
         unit, staged = self._ambient.unit(), self._staged(record)
         if first := next(iter(staged.values()), None):
             stored, workspace = first.after.version - 1, first.after.workspace
@@ -52,12 +55,11 @@ class History:
             _, stored, workspace = log.locate(self._store, record, NOW)
         if not (stored or staged) or not scope.sees(workspace):
             raise not_found(cls, id)
-        rows = log.history(self._store, record, after, min(stored, upto))
-        return [to_record(codec, row) for row in rows] + [
-            unit.record(offset, self._ambient.now())
-            for offset, each in staged.items()
-            if unit and after < each.after.version <= upto
-        ]
+        for row in log.history(self._store, record, after, min(stored, upto)):
+            yield to_record(codec, row)
+        for offset, each in staged.items():
+            if unit and after < each.after.version <= upto:
+                yield unit.record(offset, self._ambient.now())
 
     def _staged(self, record: Key) -> dict[int, StagedEvent]:
         """A record's uncommitted events, by their offset in the transaction."""
@@ -88,12 +90,12 @@ class History:
         aggregate = codec.blank(last.tenant or "", id, last.workspace or "")
         blamed: dict[str, Record] = {}
         before: dict[str, Any] = {}
-        for after in range(0, last.version, log.PAGE):
-            for record in self.of_record(cls, id, after, min(log.PAGE, last.version - after)):
-                event = record.event.model_copy(deep=True)
-                now = fields(codec.reapply(aggregate, event, record.target))
-                blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
-                before = now
+        for record in self._records(cls, id, 0, last.version):
+            event = record.event.model_copy(deep=True)
+            _, after = codec.reapply(aggregate, event, record.target)
+            now = fields(after)
+            blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
+            before = now
         return blamed
 
     def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:

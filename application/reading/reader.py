@@ -141,12 +141,12 @@ class Reader:
         codec, unit = self._registry[cls], self._ambient.unit()
         scopes = self.scopes_of(cls, [id for id, _ in wanted], required=False)
         staged = {(each.record, each.after.version): each for each in (unit.events if unit else ())}
-        found, stored = [], []
+        found, stored, states = [], [], unit and unit.states()
         for id, version in wanted:
             if id in scopes:
                 record = Key(codec.name, scopes[id].tenant, id)
-                if (record, version) in staged:
-                    found.append(codec.load(staged[record, version].after.data))
+                if states and (record, version) in staged:
+                    found.append(codec.load(states.after(staged[record, version]).data))
                 else:
                     stored.append(Version(record, version, scopes[id].workspace))
         found += loading.past(self._store, codec, stored)
@@ -165,7 +165,7 @@ def _staged_head(unit: UnitOfWork, record: Key, moment: Moment) -> Head | None:
     for staged in reversed(unit.events):
         head: Head = staged.after
         if staged.record == record and all(getattr(head, name) <= bound for name, bound in bounds):
-            return head
+            return unit.states().after(staged)
     return None
 
 

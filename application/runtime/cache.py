@@ -1,64 +1,84 @@
 """The records that this engine last committed or checked. Every commit checks them again."""
 
 from collections import OrderedDict
+from collections.abc import Iterable, Mapping
 from threading import Lock
 
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.landmarks import Landmark
 from erstwhile.infrastructure.store.rows import Head, Key
 
 _ENTRIES = 5000
 _LARGEST = 16_384
 
+Seen = tuple[Head | None, int]
+"""A record's head, or None if it was absent, and the mark of its newest event."""
+
 
 class Cache:
-    """Heads by key, None for a record that was absent. It holds no mutable object.
+    """It holds no mutable object.
 
-    Each was the record's newest at `position` or later, so the log past it shows what is stale.
+    Each head was its record's newest at `landmark` or later, so the log past that shows what is
+    stale. If the landmark is gone, the log has gone back, and any of them may be.
     """
 
     def __init__(self) -> None:
-        self.heads: OrderedDict[Key, Head | None] = OrderedDict()
-        self._position = 0
+        self.seen: OrderedDict[Key, Seen] = OrderedDict()
         self.reset()
         after_fork(self.reset)
 
     def reset(self) -> None:
         """Start empty, as a forked child must: another thread may have held the lock."""
-        self.heads.clear()
         self._lock = Lock()
+        self.clear()
 
-    def keep(self, heads: dict[Key, Head | None], first: int, events: int) -> None:
-        """Remember what a commit at position `first` left, and forget the oldest."""
-        known, last = self.heads, first + events - 1
+    def clear(self) -> None:
+        """Forget everything."""
         with self._lock:
-            if last < self._position:
+            self.seen.clear()
+            self.landmark = Landmark()
+
+    def keep(self, seen: Mapping[Key, Seen], before: Landmark, last: Landmark) -> None:
+        """Remember what a commit left, and forget the oldest. It followed the event `before`."""
+        known = self.seen
+        with self._lock:
+            if last.position < self.landmark.position:
                 return
-            if not known or first == self._position + 1:
-                self._position = last
-            for key, head in heads.items():
+            if not known or before == self.landmark:
+                self.landmark = last
+            for key, entry in seen.items():
                 known.pop(key, None)
+                head, _ = entry
                 if head is None or len(head.data) <= _LARGEST:
-                    known[key] = head
+                    known[key] = entry
             while len(known) > _ENTRIES:
                 known.popitem(last=False)
 
-    def forget(self, heads: dict[Key, Head | None]) -> None:
+    def forget(self, records: Iterable[Key]) -> None:
         """Drop heads that may be stale."""
         with self._lock:
-            for key in heads:
-                self.heads.pop(key, None)
+            for key in records:
+                self.seen.pop(key, None)
 
     def refresh(self, db: Database) -> None:
         """Drop whatever others have changed, in one statement."""
-        written = log.written_since(db, self._position, log.BATCH) if self.heads else []
+        if not self.seen:
+            return
+        start = self.landmark
+        written = log.written_since(db, start.position - 1, log.BATCH)
+        stands = not start.position or any(
+            (first.position, first.mark) == start for first in written[:1]
+        )
+        if not stands or len(written) == log.BATCH:
+            return self.clear()
         with self._lock:
-            if len(written) == log.BATCH:
-                self.heads.clear()
-            for position, type, tenant, id, version in written:
+            for position, mark, type, tenant, id, version in written:
                 record = Key(type, tenant, id)
-                head = self.heads.get(record)
+                head, seen_mark = self.seen.get(record, (None, 0))
                 if head is None or head.version < version:
-                    self.heads.pop(record, None)
-                self._position = max(self._position, position)
+                    self.seen.pop(record, None)
+                elif head.version == version and seen_mark != mark:
+                    del self.seen[record]
+                self.landmark = max(self.landmark, Landmark(position, mark))

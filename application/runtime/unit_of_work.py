@@ -13,34 +13,22 @@ from erstwhile.domain.model.limits import MAX_TRANSACTION, MAX_TRANSACTION_EVENT
 from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import budget, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
-from erstwhile.infrastructure.store.log import KeyedEvent
+from erstwhile.infrastructure.store.log import KeyedEvent, Version
 from erstwhile.infrastructure.store.outbox import lane
-from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key, NewEvent
+from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.lookups import Lookups
-from erstwhile.runtime.cache import Cache
+from erstwhile.runtime.cache import Cache, Seen
+from erstwhile.runtime.staged import StagedEvent, StagedStates, shed
 
 # A small transaction asks the store about each record. A larger one, whose round trips would
 # outweigh its work, refreshes the cache this often, in seconds, and takes records from there.
 _SMALL = 2
 _REFRESH_EVERY = 0.05
-
-
-class StagedEvent(NamedTuple):
-    """An event that waits for the commit, with its record before and after it."""
-
-    codec: Codec[Any]
-    record: Key
-    row: NewEvent
-    before: Head | None
-    after: Head
-    snapshot_reason: str | None
-    keys_before: Keys
-    keys_after: Keys
-    blocks: tuple[object, ...]  # the inner transaction blocks in which it was fired
+_ABSENT: Seen = (None, 0)
 
 
 class Hook(NamedTuple):
@@ -83,7 +71,7 @@ class UnitOfWork:
         self.entangled = False  # A block failed, and took another task's events with it.
 
         self.heads: dict[Key, Head | None] = {}
-        self.versions_read: dict[Key, int] = {}
+        self.versions_read: dict[Key, tuple[int, int]] = {}  # with their marks
         self.events: list[StagedEvent] = []
         self.outbox: list[Entry] = []
         self.commit_hooks: list[Hook] = []
@@ -91,6 +79,9 @@ class UnitOfWork:
         self.blobs: dict[tuple[str, str], bytes] = {}  # not yet committed, by tenant and digest
 
         self._size = 0
+        # The bytes of state that were staged since some was last shed, and where the rest is.
+        self._unshed_size = self._unshed_from = 0
+        self._unshed: list[int] = []
         self._refresh_at = 0.0
         self._last_ids: dict[tuple[str, str], str] = {}
         # Aggregates that were decoded from `heads`, and that nobody holds yet.
@@ -125,18 +116,19 @@ class UnitOfWork:
         if record in self.heads:
             return self.heads[record]
         if self._guessing:
-            if head := self.cache.heads.get(record):
+            head, mark = self.cache.seen.get(record, _ABSENT)
+            if head is not None:
                 self.guessed = True
-                self._saw(record, head)
+                self._saw(record, head, mark)
                 return head
         elif len(self.heads) >= _SMALL:
             if monotonic() > self._refresh_at:
                 self.cache.refresh(self._store)
                 self._last_ids.clear()
                 self._refresh_at = monotonic() + _REFRESH_EVERY
-            head = self.cache.heads.get(record)
+            head, mark = self.cache.seen.get(record, _ABSENT)
             if head is not None or self._is_past_the_last(record):
-                self._saw(record, head)
+                self._saw(record, head, mark)
                 return head
         self.load(codec, [record])
         return self.heads[record]
@@ -153,33 +145,68 @@ class UnitOfWork:
         missing = []
         for record in records:
             if record not in self.heads:
-                guess = self.cache.heads.get(record, ...) if self._guessing else ...
-                if guess is ...:
-                    missing.append(record)
-                else:
+                if self._guessing and (guess := self.cache.seen.get(record)):
                     self.guessed = True
-                    self._saw(record, guess)
+                    self._saw(record, *guess)
+                else:
+                    missing.append(record)
         if missing:
-            found = loading.current(self._store, codec, missing)
+            for record, (head, aggregate), mark in list(
+                loading.marked(self._store, codec, missing)
+            ):
+                self._decoded[record] = aggregate
+                self._saw(record, head, mark)
             for record in missing:
-                head, self._decoded[record] = found.get(record, (None, None))
-                self._saw(record, head)
+                if record not in self.heads:
+                    self._saw(record, *_ABSENT)
 
-    def _saw(self, record: Key, head: Head | None) -> None:
+    def _saw(self, record: Key, head: Head | None, mark: int) -> None:
         self.heads[record] = head
-        self.versions_read[record] = head.version if head else 0
+        self.versions_read[record] = head.version if head else 0, mark
+
+    def seen(self, token: int) -> dict[Key, Seen]:
+        """Each record as it stands after the commit that has this token."""
+        heads = self.heads
+        return {
+            record: (head, token if head and head.version > version else mark)
+            for record, (version, mark) in self.versions_read.items()
+            for head in [heads[record]]
+        }
 
     def copy(self, codec: Codec[A], record: Key, head: Head) -> A:
         """An aggregate for the record's `head`, which the caller may keep and change."""
         decoded: A | None = self._decoded.pop(record, None)
         return codec.load(head.data) if decoded is None else decoded
 
+    def copy_to_apply(self, codec: Codec[A], record: Key, head: Head) -> A:
+        """The same, just as a replay would hold it."""
+        decoded: A | None = self._decoded.pop(record, None)
+        return self._resumed(codec, record, head, decoded)
+
+    def _resumed(self, codec: Codec[A], record: Key, head: Head, decoded: A | None = None) -> A:
+        aggregate = codec.load(head.data) if decoded is None else decoded
+        if not codec.resume(aggregate, head.data):
+            version = Version(record, head.version, head.workspace)
+            [aggregate] = loading.past(self._store, codec, [version])
+        return aggregate
+
+    def states(self) -> StagedStates:
+        """The state after each of its events."""
+
+        def start(staged: StagedEvent, head: Head | None) -> Any:
+            codec, record = staged.codec, staged.record
+            if head is None:
+                return codec.blank(record.tenant, record.id, staged.after.workspace)
+            return self._resumed(codec, record, head)
+
+        return StagedStates(self.events, start)
+
     def load_keyed(self, wanted: Sequence[tuple[Key, str]]) -> None:
         """Read what is stored under idempotency keys, of records that are already loaded."""
         asked = [
             (record, key)
             for record, key in wanted
-            if (record, key) not in self._keyed and self.versions_read[record]
+            if (record, key) not in self._keyed and any(self.versions_read[record])
         ]
         if asked:
             self._keyed |= dict.fromkeys(asked) | log.keyed(self._store, asked)
@@ -232,6 +259,11 @@ class UnitOfWork:
             self._keyed[record, row.key] = KeyedEvent(row.version, row.event, row.data)
         if staged.keys_after is not staged.keys_before:
             self._move_keys(record, staged.keys_before, staged.keys_after)
+        self._unshed_size += len(staged.after.data)
+        if self._unshed_size > budget.BYTES:
+            offsets = [*self._unshed, *range(self._unshed_from, len(self.events))]
+            self._unshed = shed(self.events, offsets)
+            self._unshed_size, self._unshed_from = 0, len(self.events)
 
     def _move_keys(self, record: Key, before: Keys, after: Keys) -> None:
         for name, key in before - after:
@@ -299,8 +331,21 @@ class UnitOfWork:
             self.after_commit_hooks = [
                 hook for hook in self.after_commit_hooks if hook.offset < length
             ]
+            undone = {staged.record for staged in self.events[length:]}
             while len(self.events) > length:
                 self._unstage(self.events.pop())
+            if self._unshed_from > length:
+                self._bring_back(undone)
+
+    def _bring_back(self, records: set[Key]) -> None:
+        """These records' states may have been shed, and are now their last again."""
+        states = self.states()
+        last = {staged.record: offset for offset, staged in enumerate(self.events)}
+        for record in records & last.keys():
+            staged = self.events[last[record]]
+            self.heads[record] = head = states.after(staged)
+            self.events[last[record]] = staged._replace(after=head)
+        self._unshed, self._unshed_from = sorted(last.values()), len(self.events)
 
     def _unstage(self, staged: StagedEvent) -> None:
         record, row = staged.record, staged.row

@@ -105,9 +105,9 @@ def _record_after(
     before = record or codec.blank("", id, "")
     decide = checks.decide if run_guards else checks.target
     # Guards get copies of their own, so that what they change is not applied.
-    _, event_for_guards = codec.encode(event)
+    _, event_for_guards, _ = codec.encode(event)
     state = decide(transition, before.model_copy(deep=True), event_for_guards)
-    _, event_to_apply = codec.encode(event)
+    _, event_to_apply, _ = codec.encode(event)
     _, after = codec.apply(before.model_copy(deep=True), event_to_apply, state)
     return after
 

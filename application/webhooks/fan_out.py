@@ -7,7 +7,7 @@ from typing import NamedTuple
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.webhooks import Webhook, is_called
 from erstwhile.infrastructure.codec.records import is_imported
-from erstwhile.infrastructure.store import log, outbox
+from erstwhile.infrastructure.store import landmarks, log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Entry
 from erstwhile.projections.state import loading
@@ -48,6 +48,7 @@ class FanOut:
         after = max(int(checkpoint or 0), min(since.values(), default=upto))
         if after >= upto:
             return False
+        read = landmarks.at(store, upto)
         subscribers = defaultdict(list)
         for record, (head, hook) in loading.current(store, codec, list(since)).items():
             scope = Scope(record.tenant, head.workspace)
@@ -60,7 +61,7 @@ class FanOut:
             if self._is_for(subscriber, event)
         ]
         with store.locked(outbox.LOCK):
-            if store.setting(CHECKPOINT) == checkpoint:
+            if store.setting(CHECKPOINT) == checkpoint and landmarks.stands(store, read):
                 outbox.save(store, entries)
                 store.set_setting(CHECKPOINT, str(reached))
         return True

@@ -17,7 +17,7 @@ from erstwhile.domain.model.times import MICROSECOND
 from erstwhile.domain.model.transition import call_now
 from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import log, outbox
+from erstwhile.infrastructure.store import budget, log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, EventRow, Key
@@ -113,11 +113,12 @@ class Deliveries:
         entries = outbox.claim(self._store, self._mark(), types, upto, now, until, self._most)
         if not entries:
             return False
-        events = log.at_positions(self._store, [entry.position for entry in entries])
+        fitting = self._fitting(entries)
+        events = log.at_positions(self._store, [entry.position for entry in fitting])
         aggregates = self._aggregates(list(events.values()))
         results: dict[Entry, _Result] = {}
         blocked_lanes = set()
-        for entry in entries:
+        for entry in (entry for entry in fitting if entry.position in events):
             if results and time.monotonic() > deadline:
                 break
             if entry.lane not in blocked_lanes:
@@ -127,6 +128,18 @@ class Deliveries:
         self._most = min(_MOST, 2 * len(results) + 8)
         self._record(entries, results)
         return True
+
+    def _fitting(self, entries: list[Entry]) -> list[Entry]:
+        """The first entries, as far as their events and aggregates fit in one batch."""
+        if len(entries) == 1:
+            return entries
+        events = log.sizes(self._store, (entry.position for entry in entries))
+        states: dict[Key, int] = {}
+        for type in {entry.type for entry in entries}:
+            records = (record for record, _ in events.values() if record.type == type)
+            states |= loading.sizes(self._store, self._registry.by_name[type], records)
+        sizes = {position: size + states[record] for position, (record, size) in events.items()}
+        return next(budget.portions(entries, lambda entry: sizes.get(entry.position, 0)))
 
     def _record(self, entries: Sequence[Entry], results: dict[Entry, _Result]) -> None:
         """Store the results of the entries that are still ours, and give back the untried ones."""

@@ -1,22 +1,28 @@
 """Does the work that follows commits."""
 
-import logging
 import threading
 import time
+from asyncio.exceptions import CancelledError
 from collections.abc import Callable
 from typing import Self
 
-from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable, described
+from erstwhile.domain.errors import (
+    ErstwhileError,
+    StoreBusy,
+    StoreError,
+    StoreUnavailable,
+    described,
+)
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.watching import Watch
 from erstwhile.runtime.ambient import Ambient
-
-logger = logging.getLogger("erstwhile")
+from erstwhile.worker.failures import Failures
 
 Job = Callable[[int], bool]
 """Does one bounded piece of work up to a position, and says whether there may be more."""
 
+_STORE = "the store"
 _IDLE = 1.0
 _AFTER_FAILURE = 5.0
 _PASSES = 100
@@ -30,7 +36,7 @@ class Worker:
         self._jobs: dict[str, Job] = {}
         self._pauses: dict[str, float] = {}
         self._threads: list[WorkerThread] = []
-        self._reported: dict[str, str] = {}
+        self.failures = Failures(store, ambient)
 
     def add(self, name: str, job: Job, pause: float = 0) -> None:
         """Add a job. One that no commit makes urgent rests `pause` seconds when it has no work."""
@@ -54,6 +60,7 @@ class Worker:
         """Do what is due, and what that makes due, and return what went wrong."""
         errors: dict[str, Exception] = {}
         upto = -1
+        self.failures.reread(at_once=True)
         # Bounded, so that it returns even while others keep writing.
         for _ in range(_PASSES):
             before, upto = upto, log.position(self._store)
@@ -61,6 +68,7 @@ class Worker:
                 break
             while self._round(upto, errors, {}):
                 pass
+        self.failures.succeeded(_STORE)
         return list(errors.values())
 
     def run(self, watch: Watch) -> None:
@@ -70,11 +78,12 @@ class Worker:
             while not watch.stopped.is_set():
                 try:
                     seen = log.position(self._store)
+                    self.failures.reread()
                     if not self._round(seen, {}, resting):
                         watch.past(seen, _IDLE)
-                    self._reported.pop("the store", None)
+                    self.failures.succeeded(_STORE)
                 except StoreError as error:
-                    self._report("the store", error)
+                    self.failures.failed(_STORE, error)
                     watch.stopped.wait(_IDLE / 2)
         finally:
             watch.close()
@@ -89,20 +98,20 @@ class Worker:
                     more = job(upto)
                 except (StoreUnavailable, StoreBusy):
                     raise
-                except Exception as error:
+                except (Exception, SystemExit, CancelledError) as raised:
+                    # The application's code must not be able to end a worker's thread unseen.
+                    error = (
+                        raised
+                        if isinstance(raised, Exception)
+                        else ErstwhileError(described(raised))
+                    )
                     errors[name], resting[name] = error, time.monotonic() + _AFTER_FAILURE
-                    self._report(name, error)
+                    self.failures.failed(name, error)
                 else:
                     busy |= more
                     resting[name] = 0 if more else time.monotonic() + self._pauses[name]
-                    self._reported.pop(name, None)
+                    self.failures.succeeded(name)
         return busy
-
-    def _report(self, name: str, error: Exception) -> None:
-        # A job that keeps failing in the same way is logged once.
-        if self._reported.get(name) != str(error):
-            self._reported[name] = str(error)
-            logger.error("%s: %s", name, described(error), exc_info=error.__cause__)
 
 
 class WorkerThread:

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from os import urandom
+from functools import partial
 from typing import Any
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store.batch import Batch, Claim
-from erstwhile.infrastructure.store.rows import Key, snapshot_row
+from erstwhile.infrastructure.store.batch import Batch, Claim, new_token
+from erstwhile.infrastructure.store.rows import Key, Row, snapshot_row
 from erstwhile.infrastructure.store.state_tables import StateRows
+from erstwhile.runtime.staged import StagedEvent, StagedStates
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
 
@@ -29,10 +30,11 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
         )
     batch = checks_of(unit)
     batch.now = now
-    batch.token = int.from_bytes(urandom(7))
+    batch.token = new_token()
     batch.generations = generations
     batch.events = [staged.row for staged in unit.events]
     batch.outbox = unit.outbox
+    shed: StagedStates | None = None
     latest: dict[Key, int] = {}
     states: dict[str, StateRows] = {}
     for offset, staged in enumerate(unit.events):
@@ -43,11 +45,16 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
         if record.type not in states:
             states[record.type] = StateRows(staged.codec.tables(generation))
         if (rows := states[record.type]).tables.has_past and unit.heads[record] is not after:
+            head = after if after.data else (shed := shed or unit.states()).after(staged)
             rows.add(
-                record, offset, after, staged.codec.columns.values(staged.codec.load(after.data))
+                record, offset, head, staged.codec.columns.values(staged.codec.load(head.data))
             )
         if reason := staged.snapshot_reason:
-            batch.snapshots.append(snapshot_row(generation, record, after, reason))
+            if after.data:
+                batch.snapshots.append(snapshot_row(generation, record, after, reason))
+            else:
+                shed = shed or unit.states()
+                batch.late_snapshots.append(partial(_snapshot, shed, staged, generation, reason))
         if staged.keys_before is not staged.keys_after:
             batch.move(generation, record, staged.keys_before, staged.keys_after, offset, after.at)
     for record, offset in latest.items():
@@ -59,6 +66,10 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
         codecs = {generations[codec.name]: codec for codec in unit.codecs_written()}
         batch.claims = _claims(batch, codecs)
     return batch
+
+
+def _snapshot(states: StagedStates, staged: StagedEvent, generation: int, reason: str) -> Row:
+    return snapshot_row(generation, staged.record, states.after(staged), reason)
 
 
 def types_claiming(unit: UnitOfWork) -> set[str]:

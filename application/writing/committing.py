@@ -3,10 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from erstwhile.domain.errors import StoreUnavailable
+from erstwhile.domain.errors import Conflict, StoreUnavailable
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
+from erstwhile.infrastructure.store.landmarks import Landmark
+from erstwhile.infrastructure.store.rows import make_row, snapshot_size
+from erstwhile.infrastructure.store.schema import SNAPSHOTS
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.ambient import Ambient
@@ -38,7 +42,7 @@ class Committer:
         """Store a transaction, or raise and store nothing."""
         codecs, now = unit.codecs_written(), self._ambient.now()
         self._prepare(unit, codecs, now)
-        generations = self._states.guess(codecs)
+        generations, known = self._states.guess(codecs), unit.cache.landmark
         while True:
             try:
                 if generations is None:
@@ -48,7 +52,13 @@ class Committer:
                     first = self._store.commit(batch, self._inside_commit(unit, batch))
             except Behind:
                 generations = None
+            except Conflict as conflict:
+                if conflict.actual <= conflict.expected:
+                    unit.cache.clear()  # The log has gone back.
+                raise
             else:
+                if first <= known.position:
+                    unit.cache.clear()
                 return self._committed(unit, batch, first)
 
     def commit_holding_the_lock(self, unit: UnitOfWork, fill: Callable[[], None]) -> None:
@@ -119,22 +129,28 @@ class Committer:
         return [live for live in self._inline if not types.isdisjoint(live.derivation.types)]
 
     def _inside_commit(self, unit: UnitOfWork, batch: Batch) -> Callable[[int], None] | None:
-        """What else goes in the commit, if anything: hooks and inline projections."""
-        if not self._inline and not unit.commit_hooks:
+        """What else goes in the commit, if anything: large snapshots, hooks, inline projections."""
+        if not (self._inline or unit.commit_hooks or batch.late_snapshots):
             return None
         due = self._inline_for(set(batch.generations))
 
         def write(first: int) -> None:
+            snapshots = (make() for make in batch.late_snapshots)
+            for rows in budget.portions(snapshots, snapshot_size):
+                self._store.insert(SNAPSHOTS, rows)
             for hook in unit.commit_hooks:
                 hook.call()
             for live in due:
                 live.in_commit(first, first + len(batch.events) - 1)
 
-        return write if due or unit.commit_hooks else None
+        return write if due or unit.commit_hooks or batch.late_snapshots else None
 
     def _committed(self, unit: UnitOfWork, batch: Batch, first: int) -> None:
         unit.position = first
-        unit.cache.keep(unit.heads, first, len(batch.events))
+        last = before = make_row(Landmark, (first - 1, batch.follows))
+        if batch.events:
+            last = make_row(Landmark, (first + len(batch.events) - 1, batch.token))
+        unit.cache.keep(unit.seen(batch.token), before, last)
         for type in batch.generations:
             self._states.tend(type, batch.now)
         if self._listeners.all and not self._store.is_joined():

@@ -69,7 +69,7 @@ class Explainer:
             state = head.state if head else None
             transition = checks.select(cls, record.id, state, kind)
             if has_data:
-                _, event = codec.encode(event)
+                _, event, _ = codec.encode(event)
             with self._ambient.judging(unit, actor):
                 aggregate = rules.record_to_judge(unit, codec, record, scope)
                 verdicts = _verdicts(transition, aggregate, event)
@@ -102,7 +102,10 @@ def _verdicts(transition: Transition, aggregate: Aggregate, event: Event) -> lis
 def _require_free_claims(unit: UnitOfWork, address: Address[Any], event: Event, state: str) -> None:
     codec, record, scope = address
     aggregate = rules.record_to_judge(unit, codec, record, scope)
-    before = codec.lifecycle.keys(aggregate) if unit.heads[record] else NO_KEYS
-    _, event = codec.encode(event)
+    before = NO_KEYS
+    if head := unit.heads[record]:
+        aggregate = unit.copy_to_apply(codec, record, head)
+        before = codec.lifecycle.keys(aggregate)
+    _, event, _ = codec.encode(event)
     codec.apply(aggregate, event, state)
     rules.require_free_claims(unit, codec, record, codec.lifecycle.keys(aggregate) - before)

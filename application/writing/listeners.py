@@ -14,7 +14,8 @@ from erstwhile.domain.model.transition import call_now, functions
 from erstwhile.infrastructure.codec.records import is_imported
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery
-from erstwhile.runtime.unit_of_work import StagedEvent, UnitOfWork
+from erstwhile.runtime.staged import StagedEvent
+from erstwhile.runtime.unit_of_work import UnitOfWork
 
 logger = logging.getLogger("erstwhile")
 HANDLER = "listeners"
@@ -77,11 +78,13 @@ class Listeners:
             return
 
         def call() -> None:
+            states = unit.states()
             for offset, staged, scope in wanted:
+                data = states.after(staged).data
                 for listener in self._hearing(staged.record.type):
                     record = unit.record(offset, recorded_at)
                     with _logged(record), self._ambient.following(record, scope, depth + 1):
-                        call_now(listener, staged.codec.load(staged.after.data), record)
+                        call_now(listener, staged.codec.load(data), record)
 
         depth, queue = self._ambient.frame().depth, self._queue.get()
         if queue:

@@ -19,12 +19,14 @@ from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
-from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.events import Event, topic
+from erstwhile.domain.model.running import DERIVING
 from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
 from erstwhile.domain.model.times import Moment, from_micros, to_micros
 from erstwhile.domain.model.transition import call_now
+from erstwhile.infrastructure.codec.events import with_notes
 from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.infrastructure.store.log import KeyedEvent
 from erstwhile.infrastructure.store.rows import Key, NewEvent, make_row
@@ -32,7 +34,8 @@ from erstwhile.projections.state.fold import next_head
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient, Frame
 from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.unit_of_work import StagedEvent, UnitOfWork
+from erstwhile.runtime.staged import StagedEvent
+from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing import rules
 from erstwhile.writing.command import Command, extra_of, snapshot_choice
 from erstwhile.writing.transactions import Transactions
@@ -73,7 +76,7 @@ class Writer:
         record = make_row(Key, (codec.name, scope.tenant, checked("an id", id, codec.id_bytes)))
         if type(event) not in codec.lifecycle.events:
             checks.require_known(cls, event)
-        if frame.judging or frame.depth > MAX_DEPTH:
+        if frame.judging or frame.depth > MAX_DEPTH or DERIVING.get():
             raise _out_of_place(frame, cls, id, event)
         actor = ambient.actor(actor) if actor is not None or ambient.resolves_actor else frame.actor
         extra = None
@@ -121,9 +124,11 @@ class Writer:
             version, source, workspace = 0, "", scope.workspace
         else:
             version, source, workspace = before.version, before.state, before.workspace
-        data, event = codec.encode(event)
+        data, event, notes = codec.encode(event)
+        if notes:
+            extra = with_notes(extra, notes)
         if key is not None and before and (earlier := unit.keyed(record, key)):
-            _require_same_event(command, event, earlier)
+            _require_same_event(command, data, earlier)
             return self._reader.past(codec, record, scope, Moment(version=earlier.version), unit)
         if expected is not None and expected != version:
             raise Conflict(type_name, id, expected, version)
@@ -137,7 +142,8 @@ class Writer:
             # On copies, so that a guard that changes its arguments changes nothing.
             copy = rules.record_to_judge(unit, codec, record, scope)
             with self._ambient.judging(unit, actor):
-                state = checks.decide(transition, copy, codec.decoders[transition.topic](data))
+                judged = codec.decode(id, version + 1, transition.topic, data, extra)
+                state = checks.decide(transition, copy, judged)
         time = self._ambient.now() if at is None else at
         if before is not None and time < before.at:
             if at is not None:
@@ -148,7 +154,7 @@ class Writer:
         if before is None:
             aggregate = codec.blank(tenant, id, workspace)
         else:
-            aggregate = unit.copy(codec, record, before)
+            aggregate = unit.copy_to_apply(codec, record, before)
         keys_before = keys_after = NO_KEYS
         fired_timers = NONE_FIRED
         if lifecycle.keyed and before:
@@ -219,9 +225,11 @@ class Writer:
                 self.fire(Membership, target.key(actor), joined, at=at)
 
 
-def _require_same_event(command: Command, event: Event, earlier: KeyedEvent) -> None:
+def _require_same_event(command: Command, data: str, earlier: KeyedEvent) -> None:
     codec, id = command.codec, command.record.id
     first = codec.decode(id, earlier.version, earlier.event, earlier.data)
+    # Without notes on either side, since an event of format 1 has none.
+    event = codec.decoders[topic(command.event.__stored_name__, command.event.__version__)](data)
     if first != event or _field_types(first) != _field_types(event):
         other = "other data" if type(first) is type(event) else "another event"
         raise KeyReused(
@@ -236,6 +244,8 @@ def _field_types(event: Event) -> list[type]:
 
 
 def _out_of_place(frame: Frame, cls: type[Aggregate], id: str, event: Event) -> ErstwhileError:
+    if code := DERIVING.get():
+        return DefinitionError(f"{code} may not fire, since a replay runs it again: use an effect")
     if frame.judging:
         return DefinitionError("a guard may read, but not fire")
     return EffectLoop(

@@ -37,6 +37,14 @@ def same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
+def is_plain(value: Any) -> bool:
+    """Whether a value is made of JSON's own types, so that it needs no schema to be read back."""
+    try:
+        return same(value, orjson.loads(orjson.dumps(value)))
+    except orjson.JSONEncodeError:
+        return False
+
+
 def shown(value: object) -> str:
     """A value, short enough for a message."""
     text = repr(value)

@@ -36,6 +36,21 @@ class Transaction(Protocol):
 
 
 RUNNING: ContextVar[Transaction | None] = ContextVar("erstwhile.running", default=None)
+DERIVING: ContextVar[str | None] = ContextVar("erstwhile.deriving", default=None)
+"""Names the application's code that is running, if a replay runs it again. It may not fire."""
+
+
+class deriving:
+    """A block in which such code runs. It is a class, since one is entered for every record."""
+
+    def __init__(self, code: str) -> None:
+        self._code = code
+
+    def __enter__(self) -> None:
+        self._token = DERIVING.set(self._code)
+
+    def __exit__(self, *_: object) -> None:
+        DERIVING.reset(self._token)
 
 
 def current() -> Transaction:

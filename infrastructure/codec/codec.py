@@ -1,47 +1,25 @@
 """Turns one type's events and state into JSON, and back."""
 
-from collections.abc import Callable, Hashable, Iterable
-from datetime import date, datetime
-from decimal import Decimal
-from functools import cached_property, lru_cache, partial
+from collections.abc import Callable, Iterable
+from functools import cached_property, lru_cache
 from hashlib import sha256
 from operator import itemgetter
-from types import NoneType, UnionType
-from typing import Any, Generic, NoReturn, get_args
-from uuid import UUID
+from typing import Any, Generic
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
-from erstwhile.domain.errors import (
-    DefinitionError,
-    InvalidInput,
-    LimitExceeded,
-    StoreError,
-    UnreadableEvent,
-    described,
-    why,
-)
+from erstwhile.domain.errors import DefinitionError, StoreError, UnreadableEvent, described, why
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.exact import same, shown
 from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.limits import (
-    MAX_EVENT,
-    MAX_NESTING,
-    MAX_STATE,
-    is_too_deep,
-    require_fits,
-    too_deep,
-)
-from erstwhile.infrastructure.codec import defaults, fingerprint, upcasting
+from erstwhile.domain.model.running import DERIVING, deriving
+from erstwhile.infrastructure.codec import defaults, fingerprint, models, upcasting
 from erstwhile.infrastructure.codec.columns import Columns
+from erstwhile.infrastructure.codec.events import Encoded, Encoder, restore_notes
+from erstwhile.infrastructure.codec.states import States
 from erstwhile.infrastructure.store.state_tables import StateTables
 
-_SCALARS = (str, int, bool, Decimal, date, UUID)
-# A validated field of one of these types reads back as that type, so `==` is check enough.
-_PLAIN = (*_SCALARS, dict[str, str], list[str], dict[str, list[str] | None])
-_SURELY_FITS = 2 * MAX_NESTING
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -58,19 +36,20 @@ class Codec(Generic[A]):
             cls.__id_bytes__,
         )
         self.lifecycle = lifecycle = cls.lifecycle
-        self.load: Callable[[str], A] = _reader(cls)
-        self._dump = _writer(cls)
+        states = States(cls)
+        self.load, self.resume = states.load, states.resume
+        self.dump, self.stored = states.dump, states.stored
+        self._names = frozenset(cls.model_fields)
         self.tables: Callable[[int], StateTables] = lru_cache(maxsize=4)(self._tables)
         self._defaults_suffice = not any(f.is_required() for f in cls.model_fields.values())
         self.decoders: dict[str, Callable[[str], Event]] = {
             name: decoder
             for event in lifecycle.events
             for name, decoder in upcasting.decoders(
-                event, defaults.guarded(event, _reader(event))
+                event, defaults.guarded(event, models.reader(event))
             ).items()
         }
-        self._encoders = {event: _encoder(event) for event in lifecycle.events}
-        self._containers = [n for n, f in cls.model_fields.items() if not _is_scalar(f.annotation)]
+        self._encoders = {event: Encoder(event) for event in lifecycle.events}
 
     @cached_property
     def fingerprint(self) -> str:
@@ -91,33 +70,19 @@ class Codec(Generic[A]):
     def blank(self, tenant: str, id: str, workspace: str) -> A:
         """A record before its first event."""
         given: dict[str, Any] = {"id": id, "tenant": tenant or None, "workspace": workspace or None}
+        blank: A | None = None
         if self._defaults_suffice:
-            try:
-                blank: A = self.cls.__pydantic_validator__.validate_python(given)
-                return blank
+            try:  # noqa: SIM105 (a context manager would be a twentieth of a creation)
+                blank = self.cls.__pydantic_validator__.validate_python(given)
             except ValidationError:
                 pass  # The type's validators describe a created record, not a blank one.
-        return self.cls.model_construct(**given)
+        blank = self.cls.model_construct(**given) if blank is None else blank
+        blank.__pydantic_fields_set__.update(self._names)  # as in a state that was read
+        return blank
 
-    def encode(self, event: Event) -> tuple[str, Event]:
-        """An event's JSON, and the event as a replay will see it, sharing nothing with `event`."""
-        write, read, plain, optional = self._encoders[type(event)]
-        try:
-            # Leaving these out keeps `model_fields_set` true for a partial update.
-            unset = optional - event.__pydantic_fields_set__ if optional else None
-            text = write(event, exclude=unset, round_trip=True, warnings=False).decode()
-            if len(text) > _SURELY_FITS:
-                require_fits(event.__stored_name__, text, MAX_EVENT)
-            copy = read(text)
-        except ValueError as error:
-            raise _unstorable(event.__stored_name__, error) from None
-        if not (plain and copy.__dict__ == event.__dict__) and not same(event, copy):
-            _refuse(event.__stored_name__, event, copy, same)
-        return text, copy
-
-    def dump(self, aggregate: A) -> str:
-        """An aggregate's JSON."""
-        return self._dump(aggregate, round_trip=True, warnings=False).decode()
+    def encode(self, event: Event) -> Encoded:
+        """An event's stored form. It must read back exactly."""
+        return self._encoders[type(event)].encode(event)
 
     def apply(self, aggregate: A, event: Event, state: str) -> tuple[str, A]:
         """Apply a new event. Returns the new state's JSON, and a copy read back from it."""
@@ -125,61 +90,41 @@ class Codec(Generic[A]):
         fields["version"] += 1
         fields["state"] = state
         ours = _engine_fields(fields)
+        token = DERIVING.set("apply")
         try:
             aggregate.apply(event)
         except Exception as error:
             # The caller may be catching the application's own error, so that is what it gets.
             error.add_note(f"while applying {event.__stored_name__} to {_at_version(aggregate)}")
             raise
+        finally:
+            DERIVING.reset(token)
         if _engine_fields(fields) != ours:
             raise DefinitionError(
                 f"{self.cls.__name__}.apply may not set {', '.join(ENGINE_FIELDS)}: the engine does"
             )
         return self.stored(aggregate)
 
-    def stored(self, aggregate: A) -> tuple[str, A]:
-        """An aggregate's JSON, and a copy read back from it, which must be equal."""
-        fields = aggregate.__dict__
+    def reapply(self, aggregate: A, event: Event, state: str) -> tuple[str, A]:
+        """As `apply`, for an event that is in the log."""
         try:
-            text = self._dump(aggregate, round_trip=True, warnings=False).decode()
-            if len(text) > _SURELY_FITS:
-                require_fits(f"the state of {label(self.cls, aggregate.id)}", text, MAX_STATE)
-            copy = self.load(text)
-        except ValueError as error:
-            raise _unstorable(f"the state of {label(self.cls, aggregate.id)}", error) from None
-        if copy.__dict__ != fields and not all(
-            _equal(value, vars(copy).get(name, ...)) for name, value in fields.items()
-        ):
-            _refuse(self.name, aggregate, copy, _equal)
-        if len(self._containers) > 1:
-            self._require_unshared(fields)
-        return text, copy
-
-    def reapply(self, aggregate: A, event: Event, state: str) -> A:
-        """Apply an event that is in the log. Returns a copy of the new state."""
-        try:
-            _, copy = self.apply(aggregate, event, state)
+            return self.apply(aggregate, event, state)
         except Exception as error:
             raise failed_replay(aggregate, event.__stored_name__, error) from error
-        return copy
 
-    def _require_unshared(self, fields: dict[str, Any]) -> None:
-        """JSON would part two fields that hold one object, and a replay would not."""
-        first: dict[int, str] = {}
-        for name in self._containers:
-            value = fields[name]
-            if not isinstance(value, Hashable) and first.setdefault(id(value), name) != name:
-                raise DefinitionError(
-                    f"{self.name}.{name} and .{first[id(value)]} hold the same object: copy it"
-                )
-
-    def decode(self, id: str, version: int, name: str, data: str) -> Event:
+    def decode(
+        self, id: str, version: int, name: str, data: str, extra: str | None = None
+    ) -> Event:
         """A stored event."""
         decoder = self.decoders.get(name)
         cause: BaseException | None = None
         try:
             if decoder is not None:
-                return decoder(data)
+                event = decoder(data)
+                if extra and '"notes"' in extra:
+                    _, _, stored = name.partition("@")
+                    restore_notes(event, extra, is_upcast=int(stored or 1) != event.__version__)
+                return event
             known = ", ".join(t.topic for t, *_ in self.lifecycle.events.values())
             problem = f"this code has only {known}; it may be too old, or lack an alias"
         except ValueError as error:
@@ -200,21 +145,24 @@ class Codec(Generic[A]):
             )
 
     def replay(self, aggregate: A, events: Iterable[tuple[Any, ...]]) -> None:
-        """Apply stored events, each (version, name, data, target), to `aggregate`."""
+        """Apply stored events, each (version, name, data, extra, target), to `aggregate`."""
         decoders, apply, fields = self.decoders, aggregate.apply, aggregate.__dict__
         if aliases := self.lifecycle.aliases:
             events = ((*rest, aliases.get(target, target)) for *rest, target in events)
-        for version, name, data, target in events:
-            try:
-                event = decoders[name](data)
-            except Exception:
-                event = self.decode(aggregate.id, version, name, data)
-            fields["version"] = version
-            fields["state"] = target
-            try:
-                apply(event)
-            except Exception as error:
-                raise failed_replay(aggregate, name, error) from error
+        with deriving("apply"):
+            for version, name, data, extra, target in events:
+                try:
+                    event = None if extra else decoders[name](data)
+                except Exception:
+                    event = None
+                if event is None:
+                    event = self.decode(aggregate.id, version, name, data, extra)
+                fields["version"] = version
+                fields["state"] = target
+                try:
+                    apply(event)
+                except Exception as error:
+                    raise failed_replay(aggregate, name, error) from error
 
 
 class ReplayFailed(UnreadableEvent):
@@ -231,61 +179,3 @@ def failed_replay(aggregate: Aggregate, event: str, error: Exception) -> Excepti
 
 def _at_version(aggregate: Aggregate) -> str:
     return f"{label(type(aggregate), aggregate.id)} at version {aggregate.version}"
-
-
-def _unstorable(what: str, error: ValueError) -> InvalidInput:
-    if isinstance(error, LimitExceeded):
-        return error
-    return (
-        too_deep(what)
-        if is_too_deep(error)
-        else InvalidInput(f"{what} cannot be stored: {why(error)}")
-    )
-
-
-def _has_aliases(model: type[BaseModel]) -> bool:
-    model.model_rebuild()
-    return "_alias'" in repr(model.__pydantic_core_schema__)
-
-
-def _reader(model: type[BaseModel]) -> Callable[[str], Any]:
-    """Fields are stored under their names. The options cost time, so few models get them."""
-    aliased, read = _has_aliases(model), model.__pydantic_validator__.validate_json
-    return partial(read, by_alias=False, by_name=True) if aliased else read
-
-
-def _writer(model: type[BaseModel]) -> Callable[..., bytes]:
-    aliased, write = _has_aliases(model), model.__pydantic_serializer__.to_json
-    return partial(write, by_alias=False) if aliased else write
-
-
-def _encoder(
-    event: type[Event],
-) -> tuple[Callable[..., bytes], Callable[[str], Any], bool, set[str]]:
-    fields = event.model_fields
-    plain = all(field.annotation in _PLAIN and not field.metadata for field in fields.values())
-    optional = {name for name, field in fields.items() if field.default is None}
-    return _writer(event), _reader(event), plain, optional
-
-
-def _is_scalar(annotation: object) -> bool:
-    options = get_args(annotation) if isinstance(annotation, UnionType) else [annotation]
-    return all(option in (*_SCALARS, float, datetime, NoneType) for option in options)
-
-
-def _equal(a: object, b: object) -> bool:
-    return a == b or same(a, b)
-
-
-def _refuse(
-    what: str, given: BaseModel, copy: BaseModel, alike: Callable[[Any, Any], bool]
-) -> NoReturn:
-    for name, value in vars(given).items():
-        if name not in vars(copy):
-            raise DefinitionError(f"{what} has no field {name!r}: declare it, or mend the name")
-        if not alike(value, vars(copy)[name]):
-            raise InvalidInput(
-                f"{what}.{name} is {shown(value)} and would read back as "
-                f"{shown(vars(copy)[name])}; give the field a type that holds it"
-            )
-    raise InvalidInput(f"{what} would not read back as it is")

@@ -40,23 +40,28 @@ _STEPS = {"builtins.next", "builtins.__next__", "builtins.id", "builtins.hash"}
 
 def guarded(event: type[Event], read: Reader) -> Reader:
     """`read`, with the check if a default of the event may vary, at any depth."""
-    found: dict[_Field, list[_Default]] = defaultdict(list)
-    for schema, holder, name in parts_of(event):
+    found = suspects(event)
+    return _Guard(read, found).read if found else read
+
+
+def suspects(model: type[BaseModel]) -> "Suspects":
+    """The fields whose defaults may vary, at any depth, by their class and name."""
+    found: Suspects = defaultdict(list)
+    for schema, holder, name in parts_of(model):
         if schema.get("type") == "default":
-            found[holder, name].append(_Default(schema, event))
-    suspects = {field: each for field, each in found.items() if any(d.may_vary for d in each)}
-    return _Guard(read, suspects).read if suspects else read
+            found[holder, name].append(_Default(schema, model))
+    return {field: each for field, each in found.items() if any(d.may_vary for d in each)}
 
 
 class _Default:
     """A factory's code is read first. A call may use up a number, so it is the last resort."""
 
-    def __init__(self, schema: dict[str, Any], event: type[Event]) -> None:
+    def __init__(self, schema: dict[str, Any], model: type[BaseModel]) -> None:
         self._schema = schema
         self._varies: bool | None = False
         factory = schema.get("default_factory")
         if factory is not None and factory not in EMPTY_FACTORIES:
-            self._varies = _varies_by_its_code(factory, event)
+            self._varies = _varies_by_its_code(factory, model)
         self.may_vary = self._varies is not False
 
     def varies(self, fields: dict[str, Any]) -> bool:
@@ -73,9 +78,12 @@ class _Default:
         return factory(fields) if self._schema.get("default_factory_takes_data") else factory()
 
 
-def _varies_by_its_code(factory: object, event: type[Event]) -> bool | None:
+Suspects = dict[_Field, list[_Default]]
+
+
+def _varies_by_its_code(factory: object, model: type[BaseModel]) -> bool | None:
     """None if the code does not say."""
-    description = _Calls([event], [Call(factory)])
+    description = _Calls([model], [Call(factory)])
     description.of(factory)
     description.finish()
     met, state = description.libraries.met, description.state
@@ -127,7 +135,7 @@ class _Json(NamedTuple):
 class _Guard:
     """A model knows which of its fields were given. For other classes only the JSON tells."""
 
-    def __init__(self, read: Reader, suspects: dict[_Field, list[_Default]]) -> None:
+    def __init__(self, read: Reader, suspects: Suspects) -> None:
         self._read, self._suspects = read, suspects
         self._needs_json = not all(issubclass(holder, BaseModel) for holder, _ in suspects)
 

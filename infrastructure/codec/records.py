@@ -13,7 +13,7 @@ from erstwhile.infrastructure.store.rows import EventRow
 
 def to_record(codec: Codec[Any], row: EventRow) -> Record:
     """An event of the log, decoded."""
-    event = codec.decode(row.id, row.version, row.event, row.data)
+    event = codec.decode(row.id, row.version, row.event, row.data, row.extra)
     aliases = codec.lifecycle.aliases
     actor_kind = orjson.loads(row.extra).get("actor") if row.extra else None
     return Record(

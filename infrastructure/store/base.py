@@ -93,6 +93,11 @@ class Store(Database):
         value: str | None = self.value(sql, {"name": name})
         return value
 
+    def settings(self, prefix: str) -> dict[str, str]:
+        """The notes whose names start with `prefix`, by the rest of their names."""
+        sql = f"SELECT name, value FROM {META} WHERE substr(name, 1, {len(prefix)}) = :prefix"
+        return {name[len(prefix) :]: value for name, value in self.read(sql, {"prefix": prefix})}
+
     def set_setting(self, name: str, value: str | None) -> None:
         """Set a value in the store's own notes, or with None remove it."""
         if value is None:
@@ -163,8 +168,8 @@ class Store(Database):
         """Check and write a batch under the log's lock, and return its first position."""
 
     @abstractmethod
-    def create_state_tables(self, tables: StateTables) -> None:
-        """Create a generation's tables."""
+    def create_state_tables(self, tables: StateTables, like: int) -> None:
+        """Create a generation's tables, with the rights of those of the generation `like`."""
 
     @abstractmethod
     def write_states(self, states: StateRows) -> None:
@@ -175,8 +180,11 @@ class Store(Database):
         """Take one step towards dropping a generation's tables, and say if more are needed."""
 
     @abstractmethod
-    def show(self, view: View, generation: int) -> None:
-        """Create a type's view, or point it at another generation."""
+    def show(self, view: View, generation: int, former: int) -> None:
+        """Create a type's view, or point it at another generation than the `former`."""
+
+    def settle_views(self) -> None:
+        """Take out of the views what only transactions that have since ended needed."""
 
 
 class NeverConnected(StoreUnavailable):

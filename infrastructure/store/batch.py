@@ -1,10 +1,22 @@
 """What one commit checks and writes."""
 
+import math
+from collections.abc import Callable
+from os import urandom
 from typing import NamedTuple
 
 from erstwhile.domain.errors import ClaimTaken
 from erstwhile.domain.model.lifecycle import Keys
-from erstwhile.infrastructure.store.rows import Entry, Key, LookupRow, NewEvent, Row, make_row
+from erstwhile.infrastructure.store.budget import OverBudget
+from erstwhile.infrastructure.store.rows import (
+    Entry,
+    Key,
+    LookupRow,
+    NewEvent,
+    Row,
+    make_row,
+    snapshot_size,
+)
 from erstwhile.infrastructure.store.state_tables import StateRows
 
 NO_KEYS: Keys = frozenset()
@@ -39,15 +51,27 @@ class Behind(Exception):
 class Derived:
     """Changes to current state, snapshots and look-ups."""
 
-    __slots__ = ("_held", "acquired", "released", "snapshots", "states")
+    __slots__ = ("_held", "acquired", "released", "room", "snapshots", "states")
 
-    def __init__(self) -> None:
+    def __init__(self, room: float = math.inf) -> None:
+        self.room = room  # for the bytes of more states
         self.states: list[StateRows] = []
         self.snapshots: list[Row] = []
         self.acquired: list[LookupRow] = []
         self.released: list[Release] = []
         # Where in `acquired` each key that is still held stands.
         self._held: dict[tuple[Key, str, str], int] = {}
+
+    def spend(self, size: int) -> None:
+        """Note that it holds so many more bytes, and raise `OverBudget` if they do not fit."""
+        self.room -= size
+        if self.room < 0:
+            raise OverBudget
+
+    def add_snapshot(self, row: Row) -> None:
+        """One more, as `snapshot_row` makes it."""
+        self.spend(snapshot_size(row))
+        self.snapshots.append(row)
 
     def move(
         self, generation: int, record: Key, before: Keys, after: Keys, position: int, at: int
@@ -69,24 +93,42 @@ class Derived:
             self.acquired.append(make_row(LookupRow, period))
 
 
+def new_token() -> int:
+    """A random number, of a size that SQLite stores in six bytes."""
+    return int.from_bytes(urandom(6)) >> 1
+
+
 class Batch(Derived):
     """One commit. Positions in it are offsets from its first event, whose own is 0."""
 
-    __slots__ = ("claims", "events", "generations", "now", "outbox", "token", "versions")
+    __slots__ = (
+        "claims",
+        "events",
+        "follows",
+        "generations",
+        "late_snapshots",
+        "now",
+        "outbox",
+        "token",
+        "versions",
+    )
 
     def __init__(self, now: int, token: int) -> None:
         super().__init__()
         self.now = now  # The commit moves it up to the time of the commit before.
-        # Stored with the first event, so that a commit whose answer was lost can be recognised.
+        # Stored with each event, so that it can be told from any other in the same place.
         self.token = token
-        # The version that must still be each record's newest, or 0 for one that must be absent.
-        self.versions: dict[Key, int] = {}
+        self.follows = 0  # The commit notes here the mark of the event before its first.
+        # The version and the mark of each record's newest event, which are 0 if it must be absent.
+        self.versions: dict[Key, tuple[int, int]] = {}
         # For each type that it writes, the generation that gets its derived rows, or else 0.
         # The commit marks the type's other generations as behind.
         self.generations: dict[str, int] = {}
         self.claims: list[Claim] = []
         self.events: list[NewEvent] = []
         self.outbox: list[Entry] = []
+        # Snapshots that would not all fit in memory. They are made while the commit is open.
+        self.late_snapshots: list[Callable[[], Row]] = []
 
     def derives_only_state(self) -> bool:
         """Whether current state is all that it writes beside its events."""

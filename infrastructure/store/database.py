@@ -5,19 +5,23 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from secrets import token_hex
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import orjson
 
 from erstwhile.domain.errors import DefinitionError, StoreError, StoreUnavailable
+from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.host_connection import HostConnection
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.table import Columns, Table, quoted
+from erstwhile.infrastructure.store.table import Columns, Index, Table, quoted
 
 Params = Mapping[str, Any]
 LOG = "log"
 _BRIEF_WAIT = 0.1
+_SCANNED_AT_ONCE = 2000
+OUR_INDEX = "^erstwhile_.*_[0-9a-f]{8}$"
+"""The names that we give to indexes, as a regular expression."""
 
 
 class DuplicateRow(StoreError):
@@ -36,6 +40,20 @@ class Overflow(StoreError):
     """A sum does not fit the database's integers."""
 
 
+class _Rehearsed(Exception):
+    """Rolls a rehearsal back."""
+
+
+class HandOver(NamedTuple):
+    """The rows of a `new` table are to be found under the name of the `public` one."""
+
+    new: Table
+    public: str
+    had: Sequence[str]  # the columns that we gave the public table, if that is known
+    aside: str  # the name under which its former rows are to be found
+    keeps_former: bool  # whether anybody needs them
+
+
 class Database(ABC):
     """Runs SQL with `:name` parameters, on the connection of the enclosing block if any."""
 
@@ -48,14 +66,20 @@ class Database(ABC):
     indexable: ClassVar[str]
     # Whether tables are dropped at once. If so, a single statement needs no transaction.
     drops_at_once: ClassVar[bool]
+    # What a column cannot be called, and the most bytes that one entry of an index may have.
+    reserved_columns: ClassVar[frozenset[str]]
+    largest_index_entry: ClassVar[float]
     url: str  # what another process would open; `label` is what may be shown
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
         self.label = label
         self.lock_timeout = lock_timeout
+        self.is_closed = False
         self._pool = pool
         self._pinned: ContextVar[Any] = ContextVar("erstwhile.connection", default=None)
-        self._in_snapshot = ContextVar("erstwhile.snapshot", default=False)
+        # Inside a snapshot, what has been read and need not be read again.
+        self.snapshot: ContextVar[dict[Any, Any] | None]
+        self.snapshot = ContextVar("erstwhile.snapshot", default=None)
         self._wait = ContextVar("erstwhile.wait", default=lock_timeout)
         # The generation in which each fingerprint's records were last found. It may be gone.
         self.last_generations: dict[tuple[str, str], int] = {}
@@ -105,13 +129,20 @@ class Database(ABC):
     @contextmanager
     def consistent(self, *tables: Table) -> Iterator[None]:
         """A block whose reads all see one moment, and in which nobody renames `tables`."""
-        token = self._in_snapshot.set(self._in_snapshot.get() or not self.in_transaction())
+        token = self.snapshot.set(self.snapshot.get() if self.in_transaction() else {})
         try:
             with self._transaction(write=False):
                 self._hold(tables)
                 yield
         finally:
-            self._in_snapshot.reset(token)
+            self.snapshot.reset(token)
+
+    @contextmanager
+    def rehearsing(self) -> Iterator[None]:
+        """A write transaction that is always rolled back."""
+        with suppress(_Rehearsed), self._transaction(write=True):
+            yield
+            raise _Rehearsed
 
     def in_transaction(self) -> bool:
         """Whether statements now go to a transaction that an enclosing block has begun."""
@@ -119,7 +150,7 @@ class Database(ABC):
 
     def in_snapshot(self) -> bool:
         """Whether that transaction is one for reading, in which nothing can be written."""
-        return self._in_snapshot.get()
+        return self.snapshot.get() is not None
 
     @contextmanager
     def joined(self, connection: object) -> Iterator[Callable[[], None]]:
@@ -129,7 +160,7 @@ class Database(ABC):
 
         def require_open() -> None:
             try:
-                self.write("RELEASE erstwhile_entered")
+                self.write("RELEASE entered_erstwhile")
             except StoreError as error:
                 raise DefinitionError(
                     "the connection's transaction ended or failed inside the block, so no event "
@@ -138,7 +169,7 @@ class Database(ABC):
 
         try:
             with self._transaction(write=True):
-                self.write("SAVEPOINT erstwhile_entered")
+                self.write("SAVEPOINT entered_erstwhile")
                 yield require_open
         finally:
             borrowed.given_back = True
@@ -209,22 +240,26 @@ class Database(ABC):
 
     def close(self) -> None:
         """Close every connection."""
+        self.is_closed = True
         self._pool.close()
 
     def create(self, table: Table) -> None:
         """Create a table and its indexes."""
         columns = ", ".join(
-            f'"{name}" {self.types[kind.rstrip("?")]}{"" if kind.endswith("?") else " NOT NULL"}'
+            f"{quoted(name)} {self.types[kind.rstrip('?')]}{'' if '?' in kind else ' NOT NULL'}"
             for name, kind in table.columns.items()
         )
         key = quoted(*table.key)
         self.write(f"CREATE TABLE {table} ({columns}, PRIMARY KEY ({key})) {self._options(table)}")
         for index in table.indexes:
-            # Random, because an index keeps its name when a rebuilt table is renamed.
-            name = f"{table.name[:50]}_{token_hex(4)}"
-            kind = "UNIQUE INDEX" if index.unique else "INDEX"
-            where = f" WHERE {index.where}" if index.where else ""
-            self.write(f"CREATE {kind} {name} ON {table} ({index.columns}){where}")
+            self.create_index(table.name, index)
+
+    def create_index(self, table: str, index: Index) -> None:
+        """Its name is random, because an index keeps its name when its table is renamed."""
+        name = quoted(f"{table[:50]}_{token_hex(4)}")
+        kind = "UNIQUE INDEX" if index.unique else "INDEX"
+        where = f" WHERE {index.where}" if index.where else ""
+        self.write(f"CREATE {kind} {name} ON {table} ({index.columns}){where}")
 
     def for_each(
         self, wanted: Columns, select: str, table: str, where: str, param: str = ":wanted"
@@ -236,14 +271,25 @@ class Database(ABC):
         """A table in key order, a page at a time, or the rows with these first key columns."""
         fixed = [f'"{name}" = :{name}' for name in leading] or ["1 = 1"]
         rest = [name for name in table.key if name not in leading]
-        select = f"SELECT {table.names} FROM {table} WHERE {' AND '.join(fixed)}"
-        order = f"ORDER BY {quoted(*table.key)} LIMIT 2000"
+        order = f"ORDER BY {quoted(*table.key)} LIMIT {_SCANNED_AT_ONCE}"
         beyond = f"({quoted(*rest)}) > ({', '.join(f':{name}' for name in rest)})"
-        page = self.walk(f"{select} {order}", leading)
-        while page:
-            yield from page
-            last = dict(zip(table.columns, page[-1], strict=True))
-            page = self.walk(f"{select} AND {beyond} {order}", last)
+
+        def page(conditions: list[str], params: Params) -> list[Row]:
+            query = budget.Query(
+                list(table.columns),
+                table.long_texts,
+                lambda select: (
+                    f"SELECT {select} FROM {table} WHERE {' AND '.join(conditions)} {order}"
+                ),
+                lambda sql: self.walk(sql, params),
+                _SCANNED_AT_ONCE,
+            )
+            return budget.read(self, query).rows
+
+        rows = page(fixed, leading)
+        while rows:
+            yield from rows
+            rows = page([*fixed, beyond], dict(zip(table.columns, rows[-1], strict=True)))
 
     def delete_some(self, table: Table, most: int, **leading: object) -> bool:
         """Delete about `most` of the rows with these first key columns. Says if any are left."""
@@ -308,8 +354,39 @@ class Database(ABC):
         """The names of the tables that start with `prefix`."""
 
     @abstractmethod
-    def swap(self, new: str, public: str, aside: str) -> None:
-        """Give a table another's name, views and rights, and rename that one to `aside`."""
+    def hand_over(self, asked: HandOver) -> None:
+        """Do it within a transaction, keeping all that others have attached to the public table."""
+
+    @abstractmethod
+    def rehearse(self, asked: HandOver) -> None:
+        """Raise the error that a hand-over would, quickly and without changing anything."""
+
+    def make_room(self, asked: HandOver) -> None:  # noqa: B027
+        """Do ahead of a hand-over whatever would hold up readers during it."""
+
+    @abstractmethod
+    def is_quick(self, asked: HandOver) -> bool:
+        """Whether a hand-over takes so little time that a request may do it."""
+
+    @abstractmethod
+    def attached_to(self, table: str) -> list[str]:
+        """The views, triggers and the like that others have built on a table."""
+
+    @abstractmethod
+    def is_held(self, lock: str) -> bool:
+        """Whether another transaction holds a named lock."""
+
+    @abstractmethod
+    def is_replica(self) -> bool:
+        """Whether the database follows another, so that its log may merely be behind."""
+
+    @abstractmethod
+    def size_of(self, column: str) -> str:
+        """SQL for the number of bytes in a text."""
+
+    @abstractmethod
+    def identity_of(self, column: str) -> str:
+        """What two names have in common if the database takes them for the same."""
 
     @abstractmethod
     def drop_gradually(self, name: str) -> bool:
@@ -317,7 +394,10 @@ class Database(ABC):
 
     @abstractmethod
     def copy_rights(self, source: str, target: str) -> None:
-        """Give a new table the owner and the grants of another, if that one exists."""
+        """Give a new table the owner, grants and policies of another, if that one exists."""
+
+    def share_owner(self, table: str) -> None:  # noqa: B027
+        """Give a new table to the store's owner, if an administrator has made it."""
 
     @abstractmethod
     def retire_name(self, name: str, new_name: str, message: str) -> None:
@@ -342,8 +422,11 @@ class Database(ABC):
     def _hold(self, tables: Sequence[Table]) -> None: ...
 
     @abstractmethod
-    def nested(self, outer: str, select: str, table: str, where: str) -> str:
-        """SQL that runs one indexed query for each row `w` of the query `outer`."""
+    def nested(self, outer: str, select: str, table: str, where: str, first: str = "") -> str:
+        """SQL that runs one indexed query for each row `w` of the query `outer`.
+
+        Its rows start with any `first` columns of `w`. A condition on those spares the query.
+        """
 
     @abstractmethod
     def listed(self, columns: Columns, param: str) -> str:
@@ -391,3 +474,10 @@ def packed(rows: object) -> str:
 
 def _plain(value: object) -> object:
     return tuple(value) if isinstance(value, tuple) else str(value)
+
+
+def require_version(db: Database, product: str, found: Sequence[int], least: Sequence[int]) -> None:
+    """Refuse a database that is too old for our SQL."""
+    if tuple(found) < tuple(least):
+        have, need = (".".join(map(str, version)) for version in (found, least))
+        raise StoreError(f"{db.label} is on {product} {have}, and Erstwhile needs {need} or later")

@@ -1,6 +1,7 @@
 """The table of generations. Each is one set of derived rows, which one version of the code owns."""
 
 from collections.abc import Sequence
+from functools import cache
 from secrets import randbits
 from typing import Any, NamedTuple
 
@@ -44,15 +45,38 @@ class Ready(NamedTuple):
 
 def own_state(db: Database, type: str, fingerprint: str) -> Ready:
     """Inside a transaction, this also keeps the generation's tables from being dropped."""
-    held = db.holding("w.id") if db.in_transaction() else "true"
-    [row] = db.read(
-        f"SELECT coalesce(w.id, 0), {OWN_STATE_REACHED}, "
+    [ready] = own_states(db, [(type, fingerprint)])
+    return ready
+
+
+def own_states(db: Database, owners: Sequence[tuple[str, str]]) -> list[Ready]:
+    """The same for each (type, fingerprint), in one statement, and in a snapshot only once."""
+    known = db.snapshot.get()
+    known = {} if known is None else known
+    if missing := [owner for owner in owners if owner not in known]:
+        params: dict[str, str] = {}
+        for number, (type, fingerprint) in enumerate(missing):
+            params |= {f"type{number}": type, f"fingerprint{number}": fingerprint}
+        held = db.holding("w.id") if db.in_transaction() else "true"
+        for number, *row in db.read(_own_states(held, len(missing)), params):
+            known[missing[number]] = Ready(*row)
+    return [known[owner] for owner in owners]
+
+
+@cache
+def _own_states(held: str, count: int) -> str:
+    one = (
+        f"coalesce(w.id, 0), {OWN_STATE_REACHED}, "
         f"CASE WHEN w.id IS NULL THEN false ELSE {held} END, "
         f"EXISTS (SELECT 1 FROM {UNREADABLE} WHERE generation = w.id) "
-        f"FROM (SELECT {OWN_STATE} AS id) w",
-        {"type": type, "fingerprint": fingerprint},
+        f"FROM (SELECT {OWN_STATE} AS id) w"
     )
-    return Ready(*row)
+    return " UNION ALL ".join(
+        f"SELECT {n}, {one}".replace(":type", f":type{n}").replace(
+            ":fingerprint", f":fingerprint{n}"
+        )
+        for n in range(count)
+    )
 
 
 def every(db: Database) -> list[Generation]:

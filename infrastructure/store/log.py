@@ -1,11 +1,14 @@
 """Queries on the log."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
 from random import Random
 from typing import Any, NamedTuple, TypeVar
 
 from erstwhile.domain.model.times import Moment
-from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store import budget
+from erstwhile.infrastructure.store.database import Database, Params, packed
+from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.rows import EventRow, Key, Row, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD
 from erstwhile.infrastructure.store.table import prefixed, quoted
@@ -14,6 +17,7 @@ T = TypeVar("T", bound=Row)
 
 PAGE = 5000
 BATCH = 2000
+LARGE = ("data", "metadata", "extra")
 OF_RECORD = "type = :type AND tenant = :tenant AND id = :id"
 OF_WANTED = "e.type = w.type AND e.tenant = w.tenant AND e.id = w.id"
 
@@ -30,6 +34,7 @@ class Written(NamedTuple):
     """Which record an event belongs to."""
 
     position: int
+    mark: int
     type: str
     tenant: str
     id: str
@@ -57,6 +62,27 @@ def within(moment: Moment, table: str = "") -> str:
 def select_list(row: type[Row]) -> str:
     """The columns that a named tuple's fields are named after."""
     return quoted(*row._fields)  # type: ignore[attr-defined]
+
+
+def fitting(
+    db: Database,
+    columns: Sequence[str],
+    rest: str,
+    params: Params,
+    most: int,
+    *,
+    walk: bool = False,
+) -> budget.Some:
+    """As many events as fit in a batch, of up to `most`. `rest` is what follows WHERE."""
+    run = db.walk if walk else db.read
+    query = budget.Query(
+        columns,
+        LARGE,
+        lambda select: f"SELECT {select} FROM {EVENTS} WHERE {rest}",
+        lambda sql: run(sql, params),
+        most,
+    )
+    return budget.read(db, query)
 
 
 def _greatest(column: str, where: str) -> str:
@@ -96,7 +122,7 @@ def by_position(db: Database, moment: Moment) -> Moment:
 def written_since(db: Database, after: int, limit: int) -> list[Written]:
     """Whose the next events are."""
     sql = (
-        f"SELECT {select_list(Written)} FROM {EVENTS} WHERE position > :after "
+        f"SELECT position, {MARK}, type, tenant, id, version FROM {EVENTS} WHERE position > :after "
         f"ORDER BY position LIMIT {limit}"
     )
     return named(Written, db.read(sql, {"after": after}))
@@ -153,21 +179,32 @@ def of_types(types: Sequence[str] | None, prefix: str = "type") -> tuple[str, di
 
 
 def batch(
-    db: Database, row: type[T], types: Sequence[str] | None, after: int, upto: int
+    db: Database,
+    row: type[T],
+    types: Sequence[str] | None,
+    after: int,
+    upto: int,
+    *,
+    foreign: bool = False,
 ) -> tuple[list[T], int]:
     """The next events of `types` in (after, upto], and the position up to which that is all.
 
-    `row` is a named tuple whose fields are the columns to read.
+    `row` is a named tuple whose fields are the columns to read. `foreign` events have no type.
     """
-    among, values = of_types(types)
-    sql = (
-        f"SELECT {select_list(row)} FROM {EVENTS} WHERE position > :after AND position <= :upto "
-        f"AND {among} ORDER BY position"
-    )
+    among, values = ("1 = 1", {}) if foreign else of_types(types)
+    columns: Sequence[str] = row._fields  # type: ignore[attr-defined]
+    rest = f"position > :after AND position <= :upto AND {among} ORDER BY position"
+    texts = [itemgetter(columns.index(name)) for name in LARGE if name in columns]
     found: list[Row] = []
-    while after < upto and len(found) < BATCH:
+    size = 0
+    while after < upto and len(found) < BATCH and size < budget.BYTES:
         end = min(after + BATCH, upto)
-        found += db.read(sql, values | {"after": after, "upto": end})
+        rows, are_all = fitting(db, columns, rest, values | {"after": after, "upto": end}, BATCH)
+        found += rows
+        if not are_all:
+            return named(row, found), rows[-1][columns.index("position")]
+        if len(found) < BATCH:
+            size += sum(sum(map(len, filter(None, map(text, rows)))) for text in texts)
         after = end
     return named(row, found), after
 
@@ -242,19 +279,23 @@ def versions(db: Database, records: Sequence[Key], moment: Moment) -> list[Versi
     return [Version(record, *found[record]) for record in records if record in found]
 
 
-def stream(db: Database, record: Key, after: int, upto: int, columns: str) -> Iterator[list[Row]]:
+def stream(
+    db: Database, record: Key, after: int, upto: int, columns: Sequence[str]
+) -> Iterator[list[Row]]:
     """Pages of a record's events with versions in (after, upto]."""
-    sql = (
-        f"SELECT {columns} FROM {EVENTS} WHERE {OF_RECORD} "
-        "AND version > :after AND version <= :upto ORDER BY version"
-    )
-    for start in range(after, upto, PAGE):
-        yield db.read(sql, params(record, after=start, upto=min(start + PAGE, upto)))
+    rest = f"{OF_RECORD} AND version > :after AND version <= :upto ORDER BY version"
+    while after < upto:
+        end = min(after + PAGE, upto)
+        rows, are_all = fitting(
+            db, columns, rest, params(record, after=after, upto=end), end - after
+        )
+        yield rows
+        after = end if are_all else rows[-1][columns.index("version")]
 
 
 def history(db: Database, record: Key, after: int, upto: int) -> Iterator[EventRow]:
     """A record's events with versions in (after, upto]."""
-    for page in stream(db, record, after, upto, EVENTS.names):
+    for page in stream(db, record, after, upto, EventRow._fields):
         yield from named(EventRow, page)
 
 
@@ -276,6 +317,15 @@ def keyed(db: Database, wanted: Sequence[tuple[Key, str]]) -> dict[tuple[Key, st
 def at_positions(db: Database, positions: Sequence[int]) -> dict[int, EventRow]:
     """Events by position."""
     return {event.position: event for event in _matching(db, "position", positions)}
+
+
+def sizes(db: Database, positions: Iterable[int]) -> dict[int, tuple[Key, int]]:
+    """Whose each event is, and its bytes."""
+    size = " + ".join(f"coalesce({db.size_of(f'e.{name}')}, 0)" for name in LARGE)
+    select = f"e.position, e.type, e.tenant, e.id, {size}"
+    sql = db.for_each({"n": "int"}, select, f"{EVENTS} e", "e.position = w.n")
+    rows = db.read(sql, {"wanted": packed([[position] for position in set(positions)])})
+    return {position: (Key(*record), size) for position, *record, size in rows}
 
 
 def caused_by(db: Database, positions: Sequence[int]) -> list[EventRow]:

@@ -16,7 +16,7 @@ from eventsourcing.persistence import (
 
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.batch import Batch
+from erstwhile.infrastructure.store.batch import Batch, new_token
 from erstwhile.infrastructure.store.database import DuplicateRow
 from erstwhile.infrastructure.store.rows import EventRow, Key, NewEvent, named
 from erstwhile.infrastructure.store.schema import EVENTS, TRACKING
@@ -37,7 +37,7 @@ class Recorder(ProcessRecorder):
         self._store = store
 
     def insert_events(self, stored_events: Sequence[StoredEvent], **kwargs: Any) -> list[int]:
-        batch = Batch(now=0, token=0)
+        batch = Batch(now=0, token=new_token())
         batch.events = list(map(_new_event, stored_events))
         batch.generations = {event.type: 0 for event in batch.events}
         with self._store.locked():
@@ -92,8 +92,9 @@ class Recorder(ProcessRecorder):
 
     def subscribe(self, gt: int | None = None, topics: Sequence[str] = ()) -> Any:
         def fetch(after: int, upto: int) -> tuple[list[Notification], int]:
-            upto = min(upto, after + log.BATCH)
-            return self.select_notifications(after + 1, log.BATCH, upto, topics), upto
+            rows, reached = log.batch(self._store, EventRow, None, after, upto, foreign=True)
+            found = map(_notification, rows)
+            return [each for each in found if not topics or each.topic in topics], reached
 
         return Subscription(self._store.watch(), gt or 0, fetch)
 

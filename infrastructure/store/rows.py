@@ -128,6 +128,12 @@ def snapshot_row(generation: int, record: Key, head: Head, reason: str) -> Row:
     return (generation, record.tenant, record.id, crc32(head.data.encode()), *head, reason)
 
 
+def snapshot_size(row: Row) -> int:
+    """The length of its state."""
+    *_, data, _ = row
+    return len(data)
+
+
 class LookupRow(NamedTuple):
     """A period in which a record held a key of a claim or an index, or had a timer."""
 

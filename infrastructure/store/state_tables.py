@@ -163,7 +163,7 @@ class StateRows:
         self.tables = tables
         self._latest: dict[Key, tuple[int, Row]] = {}
         self._endings: list[Ending] = []
-        self._ended: list[tuple[int, Row, int, int]] = []
+        self._ended: list[Row] = []
 
     def add(
         self, record: Key, position: int, head: Head, fields: Row, *, is_readable: bool = True
@@ -172,7 +172,8 @@ class StateRows:
         _, tenant, id = record
         if self.tables.has_past:
             if before := self._latest.get(record):
-                self._ended.append((*before, position, head.at))
+                since, row = before
+                self._ended.append(self.tables.ended((since, *row), position, head.at))
             elif head.version > 1:
                 self._endings.append(make_row(Ending, (position, head.at, tenant, id)))
         checksum = crc32(head.data.encode()) if is_readable else None
@@ -185,7 +186,7 @@ class StateRows:
             return make_row(PlacedRows, (present, [], []))
         endings = [make_row(Ending, (first + until, *rest)) for until, *rest in self._endings]
         past = [
-            self.tables.ended((first + position, *row), first + until_position, until_at)
-            for position, row, until_position, until_at in self._ended
+            (first + until_position, until_at, first + position, *rest)
+            for until_position, until_at, position, *rest in self._ended
         ]
         return PlacedRows(present, endings, past)

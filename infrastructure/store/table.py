@@ -43,6 +43,12 @@ class Table:
         rest = (quoted(name) for name in self.columns if name not in self.key)
         return ", ".join(f"{name} = excluded.{name}" for name in rest)
 
+    @cached_property
+    def long_texts(self) -> list[str]:
+        """The text columns that are not part of the key, and so may be of any length."""
+        texts = (name for name, kind in self.columns.items() if kind.startswith("text"))
+        return [name for name in texts if name not in self.key]
+
     def __str__(self) -> str:
         return self.name
 
@@ -64,4 +70,4 @@ def quoted(*columns: str) -> str:
 
 def prefixed(alias: str, columns: Iterable[str]) -> str:
     """The columns of the table that a statement calls `alias`, as SQL."""
-    return ", ".join(f'{alias}."{column}"' for column in columns)
+    return ", ".join(f"{alias}.{quoted(column)}" for column in columns)

@@ -1,13 +1,17 @@
 """What a store's URL means, and how it may be shown."""
 
 import re
+from typing import NamedTuple
 from urllib.parse import unquote
+
+from erstwhile.domain.errors import InvalidInput
 
 _POSTGRES = re.compile(
     r"postgres(ql)?://|\s*[a-z_]+\s*=\s*[^/]*$|(.*\s)?(host|dbname|password)\s*="
 )
 _IN_AUTHORITY = re.compile(r":/+[^:/@]*:(.*)@", re.DOTALL)
 _AS_OPTION = re.compile(r"password\s*=\s*('(?:\\.|[^'])*'|[^&\s]*)")
+_IN_CONNECTION_STRING = re.compile(r"\w+\s*=\s*(?:'(?:\\.|[^'])*'|(?:\\.|\S)*)|\S+")
 
 
 def is_postgres(url: str) -> bool:
@@ -28,7 +32,31 @@ def hide_passwords(text: str, url: str | None = None) -> str:
     return text
 
 
-def without_pgbouncer(url: str) -> tuple[str, bool]:
-    """The URL as libpq takes it, and whether it had our own option `pgbouncer=true`."""
-    rest, found = re.subn(r"(?<=[?&\s])pgbouncer=true(&|$|\s)", "", url)
-    return rest.rstrip("?&") if found else url, bool(found)
+class Options(NamedTuple):
+    """A URL as libpq takes it, and the options that are our own."""
+
+    libpq: str
+    is_pooled: bool
+    schema: str | None
+
+
+def with_our_options(url: str) -> Options:
+    """Take `pgbouncer=true` and `schema=NAME` out of a URL or a connection string."""
+    is_url = url.startswith(("postgres://", "postgresql://"))
+    start, mark, options = url.partition("?") if is_url else ("", "", url)
+    given = options.split("&") if is_url else _IN_CONNECTION_STRING.findall(options)
+    kept, is_pooled, schema = [], False, None
+    for option in given:
+        name, _, value = (part.strip() for part in option.partition("="))
+        if (name, value) == ("pgbouncer", "true"):
+            is_pooled = True
+        elif name == "schema":
+            schema = unquote(value) if is_url else re.sub(r"^'|'$|\\(.)", r"\1", value)
+            if not 0 < len(schema.encode(errors="replace")) <= 63 or "\0" in schema:
+                raise InvalidInput("the name of a schema has 1 to 63 bytes")
+        else:
+            kept.append(option)
+    if len(kept) == len(given):
+        return Options(url, is_pooled, schema)
+    rest = ("&" if is_url else " ").join(kept)
+    return Options(f"{start}{mark}{rest}" if rest else start, is_pooled, schema)

@@ -3,16 +3,21 @@
 import logging
 import threading
 import time
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, Self, TypeVar
 
-from erstwhile.domain.errors import StoreUnavailable
-from erstwhile.infrastructure.store import log
+from erstwhile.domain.errors import LogRewound, StoreUnavailable
+from erstwhile.infrastructure.store import landmarks, log
 from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.landmarks import Landmark
 
 T = TypeVar("T")
 logger = logging.getLogger("erstwhile")
+
+_CHECK_EVERY = 2.0
+_LANDMARKS_KEPT = 1000
 
 
 class Watch:
@@ -25,9 +30,9 @@ class Watch:
         self.stopped = threading.Event()
 
     def past(self, position: int, timeout: float) -> int:
-        """The newest position, once it is past `position`, the time is up, or on a stop."""
+        """The newest position, once it is not `position`, the time is up, or on a stop."""
         deadline = time.monotonic() + timeout
-        while (newest := log.position(self.db)) <= position and not self.stopped.is_set():
+        while (newest := log.position(self.db)) == position and not self.stopped.is_set():
             left = deadline - time.monotonic()
             if left <= 0:
                 break
@@ -42,13 +47,19 @@ class Watch:
 
 
 class Subscription(Generic[T]):
-    """Iterates over the log from a position, and then over what is appended, until `stop`."""
+    """Iterates over the log from a position, and then over what is appended, until `stop`.
+
+    If the log goes back past the events that it has read, it raises `LogRewound` from then on.
+    """
 
     def __init__(
         self, watch: Watch, after: int, fetch: Callable[[int, int], tuple[Sequence[T], int]]
     ) -> None:
         self._watch, self._reached, self._fetch = watch, after, fetch
         self._ready: deque[T] = deque()
+        self._passed: list[Landmark] = []
+        # A host's transaction can know of positions that are not yet committed.
+        self._may_be_ahead = watch.db.is_joined()
 
     def __enter__(self) -> Self:
         return self
@@ -62,7 +73,7 @@ class Subscription(Generic[T]):
 
     def __next__(self) -> T:
         while not self._watch.stopped.is_set():
-            if (item := self.poll(60)) is not None:
+            if (item := self.poll(_CHECK_EVERY)) is not None:
                 return item
         raise StopIteration
 
@@ -72,17 +83,49 @@ class Subscription(Generic[T]):
         while not self._ready and not stopped.is_set():
             try:
                 with self._watch.db.apart():
-                    newest = self._watch.past(self._reached, deadline - time.monotonic())
-                    if newest <= self._reached:
+                    if not self._read(deadline):
                         break
-                    items, self._reached = self._fetch(self._reached, newest)
-                self._ready += items
             except StoreUnavailable as error:
                 logger.warning("a subscription is waiting for the store: %s", error)
                 if time.monotonic() >= deadline:
                     break
                 stopped.wait(min(1, deadline - time.monotonic()))
         return self._ready.popleft() if self._ready and not stopped.is_set() else None
+
+    def _read(self, deadline: float) -> bool:
+        """Wait a while for events and read some. Says whether there is time or reason to go on."""
+        watch, db = self._watch, self._watch.db
+        if not self._passed and not self._start():
+            watch.past(log.position(db), min(deadline - time.monotonic(), _CHECK_EVERY))
+            return time.monotonic() < deadline
+        newest = watch.past(self._reached, min(deadline - time.monotonic(), _CHECK_EVERY))
+        if newest <= self._reached:
+            self._require_same_log()
+            return time.monotonic() < deadline
+        with db.consistent():
+            self._require_same_log()
+            items, reached = self._fetch(self._reached, min(newest, log.position(db)))
+            self._passed.append(landmarks.at(db, reached))
+        self._ready += items
+        self._reached = reached
+        if len(self._passed) > _LANDMARKS_KEPT:
+            del self._passed[1 : _LANDMARKS_KEPT // 2 : 2]
+        return True
+
+    def _start(self) -> bool:
+        """False while the log has yet to reach the start, and there is a reason for that."""
+        try:
+            self._passed.append(landmarks.at(self._watch.db, self._reached))
+        except LogRewound:
+            if not self._may_be_ahead and not self._watch.db.is_replica():
+                raise
+        return bool(self._passed)
+
+    def _require_same_log(self) -> None:
+        db = self._watch.db
+        if not landmarks.stands(db, self._passed[-1]):
+            lost = bisect_left(self._passed, True, key=lambda each: not landmarks.stands(db, each))
+            raise LogRewound(self._reached, self._passed[lost - 1].position if lost else 0)
 
     def stop(self) -> None:
         """End the iteration. Any thread may call it."""

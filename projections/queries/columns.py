@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -18,6 +19,7 @@ from erstwhile.domain.model.text import MAX_ID_BYTES, checked
 from erstwhile.domain.model.times import MICROSECOND, from_micros, to_micros
 
 Convert = Callable[[Any], Any]
+_OVERHEAD, _LARGEST_DECIMAL, _LARGEST_OTHER = 8, 520, 90
 
 
 def _integer(value: int) -> int:
@@ -78,12 +80,28 @@ class Column:
         elif scalar is str:
             self.kind, self._write, self._read = "text", self._text, _itself
         elif _is_text_enum(scalar):
-            self.kind, self._write, self._read = "text", lambda member: member.value, scalar
+            self.kind, self._write, self._read = "text", lambda member: scalar(member).value, scalar
         else:
             self.comparable = False
-            adapter = TypeAdapter(annotation)
-            self.kind, self._read = "text", adapter.validate_json
-            self._write = lambda value: adapter.dump_json(value, by_alias=True).decode()
+            json = _Json(annotation)
+            self.kind, self._write, self._read = "text", json.write, json.read
+
+    @property
+    def largest(self) -> float:
+        """The most bytes that a value takes in an index."""
+        if not self.comparable:
+            return math.inf
+        if self.is_text:
+            return self._limit + _OVERHEAD
+        if _is_text_enum(self._scalar):
+            return max(len(member.value.encode()) for member in self._scalar) + _OVERHEAD
+        return _LARGEST_DECIMAL if self.kind == "decimal" else _LARGEST_OTHER
+
+    def keeps(self, value: Any) -> bool:
+        """Whether a scalar is sure to be read back as just what it is."""
+        if self.kind == "time" and value is not None:
+            return type(value) is datetime and value.tzinfo is UTC
+        return value is None or type(value) is self._scalar
 
     def _text(self, value: str) -> str:
         return value and checked("the text", value, self._limit)
@@ -111,6 +129,27 @@ class Column:
     @cached_property
     def _adapter(self) -> TypeAdapter[Any]:
         return TypeAdapter(self._scalar)
+
+
+class _Json:
+    """JSON with a model's aliases, as outside readers expect, unless that would not read back."""
+
+    def __init__(self, annotation: Any) -> None:
+        self._adapter = adapter = TypeAdapter(annotation)
+        schema = repr(adapter.core_schema)
+        self._may_differ = "_alias'" in schema or "computed-field" in schema
+
+    def write(self, value: Any) -> str:
+        text = self._adapter.dump_json(value, by_alias=True, warnings=False).decode()
+        if self._may_differ:
+            with suppress(ValueError):
+                if self.read(text) == value:
+                    return text
+            text = self._adapter.dump_json(value, by_alias=False, round_trip=True).decode()
+        return text
+
+    def read(self, text: str) -> Any:
+        return self._adapter.validate_json(text, by_alias=True, by_name=True)
 
 
 def _scalar(annotation: Any) -> Any:

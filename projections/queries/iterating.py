@@ -22,7 +22,7 @@ _AT_ONCE = 500
 def records(question: Question[A], keys: Sequence[SortKey]) -> Generator[A, None, None]:
     """The store is read now, and the records are made as they are taken."""
     order = full_order(question, keys)
-    select = [*matches.COLUMNS, *(sql for each in order for sql in each.sql)]
+    select = [*matches.streamed_columns(question.db), *(sql for each in order for sql in each.sql)]
     spool = Spool(len(select))
     try:
         for part in question.parts():
@@ -39,7 +39,8 @@ def records(question: Question[A], keys: Sequence[SortKey]) -> Generator[A, None
 
 
 def _taken(question: Question[A], spool: Spool, order_by: str) -> Generator[A, None, None]:
+    db, codec = question.db, question.codec
     with closing(spool):
         for rows in spool.read(len(matches.COLUMNS), order_by, _AT_ONCE):
-            found = named(Match, rows)
-            yield from matches.records(question.db, question.codec, found, question.chosen.moment)
+            for portion in matches.in_portions(db, codec, rows):
+                yield from matches.records(db, codec, named(Match, portion), question.chosen.moment)

@@ -1,16 +1,17 @@
 """The rows that a question has found, and the records that they stand for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import UnreadableEvent
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import Key, is_intact
+from erstwhile.infrastructure.store.rows import Key, Row, is_intact
 from erstwhile.projections.state import loading
 
 
@@ -30,6 +31,27 @@ class Match(NamedTuple):
 
 
 COLUMNS = [f"s.{name}" for name in Match._fields]
+_LARGEST_STREAMED = 16_384
+
+
+def streamed_columns(db: Database) -> list[str]:
+    """As `COLUMNS`, without the states that are too large to be read many at a time."""
+    return [*COLUMNS[:-1], budget.unless_large(db, "s.data", _LARGEST_STREAMED, "")]
+
+
+def in_portions(db: Database, codec: Codec[A], rows: Sequence[Row]) -> Iterator[list[Row]]:
+    """Rows that start with a match's columns, as many at a time as can be loaded together."""
+
+    def record(row: Row) -> Key | None:
+        match = Match(*row[: len(COLUMNS)])
+        return None if match.data else Key(codec.name, match.tenant, match.id)
+
+    sizes: dict[Any, int] = loading.sizes(db, codec, filter(None, map(record, rows)))
+    return (
+        budget.portions(rows, lambda row: sizes.get(record(row), 0))
+        if sizes
+        else iter([list(rows)])
+    )
 
 
 def _stored(codec: Codec[A], match: Match) -> A | None:

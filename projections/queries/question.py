@@ -21,7 +21,7 @@ from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import EVENTS
-from erstwhile.infrastructure.store.table import Table, columns_of
+from erstwhile.infrastructure.store.table import Table, columns_of, prefixed
 from erstwhile.projections.queries import matches
 from erstwhile.projections.queries.conditions import ALWAYS, NEVER, Part, clause, required
 from erstwhile.projections.queries.custom_fields import CustomField
@@ -122,7 +122,8 @@ class Question(Generic[A]):
         present = self._table(tables.present, uses_index or self._uses_index_of_states())
         if holders:
             same = "x.tenant = w.tenant AND x.id = w.id"
-            held = self.db.nested(holders, "x.*", f"{tables.present} x", same)
+            rest = prefixed("x", (c for c in tables.present.columns if c not in ("tenant", "id")))
+            held = self.db.nested(holders, rest, f"{tables.present} x", same, "w.tenant, w.id")
             present = Part(f"({held})", ALWAYS, {})
         if moment == NOW:
             yield from self._of(present, tables.present.columns, by_id)
@@ -166,12 +167,13 @@ class Question(Generic[A]):
         # The log takes a search for each of these, so it is asked only for those that are needed.
         head = [f"s.{name}" if name in self._needed else "NULL" for name in _HISTORY]
         more = f" AND {by_id} ORDER BY s.id, s.tenant" if by_id else ""
-        sql = part.select([*matches.COLUMNS, *head], more)
+        sql = part.select([*matches.streamed_columns(self.db), *head], more)
         size = _CHUNK_IN_ID_ORDER if by_id else _CHUNK
         with closing(self.db.stream(sql, self.names.params, size)) as chunks:
             for chunk in chunks:
-                loaded = self._loaded(chunk)
-                yield loaded if by_id else loaded._replace(last=None)
+                for portion in matches.in_portions(self.db, self.codec, chunk):
+                    loaded = self._loaded(portion)
+                    yield loaded if by_id else loaded._replace(last=None)
 
     def _loaded(self, rows: Sequence[Row]) -> Loaded[A]:
         width = len(matches.COLUMNS)

@@ -21,12 +21,14 @@ _HALF = 32  # of an integer's bits
 
 
 class RowField(Single):
-    """`compared` is its own column, or for a decimal in SQLite the one that sorts."""
+    """`named` is its column. `compared` is that too, or for a SQLite decimal one that sorts."""
 
-    def __init__(self, db: Database, params: Parameters, column: Column, compared: str) -> None:
+    def __init__(
+        self, db: Database, params: Parameters, column: Column, named: str, compared: str
+    ) -> None:
         super().__init__(db, params)
-        self._column, self._sql = column, f"s.{quoted(column.name)}"
-        self._is_text_number = compared != column.name
+        self._column, self._sql = column, f"s.{quoted(named)}"
+        self._is_text_number = compared != named
         self.name, self.kind = column.name, column.kind
         self.keys = [f"s.{quoted(compared)}"]
         self.key_kinds = ["text" if self._is_text_number else column.kind]

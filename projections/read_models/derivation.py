@@ -2,22 +2,27 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from secrets import token_hex
 from typing import Any, Generic
+
+import orjson
 
 from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.database import HandOver, packed
 from erstwhile.infrastructure.store.rows import (
     LIVE,
     PROJECTION_KIND,
+    RETIRED,
     Generation,
 )
 from erstwhile.infrastructure.store.schema import public_table
 from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.read_models.folding import WHOLE, Folder, Share
 from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.projections.rebuild.builder import readers_lock
+from erstwhile.projections.rebuild.builder import lock_of, readers_lock
 from erstwhile.projections.rebuild.derivation import Part, Stride
 
 
@@ -40,6 +45,8 @@ class RowsDerivation(Generic[R]):
         self.layout = self.folder.layout
         self.name = projection.name
         self.public_name = public_table(self.name)
+        self.publishing_lock = f"publishing {self.name}"
+        self._columns_note = f"columns of {self.public_name}"
 
     @cached_property
     def fingerprint(self) -> str:
@@ -56,9 +63,11 @@ class RowsDerivation(Generic[R]):
 
     def publish(self, generation: Generation, holder: Generation | None) -> None:
         store = self._sink
-        aside = private_table(holder) if holder else f"{generation.table}_replaced"
-        with store.locked(readers_lock(self.kind, self.name)):
-            store.swap(generation.table, self.public_name, aside)
+        asked = self._hand_over(self.table(generation), holder)
+        aside = asked.aside
+        with store.locked(self.publishing_lock), store.locked(readers_lock(self.kind, self.name)):
+            store.hand_over(asked)
+        self._note_columns()
         if holder is None:
             store.drop(aside)
         else:
@@ -66,13 +75,41 @@ class RowsDerivation(Generic[R]):
         renames = generation.renames + 1
         generations.update(store, generation, table=self.public_name, renames=renames)
 
+    def _hand_over(self, new: Table, holder: Generation | None = None) -> HandOver:
+        had = orjson.loads(self._sink.setting(self._columns_note) or "[]")
+        aside = private_table(holder) if holder else f"{new}_replaced"
+        now = holder and generations.reread(self._sink, holder)
+        return HandOver(new, self.public_name, had, aside, bool(now and now.stage != RETIRED))
+
+    def _note_columns(self) -> None:
+        """Any other column of the public table is somebody else's."""
+        self._sink.set_setting(self._columns_note, packed(list(self.layout.table.columns)))
+
+    def ready_to_publish(self, generation: Generation, *, may_take_long: bool) -> bool:
+        asked = self._hand_over(self.table(generation))
+        if not may_take_long and not self._sink.is_quick(asked):
+            return False
+        with self._sink.locked(lock_of(self.kind, self.name)):
+            now = generations.reread(self._sink, generation)
+            if now is not None and now.table == generation.table:
+                self._sink.make_room(asked)
+        return True
+
+    def require_replaceable(self, found: list[Generation]) -> None:
+        if any(each.table == self.public_name for each in found):
+            empty = replace(self.layout.table, name=f"erstwhile_rehearsal_{token_hex(8)}")
+            self._sink.create(empty)
+            self._sink.rehearse(self._hand_over(empty))
+
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
         public = self.public_name
         reached = [other.reached for other in others if other.stage == LIVE]
         is_first = not reached and all(other.table != public for other in others)
+        # The log may have gone back since this engine opened.
+        least_goal = self._least_goal and min(self._least_goal, log.position(self._sink))
         generation = generation._replace(
             version=self._projection.version,
-            goal=max([self._least_goal, *reached]),
+            goal=max([least_goal, *reached]),
             table=public if is_first else private_table(generation),
         )
         self._sink.drop(generation.table)
@@ -80,6 +117,9 @@ class RowsDerivation(Generic[R]):
         if not is_first:
             # Whoever keeps the public table must be able to keep this one.
             self._sink.copy_rights(public, generation.table)
+        elif self._sink is self.folder.source:
+            self._sink.share_owner(generation.table)
+            self._note_columns()
         return generation
 
     def tables(self, generation: Generation) -> list[str]:

@@ -8,7 +8,7 @@ from erstwhile.domain.errors import UnreadableEvent, described
 from erstwhile.domain.model.events import Record
 from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import generations
+from erstwhile.infrastructure.store import budget, generations
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import EventRow, Key, Unreadable
@@ -36,7 +36,8 @@ class EventReader:
                 self._stops_at[Key(each.type, each.tenant, each.id)] = each.version
         events = [event for event in events if not self._is_left_out(event)]
         aggregates = self._before(events) if with_state else {}
-        found = []
+        found: list[Record] = []
+        size = 0
         for event in events:
             if self._is_left_out(event):
                 continue
@@ -47,13 +48,24 @@ class EventReader:
                     aggregate = aggregates.get(event.record) or self._one_before(event)
                     aggregates[event.record] = aggregate
                     own_copy = record.event.model_copy(deep=True)
-                    after = codec.reapply(aggregate, own_copy, record.target)
+                    data, after = codec.reapply(aggregate, own_copy, record.target)
                     record = replace(record, aggregate=after)
+                    size += len(data)
+                    if found and size > 2 * budget.BYTES:
+                        raise budget.OverBudget  # Its record was larger then than it is now.
             except UnreadableEvent as error:
                 self._leave_out(event, error)
             else:
                 found.append(record)
         return found
+
+    def fitting(self, events: list[EventRow]) -> int:
+        """How many of the first events fit in a batch, if each comes with its aggregate."""
+        sizes: dict[Key, int] = {}
+        for name, codec in self._codecs.items():
+            records = (event.record for event in events if event.type == name)
+            sizes |= loading.sizes(self._source, codec, records)
+        return len(next(budget.portions(events, lambda event: sizes[event.record]), []))
 
     def _is_left_out(self, event: EventRow) -> bool:
         return bool(self._stops_at) and event.version >= self._stops_at.get(event.record, 2**62)

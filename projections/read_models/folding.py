@@ -1,18 +1,20 @@
 """Folds events into a projection's rows."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, NamedTuple
 from zlib import crc32
 
 from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreError
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.running import deriving
 from erstwhile.domain.model.text import checked
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import budget, log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, Row, Unreadable
 from erstwhile.infrastructure.store.schema import UNREADABLE
-from erstwhile.infrastructure.store.table import Table, prefixed
+from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.read_models.events import EventReader
 from erstwhile.projections.read_models.layout import Layout, StoredRow
 from erstwhile.projections.read_models.projection import Projection, R
@@ -67,12 +69,30 @@ class Folder(Generic[R]):
         self, projection: Projection[R], codecs: list[Codec[Any]], source: Database, sink: Database
     ) -> None:
         self.projection, self._codecs, self.source, self.sink = projection, codecs, source, sink
-        self.layout = Layout(projection, exact_numbers=sink.exact_numbers)
+        self.layout = Layout(projection, sink)
+        self._allowance = budget.Allowance()
 
     def step(self, generation: int, table: Table, after: int, upto: int, share: Share) -> Folded:
         """Fold one batch past `after`."""
         codecs = {codec.name: codec for codec in self._codecs}
         events, reached = log.batch(self.source, EventRow, list(codecs), after, upto)
+        fitting = events
+        if self.projection.needs_state:
+            fitting = events[
+                : EventReader(self.source, self.sink, codecs, generation).fitting(events)
+            ]
+        with deriving("a projection"):
+            folded, count = self._allowance.fit(
+                fitting, partial(self._some, generation, table, share)
+            )
+        if folded.failure:
+            reached = folded.failure.position - 1
+        elif count < len(events):
+            reached = events[count - 1].position
+        return replace(folded, reached=reached)
+
+    def _some(self, generation: int, table: Table, share: Share, events: list[EventRow]) -> Folded:
+        codecs = {codec.name: codec for codec in self._codecs}
         failure, careful = None, False
         while True:
             reader = EventReader(self.source, self.sink, codecs, generation)
@@ -83,14 +103,13 @@ class Folder(Generic[R]):
             except ProjectionFailed as error:
                 # Again, checking each row as it changes, until only events before it are left.
                 if careful:
-                    failure, reached = error, error.position - 1
-                    events = [event for event in events if event.position <= reached]
+                    failure = error
+                    events = [event for event in events if event.position < error.position]
                 careful = True
         return replace(
             folded,
             unreadable=reader.unreadable,
             events=len(events),
-            reached=reached,
             failure=failure,
         )
 
@@ -102,18 +121,18 @@ class Folder(Generic[R]):
             touched = []
             for record in records:
                 touched.append((record, self._keys(record, share)))
-            stored = self._stored(table, {key for _, keys in touched for key in keys})
+            stored = self._stored(table, {key for _, keys in touched for key in keys}, len(records))
             rows: dict[RowKey, StoredRow[R] | None] = {}
             for record, keys in touched:
                 for key in keys:
                     if key not in rows and key in stored:
-                        rows[key] = self.layout.read(stored[key])
+                        rows[key] = self.layout.read(stored[key], to_fold=True)
                     rows[key] = self._next_row(key, rows.get(key), record, careful)
             return Folded(
                 [self.layout.write(row) for row in rows.values() if row is not None],
                 [key for key, row in rows.items() if row is None and key in stored],
             )
-        except StoreError:
+        except (StoreError, budget.OverBudget):
             raise
         except Exception as error:
             where = f"{record.name} of {record.type} {record.id!r}"
@@ -129,9 +148,9 @@ class Folder(Generic[R]):
             raise DefinitionError(f"fold returned {row!r}, not a row or None")
         workspace = _seen_by(before.workspace if before else "", record.workspace)
         after = StoredRow(key.tenant, key.key, workspace, row)
-        # In a later batch the fold would get a stored time, which is in UTC.
-        if careful or self.layout.has_local_time(row):
-            return self.layout.read(self.layout.write(after))
+        # The fold must get the same row whether or not a batch ends here.
+        if careful or not self.layout.has_stored_scalars(row):
+            return self.layout.read(self.layout.write(after), to_fold=True)
         return after
 
     def _keys(self, record: Record, share: Share) -> list[RowKey]:
@@ -140,16 +159,20 @@ class Folder(Generic[R]):
         keys = [checked("a row key", key) for key in distinct]
         return [RowKey(record.tenant or "", key) for key in keys if share.has(key)]
 
-    def _stored(self, table: Table, keys: set[RowKey]) -> dict[RowKey, Row]:
+    def _stored(self, table: Table, keys: set[RowKey], events: int) -> dict[RowKey, Row]:
         if not keys:
             return {}
-        sql = self.sink.for_each(
-            {"tenant": "text", "key": "text"},
-            prefixed("r", table.columns),
-            f"{table} r",
-            "r._tenant = w.tenant AND r._key = w.key",
+        sink, wanted = self.sink, packed(list(keys))
+        key, same = {"tenant": "text", "key": "text"}, "r._tenant = w.tenant AND r._key = w.key"
+        query = budget.Query(
+            list(table.columns),
+            table.long_texts if events > 1 else (),  # One event's rows cannot be split.
+            lambda select: sink.for_each(key, select, f"{table} r", same),
+            lambda sql: sink.read(sql, {"wanted": wanted}),
+            most=len(keys),
+            alias="r.",
         )
-        rows = self.sink.read(sql, {"wanted": packed(list(keys))})
+        rows = budget.read(sink, query).or_over_budget()
         return {RowKey(tenant, key): (tenant, key, *rest) for tenant, key, *rest in rows}
 
 

@@ -1,14 +1,18 @@
 """A projection's table: its columns and its rows."""
 
 import re
+from copy import copy as shallow_copy
+from datetime import UTC, datetime
 from typing import Any, Generic, NamedTuple
 
+import orjson
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown, why
 from erstwhile.domain.model.exact import shown
 from erstwhile.domain.model.sortable import sortable
-from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Notes, restore
+from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import public_table
 from erstwhile.infrastructure.store.table import Index, Table, quoted
@@ -16,9 +20,12 @@ from erstwhile.projections.queries.columns import Column
 from erstwhile.projections.queries.conditions import Parameters
 from erstwhile.projections.queries.row_fields import RowField
 from erstwhile.projections.queries.terms import Term
+from erstwhile.projections.read_models.column_names import column_names, indexable
 from erstwhile.projections.read_models.projection import Projection, R
 
 _OURS = {"_tenant": "text", "_key": "text", "_workspace": "text?"}
+_NOTES = "_notes"
+_LARGEST_TENANT = 264
 
 
 class StoredRow(NamedTuple, Generic[R]):
@@ -31,69 +38,117 @@ class StoredRow(NamedTuple, Generic[R]):
 
 
 class Layout(Generic[R]):
-    """Where the database has no exact numbers, each decimal gets a second column to sort by."""
+    """Where the database has no exact numbers, each decimal gets a second column to sort by.
 
-    def __init__(self, projection: Projection[R], *, exact_numbers: bool) -> None:
+    A row that holds more than scalars also gets a column for notes on what JSON drops.
+    """
+
+    def __init__(self, projection: Projection[R], db: Database) -> None:
         _check(projection)
-        self._model = projection.row
+        self._model = model = projection.row
         indexes = [(i,) if isinstance(i, str) else tuple(i) for i in projection.indexes]
         indexed = {name for index in indexes for name in index}
         self._columns = {
             name: Column(name, field.annotation, indexed=name in indexed)
-            for name, field in projection.row.model_fields.items()
+            for name, field in model.model_fields.items()
         }
         if missing := indexed - set(self._columns):
             raise DefinitionError(f"projection {projection.name} has no field {min(missing)!r}")
-        kinds = {name: f"{column.kind}?" for name, column in self._columns.items()}
-        self._sorted = [n for n, kind in kinds.items() if kind == "decimal?" and not exact_numbers]
-        self._times = [name for name, kind in kinds.items() if kind == "time?"]
+        self._scalars = {name: each for name, each in self._columns.items() if each.comparable}
+        self._has_notes = self._scalars != self._columns or bool(model.__private_attributes__)
+        self._inspector = Inspector(model, is_state=True)
+
+        decimals = [name for name, column in self._columns.items() if column.kind == "decimal"]
+        self._sorted = [] if db.exact_numbers else decimals
+        sorting = [f"_sort_{name}" for name in self._sorted]
+        self._names = column_names(db, [*self._columns, *sorting], taken=[*_OURS, _NOTES])
+        columns = {self._names[name]: f"{each.kind}?" for name, each in self._columns.items()}
+        columns |= {_NOTES: "text?"} if self._has_notes else {}
+        columns |= {self._names[name]: "text?" for name in sorting}
+
         tenant = ["_tenant"] if any(cls.__scoped__ for cls in projection.types) else []
+        sizes = {self._compared(name): each.largest for name, each in self._columns.items()}
+        sizes["_tenant"] = _LARGEST_TENANT
+        wanted = ([*tenant, *map(self._compared, index)] for index in indexes)
+        fitting = (indexable(db, index, sizes) for index in wanted)
         self.table = Table(
             public_table(projection.name),
-            _OURS | kinds | {self._compared(name): "text?" for name in self._sorted},
+            _OURS | columns,
             ("_tenant", "_key"),
-            tuple(Index(quoted(*tenant, *map(self._compared, index))) for index in indexes),
+            tuple(dict.fromkeys(Index(quoted(*index)) for index in fitting if index != tenant)),
         )
 
     def _compared(self, name: str) -> str:
-        return f"_sort_{name}" if name in self._sorted else name
+        return self._names[f"_sort_{name}" if name in self._sorted else name]
 
-    def has_local_time(self, row: R) -> bool:
-        """Whether any of a row's times is not in UTC."""
-        return any((time := getattr(row, name)) and time.utcoffset() for name in self._times)
+    def has_stored_scalars(self, row: R) -> bool:
+        """Whether each scalar is just as its column would give it back, as a time in UTC is."""
+        fields = vars(row)
+        return all(column.keeps(fields.get(name)) for name, column in self._scalars.items())
 
     def write(self, given: StoredRow[R]) -> Row:
         """A row as it is stored, which must read back equal."""
         tenant, key, workspace, row = given
         values = [column.write(getattr(row, name)) for name, column in self._columns.items()]
-        stored = (tenant, key, workspace, *values)
-        copy = self.read(stored).row
-        for name in self._columns:
-            if getattr(copy, name) != getattr(row, name):
+        copy = self._from_values(key, values)
+        for name in self._scalars:
+            ours, theirs = getattr(row, name), getattr(copy, name)
+            if ours != theirs and not _is_same_instant(ours, theirs):
                 raise InvalidInput(
-                    f"{name} is {shown(getattr(row, name))} and would read back as "
-                    f"{shown(getattr(copy, name))}"
+                    f"{name} is {shown(ours)} and would read back as {shown(theirs)}"
                 )
+        if self._has_notes:
+            values.append(self._notes(row, copy))
+        elif row.model_extra:
+            self._notes(row, copy)  # It names the one that would be lost.
         numbers = (getattr(row, name) for name in self._sorted)
-        return (*stored, *(None if number is None else sortable(number) for number in numbers))
+        return (
+            tenant,
+            key,
+            workspace,
+            *values,
+            *(n if n is None else sortable(n) for n in numbers),
+        )
 
-    def read(self, stored: Row) -> StoredRow[R]:
-        """A stored row."""
-        tenant, key, workspace, *columns = stored
+    def _notes(self, row: R, copy: R) -> str | None:
+        with_stored_scalars = shallow_copy(row)
+        vars(with_stored_scalars).update({name: getattr(copy, name) for name in self._scalars})
         try:
-            pairs = zip(self._columns.items(), columns, strict=False)
+            notes = self._inspector.notes(with_stored_scalars, copy)
+        except Inexact as error:
+            raise InvalidInput(str(error).removeprefix(".")) from None
+        return packed(notes) if any(notes) else None
+
+    def read(self, stored: Row, *, to_fold: bool = False) -> StoredRow[R]:
+        """A stored row."""
+        tenant, key, workspace, *values = stored
+        row = self._from_values(key, values)
+        if self._has_notes and (text := values[len(self._columns)]):
+            notes = Notes(*orjson.loads(text))
+            restore(row, [*notes.for_all, *notes.for_apply] if to_fold else notes.for_all)
+        return StoredRow(tenant, key, workspace, row)
+
+    def _from_values(self, key: str, stored: list[Any]) -> R:
+        try:
+            pairs = zip(self._columns.items(), stored, strict=False)
             values = {name: column.read(value) for (name, column), value in pairs}
-            row = self._model.model_validate(values, by_alias=False, by_name=True)
+            given = values["root"] if self._model.__pydantic_root_model__ else values
+            return self._model.model_validate(given, by_alias=False, by_name=True)
         except (ValueError, TypeError, ArithmeticError) as error:
             problem = why(error) if isinstance(error, ValueError) else repr(error)
             raise InvalidInput(f"row {key!r} does not fit its class: {problem}") from None
-        return StoredRow(tenant, key, workspace, row)
 
     def term(self, db: Database, params: Parameters, name: str) -> Term:
         """What a name in a query stands for."""
         if name not in self._columns:
             raise unknown("field", name, self._columns)
-        return RowField(db, params, self._columns[name], self._compared(name))
+        return RowField(db, params, self._columns[name], self._names[name], self._compared(name))
+
+
+def _is_same_instant(one: object, other: object) -> bool:
+    """`==` across zones is False in a repeated hour."""
+    are_times = isinstance(one, datetime) and isinstance(other, datetime)
+    return are_times and one.astimezone(UTC) == other  # type: ignore[attr-defined]
 
 
 def _check(projection: Projection[Any]) -> None:

@@ -1,10 +1,12 @@
 """One of an engine's projections: kept up with the log, and read, beside any other versions."""
 
+import time
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreError
+from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreBusy, StoreError
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
@@ -65,16 +67,16 @@ class Live(Generic[R]):
             found = self.builder.all()
         return own, found
 
-    def _tend(self, found: list[Generation]) -> None:
+    def _tend(self, found: list[Generation], *, may_take_long: bool = False) -> None:
         self._catching_up.note_use(self._clock())
-        self.publisher.tend(found)
+        self.publisher.tend(found, may_take_long=may_take_long)
 
     # The worker
 
     def step(self, upto: int) -> bool:
         """Handle one batch, and say whether there may be more before `upto`."""
         own, found = self._generations()
-        self._tend(found)
+        self._tend(found, may_take_long=True)
         if own.reached >= upto:
             return False
         self.builder.step(own, upto)
@@ -98,12 +100,27 @@ class Live(Generic[R]):
         if own.reached < own.goal:
             self._prepared_at = None  # It is about to be fit for the public name.
         try:
-            with self.store.locked(self.builder.lock):
-                while (own := self._catching_up.generation()).reached < last:
-                    self.builder.step(own, last)
+            with ExitStack() as held:
+                if self._lock_unless_moving(held):
+                    while (own := self._catching_up.generation()).reached < last:
+                        self.builder.step(own, last)
         except ProjectionFailed as failure:
             if failure.position >= first:
                 raise
+
+    def _lock_unless_moving(self, held: ExitStack) -> bool:
+        """Moving many rows into the public table takes long, and writers do not wait for that."""
+        deadline = time.monotonic() + self.store.lock_timeout
+        while True:
+            try:
+                with self.store.briefly():
+                    held.enter_context(self.store.locked(self.builder.lock))
+                return True
+            except StoreBusy:
+                if self.store.is_held(self.derivation.publishing_lock):
+                    return False
+                if time.monotonic() > deadline:
+                    raise
 
     # Readers
 

@@ -6,14 +6,15 @@ killed loses a batch at most.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import orjson
 
-from erstwhile.infrastructure.store import generations, log
+from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable, described
+from erstwhile.infrastructure.store import generations, landmarks, log
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.database import NotPermitted, packed
 from erstwhile.infrastructure.store.rows import LIVE, RETIRED, Generation
 from erstwhile.infrastructure.store.schema import GENERATIONS
 from erstwhile.projections.rebuild.derivation import Derivation, Stride
@@ -126,7 +127,7 @@ class Builder:
             if is_unmoved():
                 raise
             return Step(stored=False)  # The rows that it read may have been later ones.
-        with store.locked(name):
+        with self._noting_refusal(generation), store.locked(name):
             if not is_unmoved():
                 return Step(stored=False)
             stride.write()
@@ -149,19 +150,35 @@ class Builder:
         return Step(stored=True)
 
     def _follow(self, generation: Generation, upto: int) -> Step:
+        # Events that are read just before a fail-over must not be written just after it.
+        read = None if self.store.in_transaction() else landmarks.at(self.store, upto)
         try:
             stride = self.derivation.follow(generation, generation.reached, upto)
         except Exception:
             if self._is_unchanged(generation):
                 raise
             return Step(stored=False)
-        with self.store.locked(self.lock):
+        with self._noting_refusal(generation), self.store.locked(self.lock):
             if not self._is_unchanged(generation):
+                return Step(stored=False)
+            if read is not None and not landmarks.stands(self.store, read):
                 return Step(stored=False)
             stride.write()
             error = str(stride.failure) if stride.failure else None
             generations.update(self.store, generation, checkpoint=stride.cursor, error=error)
         return _ended(stride)
+
+    @contextmanager
+    def _noting_refusal(self, generation: Generation) -> Iterator[None]:
+        """If the database will not take a batch, `status` is to say so."""
+        try:
+            yield
+        except (StoreBusy, StoreUnavailable, NotPermitted):
+            raise
+        except StoreError as error:
+            with suppress(StoreError), self.store.briefly(), self.store.locked(self.lock):
+                generations.update(self.store, generation, error=described(error))
+            raise
 
     def _is_unchanged(self, generation: Generation) -> bool:
         now = generations.reread(self.store, generation)

@@ -49,6 +49,12 @@ class Derivation(Protocol):
     def publish(self, generation: Generation, holder: Generation | None) -> None:
         """Move the public name to a generation, and note that in both generations' `table`."""
 
+    def ready_to_publish(self, generation: Generation, *, may_take_long: bool) -> bool:
+        """Do what can be done ahead of `publish`, or say that it would take too long."""
+
+    def require_replaceable(self, found: list[Generation]) -> None:
+        """Refuse a rebuild that could not keep all that others have built on the old rows."""
+
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
         """Make a place for a new generation's rows, and fill in its particulars."""
 

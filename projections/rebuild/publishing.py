@@ -32,7 +32,7 @@ class Publisher:
     def _public(self) -> str:
         return self._builder.derivation.public_name  # A restore may give a type a former name.
 
-    def tend(self, found: list[Generation]) -> None:
+    def tend(self, found: list[Generation], *, may_take_long: bool = False) -> None:
         """Vouch for this code's generation, or give it the public name if that is due.
 
         It never fails or holds up the caller, whose own rows are there under either name.
@@ -51,7 +51,7 @@ class Publisher:
             with self._store.apart_if_possible(), self._store.briefly():
                 if is_public:
                     self._vouch(own, now)
-                else:
+                elif self._builder.derivation.ready_to_publish(own, may_take_long=may_take_long):
                     self._publish_if_due(is_running=True)
         except StoreBusy:
             pass

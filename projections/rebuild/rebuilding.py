@@ -1,10 +1,10 @@
 """A rebuild on request: a new generation, which then takes the place of this code's old one."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from erstwhile.domain.errors import ErstwhileError
+from erstwhile.domain.errors import ErstwhileError, StoreBusy
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.database import LOG
 from erstwhile.infrastructure.store.rows import LIVE, REBUILDING, RETIRED, STATE_KIND, Generation
@@ -20,7 +20,6 @@ class Target(NamedTuple):
     """Something that can be rebuilt."""
 
     builder: Builder
-    is_written_by_commits: bool
     publisher: Publisher
 
 
@@ -39,6 +38,12 @@ class Rebuild:
             live = builder.own()
             stage = LIVE if live is None or live.plan else REBUILDING
             return cls(target, builder.start(stage, ways))
+
+    @staticmethod
+    def rehearse(target: Target) -> None:
+        """Refuse a rebuild that could not keep what others have built on the rows."""
+        with suppress(StoreBusy), target.builder.store.rehearsing():
+            target.builder.derivation.require_replaceable(target.builder.all())
 
     @property
     def parts(self) -> range:
@@ -64,10 +69,12 @@ class Rebuild:
                 break
             behind = gap
         with ExitStack() as held:
-            if self._target.is_written_by_commits:
+            if self.generation.kind == STATE_KIND:
                 held.enter_context(store.locked(LOG))
             held.enter_context(store.locked(self._builder.lock))
-            return self._switch()
+            live = self._switch()
+        # While its rows were being moved, commits went on without an inline projection.
+        return self._follow(log.position(store), tick) if live.id == self.generation.id else live
 
     def _switch(self) -> Generation:
         store, old = self._store, self._builder.own()

@@ -64,6 +64,7 @@ class Sweeper:
 
     def delete_some(self) -> bool:
         """Delete one batch of a retired generation's rows, and say whether there was any."""
+        self._store.settle_views()
         for generation in generations.every(self._store):
             if generation.stage != RETIRED:
                 continue

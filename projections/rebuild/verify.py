@@ -8,6 +8,8 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+import orjson
+
 from erstwhile.domain.errors import (
     InvalidInput,
     ProjectionFailed,
@@ -18,8 +20,10 @@ from erstwhile.domain.errors import (
 from erstwhile.domain.model.changes import changes
 from erstwhile.domain.model.exact import shown
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.codec.states import notes_in
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.rows import Generation, Row, is_intact
 from erstwhile.infrastructure.store.schema import (
     DERIVED,
@@ -211,9 +215,23 @@ def _heads(codec: Codec[Any], table: Table, stored: Row, expected: Row) -> str |
             {name: change.before for name, change in changed.items()},
             {name: change.after for name, change in changed.items()},
         )
+        or _notes(ours["data"], fresh["data"])
         or _columns(table, stored, expected, skip=("data", "checksum"))
         or (None if is_intact(ours["data"], ours["checksum"]) else "its checksum is wrong")
     )
+
+
+def _notes(stored: str, expected: str) -> str | None:
+    """Those on the order of a dict say how it differs from its JSON, which may go either way."""
+    ours, replayed = (
+        {packed(note) for notes in notes_in(each) for note in notes} for each in (stored, expected)
+    )
+    for note in sorted(ours ^ replayed):
+        path, kind, _ = orjson.loads(note)
+        if kind != "order":
+            where = ".".join(map(str, path))
+            return f"{where} is equal to what the log gives, but not in its {kind}"
+    return None
 
 
 def _models(live: Layout[Any], fresh: Layout[Any], stored: Row, expected: Row) -> str | None:

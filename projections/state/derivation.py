@@ -1,23 +1,33 @@
 """Derives one type's current state, snapshots and look-ups from the log."""
 
+import math
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import Any
 
-from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent, described
+from erstwhile.domain.errors import (
+    DefinitionError,
+    InvalidInput,
+    StoreError,
+    UnreadableEvent,
+    described,
+)
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
-from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store import budget, generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Derived
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import (
+    LIVE,
     STATE_KIND,
     STORED_HEAD,
     Generation,
@@ -28,15 +38,15 @@ from erstwhile.infrastructure.store.rows import (
     Unreadable,
     named,
 )
-from erstwhile.infrastructure.store.schema import DERIVED, EVENTS, UNREADABLE
+from erstwhile.infrastructure.store.schema import DERIVED, UNREADABLE
 from erstwhile.infrastructure.store.state_tables import StateRows, View, present_name, view_name
-from erstwhile.infrastructure.store.table import prefixed
 from erstwhile.projections.rebuild.derivation import Part, Stride
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.fold import Fold, FoldedEvent, passed_over, trusted
 
 _PAGE = 10_000
 _SAMPLE_FOR_EACH_CUT = 200
+_RECORD = attrgetter("tenant", "id")
 
 
 @dataclass
@@ -45,7 +55,7 @@ class _Output:
 
     generation: int
     states: StateRows
-    derived: Derived = field(default_factory=Derived)
+    derived: Derived
     unreadable: list[Unreadable] = field(default_factory=list)
 
 
@@ -67,6 +77,7 @@ class StateDerivation:
     ) -> None:
         self._codec, self._source, self._sink = codec, source, sink
         self._on_unstorable = on_unstorable
+        self._allowance = budget.Allowance()
 
     @property
     def name(self) -> str:
@@ -86,14 +97,30 @@ class StateDerivation:
 
     def publish(self, generation: Generation, holder: Generation | None) -> None:
         view = View(self.public_name, self._codec.columns.shown(), not self._codec.scoped)
-        self._sink.show(view, generation.id)
+        self._sink.show(view, generation.id, holder.id if holder else 0)
         if holder is not None:
             generations.update(self._sink, holder, table="")
         generations.update(self._sink, generation, table=self.public_name)
 
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
-        self._sink.create_state_tables(self._codec.tables(generation.id))
+        # Rights that were given or taken on the rows that outside readers get, hold for these too.
+        like = max(others, key=lambda each: (bool(each.table), each.stage == LIVE), default=None)
+        self._sink.create_state_tables(self._codec.tables(generation.id), like.id if like else 0)
         return generation
+
+    def ready_to_publish(self, generation: Generation, *, may_take_long: bool) -> bool:
+        return True
+
+    def require_replaceable(self, found: list[Generation]) -> None:
+        ours = [
+            each for each in found if (each.fingerprint, each.stage) == (self.fingerprint, LIVE)
+        ]
+        for table in (table for each in ours for table in self._codec.tables(each.id).all):
+            if attached := self._sink.attached_to(table.name):
+                raise StoreError(
+                    f"a rebuild replaces {table}, and the {min(attached)} would not follow it: "
+                    f"drop that, or use the view {self.public_name}"
+                )
 
     def tables(self, generation: Generation) -> list[str]:
         return [table.name for table in (*self._codec.tables(generation.id).all, *DERIVED)]
@@ -111,35 +138,38 @@ class StateDerivation:
 
     def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> Stride:
         tenant, id, version = cursor
-        rows = self._source.walk(
-            f"SELECT {log.select_list(FoldedEvent)} FROM {EVENTS} WHERE type = :type "
-            "AND (tenant, id, version) > (:tenant, :id, :version) AND position + 0 <= :upto "
-            f"ORDER BY tenant, id, version LIMIT {_PAGE}",
-            {"type": self.name, "tenant": tenant, "id": id, "version": version, "upto": upto},
+        rest = (
+            "type = :type AND (tenant, id, version) > (:tenant, :id, :version) "
+            f"AND position + 0 <= :upto ORDER BY tenant, id, version LIMIT {_PAGE}"
+        )
+        params = {"type": self.name, "tenant": tenant, "id": id, "version": version, "upto": upto}
+        rows, are_all = log.fitting(
+            self._source, FoldedEvent._fields, rest, params, _PAGE, walk=True
         )
         page = named(FoldedEvent, rows)
-        cursor = [page[-1].tenant, page[-1].id, page[-1].version] if len(page) == _PAGE else None
-        records = {}
-        for record, events in groupby(page, attrgetter("tenant", "id")):
-            if extent is not None and record >= tuple(extent):
-                cursor = None
-                break
-            records[Key(self.name, *record)] = list(events)
-        return Stride(self._fold(generation, records), cursor, sum(map(len, records.values())))
+        has_more = len(page) == _PAGE or not are_all
+        if extent is not None:
+            end = bisect_left(page, tuple(extent), key=_RECORD)
+            page, has_more = page[:end], has_more and end == len(page)
+        write, count = self._allowance.fit(page, partial(self._fold, generation))
+        if count < len(page) or has_more:
+            last = page[count - 1]
+            return Stride(write, [last.tenant, last.id, last.version], count)
+        return Stride(write, None, count)
 
     def follow(self, generation: Generation, after: int, upto: int) -> Stride:
         events, reached = log.batch(self._source, FoldedEvent, self.types, after, upto)
-        records = defaultdict(list)
-        for event in events:
-            records[Key(self.name, event.tenant, event.id)].append(event)
-        return Stride(self._fold(generation, records), reached, len(events))
+        write, count = self._allowance.fit(events, partial(self._fold, generation))
+        return Stride(write, reached if count == len(events) else events[count - 1].position, count)
 
-    def _fold(
-        self, generation: Generation, records: dict[Key, list[FoldedEvent]]
-    ) -> Callable[[], None]:
+    def _fold(self, generation: Generation, batch: list[FoldedEvent]) -> Callable[[], None]:
+        records: dict[Key, list[FoldedEvent]] = defaultdict(list)
+        for (tenant, id), run in groupby(batch, _RECORD):
+            records[Key(self.name, tenant, id)] += run
         begun = [record for record, events in records.items() if events[0].version > 1]
         stored = self._stored(generation, begun)
-        out = _Output(generation.id, StateRows(self._codec.tables(generation.id)))
+        derived = Derived(room=budget.BYTES if len(batch) > 1 else math.inf)
+        out = _Output(generation.id, StateRows(self._codec.tables(generation.id)), derived)
         for record, events in records.items():
             self._fold_record(out, record, stored.get(record), events)
 
@@ -155,14 +185,18 @@ class StateDerivation:
     def _stored(self, generation: Generation, records: list[Key]) -> dict[Key, StoredHead]:
         if not records:
             return {}
-        sql = self._sink.for_each(
-            {"tenant": "text", "id": "text"},
-            prefixed("s", STORED_HEAD),
-            f"{present_name(generation.id)} s",
-            "s.tenant = w.tenant AND s.id = w.id",
-        )
+        sink, table = self._sink, f"{present_name(generation.id)} s"
+        key, same = {"tenant": "text", "id": "text"}, "s.tenant = w.tenant AND s.id = w.id"
         wanted = packed([(record.tenant, record.id) for record in records])
-        rows = self._sink.read(sql, {"wanted": wanted})
+        query = budget.Query(
+            STORED_HEAD,
+            ["data"],
+            lambda select: sink.for_each(key, select, table, same),
+            lambda sql: sink.read(sql, {"wanted": wanted}),
+            most=len(records),
+            alias="s.",
+        )
+        rows = budget.read(sink, query).or_over_budget()
         return {each.record: each for each in (StoredHead.parse(self.name, row) for row in rows)}
 
     def _fold_record(
@@ -185,6 +219,7 @@ class StateDerivation:
                 data, aggregate = self._stored_form(record, fold.aggregate)
                 fields = codec.columns.values(aggregate)
                 out.states.add(record, run[-1].position, fold.head(data), fields)
+            out.derived.spend(len(data))
         except UnreadableEvent as error:
             last_good = stored.head if stored else None
             if fold is not None and (last_good := fold.give_up(events)):

@@ -8,13 +8,15 @@ import orjson
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
 from erstwhile.domain.model.aggregate import A
-from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.lifecycle import Keys, Lifecycle
+from erstwhile.domain.model.running import deriving
 from erstwhile.domain.model.timers import MARK, NONE_FIRED, held_keys, next_keys
 from erstwhile.infrastructure.codec.codec import Codec, failed_replay
 from erstwhile.infrastructure.store.batch import NO_KEYS, Derived
 from erstwhile.infrastructure.store.rows import (
     Head,
     Key,
+    Row,
     StoredHead,
     is_intact,
     make_row,
@@ -110,7 +112,7 @@ def passed_over(codec: Codec[Any], head: Head | None, row: FoldedEvent) -> Head:
 
 
 class Fold(Generic[A]):
-    """One record, moving through its stored events. What it derives goes to `out`."""
+    """One record, moving through its stored events. What it derives goes to any `out`."""
 
     def __init__(
         self,
@@ -118,8 +120,8 @@ class Fold(Generic[A]):
         record: Key,
         workspace: str,
         start: Loaded[A] | None,
-        out: Derived,
-        generation: int,
+        out: Derived | None,
+        generation: int = 0,
     ) -> None:
         self._codec, self._record, self._workspace = codec, record, workspace
         self._out, self._generation = out, generation
@@ -129,15 +131,20 @@ class Fold(Generic[A]):
             self.aggregate = codec.blank(record.tenant, record.id, workspace)
         else:
             self._head, self.aggregate = start
+            codec.resume(self.aggregate, self._head.data)
             if codec.lifecycle.keyed:
                 self._keys = held_keys(self.aggregate, self._head.since, self._head.fired_timers)
 
     def feed(self, events: Iterable[FoldedEvent]) -> None:
         """Apply the next events. If one cannot be, it raises `UnreadableEvent`."""
+        with deriving("apply"):
+            self._feed(events)
+
+    def _feed(self, events: Iterable[FoldedEvent]) -> None:
         codec, aggregate, id = self._codec, self.aggregate, self._record.id
         lifecycle, fields = codec.lifecycle, aggregate.__dict__
         for row in events:
-            event = codec.decode(id, row.version, row.event, row.data)
+            event = codec.decode(id, row.version, row.event, row.data, row.extra)
             state = lifecycle.aliases.get(row.target, row.target)
             extra = orjson.loads(row.extra) if row.extra else _NO_EXTRA
             fields["version"] = row.version
@@ -155,8 +162,8 @@ class Fold(Generic[A]):
             self._head, reason = next_head(
                 lifecycle, self._head, state, self._workspace, row.at, choice, fired_timers, ""
             )
-            if reason:
-                self._take_snapshot(reason)
+            if reason and self._out is not None:
+                self._out.add_snapshot(self._snapshot(reason))
 
     def _move_keys(self, row: FoldedEvent, event: str, starts_timers: bool) -> str:
         """Work out the record's keys after an event, and return the timers that have fired."""
@@ -167,16 +174,19 @@ class Fold(Generic[A]):
         self._keys, fired_timers = next_keys(
             self.aggregate, since, fired_timers, before, event, starts_timers
         )
-        self._out.move(self._generation, self._record, before, self._keys, row.position, row.at)
+        self._move(before, self._keys, row)
         return fired_timers
 
-    def _take_snapshot(self, reason: str) -> None:
+    def _move(self, before: Keys, after: Keys, row: FoldedEvent) -> None:
+        if self._out is not None:
+            self._out.move(self._generation, self._record, before, after, row.position, row.at)
+
+    def _snapshot(self, reason: str) -> Row:
         try:
             data, _ = self._codec.stored(self.aggregate)
         except (InvalidInput, DefinitionError):
             data = ""  # It would not read back, so readers go on to an earlier one.
-        row = snapshot_row(self._generation, self._record, self.head(data), reason)
-        self._out.snapshots.append(row)
+        return snapshot_row(self._generation, self._record, self.head(data), reason)
 
     def head(self, data: str) -> Head:
         """The record as it now stands, with this as its JSON."""
@@ -193,5 +203,5 @@ class Fold(Generic[A]):
             return None
         failed = next(row for row in events if row.version > self._head.version)
         kept = frozenset((name, key) for name, key in self._keys if not name.startswith(MARK))
-        self._out.move(self._generation, self._record, self._keys, kept, failed.position, failed.at)
+        self._move(self._keys, kept, failed)
         return self._head

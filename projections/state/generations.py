@@ -52,7 +52,7 @@ class StateGenerations:
 
     def target(self, codec: Codec[Any]) -> Target:
         """What a rebuild needs to know of a type."""
-        return Target(self.builder(codec), True, self._publishers[codec])
+        return Target(self.builder(codec), self._publishers[codec])
 
     # Each type's view
 
@@ -109,7 +109,8 @@ class StateGenerations:
         missed: set[int] = set()
         while True:
             with store.consistent():
-                found = {codec: self._ready(codec) for codec in codecs}
+                owners = [(codec.name, codec.fingerprint) for codec in codecs]
+                found = dict(zip(codecs, generations.own_states(store, owners), strict=True))
                 lacking = [codec for codec in codecs if found[codec].reached < needed[codec]]
                 dropped = {each.id for each in found.values() if each.id and not each.has_tables}
                 # A rebuild may have just replaced one. If it is still there next time, it has not.

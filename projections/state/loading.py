@@ -1,41 +1,53 @@
 """Loads records, now or as they were, from the nearest stored state that can be trusted."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+from erstwhile.domain.errors import StoreUnavailable
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log
-from erstwhile.infrastructure.store.batch import Derived
+from erstwhile.infrastructure.store import budget, generations, log
 from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
+from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import STORED_HEAD, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.state_tables import present_name
-from erstwhile.infrastructure.store.table import prefixed
 from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, trusted
 
 _SAME_RECORD = "s.tenant = w.tenant AND s.id = w.id"
 _OF_WANTED = f"s.generation = {OWN_STATE} AND {_SAME_RECORD}"
 _STORED = ", ".join(f"{'w' if name in RECORD else 's'}.{name}" for name in STORED_HEAD)
-_NEWEST = (
-    f"(SELECT e.version FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1)"
-)
+_OF_NEWEST = f"FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1"
+_NEWEST, _NEWEST_MARK = f"(SELECT e.version {_OF_NEWEST})", f"(SELECT {MARK} {_OF_NEWEST})"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
 _NO_ROWS = f"(SELECT * FROM {SNAPSHOTS} WHERE 1 = 0)"
-_REPLAYED = "version, event, data, target"
+_REPLAYED = ("version", "event", "data", "extra", "target")
 _SHORT_REPLAY = 400
 _RECORDS_AT_ONCE = 1000
 
 
 def current(db: Database, codec: Codec[A], records: Sequence[Key]) -> dict[Key, Loaded[A]]:
     """Those of `records` that exist. Events that a stored row lacks are replayed on top of it."""
-    found = {}
-    for _, newest, *columns in _current_rows(db, codec, records):
+    return {record: loaded for record, loaded, _ in _current(db, codec, records, "0")}
+
+
+def marked(
+    db: Database, codec: Codec[A], records: Sequence[Key]
+) -> Iterator[tuple[Key, Loaded[A], int]]:
+    """The same for a writer, with the mark of each record's newest event."""
+    return _current(db, codec, records, _NEWEST_MARK)
+
+
+def _current(
+    db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
+) -> Iterator[tuple[Key, Loaded[A], int]]:
+    for _, newest, mark, *columns in _current_rows(db, codec, records, mark_sql):
         if not newest:
             continue
         stored = StoredHead.parse(codec.name, columns)
@@ -45,12 +57,11 @@ def current(db: Database, codec: Codec[A], records: Sequence[Key]) -> dict[Key, 
         elif loaded.head.version < newest:
             loaded = _continued(db, codec, stored.record, loaded, newest)
         codec.require_known_state(loaded.aggregate)
-        found[stored.record] = loaded
-    return found
+        yield stored.record, loaded, mark
 
 
-def _current_rows(db: Database, codec: Codec[Any], records: Sequence[Key]) -> list[Row]:
-    """For each record this code's generation, the newest version, and any stored row.
+def _current_rows(db: Database, codec: Codec[Any], records: Sequence[Key], mark: str) -> list[Row]:
+    """For each record this code's generation, the newest version and its mark, and any stored row.
 
     The rows of a generation that has been replaced are still right for their versions.
     """
@@ -61,21 +72,21 @@ def _current_rows(db: Database, codec: Codec[Any], records: Sequence[Key]) -> li
         ready = generations.own_state(db, *owner)
         generation = ready.id if ready.has_tables else 0
     try:
-        rows = _select_current(db, codec, records, generation)
+        rows = _select_current(db, codec, records, mark, generation)
     except NoSuchTable:
-        rows = _select_current(db, codec, records, generation := 0)
+        rows = _select_current(db, codec, records, mark, generation := 0)
     for live, *_ in rows[:1]:
         was_known = db.last_generations.get(owner) in (None, live)
         db.last_generations[owner] = live or 0
         if live and not generation and not was_known:
-            return _current_rows(db, codec, records)  # Its rows will spare us the replays.
+            return _current_rows(db, codec, records, mark)  # Its rows will spare us the replays.
     return rows
 
 
 def _select_current(
-    db: Database, codec: Codec[Any], records: Sequence[Key], generation: int
+    db: Database, codec: Codec[Any], records: Sequence[Key], mark: str, generation: int
 ) -> list[Row]:
-    select = f"{OWN_STATE}, {_NEWEST}, {_STORED}"
+    select = f"{OWN_STATE}, {_NEWEST}, {mark}, {_STORED}"
     joined = f"LEFT JOIN {present_name(generation) if generation else _NO_ROWS} s ON {_SAME_RECORD}"
     if len(records) == 1:
         sql = f"SELECT {select} FROM (SELECT {_GIVEN}) w {joined}"
@@ -84,9 +95,22 @@ def _select_current(
     return db.read(sql, _params(codec, records))
 
 
+def sizes(db: Database, codec: Codec[Any], records: Iterable[Key]) -> dict[Key, int]:
+    """The bytes of each record's stored state, which is a fair guess for any of its versions."""
+    wanted = list(set(records))
+    ready = generations.own_state(db, codec.name, codec.fingerprint) if wanted else None
+    rows: list[Row] = []
+    if ready and ready.has_tables:
+        select, table = f"s.tenant, s.id, {db.size_of('s.data')}", f"{present_name(ready.id)} s"
+        with suppress(NoSuchTable):
+            sql = db.for_each(RECORD, select, table, _SAME_RECORD)
+            rows = db.read(sql, {"wanted": packed(wanted)})
+    return dict.fromkeys(wanted, 0) | {Key(codec.name, *record): size for *record, size in rows}
+
+
 def last_readable(db: Database, codec: Codec[A], record: Key) -> A | None:
     """An unreadable record as of its last event that this code could apply, if that is known."""
-    [(_, _, *columns)] = _current_rows(db, codec, [record])
+    [(_, _, _, *columns)] = _current_rows(db, codec, [record], "0")
     data = StoredHead.parse(codec.name, columns).head.data
     return codec.load(data) if data else None
 
@@ -140,7 +164,9 @@ def past(
                 )
             continue
         if record in starts:
-            aggregate = starts[record].aggregate
+            head, aggregate = starts[record]
+            if last > head.version:
+                codec.resume(aggregate, head.data)
         else:
             aggregate = codec.blank(record.tenant, record.id, workspace)
         events = iter(sorted(short.get(record, ())))
@@ -166,13 +192,18 @@ def _short_replays(db: Database, spans: dict[Key, tuple[int, int]]) -> dict[Key,
     ]
     events: dict[Key, list[Row]] = defaultdict(list)
     if wanted:
-        sql = db.for_each(
-            RECORD | {"after": "int", "upto": "int"},
-            f"{prefixed('e', RECORD)}, {_REPLAYED}",
-            f"{EVENTS} e",
-            f"{log.OF_WANTED} AND e.version > w.after AND e.version <= w.upto",
+        columns = RECORD | {"after": "int", "upto": "int"}
+        where = f"{log.OF_WANTED} AND e.version > w.after AND e.version <= w.upto"
+        query = budget.Query(
+            [*RECORD, *_REPLAYED],
+            log.LARGE,
+            lambda select: db.for_each(columns, select, f"{EVENTS} e", where),
+            lambda sql: db.read(sql, {"wanted": packed(wanted)}),
+            most=sum(upto - after for *_, after, upto in wanted),
+            alias="e.",
         )
-        for type, tenant, id, *event in db.read(sql, {"wanted": packed(wanted)}):
+        rows, are_all = budget.read(db, query)
+        for type, tenant, id, *event in rows if are_all else ():
             events[Key(type, tenant, id)].append(tuple(event))
     return events
 
@@ -209,10 +240,11 @@ def _continued(
     db: Database, codec: Codec[A], record: Key, start: Loaded[A] | None, version: int
 ) -> Loaded[A]:
     fold = None
-    columns = log.select_list(FoldedEvent)
-    for page in log.stream(db, record, start.head.version if start else 0, version, columns):
+    after = start.head.version if start else 0
+    for page in filter(None, log.stream(db, record, after, version, FoldedEvent._fields)):
         events = named(FoldedEvent, page)
-        fold = fold or Fold(codec, record, events[0].workspace, start, Derived(), generation=0)
+        fold = fold or Fold(codec, record, events[0].workspace, start, out=None)
         fold.feed(events)
-    assert fold is not None
+    if fold is None:
+        raise StoreUnavailable(f"the log went back while {codec.name} {record.id!r} was read")
     return Loaded(fold.head(codec.dump(fold.aggregate)), fold.aggregate)

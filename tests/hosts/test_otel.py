@@ -53,3 +53,21 @@ def test_commands_deliveries_and_backlogs_are_reported_without_stored_data(open_
     assert (refused.attributes["error.type"], refused.status.is_ok) == ("InvalidTransition", True)
     assert (delivery.name, delivery.status.is_ok) == ("deliver effect", False)
     assert "a secret" not in delivery.to_json()
+
+
+def test_each_store_has_its_own_gauges_however_many_engines_come_and_go(open_engine, new_url):
+    reader = InMemoryMetricReader()
+    meters = MeterProvider([reader])
+    first, second, twin = (open_engine([Posted], url=url) for url in (new_url(), *[new_url()] * 2))
+    for engine in (first, second, twin):
+        instrument(engine, meter_provider=meters)
+    second.fire(Posted, "a", Added())
+
+    def depths():
+        [scope] = reader.get_metrics_data().resource_metrics[0].scope_metrics
+        [depth] = (each for each in scope.metrics if each.name == "erstwhile.outbox.depth")
+        return sorted(point.value for point in depth.data.data_points)
+
+    assert depths() == [0, 1]
+    first.close()
+    assert depths() == [1]

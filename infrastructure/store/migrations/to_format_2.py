@@ -36,9 +36,11 @@ _OBSOLETE_NOTES = ("projection ", "error ", "rebuild ", "rebuilt ", "cursor ")
 
 def migrate(db: Database) -> None:
     """It creates empty tables and renames others, so it takes no longer for a large store."""
+    db.install()
+    template = "erstwhile_state" if db.has_table("erstwhile_state") else "erstwhile_outbox"
     for table in (GENERATIONS, *DERIVED):
         db.create(table)
-        db.copy_rights("erstwhile_state", table.name)
+        db.copy_rights(template, table.name)
     for name in _SET_ASIDE:
         if db.has_table(name):
             db.retire_name(name, f"{name}_format_1", UPGRADED)
@@ -52,7 +54,6 @@ def migrate(db: Database) -> None:
     for prefix in _OBSOLETE_NOTES:
         db.write(f"DELETE FROM {META} WHERE name LIKE '{prefix}%'")
     db.refuse_format_1(UPGRADED)
-    db.install()
 
 
 def _note_leftover(db: Database, table: str) -> None:

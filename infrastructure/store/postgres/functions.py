@@ -1,9 +1,11 @@
 """Fills in functions.sql, whose `${name}` stands for a list of rows with named columns."""
 
+import re
 from collections.abc import Mapping
 from importlib.resources import files
 
 from erstwhile.infrastructure.store.batch import Claim, Release
+from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.rows import NewEvent
 from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.table import Columns, columns_of, quoted
@@ -20,7 +22,7 @@ TYPES: Mapping[str, str] = {
     "blob": "bytea",
 }
 LISTS: Mapping[str, Columns] = {
-    "versions": RECORD | {"version": "int"},
+    "versions": RECORD | {"version": "int", "mark": "int"},
     "generations": {"type": "text", "id": "int"},
     "claims": columns_of(Claim),
     "events": columns_of(NewEvent),
@@ -31,6 +33,7 @@ LISTS: Mapping[str, Columns] = {
 }
 """The arguments of `erstwhile_append` that are lists of rows, named as in `Batch`."""
 
+_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql")
 # The commit works these out, since they hold positions.
 _PLACED = {"position", "cause", "since_position", "until_position"}
 
@@ -38,7 +41,8 @@ _PLACED = {"position", "cause", "since_position", "until_position"}
 def unpacked(columns: Columns) -> str:
     """A select list that names the elements of the JSON array `r`."""
     return ", ".join(
-        f'{_element(index, kind)} AS "{name}"' for index, (name, kind) in enumerate(columns.items())
+        f"{_element(index, kind)} AS {quoted(name)}"
+        for index, (name, kind) in enumerate(columns.items())
     )
 
 
@@ -48,14 +52,13 @@ def _element(index: int, kind: str) -> str:
     return f"(r->>{index})::{TYPES[kind.rstrip('?')]}"
 
 
-def script() -> str:
-    """The statements that create a store's functions and triggers."""
+def script(schema: str) -> str:
+    """The statements that create a store's functions and triggers in a quoted `schema`."""
     fills = {"lists": ", ".join(f"{name} jsonb" for name in LISTS)}
     for name, columns in LISTS.items():
         elements = f"jsonb_array_elements({name}) WITH ORDINALITY AS given(r, n)"
         fills[name] = f"(SELECT {unpacked(columns)}, n FROM {elements})"
         fills[f"{name}_columns"] = quoted(*(column for column in columns if column not in _PLACED))
-    text = files(__package__).joinpath("functions.sql").read_text()
-    for name, sql in fills.items():
-        text = text.replace(f"${{{name}}}", sql)
-    return text + files(__package__).joinpath("state_tables.sql").read_text()
+    fills |= {"mark": MARK, "home": schema}
+    text = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPTS)
+    return re.sub(r"\$\{(\w+)\}", lambda placeholder: fills[placeholder[1]], text)

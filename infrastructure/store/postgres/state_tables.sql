@@ -5,7 +5,7 @@
 -- which only a role that may write to the store can leave there. The request holds no SQL: each
 -- name is quoted or checked, and each type is one of a fixed few.
 
-CREATE OR REPLACE FUNCTION erstwhile_alter(meta regclass, request_name text) RETURNS void
+CREATE OR REPLACE FUNCTION ${home}.erstwhile_alter(meta regclass, request_name text) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $function$
 DECLARE
     home text;
@@ -22,8 +22,10 @@ DECLARE
     given text;
     body text := '';
     template regclass;
-    grants text[];
     statement text;
+    options text;
+    former text;
+    former_columns text[];
 BEGIN
     SELECT n.nspname INTO home
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace JOIN pg_proc p ON p.pronamespace = n.oid
@@ -69,14 +71,12 @@ BEGIN
                     (SELECT string_agg(quote_ident(name), ', ') FROM jsonb_array_elements_text(index) name),
                     indexable);
             END LOOP;
-            FOR statement IN
-                SELECT format('GRANT %s ON %I.%I TO %s', a.privilege_type, home, relation,
-                    CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
-                FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
-                WHERE c.oid = format('%I.erstwhile_state_snapshots', home)::regclass
-            LOOP
-                EXECUTE statement;
-            END LOOP;
+            template := coalesce(
+                to_regclass(format('%I.%I', home,
+                    left(relation, -length(suffix)) || to_hex((request->>'like')::bigint))),
+                format('%I.erstwhile_state_snapshots', home)::regclass);
+            EXECUTE format('SELECT %I.erstwhile_copy_rights($1, $2)', home)
+            USING template, format('%I.%I', home, relation)::regclass;
 
             IF relation = past THEN
                 SELECT string_agg(format('s.%I', c->>0), ', ' ORDER BY n) INTO columns
@@ -105,8 +105,8 @@ BEGIN
         -- A function of its own keeps its plans. It takes the first position, which is NULL if
         -- the append has failed, and `PlacedRows`.
         EXECUTE format('CREATE FUNCTION %I.%I(bigint, jsonb) RETURNS void LANGUAGE plpgsql STRICT '
-            'SET plan_cache_mode = force_generic_plan %s AS %L',
-            home, writer, CASE WHEN request ? 'past' THEN 'SET enable_seqscan = off SET jit = off' END,
+            'SET search_path = %I, pg_temp SET plan_cache_mode = force_generic_plan %s AS %L',
+            home, writer, home, CASE WHEN request ? 'past' THEN 'SET enable_seqscan = off SET jit = off' END,
             'BEGIN ' || body || ' END');
         EXECUTE format('GRANT EXECUTE ON FUNCTION %I.%I TO PUBLIC', home, writer);
 
@@ -145,36 +145,51 @@ BEGIN
         INTO columns, given FROM wanted w FULL JOIN shown s USING (name);
         body := format('FROM %I.%I WHERE %s', home, present, indexable);
 
+        options := (SELECT 'WITH (' || array_to_string(reloptions, ', ') || ')' FROM pg_class WHERE oid = template);
+        former := rtrim(pg_get_viewdef(template), ';');
+        former_columns := ARRAY(SELECT attname || ' ' || atttypid FROM pg_attribute WHERE attrelid = template);
+
         BEGIN
-            EXECUTE format('CREATE OR REPLACE VIEW %s %s AS SELECT %s %s', relation,
-                (SELECT 'WITH (' || array_to_string(reloptions, ', ') || ')' FROM pg_class WHERE oid = template),
-                given, body);
-            IF template IS NOT NULL THEN RETURN; END IF;
+            EXECUTE format('CREATE OR REPLACE VIEW %s %s AS SELECT %s %s', relation, options, given, body);
         EXCEPTION WHEN invalid_table_definition THEN
-            NULL;  -- A column has another type, so the view has to be made anew.
+            -- A column has another type, so the view has to be made anew.
+            EXECUTE format('ALTER VIEW %s RENAME TO %I', relation, 'erstwhile_replaced_' || suffix);
+            given := columns;
+            EXECUTE format('CREATE VIEW %s %s AS SELECT %s %s', relation, options, given, body);
+            EXECUTE format('SELECT %I.erstwhile_copy_rights($1, $2)', home) USING template, relation::regclass;
+            EXECUTE format('DROP VIEW %s', template);
         END;
-        -- A new view can be read by those who could read the old one, or else the log.
-        grants := ARRAY(
-            SELECT format('GRANT SELECT ON %s TO %s', relation,
-                CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
-            FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
-            WHERE c.oid = coalesce(template, format('%I.erstwhile_events', home)::regclass)
-                AND a.privilege_type = 'SELECT'
-        );
-        IF template IS NOT NULL THEN
-            EXECUTE format('DROP VIEW %s', relation);
-            EXECUTE format('CREATE VIEW %s AS SELECT %s %s', relation, columns, body);
+
+        IF template IS NULL THEN
+            -- A new view can be read by those who can read the log.
+            FOR statement IN
+                SELECT format('GRANT SELECT ON %s TO %s', relation,
+                    CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+                FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
+                WHERE c.oid = format('%I.erstwhile_events', home)::regclass AND a.privilege_type = 'SELECT'
+            LOOP
+                EXECUTE statement;
+            END LOOP;
+        ELSIF (request->'keeps_former')::boolean AND coalesce(options, '') NOT LIKE '%security_invoker%' THEN
+            -- A transaction that began earlier gets this definition too, and cannot see the new
+            -- table's rows. It can be told by not seeing that this generation has the view.
+            SELECT string_agg(CASE WHEN attname || ' ' || atttypid = ANY (former_columns)
+                THEN quote_ident(attname) ELSE 'NULL' END, ', ' ORDER BY attnum)
+            INTO columns FROM pg_attribute WHERE attrelid = relation::regclass;
+            statement := format($$EXISTS (SELECT FROM %I.erstwhile_generations WHERE id = %s AND "table" <> '')$$,
+                home, (request->>'generation')::bigint);
+            EXECUTE format('CREATE OR REPLACE VIEW %s %s AS SELECT %s %s AND %s '
+                'UNION ALL SELECT %s FROM (%s) former WHERE NOT %s',
+                relation, options, given, body, statement, columns, former, statement);
         END IF;
-        FOREACH statement IN ARRAY grants LOOP
-            EXECUTE statement;
-        END LOOP;
     END IF;
 END $function$;
 
-GRANT EXECUTE ON FUNCTION erstwhile_alter TO PUBLIC;
+GRANT EXECUTE ON FUNCTION ${home}.erstwhile_alter TO PUBLIC;
 
 -- Keeps a generation's tables from being dropped until the transaction ends, if they still exist.
-CREATE OR REPLACE FUNCTION erstwhile_hold(generation bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION ${home}.erstwhile_hold(generation bigint) RETURNS boolean
+LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
 BEGIN
     EXECUTE format('LOCK %I IN ACCESS SHARE MODE', 'erstwhile_present_' || to_hex(generation));
     RETURN true;

@@ -1,92 +1,62 @@
 """The PostgreSQL store."""
 
-import os
-import re
-from collections.abc import Generator, Mapping, Sequence
-from contextlib import suppress
-from functools import lru_cache
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from secrets import token_hex
 from typing import Any, ClassVar
 
 import orjson
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
-from psycopg.rows import tuple_row
-from psycopg.types.numeric import Int8BinaryDumper
 
-from erstwhile.domain.errors import (
-    Conflict,
-    InvalidInput,
-    StoreBusy,
-    StoreError,
-    StoreUnavailable,
-)
-from erstwhile.infrastructure.store.base import SETUP, NeverConnected, Store
+from erstwhile.domain.errors import Conflict, InvalidInput, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.infrastructure.store.base import SETUP, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind, Claim
 from erstwhile.infrastructure.store.database import (
     DuplicateRow,
+    HandOver,
     NoSuchTable,
     NotPermitted,
     Params,
     packed,
+    require_version,
 )
 from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.pool import Pool
-from erstwhile.infrastructure.store.postgres import functions, state_tables
+from erstwhile.infrastructure.store.postgres import format_1, functions, home, state_tables
+from erstwhile.infrastructure.store.postgres.connecting import DURABLE, Connector, milliseconds
+from erstwhile.infrastructure.store.postgres.cursors import Cursor
 from erstwhile.infrastructure.store.postgres.listener import Listener
+from erstwhile.infrastructure.store.postgres.public_tables import PublicTable
+from erstwhile.infrastructure.store.postgres.statements import in_schema
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import LOOKUPS, META
-from erstwhile.infrastructure.store.state_tables import StateRows, StateTables, View
-from erstwhile.infrastructure.store.table import Columns, Table
-from erstwhile.infrastructure.store.urls import hide_passwords, without_pgbouncer
+from erstwhile.infrastructure.store.state_tables import VIEW_PREFIX, StateRows, StateTables, View
+from erstwhile.infrastructure.store.table import Columns, Table, quoted
+from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.infrastructure.store.watching import Watch
 
-_PARAMETER = re.compile(r"(?<![:\w']):([a-z_]\w*)")
+_LEAST_VERSION = (14,)
 # Past so many look-ups, COPY is worth more round trips.
 _COPY_FROM = 2000
+_ROWS_MERGED_QUICKLY = 20_000
 _ARGUMENTS = ("wait", "now", "token", "states", *functions.LISTS)
 _APPEND = f"SELECT *{{}} FROM erstwhile_append(:{', :'.join(_ARGUMENTS)})"
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
-# A statement that follows the lock must see what was committed before it.
-_SESSION = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = {}"
 _IDENTITY = (
     "SELECT current_setting('transaction_isolation'), pg_postmaster_start_time(), "
-    f"current_database(), to_regclass('{META}')::oid"
+    "current_database(), to_regclass(:meta)::oid"
 )
-_COLUMN_DEFINITIONS = (
-    "SELECT string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', ' "
-    "ORDER BY attnum) FROM pg_attribute "
-    "WHERE attrelid = CAST(:table AS text)::regclass AND attnum > 0 AND NOT attisdropped"
-)
-_RIGHTS = """
-    SELECT format('GRANT %s ON %I TO %s', a.privilege_type, CAST(:target AS text),
-        CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
-    FROM pg_class c, aclexplode(coalesce(c.relacl, acldefault('r', c.relowner))) a
-    WHERE c.oid = CAST(:source AS text)::regclass
-    UNION ALL
-    SELECT format('ALTER TABLE %I OWNER TO %s', CAST(:target AS text), relowner::regrole)
-    FROM pg_class WHERE oid = CAST(:source AS text)::regclass AND pg_has_role(relowner, 'USAGE')
-        AND has_schema_privilege(relowner, relnamespace, 'CREATE')
+_IN_HOME = "relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = :schema)"
+_ADVISORY = f"FROM pg_locks WHERE locktype = 'advisory' AND classid = '{META}'::regclass::oid"
+_ATTACHED = """
+    SELECT DISTINCT coalesce('view ' || v.relname, pg_describe_object(classid, objid, 0))
+    FROM pg_depend LEFT JOIN pg_rewrite r ON r.oid = objid
+        LEFT JOIN pg_class v ON v.oid = r.ev_class
+    WHERE refobjid = '{table}'::regclass AND NOT starts_with(coalesce(v.relname, ''), :ours)
+        AND classid = ANY ('{{pg_rewrite,pg_trigger,pg_publication_rel}}'::regclass[])
 """
-_REFUSING = (
-    "CREATE OR REPLACE FUNCTION {name} RETURNS {result} LANGUAGE plpgsql "
-    "AS $$ BEGIN RAISE EXCEPTION '%', {message}; END $$"
-)
-# Each keeps its result, or a statement that was prepared earlier would fail with another message.
-_FORMAT_1_FUNCTIONS = {
-    f"erstwhile_append(text, bigint, bigint{', jsonb' * 8}, "
-    "OUT first_position bigint, OUT recorded bigint, OUT failed text)": "record",
-    "erstwhile_swap(text, text)": "void",
-    "erstwhile_refuse_rebuild()": "trigger",
-}
-# Without these, a server that has vanished is waited for as long as the system allows.
-_DEFAULTS = {
-    "connect_timeout": 5,
-    "keepalives_idle": 10,
-    "keepalives_interval": 5,
-    "tcp_user_timeout": 60_000,
-}
 
 
 class _NoSuchWriter(StoreError):
@@ -94,7 +64,7 @@ class _NoSuchWriter(StoreError):
 
 
 class PostgresStore(Store):
-    """A store in the first schema of the connection's search path."""
+    """A store in one schema. Every statement names that schema, so it touches no other."""
 
     types: ClassVar[Mapping[str, str]] = functions.TYPES
     exact_numbers = True
@@ -103,51 +73,41 @@ class PostgresStore(Store):
     joiner = "string_agg"
     indexable = "s.state <> ''"
     drops_at_once = True
+    reserved_columns = frozenset({"cmax", "cmin", "ctid", "tableoid", "xmax", "xmin"})
+    largest_index_entry = 2690
 
     def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
-        super().__init__(
-            hide_passwords(url), Pool(self._connect, pool_size, lock_timeout), lock_timeout
-        )
-        self._libpq, self._pooled = without_pgbouncer(url)
-        try:
-            given = conninfo_to_dict(self._libpq)
-        except psycopg.Error:
-            # libpq's message quotes the part that it cannot read, which may be the password.
-            raise StoreError(f"{self.label} is not a valid PostgreSQL URL") from None
+        self._connector = connector = Connector(url, lock_timeout)
+        pool = Pool(connector.connect, pool_size, lock_timeout)
+        super().__init__(hide_passwords(url), pool, lock_timeout)
         self.url = url
-        self._defaults = {
-            name: value
-            for name, value in _DEFAULTS.items()
-            if name not in given and f"PG{name.upper()}" not in os.environ
-        }
         self._identity: list[Any] = []
-        self._usual_wait = _milliseconds(lock_timeout)
+        self._usual_wait = milliseconds(lock_timeout)
+        self._schema = self._quoted_schema = ""
 
-    def _connect(self) -> psycopg.Connection[Any]:
-        options: dict[str, Any] = {**self._defaults, "client_encoding": "utf8"}
-        try:
-            connection = psycopg.connect(
-                self._libpq, autocommit=True, cursor_factory=psycopg.RawCursor, **options
-            )
-            # One integer type, so that each statement is prepared once.
-            connection.adapters.register_dumper(int, Int8BinaryDumper)
-            if self._pooled:
-                # The next transaction may have another session, so nothing is kept in this one.
-                connection.prepare_threshold = None
-            else:
-                connection.execute(_SESSION.format(self._usual_wait).encode())
-        except psycopg.Error as error:
-            raise NeverConnected(f"cannot connect to {self.label}: {self._said(error)}") from None
-        return connection
+    def open(self, *, create: bool) -> None:
+        major = int(self.value("SHOW server_version_num")) // 10_000
+        require_version(self, "PostgreSQL", (major,), _LEAST_VERSION)
+        self._schema = self._connector.schema or home.on_the_search_path(self)
+        self._quoted_schema = quoted(self._schema)
+        super().open(create=create)
+        home.follow_rename(self, self._schema)
+
+    def create_tables(self) -> None:
+        with self.locked(SETUP):
+            sql = "SELECT 1 FROM pg_namespace WHERE nspname = :schema"
+            if not self.read(sql, {"schema": self._schema}):
+                self.write(f"CREATE SCHEMA {self._quoted_schema}")
+            super().create_tables()
 
     def install(self) -> None:
         if self.value("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
             raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
-        self.write(functions.script())
+        self._run(self._pinned.get(), functions.script(self._quoted_schema), None)
 
     def append(self, batch: Batch) -> int:
         lists = {name: getattr(batch, name) for name in functions.LISTS}
-        lists["versions"] = [(*record, version) for record, version in batch.versions.items()]
+        lists["versions"] = [(*record, *read) for record, read in batch.versions.items()]
         lists["generations"] = list(batch.generations.items())
         if len(batch.acquired) < _COPY_FROM:
             return self._append(batch, lists)
@@ -170,11 +130,11 @@ class PostgresStore(Store):
         for name, listed in (*lists.items(), ("states", states)):
             params[name] = orjson.dumps(listed, default=tuple).decode() if listed else None
         try:
-            [(first, recorded_at, failed, *_)] = self.write(sql, params)
+            [(first, recorded_at, follows, failed, *_)] = self.write(sql, params)
         except _NoSuchWriter:
             raise Behind from None
         if failed is None:
-            batch.now = recorded_at
+            batch.now, batch.follows = recorded_at, follows or 0
             return int(first)
         match orjson.loads(failed):
             case ["version", type, id, expected, actual]:
@@ -184,8 +144,8 @@ class PostgresStore(Store):
             case _:
                 raise Behind
 
-    def create_state_tables(self, tables: StateTables) -> None:
-        state_tables.create(self, tables)
+    def create_state_tables(self, tables: StateTables, like: int) -> None:
+        state_tables.create(self, tables, like)
 
     def write_states(self, states: StateRows) -> None:
         tables, rows = states.tables, states.placed()
@@ -199,8 +159,12 @@ class PostgresStore(Store):
         state_tables.drop(self, generation)
         return False
 
-    def show(self, view: View, generation: int) -> None:
-        state_tables.show(self, view, generation)
+    def show(self, view: View, generation: int, former: int) -> None:
+        with self.locked(view.name):
+            state_tables.show(self, view, generation, former)
+
+    def settle_views(self) -> None:
+        state_tables.settle_views(self)
 
     def unindexed(self, table: Table) -> str:
         return ""  # Leaving out `indexable` is enough.
@@ -212,7 +176,7 @@ class PostgresStore(Store):
         return f"erstwhile_hold({generation})"
 
     def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
-        cursor = f"erstwhile_{token_hex(8)}"
+        cursor = f"rows_{token_hex(8)}"
         self.write(f"DECLARE {cursor} NO SCROLL CURSOR FOR {sql}", params)
         try:
             while rows := self.write(f"FETCH {size} FROM {cursor}"):
@@ -224,17 +188,18 @@ class PostgresStore(Store):
     def columns(self, table: str) -> set[str]:
         sql = (
             "SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid "
-            "WHERE relname = :table AND pg_table_is_visible(oid) AND attnum > 0"
+            f"WHERE relname = :table AND {_IN_HOME} AND attnum > 0 AND NOT attisdropped"
         )
-        return {name for (name,) in self.read(sql, {"table": table})}
+        return {name for (name,) in self.read(sql, {"table": table, "schema": self._schema})}
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         connection = self._pinned.get()
         if connection is None:
             with self._transaction(write=True):
                 return self.insert(table, rows)
+        sql, _ = in_schema(f"COPY {table} ({table.names}) FROM STDIN", self._quoted_schema)
         try:
-            with connection.cursor().copy(f"COPY {table} FROM STDIN") as copy:
+            with self._in_utf8(connection), connection.cursor().copy(sql) as copy:
                 for row in rows:
                     copy.write_row(row)
         except psycopg.Error as error:
@@ -242,7 +207,8 @@ class PostgresStore(Store):
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         given = self.listed(table.columns, ":wanted")
-        self.write(f"INSERT INTO {table} {given} {self._on_conflict(table)}", _wanted(rows))
+        into = f"INSERT INTO {table} ({table.names})"
+        self.write(f"{into} {given} {self._on_conflict(table)}", _wanted(rows))
 
     def update(
         self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
@@ -277,47 +243,76 @@ class PostgresStore(Store):
     def tables_named(self, prefix: str) -> list[str]:
         sql = (
             "SELECT relname FROM pg_class WHERE relkind = 'r' AND starts_with(relname, :prefix) "
-            f"AND relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = '{META}'::regclass)"
+            f"AND {_IN_HOME}"
         )
-        return [name for (name,) in self.read(sql, {"prefix": prefix})]
+        return [name for (name,) in self.read(sql, {"prefix": prefix, "schema": self._schema})]
 
-    def swap(self, new: str, public: str, aside: str) -> None:
-        names = {"new": new, "public": public, "aside": aside}
-        self.write("SELECT erstwhile_swap(:new, :public, :aside)", names)
+    def hand_over(self, asked: HandOver) -> None:
+        if self.has_table(asked.public):
+            table = PublicTable(self, asked)
+            table.rehearse()
+            table.take_over()
+        else:
+            self.write(f"ALTER TABLE {asked.new} RENAME TO {quoted(asked.public)}")
+
+    def rehearse(self, asked: HandOver) -> None:
+        if self.has_table(asked.public):
+            PublicTable(self, asked).rehearse()
+
+    def make_room(self, asked: HandOver) -> None:
+        if self.has_table(asked.public):
+            table = PublicTable(self, asked)
+            table.rehearse()
+            table.add_columns()
+
+    def is_quick(self, asked: HandOver) -> bool:
+        beyond = "SELECT 1 FROM {} OFFSET {} LIMIT 1"
+        tables = filter(self.has_table, (asked.new.name, asked.public))
+        return not any(self.read(beyond.format(each, _ROWS_MERGED_QUICKLY)) for each in tables)
+
+    def attached_to(self, table: str) -> list[str]:
+        if not self.has_table(table):
+            return []
+        return [each for (each,) in self.read(_ATTACHED.format(table=table), {"ours": VIEW_PREFIX})]
+
+    def is_held(self, lock: str) -> bool:
+        others = "granted AND pid <> pg_backend_pid() AND objid = hashtext(:lock)::oid"
+        return bool(self.read(f"SELECT 1 {_ADVISORY} AND {others}", {"lock": lock}))
+
+    def is_replica(self) -> bool:
+        return bool(self.value("SELECT pg_is_in_recovery()"))
+
+    def size_of(self, column: str) -> str:
+        return f"octet_length({column})"
+
+    def identity_of(self, column: str) -> str:
+        return column.encode()[:63].decode(errors="ignore")
 
     def drop_gradually(self, name: str) -> bool:
         self.drop(name)
         return False
 
     def copy_rights(self, source: str, target: str) -> None:
-        if not self.has_table(source):
-            return
-        names = {"source": source, "target": target}
-        for (statement,) in self.read(_RIGHTS, names):
-            self.write(statement)
+        if self.has_table(source):
+            self.write(f"SELECT erstwhile_copy_rights('{source}'::regclass, '{target}'::regclass)")
+
+    def share_owner(self, table: str) -> None:
+        sql = (
+            "SELECT relowner::regrole::text FROM pg_class, pg_roles "
+            f"WHERE pg_class.oid = '{META}'::regclass AND rolname = current_user AND rolsuper"
+        )
+        if owner := self.value(sql):
+            self._run(
+                self._pinned.get(),
+                f"ALTER TABLE {self._quoted_schema}.{table} OWNER TO {owner}",
+                None,
+            )
 
     def retire_name(self, name: str, new_name: str, message: str) -> None:
-        columns = self.value(_COLUMN_DEFINITIONS, {"table": name})
-        self.write(f"ALTER TABLE {name} RENAME TO {new_name}")
-        self.write(
-            _REFUSING.format(
-                name="erstwhile_refuse(message text)", result="SETOF record", message="message"
-            )
-        )
-        self.write(
-            f"CREATE VIEW {name} AS SELECT * FROM erstwhile_refuse('{message}') t({columns})"
-        )
-        # Whoever could read the table gets the message, and not "permission denied".
-        self.write(f"GRANT SELECT ON {name} TO PUBLIC")
+        format_1.retire_name(self, name, new_name, message)
 
     def refuse_format_1(self, message: str) -> None:
-        for signature, result in _FORMAT_1_FUNCTIONS.items():
-            self.write(f"DROP FUNCTION IF EXISTS {signature}")
-            self.write(_REFUSING.format(name=signature, result=result, message=f"'{message}'"))
-        self.write(
-            f"CREATE TRIGGER {META}_format_1 BEFORE INSERT ON {META} FOR EACH ROW "
-            "WHEN (NEW.name LIKE 'rebuild %') EXECUTE FUNCTION erstwhile_refuse_rebuild()"
-        )
+        format_1.refuse(self, message)
 
     def share(self, name: str) -> None:
         if self.is_joined():
@@ -326,10 +321,8 @@ class PostgresStore(Store):
 
     def _can_write_beside_host(self) -> bool:
         # If the host's transaction holds one of our locks, another connection would wait for it.
-        return not self.read(
-            "SELECT 1 FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory' "
-            f"AND mode = 'ExclusiveLock' AND classid = '{META}'::regclass::oid"
-        )
+        ours = "pid = pg_backend_pid() AND mode = 'ExclusiveLock'"
+        return not self.read(f"SELECT 1 {_ADVISORY} AND {ours}")
 
     def _hold(self, tables: Sequence[Table]) -> None:
         # Before the first query fixes the moment, at which a newer table would be half-built.
@@ -337,27 +330,46 @@ class PostgresStore(Store):
             self.write(f"LOCK {', '.join(map(str, tables))} IN ACCESS SHARE MODE")
 
     def watch(self) -> Watch:
-        return Listener(self, self._connect)
+        return Listener(self, self._connector.connect)
 
     def listed(self, columns: Columns, param: str) -> str:
         return f"SELECT {functions.unpacked(columns)} FROM jsonb_array_elements({param}) r"
 
-    def nested(self, outer: str, select: str, table: str, where: str) -> str:
+    def nested(self, outer: str, select: str, table: str, where: str, first: str = "") -> str:
         # OFFSET 0 keeps the planner from turning the loop into a scan of the whole table.
         inner = f"SELECT {select} FROM {table} WHERE {where} OFFSET 0"
-        return f"SELECT found.* FROM ({outer}) w, LATERAL ({inner}) found"
+        return f"SELECT {first and first + ','} found.* FROM ({outer}) w, LATERAL ({inner}) found"
 
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
+        sql, names = in_schema(sql, self._quoted_schema)
+        values = None if params is None else [params[name] for name in names]
+        if type(connection) is not HostConnection:
+            return self._run(connection, sql, values)
+        with self._in_utf8(connection):
+            return self._run(connection, sql, values)
+
+    def _run(self, connection: Any, sql: str, values: list[Any] | None) -> list[Row]:
         try:
             cursor = connection.cursor()
-            if params is None:
-                cursor.execute(sql, prepare=False)
+            if values is None:
+                # Only text can carry several statements at once, and those give us no rows.
+                cursor.execute(sql, prepare=False, binary=sql.startswith(("SELECT", "FETCH")))
             else:
-                numbered, names = _numbered(sql)
-                cursor.execute(numbered, [params[name] for name in names])
+                cursor.execute(sql, values, binary=True)
             return [] if cursor.rownumber is None else cursor.fetchall()
         except psycopg.Error as error:
             raise self._translated(connection, error) from error
+
+    @contextmanager
+    def _in_utf8(self, connection: Any) -> Iterator[None]:
+        """A host's connection may use an encoding that cannot carry every text."""
+        is_hosts = type(connection) is HostConnection and not connection.closed
+        theirs = connection.host.info.parameter_status("client_encoding") if is_hosts else "UTF8"
+        if theirs != "UTF8":
+            self._run(connection, "SET LOCAL client_encoding = UTF8", None)
+        yield
+        if theirs != "UTF8":
+            self._run(connection, f"SET LOCAL client_encoding = {quoted(theirs)}", None)
 
     def _borrow(self, connection: Any) -> HostConnection:
         if not isinstance(connection, psycopg.Connection):
@@ -365,15 +377,13 @@ class PostgresStore(Store):
         if connection.autocommit and self._is_reusable(connection):
             raise InvalidInput(NO_TRANSACTION)
 
-        def cursor() -> psycopg.RawCursor[Row]:
-            made = psycopg.RawCursor(connection, row_factory=tuple_row)
-            made.adapters.register_dumper(int, Int8BinaryDumper)
-            return made
-
-        borrowed = HostConnection(connection, cursor)
-        [(isolation, *identity)] = self._execute(borrowed, _IDENTITY, None)
+        borrowed = HostConnection(connection, partial(Cursor, connection))
+        # Unless the URL names the schema, a search path that finds another store is a mistake.
+        named = f"{self._quoted_schema}.{META}"
+        theirs = {"meta": named if self._connector.schema else META.name}
+        [(isolation, *identity)] = self._execute(borrowed, _IDENTITY, theirs)
         if identity != self._identity:
-            [(_, *self._identity)] = self.read(_IDENTITY)
+            [(_, *self._identity)] = self.read(_IDENTITY, {"meta": named})
         if identity != self._identity:
             raise InvalidInput(f"the connection does not reach the store's tables, at {self.label}")
         if isolation != "read committed":
@@ -384,16 +394,16 @@ class PostgresStore(Store):
 
     def _begin(self, connection: Any, write: bool) -> None:
         begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")
-        wait = _milliseconds(self._wait.get())
-        self._execute(
-            connection, f"{begin}; SET LOCAL lock_timeout = {wait}; SET LOCAL jit = off", None
-        )
+        settings = f"SET LOCAL lock_timeout = {milliseconds(self._wait.get())}; SET LOCAL jit = off"
+        if self._connector.is_pooled:
+            settings += "; " + DURABLE.format(local="true")
+        self._execute(connection, f"{begin}; {settings}", None)
 
     def _lock(self, name: str) -> None:
         if name == SETUP:
             self.write("SELECT pg_advisory_xact_lock(hashtext('erstwhile setup'))")
         else:
-            wait = _milliseconds(self._wait.get())
+            wait = milliseconds(self._wait.get())
             self.write("SELECT erstwhile_lock(:name, :wait)", {"name": name, "wait": wait})
 
     def _is_reusable(self, connection: Any) -> bool:
@@ -404,7 +414,7 @@ class PostgresStore(Store):
         return "WITH (fillfactor = 80)" if table.clustered else ""
 
     def _translated(self, connection: Any, error: psycopg.Error) -> StoreError:
-        message = f"{self.label}: {self._said(error)}"
+        message = f"{self.label}: {self._connector.said(error)}"
         if connection.closed:
             return StoreUnavailable(message)
         if isinstance(error, psycopg.errors.LockNotAvailable | psycopg.errors.DeadlockDetected):
@@ -424,21 +434,10 @@ class PostgresStore(Store):
             psycopg.errors.DuplicatePreparedStatement | psycopg.errors.InvalidSqlStatementName,
         ):
             message += "; behind PgBouncer, add pgbouncer=true to the URL"
+        if isinstance(error, psycopg.errors.DependentObjectsStillExist):
+            message += f": {error.diag.message_detail}"
         return StoreError(message)
-
-    def _said(self, error: psycopg.Error) -> str:
-        return hide_passwords(str(error).strip().partition("\n")[0], self.url)
-
-
-def _milliseconds(seconds: float) -> str:
-    return str(max(1, round(seconds * 1000)))
 
 
 def _wanted(rows: Sequence[Row]) -> Params:
     return {"wanted": packed(rows)}
-
-
-@lru_cache(maxsize=1024)
-def _numbered(sql: str) -> tuple[str, list[str]]:
-    names = list(dict.fromkeys(_PARAMETER.findall(sql)))
-    return _PARAMETER.sub(lambda match: f"${names.index(match[1]) + 1}", sql), names

@@ -1,5 +1,7 @@
 """The SQLite store."""
 
+import math
+import os
 import sqlite3
 import time
 from collections.abc import Generator, Iterator, Mapping, Sequence
@@ -12,12 +14,15 @@ from erstwhile.infrastructure.store.base import NoStore, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.database import (
     DuplicateRow,
+    HandOver,
     NoSuchTable,
     NotPermitted,
     Overflow,
     Params,
+    require_version,
 )
 from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
+from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.pool import MemoryPool, Pool
 from erstwhile.infrastructure.store.rows import STATE_KIND, Row
 from erstwhile.infrastructure.store.schema import (
@@ -28,21 +33,25 @@ from erstwhile.infrastructure.store.schema import (
     META,
     OUTBOX,
 )
-from erstwhile.infrastructure.store.sqlite import state_tables
+from erstwhile.infrastructure.store.sqlite import public_tables, state_tables
 from erstwhile.infrastructure.store.sqlite.inserting import insert
 from erstwhile.infrastructure.store.state_tables import (
+    VIEW_PREFIX,
     StateRows,
     StateTables,
     View,
     past_name,
     present_name,
 )
-from erstwhile.infrastructure.store.table import Columns, Table, quoted
+from erstwhile.infrastructure.store.table import Columns, Table
 
 MEMORY = ":memory:"
 _SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
-_LAST = f"SELECT position, recorded_at FROM {EVENTS} ORDER BY position DESC LIMIT 1"
-_VERSION = f"SELECT max(version) FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ?"
+_LAST = f"SELECT position, recorded_at, {MARK} FROM {EVENTS} ORDER BY position DESC LIMIT 1"
+_VERSION = (
+    f"SELECT version, {MARK} FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ? "
+    "ORDER BY version DESC LIMIT 1"
+)
 _HOLDERS = (
     f"SELECT count(*) FROM {LOOKUPS} WHERE generation = ? AND name = ? AND closed = 0 AND key = ? "
     "AND tenant = ?"
@@ -52,6 +61,14 @@ _CURRENT = f"SELECT id FROM {GENERATIONS} WHERE {_CURRENT_OF_TYPE}"
 _LEAVE_BEHIND = f"UPDATE {GENERATIONS} SET checkpoint = ? WHERE {_CURRENT_OF_TYPE} AND id <> ?"
 _APPEND = f"INSERT INTO {EVENTS} VALUES ({', '.join('?' * len(EVENTS.columns))})"
 _DROPPED_AT_ONCE = 5000
+_LEAST_VERSION = (3, 38)
+_APPEND_ONLY = "the Erstwhile log is append-only"
+_TAKES_A_PLACE = f"""
+    EXISTS (SELECT 1 FROM {EVENTS} WHERE position = NEW.position)
+    OR EXISTS (SELECT 1 FROM {EVENTS}
+        WHERE type = NEW.type AND tenant = NEW.tenant AND id = NEW.id AND version = NEW.version)
+    OR NEW.key IS NOT NULL AND EXISTS (SELECT 1 FROM {EVENTS}
+        WHERE key = NEW.key AND type = NEW.type AND tenant = NEW.tenant AND id = NEW.id)"""
 _ADVICE = {
     "SQLITE_CANTOPEN": "; does its folder exist, and may you write there?",
     "SQLITE_READONLY": "; the file and its folder must both be writable",
@@ -75,8 +92,11 @@ class SQLiteStore(Store):
     joiner = "group_concat"
     indexable = "1 = 1"
     drops_at_once = False
+    reserved_columns = frozenset()
+    largest_index_entry = math.inf
 
     def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
+        self._file: tuple[int, int] | None = None  # its device and inode, once it is open
         if path in (MEMORY, _SCRATCH):
             self.url = self._uri = path
             pool: Pool = MemoryPool(self._connect, lock_timeout)
@@ -89,6 +109,31 @@ class SQLiteStore(Store):
             self._uri = f"{file.as_uri()}?mode={'rwc' if create else 'rw'}"
             pool = Pool(self._connect, pool_size, lock_timeout)
         super().__init__(path, pool, lock_timeout)
+        require_version(self, "SQLite", sqlite3.sqlite_version_info, _LEAST_VERSION)
+
+    def open(self, *, create: bool) -> None:
+        super().open(create=create)
+        if self.url not in (MEMORY, _SCRATCH):
+            self._file = self._identity()
+            # A backup may have lost it. A file that cannot be written has no need of it.
+            if self.value("PRAGMA journal_mode") != "wal":
+                with suppress(NotPermitted):
+                    self._use_write_ahead_log()
+
+    def _identity(self) -> tuple[int, int] | None:
+        try:
+            found = os.stat(self.url)
+        except FileNotFoundError:
+            return None
+        return found.st_dev, found.st_ino
+
+    def _require_same_file(self) -> None:
+        """Our connections would go on writing to a file that nobody else can open."""
+        if self._file is not None and self._identity() != self._file:
+            raise StoreError(
+                f"{self.label} was moved, deleted or replaced while it was open: close every "
+                "engine on it before you put another file in its place"
+            )
 
     def _connect(self) -> sqlite3.Connection:
         try:
@@ -114,6 +159,10 @@ class SQLiteStore(Store):
     def create_tables(self) -> None:
         if self.read("PRAGMA encoding") != [("UTF-8",)]:
             raise StoreError(f"{self.label} is not in UTF-8, so its text would sort otherwise")
+        self._use_write_ahead_log()
+        super().create_tables()
+
+    def _use_write_ahead_log(self) -> None:
         deadline = time.monotonic() + self.lock_timeout
         while True:
             try:
@@ -124,14 +173,18 @@ class SQLiteStore(Store):
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(0.01)
-        super().create_tables()
 
     def install(self) -> None:
         for action in ("update", "delete"):
             self.write(
                 f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_{action} BEFORE {action} ON {EVENTS} "
-                "BEGIN SELECT RAISE(ABORT, 'the Erstwhile log is append-only'); END"
+                f"BEGIN SELECT RAISE(ABORT, '{_APPEND_ONLY}'); END"
             )
+        # REPLACE deletes the rows in its way, and fires no trigger for that.
+        self.write(
+            f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_replace BEFORE INSERT ON {EVENTS} "
+            f"WHEN {_TAKES_A_PLACE} BEGIN SELECT RAISE(FAIL, '{_APPEND_ONLY}'); END"
+        )
 
     def append(self, batch: Batch) -> int:
         # The transaction is spelt out, because context managers would be a tenth of a command.
@@ -142,6 +195,7 @@ class SQLiteStore(Store):
             if outer is not None:
                 with self._transaction(write=True):
                     return self._append(connection, batch)
+            self._require_same_file()
             connection.execute("BEGIN IMMEDIATE" if batch.events else "BEGIN")
             first = self._append(connection, batch)
             connection.execute("COMMIT")
@@ -156,10 +210,11 @@ class SQLiteStore(Store):
     def _append(self, connection: sqlite3.Connection, batch: Batch) -> int:
         execute = connection.execute
         for record, expected in batch.versions.items():
-            (actual,) = execute(_VERSION, record).fetchone()
-            if (actual or 0) != expected:
-                raise Conflict(record.type, record.id, expected, actual or 0)
-        last, recorded_at = execute(_LAST).fetchone() or (0, batch.now)
+            actual = execute(_VERSION, record).fetchone() or (0, 0)
+            if actual != expected:
+                (version_read, _), (version, _) = expected, actual
+                raise Conflict(record.type, record.id, version_read, version)
+        last, recorded_at, batch.follows = execute(_LAST).fetchone() or (0, batch.now, 0)
         for type, generation in batch.generations.items():
             current = execute(_CURRENT, (type,)).fetchall()
             if current != [(generation,)]:
@@ -179,7 +234,7 @@ class SQLiteStore(Store):
         execute(_APPEND, (first, first, batch.now, batch.token, *opening))
         if rest:
             rest = [event if event.cause is None else event.placed(first) for event in rest]
-            insert(connection, EVENTS, rest, shared=(first, batch.now, None), first=first + 1)
+            insert(connection, EVENTS, rest, (first, batch.now, batch.token), first=first + 1)
         for states in batch.states:
             state_tables.write(connection, states.tables, states.placed(first))
         if batch.derives_only_state():
@@ -190,7 +245,7 @@ class SQLiteStore(Store):
             self.insert(OUTBOX, entries)
         return first
 
-    def create_state_tables(self, tables: StateTables) -> None:
+    def create_state_tables(self, tables: StateTables, like: int) -> None:
         state_tables.create(self, tables)
 
     def write_states(self, states: StateRows) -> None:
@@ -200,7 +255,7 @@ class SQLiteStore(Store):
     def drop_state_tables(self, generation: int) -> bool:
         return any(map(self.drop_gradually, (present_name(generation), past_name(generation))))
 
-    def show(self, view: View, generation: int) -> None:
+    def show(self, view: View, generation: int, former: int) -> None:
         state_tables.show(self, view, generation)
 
     def unindexed(self, table: Table) -> str:
@@ -231,7 +286,8 @@ class SQLiteStore(Store):
             insert(connection, table, rows)
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
-        self._many(f"INSERT INTO {table} VALUES ({_marks(table)}) {self._on_conflict(table)}", rows)
+        into = f"INSERT INTO {table} ({table.names})"
+        self._many(f"{into} VALUES ({_marks(table)}) {self._on_conflict(table)}", rows)
 
     def update(
         self, table: Table, sets: Sequence[str], by: Sequence[str], rows: Sequence[Row]
@@ -252,31 +308,37 @@ class SQLiteStore(Store):
         sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND instr(name, :prefix) = 1"
         return [name for (name,) in self.read(sql, {"prefix": prefix})]
 
-    def swap(self, new: str, public: str, aside: str) -> None:
-        readers = self._working_views(public)
-        if self.has_table(public):
-            self._rename(public, aside)
-        self._rename(new, public)
-        if broken := readers - self._working_views(public):
-            raise StoreError(f"the view {min(broken)} needs a column that the new table lacks")
+    def hand_over(self, asked: HandOver) -> None:
+        if self.has_table(asked.public):
+            public_tables.take_over(self, asked)
+        else:
+            public_tables.rename(self, asked.new.name, asked.public)
 
-    def _working_views(self, table: str) -> set[str]:
-        sql = "SELECT name FROM sqlite_master WHERE type = 'view' AND instr(lower(sql), :table)"
-        working = set()
-        for (view,) in self.read(sql, {"table": table}):
-            with suppress(StoreError):
-                self.read(f"SELECT * FROM {quoted(view)} LIMIT 0")
-                working.add(view)
-        return working
+    def rehearse(self, asked: HandOver) -> None:
+        if self.has_table(asked.public):
+            public_tables.rehearse(self, asked)
 
-    def _rename(self, name: str, new_name: str) -> None:
-        # In this mode a view goes on using the name, and does not follow the table.
-        before = self.value("PRAGMA legacy_alter_table")
-        self.write("PRAGMA legacy_alter_table = ON")
-        try:
-            self.write(f"ALTER TABLE {name} RENAME TO {new_name}")
-        finally:
-            self.write(f"PRAGMA legacy_alter_table = {before}")
+    def is_quick(self, asked: HandOver) -> bool:
+        return True
+
+    def attached_to(self, table: str) -> list[str]:
+        sql = (
+            "SELECT type || ' ' || name FROM sqlite_master WHERE type IN ('view', 'trigger') "
+            "AND instr(lower(sql), :table) AND instr(name, :ours) <> 1"
+        )
+        return [each for (each,) in self.read(sql, {"table": table, "ours": VIEW_PREFIX})]
+
+    def is_held(self, lock: str) -> bool:
+        return False  # Whoever asks holds the one lock that there is.
+
+    def is_replica(self) -> bool:
+        return False
+
+    def size_of(self, column: str) -> str:
+        return f"length(CAST({column} AS blob))"
+
+    def identity_of(self, column: str) -> str:
+        return column.encode().lower().decode()
 
     def drop_gradually(self, name: str) -> bool:
         # DROP TABLE visits every page, and holds the one write lock meanwhile.
@@ -294,7 +356,7 @@ class SQLiteStore(Store):
         # Were they all plain `value`, conditions on two of them could contradict each other, and
         # SQLite would answer with no rows and never meet the error.
         columns = ", ".join(f"""value || '' AS "{each}" """ for each in sorted(self.columns(name)))
-        self._rename(name, new_name)
+        public_tables.rename(self, name, new_name)
         # A view cannot RAISE, but the error for a bad JSON path quotes the path.
         self.write(f"CREATE VIEW {name} AS SELECT {columns} FROM json_each('[]', '{message}')")
 
@@ -322,8 +384,9 @@ class SQLiteStore(Store):
         named = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(columns))
         return f"SELECT {named} FROM json_each({param})"
 
-    def nested(self, outer: str, select: str, table: str, where: str) -> str:
+    def nested(self, outer: str, select: str, table: str, where: str, first: str = "") -> str:
         # CROSS JOIN fixes the order of the loops.
+        select = f"{first}, {select}" if first else select
         return f"SELECT {select} FROM ({outer}) w CROSS JOIN {table} WHERE {where}"
 
     def _many(self, sql: str, rows: Sequence[Row]) -> None:
@@ -370,6 +433,7 @@ class SQLiteStore(Store):
 
     def _begin(self, connection: Any, write: bool) -> None:
         # A deferred transaction that turns to writing fails at once instead of waiting.
+        self._require_same_file()
         begin, wait = "BEGIN IMMEDIATE" if write else "BEGIN", self._wait.get()
         if wait == self.lock_timeout:
             self._execute(connection, begin, None)
@@ -397,7 +461,10 @@ class SQLiteStore(Store):
             return StoreBusy(f"another writer got to {self.label} first: roll back and try again")
         if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
             return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
-        if name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY"):
+        if (
+            name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY")
+            or str(error) == _APPEND_ONLY
+        ):
             return DuplicateRow(f"{self.label}: {error}")
         if str(error).startswith("no such table"):
             return NoSuchTable(f"{self.label}: {error}")

@@ -1,0 +1,95 @@
+"""An event as JSON. Notes on what JSON drops go in the log's column `extra`."""
+
+from collections.abc import Sequence
+from datetime import date
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+import orjson
+
+from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.limits import MAX_EVENT, require_fits
+from erstwhile.infrastructure.codec.models import SURELY_FITS, reader, unstorable, writer
+from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Note, restore
+from erstwhile.infrastructure.codec.notes.restoring import values_at
+
+# A validated field of one of these types reads back as that type, so `==` is check enough.
+_PLAIN = (
+    *(str, int, bool, Decimal, date, UUID),
+    *(dict[str, str], list[str], dict[str, list[str] | None]),
+)
+
+Encoded = tuple[str, Event, Sequence[Note]]
+"""An event's JSON, the event as a replay will see it, and its notes."""
+
+
+class Encoder:
+    """Writes the events of one class."""
+
+    def __init__(self, cls: type[Event]) -> None:
+        fields = cls.model_fields
+        self._name = cls.__stored_name__
+        self._read, self._write = reader(cls), writer(cls)
+        self._inspector = Inspector(cls, is_state=False)
+        self._is_plain = all(f.annotation in _PLAIN and not f.metadata for f in fields.values())
+        self._optional = {name for name, field in fields.items() if field.default is None}
+
+    def encode(self, event: Event) -> Encoded:
+        """The copy shares nothing with `event`."""
+        try:
+            # Leaving these out keeps `model_fields_set` true for a partial update.
+            unset = self._optional - event.__pydantic_fields_set__ if self._optional else None
+            text = self._write(event, exclude=unset, round_trip=True, warnings=False).decode()
+            if len(text) > SURELY_FITS:
+                require_fits(self._name, text, MAX_EVENT)
+            copy = self._read(text)
+        except ValueError as error:
+            raise unstorable(self._name, error) from None
+        if self._is_plain and copy.__dict__ == event.__dict__:
+            return text, copy, ()
+        try:
+            notes = self._inspector.notes(event, copy).for_all
+        except Inexact as error:
+            raise InvalidInput(f"{self._name}{error}") from None
+        if omissions := _unset_nones(copy, notes):
+            text, copy, notes = self._without(omissions, event, copy) or (text, copy, notes)
+        restore(copy, notes)
+        return text, copy, notes
+
+    def _without(
+        self, omissions: list[Note], event: Event, copy: Event
+    ) -> tuple[str, Event, list[Note]] | None:
+        """The same rule for nested models. Unlike a note, an absent field survives any upcaster."""
+        restore(copy, omissions)
+        try:
+            text = self._write(copy, exclude_unset=True, round_trip=True, warnings=False).decode()
+            shorter = self._read(text)
+            return text, shorter, self._inspector.notes(event, shorter).for_all
+        except (ValueError, Inexact):
+            return None  # A serialiser or a validator needs every field.
+
+
+def _unset_nones(copy: Event, notes: list[Note]) -> list[Note]:
+    omissions = []
+    unset = [note for note in notes if note.kind == "unset"]
+    for note, model in zip(unset, values_at(copy, [note.path for note in unset]), strict=True):
+        fields = type(model).model_fields
+        if names := [name for name in note.detail if fields[name].default is None]:
+            omissions.append(note._replace(detail=names))
+    return omissions
+
+
+def with_notes(extra: str | None, notes: Sequence[Note]) -> str:
+    """An event's `extra`, with its notes added."""
+    return orjson.dumps({**orjson.loads(extra or "{}"), "notes": notes}, default=tuple).decode()
+
+
+def restore_notes(event: Event, extra: str, *, is_upcast: bool) -> None:
+    """Apply the notes in a stored event's `extra`. A value that an upcaster gave counts as set."""
+    notes: list[Any] = orjson.loads(extra).get("notes", [])
+    if is_upcast:
+        kinds = {"unset": "unset if default"}
+        notes = [(path, kinds.get(kind, kind), detail) for path, kind, detail in notes]
+    restore(event, notes, where_they_fit=True)

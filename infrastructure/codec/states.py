@@ -1,0 +1,132 @@
+"""An aggregate as JSON, with notes on what JSON drops in front of its fields."""
+
+from collections.abc import Hashable
+from datetime import date, datetime
+from decimal import Decimal
+from types import NoneType, UnionType
+from typing import Any, Generic, get_args
+from uuid import UUID
+
+import orjson
+
+from erstwhile.domain.errors import DefinitionError, InvalidInput
+from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.checks import label
+from erstwhile.domain.model.limits import MAX_STATE, require_fits
+from erstwhile.infrastructure.codec.models import SURELY_FITS, reader, unstorable, writer
+from erstwhile.infrastructure.codec.notes import ATOMS, Inexact, Inspector, Notes, classes, restore
+
+_SCALARS = (str, int, bool, Decimal, date, UUID, float, datetime, NoneType)
+# Compact JSON has no line break, so the first one ends the notes.
+_START, _END = '{"~":', ",\n"
+_LOSSY = f"{_START}null{_END}"
+
+
+class States(Generic[A]):
+    """Writes and reads one type's states."""
+
+    def __init__(self, cls: type[A]) -> None:
+        self._cls = cls
+        self._read, self._write = reader(cls), writer(cls)
+        self._inspector = Inspector(cls, is_state=True)
+        options = {name: _options(field.annotation) for name, field in cls.model_fields.items()}
+        self._containers = [
+            name for name, each in options.items() if any(one not in _SCALARS for one in each)
+        ]
+        self._has_one_class_a_field = not self._containers and all(
+            len(set(each) - {NoneType}) == 1 for each in options.values()
+        )
+        # The classes of the fields, in states that needed no more than `==` to be checked.
+        self._plain: set[tuple[type, ...]] = set()
+
+    def load(self, text: str) -> A:
+        """A stored state, as readers get it."""
+        aggregate: A
+        if not text.startswith(_START):
+            aggregate = self._read(text)
+            return aggregate
+        notes, fields = _parted(text)
+        aggregate = self._read(fields)
+        restore(aggregate, notes.for_all)
+        for _, kind, detail in notes.for_apply:
+            if kind == "class":
+                classes.named(detail)  # If it is unknown here, the caller can still replay.
+        return aggregate
+
+    def resume(self, aggregate: A, text: str) -> bool:
+        """Make what `load` gave into what a replay would hold. False if `text` has lost that."""
+        if not text.startswith(_START):
+            return True
+        notes, _ = _parted(text)
+        restore(aggregate, notes.for_apply)
+        return not text.startswith(_LOSSY)
+
+    def dump(self, aggregate: A) -> str:
+        """A replayed state's JSON, even if that cannot hold all of it."""
+        try:
+            text, _ = self.stored(aggregate)
+        except (InvalidInput, DefinitionError):
+            text = _LOSSY + self._write(aggregate, round_trip=True, warnings=False).decode()[1:]
+        return text
+
+    def stored(self, aggregate: A) -> tuple[str, A]:
+        """An aggregate's JSON, and what `load` makes of it. It must read back exactly."""
+        fields = aggregate.__dict__
+        try:
+            text = self._write(aggregate, round_trip=True, warnings=False).decode()
+            if len(text) > SURELY_FITS:
+                require_fits(self._called(aggregate), text, MAX_STATE)
+            copy = self._read(text)
+        except ValueError as error:
+            raise unstorable(self._called(aggregate), error) from None
+        if tuple(map(type, fields.values())) in self._plain and copy.__dict__ == fields:
+            return text, copy
+        notes = self._notes(aggregate, copy)
+        if any(notes):
+            restore(copy, notes.for_all)
+            return f"{_START}{orjson.dumps(notes, default=tuple).decode()}{_END}{text[1:]}", copy
+        if self._has_one_class_a_field and ATOMS.issuperset(map(type, fields.values())):
+            self._plain.add(tuple(map(type, fields.values())))
+        return text, copy
+
+    def _called(self, aggregate: A) -> str:
+        return f"the state of {label(self._cls, aggregate.id)}"
+
+    def _notes(self, aggregate: A, copy: A) -> Notes:
+        name, fields = self._cls.__stored_name__, aggregate.__dict__
+        if undeclared := fields.keys() - copy.__dict__.keys():
+            raise DefinitionError(
+                f"{name} has no field {min(undeclared)!r}: declare it, or mend the name"
+            )
+        if len(self._containers) > 1:
+            self._require_unshared(fields)
+        try:
+            return self._inspector.notes(aggregate, copy)
+        except Inexact as error:
+            raise InvalidInput(f"{name}{error}") from None
+
+    def _require_unshared(self, fields: dict[str, Any]) -> None:
+        """Two fields that hold one object are nearly always a copy that was forgotten."""
+        first: dict[int, str] = {}
+        for name in self._containers:
+            value = fields[name]
+            if not isinstance(value, Hashable) and first.setdefault(id(value), name) != name:
+                raise DefinitionError(
+                    f"{self._cls.__stored_name__}.{name} and .{first[id(value)]} hold the same "
+                    "object: copy it"
+                )
+
+
+def notes_in(text: str) -> Notes:
+    """The notes of a stored state."""
+    notes, _ = _parted(text) if text.startswith(_START) else (Notes([], []), text)
+    return notes
+
+
+def _parted(text: str) -> tuple[Notes, str]:
+    notes, _, fields = text.partition(_END)
+    return Notes(*orjson.loads(notes.removeprefix(_START)) or ([], [])), "{" + fields
+
+
+def _options(annotation: object) -> tuple[Any, ...]:
+    return get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)

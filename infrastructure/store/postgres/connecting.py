@@ -1,0 +1,149 @@
+"""Makes our own connections, which do not wait for ever for a server that has frozen."""
+
+import os
+import time
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, TypeVar
+
+import psycopg
+from psycopg.abc import PQGen
+from psycopg.conninfo import conninfo_to_dict
+
+from erstwhile.domain.errors import StoreError
+from erstwhile.infrastructure.store.base import NeverConnected
+from erstwhile.infrastructure.store.postgres.cursors import Cursor
+from erstwhile.infrastructure.store.urls import hide_passwords, with_our_options
+
+T = TypeVar("T")
+
+LONGEST_SILENCE = 10.0
+"""After this many seconds without an answer, or after `lock_timeout`, we ask the server why."""
+
+_PROBE_WAIT = 5.0
+# Without these, a server that has vanished is waited for as long as the system allows.
+_DEFAULTS = {
+    "connect_timeout": 5,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 60_000,
+}
+DURABLE = (
+    "SELECT set_config('synchronous_commit', 'on', {local}) "
+    "WHERE current_setting('synchronous_commit') = 'off'"
+)
+# A statement that follows the lock must see what was committed before it.
+_SESSION = "SET default_transaction_isolation = 'read committed'; SET lock_timeout = {}; "
+# Behind a pooler the process ids are made up, so any session of our role may be ours. A replica
+# may be one of several behind one address, and cannot speak for the others.
+_IS_WORKING = """
+    SELECT EXISTS (
+        SELECT FROM pg_stat_activity, pg_settings
+        WHERE name = 'statement_timeout' AND pid <> pg_backend_pid() AND usename = session_user
+            AND (pid = $1 OR pg_backend_pid() <> $2)
+            AND state NOT LIKE 'idle%' AND wait_event_type IS DISTINCT FROM 'Client'
+            AND (setting = '0'
+                OR extract(epoch FROM now() - query_start) < setting::int / 1000 + $3)
+    ) OR pg_is_in_recovery() AND NOT EXISTS (SELECT FROM pg_stat_activity WHERE pid = $1)
+"""
+
+
+class Connection(psycopg.Connection[Any]):
+    """After each `patience` seconds of silence, it waits on only if `is_worth_waiting`."""
+
+    patience = _PROBE_WAIT
+    is_worth_waiting: Callable[["Connection"], bool] | None = None
+
+    def wait(self, gen: PQGen[T], *args: Any, **options: Any) -> T:
+        return super().wait(self._watched(gen), *args, **options)
+
+    def _watched(self, exchange: PQGen[T]) -> PQGen[T]:
+        """psycopg resumes this ten times a second, and says whether the socket is ready."""
+        silent_since, is_given_up = None, False
+        try:
+            wanted = next(exchange)
+            while True:
+                if ready := (yield wanted):
+                    silent_since, is_given_up = None, False
+                elif is_given_up:  # One turn later, since the answer may have crossed the question.
+                    self.pgconn.finish()
+                    raise Silent("the server has stopped answering")
+                elif silent_since is None:
+                    silent_since = time.monotonic()
+                elif time.monotonic() - silent_since > self.patience:
+                    is_given_up = not (self.is_worth_waiting and self.is_worth_waiting(self))
+                    silent_since = time.monotonic()
+                wanted = exchange.send(ready)
+        except StopIteration as end:
+            result: T = end.value
+            return result
+
+
+class Silent(psycopg.OperationalError):
+    """A connection was given up."""
+
+
+class Connector:
+    """What a URL says, and connections to it."""
+
+    def __init__(self, url: str, lock_timeout: float) -> None:
+        self._url, self._lock_timeout = url, lock_timeout
+        self._libpq, self.is_pooled, self.schema = with_our_options(url)
+        try:
+            given = conninfo_to_dict(self._libpq)
+        except psycopg.Error:
+            # libpq's message quotes the part that it cannot read, which may be the password.
+            raise StoreError(f"{hide_passwords(url)} is not a valid PostgreSQL URL") from None
+        self._options: dict[str, Any] = {
+            name: value
+            for name, value in _DEFAULTS.items()
+            if name not in given and f"PG{name.upper()}" not in os.environ
+        }
+        self._options["client_encoding"] = "utf8"
+
+    def connect(self) -> Connection:
+        """A connection in autocommit mode."""
+        connection = None
+        try:
+            connection = self._open()
+            if not self.is_pooled:  # There the next transaction may have another session.
+                session = _SESSION.format(milliseconds(self._lock_timeout))
+                connection.execute((session + DURABLE.format(local="false")).encode())
+        except psycopg.Error as error:
+            if connection is not None:
+                connection.close()
+            label = hide_passwords(self._url)
+            raise NeverConnected(f"cannot connect to {label}: {self.said(error)}") from None
+        connection.patience = min(self._lock_timeout, LONGEST_SILENCE) + 1
+        connection.is_worth_waiting = self._is_working_for
+        return connection
+
+    def _open(self, **options: Any) -> Connection:
+        options = self._options | options
+        connection = Connection.connect(self._libpq, autocommit=True, **options)
+        connection.cursor_factory = Cursor
+        if self.is_pooled:
+            connection.prepare_threshold = None
+        return connection
+
+    def _is_working_for(self, silent: Connection) -> bool:
+        """Ask the same server, on another connection, whether it is busy with the statement."""
+        info, began = silent.info, time.monotonic()
+        address = {"host": info.host, "hostaddr": info.hostaddr or None, "port": info.port}
+        try:
+            with closing(self._open(**address, connect_timeout=round(_PROBE_WAIT))) as probe:
+                asked = [info.backend_pid, probe.info.backend_pid, silent.patience]
+                [(is_working,)] = probe.execute(_IS_WORKING, asked, binary=True).fetchall()
+        except psycopg.Error:
+            # A server that turns the question down, as when it has no free connection, is alive.
+            return time.monotonic() - began < _PROBE_WAIT / 2
+        return bool(is_working)
+
+    def said(self, error: Exception) -> str:
+        """The first line of a driver's error, without the password."""
+        return hide_passwords(str(error).strip().partition("\n")[0], self._url)
+
+
+def milliseconds(seconds: float) -> str:
+    """A wait as the value of a setting, in which 0 would mean for ever."""
+    return str(max(1, round(seconds * 1000)))
