@@ -181,14 +181,14 @@ class UnitOfWork:
     def copy_to_apply(self, codec: Codec[A], record: Key, head: Head) -> A:
         """The same, just as a replay would hold it."""
         decoded: A | None = self._decoded.pop(record, None)
-        return self._resumed(codec, record, head, decoded)
-
-    def _resumed(self, codec: Codec[A], record: Key, head: Head, decoded: A | None = None) -> A:
         aggregate = codec.load(head.data) if decoded is None else decoded
-        if not codec.resume(aggregate, head.data):
-            version = Version(record, head.version, head.workspace)
-            [aggregate] = loading.past(self._store, codec, [version])
-        return aggregate
+        return (
+            aggregate if codec.resume(aggregate, head.data) else self._replayed(codec, record, head)
+        )
+
+    def _replayed(self, codec: Codec[A], record: Key, head: Head) -> A:
+        [found] = loading.past(self._store, codec, [Version(record, head.version, head.workspace)])
+        return found
 
     def states(self) -> StagedStates:
         """The state after each of its events."""
@@ -197,7 +197,9 @@ class UnitOfWork:
             codec, record = staged.codec, staged.record
             if head is None:
                 return codec.blank(record.tenant, record.id, staged.after.workspace)
-            return self._resumed(codec, record, head)
+            aggregate = codec.load(head.data)
+            is_whole = codec.resume(aggregate, head.data)
+            return aggregate if is_whole else self._replayed(codec, record, head)
 
         return StagedStates(self.events, start)
 

@@ -49,7 +49,7 @@ class Codec(Generic[A]):
                 event, defaults.guarded(event, models.reader(event))
             ).items()
         }
-        self._encoders = {event: Encoder(event) for event in lifecycle.events}
+        self._encoders = {event: Encoder(event).encode for event in lifecycle.events}
 
     @cached_property
     def fingerprint(self) -> str:
@@ -82,7 +82,7 @@ class Codec(Generic[A]):
 
     def encode(self, event: Event) -> Encoded:
         """An event's stored form. It must read back exactly."""
-        return self._encoders[type(event)].encode(event)
+        return self._encoders[type(event)](event)
 
     def apply(self, aggregate: A, event: Event, state: str) -> tuple[str, A]:
         """Apply a new event. Returns the new state's JSON, and a copy read back from it."""

@@ -3,12 +3,12 @@
 import math
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby, pairwise
-from operator import attrgetter
+from operator import itemgetter
 from typing import Any
 
 from erstwhile.domain.errors import (
@@ -46,7 +46,8 @@ from erstwhile.projections.state.fold import Fold, FoldedEvent, passed_over, tru
 
 _PAGE = 10_000
 _SAMPLE_FOR_EACH_CUT = 200
-_RECORD = attrgetter("tenant", "id")
+_RECORD = itemgetter(*map(FoldedEvent._fields.index, ("tenant", "id")))
+_VERSION = itemgetter(FoldedEvent._fields.index("version"))
 
 
 @dataclass
@@ -143,17 +144,16 @@ class StateDerivation:
             f"AND position + 0 <= :upto ORDER BY tenant, id, version LIMIT {_PAGE}"
         )
         params = {"type": self.name, "tenant": tenant, "id": id, "version": version, "upto": upto}
-        rows, are_all = log.fitting(
+        page, are_all = log.fitting(
             self._source, FoldedEvent._fields, rest, params, _PAGE, walk=True
         )
-        page = named(FoldedEvent, rows)
         has_more = len(page) == _PAGE or not are_all
         if extent is not None:
             end = bisect_left(page, tuple(extent), key=_RECORD)
             page, has_more = page[:end], has_more and end == len(page)
         write, count = self._allowance.fit(page, partial(self._fold, generation))
         if count < len(page) or has_more:
-            last = page[count - 1]
+            last = FoldedEvent(*page[count - 1])
             return Stride(write, [last.tenant, last.id, last.version], count)
         return Stride(write, None, count)
 
@@ -162,16 +162,17 @@ class StateDerivation:
         write, count = self._allowance.fit(events, partial(self._fold, generation))
         return Stride(write, reached if count == len(events) else events[count - 1].position, count)
 
-    def _fold(self, generation: Generation, batch: list[FoldedEvent]) -> Callable[[], None]:
-        records: dict[Key, list[FoldedEvent]] = defaultdict(list)
+    def _fold(self, generation: Generation, batch: Sequence[Row]) -> Callable[[], None]:
+        """Rows are named a record at a time, since the garbage collector visits named tuples."""
+        records: dict[Key, list[Row]] = defaultdict(list)
         for (tenant, id), run in groupby(batch, _RECORD):
             records[Key(self.name, tenant, id)] += run
-        begun = [record for record, events in records.items() if events[0].version > 1]
+        begun = [record for record, events in records.items() if _VERSION(events[0]) > 1]
         stored = self._stored(generation, begun)
         derived = Derived(room=budget.BYTES if len(batch) > 1 else math.inf)
         out = _Output(generation.id, StateRows(self._codec.tables(generation.id)), derived)
         for record, events in records.items():
-            self._fold_record(out, record, stored.get(record), events)
+            self._fold_record(out, record, stored.get(record), named(FoldedEvent, events))
 
         def write() -> None:
             if records:

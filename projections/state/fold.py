@@ -143,24 +143,26 @@ class Fold(Generic[A]):
     def _feed(self, events: Iterable[FoldedEvent]) -> None:
         codec, aggregate, id = self._codec, self.aggregate, self._record.id
         lifecycle, fields = codec.lifecycle, aggregate.__dict__
+        aliases, is_keyed, workspace = lifecycle.aliases, lifecycle.keyed, self._workspace
         for row in events:
-            event = codec.decode(id, row.version, row.event, row.data, row.extra)
-            state = lifecycle.aliases.get(row.target, row.target)
-            extra = orjson.loads(row.extra) if row.extra else _NO_EXTRA
-            fields["version"] = row.version
+            _, _, _, version, _, name, data, state, at, _, extra_json = row
+            event = codec.decode(id, version, name, data, extra_json)
+            if aliases:
+                state = aliases.get(state, state)
+            extra = orjson.loads(extra_json) if extra_json else _NO_EXTRA
+            fields["version"] = version
             fields["state"] = state
             fired_timers = NONE_FIRED
             try:
                 aggregate.apply(event)
-                if lifecycle.keyed:
+                if is_keyed:
                     starts_timers = extra.get("timers") is not False
                     fired_timers = self._move_keys(row, event.__stored_name__, starts_timers)
             except Exception as error:
-                raise failed_replay(aggregate, row.event, error) from error
+                raise failed_replay(aggregate, name, error) from error
             # The JSON is left out, since only a snapshot and the last head need it.
-            choice = extra.get("snapshot")
             self._head, reason = next_head(
-                lifecycle, self._head, state, self._workspace, row.at, choice, fired_timers, ""
+                lifecycle, self._head, state, workspace, at, extra.get("snapshot"), fired_timers, ""
             )
             if reason and self._out is not None:
                 self._out.add_snapshot(self._snapshot(reason))

@@ -64,7 +64,7 @@ _DROPPED_AT_ONCE = 5000
 _LEAST_VERSION = (3, 38)
 _APPEND_ONLY = "the Erstwhile log is append-only"
 _TAKES_A_PLACE = f"""
-    EXISTS (SELECT 1 FROM {EVENTS} WHERE position = NEW.position)
+    NEW.position BETWEEN 1 AND (SELECT max(position) FROM {EVENTS})
     OR EXISTS (SELECT 1 FROM {EVENTS}
         WHERE type = NEW.type AND tenant = NEW.tenant AND id = NEW.id AND version = NEW.version)
     OR NEW.key IS NOT NULL AND EXISTS (SELECT 1 FROM {EVENTS}
