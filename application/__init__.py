@@ -40,7 +40,7 @@ from erstwhile.domain.model import snapshots
 from erstwhile.domain.model.actors import SYSTEM, Agent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import Explanation
-from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.events import Event, Record, Stamp
 from erstwhile.domain.model.filters import F, Filter
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.retries import Retries
@@ -100,6 +100,7 @@ __all__ = [
     "Retries",
     "Run",
     "ScopeRequired",
+    "Stamp",
     "StoreBusy",
     "StoreError",
     "StoreUnavailable",

@@ -5,9 +5,10 @@ from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing, contextmanager
 from datetime import datetime, timedelta
 from functools import partial
+from inspect import iscoroutine, isgenerator
 from itertools import islice
 from os import PathLike
-from typing import IO, Any, Self
+from typing import IO, Any, Self, TypeVar
 
 from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
@@ -37,6 +38,7 @@ from erstwhile.operations.checking import Check, Checker
 from erstwhile.operations.importing.imports import Imports
 from erstwhile.operations.probes import Probes
 from erstwhile.operations.rebuilding import Rebuilder
+from erstwhile.operations.skipping import Skipper
 from erstwhile.operations.status import Reporter, Status
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.queries.value_index import ValueIndex
@@ -58,6 +60,7 @@ from erstwhile.runtime.registry import RESERVED, Declared, Registry
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.services import ValueServices
 from erstwhile.webhooks.fan_out import FanOut
+from erstwhile.webhooks.sending import RETRIES as WEBHOOK_RETRIES
 from erstwhile.webhooks.webhooks import Webhooks
 from erstwhile.worker.dead_letters import Outbox
 from erstwhile.worker.deliveries import Deliveries
@@ -67,9 +70,11 @@ from erstwhile.writing import listeners
 from erstwhile.writing.committing import Committer
 from erstwhile.writing.explainer import Explainer
 from erstwhile.writing.listeners import Listener, Listeners
-from erstwhile.writing.running import RunningTransaction
+from erstwhile.writing.running import RunningTransaction, called
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
+
+T = TypeVar("T")
 
 
 class Engine:
@@ -96,6 +101,7 @@ class Engine:
         webhook_networks: Sequence[str] = (),
         blobs: BlobStore | None = None,
         catch_up_timeout: float = 30.0,
+        webhook_retries: Retries | None = None,
     ) -> None:
         if (
             isinstance(catch_up_timeout, bool)
@@ -108,7 +114,8 @@ class Engine:
         self._store = store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
             blobs = DatabaseBlobs(store) if blobs is None else blobs
-            self._wire(retries or Retries(), webhook_networks, blobs, catch_up_timeout)
+            schedules = retries or Retries(), webhook_retries or retries or WEBHOOK_RETRIES
+            self._wire(*schedules, webhook_networks, blobs, catch_up_timeout)
         except BaseException:
             store.close()
             raise
@@ -116,6 +123,7 @@ class Engine:
     def _wire(
         self,
         retries: Retries,
+        webhook_retries: Retries,
         webhook_networks: Sequence[str],
         blobs: BlobStore,
         catch_up_timeout: float,
@@ -156,15 +164,15 @@ class Engine:
         ambient.handle = RunningTransaction(ambient, reader, finder, writer)
 
         # The worker.
-        self._worker = worker = Worker(store, ambient)
         deliveries = Deliveries(store, types, ambient, retries)
         timers = Timers(store, types, ambient, states, lookups, transactions, writer)
+        self._worker = worker = Worker(store, ambient, deliveries, timers)
+        deliveries.retries_by_kind["webhook"] = webhook_retries
         deliveries.add("timer", timers.deliver)
         deliveries.checks["timer"] = timers.is_stored
         deliveries.add(listeners.HANDLER, self._listeners.deliver)
         worker.add("state", states.step)
         worker.add("timers", timers.step)
-        worker.add("outbox", deliveries.step)
         for name, projection in projections.items():
             worker.add(f"projection {name}", projection.step)
         worker.add("unused generations", sweeper.step, pause=60)
@@ -199,7 +207,10 @@ class Engine:
         # Operations, and what each adapter needs beyond the public calls.
         self._rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
         self._backups = Backups(store, types, ambient, states, projections, blobs)
-        self._reporter = Reporter(store, types, states, projections, timers, worker.failures)
+        self._reporter = Reporter(
+            store, types, states, projections, timers, worker.failures, self.runs
+        )
+        self._skipper = Skipper(core, projections)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
         self._imports = Imports(store, core, transactions, writer, custom)
         self._browser = Browser(
@@ -432,6 +443,22 @@ class Engine:
         with block, self._ambient.running() as running:
             yield running
 
+    def transact(self, block: Callable[[], T] | Callable[[Transaction], T]) -> T:
+        """Run a function in a transaction, and again whenever that conflicts. Returns its result.
+
+        The last attempt holds the log's lock, so it cannot lose.
+        """
+
+        def run() -> T:
+            with self._ambient.running() as running:
+                result: T = called(block, running)
+            if iscoroutine(result) or isgenerator(result):
+                result.close()
+                raise DefinitionError(f"{block!r} returned {result!r}, which nothing would run")
+            return result
+
+        return self._transactions.transact(run)
+
     def context(
         self, /, *, actor: Actor | None = None, **data: Any
     ) -> AbstractContextManager[Mapping[str, Any]]:
@@ -476,13 +503,27 @@ class Engine:
         """The events of `types`, or of all, past a position and as they come, in this scope."""
         return self._history.subscribe(types, after)
 
-    def work(self) -> list[Exception]:
+    def work(self, *, concurrency: int = 1) -> list[Exception]:
         """Do whatever a worker would do now. Returns the errors that stopped a job."""
-        return self._worker.drain()
+        return self._worker.drain(concurrency)
 
-    def start_worker(self) -> WorkerThread:
-        """Run the worker on a thread, until its `stop` or this engine's `close`."""
-        return self._worker.start_thread()
+    def start_worker(self, *, concurrency: int = 1) -> WorkerThread:
+        """Run the worker on a thread, until its `stop` or this engine's `close`.
+
+        Up to `concurrency` deliveries run at once, each on a thread.
+        """
+        return self._worker.start_thread(concurrency)
+
+    def skip(
+        self,
+        projection: Projection[Any] | type[Projection[Any]] | str,
+        position: int,
+        *,
+        reason: str,
+        actor: Actor | None = None,
+    ) -> None:
+        """Let a projection go on without the event that has stopped it, and record that."""
+        self._skipper.skip(getattr(projection, "name", str(projection)), position, reason, actor)
 
     def rebuild(
         self,

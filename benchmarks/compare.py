@@ -14,7 +14,7 @@ from pathlib import Path
 from tests.support.postgres import Server
 
 _HERE = Path(__file__).parents[1]
-_MODULES = {"replay": "reading", "rebuild": "rebuilding"}
+_MODULES = {"replay": "reading", "rebuild": "rebuilding", "outbox": "delivering"}
 # It uses only what every released harness has.
 _RUNNER = """
 import gc, sys

@@ -49,4 +49,34 @@ def deliveries(bench: Bench) -> Round:
     return one
 
 
-WORKLOADS = [Workload("outbox", "deliveries/s", {"erstwhile": deliveries}, most_rounds=3)]
+def slow_deliveries(bench: Bench) -> Round:
+    """A thousand effects of 50 ms each, on sixteen threads. At best that is 320 a second."""
+    done: list[None] = []
+
+    class Slow(Account, name="account"):
+        lifecycle = Lifecycle(
+            Transition(Opened, to="open"),
+            Transition(
+                Deposited,
+                source="open",
+                deferred={"wait": lambda *_: done.append(time.sleep(0.05))},
+            ),
+        )
+
+    engine, records = bench.engine(Slow), bench.n(1000)
+    ours.fill(engine, records, 1, Slow)
+
+    def one() -> Sample:
+        with engine.transaction():
+            for n in range(records):
+                engine.fire(Slow, f"a{n}", Deposited(amount=AMOUNT))
+        done.clear()
+        return rate(records, lambda: engine.work(concurrency=16) or len(done), records)
+
+    return one
+
+
+WORKLOADS = [
+    Workload("outbox", "deliveries/s", {"erstwhile": deliveries}, most_rounds=3),
+    Workload("slow-effects", "deliveries/s", {"erstwhile": slow_deliveries}, most_rounds=3),
+]

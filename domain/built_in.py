@@ -7,6 +7,7 @@ from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.protection import Protection
 from erstwhile.domain.runs.run import Run
+from erstwhile.domain.skips import Skip
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.values import Values
 from erstwhile.domain.webhooks import Webhook
@@ -22,4 +23,5 @@ BUILT_IN = (
     Card,
     ActRecord,
     Run,
+    Skip,
 )

@@ -215,6 +215,7 @@ READS = {
     "Engine.export": lambda e, t: exported(e),
     "Engine.context": inside(lambda e: e.context(tenant=OWNER)),
     "Engine.importing": inside(lambda e: e.importing()),
+    "Engine.transact": lambda e, t: e.transact(lambda tx: tx.get(Order, t.id)),
     "Engine.transaction": inside(lambda e: e.transaction()),
     "Engine.subscribe": lambda e, t: subscribed(e),
     "Subscription.poll": lambda e, t: subscribed(e, Order, Card),
@@ -327,6 +328,8 @@ WRITES = {
     "Runs.reconcile": lambda e, t: e.runs.reconcile(),
     "Outbox.retry": lambda e, t: e.outbox.retry(t.letters[0]),
     "Outbox.discard": lambda e, t: e.outbox.discard(t.letters[1]),
+    "Outbox.retry_all": lambda e, t: e.outbox.retry_all(record_id=t.id),
+    "Outbox.discard_all": lambda e, t: e.outbox.discard_all(),
     "Webhooks.rotate": lambda e, t: e.webhooks.rotate(t.hook),
     "Webhooks.unsubscribe": lambda e, t: e.webhooks.unsubscribe(t.spare_hook),
     "Webhooks.subscribe": lambda e, t: e.webhooks.subscribe(t.url, Order),
@@ -336,6 +339,7 @@ STORE_WIDE = {
     # The operator's, over every tenant.
     *("Engine.check", "Engine.close", "Engine.position", "Engine.rebuild", "Engine.restore"),
     *("Engine.start_worker", "Engine.status", "Engine.verify", "Engine.work", "Projected.wait"),
+    "Engine.skip",
     # They choose the scope.
     *("Engine.scope", "Engine.unscoped"),
     # The application's code and settings, which serve every tenant.

@@ -2,7 +2,7 @@
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from contextvars import Context, ContextVar, Token, copy_context
@@ -53,6 +53,38 @@ class Bridge:
             block.calls.add(future)
             future.add_done_callback(block.calls.discard)
         return await asyncio.wrap_future(future)
+
+    async def drive(self, run: Callable[[Callable[[Awaitable[Any]], Any]], T]) -> T:
+        """Run a blocking call that in turn awaits things, through the function that it is given.
+
+        It may hold a lock meanwhile, so neither it nor the calls within wait for a shared thread.
+        """
+        loop, own_thread = asyncio.get_running_loop(), ThreadPoolExecutor(1, "erstwhile")
+        tasks: list[asyncio.Task[Any]] = []
+        is_cancelled = False
+
+        async def in_block(awaitable: Awaitable[Any]) -> Any:
+            task = asyncio.current_task()
+            assert task is not None
+            tasks.append(task)
+            if is_cancelled:
+                task.cancel()
+            async with self.entered(nullcontext(), atomic=True, locking=True):
+                return await awaitable
+
+        def wait_for(awaitable: Awaitable[Any]) -> Any:
+            return asyncio.run_coroutine_threadsafe(in_block(awaitable), loop).result()
+
+        running = own_thread.submit(copy_context().run, run, wait_for)
+        own_thread.shutdown(wait=False)
+        try:
+            return await asyncio.wrap_future(running)
+        except asyncio.CancelledError:
+            is_cancelled = True
+            for task in tasks:
+                task.cancel()
+            await _wait_through_cancellation(running)
+            raise
 
     async def finish(self, function: Callable[[], object]) -> None:
         """Run `function` on a thread to its end, even in a task that is being cancelled."""

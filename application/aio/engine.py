@@ -1,27 +1,33 @@
 """`AsyncEngine`."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from datetime import datetime
 from functools import partial
+from inspect import isawaitable
 from os import PathLike
-from typing import Self
+from typing import Any, Self, TypeVar
 
 from erstwhile.aio import services
 from erstwhile.aio.bridge import Bridge
 from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
 from erstwhile.aio.iterating import AsyncRecords
 from erstwhile.aio.mirror import Mirror, plain, threaded
+from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.retries import Retries
+from erstwhile.domain.model.running import Transaction
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.runtime.ambient import ActorResolver, Clock, ScopeResolver
 from erstwhile.runtime.registry import Declared
+from erstwhile.writing.running import called
+
+T = TypeVar("T")
 
 
 class AsyncEngine(Mirror[Engine]):
@@ -44,6 +50,7 @@ class AsyncEngine(Mirror[Engine]):
         webhook_networks: Sequence[str] = (),
         blobs: BlobStore | None = None,
         catch_up_timeout: float = 30.0,
+        webhook_retries: Retries | None = None,
     ) -> None:
         open_engine = partial(
             Engine,
@@ -58,6 +65,7 @@ class AsyncEngine(Mirror[Engine]):
             webhook_networks=webhook_networks,
             blobs=blobs,
             catch_up_timeout=catch_up_timeout,
+            webhook_retries=webhook_retries,
         )
         bridge = Bridge()
         if _in_a_loop():
@@ -118,6 +126,7 @@ class AsyncEngine(Mirror[Engine]):
     position = threaded(Engine.position)
     rebuild = threaded(Engine.rebuild)
     restore = threaded(Engine.restore)
+    skip = threaded(Engine.skip)
     snapshots = threaded(Engine.snapshots)
     status = threaded(Engine.status)
     stuck = threaded(Engine.stuck)
@@ -139,6 +148,24 @@ class AsyncEngine(Mirror[Engine]):
             block, atomic=True, locking=connection is not None
         ) as running:
             yield AsyncTransaction(self._bridge, lambda: running)
+
+    async def transact(
+        self, block: Callable[[], Awaitable[T]] | Callable[[AsyncTransaction], Awaitable[T]]
+    ) -> T:
+        """Await a function in a transaction, and again whenever that conflicts."""
+        engine = await self._engine()
+
+        async def attempt(running: Transaction) -> T:
+            awaitable: Any = called(block, AsyncTransaction(self._bridge, lambda: running))
+            if not isawaitable(awaitable):
+                raise DefinitionError(f"this transact takes an async function, not {block!r}")
+            result: T = await awaitable
+            return result
+
+        def run(wait_for: Callable[[Awaitable[T]], T]) -> T:
+            return engine.transact(lambda running: wait_for(attempt(running)))
+
+        return await self._bridge.drive(run)
 
     def iterate(
         self,
@@ -173,9 +200,9 @@ class AsyncEngine(Mirror[Engine]):
         """The events of `types`, or of all, past a position and as they come, in this scope."""
         return AsyncSubscription(self._bridge, self.sync.subscribe(*types, after=after))
 
-    def start_worker(self) -> AsyncWorker:
+    def start_worker(self, *, concurrency: int = 1) -> AsyncWorker:
         """Run the worker on a thread, until its `stop` or this engine's `close`."""
-        worker = self.sync.start_worker()
+        worker = self.sync.start_worker(concurrency=concurrency)
         return AsyncWorker(self._bridge, lambda: worker)
 
 

@@ -90,7 +90,7 @@ class AsyncWorker(Mirror[WorkerThread]):
     """What `engine.start_worker` returns. Leaving its `async with` block stops it."""
 
     async def stop(self) -> None:
-        """Finish the batch in hand, and end."""
+        """Finish the deliveries that have begun, and end."""
         await self._bridge.finish(self._blocking().stop)
 
     async def __aenter__(self) -> Self:

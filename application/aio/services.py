@@ -163,7 +163,9 @@ class AsyncOutbox(Mirror[Outbox]):
 
     dead_letters = threaded(Outbox.dead_letters)
     discard = threaded(Outbox.discard)
+    discard_all = threaded(Outbox.discard_all)
     retry = threaded(Outbox.retry)
+    retry_all = threaded(Outbox.retry_all)
 
 
 class AsyncWebhooks(Mirror[Webhooks]):

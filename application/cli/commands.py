@@ -43,6 +43,7 @@ add_commands(
         "status": status.status,
         "worker": operations.worker,
         "rebuild": operations.rebuild,
+        "skip": operations.skip,
         "check": operations.check,
         "verify": operations.verify,
         "migrate": operations.migrate,

@@ -66,11 +66,12 @@ def _dask(address: str) -> Iterator[tuple[Executor, int]]:
 def worker(
     shared: Shared,
     once: Annotated[bool, Option("--once", help="Do what is due, and exit.")] = False,
+    concurrency: Annotated[int, Option(min=1, help="Run this many deliveries at once.")] = 1,
 ) -> int:
     """Do the work that follows commits. Several may run at once."""
     with shared.engine(create=not once) as engine:
         if once:
-            errors = engine.work()
+            errors = engine.work(concurrency=concurrency)
             if shared.json:
                 print_json({"errors": list(map(str, errors))})
             return 1 if errors else 0
@@ -78,8 +79,23 @@ def worker(
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: watch.stopped.set())
         note(f"working on {engine._browser.label}")
-        engine._worker.run(watch)
+        engine._worker.run(watch, concurrency)
     return 0
+
+
+def skip(
+    shared: Shared,
+    projection: Annotated[str, Argument(metavar="PROJECTION", help="Its name.")],
+    position: Annotated[int, Argument(metavar="POSITION", help="The event's, from `status`.")],
+    reason: Annotated[str, Option(help="Why, for the log.")],
+    actor: Annotated[str | None, Option(help="Who has decided it.")] = None,
+) -> None:
+    """Let a projection go on without the event that has stopped it."""
+    with shared.engine() as engine:
+        engine.skip(projection, position, reason=reason, actor=actor)
+    if shared.json:
+        return print_json({"projection": projection, "skipped": position})
+    say(f"{projection} skips position {position}")
 
 
 def migrate(shared: Shared) -> None:

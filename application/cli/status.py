@@ -18,6 +18,12 @@ def status(shared: Shared) -> None:
     _print_outbox(found.outbox, shared.zone())
     for failure in found.failing_jobs:
         say(f"failing since {when(failure.since, shared.zone())}: {failure.job}: {failure.error}")
+    for type, count in found.runs_without_policy.items():
+        say(f"no policy: {count:,} active runs of the type {type}")
+    for projection in found.projections:
+        for each in projection.skipped:
+            who = f" by {each.actor}" if each.actor else ""
+            say(f"skipped: position {each.position} in {projection.name}{who}: {each.reason}")
     if found.stale:
         say(f"due for rebuild: state, of {', '.join(found.stale)}")
     for claim in found.duplicate_claims:
@@ -35,6 +41,11 @@ def status(shared: Shared) -> None:
 def _print_outbox(outbox: OutboxStatus, zone: tzinfo) -> None:
     oldest = f", the oldest from {when(outbox.oldest, zone)}" if outbox.oldest else ""
     say(f"outbox: {outbox.depth} waiting{oldest}; {outbox.dead_letters} dead letters")
+    for chain in outbox.runaways:
+        say(
+            f"runaway: {chain.handler} at position {chain.position} continues a chain of at least "
+            f"{chain.length} events, of {', '.join(chain.events)}"
+        )
     for work in outbox.untaken:
         say(f"untaken: {work.count:,} of {work.handler} for {work.type}: {work.reason}")
 

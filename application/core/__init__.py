@@ -3,7 +3,7 @@
 from erstwhile.core.interface import Core, OpenTransaction
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.delivery import Delivery
+from erstwhile.runtime.delivery import Delivery, NotYet
 from erstwhile.runtime.unit_of_work import Deferred
 
-__all__ = ["Ambient", "Core", "Deferred", "Delivery", "Key", "OpenTransaction"]
+__all__ = ["Ambient", "Core", "Deferred", "Delivery", "Key", "NotYet", "OpenTransaction"]

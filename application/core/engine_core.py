@@ -15,12 +15,14 @@ from erstwhile.domain.model.filters import F, Where
 from erstwhile.domain.model.lifecycle import lookup_key
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
+from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.projections.queries.custom_fields import CustomField, Tally
 from erstwhile.projections.queries.question import Question
+from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.finder import Finder
@@ -133,6 +135,13 @@ class EngineCore:
     ) -> list[A]:
         chosen = self._finder.selection(cls, NOW, state)
         return self._finder.find(cls, chosen, None, "-id" if descending else None, after, limit)
+
+    def count_by(
+        self, cls: type[Aggregate], field: str, *, states: Sequence[str]
+    ) -> dict[Any, int]:
+        chosen = self._finder.selection(cls, NOW, states)
+        rows = self._finder.summarize(cls, chosen, None, Summary.of(by=field))
+        return {row[field]: row[COUNT] for row in rows}
 
     def find_keys(
         self,

@@ -135,6 +135,11 @@ class Core(Protocol):
     ) -> list[A]:
         """A page of the committed records that the scope sees, by id."""
 
+    def count_by(
+        self, cls: type[Aggregate], field: str, *, states: Sequence[str]
+    ) -> dict[Any, int]:
+        """How many records in these states have each value of a field."""
+
     def find_keys(
         self,
         cls: type[Aggregate],

@@ -18,7 +18,7 @@ from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import new_token
 from erstwhile.infrastructure.store.blobs import BlobStore
-from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, Entry, EventRow
+from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, Entry, EventRow, SecretRow
 from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SECRETS
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
@@ -159,6 +159,9 @@ class Backups:
                     # Format 1 kept such a row for a timer that was no longer wanted.
                     if entry.status != DISCARDED or entry.error:
                         store.upsert(OUTBOX, [entry])
+                case "secret":
+                    given = {name: line[name] for name in SecretRow._fields if name in line}
+                    store.upsert(SECRETS, [SecretRow(**given)])
                 case kind:
                     table = _TABLES[kind]
                     store.upsert(table, [tuple(line[name] for name in table.columns)])

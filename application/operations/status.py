@@ -6,18 +6,23 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
+from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.times import from_micros
+from erstwhile.domain.runs.run import Run
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NoSuchTable
 from erstwhile.infrastructure.store.rows import (
+    CURRENT,
     LIVE,
     PROJECTION_KIND,
     REBUILDING,
     RETIRED,
     Generation,
 )
+from erstwhile.operations import runaways
+from erstwhile.operations.runaways import Runaway
 from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.projections.rebuild import builder
@@ -25,6 +30,7 @@ from erstwhile.projections.rebuild.publishing import problem_publishing
 from erstwhile.projections.state import duplicates
 from erstwhile.projections.state.duplicates import DuplicateClaim
 from erstwhile.projections.state.generations import StateGenerations
+from erstwhile.runs.runs import Runs
 from erstwhile.runtime.registry import Registry
 from erstwhile.worker.failures import Failures, JobFailure
 from erstwhile.worker.timers import Timers
@@ -50,6 +56,7 @@ class OutboxStatus:
     oldest: datetime | None
     dead_letters: int
     untaken: list[Untaken] = field(default_factory=list)
+    runaways: list[Runaway] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,8 @@ class GenerationStatus:
 class Status:
     """`stale` names the types whose state has yet to be built for this code.
 
-    `duplicate_claims` and `unreadable` name the first hundred of each kind.
+    `duplicate_claims` and `unreadable` name the first hundred of each kind. `runs_without_policy`
+    counts the active runs of each type that this code has no policy for.
     """
 
     position: int
@@ -89,6 +97,7 @@ class Status:
     duplicate_claims: list[DuplicateClaim] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)
     failing_jobs: list[JobFailure] = field(default_factory=list)
+    runs_without_policy: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass
@@ -101,6 +110,7 @@ class Reporter:
     _projections: Mapping[str, Live[Any]]
     _timers: Timers
     _failures: Failures
+    _runs: Runs
 
     def status(self) -> Status:
         """As `Engine.status`."""
@@ -111,6 +121,10 @@ class Reporter:
             for codec, generation in self._states.own().items()
             if generation is not None and generation.plan is None
         }
+        # It must not wait for rows that are being built.
+        has_current_runs = any(
+            c.cls is Run and each.reached == CURRENT for c, each in built.items()
+        )
         failing = self._failing_jobs()
         errors = {each.job: each.error for each in failing}
         projections = [live.status() for live in self._projections.values()]
@@ -126,6 +140,7 @@ class Reporter:
             duplicate_claims=self._duplicate_claims(built),
             unreadable=self._unreadable(built),
             failing_jobs=failing,
+            runs_without_policy=self._runs._without_policy(SHARED) if has_current_runs else {},
         )
 
     def _failing_jobs(self) -> list[JobFailure]:
@@ -149,7 +164,8 @@ class Reporter:
             for timer, count in self._timers.overdue().items()
         ]
         oldest = None if backlog.oldest is None else from_micros(backlog.oldest)
-        return OutboxStatus(backlog.waiting, oldest, backlog.dead, untaken)
+        chains = runaways.find(self._store, self._registry)
+        return OutboxStatus(backlog.waiting, oldest, backlog.dead, untaken, chains)
 
     def generations(self) -> list[GenerationStatus]:
         """Those of every version of the code."""

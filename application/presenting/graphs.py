@@ -1,6 +1,7 @@
 """A lifecycle as a graph, and as Mermaid or DOT."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import NamedTuple
 
 from erstwhile.domain.model.checks import name_of
@@ -65,11 +66,18 @@ def _sources(lifecycle: Lifecycle, transition: Transition) -> Sequence[str | Non
 
 
 def _timer(transition: Transition) -> str | None:
-    if callable(transition.after):
-        return "its deadline"
-    if not transition.after:
-        return None
-    return str(transition.after).removesuffix(", 0:00:00")
+    first = "its deadline" if callable(transition.after) else _span(transition.after)
+    if transition.every is None:
+        return first
+    return (
+        f"{first}, then every {_span(transition.every)}"
+        if first
+        else f"every {_span(transition.every)}"
+    )
+
+
+def _span(span: timedelta | None) -> str | None:
+    return str(span).removesuffix(", 0:00:00") if span else None
 
 
 def observed(lifecycle: Lifecycle, moves: Mapping[tuple[str, str], int], most: int = 24) -> Graph:

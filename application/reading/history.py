@@ -91,8 +91,7 @@ class History:
         blamed: dict[str, Record] = {}
         before: dict[str, Any] = {}
         for record in self._records(cls, id, 0, last.version):
-            event = record.event.model_copy(deep=True)
-            _, after = codec.reapply(aggregate, event, record.target)
+            _, after = codec.reapply(aggregate, record)
             now = fields(after)
             blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
             before = now

@@ -7,6 +7,7 @@ from datetime import timedelta
 from erstwhile.core import Core
 from erstwhile.domain.errors import ErstwhileError
 from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.runs.freshness import Freshness, freshness_of
 from erstwhile.domain.runs.policy import Policy
@@ -73,12 +74,26 @@ class Runs:
     def check(
         self, *, retry_after: timedelta | None = None, margin: timedelta = timedelta(seconds=30)
     ) -> Items[str]:
-        """What is unsound in the policies, given the time after which the queue retries a job."""
-        return [
+        """What is unsound in the policies, given the time after which the queue retries a job.
+
+        It also names each type that has active runs and no policy, which may be a typo.
+        """
+        unsound = [
             problem
             for policy in self._policies.values()
             for problem in policy.problems(retry_after, margin)
         ]
+        return unsound + [
+            f"{type}: it has {count:,} active runs and no policy, so they would never go stale"
+            for type, count in self._without_policy(self._core.ambient.scope()).items()
+        ]
+
+    def _without_policy(self, scope: Scope) -> dict[str, int]:
+        """The number of active runs of each such type."""
+        known = {*self._policies, *self._reconciler.adapters}
+        with self._core.ambient.using(scope=scope if scope.tenant else EVERYTHING):
+            active = self._core.count_by(Run, "type", states=["queued", "running"])
+        return {type: count for type, count in active.items() if type not in known}
 
     def queue(
         self, type: str, *, identity: Data = None, context: Data = None, actor: Actor | None = None

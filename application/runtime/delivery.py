@@ -23,5 +23,13 @@ class NotForThisCode(Exception):
     """Raised by a handler for work that only another version of the code knows."""
 
 
+class NotYet(Exception):
+    """Raised by a handler that has not tried. One that `rests` does not count as backlog."""
+
+    def __init__(self, until: int, *, rests: bool = False) -> None:
+        super().__init__(until)
+        self.until, self.rests = until, rests
+
+
 Handler = Callable[[str, Delivery], None]
 """An entry names its handler as `kind name`. The kind's function gets the name."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.lifecycle import Keys
@@ -82,6 +83,5 @@ class StagedStates:
                 first = versions[first.before.version]
             aggregate = self._replayed[staged.record] = self._start(staged, first.before)
         rows = (versions[version].row for version in range(aggregate.version + 1, wanted + 1))
-        replayed = ((row.version, row.event, row.data, row.extra, row.target) for row in rows)
-        staged.codec.replay(aggregate, replayed)
+        staged.codec.replay(aggregate, map(attrgetter(*staged.codec.replayed_columns), rows))
         return staged.after._replace(data=staged.codec.dump(aggregate))

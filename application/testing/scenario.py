@@ -9,7 +9,7 @@ from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, Ref
 from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
-from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.events import Event, Stamp
 from erstwhile.domain.model.lifecycle import lookup_key
 from erstwhile.domain.model.running import RUNNING
 from erstwhile.infrastructure.codec.codec import Codec
@@ -23,7 +23,7 @@ def given(cls: type[A], *events: Event, id: str = "test") -> "Scenario[A]":
     codec = Codec(cls)
     record = None
     for event in events:
-        record = _record_after(codec, id, record, event, run_guards=False)
+        record = _record_after(codec, id, record, event, Stamp(Clock().now, None), run_guards=False)
     return Scenario(codec, id, record)
 
 
@@ -60,7 +60,9 @@ class Scenario(Generic[A]):
             if needed and actor is not SYSTEM and needed.isdisjoint(held):
                 wanted = " or ".join(sorted(needed))
                 raise AccessDenied(f"{event.__stored_name__} needs the role {wanted}")
-            return Outcome(_record_after(self._codec, self._id, record, event, run_guards=True))
+            stamp = Stamp(transaction.time, actor)
+            after = _record_after(self._codec, self._id, record, event, stamp, run_guards=True)
+            return Outcome(after)
         except (Refused, NotFound) as refusal:
             return Outcome(refusal)
         finally:
@@ -97,7 +99,7 @@ class Outcome(Generic[A]):
 
 
 def _record_after(
-    codec: Codec[A], id: str, record: A | None, event: Event, *, run_guards: bool
+    codec: Codec[A], id: str, record: A | None, event: Event, stamp: Stamp, *, run_guards: bool
 ) -> A:
     """Through the codec, so that what a store could not hold fails here too."""
     checks.require_known(codec.cls, event)
@@ -108,7 +110,7 @@ def _record_after(
     _, event_for_guards, _ = codec.encode(event)
     state = decide(transition, before.model_copy(deep=True), event_for_guards)
     _, event_to_apply, _ = codec.encode(event)
-    _, after = codec.apply(before.model_copy(deep=True), event_to_apply, state)
+    _, after = codec.apply(before.model_copy(deep=True), event_to_apply, state, stamp)
     return after
 
 

@@ -1,29 +1,25 @@
-"""Webhooks: subscriptions and sending."""
+"""Webhooks: subscriptions, their secrets and their attempts."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from ipaddress import ip_network
 from typing import NamedTuple
 from uuid import uuid4
 
-from pydantic_core import to_json
-
-from erstwhile.core import Core, Delivery, OpenTransaction
-from erstwhile.domain.errors import ErstwhileError, InvalidInput, described
+from erstwhile.core import Core, OpenTransaction
+from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.event_view import event_view
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import count
-from erstwhile.domain.model.times import from_micros
-from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook, is_called
+from erstwhile.domain.model.times import duration, from_micros
+from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook
 from erstwhile.infrastructure import http
 from erstwhile.infrastructure.store import webhook_rows
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.rows import AttemptRow
+from erstwhile.webhooks.sending import Sender
 
 TIMEOUT = 10.0
 Items = list  # The class below has a method of that name.
@@ -56,7 +52,8 @@ class Webhooks:
             self._allowed = [ip_network(network) for network in networks]
         except ValueError as error:
             raise InvalidInput(f"webhook_networks: {error}") from None
-        core.add_handler("webhook", self._send)
+        sender = Sender(core, db, self._allowed)
+        core.add_handler("webhook", lambda id, delivery: sender.send(id, delivery, TIMEOUT))
 
     def subscribe(
         self,
@@ -88,10 +85,11 @@ class Webhooks:
         """Send no more, not even what is waiting."""
         self._fire(id, Unsubscribed(), actor, None)
 
-    def rotate(self, id: str) -> Signing:
-        """Replace a webhook's secret."""
+    def rotate(self, id: str, *, overlap: timedelta = timedelta(days=1)) -> Signing:
+        """Give a webhook a new secret. For the `overlap`, messages are signed with the old too."""
+        micros = duration("overlap", overlap)
         signing = Signing(self._core.get(Webhook, id).id, http.new_secret())
-        webhook_rows.set_secret(self._db, id, signing.secret)
+        webhook_rows.rotate(self._db, id, signing.secret, self._core.ambient.now(), micros)
         return signing
 
     def list(self) -> Items[Webhook]:
@@ -113,36 +111,3 @@ class Webhooks:
             unit.with_commit(partial(webhook_rows.set_secret, self._db, id, secret))
 
         self._core.atomically(work)
-
-    def _send(self, id: str, delivery: Delivery) -> None:
-        hook, record = self._core.get(Webhook, id), delivery.record
-        if hook.state != "active" or (
-            hook.events and not is_called(type(record.event), hook.events)
-        ):
-            return
-        about = {"type": record.type, "id": record.id, "tenant": record.tenant}
-        body = to_json(
-            {
-                "type": f"{record.type}.{record.name}",
-                "timestamp": record.at.isoformat(),
-                "data": about | event_view(record),
-            }
-        )
-        status = problem = None
-        try:
-            if (secret := webhook_rows.secret(self._db, id)) is None:
-                raise ErstwhileError(f"webhook {id} has no secret in this store: rotate it")
-            # Real time, whatever the engine's clock says: the receiver checks it against its own.
-            headers = http.signed(secret, record.delivery_id or "", int(time.time()), body)
-            status = http.post(hook.url, body, headers, self._allowed, TIMEOUT)
-            if not 200 <= status < 300:
-                raise ErstwhileError(f"the subscriber answered {status}")
-        except Exception as error:
-            problem = described(error)
-            raise
-        finally:
-            number = delivery.entry.attempts + 1
-            attempt = AttemptRow(
-                id, self._core.ambient.now(), record.position, number, status, problem
-            )
-            delivery.writes.append(partial(webhook_rows.note_attempt, self._db, attempt))

@@ -1,11 +1,16 @@
 """Deliveries that need an operator: those that kept failing, and those that no worker takes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
 
-from erstwhile.domain.errors import NotFound
+from erstwhile.domain.errors import InvalidInput, NotFound
+from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.log import Link
 from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, WAITING, Entry
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
@@ -26,34 +31,125 @@ class DeadLetter:
     error: str
 
 
+class _Filter(NamedTuple):
+    untaken: bool = False
+    handler: str | None = None
+    type: str | None = None
+    record_id: str | None = None
+    error: str | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+
+    def require_valid(self) -> None:
+        """An empty text would match everything."""
+        for name in ("handler", "type", "record_id", "error"):
+            if (text := getattr(self, name)) is not None:
+                checked(name, text)
+        if self.since and self.until and to_micros(self.since) > to_micros(self.until):
+            raise InvalidInput("since is later than until")
+
+    def matches(self, letter: DeadLetter, event: Link) -> bool:
+        words = letter.handler.replace(" @", " ").split()
+        return (
+            self.handler in (None, letter.handler, " ".join(words[:2]), *words[:2])
+            and self.type in (None, letter.type, letter.type.removeprefix("erstwhile."))
+            and self.record_id in (None, letter.record_id)
+            and (self.error or "").casefold() in letter.error.casefold()
+            and (self.since is None or event.recorded_at >= to_micros(self.since, "since"))
+            and (self.until is None or event.recorded_at <= to_micros(self.until, "until"))
+        )
+
+
+_Page = dict[DeadLetter, Entry]
+
+
 class Outbox:
-    """In a scope, only that scope's dead letters are seen. Outside one, all are."""
+    """In a scope, only that scope's dead letters are seen. Outside one, all are.
+
+    In a filter, `handler` is a kind such as "webhook", an effect's or a timer's name, or a
+    webhook's id. `error` is any part of the last error. `since` and `until` bound when the event
+    was recorded. With `untaken`, it is about deliveries that wait for other code.
+    """
 
     def __init__(self, store: Database, registry: Registry, ambient: Ambient) -> None:
         self._registry = registry
         self._store, self._ambient = store, ambient
 
-    def dead_letters(self, *, untaken: bool = False) -> list[DeadLetter]:
-        """The dead letters, oldest first, or the `untaken` deliveries that wait for other code."""
-        return list(self._letters(None, untaken))
+    def dead_letters(
+        self,
+        *,
+        untaken: bool = False,
+        handler: str | None = None,
+        type: str | None = None,
+        record_id: str | None = None,
+        error: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+    ) -> list[DeadLetter]:
+        """The dead letters that match, oldest first."""
+        wanted = _Filter(untaken, handler, type, record_id, error, since, until)
+        return [letter for page in self._pages(wanted) for letter in page]
 
     def retry(self, id: str) -> None:
         """Give a dead letter a new round of attempts."""
         with self._store.locked(outbox.LOCK):
-            entry = self._one(id)._replace(
-                status=WAITING, due=AT_ONCE, attempts=0, error="", passed_over_by=""
-            )
-            outbox.save(self._store, [entry])
+            self._retry([self._one(id)])
 
     def discard(self, id: str) -> None:
         """Give up on a dead letter, or on an untaken delivery."""
         with self._store.locked(outbox.LOCK):
-            entry = self._one(id)
-            # A timer's row is kept, or the timer would be found due again.
-            if entry.handler.startswith("timer "):
-                outbox.save(self._store, [entry._replace(status=DISCARDED)])
-            else:
-                outbox.remove(self._store, [entry])
+            self._discard([self._one(id)])
+
+    def retry_all(
+        self,
+        *,
+        untaken: bool = False,
+        handler: str | None = None,
+        type: str | None = None,
+        record_id: str | None = None,
+        error: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+    ) -> list[str]:
+        """Retry every dead letter that matches, and return their ids."""
+        wanted = _Filter(untaken, handler, type, record_id, error, since, until)
+        return self._each_page(wanted, self._retry)
+
+    def discard_all(
+        self,
+        *,
+        untaken: bool = False,
+        handler: str | None = None,
+        type: str | None = None,
+        record_id: str | None = None,
+        error: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+    ) -> list[str]:
+        """Discard every dead letter that matches, and return their ids."""
+        wanted = _Filter(untaken, handler, type, record_id, error, since, until)
+        return self._each_page(wanted, self._discard)
+
+    def _retry(self, entries: list[Entry]) -> None:
+        anew = {"status": WAITING, "due": AT_ONCE, "attempts": 0, "error": "", "passed_over_by": ""}
+        outbox.save(self._store, [entry._replace(**anew) for entry in entries])  # type: ignore[arg-type]
+
+    def _discard(self, entries: list[Entry]) -> None:
+        # A timer's row is kept, or the timer would be found due again.
+        timers = [entry for entry in entries if entry.handler.startswith("timer ")]
+        outbox.save(self._store, [entry._replace(status=DISCARDED) for entry in timers])
+        outbox.remove(self._store, list(set(entries) - set(timers)))
+
+    def _each_page(self, wanted: _Filter, action: Callable[[list[Entry]], None]) -> list[str]:
+        """A commit for each page, so that workers are not held up."""
+        ids: list[str] = []
+        pages = self._pages(wanted)
+        while True:
+            with self._store.locked(outbox.LOCK):
+                if (page := next(pages, None)) is None:
+                    return ids
+                action(list(page.values()))
+            ids += [letter.id for letter in page]
 
     def _all_or_none(self, action: Callable[[str], None], ids: Iterable[str]) -> None:
         """Retry or discard several in one commit, as the command line does."""
@@ -64,34 +160,40 @@ class Outbox:
     def _one(self, id: str) -> Entry:
         digits, _, _ = str(id).removeprefix("msg_").partition("_")
         position = int(digits) if digits.isdecimal() and len(digits) <= 18 else 0
-        for letter, entry in (
-            self._letters(position, untaken=False) | self._letters(position, untaken=True)
-        ).items():
-            if letter.id == id:
-                return entry
+        for untaken in (False, True):
+            for page in self._pages(_Filter(untaken), position):
+                for letter, entry in page.items():
+                    if letter.id == id:
+                        return entry
         raise NotFound(f"there is no dead letter {id!r}")
 
-    def _letters(self, position: int | None, untaken: bool) -> dict[DeadLetter, Entry]:
-        if untaken:
-            entries = outbox.untaken(self._store, list(self._registry.by_name), position)
-        else:
-            entries = outbox.dead(self._store, position)
+    def _pages(self, wanted: _Filter, position: int | None = None) -> Iterator[_Page]:
+        wanted.require_valid()
+        types = list(self._registry.by_name) if wanted.untaken else None
         scope = self._ambient.scope()
-        events = log.at_positions(self._store, [entry.position for entry in entries])
-        found = {}
-        for entry in entries:
-            event = events[entry.position]
-            is_ours = scope.reaches(entry.tenant, entry.workspace) and scope.sees(event.workspace)
-            if is_ours or not scope.tenant:
-                letter = DeadLetter(
-                    id=delivery_id(entry, event),
-                    handler=entry.handler,
-                    position=entry.position,
-                    type=entry.type,
-                    record_id=event.id,
-                    tenant=entry.tenant or None,
-                    attempts=entry.attempts,
-                    error=entry.error or outbox.UNKNOWN_TYPE,
+        for entries in outbox.stuck(self._store, types, position):
+            links = log.links(self._store, (entry.position for entry in entries))
+            events = {event.position: event for event in links}
+            page = {}
+            for entry in entries:
+                event = events[entry.position]
+                is_ours = scope.reaches(entry.tenant, entry.workspace) and scope.sees(
+                    event.workspace
                 )
-                found[letter] = entry
-        return found
+                letter = _letter(entry, event)
+                if (is_ours or not scope.tenant) and wanted.matches(letter, event):
+                    page[letter] = entry
+            yield page
+
+
+def _letter(entry: Entry, event: Link) -> DeadLetter:
+    return DeadLetter(
+        id=delivery_id(entry, event),
+        handler=entry.handler,
+        position=entry.position,
+        type=entry.type,
+        record_id=event.id,
+        tenant=entry.tenant or None,
+        attempts=entry.attempts,
+        error=entry.error or outbox.UNKNOWN_TYPE,
+    )

@@ -1,10 +1,9 @@
-"""Runs the outbox: at least once, in order within a lane, under fenced leases."""
+"""Delivers one entry of the outbox, and says what is to become of it."""
 
 import logging
-import time
 from asyncio.exceptions import CancelledError
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,36 +12,42 @@ import orjson
 from erstwhile.domain.errors import RebuildRequired, UnreadableEvent, described
 from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.times import MICROSECOND
 from erstwhile.domain.model.transition import call_now
 from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import budget, log, outbox
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, EventRow, Key
+from erstwhile.infrastructure.store.leases import Startable
+from erstwhile.infrastructure.store.log import Link, Version
+from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, RESTING, Entry, EventRow, Key
 from erstwhile.projections.state import loading
 from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.delivery import Delivery, Handler, NotForThisCode
+from erstwhile.runtime.delivery import Delivery, Handler, NotForThisCode, NotYet
 from erstwhile.runtime.registry import Registry
 
 logger = logging.getLogger("erstwhile")
 
-_MOST = 200
-# Results are recorded at least this often, in seconds, which bounds what a crash repeats.
-_SLICE = 0.5
 _MARKS_KEPT = 16
-_PAUSE_AFTER_TIMEOUT = 30_000_000
 
 
-class _Result(NamedTuple):
+class Result(NamedTuple):
     """The entry after an attempt, or None if it is done, and what its handler wants stored."""
 
     entry: Entry | None
     writes: Sequence[Callable[[], None]] = ()
 
 
-def delivery_id(entry: Entry, event: EventRow) -> str:
+@dataclass(eq=False, slots=True)
+class Task:
+    """A leased entry, with its event and, if that could be read ahead, its aggregate."""
+
+    entry: Entry
+    event: EventRow
+    aggregate: Any
+    lane: str
+
+
+def delivery_id(entry: Entry, event: EventRow | Link) -> str:
     """The same at every attempt, and after a restore."""
     identity = (event.type, event.tenant, event.id, event.version)
     return f"msg_{entry.position}_{digest(entry.handler, event.recorded_at, identity)}"
@@ -62,7 +67,8 @@ class Deliveries:
 
     def __init__(self, store: Store, registry: Registry, ambient: Ambient, retries: Retries):
         self._store, self._registry, self._ambient = store, registry, ambient
-        self._retries, self._most = retries, _MOST
+        self._retries, self.lease = retries, retries.lease
+        self.retries_by_kind: dict[str, Retries] = {}
         self.handlers: dict[str, Handler] = {"effect": _run_effect}
         # Each raises `NotForThisCode` for work that is not this code's to give up.
         self.checks: dict[str, Callable[[str, Key], object]] = {}
@@ -104,34 +110,14 @@ class Deliveries:
             ]
         )
 
-    def step(self, upto: int) -> bool:
-        """Deliver one batch, and say whether there was any."""
-        now, lease = self._ambient.now(), self._retries.lease
-        deadline = time.monotonic() + min(_SLICE, lease.total_seconds() / 4)
+    def startable(self, are_timers: bool, upto: int, now: int) -> Startable:
+        """What this code could start."""
         types = list(self._registry.by_name)
-        until = now + lease // MICROSECOND
-        entries = outbox.claim(self._store, self._mark(), types, upto, now, until, self._most)
-        if not entries:
-            return False
-        fitting = self._fitting(entries)
-        events = log.at_positions(self._store, [entry.position for entry in fitting])
-        aggregates = self._aggregates(list(events.values()))
-        results: dict[Entry, _Result] = {}
-        blocked_lanes = set()
-        for entry in (entry for entry in fitting if entry.position in events):
-            if results and time.monotonic() > deadline:
-                break
-            if entry.lane not in blocked_lanes:
-                results[entry] = result = self._deliver(entry, events[entry.position], aggregates)
-                if result.entry is not None and result.entry.status == WAITING:
-                    blocked_lanes.add(result.entry.lane)
-        self._most = min(_MOST, 2 * len(results) + 8)
-        self._record(entries, results)
-        return True
+        return Startable(self._store, self._mark(), types, are_timers, upto, now)
 
-    def _fitting(self, entries: list[Entry]) -> list[Entry]:
+    def fitting(self, entries: list[Entry]) -> list[Entry]:
         """The first entries, as far as their events and aggregates fit in one batch."""
-        if len(entries) == 1:
+        if len(entries) <= 1:
             return entries
         events = log.sizes(self._store, (entry.position for entry in entries))
         states: dict[Key, int] = {}
@@ -141,27 +127,17 @@ class Deliveries:
         sizes = {position: size + states[record] for position, (record, size) in events.items()}
         return next(budget.portions(entries, lambda entry: sizes.get(entry.position, 0)))
 
-    def _record(self, entries: Sequence[Entry], results: dict[Entry, _Result]) -> None:
-        """Store the results of the entries that are still ours, and give back the untried ones."""
-        store, done, kept = self._store, [], []
-        with store.locked(outbox.LOCK):
-            held = outbox.still_held(store, entries)
-            timed_out = set()
-            for entry in (entry for entry in entries if entry.key in held):
-                after, writes = results.get(entry) or _Result(entry._replace(due=AT_ONCE))
-                if after is None:
-                    done.append(entry)
-                else:
-                    kept.append(after._replace(lease=0))
-                    if entry in results and _is_webhook_timeout(after):
-                        timed_out.add(entry.handler)
-                for write in writes:
-                    write()
-            outbox.remove(store, done)
-            outbox.save(store, kept)
-            # A subscriber that times out would otherwise take that long for each of its entries.
-            for handler in timed_out:
-                outbox.postpone(store, handler, self._ambient.now() + _PAUSE_AFTER_TIMEOUT)
+    def tasks(self, entries: list[Entry]) -> list[Task]:
+        """Entries with what they need, but for any whose event the log has lost."""
+        if not entries:
+            return []
+        events = log.at_positions(self._store, [entry.position for entry in entries])
+        aggregates = self._aggregates(list(events.values()))
+        return [
+            Task(entry, event, aggregates.pop(entry.position, None), entry.lane or str(entry.key))
+            for entry in entries
+            if (event := events.get(entry.position))
+        ]
 
     def _aggregates(self, events: list[EventRow]) -> dict[int, Any]:
         """Each event's aggregate, read together. If that fails, each delivery reads its own."""
@@ -179,20 +155,21 @@ class Deliveries:
         wanted = [Version(event.record, event.version, event.workspace) for event in events]
         return loading.past(self._store, self._registry.by_name[type], wanted)
 
-    def _deliver(self, entry: Entry, event: EventRow, aggregates: dict[int, Any]) -> _Result:
+    def deliver(self, task: Task) -> Result:
+        """One attempt."""
+        entry, event, aggregate = task.entry, task.event, task.aggregate
         if missing := self.lacks(entry):
             return self._passed_over(entry, f"a worker lacked {missing}")
         kind, _, name = entry.handler.partition(" ")
-        delivery = None
+        delivery, retries = None, self.retries_by_kind.get(kind, self._retries)
         try:
-            if entry.attempts >= self._retries.attempts:
+            if entry.attempts >= retries.attempts:
                 if kind in self.checks:
                     self.checks[kind](name, event.record)
-                died = "its worker died or outran the lease"
-                return _Result(entry._replace(status=DEAD, error=died))
+                died = "its worker died, or could not renew the lease"
+                return Result(entry._replace(status=DEAD, error=died))
             record = to_record(self._registry.by_name[entry.type], event)
             record = replace(record, delivery_id=delivery_id(entry, event))
-            aggregate = aggregates.pop(entry.position, None)
             if aggregate is None:
                 [aggregate] = self._after(entry.type, [event])
             delivery = Delivery(entry, record, aggregate)
@@ -200,31 +177,30 @@ class Deliveries:
                 self.handlers[kind](name, delivery)
         except (NotForThisCode, UnreadableEvent) as error:
             return self._passed_over(entry, described(str(error)))
+        except NotYet as wait:
+            return Result(
+                entry._replace(due=wait.until, status=RESTING if wait.rests else entry.status)
+            )
         except RebuildRequired:
             # The rows that it needs are on their way, so this is no failure of its own.
-            return _Result(entry._replace(due=self._ambient.now() + self._retries.wait(1)))
+            return Result(entry._replace(due=self._ambient.now() + self._retries.wait(1)))
         except (Exception, SystemExit, CancelledError) as error:
-            failed = self._failed(entry, error)
+            failed = self._failed(entry, error, retries)
             if delivery and not delivery.holds_up:
                 failed = failed._replace(lane=outbox.lane(*entry.key))
-            return _Result(failed, delivery.writes if delivery else ())
-        return _Result(None, delivery.writes)
+            return Result(failed, delivery.writes if delivery else ())
+        return Result(None, delivery.writes)
 
-    def _passed_over(self, entry: Entry, reason: str) -> _Result:
+    def _passed_over(self, entry: Entry, reason: str) -> Result:
         marks = [*entry.passed_over_by.split(), self._mark()][-_MARKS_KEPT:]
-        return _Result(entry._replace(due=AT_ONCE, error=reason, passed_over_by=" ".join(marks)))
+        return Result(entry._replace(due=AT_ONCE, error=reason, passed_over_by=" ".join(marks)))
 
-    def _failed(self, entry: Entry, error: BaseException) -> Entry:
+    def _failed(self, entry: Entry, error: BaseException, retries: Retries) -> Entry:
         failed = entry._replace(attempts=entry.attempts + 1, error=described(error))
         logger.warning(
             "%s failed for position %s, attempt %s: %s",
             *(entry.handler, entry.position, failed.attempts, failed.error),
         )
-        if failed.attempts >= self._retries.attempts:
+        if failed.attempts >= retries.attempts:
             return failed._replace(status=DEAD)
-        return failed._replace(due=self._ambient.now() + self._retries.wait(failed.attempts))
-
-
-def _is_webhook_timeout(entry: Entry) -> bool:
-    is_webhook = entry.handler.startswith("webhook ")
-    return is_webhook and entry.status == WAITING and entry.error.startswith("TimeoutError")
+        return failed._replace(due=self._ambient.now() + retries.wait(failed.attempts))

@@ -1,50 +1,59 @@
 """Does the work that follows commits."""
 
 import threading
-import time
-from asyncio.exceptions import CancelledError
-from collections.abc import Callable
+from contextlib import closing
 from typing import Self
 
-from erstwhile.domain.errors import (
-    ErstwhileError,
-    StoreBusy,
-    StoreError,
-    StoreUnavailable,
-    described,
-)
-from erstwhile.infrastructure.store import log
+from erstwhile.domain.errors import LimitExceeded
+from erstwhile.domain.model.text import count
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.watching import Watch
 from erstwhile.runtime.ambient import Ambient
+from erstwhile.worker.choosing import Chooser
+from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.failures import Failures
+from erstwhile.worker.hand import Hand
+from erstwhile.worker.rounds import Duty, Job, Rounds
+from erstwhile.worker.shift import Shift, is_on_shift
+from erstwhile.worker.timers import Timers
 
-Job = Callable[[int], bool]
-"""Does one bounded piece of work up to a position, and says whether there may be more."""
-
-_STORE = "the store"
-_IDLE = 1.0
-_AFTER_FAILURE = 5.0
-_PASSES = 100
+_MOST_THREADS = 1000
 
 
 class Worker:
-    """Gives each job a turn, round after round. One that fails does not stop the others."""
+    """One engine's jobs. Any number of shifts may work on them at once."""
 
-    def __init__(self, store: Store, ambient: Ambient) -> None:
-        self._store, self._ambient = store, ambient
-        self._jobs: dict[str, Job] = {}
-        self._pauses: dict[str, float] = {}
+    def __init__(
+        self, store: Store, ambient: Ambient, deliveries: Deliveries, timers: Timers
+    ) -> None:
+        self._store, self._ambient, self._deliveries = store, ambient, deliveries
+        self._timers = timers
+        self._jobs: dict[str, Duty] = {}
+        self._choosers = {holds_timers: Chooser() for holds_timers in (True, False)}
         self._threads: list[WorkerThread] = []
         self.failures = Failures(store, ambient)
 
     def add(self, name: str, job: Job, pause: float = 0) -> None:
         """Add a job. One that no commit makes urgent rests `pause` seconds when it has no work."""
-        self._jobs[name], self._pauses[name] = job, pause
+        self._jobs[name] = Duty(job, pause)
 
-    def start_thread(self) -> "WorkerThread":
+    def drain(self, concurrency: int = 1) -> list[Exception]:
+        """Do what is due, and what that makes due, and return what went wrong."""
+        with closing(self._shift(concurrency)) as shift:
+            return shift.drain(self._timers.catching_up())
+
+    def run(self, watch: Watch, concurrency: int = 1) -> None:
+        """Work until `watch` is stopped, waiting out a store that is away."""
+        with closing(watch), closing(self._shift(concurrency)) as shift:
+            shift.run(watch)
+
+    def watch(self) -> Watch:
+        """What `run` waits on, and is stopped by."""
+        return self._store.watch()
+
+    def start_thread(self, concurrency: int = 1) -> "WorkerThread":
         """Work on a thread of this process."""
-        self._threads.append(thread := WorkerThread(self, self.watch()))
+        self._threads.append(thread := WorkerThread(self, self.watch(), _checked(concurrency)))
         return thread
 
     def stop_threads(self) -> None:
@@ -52,75 +61,33 @@ class Worker:
         for thread in self._threads:
             thread.stop()
 
-    def watch(self) -> Watch:
-        """What `run` waits on, and is stopped by."""
-        return self._store.watch()
+    def _shift(self, concurrency: int) -> Shift:
+        def hand(*, holds_timers: bool, threads: int) -> Hand:
+            parts = (self._store, self._ambient.now, self._deliveries, self._choosers[holds_timers])
+            return Hand(*parts, holds_timers=holds_timers, threads=threads)
 
-    def drain(self) -> list[Exception]:
-        """Do what is due, and what that makes due, and return what went wrong."""
-        errors: dict[str, Exception] = {}
-        upto = -1
-        self.failures.reread(at_once=True)
-        # Bounded, so that it returns even while others keep writing.
-        for _ in range(_PASSES):
-            before, upto = upto, log.position(self._store)
-            if upto == before:
-                break
-            while self._round(upto, errors, {}):
-                pass
-        self.failures.succeeded(_STORE)
-        return list(errors.values())
+        threads = _checked(concurrency)
+        timers, effects = (
+            hand(holds_timers=True, threads=1),
+            hand(holds_timers=False, threads=threads),
+        )
+        rounds = Rounds(self._ambient, self.failures)
+        return Shift(self._store, self._ambient, rounds, self._jobs, timers, effects, threads)
 
-    def run(self, watch: Watch) -> None:
-        """Work until `watch` is stopped, waiting out a store that is away."""
-        resting: dict[str, float] = {}
-        try:
-            while not watch.stopped.is_set():
-                try:
-                    seen = log.position(self._store)
-                    self.failures.reread()
-                    if not self._round(seen, {}, resting):
-                        watch.past(seen, _IDLE)
-                    self.failures.succeeded(_STORE)
-                except StoreError as error:
-                    self.failures.failed(_STORE, error)
-                    watch.stopped.wait(_IDLE / 2)
-        finally:
-            watch.close()
 
-    def _round(self, upto: int, errors: dict[str, Exception], resting: dict[str, float]) -> bool:
-        busy = False
-        with self._ambient.detached():
-            for name, job in list(self._jobs.items()):
-                if name in errors or time.monotonic() < resting.get(name, 0):
-                    continue
-                try:
-                    more = job(upto)
-                except (StoreUnavailable, StoreBusy):
-                    raise
-                except (Exception, SystemExit, CancelledError) as raised:
-                    # The application's code must not be able to end a worker's thread unseen.
-                    error = (
-                        raised
-                        if isinstance(raised, Exception)
-                        else ErstwhileError(described(raised))
-                    )
-                    errors[name], resting[name] = error, time.monotonic() + _AFTER_FAILURE
-                    self.failures.failed(name, error)
-                else:
-                    busy |= more
-                    resting[name] = 0 if more else time.monotonic() + self._pauses[name]
-                    self.failures.succeeded(name)
-        return busy
+def _checked(concurrency: int) -> int:
+    if count("concurrency", concurrency, least=1) > _MOST_THREADS:
+        raise LimitExceeded(f"concurrency may be at most {_MOST_THREADS:,}")
+    return concurrency
 
 
 class WorkerThread:
     """The worker, on a thread of this process. Leaving its `with` block stops it."""
 
-    def __init__(self, worker: Worker, watch: Watch) -> None:
+    def __init__(self, worker: Worker, watch: Watch, concurrency: int) -> None:
         self._watch = watch
         self._thread = threading.Thread(
-            target=worker.run, args=[watch], name="erstwhile-worker", daemon=True
+            target=worker.run, args=[watch, concurrency], name="erstwhile-worker", daemon=True
         )
         self._thread.start()
 
@@ -131,7 +98,7 @@ class WorkerThread:
         self.stop()
 
     def stop(self) -> None:
-        """Finish the batch in hand, and end."""
+        """Finish the deliveries that have begun, and end."""
         self._watch.stopped.set()
-        if self._thread is not threading.current_thread():
+        if not is_on_shift(self._watch):
             self._thread.join()

@@ -9,7 +9,8 @@ from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import Explanation, GuardResult
-from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.events import Event, Stamp
+from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.model.transition import Transition
 from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.reading.reader import Address, Reader
@@ -78,7 +79,8 @@ class Explainer:
                         raise checks.failure(aggregate, transition, verdict)
                 if has_data and cls.lifecycle.claims:
                     target = checks.target(transition, aggregate, event)
-                    _require_free_claims(unit, address, event, target)
+                    stamp = Stamp(from_micros(self._ambient.now()), actor)
+                    _require_free_claims(unit, address, event, target, stamp)
         except (Refused, NotFound) as error:
             refusal = error
         sources = cls.lifecycle.sources(kind) if known else ()
@@ -99,7 +101,9 @@ def _verdicts(transition: Transition, aggregate: Aggregate, event: Event) -> lis
     return verdicts
 
 
-def _require_free_claims(unit: UnitOfWork, address: Address[Any], event: Event, state: str) -> None:
+def _require_free_claims(
+    unit: UnitOfWork, address: Address[Any], event: Event, state: str, stamp: Stamp
+) -> None:
     codec, record, scope = address
     aggregate = rules.record_to_judge(unit, codec, record, scope)
     before = NO_KEYS
@@ -107,5 +111,5 @@ def _require_free_claims(unit: UnitOfWork, address: Address[Any], event: Event, 
         aggregate = unit.copy_to_apply(codec, record, head)
         before = codec.lifecycle.keys(aggregate)
     _, event, _ = codec.encode(event)
-    codec.apply(aggregate, event, state)
+    codec.apply(aggregate, event, state, stamp)
     rules.require_free_claims(unit, codec, record, codec.lifecycle.keys(aggregate) - before)

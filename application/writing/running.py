@@ -1,9 +1,11 @@
 """What `erstwhile.current()` and `engine.transaction()` hand out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
-from typing import Any
+from inspect import signature
+from typing import Any, TypeVar
 
+from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
@@ -12,6 +14,8 @@ from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.writing.writer import Writer
+
+T = TypeVar("T")
 
 
 class RunningTransaction:
@@ -39,3 +43,14 @@ class RunningTransaction:
 
     def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
         return self._writer.fire(cls, id, event, **options)
+
+
+def called(block: Callable[..., T], transaction: object) -> T:
+    """Call the function that `transact` was given, with the transaction if it takes one."""
+    if not callable(block):
+        raise DefinitionError(f"transact takes a function, not {block!r}")
+    try:
+        signature(block).bind()
+    except TypeError:
+        return block(transaction)
+    return block()

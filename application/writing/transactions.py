@@ -97,8 +97,28 @@ class Transactions:
 
         return self.retrying(inside)
 
+    def transact(self, block: Callable[[], T]) -> T:
+        """As `atomically`, for the application's own code, which may read and may start tasks."""
+        if self._ambient.unit() is not None:
+            with self.block():
+                return block()
+
+        def inside(unit: UnitOfWork) -> T:
+            unit.guessed = True  # So all that it has read is checked, whatever comes of it.
+            try:
+                with self._entered(unit):
+                    result = block()
+            finally:
+                with unit.lock:
+                    unit.open, unit.abandoned = False, bool(unit.open_blocks)
+            unit.require_whole()
+            return result
+
+        return self.retrying(inside)
+
     def retrying(self, work: Callable[[UnitOfWork], T], *, guessing: bool = False) -> T:
         """Run `work` in a transaction of its own, and again whenever it loses a race."""
+        lost: Exception | None = None
         for attempt in range(OPTIMISTIC_ATTEMPTS):
             unit = self.unit(guessing=guessing and not attempt)
             try:
@@ -122,6 +142,8 @@ class Transactions:
         try:
             return self._holding_the_lock(work)
         except StoreBusy as busy:
+            if lost is None:
+                raise
             raise lost from busy
 
     def _holding_the_lock(self, work: Callable[[UnitOfWork], T]) -> T:

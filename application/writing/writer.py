@@ -19,7 +19,7 @@ from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
-from erstwhile.domain.model.events import Event, topic
+from erstwhile.domain.model.events import Event, Stamp, topic
 from erstwhile.domain.model.running import DERIVING
 from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import checked, count
@@ -159,13 +159,14 @@ class Writer:
         fired_timers = NONE_FIRED
         if lifecycle.keyed and before:
             keys_before = held_keys(aggregate, before.since, before.fired_timers)
-        state_json, read_back = codec.apply(aggregate, event, state)
+        stamp = Stamp(from_micros(time), actor) if codec.takes_stamp else None
+        state_json, read_back = codec.apply(aggregate, event, state, stamp)
         if lifecycle.keyed:
             since = time
             if before and state == source:
                 since, fired_timers = before.since, before.fired_timers
             keys_after, fired_timers = next_keys(
-                read_back, since, fired_timers, keys_before, transition.name, frame.timers
+                read_back, since, fired_timers, keys_before, transition.name, time, frame.timers
             )
             rules.require_free_claims(unit, codec, record, keys_after - keys_before)
         after, snapshot_reason = next_head(

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from datetime import date
 from functools import cached_property
-from inspect import get_annotations
+from inspect import Parameter, get_annotations, signature
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.events import STORED, Event, name_class, require_storable
+from erstwhile.domain.model.events import STORED, Event, Stamp, name_class, require_storable
 from erstwhile.domain.model.fields import Indexes, indexes_from, require_indexable
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.text import MAX_ID_BYTES
@@ -45,10 +45,18 @@ class Aggregate(BaseModel):
     __indexed__: ClassVar[Indexes] = ()
     __id_bytes__: ClassVar[int] = MAX_ID_BYTES
 
-    def apply(self, event: Event) -> None:
-        """Change the fields to reflect `event`. It runs again on replay, so it never judges."""
+    if TYPE_CHECKING:
+        # This lets a subclass's method take a stamp, or not.
+        def apply(self, event: Event, *stamp: Any, **_: Any) -> None: ...
 
-    if not TYPE_CHECKING:
+    else:
+
+        def apply(self, event: Event, stamp: Stamp | None = None) -> None:
+            """Change the fields to reflect `event`. It runs again on replay, so it never judges.
+
+            To get the event's time and actor, give your own method the second parameter too.
+            """
+
         # pydantic's own costs more than a typical `apply`. A misspelt field is still caught,
         # when the state fails to read back.
         __setattr__ = object.__setattr__
@@ -96,6 +104,16 @@ class Aggregate(BaseModel):
                     f"{cls.__name__}.{name} has a default that varies, so a replay would differ; "
                     "put the value in an event"
                 )
+
+
+def takes_stamp(cls: type[Aggregate]) -> bool:
+    """Whether a type's `apply` needs a second argument."""
+    try:
+        _, _, second, *_ = signature(cls.apply).parameters.values()
+    except ValueError:
+        return False
+    is_positional = second.kind in (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
+    return is_positional and second.default is Parameter.empty
 
 
 def _varies(field: FieldInfo) -> bool:

@@ -83,6 +83,14 @@ def require_storable(cls: type[BaseModel]) -> None:
 
 
 @dataclass(frozen=True, slots=True)
+class Stamp:
+    """When an event happened, and who fired it. An `apply` with a second parameter gets one."""
+
+    at: datetime
+    actor: Actor | None
+
+
+@dataclass(frozen=True, slots=True)
 class Record:
     """One event as the log holds it.
 

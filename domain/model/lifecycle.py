@@ -51,7 +51,7 @@ class Lifecycle:
         self.events: dict[type[Event], list[Transition]] = {}
         for transition in transitions:
             self.events.setdefault(transition.event, []).append(transition)
-        self.timed = [t for t in transitions if t.after is not None]
+        self.timed = [t for t in transitions if t.is_timed]
         self.keyed = bool(self.lookups or self.timed)
         self.creator = names("a role", creator)
         self.effectful = {

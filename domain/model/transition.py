@@ -31,7 +31,8 @@ class Transition:
     The actor needs one of `roles`: with none the lifecycle's, and with `ANY` no role at all.
     `effects` run in the event's transaction, and `deferred` ones later, in the worker, under their
     own names or those that a mapping gives. With `after`, the worker fires the event once the
-    record has been in the state that long, or at the deadline that a function of it returns.
+    record has been in the state that long, or at the deadline that a function of it returns. With
+    `every`, it fires the event again and again while the record stays, starting at any `after`.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Transition:
         effects: Sequence[Effect] = (),
         deferred: Sequence[Effect] | Mapping[str, Effect] = (),
         after: timedelta | Deadline | None = None,
+        every: timedelta | None = None,
     ) -> None:
         if not (isinstance(event, type) and issubclass(event, Event)) or event is Event:
             raise DefinitionError(f"a transition needs a subclass of Event, not {event!r}")
@@ -59,18 +61,25 @@ class Transition:
         self.roles = ANY if roles is ANY else frozenset(names("a role", roles))
         self.effects = functions("effects", effects)
         self.deferred = named_effects(deferred)
-        self.after = after
-        if after is not None:
-            if not (callable(after) or (isinstance(after, timedelta) and after > timedelta(0))):
-                raise DefinitionError(
-                    f"after must be a positive timedelta or a function: {after!r}"
-                )
-            if self.creates or any(f.is_required() for f in event.model_fields.values()):
-                raise DefinitionError(f"{self.name} is timed, so it needs a source and no data")
+        self.after, self.every = after, every
+        if after is not None and not (callable(after) or _is_positive(after)):
+            raise DefinitionError(f"after must be a positive timedelta or a function: {after!r}")
+        if every is not None and not _is_positive(every):
+            raise DefinitionError(f"every must be a positive timedelta: {every!r}")
+        if every and isinstance(self.to, str) and self.sources != (self.to,):
+            raise DefinitionError(f"{self.name} leaves its state, so it cannot recur: use after=")
+        self.is_timed = after is not None or every is not None
+        needs_data = any(field.is_required() for field in event.model_fields.values())
+        if self.is_timed and (self.creates or needs_data):
+            raise DefinitionError(f"{self.name} is timed, so it needs a source and no data")
         if not (self.creates or self.from_any or self.sources):
             raise DefinitionError(f"{self.name} has an empty source; leave it out to create")
         if self.creates and to is None:
             raise DefinitionError(f"{self.name} has no source, so it creates and needs to=...")
+
+
+def _is_positive(span: object) -> bool:
+    return isinstance(span, timedelta) and span > timedelta(0)
 
 
 def names(what: str, given: str | Iterable[str]) -> tuple[str, ...]:

@@ -1,25 +1,29 @@
 """Turns one type's events and state into JSON, and back."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from hashlib import sha256
 from operator import itemgetter
 from typing import Any, Generic
 
+import orjson
 from pydantic import ValidationError
 
 from erstwhile.domain.errors import DefinitionError, StoreError, UnreadableEvent, described, why
-from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
+from erstwhile.domain.model.actors import actor_of
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate, takes_stamp
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.events import Event, Record, Stamp
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.running import DERIVING, deriving
+from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec import defaults, fingerprint, models, upcasting
 from erstwhile.infrastructure.codec.columns import Columns
 from erstwhile.infrastructure.codec.events import Encoded, Encoder, restore_notes
 from erstwhile.infrastructure.codec.states import States
 from erstwhile.infrastructure.store.state_tables import StateTables
 
+_REPLAYED = ("version", "event", "data", "extra", "target")
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -36,6 +40,8 @@ class Codec(Generic[A]):
             cls.__id_bytes__,
         )
         self.lifecycle = lifecycle = cls.lifecycle
+        self.takes_stamp = takes_stamp(cls)
+        self.replayed_columns = _REPLAYED + (("at", "actor") if self.takes_stamp else ())
         states = States(cls)
         self.load, self.resume = states.load, states.resume
         self.dump, self.stored = states.dump, states.stored
@@ -84,15 +90,21 @@ class Codec(Generic[A]):
         """An event's stored form. It must read back exactly."""
         return self._encoders[type(event)](event)
 
-    def apply(self, aggregate: A, event: Event, state: str) -> tuple[str, A]:
-        """Apply a new event. Returns the new state's JSON, and a copy read back from it."""
+    def apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> tuple[str, A]:
+        """Apply a new event. Returns the new state's JSON, and a copy read back from it.
+
+        `stamp` is needed only if the type `takes_stamp`.
+        """
         fields = aggregate.__dict__
         fields["version"] += 1
         fields["state"] = state
         ours = _engine_fields(fields)
         token = DERIVING.set("apply")
         try:
-            aggregate.apply(event)
+            if self.takes_stamp:
+                aggregate.apply(event, stamp)
+            else:
+                aggregate.apply(event)
         except Exception as error:
             # The caller may be catching the application's own error, so that is what it gets.
             error.add_note(f"while applying {event.__stored_name__} to {_at_version(aggregate)}")
@@ -105,10 +117,11 @@ class Codec(Generic[A]):
             )
         return self.stored(aggregate)
 
-    def reapply(self, aggregate: A, event: Event, state: str) -> tuple[str, A]:
-        """As `apply`, for an event that is in the log."""
+    def reapply(self, aggregate: A, record: Record) -> tuple[str, A]:
+        """As `apply`, for an event that is in the log. The record's own is left untouched."""
+        event = record.event.model_copy(deep=True)
         try:
-            return self.apply(aggregate, event, state)
+            return self.apply(aggregate, event, record.target, Stamp(record.at, record.actor))
         except Exception as error:
             raise failed_replay(aggregate, event.__stored_name__, error) from error
 
@@ -145,8 +158,11 @@ class Codec(Generic[A]):
             )
 
     def replay(self, aggregate: A, events: Iterable[tuple[Any, ...]]) -> None:
-        """Apply stored events, each (version, name, data, extra, target), to `aggregate`."""
-        decoders, apply, fields = self.decoders, aggregate.apply, aggregate.__dict__
+        """Apply stored events, each a row of `replayed_columns`, to `aggregate`."""
+        decoders, fields = self.decoders, aggregate.__dict__
+        apply: Callable[[Event], None] = aggregate.apply
+        if self.takes_stamp:
+            apply, events = _with_stamps(aggregate, events)
         if aliases := self.lifecycle.aliases:
             events = ((*rest, aliases.get(target, target)) for *rest, target in events)
         with deriving("apply"):
@@ -163,6 +179,27 @@ class Codec(Generic[A]):
                     apply(event)
                 except Exception as error:
                     raise failed_replay(aggregate, name, error) from error
+
+
+def stamp_of(at: int, actor: str | None, extra: str | None) -> Stamp:
+    """A stored event's."""
+    return Stamp(
+        from_micros(at), actor_of(actor, orjson.loads(extra).get("actor") if extra else None)
+    )
+
+
+def _with_stamps(
+    aggregate: Aggregate, rows: Iterable[tuple[Any, ...]]
+) -> tuple[Callable[[Event], None], Iterator[tuple[Any, ...]]]:
+    """The rows without their stamps, and an `apply` that adds the latest. Others pay nothing."""
+    stamps: list[Stamp] = []
+
+    def events() -> Iterator[tuple[Any, ...]]:
+        for version, name, data, extra, target, at, actor in rows:
+            stamps.append(stamp_of(at, actor, extra))
+            yield version, name, data, extra, target
+
+    return lambda event: aggregate.apply(event, stamps.pop()), events()
 
 
 class ReplayFailed(UnreadableEvent):

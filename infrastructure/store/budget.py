@@ -17,6 +17,9 @@ R = TypeVar("R")
 BYTES = 8 * 2**20
 """About how much one batch holds. It always has room for one item, however large."""
 
+NOTHING = ""
+"""In a list of columns, it stands for a NULL."""
+
 _ALWAYS_SMALL = 2048
 _TOO_LARGE = "?"
 
@@ -54,7 +57,7 @@ def read(db: "Database", query: Query) -> Some:
 
     The first try leaves large values out. Mostly there are none, so that is the only one.
     """
-    named = {name: query.alias + quoted(name) for name in query.columns}
+    named = {name: query.alias + quoted(name) if name else "NULL" for name in query.columns}
     large = [name for name in query.columns if name in query.large]
     small = max(_ALWAYS_SMALL, BYTES // max(query.most, 1))
     guarded = named | {name: unless_large(db, named[name], small, _TOO_LARGE) for name in large}

@@ -41,6 +41,22 @@ class Written(NamedTuple):
     version: int
 
 
+class Link(NamedTuple):
+    """An event without its data."""
+
+    position: int
+    type: str
+    tenant: str
+    id: str
+    version: int
+    workspace: str
+    event: str
+    actor: str | None
+    at: int
+    recorded_at: int
+    cause: int | None
+
+
 class KeyedEvent(NamedTuple):
     """The event that a record has under an idempotency key."""
 
@@ -317,6 +333,12 @@ def keyed(db: Database, wanted: Sequence[tuple[Key, str]]) -> dict[tuple[Key, st
 def at_positions(db: Database, positions: Sequence[int]) -> dict[int, EventRow]:
     """Events by position."""
     return {event.position: event for event in _matching(db, "position", positions)}
+
+
+def links(db: Database, positions: Iterable[int]) -> list[Link]:
+    """The events at some positions, without their data."""
+    sql = db.for_each({"n": "int"}, prefixed("e", Link._fields), f"{EVENTS} e", "e.position = w.n")
+    return named(Link, db.read(sql, {"wanted": packed([[each] for each in set(positions)])}))
 
 
 def sizes(db: Database, positions: Iterable[int]) -> dict[int, tuple[Key, int]]:

@@ -1,20 +1,19 @@
 """The outbox's rows: work that a commit left for the worker."""
 
-from collections.abc import Sequence
-from itertools import takewhile
-from secrets import randbits
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.timers import time_key
 from erstwhile.infrastructure.codec.fingerprint import digest
-from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.log import of_types
-from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, WAITING, Entry, named
-from erstwhile.infrastructure.store.schema import EVENTS, OUTBOX
+from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, RESTING, WAITING, Entry, named
+from erstwhile.infrastructure.store.schema import EVENTS, IS_TIMER, OUTBOX
 
 LOCK = "outbox"
 # Webhooks of one event share a rank.
-_IN_ORDER = "ORDER BY position, rank, handler"
+_ORDER = "position, rank, handler"
+_PAGE = 1000
 UNKNOWN_TYPE = "this code has no such type"
 
 
@@ -31,59 +30,6 @@ def lane(*parts: object) -> str:
     return digest(*parts)
 
 
-def claim(
-    db: Database, code: str, types: Sequence[str], upto: int, now: int, until: int, most: int
-) -> list[Entry]:
-    """Lease the oldest entries that are due and that nothing earlier in their lane holds up.
-
-    What `code` has passed over is left for other code, and so is the rest of its lane.
-    """
-    among, params = of_types(types)
-    sql = (
-        f"SELECT {OUTBOX.names} FROM {OUTBOX} o WHERE status = {WAITING} AND position <= :upto "
-        f"AND due <= :now AND {among} AND {db.locator}(o.passed_over_by, :code) = 0 "
-        f"AND (SELECT 1 FROM {OUTBOX} b WHERE b.lane = o.lane "
-        f"AND b.status = {WAITING} AND b.lane <> '' "
-        f"AND (b.due > :now OR {db.locator}(b.passed_over_by, :code) > 0) "
-        "AND (b.position, b.rank) < (o.position, o.rank) LIMIT 1) IS NULL "
-        "ORDER BY position, rank LIMIT :most"
-    )
-    params |= {"upto": upto, "now": now, "code": code}
-    # An idle worker takes no lock.
-    if not db.read(sql, params | {"most": 1}):
-        return []
-    with db.locked(LOCK):
-        found = _safe_together(named(Entry, db.walk(sql, params | {"most": most})))
-        token = 2 * randbits(60) + 2 + (len(found) == 1)  # Odd for one that is held alone.
-        found = [entry._replace(due=until, lease=token) for entry in found]
-        save(db, found)
-    return found
-
-
-def _safe_together(entries: list[Entry]) -> list[Entry]:
-    """The entries before the first whose lease ran out, or else that one alone.
-
-    Its worker died or ran too long. Alone, it cannot take others with it if it is fatal, and
-    only then is it known to be the cause.
-    """
-    if entries and entries[0].lease:
-        lapsed = entries[0]
-        was_alone = lapsed.lease % 2
-        return [lapsed._replace(attempts=lapsed.attempts + was_alone)]
-    return list(takewhile(lambda entry: not entry.lease, entries))
-
-
-def still_held(db: Database, entries: Sequence[Entry]) -> set[tuple[int, str]]:
-    """The keys of those whose lease no other worker has taken. Needs the lock."""
-    sql = db.for_each(
-        {"position": "int", "handler": "text", "lease": "int"},
-        "o.position, o.handler",
-        f"{OUTBOX} o",
-        "o.position = w.position AND o.handler = w.handler AND o.lease = w.lease",
-    )
-    return set(db.read(sql, {"wanted": packed([(*e.key, e.lease) for e in entries])}))
-
-
 def save(db: Database, entries: Sequence[Entry]) -> None:
     """Add entries, or replace them."""
     if entries:
@@ -96,20 +42,20 @@ def remove(db: Database, entries: Sequence[Entry]) -> None:
         db.delete(OUTBOX, [entry.key for entry in entries])
 
 
-def postpone(db: Database, handler: str, due: int) -> None:
-    """Make all of a handler's unleased entries wait."""
-    db.write(
-        f"UPDATE {OUTBOX} SET due = :due WHERE handler = :handler AND status = {WAITING} "
-        "AND lease = 0 AND due < :due",
-        {"handler": handler, "due": due},
-    )
+def wake_resting(db: Database, now: int) -> bool:
+    """Let the resting timers whose turn has come wait like any entry. Says if there were any."""
+    due = f"status = {RESTING} AND due <= :now"
+    if not db.read(f"SELECT 1 FROM {OUTBOX} WHERE {due} LIMIT 1", {"now": now}):
+        return False
+    with db.locked(LOCK):
+        db.write(f"UPDATE {OUTBOX} SET status = {WAITING} WHERE {due}", {"now": now})
+    return True
 
 
-def dead(db: Database, position: int | None = None) -> list[Entry]:
-    """The dead letters, or those of one event, oldest first."""
-    one = "" if position is None else "AND position = :position"
-    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE status = {DEAD} {one} {_IN_ORDER}"
-    return named(Entry, db.read(sql, {"position": position}))
+def newest_waiting(db: Database, most: int) -> dict[int, str]:
+    """A handler for each of the last positions that have one waiting."""
+    sql = f"SELECT position, handler FROM {OUTBOX} WHERE status = {WAITING} AND NOT ({IS_TIMER})"
+    return dict(db.read(f"{sql} ORDER BY position DESC LIMIT {most}"))
 
 
 def _untaken(types: Sequence[str]) -> tuple[str, dict[str, Any]]:
@@ -121,12 +67,25 @@ def _untaken(types: Sequence[str]) -> tuple[str, dict[str, Any]]:
     return f"status = {WAITING} AND lease = 0 AND ({passed} OR {unknown})", params
 
 
-def untaken(db: Database, types: Sequence[str], position: int | None = None) -> list[Entry]:
-    """The entries that a worker has passed over, or that are of none of `types`, oldest first."""
-    where, params = _untaken(types)
-    one = "" if position is None else "AND position = :position"
-    sql = f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE {where} {one} {_IN_ORDER}"
-    return named(Entry, db.read(sql, params | {"position": position}))
+def stuck(db: Database, types: Sequence[str] | None, position: int | None) -> Iterator[list[Entry]]:
+    """Pages of dead letters, oldest first, perhaps of one event.
+
+    Given `types`, the entries that a worker has passed over or that are of none of them instead.
+    """
+    where, params = (f"status = {DEAD}", {}) if types is None else _untaken(types)
+    one = "" if position is None else "AND position = :only"
+    sql = (
+        f"SELECT {OUTBOX.names} FROM {OUTBOX} WHERE {where} {one} "
+        f"AND ({_ORDER}) > (:position, :rank, :handler) ORDER BY {_ORDER} LIMIT {_PAGE}"
+    )
+    params |= {"only": position, "position": 0, "rank": 0, "handler": ""}
+    while page := named(Entry, db.read(sql, params)):
+        yield page
+        params |= {
+            "position": page[-1].position,
+            "rank": page[-1].rank,
+            "handler": page[-1].handler,
+        }
 
 
 class UntakenGroup(NamedTuple):

@@ -198,6 +198,7 @@ class Generation(NamedTuple):
 
 AT_ONCE = -(2**62)
 WAITING, DEAD, DISCARDED = 0, 1, 2
+RESTING = 3  # A recurring timer whose turn a guard has refused, until its next one.
 
 
 class Entry(NamedTuple):
@@ -229,6 +230,8 @@ class SecretRow(NamedTuple):
 
     webhook: str
     secret: str
+    former: str = "[]"  # as JSON, each earlier secret and the time until which it still signs
+    paused_until: int = 0
 
 
 class AttemptRow(NamedTuple):

@@ -43,11 +43,21 @@ TRACKING = Table(
     {"application_name": "text", "notification_id": "int"},
     ("application_name",),
 )
+IS_TIMER = "substr(handler, 1, 6) = 'timer '"
+OUTBOX_INDEXES_OF_FORMAT_2 = (
+    Index("status, tenant, position, rank"),
+    Index("status, position, rank, due", where=IS_TIMER),
+    Index("due", where=f"status = {rows.RESTING}"),
+)
 OUTBOX = Table(
     "erstwhile_deliveries",
     columns_of(rows.Entry),
     ("position", "handler"),
-    (Index("status, position, rank"), Index("lane, position, rank", where="lane <> ''")),
+    (
+        Index("status, position, rank"),
+        Index("lane, position, rank", where="lane <> ''"),
+        *OUTBOX_INDEXES_OF_FORMAT_2,
+    ),
 )
 SECRETS = Table("erstwhile_secrets", columns_of(rows.SecretRow), ("webhook",))
 ATTEMPTS = Table(

@@ -47,8 +47,7 @@ class EventReader:
                 if with_state:
                     aggregate = aggregates.get(event.record) or self._one_before(event)
                     aggregates[event.record] = aggregate
-                    own_copy = record.event.model_copy(deep=True)
-                    data, after = codec.reapply(aggregate, own_copy, record.target)
+                    data, after = codec.reapply(aggregate, record)
                     record = replace(record, aggregate=after)
                     size += len(data)
                     if found and size > 2 * budget.BYTES:

@@ -15,6 +15,7 @@ from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, Row, Unreadable
 from erstwhile.infrastructure.store.schema import UNREADABLE
 from erstwhile.infrastructure.store.table import Table
+from erstwhile.projections.read_models import skips
 from erstwhile.projections.read_models.events import EventReader
 from erstwhile.projections.read_models.layout import Layout, StoredRow
 from erstwhile.projections.read_models.projection import Projection, R
@@ -94,9 +95,13 @@ class Folder(Generic[R]):
     def _some(self, generation: int, table: Table, share: Share, events: list[EventRow]) -> Folded:
         codecs = {codec.name: codec for codec in self._codecs}
         failure, careful = None, False
+        skipped = (
+            {each.position for each in skips.of(self.source, self.projection)} if events else ()
+        )
         while True:
             reader = EventReader(self.source, self.sink, codecs, generation)
             records = reader.records(events, with_state=self.projection.needs_state)
+            records = [record for record in records if record.position not in skipped]
             try:
                 folded = self._fold(table, records, share, careful)
                 break

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreBusy, StoreError
@@ -13,8 +13,10 @@ from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
 from erstwhile.infrastructure.store.table import Table
+from erstwhile.projections.read_models import skips
 from erstwhile.projections.read_models.derivation import RowsDerivation
 from erstwhile.projections.read_models.projection import Projection, R
+from erstwhile.projections.read_models.skips import Skipped
 from erstwhile.projections.rebuild.builder import Builder, readers_lock
 from erstwhile.projections.rebuild.catching_up import CatchingUp
 from erstwhile.projections.rebuild.publishing import VOUCH_EVERY, Publisher, problem_publishing
@@ -36,6 +38,7 @@ class ProjectionStatus:
     lag: int
     error: str | None
     due: bool
+    skipped: list[Skipped] = field(default_factory=list)
 
 
 class Live(Generic[R]):
@@ -170,6 +173,16 @@ class Live(Generic[R]):
         now = generations.reread(self.store, own)
         return now is not None and (now.stage, now.renames) == (LIVE, own.renames)
 
+    def failure(self) -> ProjectionFailed | None:
+        """What stops this code's generation short of the end of the log, found out by trying."""
+        upto = log.position(self.store)
+        try:
+            while (own := self._catching_up.generation()).reached < upto:
+                self.builder.step(own, upto)
+        except ProjectionFailed as failure:
+            return failure
+        return None
+
     def status(self) -> ProjectionStatus:
         """Where the projection stands."""
         found = self.builder.all()
@@ -184,6 +197,7 @@ class Live(Generic[R]):
             lag=log.count(self.store, self.derivation.types, position),
             error=(own.error or problem_publishing(self.store, own)) if own else None,
             due=replaces and (own is None or own.reached < own.goal),
+            skipped=skips.of(self.store, self.projection),
         )
 
 

@@ -42,7 +42,7 @@ from erstwhile.infrastructure.store.schema import DERIVED, UNREADABLE
 from erstwhile.infrastructure.store.state_tables import StateRows, View, present_name, view_name
 from erstwhile.projections.rebuild.derivation import Part, Stride
 from erstwhile.projections.state import loading
-from erstwhile.projections.state.fold import Fold, FoldedEvent, passed_over, trusted
+from erstwhile.projections.state.fold import Fold, FoldedEvent, folded_columns, passed_over, trusted
 
 _PAGE = 10_000
 _SAMPLE_FOR_EACH_CUT = 200
@@ -145,7 +145,7 @@ class StateDerivation:
         )
         params = {"type": self.name, "tenant": tenant, "id": id, "version": version, "upto": upto}
         page, are_all = log.fitting(
-            self._source, FoldedEvent._fields, rest, params, _PAGE, walk=True
+            self._source, folded_columns(self._codec), rest, params, _PAGE, walk=True
         )
         has_more = len(page) == _PAGE or not are_all
         if extent is not None:

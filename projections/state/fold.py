@@ -1,7 +1,7 @@
 """Derives a record's current state, snapshots and look-ups from its events."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Generic, NamedTuple
 
 import orjson
@@ -11,8 +11,9 @@ from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.lifecycle import Keys, Lifecycle
 from erstwhile.domain.model.running import deriving
 from erstwhile.domain.model.timers import MARK, NONE_FIRED, held_keys, next_keys
-from erstwhile.infrastructure.codec.codec import Codec, failed_replay
+from erstwhile.infrastructure.codec.codec import Codec, failed_replay, stamp_of
 from erstwhile.infrastructure.store.batch import NO_KEYS, Derived
+from erstwhile.infrastructure.store.budget import NOTHING
 from erstwhile.infrastructure.store.rows import (
     Head,
     Key,
@@ -42,6 +43,12 @@ class FoldedEvent(NamedTuple):
     at: int
     position: int
     extra: str | None
+    actor: str | None
+
+
+def folded_columns(codec: Codec[Any]) -> Sequence[str]:
+    """What to read for a `FoldedEvent`. Few types need the actor."""
+    return FoldedEvent._fields if codec.takes_stamp else (*FoldedEvent._fields[:-1], NOTHING)
 
 
 class Loaded(NamedTuple, Generic[A]):
@@ -144,8 +151,9 @@ class Fold(Generic[A]):
         codec, aggregate, id = self._codec, self.aggregate, self._record.id
         lifecycle, fields = codec.lifecycle, aggregate.__dict__
         aliases, is_keyed, workspace = lifecycle.aliases, lifecycle.keyed, self._workspace
+        takes_stamp = codec.takes_stamp
         for row in events:
-            _, _, _, version, _, name, data, state, at, _, extra_json = row
+            _, _, _, version, _, name, data, state, at, _, extra_json, actor = row
             event = codec.decode(id, version, name, data, extra_json)
             if aliases:
                 state = aliases.get(state, state)
@@ -154,7 +162,10 @@ class Fold(Generic[A]):
             fields["state"] = state
             fired_timers = NONE_FIRED
             try:
-                aggregate.apply(event)
+                if takes_stamp:
+                    aggregate.apply(event, stamp_of(at, actor, extra_json))
+                else:
+                    aggregate.apply(event)
                 if is_keyed:
                     starts_timers = extra.get("timers") is not False
                     fired_timers = self._move_keys(row, event.__stored_name__, starts_timers)
@@ -174,7 +185,7 @@ class Fold(Generic[A]):
             since, fired_timers = self._head.since, self._head.fired_timers
         before = self._keys
         self._keys, fired_timers = next_keys(
-            self.aggregate, since, fired_timers, before, event, starts_timers
+            self.aggregate, since, fired_timers, before, event, row.at, starts_timers
         )
         self._move(before, self._keys, row)
         return fired_timers

@@ -18,7 +18,7 @@ from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import STORED_HEAD, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.state_tables import present_name
-from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, trusted
+from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, folded_columns, trusted
 
 _SAME_RECORD = "s.tenant = w.tenant AND s.id = w.id"
 _OF_WANTED = f"s.generation = {OWN_STATE} AND {_SAME_RECORD}"
@@ -27,7 +27,6 @@ _OF_NEWEST = f"FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIM
 _NEWEST, _NEWEST_MARK = f"(SELECT e.version {_OF_NEWEST})", f"(SELECT {MARK} {_OF_NEWEST})"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
 _NO_ROWS = f"(SELECT * FROM {SNAPSHOTS} WHERE 1 = 0)"
-_REPLAYED = ("version", "event", "data", "extra", "target")
 _SHORT_REPLAY = 400
 _RECORDS_AT_ONCE = 1000
 
@@ -152,7 +151,7 @@ def past(
         record: (starts[record].head.version if record in starts else 0, max(asked))
         for record, asked in versions.items()
     }
-    short = _short_replays(db, spans) if len(wanted) > 1 else {}
+    short = _short_replays(db, codec, spans) if len(wanted) > 1 else {}
     found: dict[tuple[Key, int], A] = {}
     for record, workspace in {each.record: each.workspace for each in wanted}.items():
         *earlier, last = sorted(versions[record])
@@ -174,7 +173,7 @@ def past(
             codec.replay(aggregate, islice(events, version - aggregate.version))
             found[record, version] = codec.load(codec.dump(aggregate))
         codec.replay(aggregate, events)
-        for page in log.stream(db, record, aggregate.version, last, _REPLAYED):
+        for page in log.stream(db, record, aggregate.version, last, codec.replayed_columns):
             codec.replay(aggregate, page)
         found[record, last] = aggregate
     for aggregate in found.values():
@@ -183,7 +182,9 @@ def past(
     return [found[each.record, each.version] for each in wanted]
 
 
-def _short_replays(db: Database, spans: dict[Key, tuple[int, int]]) -> dict[Key, list[Row]]:
+def _short_replays(
+    db: Database, codec: Codec[Any], spans: dict[Key, tuple[int, int]]
+) -> dict[Key, list[Row]]:
     """In one statement, the events of each record that has few between these two versions."""
     wanted = [
         (*record, after, upto)
@@ -195,7 +196,7 @@ def _short_replays(db: Database, spans: dict[Key, tuple[int, int]]) -> dict[Key,
         columns = RECORD | {"after": "int", "upto": "int"}
         where = f"{log.OF_WANTED} AND e.version > w.after AND e.version <= w.upto"
         query = budget.Query(
-            [*RECORD, *_REPLAYED],
+            [*RECORD, *codec.replayed_columns],
             log.LARGE,
             lambda select: db.for_each(columns, select, f"{EVENTS} e", where),
             lambda sql: db.read(sql, {"wanted": packed(wanted)}),
@@ -241,7 +242,7 @@ def _continued(
 ) -> Loaded[A]:
     fold = None
     after = start.head.version if start else 0
-    for page in filter(None, log.stream(db, record, after, version, FoldedEvent._fields)):
+    for page in filter(None, log.stream(db, record, after, version, folded_columns(codec))):
         events = named(FoldedEvent, page)
         fold = fold or Fold(codec, record, events[0].workspace, start, out=None)
         fold.feed(events)

@@ -1,6 +1,6 @@
 """Claims, indexes and timers: which records held a key, and when."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.scope import Scope
@@ -95,7 +95,7 @@ class DueTimer(NamedTuple):
     workspace: str
 
 
-def _due(db: Database, select: str) -> str:
+def _due(db: Database, select: str, more: str = "") -> str:
     queued = (
         f"SELECT 1 FROM {OUTBOX} o WHERE o.position = l.since_position AND o.handler = {_HANDLER}"
     )
@@ -104,18 +104,23 @@ def _due(db: Database, select: str) -> str:
         select,
         f"{LOOKUPS} l",
         "l.generation = w.generation AND l.name = w.name AND l.closed = 0 AND l.key <= :now "
-        f"AND ({queued}) IS NULL",
+        f"{more} AND ({queued}) IS NULL",
     )
 
 
+DUE_AT_ONCE = 200
 _HANDLER = "'timer ' || l.name || ' ' || l.key"
 
 
-def due(db: Database, timers: Sequence[Timer], now: str) -> list[DueTimer]:
-    """Some due timers that the outbox lacks."""
+def due(
+    db: Database, timers: Sequence[Timer], now: str, not_of: Collection[str] = ()
+) -> list[DueTimer]:
+    """Some due timers that the outbox lacks, leaving some tenants out."""
+    others = f"AND l.tenant NOT IN ({db.listed({'tenant': 'text'}, ':not_of')})" if not_of else ""
     workspace = f"(SELECT workspace FROM {EVENTS} WHERE position = l.since_position)"
-    sql = _due(db, f"l.since_position, {_HANDLER}, w.type, l.tenant, {workspace}")
-    return named(DueTimer, db.read(f"{sql} LIMIT 200", {"wanted": packed(timers), "now": now}))
+    sql = _due(db, f"l.since_position, {_HANDLER}, w.type, l.tenant, {workspace}", others)
+    params = {"wanted": packed(timers), "now": now, "not_of": packed([[each] for each in not_of])}
+    return named(DueTimer, db.read(f"{sql} LIMIT {DUE_AT_ONCE}", params))
 
 
 def count_due(db: Database, timer: Timer, now: str) -> int:

@@ -1,6 +1,9 @@
+import socket
 import threading
 import time
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from ipaddress import ip_network
 
@@ -9,6 +12,7 @@ from standardwebhooks import Webhook
 
 from erstwhile import InvalidInput, NotFound
 from erstwhile.infrastructure.http import checked_url, require_allowed
+from erstwhile.infrastructure.http.posting import post
 from tests.support.models import Added, Counter, Drafted, Invoice, Order, Sent, day, sent_invoice
 from tests.support.processes import PATIENCE
 
@@ -27,14 +31,21 @@ def server():
                 while self.path == "/slow" and time.monotonic() < end:
                     self.wfile.write(b"H")
                     time.sleep(0.05)
+                while self.path == "/hints/103" and time.monotonic() < end:
+                    self.wfile.write(b"HTTP/1.1 103 Early Hints\r\n\r\n")
+                if self.path == "/hints/200":
+                    self.wfile.write(b"HTTP/1.1 103 Early Hints\r\n\r\n")
                 self.send_response(200 if self.path == "/slow" else int(self.path[-3:]))
                 self.send_header("location", "/200")
+                if server.retry_after:
+                    self.send_header("retry-after", server.retry_after)
                 self.end_headers()
 
         def log_message(self, *_): ...
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.got, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        server.retry_after = None
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         yield server
         server.shutdown()
@@ -77,14 +88,77 @@ def test_only_2xx_is_delivered_and_no_one_else_gets_it_again(engine, server, clo
     assert (len(server.got), engine.status().outbox.depth) == (4, 0)
 
 
-def test_an_answer_that_drips_is_cut_off(engine, server, monkeypatch):
+@pytest.mark.parametrize("path", ["/slow", "/hints/103"])
+def test_an_answer_that_drips_or_never_ends_is_cut_off(engine, server, monkeypatch, path):
     monkeypatch.setattr("erstwhile.webhooks.webhooks.TIMEOUT", 0.7)
-    hook = engine.webhooks.subscribe(f"{server.url}/slow", Counter)
+    hook = engine.webhooks.subscribe(f"{server.url}{path}", Counter)
     for id in "abc":
         engine.fire(Counter, id, Added())
     engine.work()
     [attempt] = engine.webhooks.attempts(hook.id)
     assert (attempt.status, engine.status().outbox.depth) == (None, 3)
+
+
+def test_an_early_hint_is_not_the_answer(engine, server):
+    hook = engine.webhooks.subscribe(f"{server.url}/hints/200", Counter)
+    engine.fire(Counter, "a", Added())
+    engine.work()
+    assert [(each.status, each.error) for each in engine.webhooks.attempts(hook.id)] == [
+        (200, None)
+    ]
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_retry_after_pauses_all_of_a_subscribers_events(engine, server, clock, as_date):
+    server.retry_after = formatdate(time.time() + 7200, usegmt=True) if as_date else "7200"
+    engine.webhooks.subscribe(f"{server.url}/429", Counter)
+    for id, hours, sent in [("a", 0, 1), ("b", 1, 1), ("c", 1.5, 1), ("d", 2.1, 2)]:
+        clock.now = day(hours / 24)
+        engine.fire(Counter, id, Added())
+        engine.work()
+        assert len(server.got) == sent
+
+
+def test_gone_ends_the_subscription(engine, server):
+    with engine.scope("t", "w"):
+        hook = engine.webhooks.subscribe(f"{server.url}/410", Order)
+        for id in "ab":
+            engine.fire(Order, id, Drafted())
+        engine.work()
+        assert (engine.webhooks.list(), engine.webhooks.attempts(hook.id)[0].status) == ([], 410)
+    assert (len(server.got), engine.status().outbox.depth) == (1, 0)
+
+
+@pytest.mark.parametrize(("hours", "overlap", "signatures"), [(23, 24, 2), (25, 24, 1), (0, 0, 1)])
+def test_the_old_secret_signs_too_for_a_while(engine, server, clock, hours, overlap, signatures):
+    old = engine.webhooks.subscribe(f"{server.url}/200", Counter)
+    new = engine.webhooks.rotate(old.id, overlap=timedelta(hours=overlap))
+    clock.now = day(hours / 24)
+    engine.fire(Counter, "a", Added())
+    engine.work()
+    [(_, headers, body)] = server.got
+    assert len(headers["webhook-signature"].split()) == signatures
+    for each in (new, old)[:signatures]:
+        assert Webhook(each.secret).verify(body, headers)["data"]["id"] == "a"
+
+
+def test_a_webhook_is_tried_for_about_three_days(engine, server, clock):
+    engine.webhooks.subscribe(f"{server.url}/500", Counter)
+    engine.fire(Counter, "a", Added())
+    while not (engine.work() or engine.outbox.dead_letters()):
+        [(due,)] = engine._store.read("SELECT due FROM erstwhile_deliveries")
+        clock.now = datetime.fromtimestamp(due / 1e6, UTC)
+    assert day(2.5) < clock.now < day(3.5)
+
+
+def test_a_name_that_resolves_to_a_private_address_is_not_connected_to(server, monkeypatch):
+    loopback = socket.getaddrinfo("127.0.0.1", server.server_port, 0, socket.SOCK_STREAM)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: loopback)
+    url = f"http://subscriber.invalid:{server.server_port}/200"
+    with pytest.raises(InvalidInput, match="not a public address"):
+        post(url, b"{}", {}, [], PATIENCE)
+    assert server.got == []
+    assert post(url, b"{}", {}, [ip_network("127.0.0.1/32")], PATIENCE).status == 200
 
 
 def test_subscriptions_are_per_tenant(engine, server):

@@ -234,3 +234,18 @@ def test_the_failure_bridge_finds_a_tenants_run_from_outside_any_scope(engine):
     with engine.scope("globex"), pytest.raises(NotFound):
         engine.runs.fail(id, "lost")
     assert engine.runs.fail(id, "lost").outcome == "failed"
+
+
+def test_a_type_that_has_active_runs_and_no_policy_is_named(open_engine):
+    engine, hour = open_engine(), timedelta(hours=1)
+    engine.runs.policy("sync", queued_stale_after=hour, running_stale_after=hour)
+    with engine.scope("t"):
+        engine.runs.queue("sync")
+        typo = engine.runs.queue("snyc")
+    assert [problem.split(":")[0] for problem in engine.runs.check()] == ["snyc"]
+    assert engine.status().runs_without_policy == {"snyc": 1}
+    with engine.scope("other"):
+        assert engine.runs.check() == []
+    with engine.scope("t"):
+        engine.runs.complete(typo.id, "cancelled")
+    assert (engine.runs.check(), engine.status().runs_without_policy) == ([], {})

@@ -95,6 +95,7 @@ def _timers(description: Description, lifecycle: Lifecycle) -> object:
             timed.name,
             ("not", sorted(lifecycle.terminal)) if timed.from_any else sorted(timed.sources),
             description.of(timed.after),
+            description.of(timed.every),
         )
         for timed in sorted(lifecycle.timed, key=lambda timed: (timed.name, sorted(timed.sources)))
     ]

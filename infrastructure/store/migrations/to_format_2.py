@@ -23,6 +23,8 @@ from erstwhile.infrastructure.store.schema import (
     GENERATIONS,
     META,
     OUTBOX,
+    OUTBOX_INDEXES_OF_FORMAT_2,
+    SECRETS,
     TRACKING,
     public_table,
 )
@@ -51,6 +53,8 @@ def migrate(db: Database) -> None:
         _note_leftover(db, name)
     _adopt_projections(db)
     _widen_outbox(db)
+    db.write(f"ALTER TABLE {SECRETS} ADD former {db.types['text']} NOT NULL DEFAULT '[]'")
+    db.write(f"ALTER TABLE {SECRETS} ADD paused_until {db.types['int']} NOT NULL DEFAULT 0")
     for prefix in _OBSOLETE_NOTES:
         db.write(f"DELETE FROM {META} WHERE name LIKE '{prefix}%'")
     db.refuse_format_1(UPGRADED)
@@ -76,6 +80,8 @@ def _adopt_projections(db: Database) -> None:
 def _widen_outbox(db: Database) -> None:
     for column in ("needs", "passed_over_by"):
         db.write(f"ALTER TABLE {OUTBOX} ADD {column} {db.types['text']} NOT NULL DEFAULT ''")
+    for index in OUTBOX_INDEXES_OF_FORMAT_2:
+        db.create_index(OUTBOX.name, index)
     # A worker gave up a timer that its code did not have in this way. It can now fire after all.
     # One that an operator discarded was a dead letter first, so it has an error.
     db.write(f"DELETE FROM {OUTBOX} WHERE status = {DISCARDED} AND error = ''")

@@ -1,0 +1,52 @@
+"""Lets a projection go on past the event that has stopped it."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from erstwhile.core import Core
+from erstwhile.domain.errors import AccessDenied, InvalidInput, InvalidTransition, unknown
+from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.skips import EventSkipped, Skip
+from erstwhile.infrastructure.store import log
+from erstwhile.projections.read_models import skips
+from erstwhile.projections.read_models.live import Live
+
+
+@dataclass
+class Skipper:
+    """Only the event at which a projection fails can be skipped, so a typo loses nothing."""
+
+    _core: Core
+    _projections: Mapping[str, Live[Any]]
+
+    def skip(self, name: str, position: int, reason: str, actor: Actor | None) -> None:
+        """As `Engine.skip`."""
+        if name not in self._projections:
+            raise unknown("projection", name, self._projections)
+        live, ambient = self._projections[name], self._core.ambient
+        position, reason = count("position", position), checked("a reason", reason)
+        if ambient.scope().tenant:
+            raise AccessDenied("a projection serves every tenant, so skip outside any scope")
+        if any(each.position == position for each in skips.of(live.store, live.projection)):
+            return
+        failure = live.failure()
+        if failure is None:
+            raise InvalidInput(f"projection {name} has not stopped, so there is nothing to skip")
+        if failure.position != position:
+            raise InvalidInput(f"position {position} is not what stops it: {failure}")
+        [event] = log.at_positions(live.store, [position]).values()
+        skipped = EventSkipped(
+            projection=name,
+            projection_version=live.projection.version,
+            position=position,
+            reason=reason,
+            error=str(failure),
+        )
+        id = skips.skip_id(live.projection, position)
+        # Another operator may have just done the same.
+        with ambient.using(scope=Scope(event.tenant, event.workspace)), suppress(InvalidTransition):
+            self._core.fire(Skip, id, skipped, actor=actor)
