@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 from erstwhile import Engine, Retries
-from tests.soak.model import accounts, holds, members
+from tests.soak.model import accounts, holds, lockers, members
 from tests.soak.model.receipts import Receipt
 from tests.support.models import Counter
 
@@ -19,15 +19,27 @@ class App:
         self.Account = accounts.account_type(version)
         self.Member = members.member_type(version)
         self.Hold = holds.hold_type(version)
+        self.Locker = lockers.locker_type(version)
         self.Balances, self.InlineBalances = accounts.balance_projections(version, self.Account)
         self.Directory, self.InlineDirectory = members.directory_projections(version, self.Member)
+        self.Usage, self.InlineUsage = lockers.usage_projections(version, self.Locker)
         self.projections = [
             self.Balances,
             self.InlineBalances,
             self.Directory,
             self.InlineDirectory,
+            self.Usage,
+            self.InlineUsage,
         ]
-        types = [self.Account, self.Member, self.Hold, accounts.Audit, Counter, Receipt]
+        types = [
+            self.Account,
+            self.Member,
+            self.Hold,
+            self.Locker,
+            accounts.Audit,
+            Counter,
+            Receipt,
+        ]
         self.engine = _open_engine(url, [*types, *self.projections], journal, options)
 
     def __enter__(self):
@@ -49,6 +61,11 @@ class App:
                 engine.fire(self.Account, id, accounts.Opened(amount=accounts.OPENING))
             for id in members.REGULARS + members.SUSPECTS:
                 engine.fire(self.Member, id, members.registration(id))
+        for tenant in lockers.TENANTS:
+            for id, workspace in lockers.LOCKERS.items():
+                event = lockers.Installed(stamp=tenant, label=lockers.own_labels(id)[0])
+                with engine.scope(tenant, workspace):
+                    engine.fire(self.Locker, id, event)
 
 
 def _open_engine(url, types, journal, options):

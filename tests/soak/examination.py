@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from tests.soak import journal
 from tests.soak.app import App
-from tests.soak.checks import answers, claims, effects, timers, writes
+from tests.soak.checks import answers, claims, effects, tenants, timers, writes
 from tests.soak.checks.idleness import idleness
 from tests.soak.checks.log import ledger, order, read_log
 from tests.soak.journal import Journal
@@ -38,6 +38,7 @@ def examine(url, folder, versions):
         found += order(log)
         found += ledger(log)
         found += claims.problems(log)
+        found += tenants.problems(log)
         found += timers.problems(log, versions)
         found += effects.problems(newest.engine, log, notes)
         for app in apps:

@@ -9,6 +9,7 @@ from random import Random
 from erstwhile import ClaimTaken, GuardFailed, NotFound, TerminalState
 from tests.soak.model.accounts import ACCOUNTS, Audit, Audited, Posted
 from tests.soak.model.holds import Placed
+from tests.soak.model.lockers import SCOPES, SHARED_LABELS, Labelled, own_labels
 from tests.soak.model.members import REGULARS, SUSPECTS, Flagged, Renamed, registration
 from tests.support.models import Added, Counter
 
@@ -199,6 +200,42 @@ class PlaceHold(Operation):
         return ends_with(app, app.Hold, op, last, Placed())
 
 
+class TakeOwnLabel(Operation):
+    """Only its namesake in another tenant can hold the label, so a refusal fails the run."""
+
+    keyed = True
+
+    def scope(self, op):
+        return Random(f"scope {op}").choice(SCOPES)
+
+    def locker(self, op):
+        return Random(f"locker {op}").choice(self.scope(op).lockers())
+
+    def labels(self, op):
+        return own_labels(self.locker(op))
+
+    def event(self, op):
+        return Labelled(stamp=self.scope(op).tenant, label=Random(op).choice(self.labels(op)))
+
+    def write(self, app, op):
+        scope = self.scope(op)
+        with app.engine.scope(*scope), app.engine.context(scope=list(scope)):
+            app.engine.fire(app.Locker, self.locker(op), self.event(op), key=op)
+
+    def is_there(self, app, op, last):
+        with app.engine.scope(*self.scope(op)):
+            return ends_with(app, app.Locker, self.locker(op), last, self.event(op))
+
+
+class TakeSharedLabel(TakeOwnLabel):
+    """The lockers of one tenant race for a claim's keys, across its workspaces."""
+
+    refusals = (ClaimTaken,)
+
+    def labels(self, op):
+        return SHARED_LABELS
+
+
 OPERATIONS = {
     "transfer": Transfer(),
     "tick": Tick(),
@@ -212,4 +249,6 @@ OPERATIONS = {
     "renaming": Rename(),
     "flag": Flag(),
     "hold": PlaceHold(),
+    "own label": TakeOwnLabel(),
+    "shared label": TakeSharedLabel(),
 }

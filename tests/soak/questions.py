@@ -4,18 +4,11 @@ Each raises `WrongAnswer` unless it gets what that write, and its own version's 
 """
 
 from erstwhile import F, UnreadableEvent
+from tests.soak.expectations import WrongAnswer, expect
 from tests.soak.model.accounts import TOTAL
 from tests.soak.model.members import Listing, registration
+from tests.soak.tenant_questions import IN_A_SCOPE
 from tests.support.processes import PATIENCE
-
-
-class WrongAnswer(Exception):
-    pass
-
-
-def expect(found, expected):
-    if found != expected:
-        raise WrongAnswer(f"got {found!r}, not {expected!r}")
 
 
 def _expect_member(app, found, id):
@@ -84,4 +77,4 @@ def flagged_record(app, id):
 
 
 ABOUT_A_MEMBER = [get, find, lookup, counts, inline_projection, async_projection]
-QUESTIONS = [*ABOUT_A_MEMBER, ledger_total, flagged_record]
+QUESTIONS = [*ABOUT_A_MEMBER, *IN_A_SCOPE, ledger_total, flagged_record]

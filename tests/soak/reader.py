@@ -8,6 +8,7 @@ from erstwhile import StoreBusy, StoreUnavailable
 from tests.soak import questions
 from tests.soak.board import Board
 from tests.soak.operations import OPERATIONS
+from tests.soak.tenant_questions import IN_A_SCOPE
 
 
 class Reader:
@@ -15,6 +16,7 @@ class Reader:
         self._app, self._journal = app, journal
         self._board = Board(journal.folder, journal.name)
         self._turns = cycle(questions.ABOUT_A_MEMBER)
+        self._scoped_turns = cycle(IN_A_SCOPE)
 
     def follow_up(self, kind, op):
         """Make the reads that go with an acknowledged write."""
@@ -28,6 +30,8 @@ class Reader:
             self.ask(questions.ledger_total, None)
         elif kind == "hold":
             self._ask_about_latest("flagged", questions.flagged_record)
+        elif kind in ("own label", "shared label"):
+            self.ask(next(self._scoped_turns), OPERATIONS[kind].scope(op))
         elif kind == "tick":
             # One at a time, since the first question catches this version up for the others.
             self._ask_about_latest("member", next(self._turns))

@@ -1,7 +1,5 @@
 """The final checks notice each kind of damage."""
 
-import sqlite3
-from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from unittest.mock import Mock
 
@@ -11,56 +9,23 @@ from erstwhile import RebuildRequired, StoreBusy, UnreadableEvent
 from erstwhile.domain.model.timers import MARK
 from erstwhile.infrastructure.store.rows import DEAD
 from tests.soak import questions
-from tests.soak.app import App
 from tests.soak.checks import claims
 from tests.soak.checks.idleness import mixed_writes
-from tests.soak.examination import examine
 from tests.soak.journal import Journal, read
 from tests.soak.model.accounts import ACCOUNTS, Posted
 from tests.soak.model.holds import Placed, Reminded
+from tests.soak.model.lockers import SCOPES
 from tests.soak.model.members import REGULARS, SUSPECTS, Renamed
 from tests.soak.operations import OPERATIONS
 from tests.soak.reader import Reader
-from tests.soak.versions import INITIAL, OLDEST
+from tests.soak.tampering import tamper
+from tests.soak.versions import OLDEST
 from tests.soak.writer import ACKNOWLEDGED, NOT_STORED, Writer
-
-
-@pytest.fixture
-def url(tmp_path):
-    return str(tmp_path / "soak.db")
-
-
-@pytest.fixture
-def journal(tmp_path):
-    return Journal(tmp_path, "writer")
-
-
-@pytest.fixture
-def app(url, journal):
-    with App(INITIAL, url, journal) as app:
-        app.prepare()
-        yield app
-
-
-@pytest.fixture
-def old(app, url, journal):
-    with App(OLDEST, url, journal) as old:
-        yield old
-
-
-@pytest.fixture
-def problems(app, url, tmp_path):
-    return lambda: "\n".join(examine(url, tmp_path, [INITIAL, OLDEST])[1])
 
 
 def answer(journal, outcome):
     journal.note("tried", kind="tick", op="a", attempt="a-1", version=1)
     journal.note("answered", attempt="a-1", outcome=outcome, error=None)
-
-
-def tamper(url, statement):
-    with closing(sqlite3.connect(url, isolation_level=None)) as connection:
-        connection.execute(statement)
 
 
 def rename(app, id, **keys):
@@ -76,6 +41,7 @@ def member_event(position, id, version, **data):
 
 IDLE = [
     *(f"no {kind} was acknowledged" for kind in OPERATIONS),
+    *(f"nothing was written in {scope}" for scope in SCOPES),
     *(f"no {question.__name__} was answered" for question in questions.QUESTIONS),
     "no rebuild finished",
     "the worker delivered nothing",

@@ -13,7 +13,7 @@ from tests.soak.operations import OPERATIONS
 from tests.soak.reader import Reader
 
 ACKNOWLEDGED, UNKNOWN, NOT_STORED = "acknowledged", "unknown", "not stored"
-_MIX = [*OPERATIONS, "transfer", "transfer", "transfer", "tick", "run", "renaming"]
+_MIX = [*OPERATIONS, "transfer", "transfer", "transfer", "tick", "run", "renaming", "own label"]
 
 
 class Answer(NamedTuple):

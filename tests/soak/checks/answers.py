@@ -4,6 +4,7 @@ from collections import Counter
 
 from erstwhile import F, UnreadableEvent
 from tests.soak.checks.replay import Replay
+from tests.soak.model.lockers import ALL_LABELS, SCOPES
 from tests.soak.model.members import SUSPECTS, registration
 
 _MOST = 20
@@ -17,6 +18,7 @@ def problems(app, log):
         *_members(app, replay),
         *_lookups(app, replay),
         *_holds(app, replay),
+        *(answer for scope in SCOPES for answer in _lockers(app, replay, scope)),
     ]:
         wrong = [key for key in {*found, *expected} if found.get(key) != expected.get(key)]
         for key in sorted(wrong)[:_MOST]:
@@ -97,6 +99,23 @@ def _holds(app, replay):
     yield "find", _fields(app.engine.find(app.Hold), "state"), replay.holds
     states = Counter(hold["state"] for hold in replay.holds.values())
     yield "counts", app.engine.counts(app.Hold), states
+
+
+def _lockers(app, replay, scope):
+    engine, names = app.engine, ["stamps", "label", "score"]
+    expected = replay.lockers(scope)
+    with engine.scope(*scope):
+        got = _fields((engine.get(app.Locker, id) for id in expected), *names)
+        found = _fields(engine.find(app.Locker), *names)
+        holders = {label: engine.lookup(app.Locker, "label", label) for label in ALL_LABELS}
+        rows = {each.name: _rows(app, each) for each in (app.Usage, app.InlineUsage)}
+    yield f"get in {scope}", got, expected
+    yield f"find in {scope}", found, expected
+    held = {label: _fields(each, *names) for label, each in holders.items() if each}
+    labels = {locker["label"]: {id: locker} for id, locker in expected.items()}
+    yield f"lookup in {scope}", held, labels
+    for name, each in rows.items():
+        yield f"{name} in {scope}", each, replay.usage(scope)
 
 
 def _unless_unreadable(read, *arguments):

@@ -5,14 +5,14 @@ from tests.soak.checks.log import of_type, written_by
 
 def problems(log):
     events = [event for event in of_type(log, "member") if event["event"] != "flagged"]
-    for event in _joining_a_holder(events, "email"):
+    for event in joining_a_holder(events, "email"):
         yield f"the common claim got a second holder at position {event['position']}"
-    for event in _joining_a_holder(events, "nickname"):
+    for event in joining_a_holder(events, "nickname"):
         if written_by(event).has_nickname_claim:
             yield f"a version with the claim took a held nickname at position {event['position']}"
 
 
-def _joining_a_holder(events, claim):
+def joining_a_holder(events, claim):
     held = {}
     for event in events:
         id, key = event["id"], event["data"][claim]

@@ -6,9 +6,9 @@ from tests.soak.journal import only
 
 def _receipts_due(log):
     for event in log:
-        if event["type"] not in ("account", "member"):
+        if event["type"] not in ("account", "member", "locker"):
             continue
-        if event["event"] in ("posted", "renamed", "flagged"):
+        if event["event"] in ("posted", "renamed", "flagged", "labelled"):
             yield f"effect of position {event['position']}"
         if event["event"] in ("registered", "renamed") and written_by(event).is_newer:
             yield f"notice of position {event['position']}"

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from tests.soak.journal import only
+from tests.soak.model.lockers import SCOPES
 from tests.soak.operations import OPERATIONS
 from tests.soak.questions import QUESTIONS
 from tests.soak.versions import INITIAL
@@ -34,9 +35,16 @@ def mixed_writes(notes):
     ]
 
 
+def _scopes_written_in(notes):
+    ops = [op for op, kind in acknowledged(notes).items() if kind == "own label"]
+    return {OPERATIONS["own label"].scope(op) for op in ops}
+
+
 def idleness(notes):
     kinds = set(acknowledged(notes).values())
     yield from (f"no {kind} was acknowledged" for kind in OPERATIONS if kind not in kinds)
+    used = _scopes_written_in(notes)
+    yield from (f"nothing was written in {scope}" for scope in SCOPES if scope not in used)
     answered = {note["question"] for note in only(notes, "read")}
     questions = [question.__name__ for question in QUESTIONS]
     yield from (f"no {name} was answered" for name in questions if name not in answered)

@@ -35,7 +35,7 @@ def written_by(event):
 def order(log):
     versions = Counter()
     for expected, event in enumerate(log, 1):
-        record = event["type"], event["id"]
+        record = event["type"], event["tenant"], event["id"]
         versions[record] += 1
         if (event["position"], event["version"]) != (expected, versions[record]):
             yield f"the log has a gap or a repeat at position {event['position']}"

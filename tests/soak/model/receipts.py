@@ -3,17 +3,19 @@
 from erstwhile import Aggregate, Event, Lifecycle, Transition, current
 
 
-class Issued(Event): ...
+class Issued(Event):
+    stamps: list[str] = []
 
 
-class Receipt(Aggregate):
+class Receipt(Aggregate, scoped="optional"):
+    """It belongs to the scope in which its effect ran."""
+
     lifecycle = Lifecycle(Transition(Issued, to="issued"))
 
 
-def issue_receipt(_, record):
-    current().fire(
-        Receipt, f"effect of position {record.position}", Issued(), key=record.delivery_id
-    )
+def issue_receipt(_, record, stamps=()):
+    id = f"effect of position {record.position}"
+    current().fire(Receipt, id, Issued(stamps=stamps), key=record.delivery_id)
 
 
 def send_notice(_, record):
