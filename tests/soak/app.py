@@ -4,6 +4,7 @@ from datetime import timedelta
 
 from erstwhile import Engine, Retries
 from tests.soak.model import accounts, holds, lockers, members
+from tests.soak.model.purses import Purse
 from tests.soak.model.receipts import Receipt
 from tests.support.models import Counter
 
@@ -38,6 +39,7 @@ class App:
             self.Locker,
             accounts.Audit,
             Counter,
+            Purse,
             Receipt,
         ]
         self.engine = _open_engine(url, [*types, *self.projections], journal, options)

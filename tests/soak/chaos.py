@@ -6,10 +6,11 @@ import psycopg
 
 from tests.soak.app import LOCK_TIMEOUT
 
+FAIL_OVER = "failed over"
 _OTHERS = "backend_type = 'client backend' AND pid <> pg_backend_pid()"
 
 
-def faults(slots, server, random):
+def faults(slots, server, fail_over, random):
     """By name, functions that say whether the fault found anything to hit."""
 
     def kill(role):
@@ -35,6 +36,7 @@ def faults(slots, server, random):
         "writer killed": lambda: kill("writer"),
         "worker killed": lambda: kill("worker"),
         "rebuild killed": lambda: kill("rebuild"),
+        FAIL_OVER: fail_over,
     }
     if server:
         found["connections cut"] = cut

@@ -5,7 +5,17 @@ from datetime import UTC, datetime, timedelta
 
 from tests.soak import journal
 from tests.soak.app import App
-from tests.soak.checks import answers, claims, effects, tenants, timers, writes
+from tests.soak.checks import (
+    answers,
+    balances,
+    claims,
+    effects,
+    losses,
+    subscriptions,
+    tenants,
+    timers,
+    writes,
+)
 from tests.soak.checks.idleness import idleness
 from tests.soak.checks.log import ledger, order, read_log
 from tests.soak.journal import Journal
@@ -33,17 +43,26 @@ def examine(url, folder, versions):
         newest = max(apps, key=lambda app: app.version)
         found = list(_finish(apps, clock))
         log, notes = read_log(newest.engine), journal.read(folder)
-        found += [note["text"] for note in journal.only(notes, "problem")]
+        found += losses.unexplained(notes)
+        found += losses.groundless_faults(notes)
         found += writes.problems(newest, log, notes)
-        found += order(log)
-        found += ledger(log)
-        found += claims.problems(log)
-        found += tenants.problems(log)
+        # What was lost had to be sound too. A problem that several logs share is named once.
+        logs = [log, *losses.old_logs(log, notes)]
+        found += dict.fromkeys(problem for each in logs for problem in _unsound(each, notes))
+        found += subscriptions.problems(log, notes)
         found += timers.problems(log, versions)
         found += effects.problems(newest.engine, log, notes)
         for app in apps:
             found += (f"version {app.version.number}: {p}" for p in answers.problems(app, log))
     return log, found + idle
+
+
+def _unsound(log, notes):
+    yield from order(log)
+    yield from ledger(log)
+    yield from balances.problems(log, notes)
+    yield from claims.problems(log)
+    yield from tenants.problems(log)
 
 
 def _finish(apps, clock):

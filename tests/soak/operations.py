@@ -1,7 +1,7 @@
 """The writes. Each is one commit, and is decided by its `op` alone, so it can be made again.
 
-`write(app, op)` makes it. `is_there(app, op, last)` reads it back as of `last`, the last
-event of its commit.
+`write(app, op)` makes it, and what that returns is journalled. `is_there(app, op, last)` reads it
+back as of `last`, the last event of its commit.
 """
 
 from random import Random
@@ -46,9 +46,12 @@ class Transfer(Operation):
         return zip(random.sample(ACCOUNTS, 2), events, strict=True)
 
     def write(self, app, op):
+        """Returns the new balances, which show what the guard has judged."""
+        balances = {}
         with app.engine.transaction():
             for id, event in self.legs(op):
-                app.engine.fire(app.Account, id, event, key=op)
+                balances[id] = app.engine.fire(app.Account, id, event, key=op).balance
+        return balances
 
     def is_there(self, app, op, last):
         return all(ends_with(app, app.Account, id, last, event) for id, event in self.legs(op))

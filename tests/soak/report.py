@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from tests.soak.checks.idleness import mixed_writes
 from tests.soak.checks.log import of_type
+from tests.soak.checks.losses import lost_events, lost_writes
 from tests.soak.journal import only
 from tests.soak.writer import UNKNOWN, acknowledged, attempts
 
@@ -22,6 +23,7 @@ class Report:
     def __str__(self):
         notes, stored = self.notes, {(e["metadata"] or {}).get("attempt") for e in self.log}
         doubtful = [a["attempt"] for a in attempts(notes) if a["outcome"] == UNKNOWN]
+        lost = lost_writes(notes)
         reads = only(notes, "read")
         hold_events = [event["event"] for event in of_type(self.log, "hold")]
         figures = {
@@ -35,6 +37,9 @@ class Report:
             "mixed writes": len(mixed_writes(notes)),
             "errors": _tally(n["error"] for n in only(notes, "answered") if n["error"]),
             "in doubt": f"{len(doubtful)}, of which {len(stored.intersection(doubtful))} stored",
+            "lost events": len(lost_events(notes)),
+            "lost writes": _tally(kind for op, kind in acknowledged(notes).items() if op in lost),
+            "known faults": _tally(note["fault"] for note in only(notes, "known fault")),
             "reads": _tally(note["question"] for note in reads),
             "reads put off": _tally(note["error"] for note in only(notes, "read put off")),
             "slowest read": f"{max((note['seconds'] for note in reads), default=0):.1f} s",

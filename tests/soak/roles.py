@@ -2,41 +2,36 @@
 
 import logging
 import os
+import sys
 import threading
-import time
 import traceback
 from contextlib import suppress
 from itertools import cycle
 from random import Random
 from typing import NamedTuple
 
-from erstwhile import OutcomeUnknown, StoreBusy, StoreUnavailable
+from erstwhile import Engine, OutcomeUnknown
 from tests.soak import batches
 from tests.soak.app import LOCK_TIMEOUT, App
 from tests.soak.checks.answers import unexplained_differences
 from tests.soak.journal import Journal
+from tests.soak.known_faults import tolerantly, tolerate_logged
+from tests.soak.model.purses import Purse
+from tests.soak.patience import patiently
 from tests.soak.sabotage import SABOTAGES
+from tests.soak.witness import Witness
 from tests.soak.writer import Writer
-
-_AWAY = (OutcomeUnknown, StoreBusy, StoreUnavailable)
 
 
 class Life(NamedTuple):
     """What one process has to work with. It ends gracefully once `stopping` is set."""
 
     app: App
+    url: str
     journal: Journal
     seed: int
     predecessor: str
     stopping: threading.Event
-
-
-def patiently(call, *arguments, **options):
-    while True:
-        try:
-            return call(*arguments, **options)
-        except _AWAY:
-            time.sleep(0.1)
 
 
 def write(life):
@@ -48,6 +43,9 @@ def write(life):
 def work(life):
     class Failures(logging.Handler):
         def emit(self, record):
+            # The engine logs an error while it is handling it.
+            if tolerate_logged(record.getMessage(), sys.exception(), life.journal):
+                return
             job, _, error = record.getMessage().partition(": ")
             if job != "the store" and not error.startswith(OutcomeUnknown.__name__):
                 life.journal.note("problem", text=f"the worker logged {record.getMessage()}")
@@ -66,10 +64,10 @@ def rebuild(life):
     # A life may be too short for all of them.
     Random(f"{life.seed} {life.journal.name}").shuffle(names)
     for name in cycle(names):
-        patiently(life.app.engine.rebuild, name)
+        tolerantly(life.journal, life.app.engine.rebuild, name)
         life.journal.note("rebuilt", name=name)
         # The next rebuild would wipe out the evidence of any damage to derived rows.
-        for difference in patiently(unexplained_differences, life.app):
+        for difference in tolerantly(life.journal, unexplained_differences, life.app):
             life.journal.note("problem", text=f"verify, during the run: {difference}")
         if life.stopping.is_set():
             return
@@ -78,10 +76,21 @@ def rebuild(life):
 def warm_up(life):
     # One by one, so that an outage does not make it repeat those that it has finished.
     for name in life.app.derived():
-        patiently(life.app.engine.rebuild, name)
+        tolerantly(life.journal, life.app.engine.rebuild, name)
 
 
-ROLES = {"writer": write, "worker": work, "rebuild": rebuild, "warm-up": warm_up}
+def witness(life):
+    with patiently(Engine, life.url, [Purse]) as rival:
+        Witness(life.app, rival, life.journal).run()
+
+
+ROLES = {
+    "writer": write,
+    "worker": work,
+    "rebuild": rebuild,
+    "warm-up": warm_up,
+    "witness": witness,
+}
 
 
 def obey_parent(orders, stopping):
@@ -112,6 +121,6 @@ def main(role, version, name, predecessor, orders, url, folder, seed, sabotage):
     try:
         with patiently(App, version, url, journal, lock_timeout=LOCK_TIMEOUT) as app:
             journal.note("started")
-            ROLES[role](Life(app, journal, seed, predecessor, stopping))
+            ROLES[role](Life(app, url, journal, seed, predecessor, stopping))
     except Exception as error:
         die(error)

@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from itertools import count
 from random import Random
 
-from tests.soak import chaos, journal
+from tests.soak import chaos, copies, journal
 from tests.soak.app import App
 from tests.soak.checks.idleness import idleness
 from tests.soak.examination import examine
+from tests.soak.fail_over import FailOver
 from tests.soak.journal import Journal
 from tests.soak.report import Report
 from tests.soak.rollouts import Rollouts
@@ -54,8 +55,15 @@ def soak(store, folder, *, seconds, seed, sabotage=None):
                 random=Random(seed),
             )
             running.enter_context(rollouts)
-            # Outages would only delay what a sabotage has to show.
-            faults = chaos.faults(slots, None if sabotage else server, Random(seed))
+            fail_over = FailOver(
+                copy=lambda: copies.of_server(server) if server else copies.of_file(url),
+                witness=lambda: slot("witness", slots[0].version),
+                journal=Journal(folder, "fail-overs"),
+                random=Random(seed),
+            )
+            faults = chaos.faults(slots, server, fail_over, Random(seed))
+            if sabotage:
+                faults = {name: faults[name] for name in SABOTAGES[sabotage].faults}
             done, problems = _torment(slots, rollouts, faults, seed, began + seconds, is_enough)
         elapsed = time.monotonic() - began
         if server:

@@ -4,12 +4,16 @@ import psycopg
 
 from erstwhile.infrastructure.store.sqlite import store as sqlite_store
 from erstwhile.writing import batching
+from tests.soak.chaos import FAIL_OVER
 from tests.soak.journal import only
 from tests.soak.model.accounts import Audit
 from tests.soak.writer import acknowledged
 
 
 class Sabotage:
+    # Outages would only delay what it has to show.
+    faults = ("writer killed", "worker killed", "rebuild killed")
+
     def break_process(self):
         """Called in each process, before it opens its engine."""
 
@@ -46,14 +50,45 @@ class NobodyFallsBehind(Sabotage):
         sqlite_store._LEAVE_BEHIND += " AND false"
 
     def break_server(self, url):
-        with psycopg.connect(url, autocommit=True) as connection:
-            sql = "SELECT pg_get_functiondef('erstwhile_append'::regproc)"
-            (definition,) = connection.execute(sql).fetchone()
-            assert "IF others > 0" in definition
-            connection.execute(definition.replace("IF others > 0", "IF false"))
+        _rewrite_append(url, "IF others > 0", "IF false")
 
     def has_struck(self, notes):
         return any("WrongAnswer" in note["text"] for note in only(notes, "problem"))
 
 
-SABOTAGES = {"version-check": NoVersionCheck(), "falling-behind": NobodyFallsBehind()}
+class NoTokenCheck(Sabotage):
+    """A commit checks the versions that it has read, and not that they are the same events."""
+
+    faults = (FAIL_OVER,)
+
+    def break_process(self):
+        append = sqlite_store.SQLiteStore._append
+
+        def with_present_marks(store, connection, batch):
+            for record, (version, _) in batch.versions.items():
+                _, mark = connection.execute(sqlite_store._VERSION, record).fetchone() or (0, 0)
+                batch.versions[record] = version, mark
+            return append(store, connection, batch)
+
+        sqlite_store.SQLiteStore._append = with_present_marks
+
+    def break_server(self, url):
+        _rewrite_append(url, " OR newest.mark <> c.mark", "")
+
+    def has_struck(self, notes):
+        return bool(only(notes, "failed over"))
+
+
+def _rewrite_append(url, old, new):
+    with psycopg.connect(url, autocommit=True) as connection:
+        sql = "SELECT pg_get_functiondef('erstwhile_append'::regproc)"
+        (definition,) = connection.execute(sql).fetchone()
+        assert old in definition
+        connection.execute(definition.replace(old, new))
+
+
+SABOTAGES = {
+    "version-check": NoVersionCheck(),
+    "falling-behind": NobodyFallsBehind(),
+    "token-check": NoTokenCheck(),
+}

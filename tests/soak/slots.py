@@ -28,12 +28,17 @@ class Slot:
     def __exit__(self, *_):
         self._kill()
 
+    @property
+    def name(self):
+        """That of the present process, and of its journal."""
+        return self._name(self._life)
+
     def _name(self, life):
         return f"{self._label}-{life}"
 
     def _start(self):
         self._life += 1
-        names = {"name": self._name(self._life), "predecessor": self._name(self._life - 1)}
+        names = {"name": self.name, "predecessor": self._name(self._life - 1)}
         orders, self._orders = _PROCESSES.Pipe(duplex=False)
         arguments = self._settings | names | {"version": self.version, "orders": orders}
         self._process = _PROCESSES.Process(target=roles.main, kwargs=arguments)
@@ -53,7 +58,7 @@ class Slot:
         return self._process.exitcode == 0
 
     def is_working(self):
-        file = journal.path(self._folder, self._name(self._life))
+        file = journal.path(self._folder, self.name)
         return file.exists() and file.stat().st_size > 0
 
     def stop(self):

@@ -19,3 +19,9 @@ def test_the_soak_fails_without_the_version_check(kind, tmp_path):
 def test_the_soak_fails_if_a_commit_leaves_no_other_generation_behind(kind, tmp_path):
     report = soak(kind, tmp_path, seconds=0, seed=1, sabotage="falling-behind")
     assert any("WrongAnswer" in problem for problem in report.problems), str(report)
+
+
+# On PostgreSQL it takes too long for every run: `make soak ARGS="--sabotage token-check"`.
+def test_the_soak_fails_if_a_commit_does_not_check_the_token(tmp_path):
+    report = soak("sqlite", tmp_path, seconds=0, seed=1, sabotage="token-check")
+    assert any("judged a lost balance" in problem for problem in report.problems), str(report)

@@ -7,8 +7,8 @@ from itertools import count
 from random import Random
 from typing import NamedTuple
 
-from erstwhile import Conflict, OutcomeUnknown, StoreBusy, StoreUnavailable
-from tests.soak import journal
+from erstwhile import Conflict, LogRewound, OutcomeUnknown, StoreBusy, StoreUnavailable
+from tests.soak import journal, known_faults
 from tests.soak.operations import OPERATIONS
 from tests.soak.reader import Reader
 
@@ -70,20 +70,24 @@ class Writer:
         version = self._app.version.number
         self._journal.note("tried", kind=kind, op=op, attempt=attempt, version=version)
         outcome, error, again = ACKNOWLEDGED, None, False
+        result = None
         try:
             with self._app.engine.context(op=op, attempt=attempt, version=version):
-                operation.write(self._app, op, **options)
+                result = operation.write(self._app, op, **options)
         except OutcomeUnknown as raised:
             outcome, error, again = UNKNOWN, raised, operation.keyed
         except (Conflict, StoreBusy, StoreUnavailable) as raised:
             outcome, error, again = NOT_STORED, raised, True
+        except LogRewound as raised:
+            outcome, error, again = NOT_STORED, raised, True
+            known_faults.tolerate(raised, self._journal)
         except operation.refusals as raised:
             outcome, error = NOT_STORED, raised
         except Exception as raised:
             outcome, error = UNKNOWN, raised
             self._journal.note("problem", text=f"{kind} {op} failed: {traceback.format_exc()}")
         name = error and type(error).__name__
-        self._journal.note("answered", attempt=attempt, outcome=outcome, error=name)
+        self._journal.note("answered", attempt=attempt, outcome=outcome, error=name, result=result)
         return Answer(outcome, error, repeat=again)
 
 

@@ -4,8 +4,20 @@ from collections import defaultdict
 
 from erstwhile import NotFound
 from tests.soak.checks.log import commits
+from tests.soak.checks.losses import lost_writes
 from tests.soak.operations import OPERATIONS
-from tests.soak.writer import NOT_STORED, acknowledged, attempts
+from tests.soak.writer import ACKNOWLEDGED, NOT_STORED, attempts
+
+
+def _owed(notes):
+    """The acknowledged writes, but for those that a fail-over took and nobody then made again."""
+    lost = lost_writes(notes)
+    return {
+        attempt["op"]: attempt["kind"]
+        for attempt in attempts(notes)
+        if attempt["outcome"] == ACKNOWLEDGED
+        and (attempt["op"] not in lost or attempt["time"] > lost[attempt["op"]]["ended"])
+    }
 
 
 def problems(app, log, notes):
@@ -20,7 +32,7 @@ def problems(app, log, notes):
             if tried[id]["outcome"] == NOT_STORED:
                 yield f"attempt {id} is in the log, though its writer was told otherwise"
             stored[tried[id]["kind"], tried[id]["op"]].append(commit[-1])
-    for op, kind in acknowledged(notes).items():
+    for op, kind in _owed(notes).items():
         if (kind, op) not in stored:
             yield f"{kind} {op} was acknowledged, and is lost"
     for (kind, op), copies in stored.items():

@@ -1,6 +1,7 @@
 """The deferred effects. Each leaves a receipt in the log, to show that it ran."""
 
 from erstwhile import Aggregate, Event, Lifecycle, Transition, current
+from tests.soak import event_names
 
 
 class Issued(Event):
@@ -14,12 +15,11 @@ class Receipt(Aggregate, scoped="optional"):
 
 
 def issue_receipt(_, record, stamps=()):
-    id = f"effect of position {record.position}"
+    id = f"effect of {event_names.of_record(record)}"
     current().fire(Receipt, id, Issued(stamps=stamps), key=record.delivery_id)
 
 
 def send_notice(_, record):
     """Only the newer versions have this one."""
-    current().fire(
-        Receipt, f"notice of position {record.position}", Issued(), key=record.delivery_id
-    )
+    id = f"notice of {event_names.of_record(record)}"
+    current().fire(Receipt, id, Issued(), key=record.delivery_id)
