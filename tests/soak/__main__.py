@@ -1,4 +1,4 @@
-"""Writers, workers and a rebuild under faults and deploys, and a check that nothing was lost."""
+"""Writers, workers and a rebuild under faults, fail-overs and deploys, and the checks."""
 
 import argparse
 import secrets

@@ -5,8 +5,10 @@ When the engine is mended, delete the fault here, so that it fails the run.
 """
 
 import re
+import time
 
 from erstwhile import LogRewound, NotFound, StoreUnavailable
+from erstwhile.projections.rebuild.rebuilding import Superseded
 from tests.soak.patience import patiently
 
 
@@ -34,8 +36,12 @@ def tolerate_logged(message, error, journal):
 
 def tolerantly(journal, call, *arguments):
     while True:
+        began = time.time()
         try:
             return patiently(call, *arguments)
+        except Superseded:
+            # A rebuild whose new generation has been lost takes that for another rebuild's doing.
+            journal.note("known fault", fault="a rebuild's lost generation", began=began)
         except Exception as error:
             if not tolerate(error, journal):
                 raise

@@ -2,10 +2,12 @@
 
 import time
 from contextlib import contextmanager
+from unittest.mock import Mock
 
 import pytest
 
 from erstwhile import LogRewound, NotFound
+from erstwhile.projections.rebuild.rebuilding import Superseded
 from tests.soak import copies, known_faults, questions
 from tests.soak.checks import subscriptions
 from tests.soak.model.accounts import ACCOUNTS, Posted
@@ -97,7 +99,9 @@ def test_a_known_fault_needs_a_loss_that_explains_it(app, writer, journal, losin
         writer.write("tick", "a")
     for error in (LogRewound(kept, 0), LogRewound(kept + 1, 0), NotFound("erstwhile.run 'r' ...")):
         assert known_faults.tolerate(error, journal)
+    known_faults.tolerantly(journal, Mock(side_effect=[Superseded("no"), None]))
     found = problems()
+    assert "met a rebuild's lost generation with no fail-over" in found
     assert f"missed position {kept}," in found
     assert f"missed position {kept + 1}," not in found
     assert "missed run r," in found

@@ -37,10 +37,13 @@ def groundless_faults(notes):
     """A known fault is tolerated only if what it has missed had really been lost."""
     for note in only(notes, "known fault"):
         earlier = [each for each in only(notes, "failed over") if each["began"] < note["time"]]
-        lost_by_then = [event for each in earlier for event in each["lost"]]
-        for detail, field in [("position", "position"), ("run", "id")]:
-            if detail in note and all(event[field] != note[detail] for event in lost_by_then):
-                yield f"{note['by']} missed {detail} {note[detail]}, which no fail-over had taken"
+        lost = [event for fail_over in earlier for event in fail_over["lost"]]
+        if "position" in note and note["position"] not in {event["position"] for event in lost}:
+            yield f"{note['by']} missed position {note['position']}, which was not lost"
+        if "run" in note and note["run"] not in {event["id"] for event in lost}:
+            yield f"{note['by']} missed run {note['run']}, which was not lost"
+        if "began" in note and not _spans_a_switch(note, notes):
+            yield f"{note['by']} met {note['fault']} with no fail-over"
 
 
 def _asked_for_lost_write(note, lost):
@@ -50,7 +53,10 @@ def _asked_for_lost_write(note, lost):
 
 def _compared_two_logs(note, notes):
     """`counts` compares several reads, which need not agree if the log went back between them."""
-    if (note.get("question"), note.get("error")) != ("counts", "WrongAnswer"):
-        return False
+    is_wrong_count = note.get("question") == "counts" and note["error"] == "WrongAnswer"
+    return is_wrong_count and _spans_a_switch(note, notes)
+
+
+def _spans_a_switch(note, notes):
     switches = only(notes, "failed over")
     return any(note["began"] < each["ended"] and each["began"] < note["time"] for each in switches)
