@@ -9,6 +9,7 @@ from typing import Generic, Self
 
 from erstwhile.aio.bridge import Bridge
 from erstwhile.domain.model.aggregate import A
+from erstwhile.infrastructure.store import budget
 
 _BATCH = 500
 
@@ -55,10 +56,16 @@ class AsyncRecords(Generic[A]):
         if self._ended or fetching is not self._fetching:
             return  # Another task has closed the iterator, or has stored this batch.
         self._fetching = None
-        self._ended = fetching.exception() is not None or len(fetching.result()) < _BATCH
+        self._ended = fetching.exception() is not None or not fetching.result()
         self._batch.extend(fetching.result())
 
     def _take(self) -> list[A]:
         if self._records is None:
             self._records = self._iterate()
-        return list(islice(self._records, _BATCH))
+        batch, size = [], 0
+        for record in islice(self._records, _BATCH):
+            batch.append(record)
+            size += len(record.__pydantic_serializer__.to_json(record, warnings=False))
+            if size > budget.BYTES:
+                break
+        return batch

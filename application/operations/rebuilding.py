@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 from erstwhile.domain.errors import (
     ErstwhileError,
     InvalidInput,
+    NotFound,
     ProjectionFailed,
     RebuildRequired,
     Refused,
     StoreBusy,
-    TerminalState,
     UnreadableEvent,
     unknown,
 )
@@ -127,8 +127,9 @@ class Rebuilder:
     def _rebuild(self, name: str, workforce: "_Workforce", progress: Progress) -> None:
         total, done = log.position(self._store), 0
         built = []
-        for target in self._targets(name):
-            job = Rebuild.begin(target, workforce.ways)
+        targets = self._targets(name)
+        while targets:
+            job = Rebuild.begin(targets[0], workforce.ways)
 
             def tick(job: Rebuild = job, done: int = done) -> None:
                 progress(name, min(done + job.events_done(), total), total)
@@ -138,9 +139,12 @@ class Rebuilder:
                 workforce.build(name, job, tick)
                 done += job.events_done()
                 built.append(self._finish(job, partial(progress, name, min(done, total), total)))
+            except Superseded:
+                continue  # If another rebuild met a fault in the code, this one now meets it too.
             except ProjectionFailed:
                 job.give_up()
                 raise
+            del targets[0]
         progress(name, total, total)
         self._report_unreadable(built)
 
@@ -153,7 +157,7 @@ class Rebuilder:
                 # A long read has the old table. Writers go on while we wait for it.
                 if time.monotonic() > deadline:
                     raise
-                time.sleep(0.2)
+                time.sleep(0.5)
 
     def _report_unreadable(self, built: list[Generation]) -> None:
         """An event of other code is to be expected. An error in this code fails the rebuild."""
@@ -185,12 +189,12 @@ class Rebuilder:
         def progress(name: str, processed: int, total: int) -> None:
             done[name], totals[name] = processed, total
             if work is not None:
-                with suppress(Refused, StoreBusy):
+                with suppress(NotFound, Refused, StoreBusy):
                     work.progress(processed=sum(done.values()), total=sum(totals.values()))
             if also is not None:
                 also(name, processed, total)
 
-        with self._ambient.detached(), suppress(TerminalState), ExitStack() as stack:
+        with self._ambient.detached(), ExitStack() as stack:
             try:
                 identity = {"attempt": token_hex(8)}
                 run = self._runs.queue(RUN_TYPE, identity=identity, context={"names": [*names]})
@@ -198,6 +202,9 @@ class Rebuilder:
             except ErstwhileError as error:
                 logger.warning("this rebuild is not recorded as a run: %s", error)
             yield progress
+            # The reconciler may have ended the run, or a fail-over may have lost it.
+            with suppress(NotFound, Refused):
+                stack.close()
 
 
 class _Workforce(NamedTuple):
@@ -220,9 +227,7 @@ class _Workforce(NamedTuple):
 
 
 def _raise_first_cause(name: str, outcomes: list[BaseException | None]) -> None:
-    errors = [error for error in outcomes if error]
-    # The part that failed first has the cause. The others only found the plan gone.
-    for error in sorted(errors, key=lambda error: isinstance(error, Superseded)):
+    for error in filter(None, outcomes):
         if isinstance(error, ErstwhileError):
             raise error
         died = isinstance(error, BrokenExecutor)

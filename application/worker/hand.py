@@ -238,7 +238,10 @@ class Hand:
     def _take_on(self, leased: list[Entry]) -> bool:
         tasks: list[Task] = []
         try:
-            tasks = self._deliveries.tasks(leased)
+            read = self._deliveries.tasks(leased)
+            # If the log has gone back since the lease, other events have taken these positions.
+            ours = leases.still_held(self._store, leased)
+            tasks = [task for task in read if task.entry.key in ours]
         finally:
             with self._changed:
                 self._waiting |= dict.fromkeys(tasks, monotonic())

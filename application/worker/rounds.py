@@ -5,7 +5,13 @@ from asyncio.exceptions import CancelledError
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from erstwhile.domain.errors import ErstwhileError, StoreBusy, StoreUnavailable, described
+from erstwhile.domain.errors import (
+    ErstwhileError,
+    LogRewound,
+    StoreBusy,
+    StoreUnavailable,
+    described,
+)
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.worker.failures import Failures
 
@@ -44,6 +50,8 @@ class Rounds:
             more = duty.job(upto)
         except (StoreUnavailable, StoreBusy):
             raise
+        except LogRewound:
+            return False  # The next round has the end of the log as it now is.
         except (Exception, SystemExit, CancelledError) as raised:
             # The application's code must not be able to end a worker's thread unseen.
             error = raised if isinstance(raised, Exception) else ErstwhileError(described(raised))

@@ -19,7 +19,8 @@ from erstwhile.domain.model.running import DERIVING, deriving
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec import defaults, fingerprint, models, upcasting
 from erstwhile.infrastructure.codec.columns import Columns
-from erstwhile.infrastructure.codec.events import Encoded, Encoder, restore_notes
+from erstwhile.infrastructure.codec.events import Encoded, Encoder, notes_in
+from erstwhile.infrastructure.codec.notes import restore
 from erstwhile.infrastructure.codec.states import States
 from erstwhile.infrastructure.store.state_tables import StateTables
 
@@ -133,10 +134,12 @@ class Codec(Generic[A]):
         cause: BaseException | None = None
         try:
             if decoder is not None:
+                if not extra or '"notes"' not in extra:
+                    return decoder(data)
+                if isinstance(decoder, upcasting.Upcaster):
+                    return decoder.with_notes(data, notes_in(extra))
                 event = decoder(data)
-                if extra and '"notes"' in extra:
-                    _, _, stored = name.partition("@")
-                    restore_notes(event, extra, is_upcast=int(stored or 1) != event.__version__)
+                restore(event, notes_in(extra), where_they_fit=True)
                 return event
             known = ", ".join(t.topic for t, *_ in self.lifecycle.events.values())
             problem = f"this code has only {known}; it may be too old, or lack an alias"

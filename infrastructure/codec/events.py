@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
-from typing import Any
 from uuid import UUID
 
 import orjson
@@ -13,7 +12,6 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.limits import MAX_EVENT, require_fits
 from erstwhile.infrastructure.codec.models import SURELY_FITS, reader, unstorable, writer
 from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Note, restore
-from erstwhile.infrastructure.codec.notes.restoring import values_at
 
 # A validated field of one of these types reads back as that type, so `==` is check enough.
 _PLAIN = (
@@ -53,32 +51,8 @@ class Encoder:
             notes = self._inspector.notes(event, copy).for_all
         except Inexact as error:
             raise InvalidInput(f"{self._name}{error}") from None
-        if omissions := _unset_nones(copy, notes):
-            text, copy, notes = self._without(omissions, event, copy) or (text, copy, notes)
         restore(copy, notes)
         return text, copy, notes
-
-    def _without(
-        self, omissions: list[Note], event: Event, copy: Event
-    ) -> tuple[str, Event, list[Note]] | None:
-        """The same rule for nested models. Unlike a note, an absent field survives any upcaster."""
-        restore(copy, omissions)
-        try:
-            text = self._write(copy, exclude_unset=True, round_trip=True, warnings=False).decode()
-            shorter = self._read(text)
-            return text, shorter, self._inspector.notes(event, shorter).for_all
-        except (ValueError, Inexact):
-            return None  # A serialiser or a validator needs every field.
-
-
-def _unset_nones(copy: Event, notes: list[Note]) -> list[Note]:
-    omissions = []
-    unset = [note for note in notes if note.kind == "unset"]
-    for note, model in zip(unset, values_at(copy, [note.path for note in unset]), strict=True):
-        fields = type(model).model_fields
-        if names := [name for name in note.detail if fields[name].default is None]:
-            omissions.append(note._replace(detail=names))
-    return omissions
 
 
 def with_notes(extra: str | None, notes: Sequence[Note]) -> str:
@@ -86,10 +60,6 @@ def with_notes(extra: str | None, notes: Sequence[Note]) -> str:
     return orjson.dumps({**orjson.loads(extra or "{}"), "notes": notes}, default=tuple).decode()
 
 
-def restore_notes(event: Event, extra: str, *, is_upcast: bool) -> None:
-    """Apply the notes in a stored event's `extra`. A value that an upcaster gave counts as set."""
-    notes: list[Any] = orjson.loads(extra).get("notes", [])
-    if is_upcast:
-        kinds = {"unset": "unset if default"}
-        notes = [(path, kinds.get(kind, kind), detail) for path, kind, detail in notes]
-    restore(event, notes, where_they_fit=True)
+def notes_in(extra: str) -> list[Note]:
+    """The notes in a stored event's `extra`."""
+    return [Note(*each) for each in orjson.loads(extra).get("notes", [])]

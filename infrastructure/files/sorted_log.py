@@ -2,13 +2,14 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator
-from itertools import groupby, islice
+from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
 import orjson
 
 from erstwhile.domain.errors import StoreError
+from erstwhile.infrastructure.store import budget
 
 
 class LogRow(NamedTuple):
@@ -69,21 +70,25 @@ class SortedLog:
             )
 
     def batches(self, size: int) -> Iterator[list[LogRow]]:
-        """The rows, `size` at a time."""
-        rows = self._rows("sorted.rowid")
-        while batch := list(islice(rows, size)):
-            yield batch
+        """The rows, up to `size` at a time."""
+        return budget.portions(self._rows("sorted.rowid"), _bytes_of, most=size)
 
     def records_at_a_time(self, size: int) -> Iterator[list[LogRow]]:
         """About `size` rows at a time, such that each record's are all in one batch."""
         batch: list[LogRow] = []
-        for _, rows in groupby(self._rows("id"), attrgetter("id")):
-            batch += rows
-            if len(batch) >= size:
+        held = 0
+        for _, group in groupby(self._rows("id"), attrgetter("id")):
+            batch += (rows := list(group))
+            held += sum(map(_bytes_of, rows))
+            if len(batch) >= size or held > budget.BYTES:
                 yield sorted(batch, key=attrgetter("at", "line"))
-                batch = []
+                batch, held = [], 0
         yield sorted(batch, key=attrgetter("at", "line"))
 
     def close(self) -> None:
         """Delete the rows."""
         self._db.close()
+
+
+def _bytes_of(row: LogRow) -> int:
+    return sum(map(len, row.cells.values()))

@@ -1,5 +1,6 @@
 """Bounds a batch by its bytes as well as by its count."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate
 from operator import itemgetter
@@ -79,13 +80,15 @@ def unless_large(db: "Database", column: str, most: int, instead: str) -> str:
     return f"CASE WHEN {db.size_of(column)} > {most} THEN '{instead}' ELSE {column} END"
 
 
-def portions(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
-    """The items in order, as many at a time as fit."""
+def portions(
+    items: Iterable[T], size: Callable[[T], int], most: float = math.inf
+) -> Iterator[list[T]]:
+    """The items in order, as many at a time as fit, up to `most`."""
     portion: list[T] = []
     total = 0
     for item in items:
         total += (own := size(item))
-        if portion and total > BYTES:
+        if portion and (total > BYTES or len(portion) >= most):
             yield portion
             portion, total = [], own
         portion.append(item)

@@ -70,7 +70,7 @@ class Startable(NamedTuple):
 
 
 def still_held(db: Database, entries: Sequence[Entry]) -> set[tuple[int, str]]:
-    """The keys of those whose lease no other worker has taken. Needs the outbox's lock."""
+    """The keys of those whose lease no other worker has taken, and no fail-over has lost."""
     if not entries:
         return set()
     sql = db.for_each(

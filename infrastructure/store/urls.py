@@ -54,6 +54,8 @@ def with_our_options(url: str) -> Options:
             schema = unquote(value) if is_url else re.sub(r"^'|'$|\\(.)", r"\1", value)
             if not 0 < len(schema.encode(errors="replace")) <= 63 or "\0" in schema:
                 raise InvalidInput("the name of a schema has 1 to 63 bytes")
+            if schema == "$user":
+                raise InvalidInput("schema= takes a schema's own name, and not $user")
         else:
             kept.append(option)
     if len(kept) == len(given):

@@ -6,9 +6,10 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
-from erstwhile.domain.errors import LogRewound, StoreUnavailable
+from erstwhile.domain.errors import LogRewound, StoreError, StoreUnavailable
 from erstwhile.infrastructure.store import landmarks, log
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.landmarks import Landmark
@@ -60,6 +61,9 @@ class Subscription(Generic[T]):
         self._passed: list[Landmark] = []
         # A host's transaction can know of positions that are not yet committed.
         self._may_be_ahead = watch.db.is_joined()
+        # The log may go back before the first poll, which reports whatever goes wrong here.
+        with suppress(StoreError), watch.db.apart():
+            self._start()
 
     def __enter__(self) -> Self:
         return self

@@ -36,7 +36,8 @@ def _real(value: float) -> float:
 
 def _decimal(value: Decimal) -> str:
     sortable(value)
-    return f"{value:f}"
+    exact = Decimal(value)
+    return f"{exact or exact.copy_abs():f}"  # PostgreSQL has no negative zero.
 
 
 def _time(value: datetime) -> str:

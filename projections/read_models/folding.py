@@ -128,11 +128,15 @@ class Folder(Generic[R]):
                 touched.append((record, self._keys(record, share)))
             stored = self._stored(table, {key for _, keys in touched for key in keys}, len(records))
             rows: dict[RowKey, StoredRow[R] | None] = {}
+            next_weighing = 2
             for record, keys in touched:
                 for key in keys:
                     if key not in rows and key in stored:
                         rows[key] = self.layout.read(stored[key], to_fold=True)
                     rows[key] = self._next_row(key, rows.get(key), record, careful)
+                    if len(rows) >= next_weighing and len(records) > 1:
+                        self._require_room(rows[key], len(rows))
+                        next_weighing += next_weighing // 2 + 1
             return Folded(
                 [self.layout.write(row) for row in rows.values() if row is not None],
                 [key for key, row in rows.items() if row is None and key in stored],
@@ -142,6 +146,12 @@ class Folder(Generic[R]):
         except Exception as error:
             where = f"{record.name} of {record.type} {record.id!r}"
             raise ProjectionFailed(self.projection.name, record.position, where, error) from error
+
+    def _require_room(self, sample: StoredRow[R] | None, rows: int) -> None:
+        """Small events can make large rows. Weighing every row would double the work."""
+        values = self.layout.write(sample) if sample else ()
+        if rows * sum(len(each) for each in values if isinstance(each, str)) > budget.BYTES:
+            raise budget.OverBudget
 
     def _next_row(
         self, key: RowKey, before: StoredRow[R] | None, record: Record, careful: bool

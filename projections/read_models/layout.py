@@ -9,9 +9,9 @@ import orjson
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown, why
-from erstwhile.domain.model.exact import shown
+from erstwhile.domain.model.exact import is_plain, shown
 from erstwhile.domain.model.sortable import sortable
-from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Notes, restore
+from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Note, Notes, restore
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import public_table
@@ -55,7 +55,8 @@ class Layout(Generic[R]):
         if missing := indexed - set(self._columns):
             raise DefinitionError(f"projection {projection.name} has no field {min(missing)!r}")
         self._scalars = {name: each for name, each in self._columns.items() if each.comparable}
-        self._has_notes = self._scalars != self._columns or bool(model.__private_attributes__)
+        has_more = bool(model.__private_attributes__) or model.model_config.get("extra") == "allow"
+        self._has_notes = has_more or self._scalars != self._columns
         self._inspector = Inspector(model, is_state=True)
 
         decimals = [name for name, column in self._columns.items() if column.kind == "decimal"]
@@ -84,7 +85,9 @@ class Layout(Generic[R]):
     def has_stored_scalars(self, row: R) -> bool:
         """Whether each scalar is just as its column would give it back, as a time in UTC is."""
         fields = vars(row)
-        return all(column.keeps(fields.get(name)) for name, column in self._scalars.items())
+        return type(row) is self._model and all(
+            column.keeps(fields.get(name)) for name, column in self._scalars.items()
+        )
 
     def write(self, given: StoredRow[R]) -> Row:
         """A row as it is stored, which must read back equal."""
@@ -99,8 +102,6 @@ class Layout(Generic[R]):
                 )
         if self._has_notes:
             values.append(self._notes(row, copy))
-        elif row.model_extra:
-            self._notes(row, copy)  # It names the one that would be lost.
         numbers = (getattr(row, name) for name in self._sorted)
         return (
             tenant,
@@ -113,10 +114,15 @@ class Layout(Generic[R]):
     def _notes(self, row: R, copy: R) -> str | None:
         with_stored_scalars = shallow_copy(row)
         vars(with_stored_scalars).update({name: getattr(copy, name) for name in self._scalars})
+        extra = []
+        if row.model_extra and is_plain(row.model_extra):
+            extra.append(Note((), "extra", row.model_extra))
+        restore(copy, extra)
         try:
             notes = self._inspector.notes(with_stored_scalars, copy)
         except Inexact as error:
             raise InvalidInput(str(error).removeprefix(".")) from None
+        notes.for_all.extend(extra)
         return packed(notes) if any(notes) else None
 
     def read(self, stored: Row, *, to_fold: bool = False) -> StoredRow[R]:

@@ -6,7 +6,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
-from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreBusy, StoreError
+from erstwhile.domain.errors import (
+    DefinitionError,
+    LogRewound,
+    ProjectionFailed,
+    StoreBusy,
+    StoreError,
+)
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
@@ -179,6 +185,8 @@ class Live(Generic[R]):
         try:
             while (own := self._catching_up.generation()).reached < upto:
                 self.builder.step(own, upto)
+        except LogRewound:
+            return self.failure()
         except ProjectionFailed as failure:
             return failure
         return None

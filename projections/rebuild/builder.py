@@ -102,7 +102,10 @@ class Builder:
         return new
 
     def step(self, generation: Generation, upto: int) -> Step:
-        """Do the next batch: of its plan if it has one, or else of the log up to a position."""
+        """Do the next batch: of its plan if it has one, or else of the log up to a position.
+
+        It raises `LogRewound` if the log no longer reaches that position.
+        """
         if generation.plan is None:
             return self._follow(generation, upto)
         for index in range(len(Plan.of(generation).extents)):

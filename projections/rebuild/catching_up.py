@@ -4,7 +4,13 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from erstwhile.domain.errors import ProjectionFailed, RebuildRequired, StoreBusy, StoreError
+from erstwhile.domain.errors import (
+    LogRewound,
+    ProjectionFailed,
+    RebuildRequired,
+    StoreBusy,
+    StoreError,
+)
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.database import NotPermitted
@@ -74,6 +80,9 @@ class CatchingUp:
             began = time.monotonic()
             try:
                 stored = self._step(generation, upto).stored
+            except LogRewound as rewound:
+                upto = rewound.position
+                continue
             except StoreBusy:
                 if not may_wait or time.monotonic() >= deadline:
                     raise
@@ -117,7 +126,7 @@ class CatchingUp:
             began, events = time.monotonic(), 0
             if began < self._rest_until or self._threads_at_work or not self._timeout:
                 return generation
-            with suppress(ProjectionFailed, StoreBusy), self._store.briefly():
+            with suppress(LogRewound, ProjectionFailed, StoreBusy), self._store.briefly():
                 while generation.reached < upto and events < NEAR:
                     step = self._step(generation, upto)
                     events += step.events if step.stored else NEAR

@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from erstwhile.domain.errors import StoreBusy, StoreError
+from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable
 from erstwhile.infrastructure.store import generations
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
@@ -18,6 +18,10 @@ logger = logging.getLogger("erstwhile")
 
 VOUCH_EVERY = 20_000_000
 _VOUCH_HOLDS = 3 * VOUCH_EVERY
+
+
+class _ReaderInTheWay(StoreBusy):
+    """An open transaction has read what has the public name, so that cannot be changed."""
 
 
 class Publisher:
@@ -53,7 +57,11 @@ class Publisher:
                     self._vouch(own, now)
                 elif self._builder.derivation.ready_to_publish(own, may_take_long=may_take_long):
                     self._publish_if_due(is_running=True)
-        except StoreBusy:
+        except _ReaderInTheWay:
+            self._note(
+                own, f"it gets the name {self._public} once a transaction that reads it ends"
+            )
+        except (StoreBusy, StoreUnavailable):
             pass
         except StoreError as error:
             self._tried_at = now
@@ -68,8 +76,11 @@ class Publisher:
     def _report(self, own: Generation, error: StoreError) -> None:
         problem = f"its table cannot take the name {self._public}: {error}"
         logger.error("%s %s: %s", own.kind, own.name, problem)
+        self._note(own, problem)
+
+    def _note(self, own: Generation, problem: str) -> None:
         with suppress(StoreError), self._store.apart_if_possible(), self._store.briefly():
-            self._store.set_setting(_note(own), problem)
+            self._store.set_setting(_note_name(own), problem)
 
     def _is_due(self, own: Generation, found: list[Generation], *, is_running: bool) -> bool:
         holder = self._holder(found)
@@ -117,8 +128,11 @@ class Publisher:
         """Move the public name from its holder to `own`."""
         store = self._store
         with exclusively(store, holder or own), store.briefly():
-            self._builder.derivation.publish(own, holder)
-            store.set_setting(_note(own), None)
+            try:
+                self._builder.derivation.publish(own, holder)
+            except StoreBusy as busy:
+                raise _ReaderInTheWay(str(busy)) from busy
+            store.set_setting(_note_name(own), None)
 
     def close(self) -> None:
         """Stop vouching, so that another version need not wait to take over."""
@@ -136,8 +150,8 @@ def _age(generation: Generation) -> tuple[int, int, int]:
 
 def problem_publishing(store: Store, generation: Generation) -> str | None:
     """Why outside readers still get another version, if something is in the way."""
-    return store.setting(_note(generation))
+    return store.setting(_note_name(generation))
 
 
-def _note(generation: Generation) -> str:
+def _note_name(generation: Generation) -> str:
     return f"publishing {generation.kind} {generation.name} {generation.fingerprint}"

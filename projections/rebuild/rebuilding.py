@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
-from erstwhile.domain.errors import ErstwhileError, StoreBusy
+from erstwhile.domain.errors import LogRewound, StoreBusy
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.database import LOG
 from erstwhile.infrastructure.store.rows import LIVE, REBUILDING, RETIRED, STATE_KIND, Generation
@@ -93,7 +93,10 @@ class Rebuild:
 
     def _follow(self, upto: int, tick: Callable[[], None] = lambda: None) -> Generation:
         while (generation := self._latest()).reached < upto:
-            self._builder.step(generation, upto)
+            try:
+                self._builder.step(generation, upto)
+            except LogRewound as rewound:
+                upto = rewound.position
             tick()
         return generation
 
@@ -104,8 +107,7 @@ class Rebuild:
             return now
         later = self._builder.own()
         if later is None or later.id < self.generation.id:
-            name = self.generation.name
-            raise Superseded(f"the rebuild of {name} was ended by another, which failed")
+            raise Superseded
         return later
 
     def give_up(self) -> None:
@@ -121,5 +123,5 @@ class Rebuild:
                 generations.update(self._store, now, table="")
 
 
-class Superseded(ErstwhileError):
-    """Another rebuild, or another part of this one, gave the generation up."""
+class Superseded(Exception):
+    """Another rebuild gave the generation up, or a fail-over has lost it."""

@@ -14,6 +14,7 @@ from tests.soak.checks import (
     subscriptions,
     tenants,
     timers,
+    webhooks,
     writes,
 )
 from tests.soak.checks.idleness import idleness
@@ -44,13 +45,13 @@ def examine(url, folder, versions):
         found = list(_finish(apps, clock))
         log, notes = read_log(newest.engine), journal.read(folder)
         found += losses.unexplained(notes)
-        found += losses.groundless_faults(notes)
         found += writes.problems(newest, log, notes)
         # What was lost had to be sound too. A problem that several logs share is named once.
         logs = [log, *losses.old_logs(log, notes)]
         found += dict.fromkeys(problem for each in logs for problem in _unsound(each, notes))
         found += subscriptions.problems(log, notes)
         found += timers.problems(log, versions)
+        found += webhooks.problems(log, notes)
         found += effects.problems(newest.engine, log, notes)
         for app in apps:
             found += (f"version {app.version.number}: {p}" for p in answers.problems(app, log))

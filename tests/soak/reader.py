@@ -4,8 +4,8 @@ import time
 import traceback
 from itertools import cycle
 
-from erstwhile import LogRewound, StoreBusy, StoreUnavailable
-from tests.soak import known_faults, questions
+from erstwhile import StoreBusy, StoreUnavailable
+from tests.soak import questions
 from tests.soak.board import Board
 from tests.soak.operations import OPERATIONS
 from tests.soak.tenant_questions import IN_A_SCOPE
@@ -46,8 +46,6 @@ class Reader:
             except (StoreBusy, StoreUnavailable) as error:
                 self._journal.note("read put off", error=type(error).__name__)
                 time.sleep(0.05)
-            except LogRewound as error:
-                known_faults.tolerate(error, self._journal)
             except Exception as error:
                 request = f"{name} of {id} by version {self._app.version.number}"
                 self._journal.note(

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 import threading
 import traceback
 from contextlib import suppress
@@ -15,7 +14,6 @@ from tests.soak import batches
 from tests.soak.app import LOCK_TIMEOUT, App
 from tests.soak.checks.answers import unexplained_differences
 from tests.soak.journal import Journal
-from tests.soak.known_faults import tolerantly, tolerate_logged
 from tests.soak.model.purses import Purse
 from tests.soak.patience import patiently
 from tests.soak.sabotage import SABOTAGES
@@ -43,9 +41,6 @@ def write(life):
 def work(life):
     class Failures(logging.Handler):
         def emit(self, record):
-            # The engine logs an error while it is handling it.
-            if tolerate_logged(record.getMessage(), sys.exception(), life.journal):
-                return
             job, _, error = record.getMessage().partition(": ")
             if job != "the store" and not error.startswith(OutcomeUnknown.__name__):
                 life.journal.note("problem", text=f"the worker logged {record.getMessage()}")
@@ -55,7 +50,7 @@ def work(life):
 
     logging.getLogger("erstwhile").addHandler(Failures(logging.ERROR))
     life.app.engine.listen(note_timer, life.app.Hold)
-    life.app.engine.start_worker()
+    life.app.engine.start_worker(concurrency=Random(life.journal.name).choice([1, 4]))
     life.stopping.wait()
 
 
@@ -64,10 +59,10 @@ def rebuild(life):
     # A life may be too short for all of them.
     Random(f"{life.seed} {life.journal.name}").shuffle(names)
     for name in cycle(names):
-        tolerantly(life.journal, life.app.engine.rebuild, name)
+        patiently(life.app.engine.rebuild, name)
         life.journal.note("rebuilt", name=name)
         # The next rebuild would wipe out the evidence of any damage to derived rows.
-        for difference in tolerantly(life.journal, unexplained_differences, life.app):
+        for difference in patiently(unexplained_differences, life.app):
             life.journal.note("problem", text=f"verify, during the run: {difference}")
         if life.stopping.is_set():
             return
@@ -76,7 +71,7 @@ def rebuild(life):
 def warm_up(life):
     # One by one, so that an outage does not make it repeat those that it has finished.
     for name in life.app.derived():
-        tolerantly(life.journal, life.app.engine.rebuild, name)
+        patiently(life.app.engine.rebuild, name)
 
 
 def witness(life):

@@ -12,6 +12,7 @@ from tests.soak.checks.idleness import idleness
 from tests.soak.examination import examine
 from tests.soak.fail_over import FailOver
 from tests.soak.journal import Journal
+from tests.soak.receiver import Receiver
 from tests.soak.report import Report
 from tests.soak.rollouts import Rollouts
 from tests.soak.sabotage import SABOTAGES
@@ -29,8 +30,10 @@ def soak(store, folder, *, seconds, seed, sabotage=None):
     with ExitStack() as stack:
         server = stack.enter_context(Server()) if store == "postgres" else None
         url = server.tcp_url if server else str(folder / "soak.db")
+        receiver = stack.enter_context(Receiver(Journal(folder, "receiver"), Random(seed)))
         with App(INITIAL, url, Journal(folder, "setup")) as app:
             app.prepare()
+            receiver.subscribe(app)
         if sabotage and server:
             SABOTAGES[sabotage].break_server(url)
         numbers = count()
@@ -70,6 +73,7 @@ def soak(store, folder, *, seconds, seed, sabotage=None):
             # No commit of a killed process can now land while the checks read.
             server.stop("immediate")
             server.start()
+        receiver.refuses_some = False
         log, found = examine(url, folder, rollouts.versions)
     return Report(elapsed, done, journal.read(folder), log, problems + found)
 

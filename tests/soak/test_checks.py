@@ -45,12 +45,14 @@ IDLE = [
     *(f"no {question.__name__} was answered" for question in questions.QUESTIONS),
     "no rebuild finished",
     "the worker delivered nothing",
+    "no webhook was received",
     "no deploy finished",
     "no rollback finished",
     "no warm-up finished",
     "no worker fired the timer reminded",
     "no worker fired the timer expired",
     "no worker fired the timer archived",
+    "no worker fired the timer nudged",
     "no two versions wrote side by side",
 ]
 

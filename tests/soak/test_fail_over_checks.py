@@ -2,13 +2,10 @@
 
 import time
 from contextlib import contextmanager
-from unittest.mock import Mock
 
 import pytest
 
-from erstwhile import LogRewound, NotFound
-from erstwhile.projections.rebuild.rebuilding import Superseded
-from tests.soak import copies, known_faults, questions
+from tests.soak import copies, questions
 from tests.soak.checks import subscriptions
 from tests.soak.model.accounts import ACCOUNTS, Posted
 from tests.soak.model.receipts import Issued, Receipt
@@ -91,20 +88,6 @@ def test_a_transfer_that_was_built_on_another_balance_is_noticed(app, journal, p
         app.engine.fire(app.Account, ACCOUNTS[0], Posted(amount=0))
     journal.note("answered", attempt="a-1", outcome=ACKNOWLEDGED, result={ACCOUNTS[0]: 1})
     assert "its writer was told 1, and the log gives 100" in problems()
-
-
-def test_a_known_fault_needs_a_loss_that_explains_it(app, writer, journal, losing, problems):
-    kept = app.engine.position()
-    with losing():
-        writer.write("tick", "a")
-    for error in (LogRewound(kept, 0), LogRewound(kept + 1, 0), NotFound("erstwhile.run 'r' ...")):
-        assert known_faults.tolerate(error, journal)
-    known_faults.tolerantly(journal, Mock(side_effect=[Superseded("no"), None]))
-    found = problems()
-    assert "met a rebuild's lost generation with no fail-over" in found
-    assert f"missed position {kept}," in found
-    assert f"missed position {kept + 1}," not in found
-    assert "missed run r," in found
 
 
 @pytest.mark.parametrize(

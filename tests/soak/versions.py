@@ -4,6 +4,7 @@ from datetime import timedelta
 from typing import NamedTuple
 
 _STEP = timedelta(milliseconds=300)
+NUDGE_EVERY = timedelta(milliseconds=700)
 
 
 class Version(NamedTuple):

@@ -7,8 +7,8 @@ from itertools import count
 from random import Random
 from typing import NamedTuple
 
-from erstwhile import Conflict, LogRewound, OutcomeUnknown, StoreBusy, StoreUnavailable
-from tests.soak import journal, known_faults
+from erstwhile import Conflict, OutcomeUnknown, StoreBusy, StoreUnavailable
+from tests.soak import journal
 from tests.soak.operations import OPERATIONS
 from tests.soak.reader import Reader
 
@@ -78,9 +78,6 @@ class Writer:
             outcome, error, again = UNKNOWN, raised, operation.keyed
         except (Conflict, StoreBusy, StoreUnavailable) as raised:
             outcome, error, again = NOT_STORED, raised, True
-        except LogRewound as raised:
-            outcome, error, again = NOT_STORED, raised, True
-            known_faults.tolerate(raised, self._journal)
         except operation.refusals as raised:
             outcome, error = NOT_STORED, raised
         except Exception as raised:

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from erstwhile import Aggregate, Event, F, Lifecycle, Projection, Transition, snapshots
 from erstwhile.infrastructure.store import budget
+from erstwhile.projections.read_models.folding import Folded
 
 BYTES, EVENTS = 20_000, 24
 
@@ -117,3 +118,34 @@ def test_what_is_held_does_not_grow_with_the_square_of_a_records_events(open_eng
         held, _ = tracemalloc.get_traced_memory()
         tracemalloc.stop()
     assert held < 2_000_000  # Every state together is 20 MB.
+
+
+def test_large_rows_from_small_events_are_written_a_few_at_a_time(open_engine, monkeypatch):
+    class Pages(Projection[Sizes]):
+        name, row, types = "pages", Sizes, [Cart]
+
+        def keys(self, record):
+            return [record.id]
+
+        def fold(self, key, row, record):
+            return Sizes(text="x" * (BYTES // 4))
+
+    engine, written, write = open_engine([Cart, Pages]), [], Folded.write
+    for number in range(EVENTS):
+        engine.fire(Cart, str(number), Appended(item=""))
+
+    def counting(folded, *arguments):
+        written.append(len(folded.rows))
+        write(folded, *arguments)
+
+    monkeypatch.setattr(Folded, "write", counting)
+    assert engine.work() == []
+    assert sum(written) == EVENTS
+    assert max(written) <= 6
+
+
+def test_an_import_commits_large_rows_a_few_at_a_time(cli, sql, tmp_path):
+    rows = [f"{number},new,2024-01-01T00:00Z,{'x' * (BYTES // 4)}" for number in range(EVENTS)]
+    (file := tmp_path / "log.csv").write_text("\n".join(["id,event,time,text", *rows]))
+    assert cli("import-log", file, "--id", "id", "--event", "event", "--time", "time").status == 0
+    assert sql("SELECT count(DISTINCT txn) FROM erstwhile_events") == [(EVENTS // 4,)]

@@ -2,6 +2,7 @@
 
 import io
 from collections import Counter, OrderedDict, defaultdict, deque
+from copy import deepcopy
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
@@ -278,20 +279,52 @@ def test_a_nested_patch_changes_only_what_it_sets_also_after_a_restore(open_engi
         assert_replays(each)
 
 
-def test_an_upcaster_that_moves_a_patch_keeps_its_unset_nones_unset(open_engine):
-    edit(open_engine([Person]), city="Faro")
+class Planned(Event):
+    patches: list[Patch]
+    times: list[datetime]
+
+
+def upcast_by(open_engine, upcaster, patch=Patch):
+    class Plan(Aggregate):
+        lifecycle = Lifecycle(Transition(Planned, to="made"))
+
+    class Moved(Event, name="planned", version=2, upcasters={1: upcaster}):
+        changes: list[patch]
+        deadlines: list[datetime] = []
+
+    class Later(Aggregate, name="plan"):
+        lifecycle = Lifecycle(Transition(Moved, to="made"))
+
+    times = [BEFORE_SUMMER, BEFORE_SUMMER.astimezone(ZoneInfo("America/Toronto"))]
+    event = Planned(patches=[Patch(city="Faro"), Patch(name=None)], times=times)
+    open_engine([Plan]).fire(Plan, "p", event)
+    return open_engine([Later]).history(Later, "p")[0].event
+
+
+def set_in(event):
+    return [patch.model_dump(exclude_unset=True) for patch in event.changes]
+
+
+@pytest.mark.parametrize("copied", [list, deepcopy], ids=["moved", "copied"])
+def test_unset_fields_and_zones_follow_an_upcaster_that_moves_them(open_engine, copied):
+    def upcast(data):
+        return {"changes": copied(data["patches"][::-1]), "deadlines": copied(data["times"][::-1])}
+
+    event = upcast_by(open_engine, upcast)
+    assert set_in(event) == [{"name": None}, {"city": "Faro"}]
+    assert [time.tzinfo.key for time in event.deadlines] == ["America/Toronto", "America/New_York"]
+
+
+def test_a_value_that_an_upcaster_supplies_is_set_and_a_new_default_changes_nothing(open_engine):
+    class Named(Patch):
+        name: str | None = "nobody"
 
     def upcast(data):
-        return {"patch": data["patches"]["own"][0]}
+        data["patches"][0]["visits"] = 7
+        return {"changes": data["patches"][:1]}
 
-    class Moved(Event, name="edited", version=2, upcasters={1: upcast}):
-        patch: Patch
-
-    class Later(Aggregate, name="person"):
-        lifecycle = Lifecycle(Transition(Moved, to="known"))
-
-    [record] = open_engine([Later]).history(Later, "p")
-    assert "name" not in record.event.patch.model_fields_set
+    event = upcast_by(open_engine, upcast, Named)
+    assert (set_in(event), event.changes[0].name) == ([{"city": "Faro", "visits": 7}], None)
 
 
 def test_an_event_of_format_1_still_has_every_stored_field_set(open_engine, sql):

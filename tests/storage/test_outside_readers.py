@@ -6,10 +6,11 @@ from pydantic import BaseModel
 
 from erstwhile import Projection, StoreError
 from tests.support.models import Added, Counter
-from tests.support.processes import in_threads
+from tests.support.processes import PATIENCE, in_threads
 
 on_postgres = pytest.mark.parametrize("kind", ["postgres"])
 ROWS, VIEW = "erstwhile_rows_totals", "erstwhile_records_counter"
+WAITING = f"SELECT 1 FROM pg_locks WHERE relation = '{VIEW}'::regclass AND NOT granted"
 
 
 class Total(BaseModel):
@@ -79,7 +80,7 @@ def test_revoked_rights_stay_revoked_and_column_grants_stay(open_engine, sql, ne
     for change in (engine.rebuild, lambda: deploy(open_engine)):
         change()
         listed = "SELECT relname FROM pg_class WHERE relnamespace = current_schema()::regnamespace"
-        tables = sql(f"{listed} AND relkind IN ('r', 'v') AND relname NOT LIKE '%erstwhile_run'")
+        tables = sql(f"{listed} AND relkind IN ('r', 'v')")
         assert [table for (table,) in tables if may(as_analyst, f"TABLE {table}")] == []
         for table in (ROWS, VIEW):
             assert may(as_clerk, f"SELECT total FROM {table}")
@@ -177,3 +178,49 @@ def test_writers_do_not_wait_while_an_inline_projections_rows_are_moved(open_eng
     with store.locked(live.builder.lock), store.locked(live.derivation.publishing_lock):
         [counter] = in_threads(lambda: engine.fire(Counter, "a", Added()))
     assert counter.total == engine.projection(Inline).get("a").total == 6
+
+
+@on_postgres
+def test_a_report_that_has_the_view_open_keeps_it_and_status_says_so(engine, open_engine, url, sql):
+    def errors(engine):
+        return [each.error for each in engine.status().generations if each.error]
+
+    with psycopg.connect(url) as report:
+        report.execute(f"TABLE {VIEW}")
+        new = open_engine([WiderCounter])
+        new.fire(WiderCounter, "a", Added())
+        new.work()
+        assert errors(new) == [f"it gets the name {VIEW} once a transaction that reads it ends"]
+    later = open_engine([WiderCounter])
+    later.work()
+    assert (errors(later), sql(f"SELECT total FROM {VIEW}")) == ([], [(6,)])
+
+
+@on_postgres
+def test_writers_do_not_wait_while_a_rebuild_waits_for_a_report(engine, open_engine, url):
+    writer, tries = open_engine([Counter], lock_timeout=PATIENCE / 2), []
+    with psycopg.connect(url) as report:
+        report.execute(f"TABLE {VIEW}")
+
+        def write():
+            while not tries:
+                tries.extend(report.execute(WAITING).fetchall())
+            try:
+                return writer.fire(Counter, "a", Added()).total
+            finally:
+                report.rollback()
+
+        assert in_threads(lambda: engine.rebuild("state"), write) == [["state"], 6]
+
+
+@pytest.mark.parametrize("kind", ["sqlite"])
+def test_a_trigger_on_a_types_view_stays(engine, sql):
+    sql(f"CREATE TRIGGER mine INSTEAD OF DELETE ON {VIEW} BEGIN SELECT 1; END")
+    engine.rebuild()
+    assert sql(f"DELETE FROM {VIEW}") is None
+
+
+def test_an_index_on_a_types_own_table_is_not_dropped_unseen(engine, sql):
+    sql("CREATE INDEX mine ON {present counter} (version)")
+    with pytest.raises(StoreError, match="mine would not follow"):
+        engine.rebuild("state")

@@ -10,6 +10,7 @@ import psycopg
 import pytest
 
 from erstwhile import Conflict, GuardFailed, Lifecycle, LogRewound, StoreError, Transition
+from erstwhile.infrastructure.store import landmarks, log
 from tests.support.models import Added, Box, Counter, Put
 from tests.support.projections import Trail, counted, trail
 
@@ -156,3 +157,69 @@ def test_nothing_is_acknowledged_once_another_file_has_taken_the_stores_place(en
     os.replace(shutil.copy(url, f"{url}.copy"), url)
     with pytest.raises(StoreError, match="replaced while it was open"):
         engine.fire(Counter, "a", Added())
+
+
+def test_a_subscription_notices_a_loss_before_its_first_poll(rewound):
+    engine, go_back = rewound
+    with engine.subscribe(after=6) as events:
+        go_back()
+        with pytest.raises(LogRewound):
+            events.poll()
+
+
+def test_an_entry_is_not_delivered_with_the_event_that_took_its_position(
+    open_engine, back_up, monkeypatch
+):
+    delivered = []
+
+    def deliver(counter, record):
+        delivered.append(record.event.n)
+
+    class Noted(Counter):
+        lifecycle = Lifecycle(Transition(Added, to="open", deferred=[deliver]))
+
+    engine, other = open_engine([Noted]), open_engine([Noted])
+    put_back, read = back_up(), log.at_positions
+    engine.fire(Noted, "lost", Added(n=1))
+
+    def fail_over_first(*arguments):
+        monkeypatch.undo()
+        put_back()
+        Context().run(other.fire, Noted, "kept", Added(n=2))
+        return read(*arguments)
+
+    monkeypatch.setattr(log, "at_positions", fail_over_first)
+    assert engine.work() == engine.work() == []
+    assert delivered == [2]
+
+
+@pytest.mark.parametrize("call", ["work", "read"])
+def test_catching_up_goes_on_when_its_goal_is_lost(open_engine, back_up, monkeypatch, call):
+    writer = open_engine([Counter])
+    writer.fire(Counter, "a", Added())
+    put_back, find = back_up(), landmarks.at
+    writer.fire(Counter, "a", Added())
+    engine = open_engine([Counter, Trail])
+
+    def fail_over_first(*arguments):
+        monkeypatch.undo()
+        put_back()
+        return find(*arguments)
+
+    monkeypatch.setattr(landmarks, "at", fail_over_first)
+    if call == "work":
+        assert engine.work() == []
+    assert trail(engine) == [1]
+
+
+def test_a_rebuild_that_has_lost_its_run_and_its_rows_starts_again(open_engine, back_up):
+    engine = open_engine([Counter])
+    engine.fire(Counter, "a", Added())
+    fail_overs = [back_up()]
+
+    def progress(*_):
+        while fail_overs:
+            fail_overs.pop()()
+
+    assert engine.rebuild("state", progress=progress) == ["state"]
+    assert (engine.count(Counter), engine.verify()) == (1, [])

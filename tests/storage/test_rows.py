@@ -3,6 +3,7 @@
 import random
 from collections import deque
 from datetime import datetime
+from decimal import Decimal
 from enum import Enum
 from zoneinfo import ZoneInfo
 
@@ -74,6 +75,10 @@ class Inner(BaseModel):
         return 2 * self.size
 
 
+class Open(BaseModel, extra="allow"):
+    size: int = 0
+
+
 class Unusual(BaseModel):
     model_config = ConfigDict(use_enum_values=True, frozen=True)
     colour: Colour
@@ -85,9 +90,10 @@ class Unusual(BaseModel):
     "row",
     [
         RootModel[list[int]]([1]),
+        Open(colour="red"),
         Unusual(colour="red", inner=Inner(size=2), at=datetime(2024, 1, 1, tzinfo=ZoneInfo("UTC"))),
     ],
-    ids=["a root model", "aliases and enums"],
+    ids=["a root model", "extra fields", "aliases and enums"],
 )
 def test_an_unusual_model_reads_back(open_engine, row):
     assert folded(open_engine, projection_of(lambda _: row, type(row)), 2).get("k") == row
@@ -137,3 +143,9 @@ def test_a_job_that_exits_shows_in_status_and_stops_no_other(open_engine):
         (1, "SystemExit: enough"),
         (0, None),
     ]
+
+
+@pytest.mark.parametrize(("given", "stored"), [(0, "0"), (Decimal("-0.00"), "0.00")])
+def test_a_zero_reads_back_alike_on_both_stores(open_engine, given, stored):
+    row = create_model("Row", amount=(Decimal, given))
+    assert str(folded(open_engine, projection_of(lambda _: row(), row)).get("k").amount) == stored

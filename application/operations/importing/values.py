@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 from erstwhile.core import Core, Key
@@ -14,6 +13,7 @@ from erstwhile.domain.model.text import checked
 from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.files import TableFile
 from erstwhile.infrastructure.files.formats import Formats, loose
+from erstwhile.infrastructure.store import budget
 from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.values.rows import RowMapper
@@ -100,8 +100,7 @@ class ValueImport:
             yield id, line, cells
 
     def _batches(self) -> Iterator[list[_Row]]:
-        rows = self._rows_with_ids()
-        while batch := list(islice(rows, BATCH)):
+        for batch in budget.portions(self._rows_with_ids(), _bytes_of, most=BATCH):
             ids = {id for id, _, _ in batch}
             id_problems = {id: problem for id in ids if (problem := _id_problem(id))}
             valid_ids = list(ids.difference(id_problems))
@@ -175,6 +174,11 @@ class ValueImport:
                     created += 1
             written = self._custom.values.set_many(self._cls, merged)
         return created, len(written.changed)
+
+
+def _bytes_of(row: tuple[str, int, list[str]]) -> int:
+    *_, cells = row
+    return sum(map(len, cells))
 
 
 def _id_problem(id: str) -> str | None:

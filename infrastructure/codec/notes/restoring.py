@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from copy import deepcopy
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -47,12 +46,6 @@ def restore(value: Any, notes: Iterable[Iterable[Any]], *, where_they_fit: bool 
         except (LookupError, AttributeError, TypeError) as error:
             if not where_they_fit:
                 raise ValueError(f"a note does not fit: {error!r}") from None
-
-
-def values_at(root: Any, paths: Iterable[Path]) -> list[Any]:
-    """What a model holds at each path."""
-    restorer = _Restorer(root)
-    return [restorer.along(path).pop() for path in paths]
 
 
 def members_of(collection: Any) -> list[Any]:
@@ -133,17 +126,13 @@ def _unset(model: BaseModel, names: list[str]) -> BaseModel:
     return model
 
 
-def _unset_if_default(model: BaseModel, names: list[str]) -> BaseModel:
-    for name in names:
-        with suppress(KeyError):
-            field, values = type(model).model_fields[name], vars(model)
-            if values[name] == field.get_default(call_default_factory=True, validated_data=values):
-                model.__pydantic_fields_set__.discard(name)
+def _private(model: Any, values: dict[str, Any]) -> Any:
+    model.__pydantic_private__.update(deepcopy(values))
     return model
 
 
-def _private(model: Any, values: dict[str, Any]) -> Any:
-    model.__pydantic_private__.update(deepcopy(values))
+def _extra(model: Any, values: dict[str, Any]) -> Any:
+    model.__pydantic_extra__.update(deepcopy(values))
     return model
 
 
@@ -183,8 +172,8 @@ def _refilled(mapping: dict[Any, Any], items: Iterable[tuple[Any, Any]]) -> dict
 _CHANGES: dict[str, Callable[[Any, Any], Any]] = {
     "zone": _zone,
     "unset": _unset,
-    "unset if default": _unset_if_default,
     "private": _private,
+    "extra": _extra,
     "cached": _cached,
     "maxlen": lambda value, maxlen: deque(value, maxlen) if type(value) is deque else value,
     "factory": _factory,

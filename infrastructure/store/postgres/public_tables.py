@@ -4,12 +4,11 @@ That table is never replaced. So it keeps its owner, grants, policies, views, tr
 publications, and a report that began earlier goes on seeing the rows of its own moment.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 from erstwhile.domain.errors import StoreError
 from erstwhile.infrastructure.store.database import OUR_INDEX, Database, HandOver
+from erstwhile.infrastructure.store.postgres.altering import without_queueing
 from erstwhile.infrastructure.store.table import Index, prefixed, quoted
 
 _COLUMNS = """
@@ -126,21 +125,12 @@ class PublicTable:
             self._alter([f"DROP {quoted(name)}", f"ADD {quoted(name)} {self._wanted[name].type}"])
 
     def _drop_lost(self) -> None:
-        with _briefly(self._db):
+        with without_queueing(self._db):
             for index in self._indexes_lost:
                 self._db.write(f"DROP INDEX IF EXISTS {index}")
         self._alter([f"DROP {quoted(name)}" for name in self._lost])
 
     def _alter(self, changes: list[str]) -> None:
         if changes:
-            with _briefly(self._db):
+            with without_queueing(self._db):
                 self._db.write(f"ALTER TABLE {self._public} {', '.join(changes)}")
-
-
-@contextmanager
-def _briefly(db: Database) -> Iterator[None]:
-    """Readers and writers queue behind whoever waits to alter a table."""
-    usual = db.value("SHOW lock_timeout")
-    db.write("SET LOCAL lock_timeout = 200")
-    yield
-    db.write("SELECT set_config('lock_timeout', :usual, true)", {"usual": usual})

@@ -9,6 +9,7 @@ import orjson
 from erstwhile.domain.errors import StoreBusy
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.postgres.altering import without_queueing
 from erstwhile.infrastructure.store.schema import META
 from erstwhile.infrastructure.store.state_tables import (
     LARGEST_PAST_STATE,
@@ -57,7 +58,8 @@ def show(db: Store, view: View, generation: int, former: int) -> None:
             {"request": request, "transaction": transaction, "former": [*earlier, former]}
         )
     db.set_setting(_UNSETTLED + view.name, note)
-    _request(db, "show", **request, keeps_former=keeps_former)
+    with without_queueing(db):
+        _request(db, "show", **request, keeps_former=keeps_former)
 
 
 def settle_views(db: Store) -> None:

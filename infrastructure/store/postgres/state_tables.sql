@@ -161,7 +161,15 @@ BEGIN
         END;
 
         IF template IS NULL THEN
-            -- A new view can be read by those who can read the log.
+            -- A new view can be read by those who can read the log, whatever the default privileges.
+            FOR statement IN
+                SELECT DISTINCT format('REVOKE ALL ON %s FROM %s', relation,
+                    CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)
+                FROM pg_class c, aclexplode(c.relacl) a
+                WHERE c.oid = relation::regclass AND a.grantee <> c.relowner
+            LOOP
+                EXECUTE statement;
+            END LOOP;
             FOR statement IN
                 SELECT format('GRANT SELECT ON %s TO %s', relation,
                     CASE WHEN a.grantee = 0 THEN 'PUBLIC' ELSE a.grantee::regrole::text END)

@@ -56,6 +56,8 @@ _ATTACHED = """
         LEFT JOIN pg_class v ON v.oid = r.ev_class
     WHERE refobjid = '{table}'::regclass AND NOT starts_with(coalesce(v.relname, ''), :ours)
         AND classid = ANY ('{{pg_rewrite,pg_trigger,pg_publication_rel}}'::regclass[])
+    UNION SELECT 'index ' || relname FROM pg_index JOIN pg_class ON oid = indexrelid
+    WHERE indrelid = '{table}'::regclass AND NOT starts_with(relname, 'erstwhile_')
 """
 
 
@@ -377,6 +379,8 @@ class PostgresStore(Store):
         if connection.autocommit and self._is_reusable(connection):
             raise InvalidInput(NO_TRANSACTION)
 
+        if connection.pgconn.pipeline_status:
+            raise InvalidInput("a connection in pipeline mode cannot be joined: leave that mode")
         borrowed = HostConnection(connection, partial(Cursor, connection))
         # Unless the URL names the schema, a search path that finds another store is a mistake.
         named = f"{self._quoted_schema}.{META}"

@@ -72,9 +72,13 @@ def show(db: Database, view: View, generation: int) -> None:
         shown = {name.lower(): f"NULL AS {quoted(name)}" for (name,) in had}
     shown |= {each.name.lower(): f"{_shown(each)} AS {quoted(each.name)}" for each in view.columns}
     select = ", ".join(shown.values())
+    listed = "SELECT sql FROM sqlite_master WHERE type = 'trigger' AND lower(tbl_name) = :view"
+    triggers = db.read(listed, {"view": view.name})
     db.write(f"DROP VIEW IF EXISTS {view.name}")
     where = f" WHERE {SHARED_ROWS}" if view.is_shared else ""
     db.write(f"CREATE VIEW {view.name} AS SELECT {select} FROM {present_name(generation)}{where}")
+    for (trigger,) in triggers:
+        db.write(trigger)
 
 
 def _shown(column: Shown) -> str:

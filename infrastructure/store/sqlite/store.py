@@ -36,7 +36,6 @@ from erstwhile.infrastructure.store.schema import (
 from erstwhile.infrastructure.store.sqlite import public_tables, state_tables
 from erstwhile.infrastructure.store.sqlite.inserting import insert
 from erstwhile.infrastructure.store.state_tables import (
-    VIEW_PREFIX,
     StateRows,
     StateTables,
     View,
@@ -323,10 +322,10 @@ class SQLiteStore(Store):
 
     def attached_to(self, table: str) -> list[str]:
         sql = (
-            "SELECT type || ' ' || name FROM sqlite_master WHERE type IN ('view', 'trigger') "
-            "AND instr(lower(sql), :table) AND instr(name, :ours) <> 1"
+            "SELECT type || ' ' || name FROM sqlite_master WHERE type <> 'table' "
+            "AND instr(lower(sql), :table) AND instr(name, 'erstwhile_') <> 1"
         )
-        return [each for (each,) in self.read(sql, {"table": table, "ours": VIEW_PREFIX})]
+        return [each for (each,) in self.read(sql, {"table": table})]
 
     def is_held(self, lock: str) -> bool:
         return False  # Whoever asks holds the one lock that there is.

@@ -12,6 +12,7 @@ from tests.soak.writer import ACKNOWLEDGED, acknowledged, attempts
 _NEEDED = {
     "rebuilt": "no rebuild finished",
     "announced": "the worker delivered nothing",
+    "webhook received": "no webhook was received",
     "deploy": "no deploy finished",
     "rollback": "no rollback finished",
     "warmed up": "no warm-up finished",
@@ -50,6 +51,7 @@ def idleness(notes):
     yield from (f"no {name} was answered" for name in questions if name not in answered)
     yield from (problem for what, problem in _NEEDED.items() if not only(notes, what))
     fired = {note["timer"] for note in only(notes, "timer fired")}
-    yield from (f"no worker fired the timer {name}" for name in INITIAL.timers if name not in fired)
+    timers = [*INITIAL.timers, "nudged"]
+    yield from (f"no worker fired the timer {name}" for name in timers if name not in fired)
     if not mixed_writes(notes):
         yield "no two versions wrote side by side"

@@ -33,19 +33,6 @@ def unexplained(notes):
             yield note["text"]
 
 
-def groundless_faults(notes):
-    """A known fault is tolerated only if what it has missed had really been lost."""
-    for note in only(notes, "known fault"):
-        earlier = [each for each in only(notes, "failed over") if each["began"] < note["time"]]
-        lost = [event for fail_over in earlier for event in fail_over["lost"]]
-        if "position" in note and note["position"] not in {event["position"] for event in lost}:
-            yield f"{note['by']} missed position {note['position']}, which was not lost"
-        if "run" in note and note["run"] not in {event["id"] for event in lost}:
-            yield f"{note['by']} missed run {note['run']}, which was not lost"
-        if "began" in note and not _spans_a_switch(note, notes):
-            yield f"{note['by']} met {note['fault']} with no fail-over"
-
-
 def _asked_for_lost_write(note, lost):
     fail_over = lost.get(note.get("rests_on"))
     return fail_over and note["error"] in _MISSING and note["time"] > fail_over["began"]

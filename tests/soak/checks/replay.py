@@ -5,7 +5,13 @@ from collections import Counter, defaultdict
 from tests.soak.checks.log import of_type
 from tests.soak.model.lockers import OVERALL
 
-_HOLD_STATES = {"placed": "held", "reminded": "held", "expired": "expired", "archived": "archived"}
+_HOLD_STATES = {
+    "placed": "held",
+    "reminded": "held",
+    "nudged": "held",
+    "expired": "expired",
+    "archived": "archived",
+}
 
 
 class Replay:

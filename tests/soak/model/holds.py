@@ -1,12 +1,16 @@
 """Holds, which nothing but their timers ever moves on."""
 
 from erstwhile import Aggregate, Event, Lifecycle, Transition
+from tests.soak.versions import NUDGE_EVERY
 
 
 class Placed(Event): ...
 
 
 class Reminded(Event): ...
+
+
+class Nudged(Event): ...
 
 
 class Expired(Event): ...
@@ -23,6 +27,7 @@ def hold_type(version):
             Transition(Placed, to="held"),
             # It stays in its state, so the lifecycle would not refuse a second reminder.
             Transition(Reminded, source="held", after=after["reminded"]),
+            Transition(Nudged, source="held", every=NUDGE_EVERY),
             Transition(Expired, source="held", to="expired", after=after["expired"]),
             Transition(Archived, source="expired", to="archived", after=after.get("archived")),
         )
