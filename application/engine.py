@@ -13,6 +13,7 @@ from typing import IO, Any, Self, TypeVar
 from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
+from erstwhile.domain.cards.card import Card
 from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
@@ -56,7 +57,8 @@ from erstwhile.reading.projected import Projected
 from erstwhile.reading.reader import Reader
 from erstwhile.runs.runs import Runs
 from erstwhile.runtime.ambient import ActorResolver, Ambient, Clock, ScopeResolver
-from erstwhile.runtime.registry import RESERVED, Declared, Registry
+from erstwhile.runtime.doors import RESERVED
+from erstwhile.runtime.registry import Declared, Registry
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.services import ValueServices
 from erstwhile.webhooks.fan_out import FanOut
@@ -198,7 +200,7 @@ class Engine:
         self.fields = custom.fields
         self.values = custom.values
         self.memberships = Memberships(core)
-        self.cards = Cards(core)
+        self.cards = Cards(core, self._reset_card)
         self.runs = Runs(core)
         self.outbox = Outbox(store, types, ambient)
         self.webhooks = Webhooks(core, store, webhook_networks)
@@ -218,6 +220,10 @@ class Engine:
         )
         self._probes = Probes(store, ambient, writer, deliveries, projections)
         self._recorder = Recorder(store)
+
+    def _reset_card(self, id: str, moment: Moment | None) -> None:
+        self.memberships._reset(Card, id, moment)
+        self.values._reset(Card, id, moment)
 
     def __enter__(self) -> Self:
         return self

@@ -62,6 +62,10 @@ class FieldInUse(Refused):
     """A field cannot be deleted or changed while it has values, or is being converted."""
 
 
+class TransactionFull(LimitExceeded):
+    """It is the transaction that is too large, and not the event in hand."""
+
+
 class EffectLoop(LimitExceeded):
     """Effects fired events whose effects fired events, too many levels deep."""
 
@@ -112,11 +116,14 @@ class ClaimTaken(Refused):
 
 
 class InvitationRefused(Refused):
-    """`reason` is unknown, used, revoked, expired, other_target or other_tenant."""
+    """`reason` says why. It is one of unknown, used, declined, revoked, expired, not_permitted,
+    other_address, other_target and other_tenant.
+    """
 
     def __init__(self, reason: str) -> None:
-        words = {"used": "already used"}.get(reason, reason.replace("other_", "for another "))
-        super().__init__(f"this invitation is {words}")
+        words = {"used": "already used", "not_permitted": "from someone who may not give its role"}
+        said = words.get(reason, reason.replace("other_", "for another "))
+        super().__init__(f"this invitation is {said}")
         self.reason = reason
 
 

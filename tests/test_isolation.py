@@ -84,7 +84,9 @@ def fill(engine, hook_url, id, mark):
         for name, team in teams(engine, t).items():
             team.add(t.member, role=["clerk", mark], attributes={"note": mark})
             team.protect(mark)
-            t.invitations[name] = [team.invite(f"{n}{id}@{mark}.org", role=mark) for n in range(3)]
+            t.invitations[name] = [team.invite(f"{n}{id}@{mark}.org", role=mark) for n in range(5)]
+        t.address = f"{id}@example.org"
+        team.invite(t.address, role=mark)
 
         engine.cards.create(f"{t.card}+{mark}", content=f"[[{t.card}]] {mark}")
         card = engine.cards.update(t.card, content=mark)
@@ -162,6 +164,11 @@ def exported(e):
     return [line for line in file.getvalue().decode().splitlines() if not line.startswith(skipped)]
 
 
+def previewed(e, token):
+    """A token says by itself that it is another tenant's."""
+    return e.memberships.preview(token).roles
+
+
 def queried(method):
     return [
         *always(lambda e, t, **m: getattr(e.values, method)(Order, "size", **m)),
@@ -237,12 +244,15 @@ READS = {
     "Memberships.of": lambda e, t: e.memberships.of(Parcel, t.id).members(),
     "Memberships.targets": always(lambda e, t, **m: e.memberships.targets(t.member, **m)),
     "Memberships.who_can": always(lambda e, t, **m: e.memberships.who_can(Parcel, t.id, Sent, **m)),
+    "Memberships.invitations": lambda e, t: e.memberships.invitations(t.address),
+    "Memberships.preview": lambda e, t: previewed(e, t.invitations["scope"][0].token),
     "Team.members": on_teams(lambda team, t, _: [team.members(**m) for m in MOMENTS]),
     "Team.pending": on_teams(lambda team, t, _: [team.pending(), team.pending(**LATER)]),
     "Team.history": on_teams(lambda team, t, _: team.history()),
     "Team.require": on_teams(lambda team, t, _: team.require("clerk", actor=t.member)),
     "Fields.get": always(lambda e, t, **m: e.fields.get(Order, t.name, **m)),
     "Fields.list": always(lambda e, t, **m: e.fields.list(Order, **m)),
+    "Fields.by_section": always(lambda e, t, **m: e.fields.by_section(Order, t.id, **m)),
     "Fields.export": lambda e, t: e.fields.export(),
     "Fields.preview_type": lambda e, t: e.fields.preview_type(Order, t.name, "date", default=None),
     "Values.get": always(lambda e, t, **m: e.values.get(Order, t.id, **m)),
@@ -260,6 +270,10 @@ READS = {
     "Values.sum": queried("sum"),
     "Cards.get": always(lambda e, t, **m: e.cards.get(t.card, **m)),
     "Cards.referrers": always(lambda e, t, **m: e.cards.referrers(t.card, **m)),
+    "Cards.exists": always(lambda e, t, **m: e.cards.exists(t.card, **m)),
+    "Cards.children": always(lambda e, t, **m: e.cards.children(t.card, **m)),
+    "Cards.list": always(lambda e, t, **m: e.cards.list(type="Basic", **m)),
+    "Cards.can": lambda e, t: e.cards.can(t.card, "create"),
     "Cards.history": lambda e, t: e.cards.history(t.card),
     "Cards.act": lambda e, t: e.cards.act(t.act),
     "Runs.get": lambda e, t: e.runs.get(t.runs[0]),
@@ -278,6 +292,10 @@ WRITES = {
     ],
     "Transaction.fire": in_transaction(lambda tx, t: tx.fire(Order, t.id, LineAdded(amount=1))),
     "Team.accept": on_teams(lambda team, t, sent: team.accept(sent[0].token, member="kim")),
+    "Memberships.accept": lambda e, t: e.memberships.accept(
+        t.invitations["record"][3].token, member="lee"
+    ),
+    "Memberships.decline": lambda e, t: e.memberships.decline(t.invitations["record"][4].token),
     "Team.revoke": on_teams(lambda team, t, sent: team.revoke(sent[1].id)),
     "Team.revoke_many": on_teams(lambda team, t, sent: team.revoke_many([sent[2].id])),
     "Team.invite": on_teams(lambda team, t, sent: bool(team.invite(sent[2].address, role="x"))),
@@ -309,6 +327,8 @@ WRITES = {
     "Fields.set_choice": lambda e, t: e.fields.set_choice(Order, f"{t.name}_pick", "new"),
     "Fields.move": lambda e, t: e.fields.move(Order, t.name, "bottom"),
     "Fields.move_section": lambda e, t: e.fields.move_section(Order, t.name, "bottom"),
+    "Fields.rename_section": lambda e, t: e.fields.rename_section(Order, t.name, t.card),
+    "Fields.delete_section": lambda e, t: e.fields.delete_section(Order, t.card),
     "Fields.change_type": lambda e, t: e.fields.change_type(Order, t.name, "text"),
     "Fields.delete": lambda e, t: e.fields.delete(Order, t.name),
     "Fields.define": lambda e, t: e.fields.define(Order, t.name, "date"),
@@ -345,6 +365,7 @@ STORE_WIDE = {
     # The application's code and settings, which serve every tenant.
     *("Engine.listen", "Fields.on_change", "Values.on_change", "Values.on_image"),
     *("Cards.on", "Cards.roles", "Runs.adapter", "Runs.allow_counts", "Runs.check", "Runs.policy"),
+    "Memberships.policy",
     # They touch no stored data.
     *("Subscription.stop", "Transaction.actor", "Transaction.context", "Transaction.now"),
 }

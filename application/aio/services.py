@@ -47,8 +47,13 @@ class AsyncTeam(Mirror[Team]):
 class AsyncMemberships(Mirror[Memberships]):
     """`engine.memberships`."""
 
+    accept = threaded(Memberships.accept)
+    decline = threaded(Memberships.decline)
+    invitations = threaded(Memberships.invitations)
+    preview = threaded(Memberships.preview)
     targets = threaded(Memberships.targets)
     who_can = threaded(Memberships.who_can)
+    policy = plain(Memberships.policy)
 
     def of(
         self,
@@ -65,9 +70,11 @@ class AsyncMemberships(Mirror[Memberships]):
 class AsyncFields(Mirror[Fields]):
     """`engine.fields`."""
 
+    by_section = threaded(Fields.by_section)
     change_type = threaded(Fields.change_type)
     define = threaded(Fields.define)
     delete = threaded(Fields.delete)
+    delete_section = threaded(Fields.delete_section)
     export = threaded(Fields.export)
     get = threaded(Fields.get)
     list = threaded(Fields.list)
@@ -75,6 +82,7 @@ class AsyncFields(Mirror[Fields]):
     move = threaded(Fields.move)
     move_section = threaded(Fields.move_section)
     preview_type = threaded(Fields.preview_type)
+    rename_section = threaded(Fields.rename_section)
     set_choice = threaded(Fields.set_choice)
     update = threaded(Fields.update)
     on_change = plain(Fields.on_change)
@@ -109,10 +117,14 @@ class AsyncCards(Mirror[Cards]):
     """`engine.cards`."""
 
     act = threaded(Cards.act)
+    can = threaded(Cards.can)
+    children = threaded(Cards.children)
     create = threaded(Cards.create)
     delete = threaded(Cards.delete)
+    exists = threaded(Cards.exists)
     get = threaded(Cards.get)
     history = threaded(Cards.history)
+    list = threaded(Cards.list)
     referrers = threaded(Cards.referrers)
     rollback = threaded(Cards.rollback)
     undo = threaded(Cards.undo)

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from erstwhile.core import Ambient
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action, Fault
+from erstwhile.domain.cards.action import Action, Draft, Fault
 from erstwhile.domain.cards.card import Card, Kind
 from erstwhile.domain.cards.stage_runner import Stop
 from erstwhile.domain.cards.stages import (
@@ -52,6 +52,28 @@ class Act:
         return self._action.changing
 
     @property
+    def parent(self) -> Draft | None:
+        """The card that this one is a subcard of."""
+        return self._action.parent.card if self._action.parent else None
+
+    @property
+    def subcards(self) -> list[Draft]:
+        """The cards that are attached to this one so far."""
+        sees = self._ambient.scope().sees
+        children = (child for child in self._action.children if not child.dropped)
+        return [child.card for child in children if sees(child.workspace)]
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the card is being created only as another's missing part or type."""
+        return self._action.automatic
+
+    @property
+    def carried(self) -> bool:
+        """Whether it is in the act only because another card is renamed or deleted."""
+        return self._action.carried
+
+    @property
     def actor(self) -> Actor | None:
         """Who is acting."""
         return self._ambient.actor()
@@ -80,7 +102,7 @@ class Act:
             raise action.wrong_stage("detaching")
         children = [child for child in action.children if not child.dropped]
         # It may be named as it was attached, or by the name that it has now.
-        keys = {names.key(name), names.key(names.clean(name, action.card.name))}
+        keys = {names.key(names.clean(name, action.card.name)), names.key(name)}
         for child in children:
             if names.key(child.given_name) in keys or names.key(child.card.name) in keys:
                 child.drop()

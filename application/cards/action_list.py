@@ -9,6 +9,7 @@ from erstwhile.cards.stored_cards import StoredCards
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.action import Action
 from erstwhile.domain.cards.card import FIELDS, Card, Kind
+from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, NotFound
 
 MAX_CARDS = 10_000
@@ -18,12 +19,14 @@ _NO_ATTRIBUTES: Mapping[str, Any] = MappingProxyType({})
 class ActionList:
     """An act's actions, in the order that they were added. One with no parent is a main action."""
 
-    def __init__(self, stored: StoredCards) -> None:
+    def __init__(self, stored: StoredCards, choice: HandlerChoice) -> None:
         self._stored = stored
         self._actions: list[Action] = []
-        self._by_name: dict[str, Action] = {}
+        self._by_name: dict[str, dict[str, Action]] = {}  # and then by workspace
         self._by_id: dict[str, Action] = {}
-        self.depth = 0  # at which a new main action starts, which is deeper inside a handler
+        # What a new main action starts with. Inside a handler, both follow from that one's action.
+        self.depth = 0
+        self.choice = choice
 
     def count(self) -> int:
         """How many actions there are, dropped ones included."""
@@ -43,27 +46,56 @@ class ActionList:
         """The main actions, with those that are added while the caller loops."""
         return (action for action in self._actions if action.parent is None)
 
+    def create(
+        self,
+        name: str,
+        *,
+        workspace: str | None = None,
+        parent: Action | None = None,
+        attributes: Mapping[str, Any] = _NO_ATTRIBUTES,
+    ) -> Action:
+        """Add a new card. It gets the id of one that was deleted under its name in its place."""
+        whole = names.clean(name, parent.card.name if parent else "")
+        workspace = self._place_for(whole) if workspace is None else workspace
+        card = self._stored.deleted_in(workspace, whole)
+        if card is None or self.pending_on(card):
+            card = Card(id=uuid4().hex, workspace=workspace)
+        return self.add("create", name, card=card, parent=parent, attributes=attributes)
+
+    def _place_for(self, name: str) -> str:
+        """The caller's, but a compound stays in the workspace of the card that it is below."""
+        scope = self._stored.scope
+        while scope.tenant and not scope.workspace and (name := names.left_part(name)):
+            places = set(self._pending_by_place(name))
+            places = places or {card.workspace or "" for card in self._stored.candidates(name)}
+            if places:
+                return places.pop() if len(places) == 1 else ""
+        return scope.workspace
+
     def add(
         self,
         kind: Kind,
         name: str,
         *,
-        card: Card | None,
+        card: Card,
         parent: Action | None = None,
         attributes: Mapping[str, Any] = _NO_ATTRIBUTES,
     ) -> Action:
-        """Add an action on `card`, or on a new one, with its subcards."""
+        """Add an action on a card, with its subcards. A new card is at version 0."""
         subcards = _subcards(name, attributes)
         if len(self._actions) + len(subcards) >= MAX_CARDS:
             raise LimitExceeded(f"an act may touch {MAX_CARDS:,} cards")
         action = Action(
             kind=kind,
-            id=card.id if card else uuid4().hex,
+            id=card.id,
             given_name=name,
             before=None if kind == "create" else card,
+            workspace=card.workspace or "",
+            choice=parent.choice if parent else self.choice,
             parent=parent,
             depth=self.depth,
         )
+        action.resets = kind == "create" and card.version > 0
         self._actions.append(action)
         self._by_id[action.card.id] = action
         self._index_name(action)
@@ -77,33 +109,53 @@ class ActionList:
         return action
 
     def _index_name(self, action: Action) -> None:
-        self._by_name[names.key(action.card.name)] = action
+        self._by_name.setdefault(names.key(action.card.name), {})[action.workspace] = action
 
     def attach(self, parent: Action, name: str, attributes: Mapping[str, Any]) -> Action:
         """Add a subcard: an update if it exists, else a create, or with `delete=True` a delete."""
-        if self.pending_named(names.clean(name, parent.card.name)):
+        whole = names.clean(name, parent.card.name)
+        card, workspace = self._stored_subcard(parent, name)
+        if self.pending_named(workspace, whole):
             raise InvalidInput(f"the card {name!r} is already in this act")
-        # A relative subcard of a card that is being renamed is still stored under the old name.
-        stored_parent_name = parent.card.name
-        if parent.before and parent.after is None:
-            stored_parent_name = parent.before.name
-        card = self._stored.latest(names.clean(name, stored_parent_name))
-        exists = card is not None and card.state == "live"
+        if card and (other := self.pending_on(card)):
+            if names.is_among(other.card.name, [card.name]) or name.strip().startswith("+"):
+                raise InvalidInput(f"the card {name!r} is already in this act")
+            card = None  # It gives the name up, so this is a new card, such as a redirect.
         if isinstance(attributes, Mapping) and attributes.get("delete"):
-            if not exists:
+            if card is None:
                 raise NotFound(f"there is no card {name!r} to delete")
             return self.add("delete", name, card=card, parent=parent)
-        kind: Kind = "update" if exists else "create"
-        return self.add(kind, name, card=card, parent=parent, attributes=attributes)
+        if card is None:
+            return self.create(name, workspace=workspace, parent=parent, attributes=attributes)
+        return self.add("update", name, card=card, parent=parent, attributes=attributes)
 
-    def pending_named(self, name: str) -> Action | None:
-        """The pending action whose card is to have this name."""
+    def _stored_subcard(self, parent: Action, name: str) -> tuple[Card | None, str]:
+        """The card that a subcard's name means, if it exists, and its place either way."""
+        if name.strip().startswith("+"):
+            # Below a card that is being renamed, it is still stored under the old name.
+            left = parent.before.name if parent.before and not parent.after else parent.card.name
+            workspace = self._stored.scope.workspace or parent.workspace
+            card = self._stored.seen_from(workspace, names.clean(name, left))
+            if card is None and not workspace and parent.before:
+                card = self._stored.live(names.clean(name, left))
+        else:
+            card = self._stored.live(names.clean(name))
+            workspace = "" if card else self._place_for(names.clean(name))
+        return card, (card.workspace or "") if card else workspace
+
+    def pending_named(self, workspace: str, name: str) -> Action | None:
+        """The pending action whose card is to have this name, as seen from one place."""
+        found = self._pending_by_place(name)
+        return found.get(workspace) or found.get("")
+
+    def _pending_by_place(self, name: str) -> dict[str, Action]:
         key = names.key(name)
-        action = self._by_name.get(key)
         # The index keeps the names that an action had earlier.
-        if action and action.is_pending and names.key(action.card.name) == key:
-            return action
-        return None
+        return {
+            workspace: action
+            for workspace, action in self._by_name.get(key, {}).items()
+            if action.is_pending and names.key(action.card.name) == key
+        }
 
     def pending_on(self, card: Card) -> Action | None:
         """The pending action on a card."""

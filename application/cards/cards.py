@@ -1,48 +1,63 @@
 """`engine.cards`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from datetime import datetime
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, get_args
 from uuid import uuid4
 
 from erstwhile.cards.action_list import ActionList
+from erstwhile.cards.door import CardDoor, require_version
 from erstwhile.cards.handler_calls import Build
 from erstwhile.cards.history import PastAct, PastAction, acts_of, past_act, stored_action
 from erstwhile.cards.integration import OUTBOX_KIND, WorkerTask
 from erstwhile.cards.roles import CardRoles
 from erstwhile.cards.running_act import RunningAct
+from erstwhile.cards.steps import Reset
 from erstwhile.cards.stored_cards import StoredCards
-from erstwhile.cards.undo import add_rollback, add_undo
+from erstwhile.cards.undo import Undo, add_rollback
 from erstwhile.core import Core, Delivery
 from erstwhile.domain.cards.act_record import ActionsTaken
 from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.card import Card
-from erstwhile.domain.cards.handlers import Function, Handler, HandlerChoice, Handlers
-from erstwhile.domain.cards.names import clean, key
-from erstwhile.domain.errors import Conflict
+from erstwhile.domain.cards.card import Card, Kind
+from erstwhile.domain.cards.choice import HandlerChoice
+from erstwhile.domain.cards.handlers import Function, Handler, Handlers
+from erstwhile.domain.cards.links import linked
+from erstwhile.domain.cards.names import clean, is_among, key, look
+from erstwhile.domain.errors import NotFound, Refused, unknown
 from erstwhile.domain.model import transition
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.checks import name_of
+from erstwhile.domain.model.filters import F
 from erstwhile.domain.model.times import Moment
 
 H = TypeVar("H", bound=Function)
+Items = list  # The class below has a method of that name.
 Names = str | Sequence[str]
 Subcards = Mapping[str, Mapping[str, Any]] | None
+
+
+NO_ACT = ""
+"""The `act` of the card that a save returns, if that save changed nothing."""
 
 
 class Cards:
     """A change returns the card, or None if a handler stopped it with success.
 
+    The returned card's `act` is that of the change, even if only a subcard has changed.
     Each takes `actor`, and the names of handlers to `skip` or to `request`.
     """
 
-    def __init__(self, core: Core) -> None:
+    def __init__(self, core: Core, reset: Reset) -> None:
         self._core = core
+        self._reset = reset
         self._stored = StoredCards(core)
         self._roles = CardRoles(core)
         self._handlers = Handlers()
         self._current: ContextVar[RunningAct | None] = ContextVar("erstwhile.act", default=None)
+        self._door = CardDoor(core, self._stored, self._roles, partial(self._save, actor=None))
+        core.types.doors[Card] = self._door
         core.add_handler(OUTBOX_KIND, self._integrate_in_worker, self._handlers.names)
 
     def on(
@@ -64,7 +79,9 @@ class Cards:
         """A decorator that registers `handler(card, act)` for a stage, under `name` or its own."""
 
         def register(function: H) -> H:
-            transition.functions("handlers", [function])
+            transition.functions(
+                "handlers and predicates", [function] if when is None else [function, when]
+            )
             handler = Handler(
                 function=function,
                 actions=_limit(actions),
@@ -85,7 +102,7 @@ class Cards:
     def roles(
         self, *, create: Names = (), update: Names = (), delete: Names = (), creator: Names = ()
     ) -> None:
-        """Set the roles that each action needs, on any card that it touches, and the creator's."""
+        """Set the roles that each kind of action needs on its card, and the creator's."""
         self._roles.set(
             create=transition.names("a role", create),
             update=transition.names("a role", update),
@@ -106,14 +123,12 @@ class Cards:
     ) -> Card | None:
         """Create a card, with any parts and type card that it lacks.
 
-        A deleted name gets its id back.
+        A deleted name gets its id back, but not its members or its custom values.
         """
 
         def build(actions: ActionList) -> Action:
-            found = self._stored.latest(clean(name))
-            revived = found if found and found.state == "deleted" else None
             attributes = {"content": content, "type": type, "subcards": subcards}
-            return actions.add("create", name, card=revived, attributes=attributes)
+            return actions.create(name, attributes=attributes)
 
         return self._save(build, actor=actor, skip=skip, request=request)
 
@@ -167,6 +182,30 @@ class Cards:
         """A card, now or by the name that it had then."""
         return self._stored.require(name, Moment.of(at=at, position=position, known_at=known_at))
 
+    def exists(
+        self,
+        name: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> bool:
+        """Whether the scope sees a card of this name, or did then."""
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return bool(self._stored.candidates(clean(name), moment))
+
+    def children(
+        self,
+        name: str,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> Items[Card]:
+        """The compounds that are a name and one more part, by name."""
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        return _by_name(self._stored.lookup("left", clean(name), moment))
+
     def referrers(
         self,
         name: str,
@@ -174,13 +213,50 @@ class Cards:
         at: datetime | None = None,
         position: int | None = None,
         known_at: datetime | None = None,
-    ) -> list[Card]:
+    ) -> Items[Card]:
         """The cards that link to a name or nest it."""
-        moment = Moment.of(at=at, position=position, known_at=known_at)
-        found = self._stored.lookup("link", clean(name), moment)
-        return sorted(found, key=lambda card: card.name)
+        moment, name = Moment.of(at=at, position=position, known_at=known_at), clean(name)
 
-    def history(self, name: str) -> list[PastAct]:
+        def links_to_it(card: Card) -> bool:
+            find = self._stored.finder(card.workspace, moment)
+            return is_among(name, linked(card.content, card.name, find))
+
+        return _by_name(filter(links_to_it, self._stored.lookup("link", name, moment)))
+
+    def list(
+        self,
+        *,
+        type: str | None = None,
+        after: Card | None = None,
+        limit: int | None = None,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> Items[Card]:
+        """The committed cards, or those of one type, by name. `after` is the last page's last."""
+        return self._core.find(
+            Card,
+            state="live",
+            where=None if type is None else F("of_type") == key(clean(type)),
+            order_by="name",
+            after=after,
+            limit=limit,
+            moment=Moment.of(at=at, position=position, known_at=known_at),
+        )
+
+    def can(self, name: str, action: Kind, *, actor: Actor | None = None) -> bool:
+        """Whether the actor may create, update or delete a card now. No handler is asked."""
+        if action not in get_args(Kind):
+            raise unknown("action", action, get_args(Kind))
+        name = clean(name)
+        with self._core.ambient.context(actor, {}):
+            try:
+                self._core.atomically(lambda _: self._door.require_by_name(name, action))
+            except (Refused, NotFound):
+                return False
+        return True
+
+    def history(self, name: str) -> Items[PastAct]:
         """The acts that changed a card, a deleted one too, oldest first."""
         return acts_of(self._core, self._latest(name))
 
@@ -201,9 +277,11 @@ class Cards:
     def undo(self, act: PastAct | str, *, actor: Actor | None = None) -> None:
         """Put back all that an act changed, its cascade too, as a new act."""
         act_id = act.id if isinstance(act, PastAct) else act
+        if act_id == NO_ACT:
+            return
 
         def build(actions: ActionList) -> Action:
-            return add_undo(self._core, self._stored, actions, act_id)
+            return Undo(self._core, self._stored, act_id).add_to(actions)
 
         self._save(build, actor=actor)
 
@@ -213,8 +291,7 @@ class Cards:
 
     def _at_version(self, name: str, expected_version: int | None) -> Card:
         card = self._stored.require(name)
-        if expected_version is not None and expected_version != card.version:
-            raise Conflict("card", card.name, expected_version, card.version)
+        require_version(card, expected_version)
         return card
 
     def _save(
@@ -231,16 +308,20 @@ class Cards:
             if act is None or act.scope != self._core.ambient.scope():
                 act = self._running_act(uuid4().hex, choice)
             saved = act.save(build, choice).after
-        return saved.model_copy() if saved else None
+        if saved is None:
+            return None
+        if saved.act == act.id or act.has_changed_any():
+            return saved.model_copy(update={"act": act.id})
+        return saved.model_copy(update={"act": NO_ACT})
 
     def _integrate_in_worker(self, name: str, delivery: Delivery) -> None:
         event = delivery.record.event
         assert isinstance(event, ActionsTaken)
         task = WorkerTask.parse(name)
-        action = stored_action(self._core, event.actions[task.action_index])
+        action = stored_action(self._core, event, task.action_index)
         # An act's cards share a lane, and one card's retries must not delay the others.
         delivery.holds_up = False
-        choice = HandlerChoice(skip=event.skip, request=event.request)
+        choice = HandlerChoice(tuple(event.skip), tuple(event.request))
         act = self._running_act(delivery.record.id, choice)
         act.integration.run_in_worker(action, task.first_stage)
 
@@ -252,8 +333,13 @@ class Cards:
             stored=self._stored,
             roles=self._roles,
             handlers=self._handlers,
+            reset=self._reset,
             current=self._current,
         )
+
+
+def _by_name(cards: Iterable[Card]) -> list[Card]:
+    return sorted(cards, key=lambda card: (card.name, card.workspace or ""))
 
 
 def _limit(given: Names) -> frozenset[str]:
@@ -261,4 +347,4 @@ def _limit(given: Names) -> frozenset[str]:
 
 
 def _limit_by_key(given: Names) -> frozenset[str]:
-    return frozenset(key(name.strip("+")) for name in _limit(given))
+    return frozenset(look(name.strip("+")) for name in _limit(given))

@@ -1,7 +1,7 @@
 """What an action means for other cards: its parts, its compounds and the cards that link to it."""
 
 from erstwhile.cards.action_list import ActionList
-from erstwhile.cards.stored_cards import StoredCards
+from erstwhile.cards.stored_cards import StoredCards, is_built_on
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.action import Action
 from erstwhile.domain.cards.card import DEFAULT_TYPE, Card, needs
@@ -22,78 +22,79 @@ class Cascades:
             return []
         added = []
         for name in needs(action.card.name, action.card.type):
-            if self._actions.pending_named(name):
+            if self._actions.pending_named(action.workspace, name):
                 continue
-            card = self._stored.latest(name)
-            if card and card.state == "live":
+            if self._stored.seen_from(action.workspace, name):
                 continue
-            creation = self._actions.add("create", name, card=card, parent=action)
+            creation = self._actions.create(name, workspace=action.workspace, parent=action)
             creation.automatic = True
             added.append(creation)
         return added
 
-    def carry_along(self, action: Action) -> None:
-        """Attach what a delete or a rename carries along."""
+    def carry_along(self, action: Action, *, changes_others: bool = True) -> None:
+        """Attach what a delete or a rename carries along, and have actions in the act follow."""
         if action.before is None or action.cascaded:
             return
         if action.kind == "delete":
-            self._delete_compounds(action, action.before.name)
+            self._delete_compounds(action, action.before)
         elif action.card.name != action.before.name:
-            self._spread_rename(action, old=action.before.name, new=action.card.name)
+            self._spread_rename(action, action.before, changes_others)
 
-    def _delete_compounds(self, action: Action, name: str) -> None:
-        for card in self._stored.mentioning(name):
-            built_on_it = names.is_among(name, names.foundations(card.name))
-            if built_on_it and not self._actions.pending_on(card) and not action.undoing:
+    def _delete_compounds(self, action: Action, deleted: Card) -> None:
+        for card in self._stored.dependents(deleted):
+            has_it_as_part = names.is_among(deleted.name, names.foundations(card.name))
+            if has_it_as_part and not self._actions.pending_on(card) and not action.undoing:
                 deletion = self._actions.add("delete", card.name, card=card, parent=action)
-                deletion.cascaded = True
+                deletion.carried = deletion.cascaded = True
+                # Whoever owns `address` must not be able to delete everybody's `+address`.
+                deletion.needs_role = not names.is_below(card.name, deleted.name)
 
-    def _spread_rename(self, action: Action, *, old: str, new: str) -> None:
-        others = [card for card in self._stored.mentioning(old) if card.id != action.card.id]
+    def _spread_rename(self, action: Action, before: Card, changes_others: bool) -> None:
+        old, new = before.name, action.card.name
+        others = self._stored.dependents(before)
         _require_renamable(old, new, others)
         if not action.undoing:
-            action.change("content", relinked(action.card.content, owner=old, old=old, new=new))
+            self._follow_references(action, old, old, new)
         for card in others:
             follower = self._actions.pending_on(card)
             if follower is None:
+                if card.id in action.spares:
+                    continue
                 follower = self._actions.add("update", card.name, card=card, parent=action)
-            elif follower.undoing or follower.kind == "delete":
+                follower.carried, follower.needs_role = True, False
+            elif follower.undoing or follower.kind == "delete" or not changes_others:
                 continue
-            _follow_rename(follower, old, new)
+            # A card that has a rename of its own must still spread that one.
+            if "name" not in follower.changing:
+                follower.cascaded = True
+            self._follow_references(follower, follower.card.name, old, new)
+            follower.card.name = names.renamed(follower.card.name, old, new)
+
+    def _follow_references(self, action: Action, owner: str, old: str, new: str) -> None:
+        card, find = action.card, self._stored.finder(action.workspace)
+        card.content = relinked(card.content, owner=owner, old=old, new=new, find=find)
+        if names.key(card.type) != names.key(DEFAULT_TYPE):
+            card.type = names.renamed(card.type, old, new)
 
     def require_nothing_missing(self, actions: list[Action]) -> None:
         """Refuse an outcome in which a live card lacks a part or its type card."""
-        affected: list[Card] = []
         for action in actions:
             if action.after is None:
                 continue
-            if action.changing:
-                affected.append(action.after)
-            gives_up_name = action.kind == "delete" or "name" in action.changing
-            if action.before and gives_up_name:
-                affected += self._stored.mentioning(action.before.name)
-        # A later action may have changed or deleted any of them.
-        current = {card.id: self._stored.live(card.name) for card in affected}
-        for card in current.values():
-            if card is not None:
-                self._require_needs_met(card)
+            # A later action may have changed or deleted it.
+            card = self._stored.held_in(action.workspace, action.after.name)
+            if card and not action.changing.isdisjoint({"name", "type"}):
+                self._require_met(card, needs(card.name, card.type))
+            if action.before and (action.kind == "delete" or "name" in action.changing):
+                for card in self._stored.dependents(action.before):
+                    if is_built_on(card, action.before.name):
+                        self._require_met(card, [action.before.name])
 
-    def _require_needs_met(self, card: Card) -> None:
-        for name in needs(card.name, card.type):
-            if self._stored.live(name) is None:
+    def _require_met(self, card: Card, needed: list[str]) -> None:
+        for name in needed:
+            if self._stored.seen_from(card.workspace or "", name) is None:
                 role = "type" if names.key(name) == names.key(card.type) else "part"
                 raise InvalidCard({"name": [f"{name!r} is still the {role} of {card.name!r}"]})
-
-
-def _follow_rename(action: Action, old: str, new: str) -> None:
-    # A card that has a rename of its own must still spread that one.
-    if "name" not in action.changing:
-        action.cascaded = True
-    card = action.card
-    card.content = relinked(card.content, owner=card.name, old=old, new=new)
-    card.name = names.renamed(card.name, old, new)
-    if names.key(card.type) != names.key(DEFAULT_TYPE):
-        card.type = names.renamed(card.type, old, new)
 
 
 def _require_renamable(old: str, new: str, others: list[Card]) -> None:

@@ -1,6 +1,7 @@
 """Reads past acts from the log."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -8,10 +9,17 @@ from typing import Any, NamedTuple
 from erstwhile.core import Core
 from erstwhile.domain.cards.act_record import ActionsTaken, ActRecord, Taken
 from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.card import FIELDS, Card, Kind
+from erstwhile.domain.cards.card import FIELDS, Card, CardCreated, CardDeleted, Kind
+from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.errors import NotFound
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.changes import Change
+from erstwhile.domain.model.checks import label
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.times import Moment
+
+_UNCOMMITTED = 2**62
 
 
 @dataclass(frozen=True)
@@ -37,11 +45,21 @@ class PastAct:
     actions: list[PastAction]
 
 
-class _States(NamedTuple):
-    """A card on both sides of an action. Both are None if the scope does not see it."""
+class Done(NamedTuple):
+    """A past action, with its card on both sides of it."""
 
-    before: Card | None  # None too if the action created it
-    after: Card | None
+    taken: Taken
+    before: Card | None  # None if the action created it
+    after: Card
+
+    @property
+    def changes(self) -> dict[str, Change]:
+        """By field."""
+        before, after = self.before, None if self.taken.action == "delete" else self.after
+        sides = {
+            name: Change(getattr(before, name, None), getattr(after, name, None)) for name in FIELDS
+        }
+        return {name: change for name, change in sides.items() if change.before != change.after}
 
 
 def acts_of(core: Core, card: Card) -> list[PastAct]:
@@ -52,63 +70,95 @@ def acts_of(core: Core, card: Card) -> list[PastAct]:
 
 
 def past_act(core: Core, id: str) -> PastAct:
-    """An act by its id."""
-    records = core.history(ActRecord, id)
-    events = [record.event for record in records if isinstance(record.event, ActionsTaken)]
-    changed = [taken for event in events for taken in event.actions if taken.changed]
-    actions = []
-    for taken, (before, after) in zip(changed, _states_around(core, changed), strict=True):
-        if after is None:
-            continue
-        action = PastAction(
-            card=taken.card,
-            name=after.name,
-            action=taken.action,
-            version=taken.version,
-            changes=_changes(before, None if taken.action == "delete" else after),
-            automatic=taken.automatic,
+    """An act by its id, with the actions on the cards that the scope sees."""
+    (first, *_), done = whole_act(core, id)
+    actions = [
+        PastAction(
+            card=each.taken.card,
+            name=each.after.name,
+            action=each.taken.action,
+            version=each.taken.version,
+            changes=each.changes,
+            automatic=each.taken.automatic,
         )
-        actions.append(action)
-    first = records[0]
+        for each in done
+        if core.ambient.over(Card).sees(each.after.workspace or "")
+    ]
     return PastAct(id=id, actor=first.actor, at=first.at, context=first.metadata, actions=actions)
 
 
-def stored_action(core: Core, taken: Taken) -> Action:
+def whole_act(core: Core, id: str) -> tuple[list[Record], list[Done]]:
+    """An act's events and all its actions. It exists for whoever sees one of its cards."""
+    scope, records = core.ambient.over(Card), _records_of(core, id)
+    done = _done(core, [taken for taken in _taken_in(records) if taken.changed])
+    if not any(scope.sees(each.after.workspace or "") for each in done):
+        raise NotFound(f"{label(ActRecord, id)} does not exist")
+    return records, done
+
+
+def before_first_reset(core: Core, card: Card, version: int) -> Moment | None:
+    """The last moment of the members and custom values that a card had at a version.
+
+    It is None if no action has replaced them since.
+    """
+    for record in core.history(Card, card.id)[version:]:
+        if isinstance(record.event, CardCreated | CardDeleted):
+            for taken in _taken_in(_records_of(core, record.event.act)):
+                if taken.resets and (taken.card, taken.version) == (card.id, record.version):
+                    return Moment(position=(record.position or _UNCOMMITTED) - 1)
+    return None
+
+
+def stored_action(core: Core, event: ActionsTaken, index: int) -> Action:
     """An action as it was when its card had been stored, for the worker to go on with."""
-    [(before, after)] = _states_around(core, [taken])
-    if after is None:
-        raise NotFound(f"the card {taken.card} of this act is not in the store")
-    action = Action(kind=taken.action, id=after.id, given_name=after.name, before=before)
+    [(taken, before, after)] = _done(core, [event.actions[index]])
+    action = Action(
+        kind=taken.action,
+        id=after.id,
+        given_name=after.name,
+        before=before,
+        workspace=after.workspace or "",
+        choice=HandlerChoice(
+            tuple(taken.skip or event.skip), tuple(taken.request or event.request)
+        ),
+        parent=None if taken.parent is None else stored_action(core, event, taken.parent),
+    )
     for field in FIELDS:
         action.change(field, getattr(after, field))
-    action.after = after
+    action.after, action.automatic, action.carried = after, taken.automatic, taken.carried
     return action
 
 
-def _changes(before: Card | None, after: Card | None) -> dict[str, Change]:
-    changes = {}
-    for field in FIELDS:
-        change = Change(before=getattr(before, field, None), after=getattr(after, field, None))
-        if change.before != change.after:
-            changes[field] = change
-    return changes
+def _in_whole_tenant(core: Core) -> AbstractContextManager[None]:
+    return core.ambient.using(scope=Scope(core.ambient.over(Card).tenant))
 
 
-def _states_around(core: Core, actions: Sequence[Taken]) -> list[_States]:
-    wanted = []
-    for taken in actions:
-        wanted.append((taken.card, taken.version))
-        if taken.action != "create":
-            wanted.append((taken.card, _version_before(taken)))
-    found = core.get_versions(Card, wanted)
-    states = []
-    for taken in actions:
-        before = None
-        if taken.action != "create":
-            before = found.get((taken.card, _version_before(taken)))
-        states.append(_States(before=before, after=found.get((taken.card, taken.version))))
-    return states
+def _records_of(core: Core, id: str) -> list[Record]:
+    with _in_whole_tenant(core):
+        return core.history(ActRecord, id)
 
 
-def _version_before(taken: Taken) -> int:
-    return taken.version - 1 if taken.changed else taken.version
+def _taken_in(records: list[Record]) -> list[Taken]:
+    events = (record.event for record in records if isinstance(record.event, ActionsTaken))
+    return [taken for event in events for taken in event.actions]
+
+
+def _done(core: Core, actions: Sequence[Taken]) -> list[Done]:
+    wanted = [(taken.card, taken.version) for taken in actions]
+    wanted += [_before(taken) for taken in actions if taken.action != "create"]
+    with _in_whole_tenant(core):
+        found = core.get_versions(Card, wanted)
+    if missing := {card for card, version in wanted if (card, version) not in found}:
+        raise NotFound(f"the card {min(missing)} of this act is not in the store")
+    return [
+        Done(
+            taken,
+            before=None if taken.action == "create" else found[_before(taken)],
+            after=found[taken.card, taken.version],
+        )
+        for taken in actions
+    ]
+
+
+def _before(taken: Taken) -> tuple[str, int]:
+    return taken.card, taken.version - 1 if taken.changed else taken.version

@@ -1,6 +1,6 @@
 """One act, from its first stage to its commit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -9,12 +9,13 @@ from erstwhile.cards.cascades import Cascades
 from erstwhile.cards.handler_calls import Build, HandlerCalls
 from erstwhile.cards.integration import Integration
 from erstwhile.cards.roles import CardRoles
-from erstwhile.cards.steps import ActionSteps
+from erstwhile.cards.steps import ActionSteps, Reset
 from erstwhile.cards.stored_cards import StoredCards
 from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.cards.act_record import ActionsTaken, ActRecord, Taken
 from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.handlers import HandlerChoice, Handlers
+from erstwhile.domain.cards.choice import HandlerChoice
+from erstwhile.domain.cards.handlers import Handlers
 from erstwhile.domain.cards.stage_runner import StageRunner
 from erstwhile.domain.cards.stages import FINALIZE
 
@@ -36,20 +37,21 @@ class RunningAct:
         stored: StoredCards,
         roles: CardRoles,
         handlers: Handlers,
+        reset: Reset,
         current: ContextVar["RunningAct | None"],
     ) -> None:
         self.scope = core.ambient.scope()
-        self._id = id
+        self.id = id
+        self._choice = choice
         self._core = core
         self._current = current
         self._saving = False
-        self._actions = ActionList(stored)
+        self._actions = ActionList(stored, choice)
         self._cascades = Cascades(stored, self._actions)
         self._calls = HandlerCalls(
             act_id=id,
             ambient=core.ambient,
             handlers=handlers,
-            choice=choice,
             actions=self._actions,
             save=self.save,
         )
@@ -61,6 +63,7 @@ class RunningAct:
             actions=self._actions,
             cascades=self._cascades,
             calls=self._calls,
+            reset=reset,
         )
         self._runner: StageRunner[Action] = StageRunner(steps)
         self.integration = Integration(
@@ -90,16 +93,21 @@ class RunningAct:
                 self._record(transaction, self._stored_since(start, action))
             return action
 
-        # A subsave may skip and request handlers of its own, for the stages that it runs at once.
-        outer_choice = self._calls.choice
-        self._calls.choice = outer_choice.merged(choice)
+        # A subsave may skip and request handlers of its own.
+        outer_choice = self._actions.choice
+        self._actions.choice = outer_choice.merged(choice)
         try:
             return self._core.atomically(attempt)
         except BaseException:
             self._actions.drop_since(start)
             raise
         finally:
-            self._calls.choice = outer_choice
+            self._actions.choice = outer_choice
+
+    def has_changed_any(self) -> bool:
+        """Whether there is anything in it to undo."""
+        stored = (action for action in self._actions.since(0) if action.after is not None)
+        return any(action.after is not action.before for action in stored)
 
     @contextmanager
     def _as_current(self) -> Iterator[None]:
@@ -120,22 +128,27 @@ class RunningAct:
 
     def _record(self, transaction: OpenTransaction, actions: list[Action]) -> None:
         """Record what this commit does, and arrange its integration."""
-        taken = [_as_taken(action) for action in actions]
+        places = {action: place for place, action in enumerate(actions)}
+        taken = [self._as_taken(action, places) for action in actions]
         if not any(each.changed for each in taken):
             return
         self._cascades.require_nothing_missing(actions)
-        choice = self._calls.choice
-        event = ActionsTaken(actions=taken, skip=list(choice.skip), request=list(choice.request))
-        self._core.fire(ActRecord, self._id, event)
+        skip, request = map(list, self._choice)
+        self._core.fire(ActRecord, self.id, ActionsTaken(actions=taken, skip=skip, request=request))
         self.integration.arrange(transaction, actions)
 
-
-def _as_taken(action: Action) -> Taken:
-    assert action.after is not None
-    return Taken(
-        card=action.card.id,
-        version=action.after.version,
-        action=action.kind,
-        changed=action.after is not action.before,
-        automatic=action.automatic,
-    )
+    def _as_taken(self, action: Action, places: Mapping[Action, int]) -> Taken:
+        assert action.after is not None
+        skip, request = (None, None) if action.choice == self._choice else map(list, action.choice)
+        return Taken(
+            card=action.card.id,
+            version=action.after.version,
+            action=action.kind,
+            changed=action.after is not action.before,
+            automatic=action.automatic,
+            carried=action.carried,
+            resets=action.resets,
+            parent=places.get(action.parent) if action.parent else None,
+            skip=skip,
+            request=request,
+        )

@@ -1,18 +1,25 @@
 """What is done to a card as it passes through the stages: checks, handlers and the write."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from erstwhile.cards.action_list import ActionList
 from erstwhile.cards.cascades import Cascades
 from erstwhile.cards.handler_calls import HandlerCalls
+from erstwhile.cards.naming import name_fault
 from erstwhile.cards.roles import CardRoles
 from erstwhile.cards.stored_cards import StoredCards
 from erstwhile.core import Core
 from erstwhile.domain.cards.action import Action, Fault
 from erstwhile.domain.cards.card import FIELDS, Card, CardCreated, CardDeleted, CardUpdated
-from erstwhile.domain.cards.stages import INITIALIZE, VALIDATE
+from erstwhile.domain.cards.stage_runner import StageRunner
+from erstwhile.domain.cards.stages import INITIALIZE, STORE, VALIDATE
 from erstwhile.domain.errors import ClaimTaken, InvalidCard
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.times import Moment
+
+Reset = Callable[[str, Moment | None], None]
+"""Gives the card with an id the members and custom values that it had at a moment, or none."""
 
 
 class ActionSteps:
@@ -28,6 +35,7 @@ class ActionSteps:
         actions: ActionList,
         cascades: Cascades,
         calls: HandlerCalls,
+        reset: Reset,
     ) -> None:
         self._act_id = act_id
         self._core = core
@@ -36,34 +44,49 @@ class ActionSteps:
         self._actions = actions
         self._cascades = cascades
         self._calls = calls
+        self._reset = reset
+        self._failing: set[Action] = set()
+        self._misnamed: set[Action] = set()
 
     def handle(self, action: Action) -> None:
         """Run a card's own handlers for its present stage, with the built-in checks."""
         if action.stage == INITIALIZE:
             self._roles.require(action)
         self._calls.run(action)
-        if action.stage == VALIDATE:
-            self._check_name_is_free(action)
+        if action.stage == VALIDATE and (fault := name_fault(self._stored, self._actions, action)):
+            action.faults.append(Fault("name", fault))
+            self._misnamed.add(action)
 
-    def _check_name_is_free(self, action: Action) -> None:
-        if action.kind == "delete" or "name" not in action.changing:
-            return
-        holder = self._stored.live(action.card.name)
-        # A holder that this act is changing may yet give the name up. If not, the write fails.
-        if holder and holder.id != action.card.id and not self._actions.pending_on(holder):
-            action.faults.append(Fault("name", f"{holder.name!r} already exists"))
-
-    def validated(self, root: Action) -> None:
+    def validated(self, action: Action) -> None:
         """Raise the main card's errors by field, and each subcard's by its name."""
+        root = action.root
+        if root in self._failing or not any(each.faults for each in action.tree()):
+            return
+        self._failing.add(root)
+        try:
+            self._validate_the_rest(root)
+        finally:
+            self._failing.remove(root)
         errors: dict[str, list[str]] = {}
-        for action in root.tree():
-            for fault in action.faults:
-                if subcard := action.relative_name:
+        for each in root.tree():
+            for fault in each.faults:
+                if not self._stored.scope.sees(each.workspace):
+                    errors.setdefault("name", []).append("is used by another workspace's card")
+                elif subcard := each.relative_name:
                     errors.setdefault(subcard, []).append(f"{fault.field} {fault.message}")
                 else:
                     errors.setdefault(fault.field, []).append(fault.message)
         if errors:
             raise InvalidCard(errors)
+
+    def _validate_the_rest(self, root: Action) -> None:
+        """A cascade is attached late, and its cards are validated one by one."""
+        runner = StageRunner(self)
+        for action in root.tree():
+            runner.advance(action, VALIDATE)
+            if action.is_pending and action.stage < STORE and action not in self._misnamed:
+                with suppress(InvalidCard):
+                    self._cascades.carry_along(action, changes_others=False)
 
     def prerequisites(self, action: Action) -> Sequence[Action]:
         """Attach all that a card carries along, and return what must be stored before it."""
@@ -76,12 +99,18 @@ class ActionSteps:
         if event is None:
             action.after = action.before
             return
-        try:
-            action.after = self._core.fire(Card, action.card.id, event)
-        except ClaimTaken:
-            raise InvalidCard({"name": [f"{action.card.name!r} already exists"]}) from None
-        if action.kind == "create":
-            self._roles.grant_creator(action.card.id)
+        # A handler may have changed the name since it was validated.
+        if fault := name_fault(self._stored, self._actions, action):
+            raise InvalidCard({"name": [fault]})
+        with self._stored.within(action.workspace):
+            try:
+                action.after = self._core.fire(Card, action.card.id, event)
+            except ClaimTaken:
+                raise InvalidCard({"name": [f"{action.card.name!r} already exists"]}) from None
+            if action.resets:
+                self._reset(action.card.id, action.resets_to)
+            if action.kind == "create" and not action.restoring:
+                self._roles.grant_creator(action.card.id)
 
     def _event_of(self, action: Action) -> Event | None:
         if action.kind == "delete":

@@ -1,34 +1,102 @@
-"""Finds stored cards by name."""
+"""Finds stored cards by name.
+
+A name belongs to a place: one workspace, or the tenant itself. From a workspace it means that
+workspace's card, or else the tenant's. What a card refers to is found from the card's own place.
+"""
+
+from contextlib import AbstractContextManager
 
 from erstwhile.core import Core
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.card import Card
-from erstwhile.domain.errors import AccessDenied, NotFound
+from erstwhile.domain.cards.card import Card, needs, placed
+from erstwhile.domain.cards.links import Find
+from erstwhile.domain.errors import AccessDenied, InvalidInput, NotFound
+from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment
 
 
 class StoredCards:
-    """The cards of the current scope, with what the open transaction has written."""
+    """The cards of the current tenant, with what the open transaction has written."""
 
     def __init__(self, core: Core) -> None:
         self._core = core
 
-    def lookup(self, index: str, name: str, moment: Moment = NOW) -> list[Card]:
+    @property
+    def scope(self) -> Scope:
+        """The caller's."""
+        return self._core.ambient.over(Card)
+
+    def within(self, workspace: str) -> AbstractContextManager[None]:
+        """A block in one place of the tenant. The tenant's own sees every card."""
+        return self._core.ambient.using(scope=Scope(self.scope.tenant, workspace))
+
+    def _holders(self, index: str, key: str, moment: Moment = NOW) -> list[Card]:
+        with self.within(""):
+            return self._core.lookup(Card, index, key, moment)
+
+    def everywhere(self, index: str, name: str, moment: Moment = NOW) -> list[Card]:
         """The cards that one of `Card`'s indexes holds under a name, earliest first."""
-        with self._core.ambient.using(scope=self._core.ambient.over(Card)):
-            return self._core.lookup(Card, index, names.key(name), moment)
+        return self._holders(index, names.key(name), moment)
+
+    def lookup(self, index: str, name: str, moment: Moment = NOW) -> list[Card]:
+        """Those of them that the caller sees."""
+        scope, found = self.scope, self.everywhere(index, name, moment)
+        return [card for card in found if scope.sees(card.workspace or "")]
+
+    # From one place
+
+    def held_in(self, workspace: str, name: str, moment: Moment = NOW) -> Card | None:
+        """That place's own card of this name."""
+        holders = self._holders("place", placed(names.key(name), workspace), moment)
+        return holders[0] if holders else None
+
+    def seen_from(self, workspace: str, name: str, moment: Moment = NOW) -> Card | None:
+        """The card that a name means there."""
+        card = self.held_in(workspace, name, moment)
+        return card or (self.held_in("", name, moment) if workspace else None)
+
+    def finder(self, workspace: str | None, moment: Moment = NOW) -> Find:
+        """The same, for the links of a card in that place."""
+
+        def find(name: str) -> str | None:
+            card = self.seen_from(workspace or "", name, moment)
+            return card.name if card else None
+
+        return find
+
+    def deleted_in(self, workspace: str, name: str) -> Card | None:
+        """The last of that place's own cards that was deleted under this name."""
+        found = reversed(self.everywhere("was", name))
+        return next((card for card in found if (card.workspace or "") == workspace), None)
+
+    def looking_like(self, workspace: str, name: str) -> list[Card]:
+        """Its own cards whose names differ from this one by invisible characters alone."""
+        look = names.look(name)
+        found = self._holders("look", placed(look, workspace))
+        if look != names.key(name):
+            found += self._core.lookup_for_commit(Card, "place", placed(look, workspace))
+        return [card for card in found if not names.is_among(card.name, [name])]
+
+    # From the caller's scope
+
+    def candidates(self, name: str, moment: Moment = NOW) -> list[Card]:
+        """The card that a name means. The tenant, where it has none, gets its workspaces'."""
+        scope = self.scope
+        if card := self.seen_from(scope.workspace, name, moment):
+            return [card]
+        return self.everywhere("name", name, moment) if scope.tenant and not scope.workspace else []
 
     def live(self, name: str, moment: Moment = NOW) -> Card | None:
-        """The card that has this name."""
-        holders = self.lookup("name", name, moment)
-        return holders[0] if holders else None
+        """The one card that has this name."""
+        found = self.candidates(name, moment)
+        if len(found) > 1:
+            raise InvalidInput(f"several workspaces have a card {name!r}: use the scope of one")
+        return found[0] if found else None
 
     def latest(self, name: str) -> Card | None:
         """The card that has this name, or else the last one that was deleted under it."""
-        if card := self.live(name):
-            return card
-        deleted = self.lookup("was", name)
-        return deleted[-1] if deleted else None
+        card = self.live(name) or self.deleted_in(self.scope.workspace, name)
+        return card or next(reversed(self.lookup("was", name)), None)
 
     def require(self, name: str, moment: Moment = NOW) -> Card:
         """The card that has this name, which must exist."""
@@ -38,13 +106,31 @@ class StoredCards:
             raise NotFound(f"there is no card {name!r}{when}")
         return card
 
-    def mentioning(self, name: str) -> list[Card]:
-        """Every card that is built on a name or links to it. The commit fails if more appear."""
-        scope = self._core.ambient.over(Card)
+    def dependents(self, card: Card) -> list[Card]:
+        """Every card that is built on this one or links to it. The commit fails if more appear."""
+        scope, own, name = self.scope, card.workspace or "", card.name
         found = self._core.lookup_for_commit(Card, "mentions", names.key(name))
-        if not all(scope.sees(card.workspace or "") for card in found):
-            raise AccessDenied(
-                f"cards of another workspace use {name!r}: change it from the tenant"
-            )
+        holders = self.everywhere("name", name) if scope.tenant and found else []
+        taken = {other.workspace or "" for other in holders} - {own}
+
+        def means_it(other: Card) -> bool:
+            place = other.workspace or ""
+            if place == own or not own:
+                return place not in taken
+            # The tenant's card can mean a workspace's only if no other has the name. Format 1
+            # let it be built on one.
+            return not place and not taken and (not scope.workspace or is_built_on(other, name))
+
+        found = [other for other in found if other.id != card.id and means_it(other)]
+        for other in found:
+            if not scope.sees(other.workspace or "") and is_built_on(other, name):
+                raise AccessDenied(
+                    f"cards of another workspace use {name!r}: change it from the tenant"
+                )
         # A compound comes after the cards that it is built on.
-        return sorted(found, key=lambda card: (card.name.count("+"), card.name))
+        return sorted(found, key=lambda other: (other.name.count("+"), other.name))
+
+
+def is_built_on(card: Card, name: str) -> bool:
+    """Whether a name is that of one of a card's parts, or of its type."""
+    return names.is_among(name, needs(card.name, card.type))

@@ -6,7 +6,7 @@ from erstwhile.console.visit import Visit
 from erstwhile.domain.cases import ActivityRecorded
 from erstwhile.domain.model.events import Record
 from erstwhile.presenting.views import flattened
-from erstwhile.runtime.registry import RESERVED
+from erstwhile.runtime.doors import RESERVED
 
 # These fields of built-in events would crowd out the rest.
 _BOOKKEEPING = ("act", "at", "key")

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from erstwhile.domain.model.actors import kind_of
 from erstwhile.presenting.words import counted
-from erstwhile.runtime.registry import RESERVED
+from erstwhile.runtime.doors import RESERVED
 
 _SECONDS_IN = {"day": 86400, "hour": 3600, "minute": 60}
 

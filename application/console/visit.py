@@ -13,7 +13,7 @@ from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.parsing import parse_time
-from erstwhile.runtime.registry import RESERVED
+from erstwhile.runtime.doors import RESERVED
 
 _BUILT_IN_WITH_A_PAGE = ("case", f"{RESERVED}card")
 

@@ -1,6 +1,6 @@
 """`Core`, on an engine's own parts. The interface documents each call."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from erstwhile.core.interface import OpenTransaction
 from erstwhile.domain.errors import Conflict, InvalidInput
-from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.memberships.target import Holder
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
 from erstwhile.domain.model.filters import F, Where
@@ -17,12 +17,13 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.field import Rules
-from erstwhile.infrastructure.store import outbox
+from erstwhile.infrastructure.store import budget, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.projections.queries.custom_fields import CustomField, Tally
 from erstwhile.projections.queries.question import Question
 from erstwhile.projections.queries.summaries import Summary
+from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.finder import Finder
@@ -30,6 +31,7 @@ from erstwhile.reading.history import History
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Handler
+from erstwhile.runtime.doors import SERVICE
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 from erstwhile.worker.deliveries import Deliveries
@@ -64,16 +66,13 @@ class EngineCore:
         return from_micros(self.ambient.now())
 
     def fire(self, cls: type[A], id: str, event: Event, **options: Any) -> A:
-        return self._writer.fire(cls, id, event, **options)
+        return self._writer.fire(cls, id, event, by=SERVICE, **options)
 
     def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
         return self._transactions.atomically(work)
 
-    def require_role(
-        self, tenant: str, target: Target, roles: Collection[str], action: str
-    ) -> None:
-        actor = self.ambient.actor()
-        rules.require_role(self.types, self._unit(), tenant, target, actor, roles, action)
+    def require_role(self, holders: Iterable[Holder], roles: Collection[str], action: str) -> None:
+        rules.require_role(self.types, self._unit(), holders, self.ambient.actor(), roles, action)
 
     def grant_creator(self, cls: type[Aggregate], id: str, roles: tuple[str, ...]) -> None:
         self._writer.grant_creator(cls, id, roles)
@@ -86,6 +85,12 @@ class EngineCore:
 
     def get_many(self, cls: type[A], records: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
         return self._reader.get_many(cls, records, moment)
+
+    def portions(
+        self, cls: type[Aggregate], records: Sequence[Key], more_bytes: int = 0
+    ) -> Iterator[list[Key]]:
+        sizes = loading.sizes(self._store, self.types[cls], records)
+        return budget.portions(records, lambda record: sizes[record] + more_bytes)
 
     def get_versions(
         self, cls: type[A], wanted: Sequence[tuple[str, int]]
@@ -129,15 +134,17 @@ class EngineCore:
         cls: type[A],
         *,
         state: str | Sequence[str] | None = None,
-        after: str | None = None,
+        after: str | Aggregate | None = None,
         limit: int | None = None,
-        descending: bool = False,
+        where: Where | None = None,
+        order_by: str | None = None,
+        moment: Moment = NOW,
     ) -> list[A]:
-        chosen = self._finder.selection(cls, NOW, state)
-        return self._finder.find(cls, chosen, None, "-id" if descending else None, after, limit)
+        chosen = self._finder.selection(cls, moment, state)
+        return self._finder.find(cls, chosen, where, order_by, after, limit)
 
     def count_by(
-        self, cls: type[Aggregate], field: str, *, states: Sequence[str]
+        self, cls: type[Aggregate], field: str, *, states: Sequence[str] | None = None
     ) -> dict[Any, int]:
         chosen = self._finder.selection(cls, NOW, states)
         rows = self._finder.summarize(cls, chosen, None, Summary.of(by=field))

@@ -1,11 +1,11 @@
 """The interface between the engine and the services of its built-in types."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import datetime
 from typing import Any, Protocol, TypeVar
 
-from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.memberships.target import Holder
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
@@ -78,10 +78,8 @@ class Core(Protocol):
     def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
         """Run `work` as a part of the open transaction, or else in its own, with retries."""
 
-    def require_role(
-        self, tenant: str, target: Target, roles: Collection[str], action: str
-    ) -> None:
-        """In a transaction, refuse unless the actor has one of `roles` on `target`."""
+    def require_role(self, holders: Iterable[Holder], roles: Collection[str], action: str) -> None:
+        """In a transaction, refuse unless the actor has one of `roles` on one of the `holders`."""
 
     def grant_creator(self, cls: type[Aggregate], id: str, roles: tuple[str, ...]) -> None:
         """Give the current actor roles on a record that it has just created."""
@@ -96,6 +94,11 @@ class Core(Protocol):
 
     def get_many(self, cls: type[A], records: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
         """Those of `records` that exist, in any scope."""
+
+    def portions(
+        self, cls: type[Aggregate], records: Sequence[Key], more_bytes: int = 0
+    ) -> Iterator[list[Key]]:
+        """Records, as many at a time as one batch may hold, if each also brings `more_bytes`."""
 
     def get_versions(
         self, cls: type[A], wanted: Sequence[tuple[str, int]]
@@ -129,14 +132,16 @@ class Core(Protocol):
         cls: type[A],
         *,
         state: str | Sequence[str] | None = None,
-        after: str | None = None,
+        after: str | Aggregate | None = None,
         limit: int | None = None,
-        descending: bool = False,
+        where: Where | None = None,
+        order_by: str | None = None,
+        moment: Moment = NOW,
     ) -> list[A]:
-        """A page of the committed records that the scope sees, by id."""
+        """A page of the committed records that the scope sees."""
 
     def count_by(
-        self, cls: type[Aggregate], field: str, *, states: Sequence[str]
+        self, cls: type[Aggregate], field: str, *, states: Sequence[str] | None = None
     ) -> dict[Any, int]:
         """How many records in these states have each value of a field."""
 

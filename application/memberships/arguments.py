@@ -6,11 +6,13 @@ from typing import Any
 import orjson
 
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.model.exact import plain_json
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.transition import is_many
 
 Roles = str | Sequence[str]
+Addresses = str | Sequence[str] | None
 Attributes = Mapping[str, Any] | None
 
 
@@ -27,6 +29,14 @@ def checked_roles(role: Roles) -> tuple[str, ...]:
     if not given:
         raise InvalidInput("at least one role is needed")
     return tuple(dict.fromkeys(checked("a role", name) for name in given))
+
+
+def checked_address(address: object) -> str:
+    """An address, without white space around it."""
+    text = checked("an address", address.strip() if isinstance(address, str) else address)
+    if not identity(text):
+        raise InvalidInput(f"the address {text!r} has nothing in it that can be seen")
+    return text
 
 
 def checked_attributes(given: Attributes) -> Mapping[str, Any]:

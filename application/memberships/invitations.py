@@ -1,19 +1,21 @@
 """One target's invitations."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from secrets import token_hex
+from typing import NamedTuple
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidInput, InvitationRefused, unknown
+from erstwhile.domain.errors import AccessDenied, InvalidInput, InvitationRefused, unknown
+from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.invitation import (
     Accepted,
+    Declined,
     Expired,
     Invitation,
     Invited,
     Revoked,
-    address_key,
     hashed,
 )
 from erstwhile.domain.memberships.membership import Membership
@@ -21,16 +23,18 @@ from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment, duration
 from erstwhile.memberships.arguments import (
+    Addresses,
     Attributes,
     Roles,
     as_stored,
+    checked_address,
     checked_attributes,
     checked_list,
     checked_roles,
 )
 from erstwhile.memberships.members import Members
 from erstwhile.memberships.team_scope import TeamScope
-from erstwhile.memberships.tokens import invitation_id_in, new_token
+from erstwhile.memberships.tokens import invitation_for, is_of_tenant, new_token
 
 
 @dataclass(frozen=True)
@@ -54,20 +58,22 @@ class Invitations:
 
     def invite(
         self,
-        addresses: Iterable[str],
+        addresses: Iterable[str] | Mapping[str, Roles],
         *,
-        role: Roles,
+        role: Roles | None,
         expires_in: timedelta | None,
         attributes: Attributes,
         actor: Actor | None,
     ) -> list[Issued]:
-        wanted = [_checked_address(address) for address in checked_list(addresses)]
-        roles = checked_roles(role)
-        stored_attributes = as_stored(attributes or {})
+        listed = checked_list(addresses)
+        wanted = _by_identity(listed, addresses, role)
+        stored_attributes = as_stored(checked_attributes(attributes))
+        self._members.require_fitting(stored_attributes)
         now = self._core.now()
         expires_at = _deadline(now, expires_in)
 
-        def issue(address: str) -> Issued:
+        def issue(address: str, roles: tuple[str, ...]) -> Issued:
+            self._members.require_may_grant(roles)
             id = token_hex(16)
             self._close_pending(address, replaced_by=id, now=now)
             token = new_token(id, self._scope.made_in.tenant)
@@ -83,28 +89,41 @@ class Invitations:
             self._core.fire(Invitation, id, event)
             return Issued(id=id, address=address, expires_at=expires_at, token=token)
 
-        return self._scope.atomically(actor, lambda: [issue(address) for address in wanted])
+        def work() -> list[Issued]:
+            issued = {key: issue(*invitee) for key, invitee in wanted.items()}
+            return [issued[identity(address)] for address in listed]
+
+        return self._scope.atomically(actor, work)
 
     def _close_pending(self, address: str, *, replaced_by: str, now: datetime) -> None:
-        for old in self._core.lookup(Invitation, "address", address_key(self._target, address)):
-            event = Revoked(replaced_by=replaced_by) if old.is_open(now) else Expired()
-            self._core.fire(Invitation, old.id, event)
+        # The claim cannot stop a race between two spellings, and only this look-up is checked.
+        lookup = self._core.lookup if address.isascii() else self._core.lookup_for_commit
+        for old in lookup(Invitation, "invitee", identity(address)):
+            if old.target != self._target:
+                continue
+            if old.is_open(now):
+                self._members.require_may_grant(old.roles)
+                self._core.fire(Invitation, old.id, Revoked(replaced_by=replaced_by))
+            else:
+                self._core.fire(Invitation, old.id, Expired())
 
     def accept(
         self,
         token: str,
         *,
         member: str,
+        address: Addresses,
         carry: Sequence[str],
         attributes: Attributes,
         actor: Actor | None,
     ) -> Membership:
         membership_id = self._members.id_of(member)
-        carried_names = checked_list(carry)
+        carried_names = [checked("an attribute", name) for name in checked_list(carry)]
         own_attributes = checked_attributes(attributes)
 
         def work() -> Membership:
             invitation = self._acceptable(token)
+            self._require_addressed_to(invitation, address)
             if missing := set(carried_names) - set(invitation.attributes):
                 raise unknown("attribute of the invitation", min(missing), invitation.attributes)
             event = Accepted(member=member, membership=membership_id)
@@ -119,16 +138,49 @@ class Invitations:
 
         return self._scope.atomically(self._core.ambient.actor(actor) or member, work)
 
-    def _acceptable(self, token: str) -> Invitation:
+    def preview(self, token: str) -> Invitation:
+        return self._scope.atomically(None, lambda: self._acceptable(token))
+
+    def decline(self, token: str, *, actor: Actor | None) -> None:
+        def work() -> None:
+            self._core.fire(Invitation, self._open(token).id, Declined())
+
+        self._scope.atomically(actor, work)
+
+    def _open(self, token: str) -> Invitation:
         made_in = self._scope.made_in
-        id = invitation_id_in(token, made_in.tenant)
-        # Tenant-wide, so that one for another workspace gets its own reason.
-        with self._core.ambient.using(scope=made_in._replace(workspace="")):
-            invitation = self._core.get_or_none(Invitation, id)
-        if invitation is None:
-            raise InvitationRefused("unknown")
-        invitation.require_acceptable(token, self._target, self._core.now())
+        if not is_of_tenant(token, made_in.tenant):
+            raise InvitationRefused("other_tenant")
+        invitation = invitation_for(self._core, token, made_in)
+        if invitation.target != self._target:
+            raise InvitationRefused("other_target")
+        invitation.require_open(self._core.now())
         return invitation
+
+    def _acceptable(self, token: str) -> Invitation:
+        """Whoever invited must still be allowed to, or a removed owner could come back."""
+        invitation = self._open(token)
+        if self._members.policy().may_grant is not None:
+            [invited] = self._core.history(Invitation, invitation.id, limit=1)
+            try:
+                with self._core.ambient.using(actor=invited.actor, resolving=False):
+                    self._members.require_may_grant(invitation.roles)
+            except AccessDenied:
+                raise InvitationRefused("not_permitted") from None
+        return invitation
+
+    def _require_addressed_to(self, invitation: Invitation, address: Addresses) -> None:
+        if address is None and not self._members.policy().require_address:
+            return
+        given = [address] if isinstance(address, str) else checked_list(address or ())
+        owned = {identity(checked("an address", each)) for each in given if each}
+        if identity(invitation.address) not in owned:
+            raise InvitationRefused("other_address")
+
+    def revoke_all(self) -> None:
+        """Inside `TeamScope.atomically`, withdraw every invitation. No rule applies."""
+        for invitation in self.pending(at=None, known_at=None):
+            self._core.fire(Invitation, invitation.id, Revoked())
 
     def revoke(self, ids: Iterable[str], *, actor: Actor | None) -> list[str]:
         wanted = checked_list(ids)
@@ -138,6 +190,7 @@ class Invitations:
             for id in wanted:
                 found = self._core.get_or_none(Invitation, id)
                 if found and found.target == self._target and found.is_open(self._core.now()):
+                    self._members.require_may_grant(found.roles)
                     self._core.fire(Invitation, id, Revoked())
                     revoked.append(id)
             return revoked
@@ -154,10 +207,23 @@ class Invitations:
         return [invitation for invitation in found if invitation.is_open(then)]
 
 
-def _checked_address(address: object) -> str:
-    if isinstance(address, str):
-        address = address.strip()
-    return checked("an address", address)
+class _Invitee(NamedTuple):
+    address: str
+    roles: tuple[str, ...]
+
+
+def _by_identity(listed: list[str], addresses: object, role: Roles | None) -> dict[str, _Invitee]:
+    """An address that is listed twice gets one invitation, since a second would end the first."""
+    invitees: dict[str, _Invitee] = {}
+    for given in listed:
+        address = checked_address(given)
+        roles = addresses[given] if role is None and isinstance(addresses, Mapping) else role
+        if roles is None:
+            raise InvalidInput("give a role, or a mapping from each address to its role")
+        invitee = _Invitee(address, checked_roles(roles))
+        if invitees.setdefault(identity(address), invitee).roles != invitee.roles:
+            raise InvalidInput(f"{address!r} is listed twice, with different roles")
+    return invitees
 
 
 def _deadline(now: datetime, expires_in: timedelta | None) -> datetime | None:

@@ -1,17 +1,17 @@
 """One target's members and their roles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidInput, LastHolder, NotFound, why
+from erstwhile.domain.errors import AccessDenied, InvalidInput, LastHolder, NotFound, why
 from erstwhile.domain.memberships.membership import Joined, Left, Membership, RolesChanged
 from erstwhile.domain.memberships.protection import Protected, Protection
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.text import checked
-from erstwhile.domain.model.times import Moment
+from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.memberships.arguments import (
     Attributes,
     Roles,
@@ -19,19 +19,18 @@ from erstwhile.memberships.arguments import (
     checked_attributes,
     checked_roles,
 )
+from erstwhile.memberships.policies import Policy
 from erstwhile.memberships.team_scope import TeamScope
 
 
 class Members:
     """Gives, takes and checks roles. `Team` describes each call."""
 
-    def __init__(
-        self, core: Core, scope: TeamScope, attributes_model: type[BaseModel] | None
-    ) -> None:
+    def __init__(self, core: Core, scope: TeamScope, policy: Callable[[], Policy]) -> None:
         self._core = core
         self._scope = scope
         self._target = scope.target
-        self._attributes_model = attributes_model
+        self.policy = policy
 
     def add(
         self, member: str, *, role: Roles, attributes: Attributes, actor: Actor | None
@@ -39,6 +38,7 @@ class Members:
         added = checked_roles(role)
 
         def work() -> Membership:
+            self.require_may_grant(added)
             membership = self._active(member)
             held = membership.roles if membership else ()
             roles = tuple(dict.fromkeys(held + added))
@@ -51,6 +51,9 @@ class Members:
 
         def work() -> Membership:
             membership = self._active(member)
+            held = membership.roles if membership else ()
+            self.require_may_grant(set(roles) - set(held))
+            self._require_may_take(member, set(held) - set(roles))
             if membership is None:
                 raise NotFound(f"{member!r} is not a member of {self._target}")
             return self._set_roles(membership, roles)
@@ -58,11 +61,14 @@ class Members:
         return self._scope.atomically(actor, work)
 
     def remove(self, member: str, *, role: Roles | None, actor: Actor | None) -> bool:
+        named = None if role is None else checked_roles(role)
+
         def work() -> bool:
             membership = self._active(member)
             if membership is None:
                 return False
-            removed = membership.roles if role is None else checked_roles(role)
+            removed = named or membership.roles
+            self._require_may_take(member, removed)
             kept = tuple(held for held in membership.roles if held not in removed)
             return self._set_roles(membership, kept).version > membership.version
 
@@ -72,6 +78,7 @@ class Members:
         def work() -> None:
             before = self._protected_roles()
             given = set(checked_roles(role))
+            self.require_may_grant(given)
             after = before | given if enabled else before - given
             if after != before:
                 event = Protected(roles=tuple(sorted(after)))
@@ -82,13 +89,42 @@ class Members:
     def require(self, roles: Sequence[str], *, actor: Actor | None) -> None:
         wanted = checked_roles(roles)
 
-        def work() -> None:
-            scope = self._core.ambient.scope()
-            # A record's target names no workspace, but the roles of its workspace count too.
-            target = self._target._replace(workspace=scope.workspace)
-            self._core.require_role(scope.tenant, target, wanted, "access to")
+        self._scope.atomically(actor, lambda: self._require(wanted, "access to"))
 
-        self._scope.atomically(actor, work)
+    def _require(self, roles: Collection[str], action: str) -> None:
+        self._core.require_role(self._scope.holders(), roles, f"{action} {self._target}")
+
+    def require_may_grant(self, roles: Iterable[str]) -> None:
+        """In a transaction, refuse an actor whom the policy does not let give these roles."""
+        policy = self.policy()
+        if policy.may_grant is None or self._core.ambient.actor() is SYSTEM:
+            return
+        for role in sorted(roles):
+            if not (granters := policy.granters(role)):
+                raise AccessDenied(f"no role may give or take the role {role} on {self._target}")
+            self._require(granters, f"to give or take the role {role} on")
+
+    def _require_may_take(self, member: str, roles: Iterable[str]) -> None:
+        if self.policy().may_grant is not None and self._core.ambient.actor() != member:
+            self.require_may_grant(roles)  # Anyone may step down.
+
+    def reset(self, moment: Moment | None) -> None:
+        """Inside `TeamScope.atomically`, make the team as it was, or empty. No rule applies."""
+        core, key = self._core, self._target.key()
+        wanted = {each.id: each for each in self.find(None, moment)} if moment else {}
+        for membership in self.find(None, NOW):
+            then = wanted.get(membership.id)
+            if then and (then.roles, then.attributes) == (membership.roles, membership.attributes):
+                del wanted[then.id]
+            else:
+                core.fire(Membership, membership.id, Left())
+        for then in wanted.values():
+            data = then.model_dump(include={"target", "member", "roles", "attributes"})
+            core.fire(Membership, then.id, Joined(**data))
+        protection = core.get_or_none(Protection, key, moment) if moment else None
+        protected = protection.roles if protection else ()
+        if set(protected) != self._protected_roles():
+            core.fire(Protection, key, Protected(roles=protected))
 
     def find(self, role: str | None, moment: Moment) -> list[Membership]:
         if role is None:
@@ -135,13 +171,26 @@ class Members:
         return membership if membership and membership.roles else None
 
     def _validated(self, member: str, attributes: dict[str, Any]) -> dict[str, Any]:
-        if self._attributes_model is not None:
+        if (attributes_model := self.policy().attributes) is not None:
             try:
-                model = self._attributes_model.model_validate(attributes)
+                model = attributes_model.model_validate(attributes)
                 attributes = model.model_dump(mode="json", by_alias=True)
             except ValidationError as error:
                 raise InvalidInput(f"the attributes of {member!r}: {why(error)}") from None
         return as_stored(attributes)
+
+    def require_fitting(self, attributes: Mapping[str, Any]) -> None:
+        """Refuse an invitation's attributes that no member could have. Others may come later."""
+        if (attributes_model := self.policy().attributes) is None:
+            return
+        try:
+            attributes_model.model_validate(attributes)
+        except ValidationError as error:
+            for problem in error.errors():
+                name, *inside = problem["loc"] or [None]
+                if name in attributes and (inside or problem["type"] != "extra_forbidden"):
+                    place = ".".join(map(str, problem["loc"]))
+                    raise InvalidInput(f"the attribute {place}: {problem['msg']}") from None
 
     def _set_roles(self, membership: Membership, roles: tuple[str, ...]) -> Membership:
         if roles == membership.roles:

@@ -1,21 +1,29 @@
 """Memberships across targets."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 
 from pydantic import BaseModel
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.errors import InvalidInput, InvitationRefused
+from erstwhile.domain.memberships.addresses import identity
+from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.target import covering
+from erstwhile.domain.memberships.target import covering, covering_shared
+from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.scope import SHARED, Scope
+from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
+from erstwhile.memberships.arguments import Addresses, Attributes, Roles, checked_address
 from erstwhile.memberships.grants import Grant, grants_of
+from erstwhile.memberships.policies import Policy, checked_model
 from erstwhile.memberships.team import Team
 from erstwhile.memberships.team_scope import TeamScope
+from erstwhile.memberships.tokens import invitation_for
 
 
 class Memberships:
@@ -23,6 +31,23 @@ class Memberships:
 
     def __init__(self, core: Core) -> None:
         self._core = core
+        self._policies: dict[type[Aggregate] | None, Policy] = {None: Policy()}
+
+    def policy(
+        self,
+        cls: type[Aggregate] | None = None,
+        *,
+        may_grant: Mapping[str, Roles] | None = None,
+        require_address: bool = False,
+        attributes: type[BaseModel] | None = None,
+    ) -> None:
+        """Set the rules for one type's teams, or with no type for all the others.
+
+        `may_grant` maps a role to those that its holders may give and take away. With
+        `require_address`, an accept must show the invited address.
+        """
+        known = None if cls is None else self._core.types[cls].cls
+        self._policies[known] = Policy.of(may_grant, require_address, attributes)
 
     def of(
         self,
@@ -37,7 +62,67 @@ class Memberships:
         """
         if cls is None and id is not None:
             raise InvalidInput("an id needs its type")
-        return Team(self._core, TeamScope(self._core, cls, id), attributes_model=attributes)
+        model = checked_model(attributes)
+
+        def policy() -> Policy:
+            found = self._policies.get(cls) or self._policies[None]
+            return replace(found, attributes=model) if model else found
+
+        return Team(self._core, TeamScope(self._core, cls, id), policy)
+
+    def preview(self, token: str) -> Invitation:
+        """The invitation that a token would accept. It raises what `accept` would of the token."""
+        return self._team_for(token)._invitations.preview(token)
+
+    def accept(
+        self,
+        token: str,
+        *,
+        member: str,
+        address: Addresses = None,
+        carry: Sequence[str] = (),
+        attributes: Attributes = None,
+        actor: Actor | None = None,
+    ) -> Membership:
+        """As a team's `accept`, for whichever team the token is of."""
+        return self._team_for(token).accept(
+            token, member=member, address=address, carry=carry, attributes=attributes, actor=actor
+        )
+
+    def decline(self, token: str, *, actor: Actor | None = None) -> None:
+        """Turn an invitation down."""
+        self._team_for(token)._invitations.decline(token, actor=actor)
+
+    def invitations(self, address: str) -> list[Invitation]:
+        """An address's open invitations, oldest first. Outside any tenant, those of all."""
+        ambient, key = self._core.ambient, identity(checked_address(address))
+        with ambient.using(scope=ambient.scope() if ambient.scope().tenant else EVERYTHING):
+            found = self._core.lookup(Invitation, "invitee", key)
+        return [invitation for invitation in found if invitation.is_open(self._core.now())]
+
+    def _team_for(self, token: str) -> Team:
+        callers = self._core.ambient.scope()
+        invitation = invitation_for(self._core, token, callers)
+        type, id, _ = invitation.target
+        home = Scope(invitation.tenant or "", invitation.workspace or "")
+        cls = self._core.types.stored(type).cls if type else None
+        is_shared = cls is not None and not cls.__scoped__
+        if callers.tenant and not home.tenant and not is_shared:
+            raise InvitationRefused("other_tenant")
+        if not callers.sees(home.workspace):
+            raise InvitationRefused("other_target")
+        with self._core.ambient.using(scope=callers if is_shared and id else home):
+            return self.of(cls, id or None)
+
+    def _reset(self, cls: type[Aggregate], id: str, moment: Moment | None) -> None:
+        """Make a record's team as it was, or empty, and withdraw its invitations."""
+        team = self.of(cls, id)
+
+        def work() -> None:
+            team._members.reset(moment)
+            team._invitations.revoke_all()
+
+        team._scope.atomically(None, work)
 
     def targets(
         self,
@@ -73,18 +158,19 @@ class Memberships:
         core = self._core
         moment = Moment.of(at=at, position=position, known_at=known_at)
         record = core.get(cls, id, moment)
-        if event not in cls.lifecycle.events:
+        if not isinstance(event, type) or event not in cls.lifecycle.events:
             raise InvalidInput(f"{cls.__stored_name__} has no event {event!r}")
-        roles = cls.lifecycle.roles(event, record.state)
+        door = core.types.doors.get(cls)
+        roles = door.roles(event) if door else cls.lifecycle.roles(event, record.state)
         if not roles:
             raise InvalidInput(f"{event.__stored_name__} needs no role, so anyone can fire it")
-        tenant = record.tenant or ""
-        targets = covering(
-            type=core.types[cls].name, id=id, tenant=tenant, workspace=record.workspace or ""
-        )
+        type_name = core.types[cls].name
+        holders = covering_shared(type_name, id, core.ambient.scope)
+        if cls.__scoped__:
+            holders = covering(type_name, id, Scope(record.tenant or "", record.workspace or ""))
         grants = []
-        with core.ambient.using(scope=Scope(tenant)):
-            for target in targets:
+        for tenant, target in list(holders):
+            with core.ambient.using(scope=Scope(tenant)):
                 for role in sorted(roles):
                     grants += grants_of(core, target, role, moment)
         return grants

@@ -1,33 +1,32 @@
 """What `memberships.of` hands out."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
-
-from pydantic import BaseModel
 
 from erstwhile.core import Core
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.times import Moment
-from erstwhile.memberships.arguments import Attributes, Roles
+from erstwhile.memberships.arguments import Addresses, Attributes, Roles
 from erstwhile.memberships.invitations import Invitations, Issued
 from erstwhile.memberships.members import Members
+from erstwhile.memberships.policies import Policy
 from erstwhile.memberships.team_scope import TeamScope
+from erstwhile.memberships.tokens import is_of_tenant
 
 
 class Team:
     """It keeps the scope that it was made in. Each change is atomic."""
 
-    def __init__(
-        self, core: Core, scope: TeamScope, attributes_model: type[BaseModel] | None
-    ) -> None:
+    def __init__(self, core: Core, scope: TeamScope, policy: Callable[[], Policy]) -> None:
         self.target = scope.target
         self._core = core
         self._scope = scope
-        self._members = Members(core, scope, attributes_model)
+        self._members = Members(core, scope, policy)
         self._invitations = Invitations(core, scope, self._members)
 
     def invite(
@@ -47,14 +46,14 @@ class Team:
 
     def invite_many(
         self,
-        addresses: Iterable[str],
+        addresses: Iterable[str] | Mapping[str, Roles],
         *,
-        role: Roles,
+        role: Roles | None = None,
         expires_in: timedelta | None = None,
         attributes: Attributes = None,
         actor: Actor | None = None,
     ) -> list[Issued]:
-        """Invite all of these addresses, or none."""
+        """Invite all of these addresses, or none. Without `role`, map each to its own."""
         return self._invitations.invite(
             addresses, role=role, expires_in=expires_in, attributes=attributes, actor=actor
         )
@@ -67,10 +66,20 @@ class Team:
         carry: Sequence[str] = (),
         attributes: Attributes = None,
         actor: Actor | None = None,
+        address: Addresses = None,
     ) -> Membership:
-        """Close an invitation and give `member` its role, with the attributes named in `carry`."""
-        return self._invitations.accept(
-            token, member=member, carry=carry, attributes=attributes, actor=actor
+        """Close an invitation and give `member` its role, with the attributes named in `carry`.
+
+        Given the member's own `address`, or several, the invitation must be for one of them.
+        """
+        invitations = self._invitations
+        if self._scope.is_shared and self._scope.made_in.tenant and is_of_tenant(token, ""):
+            # Format 1 kept every invitation to a shared type outside any tenant.
+            with self._core.ambient.using(scope=SHARED):
+                scope = TeamScope(self._core, self._scope.cls, None)
+            invitations = Team(self._core, scope, self._members.policy)._invitations
+        return invitations.accept(
+            token, member=member, address=address, carry=carry, attributes=attributes, actor=actor
         )
 
     def revoke(self, id: str, *, actor: Actor | None = None) -> bool:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.errors import AccessDenied, ScopeRequired
-from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
@@ -20,17 +20,20 @@ class TeamScope:
 
     def __init__(self, core: Core, cls: type[Aggregate] | None, id: str | None) -> None:
         self._core = core
-        self._cls = cls
+        self.cls = cls
+        self._asked_in = core.ambient.scope()
         if cls is None:
-            self.made_in = core.ambient.scope()
+            self.made_in = self._asked_in
             if not self.made_in.tenant:
                 raise ScopeRequired(
                     "memberships.of() is the current tenant's: use engine.scope(tenant)"
                 )
             type_name = ""
         else:
-            self.made_in = core.ambient.over(cls)
             type_name = core.types[cls].name
+            self.made_in = core.ambient.over(cls)
+            if id is None and not cls.__scoped__ and self._asked_in.tenant:
+                self.made_in = self._asked_in  # Each tenant has its own team for the type.
         if id is None:
             self.target = Target(type=type_name, workspace=self.made_in.workspace)
         else:
@@ -56,10 +59,22 @@ class TeamScope:
 
         return self._core.atomically(attempt)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether its target is a shared type, or a record of one."""
+        return self.cls is not None and not self.cls.__scoped__
+
+    def holders(self) -> Iterator[Holder]:
+        """Inside `entered`, the targets whose roles count for this one."""
+        type, id, _ = self.target
+        if self.is_shared:
+            return covering_shared(type, id, lambda: self._asked_in)
+        return covering(type, id, self._core.ambient.scope())
+
     def _of_target(self) -> Scope:
         """A record's scope is the one that it was created in."""
-        if self._cls is None or not self.target.id:
+        if self.cls is None or not self.target.id:
             return self.made_in
         with self._core.ambient.using(scope=self.made_in):
-            [scope] = self._core.scopes_of(self._cls, [self.target.id]).values()
+            [scope] = self._core.scopes_of(self.cls, [self.target.id]).values()
         return scope

@@ -2,8 +2,10 @@
 
 from secrets import token_urlsafe
 
+from erstwhile.core import Core
 from erstwhile.domain.errors import InvitationRefused
-from erstwhile.domain.memberships.invitation import hashed
+from erstwhile.domain.memberships.invitation import Invitation, hashed
+from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
 
 _MARK_LENGTH = 8
 _SECRET_BYTES = 32
@@ -15,8 +17,29 @@ def new_token(invitation_id: str, tenant: str) -> str:
     return f"{invitation_id}.{_tenant_mark(tenant)}.{token_urlsafe(_SECRET_BYTES)}"
 
 
-def invitation_id_in(token: object, tenant: str) -> str:
-    """The id in a well-formed token of this tenant. Only the invitation can check the secret."""
+def invitation_for(core: Core, token: object, scope: Scope) -> Invitation:
+    """The invitation that has this token: in the scope's tenant, or in any if it has none."""
+    mark = _mark_in(token)
+    if mark == _tenant_mark(""):
+        reach = SHARED
+    elif not scope.tenant:
+        reach = EVERYTHING
+    elif mark == _tenant_mark(scope.tenant):
+        reach = Scope(scope.tenant)  # So one for another workspace gets its own reason.
+    else:
+        raise InvitationRefused("other_tenant")
+    with core.ambient.using(scope=reach):
+        for invitation in core.lookup(Invitation, "token", hashed(str(token))):
+            return invitation
+    raise InvitationRefused("unknown")
+
+
+def is_of_tenant(token: object, tenant: str) -> bool:
+    """Whether a token says that it is."""
+    return _mark_in(token) == _tenant_mark(tenant)
+
+
+def _mark_in(token: object) -> str:
     if not isinstance(token, str) or len(token) >= _TOO_LONG:
         raise InvitationRefused("unknown")
     try:
@@ -25,9 +48,7 @@ def invitation_id_in(token: object, tenant: str) -> str:
         raise InvitationRefused("unknown") from None
     if not (id.isascii() and id.isalnum()) or len(mark) != _MARK_LENGTH:
         raise InvitationRefused("unknown")
-    if mark != _tenant_mark(tenant):
-        raise InvitationRefused("other_tenant")
-    return id
+    return mark
 
 
 def _tenant_mark(tenant: str) -> str:

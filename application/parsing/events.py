@@ -8,14 +8,13 @@ from pydantic import ValidationError
 from erstwhile.domain.errors import InvalidInput, why
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.runtime.registry import RESERVED
+from erstwhile.runtime.doors import RESERVED, closed
 
 
 def require_fireable(cls: type[Aggregate]) -> None:
     """Refuse a built-in type, whose rules are in its service and not all in its lifecycle."""
     if cls.__stored_name__.startswith(RESERVED):
-        name = cls.__stored_name__.removeprefix(RESERVED)
-        raise InvalidInput(f"{name} is built in: change it through its own calls on the engine")
+        raise closed(cls)
 
 
 def parse_event(event: type[Event], text: str) -> Event:

@@ -16,7 +16,7 @@ from erstwhile.domain.model.totals import Total
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Run
 from erstwhile.engine import Engine
-from erstwhile.runtime.registry import RESERVED
+from erstwhile.runtime.doors import RESERVED
 
 
 def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:

@@ -54,6 +54,6 @@ def list_runs(
 
 def _newest_first(core: Core, statuses: str | list[str] | None) -> Iterator[Run]:
     last_id = None
-    while page := core.find(Run, state=statuses, after=last_id, limit=_PAGE, descending=True):
+    while page := core.find(Run, state=statuses, after=last_id, limit=_PAGE, order_by="-id"):
         yield from page
         last_id = page[-1].id

@@ -8,8 +8,8 @@ from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.projections.read_models.projection import Projection
+from erstwhile.runtime.doors import RESERVED, Door, closed
 
-RESERVED = "erstwhile."
 Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any] | type[FieldType]
 
 
@@ -47,10 +47,20 @@ class Registry:
                         f"{first.__module__} and {named.__module__}: give one another name=..."
                     )
         # A built-in type gives way to the application's own of that name.
+        self.doors: dict[type[Aggregate], Door | None] = {}
         for cls in built_in:
+            if cls.__stored_name__.startswith(RESERVED):
+                self.doors[cls] = None
             if cls.__stored_name__ not in self.by_name:
                 self.by_name[cls.__stored_name__] = Codec(cls)
         self._by_class = {codec.cls: codec for codec in self.by_name.values()}
+
+    def door(self, cls: type[Aggregate]) -> Door:
+        """The way in to one of the types in `doors`, if its service has one."""
+        door = self.doors[cls]
+        if door is None:
+            raise closed(cls)
+        return door
 
     def adopt(self, stored: Collection[str]) -> None:
         """A renamed type goes on under whichever of its names the store's events have."""

@@ -5,7 +5,7 @@ from threading import RLock
 from time import monotonic
 from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import DefinitionError, LimitExceeded
+from erstwhile.domain.errors import DefinitionError, TransactionFull
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.lifecycle import Keys
@@ -249,7 +249,7 @@ class UnitOfWork:
         record, row = staged.record, staged.row
         size = self._size + len(row.data) + len(row.metadata or "")
         if size > MAX_TRANSACTION or len(self.events) >= MAX_TRANSACTION_EVENTS:
-            raise LimitExceeded(
+            raise TransactionFull(
                 f"a transaction may hold {MAX_TRANSACTION_EVENTS:,} events and "
                 f"{MAX_TRANSACTION // 2**20} MiB: commit in batches"
             )

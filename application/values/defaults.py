@@ -1,11 +1,17 @@
 """Applies fields' defaults: `initialize` and `backfill`."""
 
+from collections.abc import Iterator
+
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW
+from erstwhile.domain.values.values import Values, owner_of
 from erstwhile.values.definitions import Definitions
+from erstwhile.values.keys import values_key
 from erstwhile.values.reading import RecordValues
 from erstwhile.values.writing import Given, ValueWriter, Written
 
@@ -37,9 +43,10 @@ class Defaults:
 
     def backfill(self, cls: type[Aggregate], name: str, actor: Actor | None) -> int:
         """As `Values.backfill`."""
-        scope = self._core.ambient.over(cls)
-        found = self._definitions.for_query(self._core.types[cls].name, scope, NOW)
-        if name not in found:
+        type, ambient = self._core.types[cls].name, self._core.ambient
+        scope = ambient.over(cls, query=True)
+        found = self._definitions.for_query(type, scope, NOW)
+        if checked("a field's name", name) not in found:
             raise unknown("field", name, found)
         if all(rules.definition.default is None for rules in found[name]):
             raise InvalidInput(f"{name!r} has no default")
@@ -52,11 +59,21 @@ class Defaults:
                 return {}
             return {name: rules.default_as_input()}
 
+        largest = max(sum(map(len, rules.definition.default or ())) for rules in found[name])
         filled = 0
-        last = None
-        with self._core.ambient.using(scope=scope):
-            while keys := self._core.find_keys(cls, after=last, limit=_BACKFILL_BATCH):
-                ids = [key.id for key in keys]
-                filled += len(self._writer.write(cls, ids, plan, actor=actor).changed)
-                last = ids[-1]
+        for each in self._tenants(cls) if scope.everything else [scope]:
+            with ambient.using(scope=each):
+                for ids in self._batches(cls, largest):
+                    filled += len(self._writer.write(cls, ids, plan, actor=actor).changed)
         return filled
+
+    def _tenants(self, cls: type[Aggregate]) -> list[Scope]:
+        return [Scope(tenant or "") for tenant in self._core.count_by(cls, "tenant")]
+
+    def _batches(self, cls: type[Aggregate], more_bytes: int) -> Iterator[list[str]]:
+        last = None
+        while keys := self._core.find_keys(cls, after=last, limit=_BACKFILL_BATCH):
+            held = [values_key(key.type, key.tenant, key.id) for key in keys]
+            for portion in self._core.portions(Values, held, more_bytes):
+                yield [owner_of(key.id).id for key in portion]
+            last = keys[-1].id

@@ -66,7 +66,7 @@ class Definitions:
         """The catalogues that bear on records of these scopes, in one go, widest first."""
         levels: set[Scope] = set()
         for scope in scopes:
-            levels.update((SHARED, Scope(scope.tenant), Scope(scope.tenant, scope.workspace)))
+            levels.update(_covering(scope))
         keys = [catalogue_key(type, level) for level in sorted(levels)]
         found = self._core.get_many(Catalogue, keys, moment)
         return [found[key] for key in keys if key in found]
@@ -113,13 +113,17 @@ class Definitions:
         then = now if moment == NOW else self._reachable(type, scope, moment)
         every = self._as_of(now, then, moment)
         today = {field.id: field.name for catalogue in now for field in catalogue.fields}
-        by_name, by_name_today = defaultdict(list), defaultdict(list)
-        for rules in every:
-            by_name[rules.name].append(rules)
-            if rules.id in today:
-                by_name_today[today[rules.id]].append(rules)
-        # In the past a field answers to its name of that time, or else to today's.
-        return {**by_name_today, **by_name}
+        known = {field.id for catalogue in then for field in catalogue.fields}
+        # In the past a field answers to its name of that time, or else to today's. Last come the
+        # fields that were both defined and deleted since.
+        answering = [(rules.name, rules) for rules in every if rules.id in known]
+        answering += [(today[rules.id], rules) for rules in every if rules.id in today]
+        answering += [(rules.name, rules) for rules in every if rules.id not in known]
+        by_name: dict[str, dict[Scope, Rules]] = defaultdict(dict)
+        for name, rules in answering:
+            if by_name[name].keys().isdisjoint(_covering(rules.scope)):
+                by_name[name][rules.scope] = rules
+        return {name: list(found.values()) for name, found in by_name.items()}
 
     def _reachable(self, type: str, scope: Scope, moment: Moment) -> list[Catalogue]:
         """The catalogues that bear on any record that a query in `scope` sees, widest first."""
@@ -143,3 +147,8 @@ class Definitions:
                 rules.name = names[definition.id]
                 found[definition.slot] = rules
         return found
+
+
+def _covering(scope: Scope) -> tuple[Scope, ...]:
+    """The scopes whose definitions hold in this one."""
+    return SHARED, Scope(scope.tenant), Scope(scope.tenant, scope.workspace)

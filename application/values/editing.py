@@ -12,7 +12,7 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.values import catalogue as events
-from erstwhile.domain.values.catalogue import Catalogue, Definition, OnDelete
+from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue, Definition, OnDelete
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.field_type import FieldType, Place
 from erstwhile.domain.values.types.files import File
@@ -91,7 +91,7 @@ class Editor:
         name = checked("a field's name", settings["name"], MAX_NAME_BYTES)
         self._require_free_name(name, old)
         self._require_allowed_type(type)
-        id = token_hex(6) if old is None else old.id
+        id = token_hex(SLOT_LENGTH // 2) if old is None else old.id
         label = settings.get("label")
         section = settings.get("section")
         policy = settings.get("on_delete", "destroy")
@@ -119,10 +119,11 @@ class Editor:
         return self._with_default(rules, settings["default"])
 
     def _require_free_name(self, name: str, old: Rules | None) -> None:
-        if name in self._cls.model_fields or name.startswith("-"):
-            raise InvalidInput(
-                f"{name!r} cannot name a field: {self.key.id} has it, or it starts with -"
-            )
+        if name in self._cls.model_fields:
+            owner = self._cls.__stored_name__
+            raise InvalidInput(f"{name!r} cannot name a field: {owner} has one of its own")
+        if name.startswith("-"):
+            raise InvalidInput(f"{name!r} cannot name a field: a leading - means descending order")
         other = self.find(name)
         if other is not None and (old is None or other.id != old.id):
             raise InvalidInput(f"the field {name!r} already exists in this scope")
@@ -178,6 +179,8 @@ class Editor:
         old = self.field(name)
         settings = self.settings(old)
         options = dict(old.definition.options)
+        if settings["label"] == old.name:
+            settings["label"] = None  # It has no label of its own, so that follows its name.
         for key, value in changes.items():
             if key in SETTINGS:
                 settings[key] = value
@@ -187,13 +190,14 @@ class Editor:
         self.save(new, old)
         return new
 
-    def delete(self, name: str) -> None:
+    def delete(self, name: str) -> Rules:
         """Delete a field. Values that are to be destroyed become unfinished work."""
         rules = self.field(name)
         policy = rules.definition.on_delete
         self._fire(events.FieldDeleted(field=rules.definition, destroy=policy == "destroy"))
         if policy == "restrict":
             self.require_unused(rules, "remove them, or change its on_delete")
+        return rules
 
     def begin_conversion(self, new: Rules) -> None:
         """Start a change of type. Converting the values becomes unfinished work."""
@@ -253,9 +257,30 @@ class Editor:
 
     def move_section(self, name: str, to: To) -> None:
         """Move a section among the sections."""
+        self._require_section(name)
+        self.set_sections(_moved(self.catalogue.sections, name, to))
+
+    def replace_section(self, name: str, new: str | None) -> None:
+        """Give a section another name, or with None remove it. Its fields go along, in order."""
+        self._require_section(name)
+        if new == name:
+            return
+        if new in self.catalogue.sections:
+            raise InvalidInput(f"the section {new!r} already exists in this scope")
+        sections = [new if each == name else each for each in self.catalogue.sections]
+        self.add_section(new)
+        fields = self.catalogue.fields
+        moved = [self.field(each.name) for each in fields if each.section == name]
+        staying = [each.id for each in fields if each.section == new]
+        for rules in moved:
+            definition = rules.definition.model_copy(update={"section": new})
+            self._fire(events.FieldUpdated(field=definition, previous_name=rules.name))
+        self.set_order([*staying, *(rules.id for rules in moved)])
+        self.set_sections([each for each in sections if each is not None])
+
+    def _require_section(self, name: str) -> None:
         if name not in self.catalogue.sections:
             raise unknown("section", name, self.catalogue.sections)
-        self.set_sections(_moved(self.catalogue.sections, name, to))
 
 
 class Editors:
@@ -296,7 +321,7 @@ def _slot(id: str, type: str, old: Rules | None) -> str:
         return id
     if old.definition.type == type:
         return old.slot
-    return token_hex(6)
+    return token_hex(SLOT_LENGTH // 2)
 
 
 def _moved(items: list[T], item: T, to: To) -> list[T]:

@@ -10,6 +10,7 @@ from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.catalogue import Catalogue, OnDelete
 from erstwhile.domain.values.field import Field
@@ -105,7 +106,7 @@ class Fields:
         def work(editor: Editor) -> Field:
             options = editor.field(name).definition.options
             choices = {choice["value"]: choice for choice in options.get("choices", ())}
-            if value not in choices:
+            if checked("a choice", value) not in choices:
                 last = max((choice["order"] for choice in choices.values()), default=0)
                 choices[value] = {"value": value, "order": last + 1}
             choices[value] = choices[value] | settings
@@ -121,17 +122,25 @@ class Fields:
         """Move a section, as `move` does a field."""
         self._editors.edit(cls, actor, lambda editor: editor.move_section(name, to))
 
+    def rename_section(self, cls: Type, name: str, new: str, *, actor: Actor | None = None) -> None:
+        """Give a section another name. It keeps its place and its fields."""
+        new = checked("a section", new)
+        self._editors.edit(cls, actor, lambda editor: editor.replace_section(name, new))
+
+    def delete_section(self, cls: Type, name: str, *, actor: Actor | None = None) -> None:
+        """Delete a section. Its fields stay, after those that have no section."""
+        self._editors.edit(cls, actor, lambda editor: editor.replace_section(name, None))
+
     def delete(self, cls: Type, name: str, *, actor: Actor | None = None) -> None:
         """Delete a field by its `on_delete` policy. History survives."""
 
-        def work(editor: Editor) -> Key:
-            editor.delete(name)
-            return editor.key
+        def work(editor: Editor) -> tuple[Key, str]:
+            return editor.key, editor.delete(name).id
 
-        catalogue = self._editors.edit(cls, actor, work)
+        catalogue, id = self._editors.edit(cls, actor, work)
         # The values go in commits of their own, so a transaction leaves them to the worker.
         if self._core.ambient.unit() is None:
-            self._unfinished.finish(catalogue, actor)
+            self._unfinished.finish(catalogue, id, actor)
 
     def preview_type(self, /, cls: Type, name: str, type: str, **options: Any) -> Items[Misfit]:
         """The values that `change_type` would fail on, each with `.id`, `.value` and `.reasons`."""
@@ -145,14 +154,14 @@ class Fields:
         if self._core.ambient.unit() is not None:
             raise InvalidInput("change_type commits in batches, so it cannot be in a transaction")
 
-        def begin(editor: Editor) -> Key:
-            editor.begin_conversion(editor.retyped(name, type, options).new)
-            return editor.key
+        def begin(editor: Editor) -> tuple[Key, str]:
+            editor.begin_conversion(new := editor.retyped(name, type, options).new)
+            return editor.key, new.id
 
         misfits = self.preview_type(cls, name, type, **options)
         if not misfits:
-            catalogue = self._editors.edit(cls, actor, begin)
-            misfits = self._unfinished.finish(catalogue, actor)
+            catalogue, id = self._editors.edit(cls, actor, begin)
+            misfits = self._unfinished.finish(catalogue, id, actor)
         if misfits:
             raise _not_converted(name, type, misfits)
         field = self.get(cls, name)
@@ -172,7 +181,7 @@ class Fields:
         """The field of this name that holds in the current scope."""
         listed = self.list(cls, at=at, position=position, known_at=known_at)
         fields = {field.name: field for field in listed}
-        if name not in fields:
+        if checked("a field's name", name) not in fields:
             raise unknown("field", name, fields)
         return fields[name]
 
@@ -185,9 +194,29 @@ class Fields:
         known_at: datetime | None = None,
     ) -> Items[Field]:
         """The fields that hold in the current scope: wider ones first, by section and in order."""
+        return self._holding(cls, None, Moment.of(at=at, position=position, known_at=known_at))
+
+    def by_section(
+        self,
+        cls: Type,
+        id: str | None = None,
+        *,
+        at: datetime | None = None,
+        position: int | None = None,
+        known_at: datetime | None = None,
+    ) -> dict[str | None, Items[Field]]:
+        """The fields that hold for one record, or for a new one, in the order of a form."""
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        sections: dict[str | None, Items[Field]] = {None: []}
+        for field in self._holding(cls, id, moment):
+            sections.setdefault(field.section, []).append(field)
+        return {section: fields for section, fields in sections.items() if fields}
+
+    def _holding(self, cls: Type, id: str | None, moment: Moment) -> Items[Field]:
         codec = self._core.types[cls]
         scope = self._core.ambient.scope() if codec.scoped else SHARED
-        moment = Moment.of(at=at, position=position, known_at=known_at)
+        if id is not None:
+            [scope] = self._core.scopes_of(cls, [id], moment).values()
         found: dict[str, Field] = {}
         for catalogue in self._definitions.catalogues(codec.name, [scope], moment):
             found |= {field.name: field for field in self._definitions.described(catalogue)}

@@ -13,6 +13,7 @@ from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded
 from erstwhile.domain.values.field import Rules
@@ -71,7 +72,7 @@ class History:
         changes = self._all_changes(Owner(type, id), scope)
         if name is None:
             return changes
-        live = self._definitions.in_scope(type, scope).get(name)
+        live = self._definitions.in_scope(type, scope).get(checked("a field's name", name))
         if live is not None:
             return [change for change in changes if change.field_id == live.id]
         by_slot = self._definitions.by_slot(self._definitions.catalogues(type, [scope]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from erstwhile.core import Key
+from erstwhile.core import Core, Key
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.catalogue import Catalogue, catalogue_id
 from erstwhile.domain.values.values import Values, values_id
@@ -21,7 +21,7 @@ def values_key(type: str, tenant: str, id: str) -> Key:
     return Key(Values.__stored_name__, tenant, values_id(type, id))
 
 
-def keys_holding(index: ValueIndex, slot: str) -> Iterator[list[Key]]:
+def keys_holding(core: Core, index: ValueIndex, slot: str) -> Iterator[list[Key]]:
     """The keys of all values that have something in a slot, in batches.
 
     A value with several elements may come in more than one batch.
@@ -29,5 +29,5 @@ def keys_holding(index: ValueIndex, slot: str) -> Iterator[list[Key]]:
     after = None
     while holdings := index.holders(slot, after, BATCH):
         keys = (Key(Values.__stored_name__, holding.tenant, holding.id) for holding in holdings)
-        yield list(dict.fromkeys(keys))
+        yield from core.portions(Values, list(dict.fromkeys(keys)))
         after = holdings[-1]

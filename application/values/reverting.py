@@ -32,11 +32,17 @@ class Reverter:
         self, cls: type[Aggregate], id: str, change: ValueChange, actor: Actor | None
     ) -> Written:
         """As `Values.revert`."""
-        tenant = self._core.ambient.over(cls).tenant or None
+        if not isinstance(change, ValueChange):
+            raise InvalidInput(
+                f"revert takes one of the changes that history gives, not {change!r}"
+            )
         type = self._core.types[cls].name
+        tenant = self._core.ambient.over(cls).tenant or None
         if change.type != type or change.id != id or change.tenant != tenant:
             raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
-        return self._writer.write(cls, [id], lambda record: _undoing([change], record), actor=actor)
+        return self._writer.write(
+            cls, [id], lambda record: _undoing([change], record), actor=actor, rechecks=True
+        )
 
     def revert_transaction(self, transaction: int, actor: Actor | None) -> int:
         """As `Values.revert_transaction`."""
@@ -55,6 +61,10 @@ class Reverter:
             raise InvalidInput("restore needs at= or position= or known_at=")
         then = self._reader.read_one(cls, id, moment)
         return self._writer.write(cls, [id], lambda now: _restoring(then, now), actor=actor)
+
+    def clear(self, cls: type[Aggregate], id: str) -> None:
+        """Make all of a record's values missing."""
+        self._writer.write(cls, [id], lambda now: dict.fromkeys(now.by_name(), MISSING), actor=None)
 
     def _changes_of(self, transaction: int) -> Mapping[type[Aggregate], ChangesById]:
         events = self._core.events_of_commit(Values, count("transaction", transaction))
@@ -76,7 +86,7 @@ class Reverter:
         def plan(record: RecordValues) -> Given:
             return _undoing(changes[record.id], record)
 
-        return len(self._writer.write(cls, list(changes), plan, actor=actor).changed)
+        return len(self._writer.write(cls, list(changes), plan, actor=actor, rechecks=True).changed)
 
 
 def _undoing(changes: Sequence[ValueChange], record: RecordValues) -> Given:

@@ -9,10 +9,12 @@ from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.order import order_of
 from erstwhile.domain.values.types.numbers import EXACT
 from erstwhile.domain.values.values import Values
 from erstwhile.projections.queries.custom_fields import Tally, is_number
@@ -55,7 +57,9 @@ class Totals:
     ) -> dict[Any, int]:
         type_name = self._core.types[cls].name
         with self._core.at_one_moment(cls, Values, Catalogue):
-            definitions, tallies = self._core.tally(cls, name, where, moment)
+            definitions, tallies = self._core.tally(
+                cls, checked("a field's name", name), where, moment
+            )
             field_types = [rules.field_type for rules in definitions]
             if summing and not all(map(is_number, field_types)):
                 raise InvalidInput(f"{name!r} is not a number, so it has no sum")
@@ -65,8 +69,7 @@ class Totals:
             found: Counter[_Scalar] = Counter()
             for tally in tallies:
                 found[self._scalar(type_name, moment, tally)] += tally.records
-        if summing:
-            _require_one_unit(name, found, field_types)
+        _require_one_unit(name, found, field_types)
         counts = {
             scalar.value: records
             for scalar, records in found.items()
@@ -75,7 +78,8 @@ class Totals:
         value_types = {Decimal if type(value) is int else type(value) for value in counts}
         if len(value_types) > 1:
             raise InvalidInput(f"{name!r} has different types in different scopes")
-        return dict(sorted(counts.items()))
+        place = order_of(field_types)
+        return {value: counts[value] for value in sorted(counts, key=lambda v: (place(v), v))}
 
     def _scalar(self, type_name: str, moment: Moment, tally: Tally) -> _Scalar:
         """What `cells.index_key` made a key from."""

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from erstwhile.core import Core, Key
+from erstwhile.domain.errors import RebuildRequired, StoreError, TransactionFull, described
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.values import Values, owner_of
 from erstwhile.projections.queries.value_index import ValueIndex
@@ -37,7 +38,7 @@ class Converter:
     def preview(self, change: TypeChange) -> list[Misfit]:
         """Every value that would not convert."""
         by_record = {}
-        for keys in keys_holding(self._index, change.old.slot):
+        for keys in keys_holding(self._core, self._index, change.old.slot):
             for misfit in self._convert(change, keys, write=False):
                 by_record[misfit.tenant, misfit.id] = misfit
         return list(by_record.values())
@@ -55,15 +56,12 @@ class Converter:
             atoms = values.slots[old.slot]
             try:
                 converted = new.converted(atoms, old, self._writer.place(values.scope))
-            except ValueError as error:
-                misfit = Misfit(
-                    id=owner_of(key.id).id,
-                    tenant=values.tenant,
-                    value=old.read(atoms),
-                    reasons=reasons(error),
-                )
-                misfits.append(misfit)
-                continue
-            if write:
-                self._writer.write_slot(key, values, new.slot, converted, hidden=True)
+                if write:
+                    self._writer.write_slot(key, values, new.slot, converted, hidden=True)
+            except (StoreError, RebuildRequired, TransactionFull):
+                raise
+            except Exception as error:
+                # Whatever else goes wrong would do so again, and keep the field locked for good.
+                why = reasons(error) if isinstance(error, ValueError) else [described(error)]
+                misfits.append(Misfit(owner_of(key.id).id, values.tenant, old.read(atoms), why))
         return misfits

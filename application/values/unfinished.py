@@ -5,11 +5,14 @@ force. So reads and filters are right at every position, and a failure leaves th
 A slot that is no longer used is then swept: emptied in every record.
 """
 
+import logging
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeVar
 
 from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.domain.errors import StoreBusy, StoreUnavailable
 from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING
@@ -21,6 +24,8 @@ from erstwhile.values.definitions import Definitions
 from erstwhile.values.keys import catalogue_key, keys_holding
 from erstwhile.values.type_changes import Converter, Misfit, TypeChange
 from erstwhile.values.writing import MISSING, ValueWriter
+
+logger = logging.getLogger("erstwhile")
 
 T = TypeVar("T")
 Steps = Iterator[list[Misfit]]
@@ -45,25 +50,44 @@ class UnfinishedWork:
         self._writer = writer
         self._index = index
         self._running: dict[Key, Steps] = {}
+        self._turns: deque[Key] = deque()
+        self._failures: dict[Key, Exception] = {}
 
-    def finish(self, key: Key, actor: Actor | None) -> list[Misfit]:
-        """Do all of a catalogue's work now. Returns the values that would not convert."""
+    def finish(self, key: Key, field_id: str, actor: Actor | None) -> list[Misfit]:
+        """Do all of one field's work now. Returns the values that would not convert."""
         with self._core.ambient.context(actor, {}):
-            return [misfit for misfits in self._steps(key) for misfit in misfits]
+            return [misfit for misfits in self._steps(key, field_id) for misfit in misfits]
 
     def step(self, upto: int) -> bool:
-        """The worker's job: one commit for one catalogue. Returns whether there was any work."""
+        """The worker's job: one commit for the catalogue whose turn it is, if any has work.
+
+        One that fails is passed over, and its error is raised once all the others are done.
+        """
         with self._core.ambient.using(scope=EVERYTHING, actor=SYSTEM):
-            unfinished = self._core.lookup(Catalogue, "unfinished", "yes")
-            catalogue = next(filter(self._knows, unfinished), None)
-            if catalogue is None:
+            self._turns = self._turns or deque(self._waiting())
+            if not self._turns:
+                failures, self._failures = self._failures, {}
+                for failure in failures.values():
+                    raise failure
                 return False
-            key = catalogue_key(catalogue.type, catalogue.scope)
+            key = self._turns.popleft()
             # Taken out while it runs, so that a failure starts it afresh.
             steps = self._running.pop(key, None) or self._steps(key)
-            if next(steps, None) is not None:
-                self._running[key] = steps
+            try:
+                if next(steps, None) is not None:
+                    self._running[key] = steps
+            except (StoreBusy, StoreUnavailable):
+                raise
+            except Exception as error:
+                error.add_note(f"in the fields of {key.id!r}, tenant {key.tenant!r}")
+                self._failures[key] = error
             return True
+
+    def _waiting(self) -> list[Key]:
+        unfinished = filter(self._knows, self._core.lookup(Catalogue, "unfinished", "yes"))
+        keys = [catalogue_key(catalogue.type, catalogue.scope) for catalogue in unfinished]
+        self._running = {key: self._running[key] for key in keys if key in self._running}
+        return [key for key in keys if key not in self._failures]
 
     def _knows(self, catalogue: Catalogue) -> bool:
         """Whether this code has the field types, and the types that a conversion refers to.
@@ -78,13 +102,15 @@ class UnfinishedWork:
             return False
         return True
 
-    def _steps(self, key: Key) -> Steps:
+    def _steps(self, key: Key, field_id: str | None = None) -> Steps:
         for rules in self._definitions.live(self._catalogue(key)):
-            if rules.next is not None:
+            if rules.next is not None and field_id in (None, rules.id):
                 yield from self._converting(key, TypeChange(old=rules, new=rules.next))
         # Read again, since the end of a conversion leaves a slot to sweep.
-        for slot, manner in self._catalogue(key).sweeping.items():
-            yield from self._sweeping(key, slot, hidden=manner == "hidden")
+        catalogue = self._catalogue(key)
+        for slot, manner in catalogue.sweeping.items():
+            if field_id in (None, catalogue.former[slot].id):
+                yield from self._sweeping(key, slot, hidden=manner == "hidden")
 
     def _converting(self, key: Key, change: TypeChange) -> Steps:
         definition = change.new.definition
@@ -93,14 +119,19 @@ class UnfinishedWork:
             return catalogue.converting.get(definition.id) == definition
 
         misfits: list[Misfit] = []
-        for batch in keys_holding(self._index, change.old.slot):
+        for batch in keys_holding(self._core, self._index, change.old.slot):
             convert = partial(self._converter.convert, change, batch)
             misfits = self._commit_if(key, wanted, convert) or []
             if misfits:
                 break
             yield []
         ended = ConversionEnded(field=definition, converted=not misfits)
-        self._commit_if(key, wanted, partial(self._fire, key, ended))
+        context: dict[str, object] = {}
+        for id, tenant, _, (reason, *_) in misfits[:1]:
+            context["gave_up"] = {"id": id, "tenant": tenant}
+            logger.warning("%r keeps its type: %r does not fit: %s", definition.name, id, reason)
+        with self._core.ambient.context(None, context):
+            self._commit_if(key, wanted, partial(self._fire, key, ended))
         yield misfits
 
     def _sweeping(self, key: Key, slot: str, *, hidden: bool) -> Steps:
@@ -111,7 +142,7 @@ class UnfinishedWork:
             for holder, values in self._core.get_many(Values, batch).items():
                 self._writer.write_slot(holder, values, slot, MISSING, hidden=hidden)
 
-        for batch in keys_holding(self._index, slot):
+        for batch in keys_holding(self._core, self._index, slot):
             self._commit_if(key, wanted, partial(sweep, batch))
             yield []
         self._commit_if(key, wanted, partial(self._fire, key, SlotSwept(slot=slot)))

@@ -12,6 +12,9 @@ def with_files_read(values: Mapping[str, Any]) -> Mapping[str, Any]:
     """Values with an `Upload` for each file. A write may be retried, and a file reads only once."""
     if not isinstance(values, Mapping):
         raise InvalidInput(f"values must be a mapping of field names, not {type(values).__name__}")
+    for name in values:
+        if not isinstance(name, str):
+            raise InvalidInput(f"a field's name must be a string, not {type(name).__name__}")
     uploads = {
         name: _read(raw)
         for name, raw in values.items()

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidValue
+from erstwhile.domain.errors import InvalidInput, InvalidValue
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.values.definitions import Definitions
-from erstwhile.values.reading import ValueReader
+from erstwhile.values.reading import RecordValues, ValueReader
 from erstwhile.values.rows import RowMapper
 from erstwhile.values.uploads import with_files_read
 from erstwhile.values.writing import Errors, Given, ValueWriter
@@ -25,25 +25,35 @@ class Validator:
         self._reader = reader
         self._writer = writer
 
-    def validate(self, cls: type[Aggregate], id: str, values: Given | None) -> Errors:
+    def validate(self, cls: type[Aggregate], id: str | None, values: Given | None) -> Errors:
         """As `Values.validate`."""
-        record = self._reader.read_one(cls, id)
-        # A required field that nothing below fills is refused for being None.
-        whole: dict[str, Any] = {
-            name: None for name, rules in record.fields.items() if rules.definition.required
-        }
+        record = self._new_record(cls) if id is None else self._reader.read_one(cls, id)
+        given = with_files_read({} if values is None else values)
+        whole = dict(given)
         for name, rules in record.fields.items():
+            held = record.slots.get(rules.slot)
+            if name in given and not rules.is_held(given[name], held):
+                continue
             if rules.slot in record.slots:
-                whole[name] = rules.stored_as_input(record.slots[rules.slot], rules)
-        whole.update(with_files_read(values or {}))
+                whole[name] = rules.stored_as_input(held, rules)
+            elif id is None and rules.definition.default is not None:
+                whole[name] = rules.default_as_input()  # as `initialize` would
+            elif rules.definition.required:
+                whole[name] = None
         place = self._writer.place(record.scope)
-        return self._writer.check(record.fields, record.slots, whole, place).errors
+        return self._writer.check(record.fields, record.slots, whole, place, rechecks=True).errors
+
+    def _new_record(self, cls: type[Aggregate]) -> RecordValues:
+        type, scope = self._core.types[cls].name, self._core.ambient.over(cls)
+        return RecordValues("", scope, self._definitions.in_scope(type, scope), {})
 
     def from_row(
         self, cls: type[Aggregate], row: Mapping[str, str], formats: Formats
     ) -> dict[str, Any]:
         """As `Values.from_row`."""
-        scope = self._core.ambient.over(cls)
+        if not isinstance(row, Mapping) or not all(isinstance(header, str) for header in row):
+            raise InvalidInput("a row is a mapping from headers to text")
+        scope = self._core.ambient.over(self._core.types[cls].cls)
         cells = ["" if cell is None else str(cell) for cell in row.values()]
         fields = self._definitions.in_scope(self._core.types[cls].name, scope)
         mapper = RowMapper(list(row), fields, formats)

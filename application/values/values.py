@@ -9,6 +9,7 @@ from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.types.files import Attachment
 from erstwhile.infrastructure.files.formats import Formats
@@ -56,7 +57,7 @@ class Values:
         at: datetime | None = None,
     ) -> Written:
         """Write some of a record's values, or raise `InvalidValue` and write none."""
-        return self.set_many(cls, {id: values}, actor=actor, at=at)
+        return self.set_many(cls, {checked("an id", id): values}, actor=actor, at=at)
 
     def set_many(
         self,
@@ -72,7 +73,7 @@ class Values:
         if isinstance(records, Mapping) and values is None:
             given = {id: with_files_read(each) for id, each in records.items()}
         elif not isinstance(records, Mapping | str) and values is not None:
-            given = dict.fromkeys(records, with_files_read(values or {}))
+            given = dict.fromkeys(_ids(records), with_files_read(values))
         else:
             raise InvalidInput("give a mapping of ids to values, or a list of ids and their values")
         return self._writer.write(
@@ -86,7 +87,8 @@ class Values:
 
     def unset(self, cls: Type, id: str, *names: str, actor: Actor | None = None) -> Written:
         """Make values missing."""
-        return self.set(cls, id, dict.fromkeys(names, UNSET), actor=actor)
+        given = {checked("a field's name", name): UNSET for name in names}
+        return self.set(cls, id, given, actor=actor)
 
     def initialize(
         self, cls: Type, id: str, values: Given | None = None, *, actor: Actor | None = None
@@ -95,17 +97,24 @@ class Values:
 
         Required ones must be there.
         """
-        return self._defaults.initialize(cls, id, with_files_read(values or {}), actor)
+        return self._defaults.initialize(
+            cls, id, with_files_read({} if values is None else values), actor
+        )
 
     def backfill(self, cls: Type, name: str, *, actor: Actor | None = None) -> int:
         """Give a field's default to records where it is missing or None, in batches.
 
-        Returns how many.
+        Returns how many. Inside `engine.unscoped()` it does so in every tenant.
         """
         return self._defaults.backfill(cls, name, actor)
 
-    def validate(self, cls: Type, id: str, values: Given | None = None) -> dict[str, list[str]]:
-        """The faults that a whole record would have with `values`, missing required fields too."""
+    def validate(
+        self, cls: Type, id: str | None, values: Given | None = None
+    ) -> dict[str, list[str]]:
+        """The faults that a whole record would have with `values`, missing required fields too.
+
+        With no id they are those of a new record, as `initialize` would find them.
+        """
         return self._validator.validate(cls, id, values)
 
     def from_row(
@@ -147,7 +156,7 @@ class Values:
     ) -> dict[str, dict[str, Any]]:
         """Many records' values, in a fixed number of statements."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        records = self._reader.read(cls, list(ids), moment)
+        records = self._reader.read(cls, _ids(ids), moment)
         return {record.id: record.by_name() for record in records}
 
     def content(self, cls: Type, id: str, attachment: Attachment) -> bytes:
@@ -181,6 +190,13 @@ class Values:
         """Put a record's values back as they were at a moment, as a new change."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
         return self._reverter.restore(cls, id, moment, actor)
+
+    def _reset(self, cls: Type, id: str, moment: Moment | None) -> None:
+        """Give a record the values that it had at a moment, or none."""
+        if moment is None:
+            self._reverter.clear(cls, id)
+        else:
+            self._reverter.restore(cls, id, moment, None)
 
     def distinct(
         self,
@@ -245,3 +261,9 @@ class Values:
     def on_image(self, hook: Callable[[ValueChange], object]) -> Callable[[], None]:
         """As `on_change`, for each image that is attached."""
         return self._history.on_image(hook)
+
+
+def _ids(given: Iterable[str]) -> list[str]:
+    if not isinstance(given, Iterable):
+        raise InvalidInput(f"expected a list of ids, not {given!r}")
+    return [checked("an id", id) for id in given]

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.domain.errors import InvalidValue, unknown
+from erstwhile.domain.errors import InvalidInput, InvalidValue, TransactionFull, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
@@ -81,6 +81,7 @@ class ValueWriter:
         at: datetime | None = None,
         complete: bool = False,
         skip_invalid: bool = False,
+        rechecks: bool = False,
     ) -> Written:
         """Write to these records in one commit. With `complete`, required fields must be there."""
 
@@ -95,7 +96,9 @@ class ValueWriter:
             changed = []
             for record in records:
                 place = self.place(record.scope)
-                after, hidden, errors = self.check(record.fields, record.slots, plan(record), place)
+                after, hidden, errors = self.check(
+                    record.fields, record.slots, plan(record), place, rechecks=rechecks
+                )
                 if at:
                     errors |= _retyped_since(fields_then[record.scope], record, after)
                 if complete:
@@ -108,7 +111,13 @@ class ValueWriter:
                     continue
                 event = _event(record.slots, after, hidden)
                 if event is not None:
-                    self._fire(values_id(type, record.id), record.scope, event, at)
+                    try:
+                        self._fire(values_id(type, record.id), record.scope, event, at)
+                    except InvalidInput as error:
+                        if not skip_invalid or isinstance(error, TransactionFull):
+                            raise
+                        invalid[record.id] = {name: reasons(error) for name in plan(record)}
+                        continue
                     place.store_kept(unit)
                     changed.append(record.id)
             return Written(changed, invalid, unit)
@@ -117,9 +126,18 @@ class ValueWriter:
             return self._core.atomically(work)
 
     def check(
-        self, fields: Mapping[str, Rules], slots: Slots, given: Given, place: RecordPlace
+        self,
+        fields: Mapping[str, Rules],
+        slots: Slots,
+        given: Given,
+        place: RecordPlace,
+        *,
+        rechecks: bool = False,
     ) -> Checked:
-        """What would come of writing `given` to a record that has `slots`."""
+        """What would come of writing `given` to a record that has `slots`.
+
+        A value that the record already holds passes, unless the caller `rechecks` those.
+        """
         after: Slots = {}
         hidden = []
         errors = {}
@@ -129,6 +147,8 @@ class ValueWriter:
                 if rules is None:
                     raise unknown("field", name, fields)
                 place.held = slots.get(rules.slot)
+                if not rechecks and rules.is_held(raw, place.held):
+                    continue
                 if raw is UNSET and rules.definition.required and rules.slot in slots:
                     raise ValueError("is required")
                 removing = raw is UNSET or raw is MISSING

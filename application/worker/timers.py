@@ -19,6 +19,7 @@ from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import DueTimer, Lookups, Timer
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, NotForThisCode, NotYet
+from erstwhile.runtime.doors import SERVICE
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.transactions import Transactions
@@ -155,7 +156,7 @@ class Timers:
         event = codec.lifecycle.event(firing.name.removeprefix(timers.MARK))
         at = from_micros(max(firing.at, head.at))
         with self._ambient.using(context=None):
-            self._writer.fire(codec.cls, record.id, event(), SYSTEM, at)
+            self._writer.fire(codec.cls, record.id, event(), SYSTEM, at, by=SERVICE)
         for count in list(self._catching_up):
             count.steps += head.at < firing.at <= count.towards
 

@@ -66,7 +66,10 @@ class Explainer:
             if not known:
                 checks.require_known(cls, given)
             head = unit.head(codec, record)
-            rules.require_access(self._registry, unit, record, scope, kind, actor)
+            if cls in self._registry.doors:
+                with self._ambient.using(unit=unit, actor=actor):
+                    self._registry.door(cls).require(record.id, kind)
+            rules.require_access(self._registry, self._ambient, unit, record, scope, kind, actor)
             state = head.state if head else None
             transition = checks.select(cls, record.id, state, kind)
             if has_data:

@@ -3,12 +3,12 @@
 They read through the transaction, so its commit fails if what they relied on has changed.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from erstwhile.domain.errors import AccessDenied, ClaimTaken, UnreadableEvent
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.target import Target, covering
+from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
 from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import A
@@ -17,12 +17,14 @@ from erstwhile.domain.model.lifecycle import Keys
 from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.rows import Key
+from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
 
 def require_access(
     registry: Registry,
+    ambient: Ambient,
     unit: UnitOfWork,
     record: Key,
     scope: Scope,
@@ -33,9 +35,12 @@ def require_access(
     cls, head = registry.by_name[record.type].cls, unit.heads[record]
     seen = head if head and scope.sees(head.workspace) else None
     if roles := cls.lifecycle.roles(event, seen.state if seen else None):
-        target = Target(record.type, record.id, seen.workspace if seen else scope.workspace)
-        action = f"{event.__stored_name__} on"
-        require_role(registry, unit, record.tenant, target, actor, roles, action)
+        holders = covering_shared(record.type, record.id, ambient.scope)
+        if cls.__scoped__:
+            home = Scope(record.tenant, seen.workspace if seen else scope.workspace)
+            holders = covering(record.type, record.id, home)
+        action = f"{event.__stored_name__} on {Target(record.type, record.id)}"
+        require_role(registry, unit, holders, actor, roles, action)
     if seen is not head:
         checks.select(cls, record.id, None, event)
         raise AccessDenied(f"{checks.label(cls, record.id)} is in another workspace")
@@ -44,23 +49,22 @@ def require_access(
 def require_role(
     registry: Registry,
     unit: UnitOfWork,
-    tenant: str,
-    target: Target,
+    holders: Iterable[Holder],
     actor: Actor | None,
     roles: Collection[str],
     action: str,
 ) -> None:
-    """Refuse unless the actor has one of `roles` on `target`, or on something that holds it."""
+    """Refuse unless the actor has one of `roles` on one of the `holders`."""
     if actor is SYSTEM:
         return
     if actor is not None:
         codec = registry[Membership]
-        for holder in covering(target.type, target.id, tenant, target.workspace):
-            head = unit.head_to_write(codec, Key(codec.name, tenant, holder.key(actor)))
+        for tenant, target in holders:
+            head = unit.head_to_write(codec, Key(codec.name, tenant, target.key(actor)))
             if head is not None and any(role in roles for role in codec.load(head.data).roles):
                 return
     who = "no actor was given" if actor is None else f"{actor!r} has no such role"
-    raise AccessDenied(f"{action} {target} needs the role {' or '.join(sorted(roles))}, and {who}")
+    raise AccessDenied(f"{action} needs the role {' or '.join(sorted(roles))}, and {who}")
 
 
 def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: Keys) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from erstwhile.domain.errors import (
     AccessDenied,
@@ -33,6 +33,7 @@ from erstwhile.infrastructure.store.rows import Key, NewEvent, make_row
 from erstwhile.projections.state.fold import next_head
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient, Frame
+from erstwhile.runtime.doors import SERVICE, closed
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.staged import StagedEvent
 from erstwhile.runtime.unit_of_work import UnitOfWork
@@ -67,8 +68,9 @@ class Writer:
         expected_version: int | None = None,
         snapshot: bool | None = None,
         observations: Mapping[str, Any] | None = None,
+        by: object = None,
     ) -> A:
-        """As `Engine.fire`."""
+        """As `Engine.fire`. Every door leads here, and a service says so in `by`."""
         ambient = self._ambient
         frame = ambient.frame()
         codec = self._registry[cls]
@@ -78,6 +80,12 @@ class Writer:
             checks.require_known(cls, event)
         if frame.judging or frame.depth > MAX_DEPTH or DERIVING.get():
             raise _out_of_place(frame, cls, id, event)
+        if cls in self._registry.doors and by is not SERVICE:
+            door = self._registry.door(cls)
+            if any(option is not None for option in (at, key, snapshot, observations)):
+                raise closed(cls)
+            with ambient.context(actor, metadata or {}):
+                return cast(A, door.fire(id, event, expected_version))
         actor = ambient.actor(actor) if actor is not None or ambient.resolves_actor else frame.actor
         extra = None
         is_special_actor = actor is not None and type(actor) is not str
@@ -119,7 +127,9 @@ class Writer:
         # Load the record, and check who asks.
         before = unit.heads.get(record) or unit.head_to_write(codec, record)
         if scope.workspace or lifecycle.restricted:
-            rules.require_access(self._registry, unit, record, scope, type(event), actor)
+            rules.require_access(
+                self._registry, self._ambient, unit, record, scope, type(event), actor
+            )
         if before is None:
             version, source, workspace = 0, "", scope.workspace
         else:
@@ -223,7 +233,7 @@ class Writer:
         if actor is not SYSTEM:
             joined = Joined(target=target, member=str(actor), roles=roles)
             with self._ambient.using(scope=self._ambient.over(cls)):
-                self.fire(Membership, target.key(actor), joined, at=at)
+                self.fire(Membership, target.key(actor), joined, at=at, by=SERVICE)
 
 
 def _require_same_event(command: Command, data: str, earlier: KeyedEvent) -> None:

@@ -10,13 +10,19 @@ from erstwhile.domain.model.transition import Transition
 
 
 class Taken(BaseModel):
-    """One action. An `automatic` one was made for another card's sake."""
+    """One action, with what `Action` says of it."""
 
     card: str
     version: int
     action: Kind
     changed: bool
     automatic: bool
+    carried: bool = False
+    resets: bool = False
+    parent: int | None = None  # its place among the same commit's actions
+    # Only where they differ from the act's own.
+    skip: list[str] | None = None
+    request: list[str] | None = None
 
 
 class ActionsTaken(Event):

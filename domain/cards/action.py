@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.card import DEFAULT_TYPE, FIELDS, Card, Kind
+from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.cards.stage_runner import Node
 from erstwhile.domain.cards.stages import STAGES
 from erstwhile.domain.errors import InvalidInput, WrongStage
+from erstwhile.domain.model.times import Moment
 
 
 class Draft:
@@ -47,6 +49,8 @@ class Action(Node):
         id: str,
         given_name: str,
         before: Card | None,
+        workspace: str,
+        choice: HandlerChoice,
         parent: "Action | None" = None,
         depth: int = 0,
     ) -> None:
@@ -56,11 +60,20 @@ class Action(Node):
         self.kind = kind
         self.given_name = given_name.strip()  # as the caller wrote it, so perhaps relative
         self.before = before
+        self.workspace = workspace  # where its card belongs, which is "" for the tenant itself
+        self.choice = choice
         self.after: Card | None = None  # once it is stored
         self.faults: list[Fault] = []
         self.automatic = False  # it creates a part or a type card that another card lacks
-        self.cascaded = False  # another card's rename or delete has carried it along
+        self.carried = False  # another card's rename or delete has added it to the act
+        self.cascaded = False  # all that it would carry along is carried by another
+        self.needs_role = True
+        self.restoring = False  # it is a part of an undo or a rollback
         self.undoing = False  # it is a part of an undo
+        self.spares: frozenset[str] = frozenset()  # the cards whose links its rename leaves alone
+        # Whether it replaces its card's members and custom values: with none, or those of a moment.
+        self.resets = False
+        self.resets_to: Moment | None = None
         self.on_rename: Callable[[Action], None] = lambda _: None
         self.card: Draft = Draft()
         self._set("_action", self)
@@ -104,6 +117,11 @@ class Action(Node):
     def is_relative(self) -> bool:
         """Whether its name was given relative to its parent's."""
         return self.given_name.startswith("+")
+
+    @property
+    def root(self) -> "Action":
+        """The main action that it is under."""
+        return self.parent.root if self.parent else self
 
     @property
     def is_pending(self) -> bool:

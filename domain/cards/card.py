@@ -3,7 +3,7 @@
 from typing import Literal
 
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.links import linked_names
+from erstwhile.domain.cards.links import maybe_linked
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
@@ -50,7 +50,7 @@ def needs(name: str, type: str) -> list[str]:
 def _mentions(card: "Card") -> list[str]:
     """Every name whose renaming would change this card."""
     mentioned = needs(card.name, card.type)
-    for name in linked_names(card.content, card.name):
+    for name in maybe_linked(card.content, card.name):
         mentioned.append(name)
         mentioned += names.foundations(name)
     return mentioned
@@ -58,6 +58,22 @@ def _mentions(card: "Card") -> list[str]:
 
 def _keys_while_live(card: "Card", found: list[str]) -> list[str]:
     return list(map(names.key, found)) if card.state == "live" else []
+
+
+def placed(key: str, workspace: str | None) -> str:
+    """A name's key within one workspace, or within the tenant itself. No key has a slash."""
+    return f"{key}/{workspace or ''}"
+
+
+def _claim(card: "Card") -> str | None:
+    return placed(names.key(card.name), card.workspace) if card.state == "live" else None
+
+
+def _look(card: "Card") -> str | None:
+    """Few names have invisible characters. For all others the claim serves."""
+    look = names.look(card.name)
+    is_odd = card.state == "live" and look != names.key(card.name)
+    return placed(look, card.workspace) if is_odd else None
 
 
 class Card(Aggregate, name="erstwhile.card", scoped="optional"):
@@ -73,10 +89,14 @@ class Card(Aggregate, name="erstwhile.card", scoped="optional"):
         Transition(CardCreated, source="deleted", to="live"),
         Transition(CardUpdated, source="live"),
         Transition(CardDeleted, source="live", to="deleted"),
-        claims={"name": lambda card: _keys_while_live(card, [card.name])},
+        claims={"place": _claim},
         indexes={
+            "name": lambda card: _keys_while_live(card, [card.name]),
+            "look": _look,
+            "left": lambda card: _keys_while_live(card, [names.left_part(card.name)]),
+            "of_type": lambda card: _keys_while_live(card, [card.type]),
             "was": lambda card: names.key(card.name) if card.state == "deleted" else None,
-            "link": lambda card: _keys_while_live(card, linked_names(card.content, card.name)),
+            "link": lambda card: _keys_while_live(card, maybe_linked(card.content, card.name)),
             "mentions": lambda card: _keys_while_live(card, _mentions(card)),
         },
     )

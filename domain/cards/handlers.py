@@ -2,34 +2,21 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.card import FIELDS, Kind
+from erstwhile.domain.cards.action import Action, Draft
+from erstwhile.domain.cards.card import FIELDS, Card, Kind
+from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.cards.stages import STAGES
 from erstwhile.domain.errors import DefinitionError, unknown
 
 Function = Callable[[Any, Any], object]
 
 
-class HandlerChoice(NamedTuple):
-    """The names of the handlers that a caller skips, and of those that it requests."""
-
-    skip: Sequence[str] = ()
-    request: Sequence[str] = ()
-
-    def merged(self, other: "HandlerChoice") -> "HandlerChoice":
-        """What either of the two skips or requests."""
-        return HandlerChoice(
-            skip=sorted({*self.skip, *other.skip}),
-            request=sorted({*self.request, *other.request}),
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
 class Handler:
-    """An empty limit is no limit. Types, names and right parts are held as keys."""
+    """An empty limit is no limit. Types, names and right parts are held as their looks."""
 
     function: Function
     name: str
@@ -54,18 +41,21 @@ class Handler:
 
     def concerns(self, action: Action) -> bool:
         """Whether every limit but the predicate lets this action through."""
-        card = action.card
         if self.actions and action.kind not in self.actions:
             return False
-        if self.types and names.key(card.type) not in self.types:
-            return False
-        if self.names and names.key(card.name) not in self.names:
-            return False
-        if self.rights and _right_part_key(card.name) not in self.rights:
+        # Also as it was, or a rename or a new type would get a card past its lock.
+        if not (self._is_for(action.card) or (action.before and self._is_for(action.before))):
             return False
         if self.changed and action.kind == "update":
             return not self.changed.isdisjoint(action.changing)
         return True
+
+    def _is_for(self, card: Card | Draft) -> bool:
+        if self.types and names.look(card.type) not in self.types:
+            return False
+        if self.names and names.look(card.name) not in self.names:
+            return False
+        return not self.rights or _right_part_key(card.name) in self.rights
 
 
 class Handlers:
@@ -111,19 +101,19 @@ class Handlers:
         """Whether a stage has a handler, for whichever cards."""
         return bool(self._by_stage[stage])
 
-    def due(self, stage: int, action: Action, choice: HandlerChoice) -> Iterator[Handler]:
+    def due(self, stage: int, action: Action) -> Iterator[Handler]:
         """The handlers for an action.
 
         Each is judged when its turn comes, on the card as it then is.
         """
         for handler in self._by_stage[stage]:
-            if handler.is_chosen(choice) and handler.concerns(action):
+            if handler.is_chosen(action.choice) and handler.concerns(action):
                 yield handler
 
 
 def _right_part_key(name: str) -> str | None:
     """Only a compound has a right part."""
-    _, plus, right = names.key(name).rpartition("+")
+    _, plus, right = names.look(name).rpartition("+")
     return right if plus else None
 
 

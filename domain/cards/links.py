@@ -1,7 +1,7 @@
 """The `[[links]]` and `{{nests}}` in a card's content. Both are called links here."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from erstwhile.domain.cards import names
@@ -17,6 +17,12 @@ _LINK = re.compile(
 _SYNTAX = re.compile(r"[\[\]{}|]|(?<=:)//")  # A link cannot hold these, and a key ignores them.
 
 
+_SECTION = re.compile(r"(?<!\s)#[^#+]*[^#+\s]\s*$")
+
+Find = Callable[[str], str | None]
+"""From a name to the name of the card that it leads to, if there is one."""
+
+
 class _Link(NamedTuple):
     name: str  # the whole name of the card that it leads to
     written: str
@@ -24,30 +30,55 @@ class _Link(NamedTuple):
     end: int
 
 
-def _find(content: str, owner: str) -> Iterator[_Link]:
+def _readings(content: str, owner: str) -> Iterator[list[_Link | None]]:
+    """Each link as it is written, and then without its `#section` if it may have one."""
     for match in _LINK.finditer(content):
         group = "link" if match["link"] else "nest"
         written = match[group]
-        if "://" in written:
-            continue
-        try:
-            name = names.clean(written, owner)
-        except InvalidInput:
-            continue  # Content is free text, so what is no valid name is no link.
-        yield _Link(name, written, start=match.start(group), end=match.end(group))
+        if "://" not in written:
+            texts = dict.fromkeys([written, _SECTION.sub("", written)])
+            yield [_link(text, owner, match.start(group)) for text in texts]
 
 
-def linked_names(content: str, owner: str) -> list[str]:
-    """The names that the content of the card `owner` links to."""
-    return [link.name for link in _find(content, owner)]
+def _link(written: str, owner: str, start: int) -> _Link | None:
+    try:
+        return _Link(names.clean(written, owner), written, start, start + len(written))
+    except InvalidInput:
+        return None  # Content is free text, so what is no valid name is no link.
 
 
-def relinked(content: str, *, owner: str, old: str, new: str) -> str:
+def _links(content: str, owner: str, find: Find) -> Iterator[_Link]:
+    """A name may have a # of its own, so the cards that exist decide what is a section."""
+    for whole, *others in _readings(content, owner):
+        link = whole
+        for short in others:
+            found = find(whole.name) if whole else None
+            is_name = found is not None and ("#" in found or not (short and find(short.name)))
+            link = whole if is_name else short
+        if link is not None:
+            yield link
+
+
+def maybe_linked(content: str, owner: str) -> list[str]:
+    """The names that the content of the card `owner` could link to, whichever cards exist."""
+    return [link.name for each in _readings(content, owner) for link in each if link]
+
+
+def linked(content: str, owner: str, find: Find) -> list[str]:
+    """Those that it does link to."""
+    return [link.name for link in _links(content, owner, find)]
+
+
+def relinked(content: str, *, owner: str, old: str, new: str, find: Find) -> str:
     """The content of the card `owner`, after `old` has become `new`."""
+
+    def find_before(name: str) -> str | None:
+        return old if names.is_among(name, [old]) else find(name)
+
     new_owner = names.renamed(owner, old, new)
     pieces = []
     copied_to = 0
-    for link in _find(content, owner):
+    for link in _links(content, owner, find_before):
         target = names.renamed(link.name, old, new)
         if target == link.name:
             continue

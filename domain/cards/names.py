@@ -4,9 +4,11 @@ import unicodedata
 from functools import lru_cache
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
+from erstwhile.domain.model.invisible import visible
 from erstwhile.domain.model.text import checked
 
 MAX_LENGTH = 255
+_OVERRIDES_OF_DIRECTION = frozenset("\u202d\u202e")
 _PUNCTUATION_AND_SPACES = ("P", "Z")  # how the names of their Unicode categories begin
 
 
@@ -25,6 +27,30 @@ def _part_key(part: str) -> str:
 def key(name: str) -> str:
     """Two names with equal keys are the same card."""
     return "+".join(map(_part_key, name.split("+")))
+
+
+def look(name: str) -> str:
+    """The key of what can be seen of a name."""
+    return key(visible(name))
+
+
+def require_readable(name: str) -> None:
+    """Refuse a new name that would show as blank, or backwards. Stored ones must still resolve."""
+    if not all(look(name).split("+")):
+        raise InvalidInput("is blank, or has a part that is")
+    if not _OVERRIDES_OF_DIRECTION.isdisjoint(name):
+        raise InvalidInput("has a character that changes the order in which it is shown")
+
+
+def left_part(name: str) -> str:
+    """All but the last part, which is "" unless the name is a compound."""
+    left, _, _ = name.rpartition("+")
+    return left
+
+
+def is_below(name: str, other: str) -> bool:
+    """Whether a name is the other one with more parts after it."""
+    return key(name).startswith(f"{key(other)}+")
 
 
 def is_among(name: str, others: list[str]) -> bool:

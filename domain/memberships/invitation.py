@@ -2,15 +2,15 @@
 
 from datetime import datetime
 from hashlib import sha256
-from hmac import compare_digest
 from typing import Any
 
 from pydantic import Field
 
 from erstwhile.domain.errors import InvitationRefused
+from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.events import Event, Stamp
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.transition import Transition
 
@@ -40,6 +40,10 @@ class Revoked(Event):
     replaced_by: str | None = None
 
 
+class Declined(Event):
+    """The invitee turned it down."""
+
+
 class Expired(Event):
     """Its deadline passed."""
 
@@ -49,13 +53,15 @@ def hashed(token: str) -> str:
     return sha256(token.encode(errors="replace")).hexdigest()
 
 
-def address_key(target: Target, address: str) -> str:
-    """Addresses that differ only in case are the same."""
-    return target.key(address.casefold())
+def _claim(it: "Invitation") -> str | None:
+    """Format 1 went by the second part alone, and what it stored must not collide now."""
+    if it.state != "pending":
+        return None
+    return it.target.key(identity(it.address), it.address.casefold())
 
 
 class Invitation(Aggregate, name="erstwhile.invitation", scoped="optional"):
-    """Its state is pending, accepted, revoked or expired."""
+    """Its state is pending, accepted, declined, revoked or expired."""
 
     target: Target = Target()
     address: str = ""
@@ -65,22 +71,22 @@ class Invitation(Aggregate, name="erstwhile.invitation", scoped="optional"):
     invited_at: datetime | None = None
     expires_at: datetime | None = None
     membership: str | None = None
+    invited_by: str | None = None
 
     lifecycle = Lifecycle(
         Transition(Invited, to="pending"),
         Transition(Accepted, source="pending", to="accepted"),
         Transition(Revoked, source="pending", to="revoked"),
+        Transition(Declined, source="pending", to="declined"),
         Transition(Expired, source="pending", to="expired", after=lambda it: it.expires_at),
-        terminal=["accepted", "revoked", "expired"],
+        terminal=["accepted", "declined", "revoked", "expired"],
         snapshots=[],
-        claims={
-            "address": lambda it: (
-                address_key(it.target, it.address) if it.state == "pending" else None
-            )
-        },
+        claims={"address": _claim},
         indexes={
             "ever": lambda it: it.target.key(),
             "target": lambda it: it.target.key() if it.state == "pending" else None,
+            "invitee": lambda it: identity(it.address) if it.state == "pending" else None,
+            "token": lambda it: it.token_hash,
         },
     )
 
@@ -93,20 +99,17 @@ class Invitation(Aggregate, name="erstwhile.invitation", scoped="optional"):
         """Expiry holds from the deadline on, whether or not a worker has recorded it."""
         return self.state == "pending" and (self.expires_at is None or now < self.expires_at)
 
-    def require_acceptable(self, token: str, target: Target, now: datetime) -> None:
-        """Refuse, with the reason, unless `token` may be accepted for `target`."""
-        if not compare_digest(self.token_hash, hashed(token)):
-            raise InvitationRefused("unknown")
-        if self.target != target:
-            raise InvitationRefused("other_target")
+    def require_open(self, now: datetime) -> None:
+        """Refuse, with the reason, unless it can still be answered."""
         if not self.is_open(now):
-            reasons = {"accepted": "used", "revoked": "revoked"}
-            raise InvitationRefused(reasons.get(self.state, "expired"))
+            reasons = {"accepted": "used", "pending": "expired"}
+            raise InvitationRefused(reasons.get(self.state, self.state))
 
-    def apply(self, event: Event) -> None:
+    def apply(self, event: Event, stamp: Stamp) -> None:
         match event:
             case Invited():
                 for name, value in event:
                     setattr(self, name, value)
+                self.invited_by = stamp.actor and str(stamp.actor)
             case Accepted():
                 self.membership = event.membership

@@ -1,7 +1,10 @@
 """What a member is a member of."""
 
+from collections.abc import Callable, Iterator
 from hashlib import blake2b
 from typing import NamedTuple
+
+from erstwhile.domain.model.scope import SHARED, Scope
 
 
 class Target(NamedTuple):
@@ -27,17 +30,30 @@ class Target(NamedTuple):
         return "the tenant"
 
 
-def covering(type: str, id: str, tenant: str, workspace: str) -> list[Target]:
-    """The targets whose roles hold for a record, or for a wider target, narrowest first."""
-    targets = []
+class Holder(NamedTuple):
+    """A target, and the tenant in which its memberships are kept."""
+
+    tenant: str
+    target: Target
+
+
+def covering(type: str, id: str, scope: Scope) -> Iterator[Holder]:
+    """The targets whose roles hold for a record in `scope`, or a wider target. Narrowest first."""
+    tenant, workspace, _ = scope
     if id:
-        targets.append(Target(type=type, id=id))
+        yield Holder(tenant, Target(type=type, id=id))
     if type and workspace:
-        targets.append(Target(type=type, workspace=workspace))
+        yield Holder(tenant, Target(type=type, workspace=workspace))
     if type:
-        targets.append(Target(type=type))
+        yield Holder(tenant, Target(type=type))
     if tenant and workspace:
-        targets.append(Target(workspace=workspace))
+        yield Holder(tenant, Target(workspace=workspace))
     if tenant:
-        targets.append(Target())
-    return targets
+        yield Holder(tenant, Target())
+
+
+def covering_shared(type: str, id: str, callers: Callable[[], Scope]) -> Iterator[Holder]:
+    """The same for a shared type. A role that a tenant gives on it holds only in that tenant."""
+    yield from covering(type, id, SHARED)
+    if (scope := callers()).tenant:
+        yield from (holder for holder in covering(type, "", scope) if holder.target.type)

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, NoReturn
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.domain.model.totals import Period, Total
+from erstwhile.domain.model.transition import is_many
 
 # SQLite's parser has a stack of 100, and each level takes a few of them.
 MAX_DEPTH = 16
@@ -257,7 +258,7 @@ class SortKey(NamedTuple):
 
 def sort_keys(order_by: str | Sequence[str] | None) -> list[SortKey]:
     """The fields to sort by. A leading `-` asks for descending order."""
-    keys = [order_by] if isinstance(order_by, str) else list(order_by or ())
+    keys: list[Any] = list(order_by or ()) if order_by is None or is_many(order_by) else [order_by]
     if not all(isinstance(key, str) for key in keys):
         raise InvalidInput(f"order_by takes field names, not {order_by!r}")
     if len(keys) > MAX_SORT_KEYS:

@@ -15,6 +15,7 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.transition import Transition
 
 OnDelete = Literal["destroy", "nullify", "restrict"]
+SLOT_LENGTH = 12
 
 
 class Definition(BaseModel):

@@ -42,6 +42,14 @@ def _text(value: str) -> str:
     return checked("the text", value, MAX_TEXT_BYTES)
 
 
+def _opaque(value: str) -> str:
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise ValueError("holds half of a surrogate pair, which is no character") from None
+    return str(value)
+
+
 class _Kind(NamedTuple):
     """A kind of scalar: the letter that marks its atoms, and how its text is written and read."""
 
@@ -52,7 +60,7 @@ class _Kind(NamedTuple):
 
 _KINDS: dict[type, _Kind] = {
     str: _Kind("t", write=_text, read=str),
-    Opaque: _Kind("x", write=str, read=str),
+    Opaque: _Kind("x", write=_opaque, read=str),
     int: _Kind("i", write=str, read=int),
     Decimal: _Kind("n", write=_number, read=Decimal),
     bool: _Kind("b", write=lambda flag: "1" if flag else "0", read=lambda text: text == "1"),
@@ -64,7 +72,8 @@ _READ = {kind.letter: kind.read for kind in _KINDS.values()}
 
 def atom(cell: str, scalar: object) -> str:
     """One scalar of one cell."""
-    kind = _KINDS.get(type(scalar))
+    # A subclass, as libraries for dates have, is stored as its base.
+    kind = _KINDS.get(type(scalar)) or next(filter(None, map(_KINDS.get, type(scalar).mro())), None)
     if kind is None:
         raise DefinitionError(f"a cell holds str, int, Decimal, bool, date or datetime: {scalar!r}")
     text = kind.write(scalar)
@@ -105,13 +114,13 @@ def from_atoms(atoms: Atoms) -> dict[str, list[Any]]:
 
 def same_value(old: Atoms, new: Atoms) -> bool:
     """1.5 and 1.50 are the same value, and so are JSON objects in another order."""
-    if _is_json_object(old) and _is_json_object(new):
+    if _is_json_container(old) and _is_json_container(new):
         return _sorted_json(old) == _sorted_json(new)
     return from_atoms(old) == from_atoms(new)
 
 
-def _is_json_object(atoms: Atoms) -> bool:
-    return len(atoms) == 1 and atoms[0].startswith("x:{")
+def _is_json_container(atoms: Atoms) -> bool:
+    return len(atoms) == 1 and atoms[0].startswith(("x:{", "x:["))
 
 
 def _sorted_json(atoms: Atoms) -> str:

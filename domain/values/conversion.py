@@ -1,5 +1,6 @@
 """How a value of one field type is offered to another: for `change_type`, reverts and defaults."""
 
+from decimal import Decimal
 from typing import Any
 
 from pydantic_core import to_jsonable_python
@@ -48,5 +49,7 @@ def _list_as_input(elements: list[Any], target: FieldType) -> Any:
 
 def _text(scalar: object) -> str:
     """Without the rounding and the labels of `format`."""
+    if isinstance(scalar, Decimal):
+        return f"{scalar:f}"
     text = str(to_jsonable_python(scalar))
     return text.lower() if isinstance(scalar, bool) else text

@@ -5,11 +5,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from erstwhile.domain.model.exact import same
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values import conversion
 from erstwhile.domain.values.catalogue import Definition, OnDelete
 from erstwhile.domain.values.cells import Atoms, from_atoms, to_atoms
 from erstwhile.domain.values.field_type import FieldType, Place, is_blank
+from erstwhile.domain.values.types.json import Json, JsonString
 
 _MOST_REASONS = 5
 
@@ -52,7 +54,7 @@ class Rules:
     def admit(self, raw: Any, place: Place) -> Atoms | None:
         """`raw` as it is stored. Raises ValueError with the reason if it is refused."""
         field_type = self.field_type
-        blank = is_blank(raw)
+        blank = is_blank(raw) and not (isinstance(raw, JsonString) and isinstance(field_type, Json))
         atoms = None
         if not blank or (raw is not None and field_type.keeps_blank):
             value = field_type.admit(raw, place)
@@ -61,6 +63,13 @@ class Rules:
         if self.definition.required and (blank or not atoms):
             raise ValueError("is required")
         return atoms
+
+    def is_held(self, raw: Any, atoms: Atoms | None) -> bool:
+        """Whether `raw` is just what reading `atoms` gives. It then needs no cast and no check."""
+        if not atoms or (self.definition.required and is_blank(raw)):
+            return False
+        value = self.read(atoms)
+        return isinstance(raw, str) and raw == value if isinstance(value, str) else same(value, raw)
 
     def read(self, atoms: Atoms | None) -> Any:
         """A stored value."""

@@ -80,6 +80,10 @@ class FieldType(BaseModel):
         """What `op` compares its cell with."""
         return self.cells(self.cast(raw))[self.operators[op]]
 
+    def _unit_of(self, operand: Any) -> Any:
+        """The unit that a filter's operand names, if any."""
+        return None
+
     def format(self, value: Any) -> str:
         """A value for people."""
         return str(value)

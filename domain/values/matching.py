@@ -1,8 +1,9 @@
 """What a condition on a custom field means, as ranges of index keys."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import InvalidValue
+from erstwhile.domain.errors import InvalidInput, InvalidValue
 from erstwhile.domain.model.filters import Condition, lacks
 from erstwhile.domain.values.cells import atom, folded, index_key
 from erstwhile.domain.values.field import Rules, reasons
@@ -18,6 +19,7 @@ class Span(NamedTuple):
     high: str
     search: str | None = None
     needle: str = ""
+    unit: str = ""  # a key that the record must hold as well
 
 
 def starting(prefix: str) -> Span:
@@ -25,7 +27,8 @@ def starting(prefix: str) -> Span:
     return Span(prefix, prefix[:-1] + chr(ord(prefix[-1]) + 1))
 
 
-def _only(key: str) -> Span:
+def only(key: str) -> Span:
+    """That one key."""
     return Span(key, key + "\x01")
 
 
@@ -39,7 +42,7 @@ def spans(rules: Rules, condition: Condition) -> list[Span]:
     op = condition.op
     value = condition.value
     field_type = rules.field_type
-    none = _only(f"{rules.slot}!")
+    none = only(f"{rules.slot}!")
     present = starting(f"{rules.slot}/")
     means_none = value is None or (is_blank(value) and not field_type.keeps_blank)
     if op == "is_null" or (op == "eq" and means_none):
@@ -59,25 +62,49 @@ def spans(rules: Rules, condition: Condition) -> list[Span]:
         operand = atom(field_type.operators[op], field_type.operand(op, raw))
         return str(index_key(rules.slot, operand))
 
+    def unit_of(raw: Any) -> str:
+        unit = field_type._unit_of(raw) if field_type.operators[op] != field_type.unit else None
+        return "" if unit is None else str(index_key(rules.slot, atom(field_type.unit or "", unit)))
+
     try:
         if op in SEARCH:
             return [whole._replace(search=op, needle=needle(value))]
         if op == "between":
             low, high = map(key, condition.pair())
-            return [Span(low, _only(high).high)]
-        at = _only(key(value))
+            unit, *more = set(map(unit_of, condition.pair())) - {""} or [""]
+            if more:
+                raise ValueError("the two ends are in different units")
+            return [Span(low, only(high).high, unit=unit)]
+        at, unit = only(key(value)), unit_of(value)
     except ValueError as error:
         raise InvalidValue({condition.name: reasons(error)}) from None
-    below = Span(whole.low, at.low)
-    above = Span(at.high, whole.high)
+
+    if op == "ne":
+        others = _around(only(unit), starting(f"{rules.slot}/{field_type.unit}/")) if unit else []
+        return [*_around(at, whole), *others, none]
+    below, above = _around(at, whole)
     by_operator = {
-        "lt": [below],
-        "lte": [Span(whole.low, at.high)],
-        "gt": [above],
-        "gte": [Span(at.low, whole.high)],
-        "ne": [below, above, none],
+        "lt": below,
+        "lte": Span(whole.low, at.high),
+        "gt": above,
+        "gte": Span(at.low, whole.high),
     }
-    return by_operator.get(op, [at])
+    return [by_operator.get(op, at)._replace(unit=unit)]
+
+
+def _around(inner: Span, outer: Span) -> list[Span]:
+    return [Span(outer.low, inner.low), Span(inner.high, outer.high)]
+
+
+def spans_if_unfit(rules: Rules, condition: Condition) -> list[Span]:
+    """For a definition that cannot take an operand, though another of the same name can."""
+    if condition.op == "ne":
+        return [starting(f"{rules.slot}/"), only(f"{rules.slot}!")]
+    found = []
+    for element in condition.elements() if condition.op == "is_in" else ():
+        with suppress(InvalidInput):
+            found += spans(rules, Condition(condition.name, "is_in", [element]))
+    return found
 
 
 def needle(value: Any) -> str:

@@ -3,39 +3,37 @@
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import reduce
-from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Condition
 from erstwhile.domain.model.text import is_fitted
-from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells, matching
+from erstwhile.domain.values.catalogue import SLOT_LENGTH
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.matching import Span
+from erstwhile.domain.values.order import order_of
+from erstwhile.domain.values.types.choices import Select
 from erstwhile.domain.values.types.dates import Date, DateTime
-from erstwhile.domain.values.values import INDEX, values_id
+from erstwhile.domain.values.types.text import Text
+from erstwhile.domain.values.values import INDEX
 from erstwhile.infrastructure.codec.columns import SEPARATOR
 from erstwhile.infrastructure.codec.scalars import MARK, UNROUNDED, escaped, unescaped
-from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.schema import LOOKUPS
-from erstwhile.projections.queries.conditions import NEVER, Parameters, Part
+from erstwhile.projections.queries.conditions import NEVER, Part
 from erstwhile.projections.queries.terms import (
     Range,
     Ranked,
     Reading,
     Sum,
     Term,
-    among,
-    search_in_folded,
 )
-from erstwhile.projections.state.lookups import held
+from erstwhile.projections.queries.value_probes import Kind, ValueProbes, kinds_of, without_slot
 
-_MOST_PROBES = 2000
-# The sum keeps the planner on the index by record.
-_BY_RECORD = f"l.name = '{INDEX}' AND l.generation + 0 = :values"
+_SORTED_TEXT = 900
+_RANK_DIGITS = 6
 
 
 class Tally(NamedTuple):
@@ -48,34 +46,6 @@ class Tally(NamedTuple):
     id: str
 
 
-class ValueProbes:
-    """What the custom fields of one question share."""
-
-    def __init__(
-        self, db: Database, params: Parameters, type: str, generation: int, moment: Moment
-    ) -> None:
-        self.db, self.params, self.generation, self.moment = db, params, generation, moment
-        self.prefix = values_id(type, "")
-        params |= {"prefix": self.prefix, "values": generation}
-        self._made = count(1)
-
-    def of_record(self, span: Span) -> str:
-        """The FROM and WHERE for the record's index rows `l` in a span."""
-        if next(self._made) > _MOST_PROBES:
-            raise LimitExceeded(f"a query may make {_MOST_PROBES:,} comparisons, over all scopes")
-        add = self.params.add
-        sql = (
-            f"FROM {LOOKUPS} l WHERE {_BY_RECORD} AND l.id = :prefix || s.id "
-            f"AND l.tenant = s.tenant AND l.key >= {add(span.low)} AND l.key < {add(span.high)} "
-            f"AND {held(self.moment, 'l.')}"
-        )
-        if span.search:
-            sql += (
-                f" AND {search_in_folded(self.db, self.params, 'l.note', span.search, span.needle)}"
-            )
-        return sql
-
-
 class CustomField(Term):
     """One name, with its definitions, narrowest first."""
 
@@ -86,56 +56,50 @@ class CustomField(Term):
         self.kind = narrowest.definition.type
 
     def _spans(self, condition: Condition) -> dict[Rules, list[Span]]:
-        """A definition that cannot take the operand matches nothing, unless none can."""
+        """A definition that cannot take the operand holds no equal, unless none can."""
         found, errors = {}, []
         for rules in self.definitions:
             try:
                 found[rules] = matching.spans(rules, condition)
             except InvalidInput as error:
-                found[rules] = []
+                found[rules] = matching.spans_if_unfit(rules, condition)
                 errors.append(error)
-        if len(errors) == len(found):
+        if len(errors) == len(found) and (len(found) == 1 or condition.op != "is_in"):
             raise errors[0]
         return found
 
-    def _by_scope(self, sql: Callable[[Rules], str]) -> str:
-        """For each record, the SQL of the narrowest definition that holds for it."""
-        arms: list[str] = []
-        for rules in self.definitions:
-            if not rules.scope.tenant:
-                return f"CASE {' '.join(arms)} ELSE {sql(rules)} END" if arms else sql(rules)
-            here = f"s.tenant = {self._params.add(rules.scope.tenant)}"
-            if rules.scope.workspace:
-                here += f" AND s.workspace = {self._params.add(rules.scope.workspace)}"
-            arms.append(f"WHEN {here} THEN {sql(rules)}")
-        return f"CASE {' '.join(arms)} END"
+    def _has(self, kind: Kind[Any], span: Span, more: str = "") -> str:
+        sql = f"(SELECT 1 {self._probes.of_record(kind, span)}{more} LIMIT 1) IS NOT NULL"
+        return f"{sql} AND {self._has(kind, matching.only(span.unit))}" if span.unit else sql
 
-    def _in_any(self, spans: Sequence[Span]) -> str:
-        probes = (
-            f"(SELECT 1 {self._probes.of_record(span)} LIMIT 1) IS NOT NULL" for span in spans
-        )
+    def _in_any(self, kind: Kind[tuple[Span, ...]]) -> str:
+        return " OR ".join(self._has(kind, span) for span in kind.trait) or NEVER
+
+    def _among(self, kind: Kind[tuple[Span, ...]]) -> str:
+        """The same in one probe for each unit, for any number of spans that are one key each."""
+        probes = []
+        for unit in sorted({span.unit for span in kind.trait}):
+            spans = [span for span in kind.trait if span.unit == unit]
+            low, high = min(span.low for span in spans), max(span.high for span in spans)
+            is_sought = self._probes.is_any_of({span.low for span in spans})
+            probes.append(self._has(kind, Span(low, high, unit=unit), f" AND {is_sought}"))
         return " OR ".join(probes) or NEVER
-
-    def _among(self, spans: Sequence[Span]) -> str:
-        """The same in one probe, for any number of spans that are one key each."""
-        if not spans:
-            return NEVER
-        around = Span(min(span.low for span in spans), max(span.high for span in spans))
-        keys = {(span.low,) for span in spans}
-        is_sought = among(self._db, self._params, ["l.key || ''"], ["text"], keys)
-        return f"(SELECT 1 {self._probes.of_record(around)} AND {is_sought} LIMIT 1) IS NOT NULL"
 
     def condition(self, condition: Condition) -> str:
         if condition.op == "is_null" and condition.value:
             return f"({self.condition(Condition(self.name, 'is_not_null'))}) IS NOT TRUE"
         spans = self._spans(condition)
-        probe = self._among if condition.op == "is_in" else self._in_any
-        sql = self._by_scope(lambda rules: probe(spans[rules]))
+        kinds = kinds_of(self.definitions, lambda rules: tuple(map(without_slot, spans[rules])))
+        sql = self._probes.by_scope(kinds, self._among if condition.op == "is_in" else self._in_any)
         # Ids are per tenant, so a record stands for its own tenant's id alone.
         operand = condition.value
-        if isinstance(operand, Aggregate) and operand.tenant and condition.op != "ne":
-            return f"({sql}) AND s.tenant IN ('', {self._params.add(operand.tenant)})"
-        return sql
+        if not (isinstance(operand, Aggregate) and operand.tenant):
+            return sql
+        is_its_tenant = f"s.tenant IN ('', {self._params.add(operand.tenant)})"
+        if condition.op == "ne":
+            is_present = self.condition(Condition(self.name, "is_not_null"))
+            return f"({sql}) OR NOT {is_its_tenant} AND ({is_present})"
+        return f"({sql}) AND {is_its_tenant}"
 
     def ranges(self, condition: Condition) -> list[Range] | None:
         if condition.op == "is_null" and condition.value:
@@ -146,21 +110,53 @@ class CustomField(Term):
 
     def _of_cell(self, cell_of: Callable[[Rules], str | None], select: str) -> str:
         """SQL for something of the record's keys in one cell. `{}` is a key without that start."""
+        return self._select(lambda rules: (cell_of(rules), select))
 
-        def sql(rules: Rules) -> str:
-            if (cell := cell_of(rules)) is None:
+    def _select(self, wanted: Callable[[Rules], tuple[str | None, str]]) -> str:
+        def sql(kind: Kind[tuple[str | None, str]]) -> str:
+            cell, select = kind.trait
+            if cell is None:
                 return "NULL"
-            start = f"{rules.slot}/{cell}/"
-            tail = f"substr(l.key, {len(start) + 1})"
-            probe = self._probes.of_record(matching.starting(start))
+            start = f"/{cell}/"
+            tail = f"substr(l.key, {SLOT_LENGTH + len(start) + 1})"
+            probe = self._probes.of_record(kind, matching.starting(start))
             return f"(SELECT {select.replace('{}', tail)} {probe} LIMIT 1)"
 
-        return self._by_scope(sql)
+        return self._probes.by_scope(kinds_of(self.definitions, wanted), sql)
 
     def sort_key(self) -> list[str]:
         if all(_ordered_cell(rules) is None for rules in self.definitions):
             return super().sort_key()
-        return [self._of_cell(_ordered_cell, "{}")]
+        by_value = self._of_cell(_ordered_cell, "{}")
+        if not any(isinstance(rules.field_type, Select | Text) for rules in self.definitions):
+            return [by_value]
+        by_rank = self._by_rank()
+
+        def first(rules: Rules) -> tuple[str | None, str]:
+            if isinstance(rules.field_type, Select):
+                return _ordered_cell(rules), by_rank
+            is_text = isinstance(rules.field_type, Text)
+            return _ordered_cell(
+                rules
+            ), f"'t' || substr(l.note, 1, {_SORTED_TEXT})" if is_text else "{}"
+
+        return [self._select(first), by_value]
+
+    def _by_rank(self) -> str:
+        """SQL for the place of a key among its field's choices. One that is gone comes last."""
+        entries = [
+            f"{SEPARATOR}{cells.index_key(rules.slot, cells.atom('', choice.value))}{SEPARATOR}"
+            f"{rank:0{_RANK_DIGITS}}"
+            for rules in self.definitions
+            if isinstance(rules.field_type, Select)
+            for rank, choice in enumerate(rules.field_type.choices)
+        ]
+        if not entries:
+            return "NULL"
+        listed, separator = self._params.text("".join(entries)), self._params.text(SEPARATOR)
+        found = f"nullif({self._db.locator}({listed}, {separator} || l.key || {separator}), 0)"
+        start = f"{found} + length(l.key) + {2 * len(SEPARATOR)}"
+        return f"coalesce(substr({listed}, {start}, {_RANK_DIGITS}), '{'9' * _RANK_DIGITS}')"
 
     def _ranked(self, stored: str | None) -> Ranked | None:
         if stored is None:
@@ -180,19 +176,47 @@ class CustomField(Term):
         element = f"replace({_WITH_DIGITS}, {text(MARK)}, {text(escaped(MARK))})"
         listed = f"{self._db.joiner}({element}, {text(SEPARATOR)})"
 
-        def read(stored: str | None) -> list[Ranked | None]:
-            return (
-                [self._ranked(unescaped(each)) for each in stored.split(SEPARATOR)]
-                if stored
-                else [None]
-            )
+        place_of = order_of([rules.field_type for rules in self.definitions])
 
-        return Reading([self._of_cell(lambda rules: rules.field_type.compared_cell, listed)], read)
+        def group(element: str, unit: str | None) -> Ranked | None:
+            ranked = self._ranked(unescaped(element))
+            assert ranked is not None
+            if unit is not None:
+                return Ranked(("", *ranked.key, unit), self._with_unit(ranked.value, unit[1:]))
+            return Ranked((place_of(ranked.value), *ranked.key), ranked.value)
+
+        def read(stored: str | None, unit: str | None = None) -> list[Ranked | None]:
+            return [group(each, unit) for each in stored.split(SEPARATOR)] if stored else [None]
+
+        elements = self._of_cell(lambda rules: rules.field_type.compared_cell, listed)
+        return Reading([elements, *self._unit()], read)
+
+    def _with_unit(self, amount: Any, unit: str) -> Any:
+        field_type = next(each.field_type for each in self.definitions if each.field_type.unit)
+        given = {field_type.compared_cell or "": [amount], field_type.unit or "": [unit]}
+        return field_type.assemble(given)
+
+    def _unit(self) -> list[str]:
+        """SQL for the record's unit, if the field has any."""
+        if all(rules.field_type.unit is None for rules in self.definitions):
+            return []
+        return [self._of_cell(lambda rules: rules.field_type.unit, "{}")]
+
+    def _units(self) -> list[str]:
+        """Aggregates that differ if the records' units do."""
+        return [f"{op}({unit})" for unit in self._unit() for op in ("min", "max")]
 
     def extreme(self, op: str, *, careful: bool) -> Reading:
         if any(_ordered_cell(rules) is None for rules in self.definitions):
             return super().extreme(op, careful=careful)
-        return Reading([f"{op}({self._of_cell(_ordered_cell, _WITH_DIGITS)})"], self._ranked)
+
+        def read(stored: str | None, *units: str | None) -> Ranked | None:
+            ranked = self._ranked(stored)
+            return ranked and ranked._replace(units=_named(units))
+
+        return Reading(
+            [f"{op}({self._of_cell(_ordered_cell, _WITH_DIGITS)})", *self._units()], read
+        )
 
     def sum(self, count: str, *, careful: bool) -> Reading:
         if not all(is_number(rules.field_type) for rules in self.definitions):
@@ -202,25 +226,28 @@ class CustomField(Term):
             listed = notes.split(",") if notes else []
             total = reduce(UNROUNDED.add, (Decimal(note[2:]) for note in listed), Decimal(0))
             is_whole = all(note.startswith("i") for note in listed)
-            found = frozenset(unit[1:] for unit in units if unit)
-            return Sum(int(total) if is_whole else total, len(listed), found)
+            return Sum(int(total) if is_whole else total, len(listed), _named(units))
 
-        sql = [f"{self._db.joiner}({self._of_cell(_ordered_cell, 'l.note')}, ',')"]
-        if any(rules.field_type.unit is not None for rules in self.definitions):
-            unit = self._of_cell(lambda rules: rules.field_type.unit, "{}")
-            sql += [f"min({unit})", f"max({unit})"]
-        return Reading(sql, read)
+        notes = f"{self._db.joiner}({self._of_cell(_ordered_cell, 'l.note')}, ',')"
+        return Reading([notes, *self._units()], read)
 
     def tally(self, part: Part) -> list[Tally]:
         """Each of its keys among a part's records."""
-        slot = self._by_scope(lambda rules: self._params.text(rules.slot))
+        kinds = kinds_of(self.definitions, lambda rules: None)
+        numbers = self._probes.by_scope(kinds, lambda kind: str(kinds.index(kind)))
+        parts = (part.narrowed(f"{numbers} = {number}") for number in range(len(kinds)))
+        return [
+            each
+            for kind, part in zip(kinds, parts, strict=True)
+            for each in self._tally(kind, part)
+        ]
+
+    def _tally(self, kind: Kind[None], part: Part) -> list[Tally]:
         rows = self._db.nested(
-            part.select(["s.tenant", "s.id", f"{slot} AS slot"]),
+            part.select(["s.tenant", "s.id"]),
             "l.key, l.note, length(w.tenant) || ':' || w.tenant || w.id AS holder",
             f"{LOOKUPS} l",
-            f"{_BY_RECORD} AND l.id = :prefix || w.id AND l.tenant = w.tenant "
-            "AND l.key > w.slot || '/' AND l.key < w.slot || '0' "
-            f"AND {held(self._probes.moment, 'l.')}",
+            self._probes.in_span(kind, Span("/\x01", "0"), "w"),
         )
         sql = f"SELECT key, max(note), count(*), min(holder) FROM ({rows}) keys GROUP BY key"
         found = []
@@ -232,6 +259,10 @@ class CustomField(Term):
 
 # A number's key only sorts. Its note has its true kind and its digits.
 _WITH_DIGITS = "CASE WHEN substr({}, 1, 1) = 'n' THEN {} || ' ' || l.note ELSE {} END"
+
+
+def _named(units: Sequence[str | None]) -> frozenset[str]:
+    return frozenset(unit[1:] for unit in units if unit)
 
 
 def _ordered_cell(rules: Rules) -> str | None:

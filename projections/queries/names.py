@@ -21,9 +21,10 @@ from erstwhile.infrastructure.store.state_tables import present_name
 from erstwhile.projections.queries import own_fields
 from erstwhile.projections.queries.conditions import Parameters
 from erstwhile.projections.queries.containers import ListField, LookupKeys, MappingEntry
-from erstwhile.projections.queries.custom_fields import CustomField, ValueProbes
+from erstwhile.projections.queries.custom_fields import CustomField
 from erstwhile.projections.queries.records import Selection, in_scope, scoped
 from erstwhile.projections.queries.terms import Term
+from erstwhile.projections.queries.value_probes import ValueProbes
 
 
 class Names:

@@ -182,15 +182,16 @@ def _combined(total: Total, ours: Any, theirs: Any) -> Any:
     if ours is None or theirs is None:
         return ours or theirs
     low, high = (ours, theirs) if ours.key <= theirs.key else (theirs, ours)
-    return _with_places_of(low, high) if total.op == "min" else _with_places_of(high, low)
+    best = _with_places_of(low, high) if total.op == "min" else _with_places_of(high, low)
+    return best and best._replace(units=ours.units | theirs.units)
 
 
 def _value(total: Total, figure: Any) -> Any:
-    if not isinstance(figure, Sum):
-        return figure and figure.value
-    if len(figure.units) > 1:
+    if figure and len(figure.units) > 1:
         mixed = ", ".join(sorted(figure.units))
         raise InvalidInput(f"{total.name!r} mixes {mixed}: filter on one of them")
+    if not isinstance(figure, Sum):
+        return figure and figure.value
     if total.op == "sum":
         return figure.total
     if not figure.values:

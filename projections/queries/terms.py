@@ -18,10 +18,11 @@ _LONGEST_PATTERN = 5000
 
 
 class Ranked(NamedTuple):
-    """A value, and what it is sorted by."""
+    """A value, and what it is sorted by. An extreme also has the units that it was chosen among."""
 
     key: Row
     value: Any
+    units: frozenset[str] = frozenset()
 
 
 class Sum(NamedTuple):

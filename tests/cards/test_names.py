@@ -15,11 +15,6 @@ from tests.cards.test_stages import stored
 from tests.support.processes import PATIENCE, in_processes
 
 
-@pytest.fixture
-def cards(engine):
-    return engine.cards
-
-
 def test_a_key_ignores_case_normal_form_and_separators_but_not_plurals():
     assert (
         len({key(name) for name in ("Café  Noir+X", "cafe\u0301_noir + x", "CAFÉ--noir!+X")}) == 1
@@ -206,3 +201,81 @@ def test_a_save_in_another_scope_is_an_act_of_its_own(engine):
         engine.cards.create("Main")
     with engine.scope("two"):
         assert [a.name for act in engine.cards.history("Audit") for a in act.actions] == ["Audit"]
+
+
+@pytest.mark.parametrize(
+    "name", ["Admin\u200b", "Ad\u00admin", "A\u200ddmin+x", "\u3164", "a+\x01", "\u202enimdA"]
+)
+def test_invisible_characters_make_no_blank_name_and_no_second_of_a_name(cards, name):
+    cards.create("Admin")
+    with pytest.raises(InvalidInput):
+        cards.create(name)
+
+
+def test_a_name_may_have_invisible_characters_where_nothing_looks_like_it(cards):
+    for name in (
+        "\u0645\u06cc\u200c\u0631\u0648\u0645",
+        "\u0645\u06cc\u0631\u0648\u0645",
+        "a\u200e",
+    ):
+        assert cards.create(name).name == name
+    with pytest.raises(InvalidCard, match="already exists"):
+        cards.create("A")
+
+
+def test_a_link_with_a_section_follows_and_a_name_with_a_hash_stays_whole(cards):
+    for name in ("Old", "Old#2", "C#"):
+        cards.create(name)
+    cards.create("Page", content="[[Old#intro|x]] {{Old+y#top}} [[Old#2]] [[C#]] [[C##types]]")
+    assert [card.name for card in cards.referrers("Old")] == ["Page"]
+    cards.update("Old", name="New")
+    cards.update("C#", name="F#")
+    expected = "[[New#intro|x]] {{New+y#top}} [[Old#2]] [[F#]] [[F##types]]"
+    assert (cards.get("Page").content, cards.referrers("Old")) == (expected, [])
+
+
+def test_a_rename_can_leave_a_redirect_and_be_undone(engine, cards):
+    cards.create("Old", content="the article", subcards={"+note": {}})
+    before = everything(engine)
+    moved = cards.update("Old", name="New", subcards={"Old": {"content": "[[New]]"}})
+    assert [cards.get(name).content for name in ("New", "Old")] == ["the article", "[[New]]"]
+    cards.undo(moved.act)
+    assert everything(engine) == before
+
+
+def test_a_card_that_is_its_own_type_can_be_renamed(cards):
+    cards.create("Cardtype", type="Cardtype")
+    assert cards.update("Cardtype", name="Kind").type == "Kind"
+
+
+def test_a_saves_result_names_its_own_act_and_no_earlier_one(cards):
+    cards.create("Acme", subcards={"+address": {"content": "old"}})
+    cards.update("Acme", content="kept")
+    cards.undo(cards.update("Acme", subcards={"+address": {"content": "new"}}).act)
+    cards.undo(cards.update("Acme", content="kept").act)
+    assert [cards.get(name).content for name in ("Acme", "Acme+address")] == ["kept", "old"]
+
+
+def test_undoing_renames_leaves_links_that_they_did_not_change(cards):
+    for name, content in {"A": "[[A]]", "X": "", "Early": "[[B]]", "Page": "[[a]] [[X]]"}.items():
+        cards.create(name, content=content)
+    renamed = cards.update("A", name="B", subcards={"X": {"name": "Y"}})
+    cards.update("B", content="I am [[B]]")
+    cards.update("Page", content="[[B]] and [[Y]]")
+    cards.undo(renamed.act)
+    contents = [cards.get(name).content for name in ("A", "Early", "Page")]
+    assert contents == ["I am [[A]]", "[[B]]", "[[A]] and [[X]]"]
+
+
+def test_cards_are_listed_by_parent_and_by_type_now_and_then(engine, cards):
+    for name in ("A+y", "A+x+deep", "B+A"):
+        cards.create(name, type="Note")
+    then = engine.position()
+    cards.delete("A+y")
+    assert [card.name for card in cards.children("a", position=then)] == ["A+x", "A+y"]
+    assert (cards.exists("A+y"), cards.exists("A+y", position=then)) == (False, True)
+    [first] = cards.list(type="note", limit=1)
+    assert [card.name for card in (first, *cards.list(type="note", after=first))] == [
+        "A+x+deep",
+        "B+A",
+    ]

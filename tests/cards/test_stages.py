@@ -13,11 +13,6 @@ SHORT = dict(zip(STAGES, ["VI", "VP", "VV", "SP", "SS", "SF", "II", "IA", "ID"],
 
 
 @pytest.fixture
-def cards(engine):
-    return engine.cards
-
-
-@pytest.fixture
 def trace(cards):
     seen = []
     for stage in STAGES:
@@ -261,3 +256,62 @@ def test_an_act_has_a_limit_on_depth_and_on_size(engine, cards):
         with pytest.raises(LimitExceeded, match="32 deep"):
             cards.create("x", type=type)
     assert engine.position() == 0
+
+
+@pytest.mark.parametrize("stage", ["integrate", "integrate_with_delay"])
+def test_a_subsave_keeps_its_own_skips_and_requests_to_the_end(engine, cards, stage):
+    ran = []
+    cards.on(stage, name="asked", on_request=True)(lambda card, _: ran.append(f"asked {card.name}"))
+    cards.on(stage, name="usual", skippable=True)(lambda card, _: ran.append(f"usual {card.name}"))
+    cards.on("finalize", names="A")(lambda *_: cards.create("B", request="asked", skip="usual"))
+    cards.create("A")
+    engine.work()
+    assert ran == ["usual A", "asked B"]
+
+
+@pytest.mark.parametrize(("locked", "faults"), [(["A+x", "A+y"], 2), (["A", "A+x", "A+y"], 3)])
+def test_a_cascade_reports_every_fault(cards, locked, faults):
+    cards.create("A", subcards={"+x": {}, "+y": {}})
+    cards.on("validate", names=locked)(lambda card, act: act.error("name", "is locked"))
+    for change in (lambda: cards.delete("A"), lambda: cards.update("A", name="B")):
+        with pytest.raises(InvalidCard) as caught:
+            change()
+        assert len(caught.value.errors) == faults
+
+
+@pytest.mark.parametrize("limit", [{"names": "A+x"}, {"types": "Locked"}, {"rights": "x"}])
+def test_a_card_cannot_change_its_way_out_of_a_handler(cards, limit):
+    cards.create("A+x", type="Locked")
+    cards.on("validate", **limit)(lambda card, act: act.error("name", "is locked"))
+    with pytest.raises(InvalidCard):
+        cards.update("A+x", name="B", type="Basic")
+
+
+@pytest.mark.parametrize("stage", ["validate", "integrate_with_delay"])
+def test_a_handler_sees_its_parent_and_why_its_card_is_there(engine, cards, stage):
+    seen = {}
+
+    @cards.on(stage)
+    def note(card, act):
+        seen[card.name] = act.parent and act.parent.name, act.automatic, act.carried
+
+    cards.create("A", subcards={"+x": {}})
+    engine.work()
+    cards.update("A", name="B")
+    engine.work()
+    assert [seen[name] for name in ("A", "A+x", "x", "B+x")] == [
+        (None, False, False),
+        ("A", False, False),
+        ("A+x", True, False),
+        ("B", False, True),
+    ]
+
+
+def test_a_handler_sees_and_can_change_its_pending_subcards(cards):
+    @cards.on("validate", names="A")
+    def fill(card, act):
+        for subcard in act.subcards:
+            subcard.content = f"below {card.name}"
+
+    cards.create("A", subcards={"+x": {}})
+    assert cards.get("A+x").content == "below A"

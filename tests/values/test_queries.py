@@ -207,7 +207,9 @@ def test_random_filters_and_orders_equal_plain_python_now_and_then(
         for key in reversed(order):
             held = {id: records[id].get(key.lstrip("-")) for id in expected}
             present = sorted(
-                (id for id in held if held[id] is not None), key=held.get, reverse="-" in key
+                (id for id in held if held[id] is not None),
+                key=lambda id: (held[id].casefold(), held[id]) if key[-1] == "t" else held[id],
+                reverse="-" in key,
             )
             expected = present + [id for id in held if held[id] is None]
         found = engine.find(Counter, where=where, order_by=order, offset=1, limit=9, **moment)

@@ -12,6 +12,7 @@ from erstwhile.infrastructure.store.database import Database
 from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.logs import LogImport
 from erstwhile.operations.importing.values import ValueImport
+from erstwhile.runtime.doors import closed
 from erstwhile.values.services import ValueServices
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -38,6 +39,8 @@ class Imports:
         as_system: bool,
     ) -> LogImport:
         """The import of a status history."""
+        if cls in self._core.types.doors:
+            raise closed(cls)
         return LogImport(
             db=self._db,
             core=self._core,

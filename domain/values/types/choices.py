@@ -74,12 +74,15 @@ class Select(FieldType):
 
     def admit(self, raw: Any, place: Place) -> Any:
         value = super().admit(raw, place)
-        selection = value if isinstance(value, list) else [value]
+        selection = [] if value is None else value if isinstance(value, list) else [value]
         held = place.held or []
         for chosen in selection:
             if self._by_value[chosen].retired and atom("", chosen) not in held:
                 raise ValueError(f"{chosen!r} is retired")
         return value
+
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_text(raw)  # A record may hold what is no longer a choice.
 
     def format(self, value: str) -> str:
         return self._by_value[value].label if value in self._by_value else value

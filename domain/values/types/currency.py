@@ -47,7 +47,8 @@ class Currency(FieldType):
             raise ValueError('must be {"amount": ..., "currency": ...}')
         amount = _unless_blank(raw.get("amount"))
         code = _unless_blank(raw.get("currency"))
-        if amount is None and code is None:
+        # A form may have a currency chosen beside an amount that was left blank.
+        if amount is None and (code is None or isinstance(raw.get("amount"), str)):
             return None
         code = code or self.default_currency
         if amount is None or not code:
@@ -72,6 +73,12 @@ class Currency(FieldType):
         if op == "currency_eq":
             return _CODE(raw)
         return to_decimal(raw.get("amount") if isinstance(raw, Mapping) else raw)
+
+    def _unit_of(self, operand: Any) -> Any:
+        if not isinstance(operand, Mapping):
+            return None
+        code = _unless_blank(operand.get("currency")) or self.default_currency
+        return code and _CODE(code)
 
     def format(self, value: Mapping[str, Any]) -> str:
         return f"{value['amount']:f} {value['currency']}"

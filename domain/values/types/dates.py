@@ -37,6 +37,9 @@ class Date(Bounded):
     def cast(self, raw: Any) -> Any:
         return _DATE(_iso(raw))
 
+    def operand(self, op: str, raw: Any) -> Any:
+        return _DATE(_iso(raw))
+
 
 class DateTime(Bounded):
     """An aware time, returned in UTC."""

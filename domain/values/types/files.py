@@ -71,6 +71,8 @@ class File(FieldType):
 
     def admit(self, raw: Any, place: Place) -> Any:
         upload = _as_upload(raw, place)
+        if not upload.content and upload.filename == "":
+            return None  # A browser sends this where no file was chosen.
         for text in (upload.filename, upload.content_type):
             if text:
                 checked("a file's name and type", text)

@@ -11,6 +11,12 @@ from erstwhile.domain.values.field_type import FieldType, require_within
 MAX_JSON_BYTES = 2**20
 
 
+class JsonString(str):
+    """A string that was read from JSON. Given to a field again, it is not parsed a second time."""
+
+    __slots__ = ()
+
+
 class Json(FieldType):
     """Any JSON. Text is parsed."""
 
@@ -20,7 +26,7 @@ class Json(FieldType):
     def cast(self, raw: Any) -> Any:
         # The standard library's, because orjson reads a huge integer as a float.
         try:
-            if isinstance(raw, str | bytes):
+            if isinstance(raw, str | bytes) and not isinstance(raw, JsonString):
                 require_within(len(raw), None, 8 * MAX_JSON_BYTES, "bytes")
                 raw = json.loads(raw)
             text = self.format(raw)
@@ -36,7 +42,8 @@ class Json(FieldType):
 
     def assemble(self, cells: Mapping[str, list[Any]]) -> Any:
         [text] = cells[""]
-        return json.loads(text)
+        value = json.loads(text)
+        return JsonString(value) if isinstance(value, str) else value
 
     def format(self, value: Any) -> str:
         return json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))

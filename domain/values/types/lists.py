@@ -47,18 +47,18 @@ class ListOf(FieldType):
         given = _elements(raw)
         require_within(len(given), None, MAX_ELEMENTS, "elements")
         cast_element = super().cast
-        return [cast_element(element) for element in given if not is_blank(element)]
+        elements = [cast_element(element) for element in given if not is_blank(element)]
+        return None if given and not elements else elements
 
     def check(self, value: Any) -> None:
-        require_within(len(value), self.min_size, self.max_size, "elements")
+        # A form sends an empty list where nothing was chosen. Only a min_size of 1 is about that.
+        if value or self.min_size == 1:
+            require_within(len(value), self.min_size, self.max_size, "elements")
         for element in value:
             super().check(element)
 
     def assemble(self, cells: Mapping[str, list[Any]]) -> Any:
         return cells.get("", [])
-
-    def operand(self, op: str, raw: Any) -> Any:
-        return super().cast(raw)
 
     def format(self, value: Any) -> str:
         return ", ".join(map(super().format, value))
@@ -70,7 +70,8 @@ class MultiSelect(ListOf, Select):
     name = "multi_select"
 
     def cast(self, raw: Any) -> Any:
-        return list(dict.fromkeys(super().cast(raw)))
+        chosen = super().cast(raw)
+        return chosen and list(dict.fromkeys(chosen))
 
 
 class TextArray(ListOf, Text):

@@ -49,6 +49,9 @@ class Integer(Bounded):
             raise ValueError("is a truth value, not an integer")
         return _INTEGER(to_decimal(raw) if isinstance(raw, Decimal) else raw)
 
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_decimal(raw)
+
 
 class DecimalType(Bounded):
     """An exact number, rounded half up if there is a `scale`."""
@@ -62,6 +65,12 @@ class DecimalType(Bounded):
     def cast(self, raw: Any) -> Any:
         number = to_decimal(raw)
         return _rounded(number, self.scale)
+
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_decimal(raw)
+
+    def format(self, value: Decimal) -> str:
+        return f"{Decimal(value):f}"
 
 
 class Percentage(FieldType):

@@ -58,7 +58,12 @@ class Text(FieldType):
     def cast(self, raw: Any) -> Any:
         return to_text(raw)
 
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_text(raw)
+
     def check(self, value: str) -> None:
+        if not value:
+            return  # Whether it may be blank is for `required` to say.
         require_within(len(value), self.min_length, self.max_length, "characters")
         if self.pattern:
             try:
@@ -85,6 +90,9 @@ class Email(Text):
             raise ValueError("is not an e-mail address")
         return text
 
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_text(raw).strip().lower()
+
 
 class Url(Text):
     """Trimmed; http or https."""
@@ -99,6 +107,9 @@ class Url(Text):
             raise ValueError("is not an http or https URL")
         return text
 
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_text(raw).strip()
+
 
 class Color(FieldType):
     """Hex digits, trimmed and lower-cased."""
@@ -110,3 +121,6 @@ class Color(FieldType):
         if not re.fullmatch("#([0-9a-f]{3,4}|[0-9a-f]{6}|[0-9a-f]{8})", text):
             raise ValueError("is not a hex colour, such as #1a2b3c")
         return text
+
+    def operand(self, op: str, raw: Any) -> Any:
+        return to_text(raw).strip().lower()

@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture
+def cards(engine):
+    return engine.cards

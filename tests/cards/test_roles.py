@@ -1,0 +1,107 @@
+"""Card roles hold at every door, and through cascades, revivals and undos."""
+
+import pytest
+
+from erstwhile import (
+    SYSTEM,
+    AccessDenied,
+    Card,
+    InvalidCard,
+    InvalidInput,
+    Run,
+)
+
+Created, Updated, Deleted = map(Card.lifecycle.event, ["created", "updated", "deleted"])
+
+
+@pytest.fixture
+def mine(cards):
+    cards.roles(update="owner", delete="owner", creator="owner")
+    return cards.create("Mine", content="ada's", actor="ada")
+
+
+def owners(engine, card):
+    return [each.member for each in engine.memberships.of(Card, card.id).members()]
+
+
+def test_fire_can_and_who_can_go_by_the_cards_roles_and_handlers(engine, cards, mine):
+    edit = Updated(act="forged", name="Ours")
+    cards.create("Mine+note", actor="ada")
+    assert [engine.can(Card, mine.id, edit, actor=who) for who in ("ada", "eve")] == [True, False]
+    assert [grant.member for grant in engine.memberships.who_can(Card, mine.id, Updated)] == ["ada"]
+    with pytest.raises(AccessDenied):
+        engine.fire(Card, mine.id, edit, actor="eve")
+    with engine.transaction() as transaction:
+        renamed = transaction.fire(Card, mine.id, edit, actor="ada")
+    assert [action.name for action in cards.act(renamed.act).actions] == ["Ours", "Ours+note"]
+    cards.on("validate", actions="delete")(lambda card, act: act.error("name", "is kept"))
+    with pytest.raises(InvalidCard):
+        engine.fire(Card, mine.id, Deleted(act=""), actor="ada")
+    new = engine.fire(Card, "own", Created(act="", name="New", type="T", content=""), actor="eve")
+    assert (new.id, owners(engine, new), cards.exists("T")) == ("own", ["eve"], True)
+
+
+def test_no_other_built_in_type_takes_an_event_from_outside(engine, mine, cli, tmp_path):
+    [membership] = engine.memberships.of(Card, mine.id).members()
+    left = membership.lifecycle.event("left")()
+    assert not engine.can(type(membership), membership.id, left, actor=SYSTEM)
+    with pytest.raises(InvalidInput, match="membership is built in"):
+        engine.fire(type(membership), membership.id, left, actor=SYSTEM)
+    assert engine.available(Run, engine.runs.queue("sync").id) == []
+    (file := tmp_path / "log.csv").write_text(f"id,e,t\n{membership.id},left,2035-01-01T00:00Z\n")
+    for type_name in ("membership", "card"):
+        columns = ["--id", "id", "--event", "e", "--time", "t"]
+        assert "is built in" in cli("import-log", file, "--type", type_name, *columns).error
+
+
+def test_a_strangers_link_child_or_type_blocks_no_rename_delete_or_undo(cards, mine):
+    cards.create("Mine+spam", actor="eve")
+    cards.create("Page", content="[[Mine]]", type="Mine", actor="eve")
+    renamed = cards.update("Mine", name="Ours", actor="ada")
+    assert (cards.get("Page").content, cards.get("Page").type) == ("[[Ours]]", "Ours")
+    cards.update("Page", type="Basic", actor="eve")
+    cards.undo(cards.delete("Ours", actor="ada").act, actor="ada")
+    cards.undo(renamed.act, actor="ada")
+    assert (cards.exists("Mine+spam"), cards.get("Page").content) == (True, "[[Mine]]")
+
+
+def test_the_owner_of_a_part_cannot_delete_other_peoples_compounds(cards, mine):
+    cards.create("Globex+Mine", actor="kim")
+    assert not cards.can("Mine", "delete", actor="ada")
+    with pytest.raises(AccessDenied):
+        cards.delete("Mine", actor="ada")
+
+
+def test_can_answers_for_each_action(cards, mine):
+    asked = [("Mine", "update"), ("Mine", "create"), ("New", "create"), ("New", "delete")]
+    assert [cards.can(*each, actor="ada") for each in asked] == [True, False, True, False]
+    assert [cards.can(*each) for each in asked] == [False] * 4
+
+
+def test_a_new_card_under_a_deleted_name_inherits_nothing_and_undo_gives_it_back(
+    engine, cards, mine
+):
+    team = engine.memberships.of(Card, mine.id)
+    team.protect("owner")
+    team.invite("friend@example.com", role="owner")
+    engine.fields.define(Card, "rank", "integer")
+    engine.values.set(Card, mine.id, {"rank": 1})
+    deleted = cards.delete("Mine", actor="ada")
+    new = cards.create("Mine", actor="eve")
+    assert (new.id, owners(engine, new), team.pending()) == (mine.id, ["eve"], [])
+    assert engine.values.get(Card, new.id) == {}
+    cards.undo(new.act, actor="eve")
+    cards.undo(deleted.act, actor="ada")
+    assert (cards.get("Mine").content, owners(engine, mine)) == ("ada's", ["ada"])
+    assert engine.values.get(Card, mine.id) == {"rank": 1}
+
+
+def test_bringing_a_card_back_needs_a_role_on_it_and_gives_none(engine, cards, mine):
+    deleted = cards.delete("Mine", actor="ada")
+    with pytest.raises(AccessDenied):
+        cards.undo(deleted.act, actor="eve")
+    with pytest.raises(AccessDenied):
+        cards.rollback("Mine", 1, actor="eve")
+    engine.memberships.of(Card).add("root", role="owner")
+    cards.undo(deleted.act, actor="root")
+    assert owners(engine, mine) == ["ada"]
