@@ -17,6 +17,10 @@ class Subscribed(Event):
     shared: bool  # whether the type is, so that every tenant sees its events
 
 
+class Rotated(Event):
+    """It was given a new secret."""
+
+
 class Unsubscribed(Event):
     """It is to receive no more."""
 
@@ -31,6 +35,7 @@ class Webhook(Aggregate, name="erstwhile.webhook", scoped="optional"):
 
     lifecycle = Lifecycle(
         Transition(Subscribed, to="active"),
+        Transition(Rotated, source="active"),
         Transition(Unsubscribed, source="active", to="removed"),
         terminal=["removed"],
         snapshots=[],

@@ -1,5 +1,6 @@
 """The `status` command."""
 
+from dataclasses import replace
 from datetime import tzinfo
 
 from erstwhile.cli.options import Shared
@@ -12,6 +13,8 @@ def status(shared: Shared) -> None:
     """Show the log's position, the outbox, and how each projection and generation stands."""
     with shared.engine() as engine:
         found = engine.status()
+    if not shared.app:
+        found = replace(found, runs_without_policy={})  # Only the application knows its policies.
     if shared.json:
         return print_json(found)
     say(f"position {found.position}")

@@ -98,8 +98,12 @@ class Ambient:
         frame = Frame(
             scope, record.actor, context, cause=record.position, depth=depth, resolving=False
         )
-        with self.using(**frame._asdict()), self.running():
+        outer_frame, outer_handle = self._frames.set(frame), RUNNING.set(self.handle)
+        try:
             yield
+        finally:
+            RUNNING.reset(outer_handle)
+            self._frames.reset(outer_frame)
 
     @contextmanager
     def caused_by(self, offset: int, actor: Actor | None, context: str | None) -> Iterator[None]:

@@ -4,6 +4,7 @@ import time
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
+from threading import Lock
 
 from pydantic_core import to_json
 
@@ -24,6 +25,7 @@ RETRIES = Retries(attempts=16, longest=timedelta(hours=12))
 """The last attempt comes 68 hours after the first."""
 
 _GONE = 410
+_WHILE_ON_TRIAL = 1_000_000
 _PAUSE_AFTER_TIMEOUT, _LONGEST_PAUSE = 30, 86_400
 
 
@@ -32,6 +34,8 @@ class Sender:
 
     def __init__(self, core: Core, db: Database, allowed: Networks) -> None:
         self._core, self._db, self._allowed = core, db, allowed
+        # After a timeout, a subscriber gets one thread until it has answered.
+        self._on_trial: dict[str, Lock] = {}
 
     def send(self, id: str, delivery: Delivery, timeout: float) -> None:
         """The outbox's handler."""
@@ -43,6 +47,9 @@ class Sender:
         secrets, paused_until = webhook_rows.secrets(self._db, id, now)
         if paused_until > now:
             raise NotYet(paused_until)
+        trial = self._on_trial.get(id, Lock())
+        if not trial.acquire(blocking=False):
+            raise NotYet(now + _WHILE_ON_TRIAL)
         status = problem = None
         try:
             if not secrets:
@@ -57,6 +64,7 @@ class Sender:
             problem = described(error)
             raise
         finally:
+            trial.release()
             number, ended_at = delivery.entry.attempts + 1, self._core.ambient.now()
             attempt = AttemptRow(id, ended_at, record.position, number, status, problem)
             delivery.writes.append(partial(webhook_rows.note_attempt, self._db, attempt))
@@ -70,8 +78,10 @@ class Sender:
         try:
             status, retry_after = post(hook.url, body, headers, self._allowed, timeout)
         except TimeoutError:
+            self._on_trial.setdefault(hook.id, Lock())
             self._pause(hook.id, _PAUSE_AFTER_TIMEOUT)
             raise
+        self._on_trial.pop(hook.id, None)
         if retry_after and status >= 300:
             self._pause(hook.id, min(retry_after, _LONGEST_PAUSE))
         return status

@@ -1,6 +1,6 @@
 """Webhooks: subscriptions, their secrets and their attempts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import partial
@@ -15,13 +15,14 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import duration, from_micros
-from erstwhile.domain.webhooks import Subscribed, Unsubscribed, Webhook
+from erstwhile.domain.webhooks import Rotated, Subscribed, Unsubscribed, Webhook
 from erstwhile.infrastructure import http
 from erstwhile.infrastructure.store import webhook_rows
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.webhooks.sending import Sender
 
 TIMEOUT = 10.0
+_FOR_EVER = 2**61
 Items = list  # The class below has a method of that name.
 
 
@@ -77,19 +78,21 @@ class Webhooks:
             signing.id,
             Subscribed(url=url, type=codec.name, events=names, shared=not codec.scoped),
             actor,
-            signing.secret,
+            partial(webhook_rows.set_secret, self._db, signing.id, signing.secret),
         )
         return signing
 
     def unsubscribe(self, id: str, *, actor: Actor | None = None) -> None:
         """Send no more, not even what is waiting."""
-        self._fire(id, Unsubscribed(), actor, None)
+        self._fire(id, Unsubscribed(), actor, partial(webhook_rows.set_secret, self._db, id, None))
 
     def rotate(self, id: str, *, overlap: timedelta = timedelta(days=1)) -> Signing:
         """Give a webhook a new secret. For the `overlap`, messages are signed with the old too."""
-        micros = duration("overlap", overlap)
-        signing = Signing(self._core.get(Webhook, id).id, http.new_secret())
-        webhook_rows.rotate(self._db, id, signing.secret, self._core.ambient.now(), micros)
+        micros = min(duration("overlap", overlap), _FOR_EVER)
+        signing = Signing(id, http.new_secret())
+        now = self._core.ambient.now()
+        rotate = partial(webhook_rows.rotate, self._db, id, signing.secret, now, micros)
+        self._fire(id, Rotated(), None, rotate)
         return signing
 
     def list(self) -> Items[Webhook]:
@@ -105,9 +108,11 @@ class Webhooks:
             for row in rows
         ]
 
-    def _fire(self, id: str, event: Event, actor: Actor | None, secret: str | None) -> None:
+    def _fire(
+        self, id: str, event: Event, actor: Actor | None, keep_secret: Callable[[], None]
+    ) -> None:
         def work(unit: OpenTransaction) -> None:
             self._core.fire(Webhook, id, event, actor=actor)
-            unit.with_commit(partial(webhook_rows.set_secret, self._db, id, secret))
+            unit.with_commit(keep_secret)
 
         self._core.atomically(work)

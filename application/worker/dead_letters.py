@@ -6,12 +6,14 @@ from datetime import datetime
 from typing import NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, NotFound
+from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.timers import MARK, next_turn, time_of
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.log import Link
-from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, WAITING, Entry
+from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, DISCARDED, RESTING, WAITING, Entry
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
 from erstwhile.worker.deliveries import delivery_id
@@ -60,6 +62,7 @@ class _Filter(NamedTuple):
         )
 
 
+Type = str | type[Aggregate]
 _Page = dict[DeadLetter, Entry]
 
 
@@ -80,14 +83,14 @@ class Outbox:
         *,
         untaken: bool = False,
         handler: str | None = None,
-        type: str | None = None,
+        type: Type | None = None,
         record_id: str | None = None,
         error: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> list[DeadLetter]:
         """The dead letters that match, oldest first."""
-        wanted = _Filter(untaken, handler, type, record_id, error, since, until)
+        wanted = _Filter(untaken, handler, self._name(type), record_id, error, since, until)
         return [letter for page in self._pages(wanted) for letter in page]
 
     def retry(self, id: str) -> None:
@@ -105,14 +108,14 @@ class Outbox:
         *,
         untaken: bool = False,
         handler: str | None = None,
-        type: str | None = None,
+        type: Type | None = None,
         record_id: str | None = None,
         error: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> list[str]:
         """Retry every dead letter that matches, and return their ids."""
-        wanted = _Filter(untaken, handler, type, record_id, error, since, until)
+        wanted = _Filter(untaken, handler, self._name(type), record_id, error, since, until)
         return self._each_page(wanted, self._retry)
 
     def discard_all(
@@ -120,15 +123,18 @@ class Outbox:
         *,
         untaken: bool = False,
         handler: str | None = None,
-        type: str | None = None,
+        type: Type | None = None,
         record_id: str | None = None,
         error: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> list[str]:
         """Discard every dead letter that matches, and return their ids."""
-        wanted = _Filter(untaken, handler, type, record_id, error, since, until)
+        wanted = _Filter(untaken, handler, self._name(type), record_id, error, since, until)
         return self._each_page(wanted, self._discard)
+
+    def _name(self, given: Type | None) -> str | None:
+        return self._registry[given].name if isinstance(given, type) else given
 
     def _retry(self, entries: list[Entry]) -> None:
         anew = {"status": WAITING, "due": AT_ONCE, "attempts": 0, "error": "", "passed_over_by": ""}
@@ -137,8 +143,18 @@ class Outbox:
     def _discard(self, entries: list[Entry]) -> None:
         # A timer's row is kept, or the timer would be found due again.
         timers = [entry for entry in entries if entry.handler.startswith("timer ")]
-        outbox.save(self._store, [entry._replace(status=DISCARDED) for entry in timers])
+        outbox.save(self._store, list(map(self._given_up, timers)))
         outbox.remove(self._store, list(set(entries) - set(timers)))
+
+    def _given_up(self, timer: Entry) -> Entry:
+        """A recurring timer loses only that turn."""
+        _, name, due = timer.handler.split()
+        codec = self._registry.by_name.get(timer.type)
+        for timed in codec.lifecycle.timed if codec and timer.status == DEAD else ():
+            if timed.every and MARK + timed.name == name:
+                turn = next_turn(time_of(due), timed.every, after=self._ambient.now())
+                return timer._replace(status=RESTING, due=turn, attempts=0, error="")
+        return timer._replace(status=DISCARDED)
 
     def _each_page(self, wanted: _Filter, action: Callable[[list[Entry]], None]) -> list[str]:
         """A commit for each page, so that workers are not held up."""

@@ -3,7 +3,7 @@
 import logging
 from asyncio.exceptions import CancelledError
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -168,8 +168,7 @@ class Deliveries:
                     self.checks[kind](name, event.record)
                 died = "its worker died, or could not renew the lease"
                 return Result(entry._replace(status=DEAD, error=died))
-            record = to_record(self._registry.by_name[entry.type], event)
-            record = replace(record, delivery_id=delivery_id(entry, event))
+            record = to_record(self._registry.by_name[entry.type], event, delivery_id(entry, event))
             if aggregate is None:
                 [aggregate] = self._after(entry.type, [event])
             delivery = Delivery(entry, record, aggregate)

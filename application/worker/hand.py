@@ -240,8 +240,7 @@ class Hand:
         try:
             read = self._deliveries.tasks(leased)
             # If the log has gone back since the lease, other events have taken these positions.
-            ours = leases.still_held(self._store, leased)
-            tasks = [task for task in read if task.entry.key in ours]
+            tasks = read if leases.still_held(self._store, leased[:1]) else []
         finally:
             with self._changed:
                 self._waiting |= dict.fromkeys(tasks, monotonic())

@@ -1,11 +1,12 @@
 """Fires the timers that are due."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from typing import Any
 from weakref import WeakSet
 
-from erstwhile.domain.errors import ErstwhileError, GuardFailed, Refused
+from erstwhile.domain.errors import ErstwhileError, GuardFailed, Refused, StoreError
 from erstwhile.domain.model import timers
 from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.aggregate import Aggregate
@@ -146,6 +147,15 @@ class Timers:
                 refused.add(first.name)
                 if first.name == name:
                     return _until_next_turn(aggregate, name, deadlines[name], now, refusal)
+            except Exception as error:
+                # A broken reminder has its own entry, and must not keep the state from ending.
+                if (
+                    first.name == name
+                    or isinstance(error, StoreError)
+                    or not _every(aggregate, first.name)
+                ):
+                    raise
+                refused.add(first.name)
             else:
                 if first.name == name:
                     return True
@@ -170,8 +180,13 @@ def _until_next_turn(
     aggregate: Aggregate, name: str, due: int, now: int, refusal: Refused
 ) -> NotYet:
     """A guard may turn down one turn of a recurring timer. Any other refusal is a failure."""
+    every = _every(aggregate, name)
+    if every is None or not isinstance(refusal, GuardFailed):
+        raise refusal
+    return NotYet(timers.next_turn(due, every, after=now), rests=True)
+
+
+def _every(aggregate: Aggregate, name: str) -> timedelta | None:
     lifecycle = aggregate.lifecycle
     timed = lifecycle.transition(lifecycle.event(name.removeprefix(timers.MARK)), aggregate.state)
-    if timed is None or timed.every is None or not isinstance(refusal, GuardFailed):
-        raise refusal
-    return NotYet(timers.next_turn(due, timed.every, after=now), rests=True)
+    return timed.every if timed else None

@@ -54,7 +54,7 @@ class Aggregate(BaseModel):
         def apply(self, event: Event, stamp: Stamp | None = None) -> None:
             """Change the fields to reflect `event`. It runs again on replay, so it never judges.
 
-            To get the event's time and actor, give your own method the second parameter too.
+            For the event's time and actor, give your method the second parameter, with no default.
             """
 
         # pydantic's own costs more than a typical `apply`. A misspelt field is still caught,
@@ -108,12 +108,15 @@ class Aggregate(BaseModel):
 
 def takes_stamp(cls: type[Aggregate]) -> bool:
     """Whether a type's `apply` needs a second argument."""
-    try:
-        _, _, second, *_ = signature(cls.apply).parameters.values()
-    except ValueError:
-        return False
-    is_positional = second.kind in (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
-    return is_positional and second.default is Parameter.empty
+    outer = list(signature(cls.apply, follow_wrapped=False).parameters.values())
+    if any(each.kind is Parameter.VAR_POSITIONAL for each in outer[:3]):
+        # A decorator may pass its arguments on, and may as well supply one of its own.
+        inner = signature(cls.apply).parameters.values()
+        outer = [each for each in inner if each.name == "stamp" or "Stamp" in str(each.annotation)]
+    else:
+        outer = outer[2:3]
+    positional = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
+    return any(each.kind in positional and each.default is Parameter.empty for each in outer)
 
 
 def _varies(field: FieldInfo) -> bool:

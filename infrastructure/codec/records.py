@@ -11,7 +11,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.rows import EventRow
 
 
-def to_record(codec: Codec[Any], row: EventRow) -> Record:
+def to_record(codec: Codec[Any], row: EventRow, delivery_id: str | None = None) -> Record:
     """An event of the log, decoded."""
     event = codec.decode(row.id, row.version, row.event, row.data, row.extra)
     aliases = codec.lifecycle.aliases
@@ -34,6 +34,7 @@ def to_record(codec: Codec[Any], row: EventRow) -> Record:
         key=row.key,
         transaction=row.txn,
         cause=row.cause,
+        delivery_id=delivery_id,
     )
 
 

@@ -2,6 +2,7 @@
 
 import io
 from datetime import datetime, timedelta
+from functools import wraps
 
 import pytest
 from pydantic import BaseModel
@@ -14,6 +15,7 @@ from erstwhile import (
     Event,
     Lifecycle,
     Projection,
+    Retries,
     Transition,
     snapshots,
 )
@@ -184,3 +186,54 @@ def test_an_optional_second_parameter_of_apply_stays_the_applications_own(open_e
             self.scale = scale
 
     assert open_engine([Old]).fire(Old, "a", Sent()).scale == 2
+
+
+def test_a_decorator_that_supplies_an_argument_gets_no_stamp(open_engine):
+    def with_rate(apply):
+        return wraps(apply)(lambda self, event: apply(self, event, 3))
+
+    def passing_on(apply):
+        return wraps(apply)(lambda *arguments: apply(*arguments))
+
+    class Rated(Aggregate):
+        seen: str = ""
+        lifecycle = Lifecycle(Transition(Sent, to="sent"))
+
+        @with_rate
+        def apply(self, event, rate):
+            self.seen = str(rate)
+
+    class Stamped(Rated):
+        @passing_on
+        def apply(self, event, stamp):
+            self.seen = stamp.actor
+
+    engine = open_engine([Rated, Stamped])
+    assert [engine.fire(cls, "a", Sent(), actor="ada").seen for cls in (Rated, Stamped)] == [
+        "3",
+        "ada",
+    ]
+
+
+def test_a_broken_reminder_loses_a_turn_when_discarded_and_does_not_block_the_end(
+    open_engine, clock
+):
+    def remind(bill, record):
+        assert record.at == day(6)
+
+    class Broken(Aggregate):
+        lifecycle = Lifecycle(
+            Transition(Sent, to="sent"),
+            Transition(Reminded, source="sent", every=3 * DAY, effects=[remind]),
+            Transition(Expired, source="sent", to="expired", after=10 * DAY),
+        )
+
+    engine = open_engine([Broken], clock=clock, retries=Retries(attempts=1))
+    engine.fire(Broken, "a", Sent())
+    for clock.now in (day(3), day(6), day(9)):
+        engine.work()
+        discarded = engine.outbox.discard_all(type=Broken)
+        assert len(discarded) == (clock.now != day(6))
+    clock.now = day(11)
+    engine.work()
+    assert [record.at for record in engine.history(Broken, "a")] == [T0, day(6), day(10)]

@@ -207,3 +207,29 @@ def test_the_address_check_passes_public_and_allowed_addresses():
 def test_the_url_check_refuses_what_could_not_be_sent_safely(url):
     with pytest.raises(InvalidInput):
         checked_url(url, [])
+
+
+def test_a_rotation_stands_or_falls_with_its_transaction(engine, server):
+    hook = engine.webhooks.subscribe(f"{server.url}/204", Counter)
+    with suppress(KeyError), engine.transaction():
+        engine.webhooks.rotate(hook.id, overlap=timedelta(0))
+        raise KeyError
+    engine.webhooks.rotate(hook.id, overlap=timedelta.max)
+    engine.fire(Counter, "a", Added())
+    engine.work()
+    [(_, headers, body)] = server.got
+    assert Webhook(hook.secret).verify(body, headers)["type"] == "counter.added"
+
+
+def test_a_subscriber_that_timed_out_gets_one_thread_until_it_answers(
+    engine, server, clock, monkeypatch
+):
+    monkeypatch.setattr("erstwhile.webhooks.webhooks.TIMEOUT", 0.3)
+    hook = engine.webhooks.subscribe(f"{server.url}/slow", Counter)
+    engine.fire(Counter, "first", Added())
+    engine.work()
+    for id in "abcd":
+        engine.fire(Counter, id, Added())
+    clock.now = day(1)
+    engine.work(concurrency=4)
+    assert len(engine.webhooks.attempts(hook.id)) == 2
