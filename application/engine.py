@@ -14,8 +14,8 @@ from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.errors import DefinitionError, InvalidInput, Miswired, unknown
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.changes import Change
 from erstwhile.domain.model.checks import Explanation
@@ -25,11 +25,13 @@ from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.running import Transaction
 from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.snapshots import Snapshots
+from erstwhile.domain.model.text import Id
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.model.totals import By, Totals
+from erstwhile.infrastructure.hosts.choosing import host_of
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
-from erstwhile.infrastructure.store.opening import open_store
+from erstwhile.infrastructure.store.opening import unopened_store
 from erstwhile.infrastructure.store.recorder import Recorder
 from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.memberships.memberships import Memberships
@@ -113,11 +115,14 @@ class Engine:
             raise InvalidInput(f"catch_up_timeout is a number of seconds, not {catch_up_timeout!r}")
         self._types = Registry(types, BUILT_IN)
         self._ambient = Ambient(clock, scope_resolver, actor_resolver)
-        self._store = store = open_store(url, lock_timeout=lock_timeout, pool_size=pool_size)
+        self._store = store = unopened_store(
+            url, create=True, lock_timeout=lock_timeout, pool_size=pool_size
+        )
         try:
             blobs = DatabaseBlobs(store) if blobs is None else blobs
             schedules = retries or Retries(), webhook_retries or retries or WEBHOOK_RETRIES
             self._wire(*schedules, webhook_networks, blobs, catch_up_timeout)
+            self._start()
         except BaseException:
             store.close()
             raise
@@ -131,13 +136,10 @@ class Engine:
         catch_up_timeout: float,
     ) -> None:
         store, types, ambient = self._store, self._types, self._ambient
-        if any(codec.cls.__aliases__ for codec in types.by_name.values()):
-            types.adopt(log.types(store))
 
         # This code's derived rows.
         clock = ambient.now
         self._states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
-        states.introduce([codec for codec in types.by_name.values() if codec.cls in types.declared])
         self._projections = projections = live.by_name(
             store, types.projections, types.__getitem__, clock, catch_up_timeout
         )
@@ -166,7 +168,7 @@ class Engine:
         ambient.handle = RunningTransaction(ambient, reader, finder, writer)
 
         # The worker.
-        deliveries = Deliveries(store, types, ambient, retries)
+        self._deliveries = deliveries = Deliveries(store, types, ambient, retries)
         timers = Timers(store, types, ambient, states, lookups, transactions, writer)
         self._worker = worker = Worker(store, ambient, deliveries, timers)
         deliveries.retries_by_kind["webhook"] = webhook_retries
@@ -221,6 +223,20 @@ class Engine:
         self._probes = Probes(store, ambient, writer, deliveries, projections)
         self._recorder = Recorder(store)
 
+    def _start(self) -> None:
+        self._open(create=True)
+
+    def _open(self, *, create: bool) -> None:
+        """Nothing before this touches the database."""
+        store, types = self._store, self._types
+        store.open(create=create)
+        if any(codec.cls.__aliases__ for codec in types.by_name.values()):
+            types.adopt(log.types(store))
+        own = [codec for codec in types.by_name.values() if codec.cls in types.declared]
+        self._states.introduce(own)
+        for projection in self._projections.values():
+            projection.opened()
+
     def _reset_card(self, id: str, moment: Moment | None) -> None:
         self.memberships._reset(Card, id, moment)
         self.values._reset(Card, id, moment)
@@ -245,13 +261,13 @@ class Engine:
     def fire(
         self,
         cls: type[A],
-        id: str,
+        id: Id,
         event: Event,
         *,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         at: datetime | None = None,
         metadata: Mapping[str, Any] | None = None,
-        key: str | None = None,
+        key: Id | None = None,
         expected_version: int | None = None,
         snapshot: bool | None = None,
         observations: Mapping[str, Any] | None = None,
@@ -264,7 +280,7 @@ class Engine:
     def get(
         self,
         cls: type[A],
-        id: str,
+        id: Id,
         *,
         version: int | None = None,
         at: datetime | None = None,
@@ -275,7 +291,7 @@ class Engine:
         return self._reader.get(cls, id, Moment.of(version, at, position, known_at))
 
     def history(
-        self, cls: type[Aggregate], id: str, *, after: int = 0, limit: int | None = None
+        self, cls: type[Aggregate], id: Id, *, after: int = 0, limit: int | None = None
     ) -> list[Record]:
         """A record's events, oldest first, from past version `after`."""
         return self._history.of_record(cls, id, after, limit)
@@ -290,7 +306,7 @@ class Engine:
         known_at: datetime | None = None,
         where: Where | None = None,
         order_by: str | Sequence[str] | None = None,
-        after: str | Aggregate | None = None,
+        after: Id | Aggregate | None = None,
         limit: int | None = None,
         offset: int = 0,
     ) -> list[A]:
@@ -362,7 +378,7 @@ class Engine:
         self,
         cls: type[A],
         name: str,
-        key: str,
+        key: Id,
         *,
         at: datetime | None = None,
         position: int | None = None,
@@ -385,7 +401,7 @@ class Engine:
     def diff(
         self,
         cls: type[Aggregate],
-        id: str,
+        id: Id,
         before: int | datetime,
         after: int | datetime | None = None,
     ) -> dict[str, Change]:
@@ -395,7 +411,7 @@ class Engine:
     def blame(
         self,
         cls: type[Aggregate],
-        id: str,
+        id: Id,
         *,
         version: int | None = None,
         at: datetime | None = None,
@@ -405,12 +421,12 @@ class Engine:
         """For each field, the event that last changed it, or else the one that created it."""
         return self._history.blame(cls, id, Moment.of(version, at, position, known_at))
 
-    def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
+    def snapshots(self, cls: type[Aggregate], id: Id) -> Snapshots:
         """A record's snapshots, oldest first, with `.last` and `.events_since`."""
         return self._history.snapshots(cls, id)
 
     def can(
-        self, cls: type[Aggregate], id: str, event: Event, *, actor: Actor | None = None
+        self, cls: type[Aggregate], id: Id, event: Event, *, actor: AnyActor | None = None
     ) -> bool:
         """Whether `fire` would accept `event` now."""
         explanation = self.explain(cls, id, event, actor=actor)
@@ -419,16 +435,16 @@ class Engine:
     def explain(
         self,
         cls: type[Aggregate],
-        id: str,
+        id: Id,
         event: Event | type[Event],
         *,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Explanation:
         """Why `event` may or may not fire. Given a class, guards that need data are undecided."""
         return self._explainer.explain(cls, id, event, actor)
 
     def available(
-        self, cls: type[Aggregate], id: str, *, actor: Actor | None = None
+        self, cls: type[Aggregate], id: Id, *, actor: AnyActor | None = None
     ) -> list[Explanation]:
         """The events that may fire now. One whose guard needs event data is `undecided`."""
         return [found for found in self._explainer.every(cls, id, actor) if found.allowed]
@@ -438,14 +454,18 @@ class Engine:
         return log.position(self._store)
 
     @contextmanager
-    def transaction(self, *, connection: object = None) -> Iterator[Transaction]:
+    def transaction(
+        self, *, connection: object = None, session: object = None
+    ) -> Iterator[Transaction]:
         """Every `fire` inside commits together or not at all. An inner block can fail alone.
 
-        Given a psycopg or sqlite3 `connection`, the events are written in its transaction when
-        the block ends, and commit when it does.
+        Given a psycopg or sqlite3 `connection`, or a SQLAlchemy `session`, the events commit or
+        roll back with its transaction.
         """
-        transactions = self._transactions
-        block = transactions.block() if connection is None else transactions.joining(connection)
+        if connection is None and session is None:
+            block = self._transactions.block()
+        else:
+            block = self._transactions.joining(host_of(connection, session))
         with block, self._ambient.running() as running:
             yield running
 
@@ -466,12 +486,12 @@ class Engine:
         return self._transactions.transact(run)
 
     def context(
-        self, /, *, actor: Actor | None = None, **data: Any
+        self, /, *, actor: AnyActor | None = None, **data: Any
     ) -> AbstractContextManager[Mapping[str, Any]]:
         """Merge `data` into the metadata of each event fired inside, and set the default actor."""
         return self._ambient.context(actor, data)
 
-    def scope(self, tenant: str, workspace: str | None = None) -> AbstractContextManager[None]:
+    def scope(self, tenant: Id, workspace: Id | None = None) -> AbstractContextManager[None]:
         """Confine the block to one tenant, or one of its workspaces."""
         return self._ambient.using(scope=Scope.of(tenant, workspace))
 
@@ -494,15 +514,17 @@ class Engine:
     def listen(self, listener: Listener, *types: type[Aggregate]) -> Callable[[], None]:
         """Call `listener(aggregate, record)` after this engine's commits. Returns what stops it."""
         registry = self._types
-        own = {name for name in registry.by_name if not name.startswith(RESERVED)}
-        names = {registry[cls].name for cls in types} or own
+        own = [
+            codec.cls for name, codec in registry.by_name.items() if not name.startswith(RESERVED)
+        ]
+        names = {name for cls in types or own for name in registry.names_of(cls)}
         return self._listeners.add(listener, names)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
         """The rows of one of this engine's projections."""
         name = getattr(projection, "name", projection)
         if name not in self._projections:
-            raise unknown("projection", name, self._projections)
+            raise unknown("projection", name, self._projections, Miswired)
         return Projected(self._projections[name], self._ambient)
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> Subscription[Record]:
@@ -526,7 +548,7 @@ class Engine:
         position: int,
         *,
         reason: str,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> None:
         """Let a projection go on without the event that has stopped it, and record that."""
         self._skipper.skip(getattr(projection, "name", str(projection)), position, reason, actor)

@@ -37,6 +37,10 @@ class InvalidInput(Refused, ValueError):
     """An argument or a file is malformed, or would not read back exactly."""
 
 
+class Miswired(InvalidInput, DefinitionError):
+    """An argument is wrong in a way that only the application's code can have caused."""
+
+
 class LimitExceeded(InvalidInput):
     """The input is past a stated limit."""
 
@@ -218,10 +222,12 @@ def why(error: ValueError) -> str:
     return str(error)
 
 
-def unknown(what: str, name: object, known: Iterable[str]) -> InvalidInput:
+def unknown(
+    what: str, name: object, known: Iterable[str], error: type[InvalidInput] = InvalidInput
+) -> InvalidInput:
     """The error for a name that does not exist, with the nearest one that does."""
     names = sorted(known)
     nearest = get_close_matches(str(name), names, n=1)
     hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-    return InvalidInput(f"unknown {what} {name!r}{hint}; known: {listed or 'none'}")
+    return error(f"unknown {what} {name!r}{hint}; known: {listed or 'none'}")

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from contextvars import Context, ContextVar, Token, copy_context
 from dataclasses import dataclass, field
+from inspect import iscoroutine
 from typing import Any, TypeVar
 
 from erstwhile.domain.errors import DefinitionError
@@ -143,6 +144,25 @@ class Bridge:
             token.var.reset(token)
         if problem := cancelled or leaving.exception() or error:
             raise problem
+
+
+def waiting_on(loop: asyncio.AbstractEventLoop) -> Callable[[Awaitable[Any]], Any]:
+    """A function with which a thread has the loop await something."""
+
+    async def awaited(awaitable: Awaitable[T]) -> T:
+        return await awaitable
+
+    def wait(awaitable: Awaitable[Any]) -> Any:
+        if asyncio._get_running_loop() is loop:
+            if iscoroutine(awaitable):
+                awaitable.close()
+            raise DefinitionError(
+                "a blocking call on the event loop cannot use an async connection: await the "
+                "AsyncEngine's call instead"
+            )
+        return asyncio.run_coroutine_threadsafe(awaited(awaitable), loop).result()
+
+    return wait
 
 
 def _adopt(context: Context) -> list[Token[Any]]:

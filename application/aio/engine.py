@@ -11,7 +11,7 @@ from os import PathLike
 from typing import Any, Self, TypeVar
 
 from erstwhile.aio import services
-from erstwhile.aio.bridge import Bridge
+from erstwhile.aio.bridge import Bridge, waiting_on
 from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
 from erstwhile.aio.iterating import AsyncRecords
 from erstwhile.aio.mirror import Mirror, plain, threaded
@@ -21,6 +21,7 @@ from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.running import Transaction
 from erstwhile.engine import Engine
+from erstwhile.infrastructure.hosts.choosing import OnLoop
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.runtime.ambient import ActorResolver, Clock, ScopeResolver
@@ -140,13 +141,15 @@ class AsyncEngine(Mirror[Engine]):
     unscoped = plain(Engine.unscoped)
 
     @asynccontextmanager
-    async def transaction(self, *, connection: object = None) -> AsyncIterator[AsyncTransaction]:
+    async def transaction(
+        self, *, connection: object = None, session: object = None
+    ) -> AsyncIterator[AsyncTransaction]:
         """Every `fire` inside commits together or not at all. An inner block can fail alone."""
-        engine = await self._engine()
-        block = engine.transaction(connection=connection)
-        async with self._bridge.entered(
-            block, atomic=True, locking=connection is not None
-        ) as running:
+        engine, wait = await self._engine(), waiting_on(asyncio.get_running_loop())
+        given = {"connection": connection, "session": session}
+        hosts = {name: OnLoop(host, wait) for name, host in given.items() if host is not None}
+        block = engine.transaction(**hosts)
+        async with self._bridge.entered(block, atomic=True, locking=bool(hosts)) as running:
             yield AsyncTransaction(self._bridge, lambda: running)
 
     async def transact(

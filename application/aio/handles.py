@@ -14,6 +14,7 @@ from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event, Record
 from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.running import Transaction
+from erstwhile.domain.model.text import Id
 from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.projections.read_models.projection import R
 from erstwhile.reading.projected import Item, Projected
@@ -39,15 +40,15 @@ class AsyncTransaction(Mirror[Transaction]):
         """The time by the engine's clock."""
         return self._blocking().now()
 
-    async def get(self, cls: type[A], id: str, /) -> A:
+    async def get(self, cls: type[A], id: Id, /) -> A:
         """A record as this transaction sees it."""
         return await self._bridge.call(partial(self._blocking().get, cls, id))
 
-    async def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+    async def lookup(self, cls: type[A], name: str, key: Id, /) -> list[A]:
         """The records that hold `key` under a claim or an index."""
         return await self._bridge.call(partial(self._blocking().lookup, cls, name, key))
 
-    async def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+    async def fire(self, cls: type[A], id: Id, event: Event, /, **options: Any) -> A:
         """Fire an event in this transaction, with `Engine.fire`'s keywords."""
         return await self._bridge.call(partial(self._blocking().fire, cls, id, event, **options))
 
@@ -59,7 +60,7 @@ class AsyncProjected(Mirror[Projected[R]]):
     summarize = threaded(Projected[Any].summarize)
     wait = threaded(Projected[Any].wait)
 
-    async def get(self, key: str, *, position: int | None = None) -> R | None:
+    async def get(self, key: Id, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
         return await self._bridge.call(lambda: self._blocking().get(key, position=position))
 

@@ -7,6 +7,7 @@ from typer import Option
 
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import note
+from erstwhile.console.grants import ALL_TENANTS
 from erstwhile.domain.errors import InvalidInput
 
 
@@ -30,7 +31,7 @@ def console(
         ) from None
     if not token and not access.is_loopback(host):
         raise InvalidInput(f"others could reach {host}, so it needs --token or ERSTWHILE_TOKEN")
-    allowed = access.ALL_TENANTS if shared.tenant is None else (shared.tenant, shared.workspace)
+    allowed = ALL_TENANTS if shared.tenant is None else (shared.tenant, shared.workspace)
     host_names = {name.lower() for name in (host, *(allow_host or ()))}
     authorize = access.standalone(host_names, token, allowed)
     is_ipv6 = ":" in host

@@ -5,7 +5,7 @@ from typing import Literal
 
 from erstwhile.cli.options import Shared, TypeName
 from erstwhile.cli.output import print_json
-from erstwhile.infrastructure.store.sqlite.store import MEMORY
+from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.presenting import graphs
 
 

@@ -1,10 +1,11 @@
 """The options that every command takes, and those that several do."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 from typer import Option
@@ -15,7 +16,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.base import NoStore
 from erstwhile.infrastructure.store.opening import open_store
-from erstwhile.infrastructure.store.sqlite.store import MEMORY
+from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.operations.apps import open_app
 from erstwhile.parsing import parse_time, parse_zone
 from erstwhile.projections.read_models.time_in_state import TimeInState
@@ -45,6 +46,16 @@ def _shared(*names: str, **settings: Any) -> Any:
     return Option(*names, rich_help_panel="Shared options", **settings)
 
 
+class Hosted(NamedTuple):
+    """A framework's engine, and the `--app` with which another process opens its like."""
+
+    engine: Engine
+    app: str
+
+
+HOSTED: ContextVar[Hosted | None] = ContextVar("erstwhile.hosted", default=None)
+
+
 @dataclass
 class Shared:
     """Where the store is, whose code reads it, and how to print."""
@@ -61,6 +72,10 @@ class Shared:
     tz: Annotated[str, _shared(help="The zone of times that have no offset.")] = "UTC"
     json: Annotated[bool, _shared("--json", help="Print JSON alone.")] = False
 
+    def __post_init__(self) -> None:
+        if hosted := HOSTED.get():
+            self.db, self.app = hosted.engine._store.url, hosted.app
+
     @contextmanager
     def engine(self, *, create: bool = False, or_empty: bool = False) -> Iterator[Engine]:
         """The application's engine, inside the chosen scope.
@@ -71,6 +86,16 @@ class Shared:
             raise InvalidInput("--workspace needs --tenant")
         if self.tenant is not None and self.all_tenants:
             raise InvalidInput("give --tenant or --all-tenants, not both")
+        with self._opened(create, or_empty) as engine, ExitStack() as stack:
+            if self.tenant is not None:
+                stack.enter_context(engine.scope(self.tenant, self.workspace))
+            if self.all_tenants:
+                stack.enter_context(engine.unscoped())
+            yield engine
+
+    def _opened(self, create: bool, or_empty: bool) -> AbstractContextManager[Engine]:
+        if hosted := HOSTED.get():
+            return nullcontext(hosted.engine)
         url = self.db
         try:
             if not create:
@@ -79,15 +104,7 @@ class Shared:
             if not or_empty:
                 raise
             url = MEMORY
-        with (
-            open_app(Engine, self.app or [TimeInState(Case)], url) as engine,
-            ExitStack() as stack,
-        ):
-            if self.tenant is not None:
-                stack.enter_context(engine.scope(self.tenant, self.workspace))
-            if self.all_tenants:
-                stack.enter_context(engine.unscoped())
-            yield engine
+        return open_app(Engine, self.app or [TimeInState(Case)], url)
 
     def type(self, engine: Engine, name: str) -> type[Aggregate]:
         """The class stored as `name`."""

@@ -4,39 +4,14 @@ import hmac
 from base64 import b64decode
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
-from enum import Enum
 from ipaddress import ip_address
-from typing import Final
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
+from erstwhile.console.grants import Access
 
-
-class _All(Enum):
-    ALL_TENANTS = "all tenants"
-
-
-ALL_TENANTS: Final = _All.ALL_TENANTS
-Access = str | tuple[str, str | None] | _All | bool | None
 Authorize = Callable[[Request], Access | Awaitable[Access]]
-
-
-def scope_of(access: object) -> Scope:
-    """The scope that an authorisation callback has granted."""
-    if not access:
-        raise HTTPException(403, "You may not use this console.")
-    if access is ALL_TENANTS:
-        return EVERYTHING
-    if access is True:
-        return SHARED
-    if isinstance(access, str):
-        return Scope.of(access)
-    if isinstance(access, tuple):
-        return Scope.of(*access)
-    raise DefinitionError(f"authorize returned a {type(access).__name__}, which names no tenant")
 
 
 def is_loopback(host: str) -> bool:

@@ -3,8 +3,6 @@
 import inspect
 from collections.abc import Awaitable, Callable
 from datetime import UTC, tzinfo
-from functools import partial
-from importlib.resources import files
 from typing import Any
 
 from starlette.applications import Starlette
@@ -14,24 +12,12 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from erstwhile.console.access import Authorize, scope_of
-from erstwhile.console.pages import chart, log, overview, record, record_type, runs
-from erstwhile.console.site import HEADERS, Site
-from erstwhile.console.visit import Page, Visit
+from erstwhile.console.access import Authorize
+from erstwhile.console.grants import REFUSAL, scope_of
+from erstwhile.console.site import HEADERS, PATHS, Site
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.scope import Scope
 from erstwhile.engine import Engine
 
-_STATIC = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg": "image/svg+xml"}
-_PAGES: dict[str, Callable[[Visit], Page]] = {
-    "/": overview.overview,
-    "/chart.svg": chart.chart,
-    "/record": record.record,
-    "/type": record_type.record_type,
-    "/runs": runs.runs,
-    "/run": runs.run,
-    "/log": log.log,
-}
 Endpoint = Callable[[Request], Awaitable[Response]]
 
 
@@ -45,23 +31,20 @@ def console(engine: Engine, *, authorize: Authorize, zone: tzinfo = UTC) -> Star
         raise DefinitionError("a mounted console needs an authorize callback")
     site = Site(engine, zone)
 
-    def guarded(respond: Callable[[Request, Scope], Response]) -> Endpoint:
+    def guarded(path: str) -> Endpoint:
         async def endpoint(request: Request) -> Response:
             access: Any = await run_in_threadpool(authorize, request)
             if inspect.isawaitable(access):
                 access = await access
-            return await run_in_threadpool(respond, request, scope_of(access))
+            if (scope := scope_of(access)) is None:
+                raise HTTPException(403, REFUSAL)
+            reply = await run_in_threadpool(site.respond, path, dict(request.query_params), scope)
+            return Response(reply.content, reply.status, HEADERS, reply.media_type)
 
         return endpoint
 
-    routes = [Route(path, guarded(partial(site.respond, page))) for path, page in _PAGES.items()]
-    routes += [Route(f"/{name}", guarded(partial(_static_file, name))) for name in _STATIC]
+    routes = [Route(f"/{path}", guarded(path)) for path in PATHS]
     return Starlette(routes=routes, exception_handlers={HTTPException: _refusal})
-
-
-def _static_file(name: str, request: Request, scope: Scope) -> Response:
-    content = files(__package__).joinpath("static", name).read_bytes()
-    return Response(content, headers=HEADERS, media_type=_STATIC[name])
 
 
 def _refusal(request: Request, error: Exception) -> Response:

@@ -1,12 +1,12 @@
-"""Turns a page into a response, or into the page of its error."""
+"""The console's pages and files, for any web framework to serve."""
 
 from collections.abc import Callable
 from datetime import tzinfo
-
-from starlette.requests import Request
-from starlette.responses import Response
+from importlib.resources import files
+from typing import NamedTuple
 
 from erstwhile.console.cache import ResultCache
+from erstwhile.console.pages import chart, log, overview, record, record_type, runs
 from erstwhile.console.templating import load_templates
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import ErstwhileError, NotFound, StoreError
@@ -23,6 +23,25 @@ HEADERS = {
     "cache-control": "no-store",
 }
 _WITHOUT_TYPE_MENU = ("error.html", "chart.svg")
+_STATIC = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg": "image/svg+xml"}
+_PAGES: dict[str, Callable[[Visit], Page]] = {
+    "": overview.overview,
+    "chart.svg": chart.chart,
+    "record": record.record,
+    "type": record_type.record_type,
+    "runs": runs.runs,
+    "run": runs.run,
+    "log": log.log,
+}
+PATHS = (*_PAGES, *_STATIC)
+
+
+class Reply(NamedTuple):
+    """A response, which is to be sent with `HEADERS`."""
+
+    content: bytes
+    status: int
+    media_type: str
 
 
 class Site:
@@ -35,20 +54,22 @@ class Site:
         self._templates = load_templates(zone)
         self._cache = ResultCache(engine.position)
 
-    def respond(self, build: Callable[[Visit], Page], request: Request, scope: Scope) -> Response:
-        """The page that `build` makes for a visitor who may see `scope`."""
-        query = dict(request.query_params)
+    def respond(self, path: str, query: dict[str, str], scope: Scope) -> Reply:
+        """One of `PATHS`, for a visitor who may see `scope`."""
+        if path in _STATIC:
+            content = files(__package__).joinpath("static", path).read_bytes()
+            return Reply(content, 200, _STATIC[path])
         visit = Visit(self._engine, cache=self._cache, zone=self._zone, query=query, scope=scope)
         with visit.browser.visiting(scope):
             try:
-                page = build(visit)
+                page = _PAGES[path](visit)
                 status = 200
             except ErstwhileError as error:
                 status = _status(error)
                 page = Page("error.html", {"message": _message(error, scope), "status": status})
             content = self._render(visit, page).encode(errors="replace")
         media_type = "image/svg+xml" if page.template.endswith(".svg") else "text/html"
-        return Response(content, status_code=status, headers=HEADERS, media_type=media_type)
+        return Reply(content, status, media_type)
 
     def _render(self, visit: Visit, page: Page) -> str:
         common = {

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Any, Protocol, TypeVar
 
 from erstwhile.domain.memberships.target import Holder
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
 from erstwhile.domain.model.filters import Where
@@ -68,7 +68,7 @@ class Core(Protocol):
         id: str,
         event: Event,
         *,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         at: datetime | None = None,
         metadata: Mapping[str, Any] | None = None,
         expected_version: int | None = None,

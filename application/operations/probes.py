@@ -7,7 +7,7 @@ from typing import Any
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch
-from erstwhile.infrastructure.store.sqlite.store import MEMORY
+from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.projections.read_models.live import Live
 from erstwhile.runtime.ambient import Ambient

@@ -29,7 +29,6 @@ from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
 from erstwhile.infrastructure.store.schema import DERIVED, GENERATIONS
-from erstwhile.infrastructure.store.sqlite.store import MEMORY
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild.rebuilding import Rebuild, Superseded, Target
 from erstwhile.projections.rebuild.sweeping import Sweeper
@@ -77,12 +76,13 @@ class Rebuilder:
         progress: Progress | None,
     ) -> list[str]:
         """As `Engine.rebuild`. A projection that fails does not stop the others."""
-        if (count("workers", workers, least=1) > 1 or executor) and self._store.url == MEMORY:
+        if (count("workers", workers, least=1) > 1 or executor) and self._store.is_in_memory:
             raise InvalidInput("no other process can reach an in-memory store: use one worker")
         for name in names:
             if name not in (STATE, *self._projections):
                 raise unknown("projection", name, (STATE, *self._projections))
         names = list(dict.fromkeys(names or (STATE, *self._projections)))
+        self._store.staging.place()
         self._restore_tables()
         failures: list[ErstwhileError] = []
         for target in (target for name in names for target in self._targets(name)):

@@ -7,7 +7,7 @@ from typing import Any
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import AccessDenied, InvalidInput, InvalidTransition, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.skips import EventSkipped, Skip
@@ -23,7 +23,7 @@ class Skipper:
     _core: Core
     _projections: Mapping[str, Live[Any]]
 
-    def skip(self, name: str, position: int, reason: str, actor: Actor | None) -> None:
+    def skip(self, name: str, position: int, reason: str, actor: AnyActor | None) -> None:
         """As `Engine.skip`."""
         if name not in self._projections:
             raise unknown("projection", name, self._projections)

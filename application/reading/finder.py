@@ -5,13 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
-from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
+from erstwhile.domain.errors import InvalidInput, LimitExceeded, Miswired, unknown
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.filters import SortKey, Where, expanded, sort_keys, to_filter
 from erstwhile.domain.model.lifecycle import Lifecycle, lookup_key
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.text import Id, checked, checked_id, count, id_text
 from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
 from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.catalogue import Catalogue
@@ -101,7 +101,8 @@ class Finder:
         if is_brief and chosen.moment == NOW and not may_be_custom and _are_columns(codec, named):
             return self._states.answer(codec, asked)
         # A host's transaction has no snapshot, and the past is read in several statements.
-        apart = nullcontext() if chosen.moment == NOW else store.apart_if_possible()
+        stays = chosen.moment == NOW or store.staging.pending()
+        apart = nullcontext() if stays else store.apart_if_possible()
         with apart, self.reading(cls, custom_fields=may_be_custom) as ready:
             values = ready[Values.__stored_name__].id if may_be_custom else None
             return asked(ready[codec.name], values)
@@ -112,7 +113,7 @@ class Finder:
         chosen: Selection,
         where: Where | None = None,
         order_by: str | Sequence[str] | None = None,
-        after: str | Aggregate | None = None,
+        after: Id | Aggregate | None = None,
         limit: int | None = None,
         offset: int = 0,
     ) -> list[A]:
@@ -198,19 +199,19 @@ class Finder:
             aggregates = loading.matched(self._store, codec, list(found), NOW)
         return list(zip(aggregates, map(from_micros, found.values()), strict=True))
 
-    def lookup(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
+    def lookup(self, cls: type[A], name: str, key: Id, moment: Moment = NOW) -> list[A]:
         """As `Engine.lookup`."""
         return sorted(self.holders(cls, name, key, moment), key=lambda r: (r.id, r.tenant or ""))
 
-    def holders(self, cls: type[A], name: str, key: str, moment: Moment = NOW) -> list[A]:
+    def holders(self, cls: type[A], name: str, key: Id, moment: Moment = NOW) -> list[A]:
         """The records that hold a key, in the order in which they came by it."""
         codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
         if name not in cls.lifecycle.lookups:
-            raise unknown(f"claim or index of {codec.name}", name, cls.lifecycle.lookups)
+            raise unknown(f"claim or index of {codec.name}", name, cls.lifecycle.lookups, Miswired)
         if key == "":
             return []
         moment = log.by_position(self._store, moment)
-        key, unit = lookup_key(name, key), self._ambient.unit()
+        key, unit = lookup_key(name, id_text(key)), self._ambient.unit()
         if unit is not None and moment == NOW:
             with unit.lock:
                 found = unit.holders(codec, scope, name, key)
@@ -244,12 +245,12 @@ def _are_columns(codec: Codec[Any], names: set[str]) -> bool:
 
 
 def _cursor(
-    question: Question[Any], order: Sequence[SortKey], after: str | Aggregate | None
+    question: Question[Any], order: Sequence[SortKey], after: Id | Aggregate | None
 ) -> list[Row] | None:
     if after is None:
         return None
     if not isinstance(after, Aggregate):
-        return cursors.of_id(question, order, checked("after", after))
+        return cursors.of_id(question, order, checked_id("after", after))
     if order and not isinstance(after, question.codec.cls):
         raise InvalidInput(f"after must be a {question.codec.name}, not {type(after).__name__}")
     return cursors.of_record(question, order, after)

@@ -8,7 +8,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.changes import Change, changes, fields
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.snapshots import Snapshots
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.text import Id, count
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log
@@ -39,14 +39,14 @@ class History:
         self._ambient, self._reader = ambient, reader
 
     def of_record(
-        self, cls: type[Aggregate], id: str, after: int = 0, limit: int | None = None
+        self, cls: type[Aggregate], id: Id, after: int = 0, limit: int | None = None
     ) -> list[Record]:
         """As `Engine.history`."""
         after = count("after", after)
         upto = after + (2**62 if limit is None else count("limit", limit))
         return list(self._records(cls, id, after, upto))
 
-    def _records(self, cls: type[Aggregate], id: str, after: int, upto: int) -> Iterator[Record]:
+    def _records(self, cls: type[Aggregate], id: Id, after: int, upto: int) -> Iterator[Record]:
         codec, record, scope = self._reader.address(cls, id)
         unit, staged = self._ambient.unit(), self._staged(record)
         if first := next(iter(staged.values()), None):
@@ -54,7 +54,7 @@ class History:
         else:
             _, stored, workspace = log.locate(self._store, record, NOW)
         if not (stored or staged) or not scope.sees(workspace):
-            raise not_found(cls, id)
+            raise not_found(cls, record.id)
         for row in log.history(self._store, record, after, min(stored, upto)):
             yield to_record(codec, row)
         for offset, each in staged.items():
@@ -73,7 +73,7 @@ class History:
         return [to_record(codec, row) for row in rows if row.type == codec.name]
 
     def diff(
-        self, cls: type[Aggregate], id: str, *moments: int | datetime | None
+        self, cls: type[Aggregate], id: Id, *moments: int | datetime | None
     ) -> dict[str, Change]:
         """As `Engine.diff`."""
 
@@ -84,10 +84,10 @@ class History:
 
         return changes(*map(at, moments))
 
-    def blame(self, cls: type[Aggregate], id: str, moment: Moment) -> dict[str, Record]:
+    def blame(self, cls: type[Aggregate], id: Id, moment: Moment) -> dict[str, Record]:
         """As `Engine.blame`."""
         codec, last = self._registry[cls], self._reader.get(cls, id, moment)
-        aggregate = codec.blank(last.tenant or "", id, last.workspace or "")
+        aggregate = codec.blank(last.tenant or "", last.id, last.workspace or "")
         blamed: dict[str, Record] = {}
         before: dict[str, Any] = {}
         for record in self._records(cls, id, 0, last.version):
@@ -97,7 +97,7 @@ class History:
             before = now
         return blamed
 
-    def snapshots(self, cls: type[Aggregate], id: str) -> Snapshots:
+    def snapshots(self, cls: type[Aggregate], id: Id) -> Snapshots:
         """As `Engine.snapshots`."""
         codec, record, scope = self._reader.address(cls, id)
         with self._states.reading(codec) as ready:
@@ -109,7 +109,7 @@ class History:
             if reason := staged.snapshot_reason:
                 found.append(snapshots.described(version, reason, staged.row.at, staged.row.extra))
         if not version or not scope.sees(workspace):
-            raise not_found(cls, id)
+            raise not_found(cls, record.id)
         found.events_since = version - (found.last.version if found.last else 0)
         return found
 

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from erstwhile.domain.errors import InvalidInput, ProjectionBehind
 from erstwhile.domain.model.filters import Where, sort_keys, to_filter
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.totals import COUNT, By, Totals
 from erstwhile.infrastructure.store import log
 from erstwhile.projections.queries.summaries import Summary
@@ -34,9 +34,9 @@ class Projected(Generic[R]):
     def __init__(self, live: Live[R], ambient: Ambient) -> None:
         self._live, self._ambient = live, ambient
 
-    def get(self, key: str, *, position: int | None = None) -> R | None:
+    def get(self, key: Id, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
-        checked("a row key", key)
+        key = checked_id("a row key", key)
         found = self._ask(None, position, lambda rows: rows.get(key), is_query=False)
         return next((each.row for each in found), None)
 

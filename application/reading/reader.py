@@ -7,7 +7,7 @@ from erstwhile.domain.errors import NotFound
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import Id, checked_id
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
@@ -38,12 +38,12 @@ class Reader:
         self._store, self._registry, self._ambient = store, registry, ambient
         self._states = states
 
-    def address(self, cls: type[A], id: str) -> Address[A]:
+    def address(self, cls: type[A], id: Id) -> Address[A]:
         """Where a record is, from the current scope."""
         codec, scope = self._registry[cls], self._ambient.over(cls)
         return Address(codec, _key(codec, scope, id), scope)
 
-    def get(self, cls: type[A], id: str, moment: Moment = NOW) -> A:
+    def get(self, cls: type[A], id: Id, moment: Moment = NOW) -> A:
         """As `Engine.get`."""
         codec, record, scope = self.address(cls, id)
         unit = self._ambient.unit()
@@ -60,9 +60,9 @@ class Reader:
             found = loading.current(self._store, codec, [record]).get(record)
             if found and scope.sees(found.head.workspace):
                 return found.aggregate
-        raise not_found(cls, id)
+        raise not_found(cls, record.id)
 
-    def get_or_none(self, cls: type[A], id: str, moment: Moment = NOW) -> A | None:
+    def get_or_none(self, cls: type[A], id: Id, moment: Moment = NOW) -> A | None:
         """A record, or None."""
         try:
             return self.get(cls, id, moment)
@@ -153,8 +153,8 @@ class Reader:
         return {(aggregate.id, aggregate.version): aggregate for aggregate in found}
 
 
-def _key(codec: Codec[Any], scope: Scope, id: str) -> Key:
-    return Key(codec.name, scope.tenant, checked("an id", id, codec.id_bytes))
+def _key(codec: Codec[Any], scope: Scope, id: Id) -> Key:
+    return Key(codec.name, scope.tenant, checked_id("an id", id, codec.id_bytes))
 
 
 def _staged_head(unit: UnitOfWork, record: Key, moment: Moment) -> Head | None:

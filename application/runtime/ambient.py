@@ -11,19 +11,22 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from erstwhile.domain.model.actors import Actor, checked_actor
+from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.model.actors import Actor, AnyActor, checked_actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.exact import plain_json
 from erstwhile.domain.model.running import RUNNING, Transaction
 from erstwhile.domain.model.scope import SHARED, Scope
+from erstwhile.domain.model.text import Id
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.forks import after_fork
+from erstwhile.runtime.requests import WebRequest
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
 Clock = Callable[[], datetime]
-ScopeResolver = Callable[[], str | tuple[str, str | None] | None]
-ActorResolver = Callable[[], Actor | None]
+ScopeResolver = Callable[[], Id | tuple[Id, Id | None] | None]
+ActorResolver = Callable[[], AnyActor | None]
 
 
 class Frame(NamedTuple):
@@ -40,6 +43,7 @@ class Frame(NamedTuple):
     timers: bool = True
     resolving: bool = True
     blocks: tuple[object, ...] = ()  # the inner transaction blocks that enclose this point
+    request: WebRequest | None = None
 
     def data(self) -> Mapping[str, Any]:
         """The context, read-only."""
@@ -69,6 +73,7 @@ class Ambient:
         after_fork(self._leave_transaction)
         self._clock, self._scope, self._actor = clock, scope, actor
         self.resolves_actor = actor is not None
+        self.clock_ticks = clock is None
 
     @contextmanager
     def using(self, **settings: Any) -> Iterator[None]:
@@ -77,10 +82,18 @@ class Ambient:
         try:
             yield
         finally:
-            self._frames.reset(token)
+            try:
+                self._frames.reset(token)
+            except ValueError:
+                raise DefinitionError(
+                    "this block began in one context and ended in another, as in a plain `def` "
+                    "dependency of FastAPI, so it had no effect: use erstwhile.fastapi.install"
+                ) from None
 
     @contextmanager
-    def context(self, actor: Actor | None, data: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    def context(
+        self, actor: AnyActor | None, data: Mapping[str, Any]
+    ) -> Iterator[Mapping[str, Any]]:
         """A block with more context, and perhaps a default actor."""
         frame = self.frame()
         actor = frame.actor if actor is None else self.actor(actor)
@@ -146,10 +159,12 @@ class Ambient:
 
     def scope(self) -> Scope:
         """The scope of the enclosing block, or else the resolver's."""
-        scope = self.frame().scope
-        if scope is not None:
-            return scope
-        found: Any = self._scope() if self._scope else None
+        frame = self.frame()
+        if frame.scope is not None:
+            return frame.scope
+        found: Any = frame.request.scope() if frame.request else None
+        if found is None and self._scope:
+            found = self._scope()
         if found is None or found == (None, None):
             return SHARED
         return Scope.of(*found) if isinstance(found, tuple) else Scope.of(found)
@@ -158,11 +173,14 @@ class Ambient:
         """The scope as it applies to one type."""
         return self.scope().over(cls, query=query) if cls.__scoped__ else SHARED
 
-    def actor(self, given: Actor | None = None) -> Actor | None:
+    def actor(self, given: AnyActor | None = None) -> Actor | None:
         """The actor that was given, or else the enclosing block's, or else the resolver's."""
         if given is None:
-            given = self.frame().actor
-            if given is None and self._actor and self.frame().resolving:
+            frame = self.frame()
+            given = frame.actor
+            if given is None and frame.request:
+                given = frame.request.actor()
+            if given is None and self._actor and frame.resolving:
                 given = self._actor()
         return None if given is None else checked_actor(given)
 

@@ -1,6 +1,6 @@
 """The types that an engine knows."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
@@ -54,6 +54,12 @@ class Registry:
             if cls.__stored_name__ not in self.by_name:
                 self.by_name[cls.__stored_name__] = Codec(cls)
         self._by_class = {codec.cls: codec for codec in self.by_name.values()}
+        self._adopt_now: Callable[[], object] | None = None
+
+    def adopt_when_needed(self, open_store: Callable[[], object]) -> None:
+        """For a store that opens late. A renamed type's name is not known before then."""
+        self._adopt_now = open_store
+        self._by_class = {cls: each for cls, each in self._by_class.items() if not cls.__aliases__}
 
     def door(self, cls: type[Aggregate]) -> Door:
         """The way in to one of the types in `doors`, if its service has one."""
@@ -78,15 +84,24 @@ class Registry:
                 del self.by_name[codec.name]
                 [codec.name] = used
                 self.by_name[codec.name] = codec
+            self._by_class[codec.cls] = codec
 
     def __getitem__(self, cls: type[A]) -> Codec[A]:
         try:
             return self._by_class[cls]
         except (KeyError, TypeError):
+            if self._adopt_now and isinstance(cls, type) and cls in self.declared:
+                self._adopt_now()
+                return self._by_class[cls]
             raise DefinitionError(
                 f"{getattr(cls, '__name__', repr(cls))} is not one of this engine's classes: "
                 "list it in Engine(url, [...])"
             ) from None
+
+    def names_of(self, cls: type[Aggregate]) -> set[str]:
+        """Every name under which a type may be stored. The store need not be open."""
+        known = cls if isinstance(cls, type) and cls in self.declared else self[cls].cls
+        return {known.__stored_name__, *known.__aliases__}
 
     def named(self, name: str) -> Codec[Any]:
         """The codec of the type stored as `name`, or of the built-in one of that short name."""

@@ -64,6 +64,7 @@ class UnitOfWork:
         self.open = True
         self.guessed = False
         self.position = 0  # of its first event, once committed
+        self.token = 0  # of its commit, which is the same at every try
         # Tasks and threads that copy the context share the transaction.
         self.lock = RLock()
         self.open_blocks: set[object] = set()
@@ -93,7 +94,8 @@ class UnitOfWork:
     @property
     def joined(self) -> bool:
         """Whether a host commits it, so that we never see the commit."""
-        return self._store.is_joined()
+        host = self._store.host()
+        return host is not None and host.after_commit is None
 
     def require_whole(self) -> None:
         """Refuse to go on with either half of a transaction that ended around a task's block."""
@@ -327,7 +329,11 @@ class UnitOfWork:
                 return
             start = in_block.index(True)
             self.entangled |= not all(in_block[start:])
-            length += start
+            self.truncate(length + start)
+
+    def truncate(self, length: int) -> None:
+        """Drop every event but the first so many."""
+        with self.lock:
             self.outbox = [entry for entry in self.outbox if entry.position < length]
             self.commit_hooks = [hook for hook in self.commit_hooks if hook.offset < length]
             self.after_commit_hooks = [

@@ -12,6 +12,7 @@ from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Stamp
 from erstwhile.domain.model.lifecycle import lookup_key
 from erstwhile.domain.model.running import RUNNING
+from erstwhile.domain.model.text import Id, checked_id, id_text
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.testing.clock import Clock
 
@@ -129,15 +130,16 @@ class _MemoryTransaction:
     def _all(self, cls: type[A]) -> list[A]:
         return [found.model_copy(deep=True) for found in self.records if type(found) is cls]
 
-    def get(self, cls: type[A], id: str, /) -> A:
+    def get(self, cls: type[A], id: Id, /) -> A:
+        id = checked_id("an id", id)
         for record in self._all(cls):
             if record.id == id:
                 return record
         raise NotFound(f"{checks.label(cls, id)} does not exist")
 
-    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
-        wanted = name, lookup_key(name, key)
+    def lookup(self, cls: type[A], name: str, key: Id, /) -> list[A]:
+        wanted = name, lookup_key(name, id_text(key))
         return [record for record in self._all(cls) if wanted in cls.lifecycle.keys(record)]
 
-    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> NoReturn:
+    def fire(self, cls: type[A], id: Id, event: Event, /, **options: Any) -> NoReturn:
         raise DefinitionError("a guard may read, but not fire")

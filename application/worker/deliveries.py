@@ -3,6 +3,7 @@
 import logging
 from asyncio.exceptions import CancelledError
 from collections.abc import Callable, Collection, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -70,6 +71,7 @@ class Deliveries:
         self._retries, self.lease = retries, retries.lease
         self.retries_by_kind: dict[str, Retries] = {}
         self.handlers: dict[str, Handler] = {"effect": _run_effect}
+        self.around_each: Callable[[], AbstractContextManager[object]] = nullcontext
         # Each raises `NotForThisCode` for work that is not this code's to give up.
         self.checks: dict[str, Callable[[str, Key], object]] = {}
         self._functions: dict[str, Callable[[], Collection[str]]] = {}
@@ -172,7 +174,8 @@ class Deliveries:
             if aggregate is None:
                 [aggregate] = self._after(entry.type, [event])
             delivery = Delivery(entry, record, aggregate)
-            with self._ambient.following(record, Scope(entry.tenant, entry.workspace)):
+            scope = Scope(entry.tenant, entry.workspace)
+            with self.around_each(), self._ambient.following(record, scope):
                 self.handlers[kind](name, delivery)
         except (NotForThisCode, UnreadableEvent) as error:
             return self._passed_over(entry, described(str(error)))

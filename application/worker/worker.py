@@ -39,6 +39,7 @@ class Worker:
 
     def drain(self, concurrency: int = 1) -> list[Exception]:
         """Do what is due, and what that makes due, and return what went wrong."""
+        self._store.staging.place()
         with closing(self._shift(concurrency)) as shift:
             return shift.drain(self._timers.catching_up())
 

@@ -1,14 +1,16 @@
 """Turns a transaction into the batch that its commit checks and writes."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.hosts.host import Host
 from erstwhile.infrastructure.store.batch import Batch, Claim, new_token
 from erstwhile.infrastructure.store.rows import Key, Row, snapshot_row
+from erstwhile.infrastructure.store.staging import Staged
 from erstwhile.infrastructure.store.state_tables import StateRows
 from erstwhile.runtime.staged import StagedEvent, StagedStates
 from erstwhile.runtime.unit_of_work import UnitOfWork
@@ -30,7 +32,7 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
         )
     batch = checks_of(unit)
     batch.now = now
-    batch.token = new_token()
+    batch.token = unit.token = unit.token or new_token()
     batch.generations = generations
     batch.events = [staged.row for staged in unit.events]
     batch.outbox = unit.outbox
@@ -66,6 +68,20 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
         codecs = {generations[codec.name]: codec for codec in unit.codecs_written()}
         batch.claims = _claims(batch, codecs)
     return batch
+
+
+def staged_of(unit: UnitOfWork, append: Callable[[Host], None]) -> Staged:
+    """What the reads in a host's transaction need to know of one that waits for its commit."""
+    keys: set[tuple[str, str]] = set()
+    for staged in unit.events:
+        keys |= staged.keys_before ^ staged.keys_after
+    return Staged(
+        token=unit.token,
+        heads={staged.record: staged.after for staged in unit.events},
+        fingerprints={codec.name: codec.fingerprint for codec in unit.codecs_written()},
+        keys=keys,
+        append=append,
+    )
 
 
 def _snapshot(states: StagedStates, staged: StagedEvent, generation: int, reason: str) -> Row:

@@ -1,11 +1,15 @@
 """Commits a transaction, together with the derived rows of this code."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from erstwhile.domain.errors import Conflict, StoreUnavailable
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import budget
+from erstwhile.infrastructure.hosts.host import Host
+from erstwhile.infrastructure.store import budget, log, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.landmarks import Landmark
@@ -13,10 +17,12 @@ from erstwhile.infrastructure.store.rows import make_row, snapshot_size
 from erstwhile.infrastructure.store.schema import SNAPSHOTS
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.ambient import Ambient, Frame
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing import batching
 from erstwhile.writing.listeners import Listeners
+
+_CONTESTED_FOR = 60
 
 
 class Committer:
@@ -37,29 +43,87 @@ class Committer:
         self._store, self._ambient, self._states = store, ambient, states
         self._inline = sorted(inline, key=lambda live: live.projection.name)
         self._listeners = listeners
+        self._overtaken_at = -math.inf
 
     def commit(self, unit: UnitOfWork) -> None:
         """Store a transaction, or raise and store nothing."""
         codecs, now = unit.codecs_written(), self._ambient.now()
+        if self._store.is_joined():
+            return self._commit_in_host(unit, codecs, now)
         self._prepare(unit, codecs, now)
-        generations, known = self._states.guess(codecs), unit.cache.landmark
+        known = unit.cache.landmark
+        batch, first = self._append(unit, codecs, now)
+        if first <= known.position:
+            unit.cache.clear()
+        self._committed(unit, batch, first)
+
+    def _append(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> tuple[Batch, int]:
+        generations = self._states.guess(codecs)
         while True:
             try:
                 if generations is None:
-                    batch, first = self._catch_up_and_append(unit, codecs, now)
-                else:
-                    batch = batching.batch_of(unit, generations, now)
-                    first = self._store.commit(batch, self._inside_commit(unit, batch))
+                    return self._catch_up_and_append(unit, codecs, now)
+                batch = batching.batch_of(unit, generations, now)
+                return batch, self._store.commit(batch, self._inside_commit(unit, batch))
             except Behind:
                 generations = None
+                self._overtaken_at = time.monotonic()
             except Conflict as conflict:
                 if conflict.actual <= conflict.expected:
                     unit.cache.clear()  # The log has gone back.
                 raise
-            else:
-                if first <= known.position:
-                    unit.cache.clear()
-                return self._committed(unit, batch, first)
+
+    def _commit_in_host(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> None:
+        store = self._store
+        with store.staging.shown(staging.to_nothing):
+            self._prepare(unit, codecs, now)
+            batch, first = self._stage(unit, codecs, now), 0
+            if batch is None:
+                if unit.events:
+                    store.staging.place()
+                with store.savepoint():  # Its failure is not to take the host's transaction along.
+                    batch, first = self._append(unit, codecs, now)
+        with store.staging.shown(staging.to_nothing):  # Now that there may be something to show.
+            self._committed(unit, batch, first)
+
+    def _stage(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> Batch | None:
+        """Leave a transaction's batch for the host's commit, or return None if that cannot be."""
+        store = self._store
+
+        def append(host: Host) -> None:
+            with store.lent(host):
+                self._append(unit, codecs, self._ambient.now())
+
+        if not unit.events or not store.staging.is_open(needs_python=False):
+            return None
+        generations = self._states.guess(codecs)
+        while True:
+            is_current = generations is None
+            if (generations := generations or self._current_apart(unit, codecs)) is None:
+                return None
+            batch = batching.batch_of(unit, generations, now)
+            batch.clock_ticks = self._ambient.clock_ticks
+            # While other code writes too, only Python can catch up in time to check a claim.
+            is_contested = batch.claims and time.monotonic() < self._overtaken_at + _CONTESTED_FOR
+            needs_python = bool(is_contested or self._inside_commit(unit, batch))
+            if needs_python and not store.staging.is_open(needs_python=True):
+                return None
+            try:
+                staged = batching.staged_of(unit, append)
+                store.staging.add(batch, staged, needs_python=needs_python, is_current=is_current)
+                return batch
+            except Behind:
+                generations = None
+                self._overtaken_at = time.monotonic()
+
+    def _current_apart(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> dict[str, int] | None:
+        """Catch up beside the host's transaction, which would hold the lock until its end."""
+        with self._store.apart_if_possible():
+            if self._store.is_joined():
+                return None
+            near = self._worth_catching_up(unit, codecs)
+            with self._store.locked():
+                return self._make_current(codecs, near)
 
     def commit_holding_the_lock(self, unit: UnitOfWork, fill: Callable[[], None]) -> None:
         """Fill a transaction under the log's lock, so that it cannot lose a race, and commit it."""
@@ -84,7 +148,7 @@ class Committer:
         if self._inline:
             for live in self._inline_for({codec.name for codec in codecs}):
                 live.before_commit(now)
-        if self._listeners.all and self._store.is_joined():
+        if self._listeners.all and unit.joined:
             self._listeners.defer(unit)
 
     def _catch_up_and_append(
@@ -153,7 +217,22 @@ class Committer:
         unit.cache.keep(unit.seen(batch.token), before, last)
         for type in batch.generations:
             self._states.tend(type, batch.now)
-        if self._listeners.all and not self._store.is_joined():
-            self._listeners.tell(unit, batch.now)
+        if self._listeners.all or unit.after_commit_hooks:
+            host = self._store.host()
+            if host is None:
+                self._announce(unit, batch.now)
+            elif host.after_commit is not None and unit.events:
+                frame = self._ambient.frame()._replace(scope=self._ambient.scope(), unit=None)
+                host.after_commit(partial(self._announce_later, unit, batch, frame))
+
+    def _announce(self, unit: UnitOfWork, recorded_at: int) -> None:
+        if self._listeners.all:
+            self._listeners.tell(unit, recorded_at)
         for hook in unit.after_commit_hooks:
             hook.call()
+
+    def _announce_later(self, unit: UnitOfWork, batch: Batch, frame: Frame) -> None:
+        unit.position = self._store.position_of(batch)
+        [first] = log.links(self._store, [unit.position])
+        with self._ambient.using(**frame._asdict()):
+            self._announce(unit, first.recorded_at)

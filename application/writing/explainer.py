@@ -6,10 +6,11 @@ from typing import Any
 
 from erstwhile.domain.errors import NotFound, Refused
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import Actor, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import Explanation, GuardResult
 from erstwhile.domain.model.events import Event, Stamp
+from erstwhile.domain.model.text import Id
 from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.model.transition import Transition
 from erstwhile.infrastructure.store.batch import NO_KEYS
@@ -31,14 +32,14 @@ class Explainer:
         self._transactions, self._reader = transactions, reader
 
     def explain(
-        self, cls: type[Aggregate], id: str, event: Event | type[Event], actor: Actor | None
+        self, cls: type[Aggregate], id: Id, event: Event | type[Event], actor: AnyActor | None
     ) -> Explanation:
         """As `Engine.explain`."""
         actor = self._ambient.actor(actor)
         with self._unit() as unit:
             return self._explain(unit, self._reader.address(cls, id), event, actor)
 
-    def every(self, cls: type[Aggregate], id: str, actor: Actor | None) -> list[Explanation]:
+    def every(self, cls: type[Aggregate], id: Id, actor: AnyActor | None) -> list[Explanation]:
         """An explanation for each event of the lifecycle, without its data."""
         address = self._reader.address(cls, id)
         actor = self._ambient.actor(actor)

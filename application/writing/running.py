@@ -9,6 +9,7 @@ from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.text import Id
 from erstwhile.domain.model.times import from_micros
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
@@ -35,13 +36,13 @@ class RunningTransaction:
     def now(self) -> datetime:
         return from_micros(self._ambient.now())
 
-    def get(self, cls: type[A], id: str, /) -> A:
+    def get(self, cls: type[A], id: Id, /) -> A:
         return self._reader.get(cls, id)
 
-    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+    def lookup(self, cls: type[A], name: str, key: Id, /) -> list[A]:
         return self._finder.lookup(cls, name, key)
 
-    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+    def fire(self, cls: type[A], id: Id, event: Event, /, **options: Any) -> A:
         return self._writer.fire(cls, id, event, **options)
 
 

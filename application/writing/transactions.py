@@ -3,7 +3,7 @@
 import random
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TypeVar
 
 from erstwhile.domain.errors import (
@@ -12,6 +12,7 @@ from erstwhile.domain.errors import (
     DefinitionError,
     StoreBusy,
 )
+from erstwhile.infrastructure.hosts.host import Host
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.ambient import Ambient
@@ -26,6 +27,21 @@ OPTIMISTIC_ATTEMPTS = 6
 _jitter = random.SystemRandom()
 
 
+class _Savepoints:
+    """Drops the events that were fired since a savepoint to which the host goes back."""
+
+    def __init__(self, unit: UnitOfWork) -> None:
+        self._unit = unit
+        self._lengths: dict[object, int] = {}
+
+    def made(self, name: object) -> None:
+        self._lengths[name] = len(self._unit.events)
+
+    def rolled_back(self, name: object) -> None:
+        if name in self._lengths and self._unit.open:
+            self._unit.truncate(self._lengths[name])
+
+
 class Transactions:
     """Each ends in the committer's hands."""
 
@@ -36,18 +52,26 @@ class Transactions:
         self._committer = committer
         self._cache = Cache()
 
-    def unit(self, *, guessing: bool = False) -> UnitOfWork:
+    def unit(self, *, guessing: bool = False, writes: bool = False) -> UnitOfWork:
         """A new transaction."""
+        if not self._store.is_joined():
+            return UnitOfWork(self._store, self._lookups, self._cache, guessing)
+        if writes:
+            self._store.expect_writes()
         # What a host's transaction reads and writes may never be committed.
-        cache = Cache() if self._store.is_joined() else self._cache
-        return UnitOfWork(self._store, self._lookups, cache, guessing)
+        return UnitOfWork(self._store, self._lookups, Cache(), guessing)
+
+    def forget(self) -> None:
+        """Drop what is cached, since the store is no longer the one that it came from."""
+        self._cache.clear()
 
     @contextmanager
-    def joining(self, connection: object) -> Iterator[UnitOfWork]:
+    def joining(self, host: Host) -> Iterator[UnitOfWork]:
         """As `block`, within the transaction of a host's connection."""
-        if self._ambient.unit() is not None and not self._store.is_joined(connection):
+        outer = self._store.host()
+        if self._ambient.unit() is not None and (outer is None or outer.driver is not host.driver):
             raise DefinitionError("give the connection to the outermost engine.transaction()")
-        with self._store.joined(connection) as require_open, self.block() as unit:
+        with self._store.joined(host) as require_open, self.block() as unit:
             yield unit
             require_open()
 
@@ -68,7 +92,7 @@ class Transactions:
                 unit.open_blocks.discard(block)
             unit.require_whole()
             return
-        unit = self.unit()
+        unit = self.unit(writes=True)
         try:
             with self._entered(unit):
                 yield unit
@@ -80,10 +104,15 @@ class Transactions:
         if was_open and unit.heads:
             self._committer.commit(unit)
 
-    def _entered(self, unit: UnitOfWork) -> AbstractContextManager[None]:
-        cause = self._ambient.frame().cause
-        # A negative cause is an offset into another transaction, which has ended.
-        return self._ambient.using(unit=unit, cause=cause if cause and cause > 0 else None)
+    @contextmanager
+    def _entered(self, unit: UnitOfWork) -> Iterator[None]:
+        cause, host = self._ambient.frame().cause, self._store.host()
+        with (
+            # A negative cause is an offset into another transaction, which has ended.
+            self._ambient.using(unit=unit, cause=cause if cause and cause > 0 else None),
+            host.telling(_Savepoints(unit)) if host else nullcontext(),
+        ):
+            yield
 
     def atomically(self, work: Callable[[UnitOfWork], T]) -> T:
         """Run `work` as a part of the open transaction, or else in its own, with retries."""
@@ -120,7 +149,7 @@ class Transactions:
         """Run `work` in a transaction of its own, and again whenever it loses a race."""
         lost: Exception | None = None
         for attempt in range(OPTIMISTIC_ATTEMPTS):
-            unit = self.unit(guessing=guessing and not attempt)
+            unit = self.unit(guessing=guessing and not attempt, writes=True)
             try:
                 result = work(unit)
             except Exception:

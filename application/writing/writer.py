@@ -17,12 +17,12 @@ from erstwhile.domain.errors import (
 from erstwhile.domain.memberships.membership import Joined, Membership
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Stamp, topic
 from erstwhile.domain.model.running import DERIVING
 from erstwhile.domain.model.scope import SHARED
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
 from erstwhile.domain.model.times import Moment, from_micros, to_micros
 from erstwhile.domain.model.transition import call_now
@@ -59,12 +59,12 @@ class Writer:
     def fire(
         self,
         cls: type[A],
-        id: str,
+        id: Id,
         event: Event,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         at: datetime | None = None,
         metadata: Mapping[str, Any] | None = None,
-        key: str | None = None,
+        key: Id | None = None,
         expected_version: int | None = None,
         snapshot: bool | None = None,
         observations: Mapping[str, Any] | None = None,
@@ -75,7 +75,8 @@ class Writer:
         frame = ambient.frame()
         codec = self._registry[cls]
         scope = ambient.scope().over(cls) if codec.scoped else SHARED
-        record = make_row(Key, (codec.name, scope.tenant, checked("an id", id, codec.id_bytes)))
+        id = checked_id("an id", id, codec.id_bytes)
+        record = make_row(Key, (codec.name, scope.tenant, id))
         if type(event) not in codec.lifecycle.events:
             checks.require_known(cls, event)
         if frame.judging or frame.depth > MAX_DEPTH or DERIVING.get():
@@ -86,7 +87,10 @@ class Writer:
                 raise closed(cls)
             with ambient.context(actor, metadata or {}):
                 return cast(A, door.fire(id, event, expected_version))
-        actor = ambient.actor(actor) if actor is not None or ambient.resolves_actor else frame.actor
+        if actor is not None or ambient.resolves_actor or frame.request:
+            actor = ambient.actor(actor)
+        else:
+            actor = frame.actor
         extra = None
         is_special_actor = actor is not None and type(actor) is not str
         if frame.importing or is_special_actor or snapshot is not None or observations is not None:
@@ -95,7 +99,7 @@ class Writer:
         time = None if at is None else to_micros(at, "at")
         context = frame.context if metadata is None else frame.merged(metadata, "metadata")
         if key is not None:
-            key = checked("a key", key)
+            key = checked_id("a key", key)
         if expected_version is not None:
             expected_version = count("expected_version", expected_version)
         command = make_row(

@@ -8,23 +8,20 @@ from decimal import Decimal
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Depends, FastAPI, Header, Request
-from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 
 from erstwhile import (
-    AccessDenied,
     Aggregate,
     AsyncEngine,
-    Conflict,
     Event,
+    F,
     Lifecycle,
-    NotFound,
     Projection,
     Record,
-    Refused,
     Transition,
     current,
 )
+from erstwhile.fastapi import install
 
 
 class Founded(Event): ...
@@ -49,7 +46,7 @@ def is_not_their_own(expense: "Expense", event: Approved) -> bool | str:
     return current().actor != expense.claimant or "nobody approves their own expense"
 
 
-class Expense(Aggregate, scoped=True):
+class Expense(Aggregate, scoped=True, indexed=["amount"]):
     claimant: str = ""
     amount: Decimal = Decimal(0)
 
@@ -88,22 +85,30 @@ class Spending(Projection[Total]):
 
 
 TYPES = [Company, Expense, Spending]
-# A real service takes the user from its own authentication, not from a header.
-User = Annotated[str, Header(alias="X-User")]
 Text = Annotated[str, Body(embed=True)]
 
 
-async def in_company(request: Request, company: str, user: User) -> AsyncIterator[AsyncEngine]:
-    """The engine, confined to the company and acting as the user."""
+def user_of(request: Request) -> str | None:
+    """A real service takes the user from its own authentication, not from a header."""
+    return request.headers.get("x-user")
+
+
+def company_of(request: Request) -> str | None:
+    """The tenant is the first part of the path."""
+    return request.path_params.get("company")
+
+
+async def as_guest(request: Request, company: str) -> AsyncEngine:
+    """The engine. It is already confined to the company, and acts as the user."""
     engine: AsyncEngine = request.app.state.engine
-    with engine.scope(company), engine.context(actor=user, path=request.url.path):
-        yield engine
+    return engine
 
 
-Guest = Annotated[AsyncEngine, Depends(in_company)]
+User = Annotated[str, Header(alias="X-User")]
+Guest = Annotated[AsyncEngine, Depends(as_guest)]
 
 
-async def as_member(engine: Guest) -> AsyncEngine:
+async def as_member(engine: Guest, user: User) -> AsyncEngine:
     """Roles guard events, not reads, so the service checks membership itself."""
     await engine.memberships.of().require("staff")
     return engine
@@ -160,6 +165,26 @@ async def read(engine: Member, id: str, at: datetime | None = None) -> dict[str,
     return {"expense": expense, "values": await engine.values.get(Expense, id, at=at)}
 
 
+@router.get("/expenses/{id}/history")
+async def history(engine: Member, id: str) -> list[Record]:
+    """Who did what, and when."""
+    return await engine.history(Expense, id)
+
+
+@router.get("/expenses")
+async def largest(
+    engine: Member, state: str | None = None, after: str | None = None
+) -> list[Expense]:
+    """A page of expenses, largest first. For the next, give the last one's id as `after`."""
+    return await engine.find(Expense, state=state, order_by="-amount", after=after, limit=20)
+
+
+@router.get("/dashboard")
+async def dashboard(engine: Member, at: datetime | None = None) -> list[dict[str, Any]]:
+    """The number and the sum of the expenses in each state, now or as they were."""
+    return await engine.summarize(Expense, {"amount": F("amount").sum()}, by="state", at=at)
+
+
 @router.get("/spending")
 async def spending(engine: Member) -> dict[str, Decimal]:
     """The projection's rows."""
@@ -169,16 +194,14 @@ async def spending(engine: Member) -> dict[str, Decimal]:
 def create_app(url: str | None = None) -> FastAPI:
     """The service, on `url` or else on `ERSTWHILE_DB`."""
 
+    engine = AsyncEngine(url or os.environ.get("ERSTWHILE_DB", "expenses.db"), TYPES)
+
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        store = url or os.environ.get("ERSTWHILE_DB", "expenses.db")
-        async with AsyncEngine(store, TYPES) as app.state.engine:
+        async with engine as app.state.engine:
             yield
 
     app = FastAPI(lifespan=lifespan)
+    install(app, engine, actor=user_of, scope=company_of)
     app.include_router(router)
-    for error, status in {AccessDenied: 403, NotFound: 404, Conflict: 409, Refused: 422}.items():
-        app.add_exception_handler(
-            error, lambda _, error, status=status: JSONResponse({"detail": str(error)}, status)
-        )
     return app

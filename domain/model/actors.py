@@ -3,7 +3,7 @@
 from enum import Enum
 from typing import Final
 
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import Id, checked_id
 
 
 class Agent(str):
@@ -28,13 +28,15 @@ class System(Enum):
 
 SYSTEM: Final = System.SYSTEM
 Actor = str | System
+AnyActor = Id | System
+"""What a caller may give as an actor."""
 
 
 def checked_actor(actor: object) -> Actor:
     """An actor that can be stored."""
     if actor is SYSTEM:
         return SYSTEM
-    id = checked("an actor", actor)
+    id = checked_id("an actor", actor)
     return Agent(id) if isinstance(actor, Agent) else id
 
 

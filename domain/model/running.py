@@ -9,6 +9,7 @@ from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.text import Id
 
 
 class Transaction(Protocol):
@@ -25,13 +26,13 @@ class Transaction(Protocol):
     def now(self) -> datetime:
         """The time by the engine's clock."""
 
-    def get(self, cls: type[A], id: str, /) -> A:
+    def get(self, cls: type[A], id: Id, /) -> A:
         """A record as this transaction sees it."""
 
-    def lookup(self, cls: type[A], name: str, key: str, /) -> list[A]:
+    def lookup(self, cls: type[A], name: str, key: Id, /) -> list[A]:
         """The records that hold `key` under a claim or an index."""
 
-    def fire(self, cls: type[A], id: str, event: Event, /, **options: Any) -> A:
+    def fire(self, cls: type[A], id: Id, event: Event, /, **options: Any) -> A:
         """Fire an event in this transaction, with `Engine.fire`'s keywords. Guards may not."""
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from erstwhile.domain.errors import InvalidInput, ScopeRequired
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.text import MAX_SCOPE_BYTES, checked
+from erstwhile.domain.model.text import MAX_SCOPE_BYTES, Id, checked_id
 
 
 class Scope(NamedTuple):
@@ -15,13 +15,13 @@ class Scope(NamedTuple):
     everything: bool = False
 
     @classmethod
-    def of(cls, tenant: str | None, workspace: str | None = None) -> Self:
+    def of(cls, tenant: Id | None, workspace: Id | None = None) -> Self:
         """A scope from a caller's arguments."""
         if tenant is None and workspace is not None:
             raise InvalidInput(f"workspace {workspace!r} needs a tenant")
         return cls(
-            checked("a tenant", tenant, MAX_SCOPE_BYTES),
-            "" if workspace is None else checked("a workspace", workspace, MAX_SCOPE_BYTES),
+            checked_id("a tenant", tenant, MAX_SCOPE_BYTES),
+            "" if workspace is None else checked_id("a workspace", workspace, MAX_SCOPE_BYTES),
         )
 
     def over(self, cls: type[Aggregate], *, query: bool = False) -> "Scope":

@@ -2,12 +2,17 @@
 
 import re
 from hashlib import sha256
+from typing import Any
+from uuid import UUID
 
-from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded
+from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded, Miswired
 
 # A tenant, an id and a key share one PostgreSQL index row, which holds about 2,700 bytes.
 MAX_ID_BYTES = 1000
 MAX_SCOPE_BYTES = 255
+
+Id = str | int | UUID
+"""What a caller may give as an id, a tenant or a member. It is stored as its text."""
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.:-]{0,62}")
 _HASH_AT_END = re.compile("[0-9a-f]{64}$")
@@ -32,7 +37,7 @@ def checked(what: str, text: object, limit: int = MAX_ID_BYTES) -> str:
     if type(text) is str and 0 < len(text) <= limit and text.isascii() and "\0" not in text:
         return text
     if not isinstance(text, str):
-        raise InvalidInput(f"{what} must be a string, not {type(text).__name__}")
+        raise Miswired(f"{what} must be a string, not {type(text).__name__}")
     if not text:
         raise InvalidInput(f"{what} may not be empty")
     try:
@@ -44,6 +49,27 @@ def checked(what: str, text: object, limit: int = MAX_ID_BYTES) -> str:
     if "\0" in text:
         raise InvalidInput(f"{what} holds a NUL character: {text!r}")
     return text if type(text) is str else str.__str__(text)
+
+
+def id_text(value: Any) -> Any:
+    """The text of an integer or a UUID. Anything else is left for `checked` to judge."""
+    if isinstance(value, UUID):
+        return str(value)
+    if isinstance(value, int) and not isinstance(value, bool):
+        if value.bit_length() > 8 * MAX_ID_BYTES:
+            raise LimitExceeded(f"a number is longer than the limit of {MAX_ID_BYTES:,} bytes")
+        return int.__repr__(value)  # An enum's member would give its name.
+    return value
+
+
+def checked_id(what: str, value: object, limit: int = MAX_ID_BYTES) -> str:
+    """An `Id` as the text that is stored."""
+    if type(value) is not str:
+        value = id_text(value)
+        if not isinstance(value, str):
+            kind = type(value).__name__
+            raise Miswired(f"{what} must be a string, an integer or a UUID, not {kind}")
+    return checked(what, value, limit)
 
 
 def count(what: str, number: object, least: int = 0) -> int:

@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
 from erstwhile.infrastructure.store import migrations
@@ -126,7 +126,7 @@ class Store(Database):
             try:
                 # Under the lock the first attempt has ended, or will fail its version check.
                 with self.locked():
-                    return self._position_of(batch) or self.commit(batch, then)
+                    return self.position_of(batch) or self.commit(batch, then)
             except (StoreUnavailable, StoreBusy) as error:
                 if time.monotonic() > deadline:
                     raise OutcomeUnknown(
@@ -135,7 +135,8 @@ class Store(Database):
                     ) from error
                 time.sleep(0.1)
 
-    def _position_of(self, batch: Batch) -> int:
+    def position_of(self, batch: Batch) -> int:
+        """Where a batch's first event is in the log, or 0."""
         if not batch.events:
             return 0
         position = self.value(
@@ -162,6 +163,14 @@ class Store(Database):
     def watch(self) -> Watch:
         """A way to wait for new events."""
         return Watch(self)
+
+    @abstractmethod
+    def point_at(self, url: str) -> None:
+        """Close the connections, and make later ones to another database of the same kind."""
+
+    @abstractmethod
+    def erase_rows(self, tables: Sequence[str]) -> None:
+        """Inside a transaction, delete every row of some tables, even the log's."""
 
     @abstractmethod
     def append(self, batch: Batch) -> int:

@@ -103,6 +103,7 @@ class Batch(Derived):
 
     __slots__ = (
         "claims",
+        "clock_ticks",
         "events",
         "follows",
         "generations",
@@ -116,6 +117,7 @@ class Batch(Derived):
     def __init__(self, now: int, token: int) -> None:
         super().__init__()
         self.now = now  # The commit moves it up to the time of the commit before.
+        self.clock_ticks = False  # If so, `now` also moves on for as long as the batch is staged.
         # Stored with each event, so that it can be told from any other in the same place.
         self.token = token
         self.follows = 0  # The commit notes here the mark of the event before its first.

@@ -10,10 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 import orjson
 
 from erstwhile.domain.errors import DefinitionError, StoreError, StoreUnavailable
+from erstwhile.infrastructure.hosts.host import Host, HostConnection
 from erstwhile.infrastructure.store import budget
-from erstwhile.infrastructure.store.host_connection import HostConnection
+from erstwhile.infrastructure.store.pinning import Following, Pin
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.staging import Staging
 from erstwhile.infrastructure.store.table import Columns, Index, Table, quoted
 
 Params = Mapping[str, Any]
@@ -70,13 +72,15 @@ class Database(ABC):
     reserved_columns: ClassVar[frozenset[str]]
     largest_index_entry: ClassVar[float]
     url: str  # what another process would open; `label` is what may be shown
+    is_in_memory = False  # If so, no other process can open it.
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
         self.label = label
         self.lock_timeout = lock_timeout
         self.is_closed = False
         self._pool = pool
-        self._pinned: ContextVar[Any] = ContextVar("erstwhile.connection", default=None)
+        self._pinned: Pin = ContextVar("erstwhile.connection", default=None)
+        self.staging = Staging()
         # Inside a snapshot, what has been read and need not be read again.
         self.snapshot: ContextVar[dict[Any, Any] | None]
         self.snapshot = ContextVar("erstwhile.snapshot", default=None)
@@ -86,10 +90,14 @@ class Database(ABC):
 
     def read(self, sql: str, params: Params | None = None) -> list[Row]:
         """The rows of a query. It is tried twice, since an idle connection may have died."""
+        connection = self._pinned.get()
+        if type(connection) is HostConnection:
+            with self.staging.shown():
+                return self._execute(connection, sql, params)
         try:
             return self.write(sql, params)
         except StoreUnavailable:
-            if self._pinned.get() is not None:
+            if connection is not None:
                 raise
             return self.write(sql, params)
 
@@ -113,6 +121,8 @@ class Database(ABC):
     @contextmanager
     def locked(self, name: str = LOG) -> Iterator[None]:
         """A write transaction that holds the named lock. The log's lock orders the log."""
+        if name == LOG:
+            self.staging.place()
         with self._transaction(write=True):
             self._lock(name)
             yield
@@ -137,12 +147,17 @@ class Database(ABC):
         finally:
             self.snapshot.reset(token)
 
+    def savepoint(self) -> AbstractContextManager[None]:
+        """A part of the open transaction that can fail alone."""
+        return self._transaction(write=True)
+
     @contextmanager
-    def rehearsing(self) -> Iterator[None]:
-        """A write transaction that is always rolled back."""
+    def rehearsing(self, unless: Callable[[], bool] = bool) -> Iterator[None]:
+        """A write transaction that is rolled back, `unless` it turns out to be needed."""
         with suppress(_Rehearsed), self._transaction(write=True):
             yield
-            raise _Rehearsed
+            if not unless():
+                raise _Rehearsed
 
     def in_transaction(self) -> bool:
         """Whether statements now go to a transaction that an enclosing block has begun."""
@@ -152,10 +167,24 @@ class Database(ABC):
         """Whether that transaction is one for reading, in which nothing can be written."""
         return self.snapshot.get() is not None
 
+    def follow(self, find: Callable[[], HostConnection | None]) -> None:
+        """From now on, join whichever transaction `find` gives."""
+        self._pinned = Following(find)
+
     @contextmanager
-    def joined(self, connection: object) -> Iterator[Callable[[], None]]:
+    def lent(self, host: Host) -> Iterator[None]:
+        """A block on the connection of a host that has been joined before."""
+        pin = self._pinned.set(self.wrapped(host))
+        try:
+            yield
+        finally:
+            self._pinned.reset(pin)
+
+    @contextmanager
+    def joined(self, host: Host) -> Iterator[Callable[[], None]]:
         """A savepoint in the host's transaction. Yields a check that the host has not ended it."""
-        borrowed = self._borrow(connection)
+        borrowed = self.wrapped(host)
+        self.require_joinable(borrowed)
         pin = self._pinned.set(borrowed)
 
         def require_open() -> None:
@@ -168,7 +197,7 @@ class Database(ABC):
                 ) from error
 
         try:
-            with self._transaction(write=True):
+            with host.block(), self._transaction(write=True):
                 self.write("SAVEPOINT entered_erstwhile")
                 yield require_open
         finally:
@@ -178,7 +207,8 @@ class Database(ABC):
     @contextmanager
     def apart(self) -> Iterator[None]:
         """A block that sees only what is committed, even inside a host's transaction."""
-        pin = self._pinned.set(None if self.is_joined() else self._pinned.get())
+        can_leave = self.is_joined() and self._pool.has_own_connections
+        pin = self._pinned.set(None if can_leave else self._pinned.get())
         try:
             yield
         finally:
@@ -188,15 +218,24 @@ class Database(ABC):
         """A block for work that need not stand or fall with a host's transaction."""
         return self.apart() if self.is_joined() and self._can_write_beside_host() else nullcontext()
 
-    def is_joined(self, connection: object = None) -> bool:
-        """Whether statements now go to a host's transaction, or to that of this connection."""
+    def is_joined(self) -> bool:
+        """Whether statements now go to a host's transaction."""
+        return type(self._pinned.get()) is HostConnection
+
+    def host(self) -> Host | None:
+        """Whose transaction statements now go to, if it is not our own."""
         pinned = self._pinned.get()
-        return type(pinned) is HostConnection and connection in (None, pinned.host)
+        return pinned.host if type(pinned) is HostConnection else None
+
+    def expect_writes(self) -> None:  # noqa: B027
+        """In a host's transaction, do what must come before the reads that lead to a write."""
 
     @contextmanager
     def _transaction(self, *, write: bool) -> Iterator[None]:
         if not write and self.is_joined():
-            yield  # Rolling a read back would also undo what the host's other tasks did meanwhile.
+            # With no savepoint, whose rollback would undo what the host's other tasks did too.
+            with self.staging.shown():
+                yield
             return
         if self._pinned.get() is not None:
             self.write("SAVEPOINT erstwhile")
@@ -242,6 +281,10 @@ class Database(ABC):
         """Close every connection."""
         self.is_closed = True
         self._pool.close()
+
+    def disconnect(self) -> None:
+        """Close the connections that are not in use. Later calls make new ones."""
+        self._pool.close_idle()
 
     def create(self, table: Table) -> None:
         """Create a table and its indexes."""
@@ -452,7 +495,12 @@ class Database(ABC):
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...
 
     @abstractmethod
-    def _borrow(self, connection: Any) -> HostConnection: ...
+    def wrapped(self, host: Host) -> HostConnection:
+        """A host's connection, with cursors like our own."""
+
+    @abstractmethod
+    def require_joinable(self, borrowed: HostConnection) -> None:
+        """Refuse a connection that is not to this store, or whose transaction will not do."""
 
     @abstractmethod
     def _begin(self, connection: Any, write: bool) -> None: ...

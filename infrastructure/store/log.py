@@ -6,7 +6,7 @@ from random import Random
 from typing import Any, NamedTuple, TypeVar
 
 from erstwhile.domain.model.times import Moment
-from erstwhile.infrastructure.store import budget
+from erstwhile.infrastructure.store import budget, staging
 from erstwhile.infrastructure.store.database import Database, Params, packed
 from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.rows import EventRow, Key, Row, named
@@ -147,14 +147,16 @@ def written_since(db: Database, after: int, limit: int) -> list[Written]:
 def last_id(db: Database, type: str, tenant: str) -> str:
     """The id that sorts last among a tenant's records of a type, or ""."""
     sql = "SELECT " + _greatest("id", "type = :type AND tenant = :tenant")
-    return db.value(sql, {"type": type, "tenant": tenant}) or ""
+    with db.staging.shown(staging.to_types([type])):
+        return db.value(sql, {"type": type, "tenant": tenant}) or ""
 
 
 def with_events(db: Database, types: Sequence[str]) -> set[str]:
     """Those of `types` that have records."""
     first = f"(SELECT min(e.type) FROM {EVENTS} e WHERE e.type >= w.type)"
     sql = db.for_each({"type": "text"}, "w.type", "(SELECT 1) one", f"{first} = w.type")
-    return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
+    with db.staging.shown(staging.to_types(types)):
+        return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
 
 
 def tenants_at_the_ends(db: Database, type: str) -> set[str]:
@@ -280,7 +282,8 @@ def workspaces(db: Database, records: Sequence[Key], moment: Moment) -> dict[Key
         return {}
     where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')}"
     sql = db.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
-    found = db.read(sql, {"wanted": packed(records), **moment.bounds()})
+    with db.staging.shown(staging.to_records(records)):
+        found = db.read(sql, {"wanted": packed(records), **moment.bounds()})
     return {Key(type, tenant, id): workspace for type, tenant, id, workspace in found}
 
 
@@ -323,7 +326,8 @@ def keyed(db: Database, wanted: Sequence[tuple[Key, str]]) -> dict[tuple[Key, st
         f"{EVENTS} e",
         f"{OF_WANTED} AND e.key = w.key",
     )
-    rows = db.read(sql, {"wanted": packed([(*record, key) for record, key in wanted])})
+    with db.staging.shown(staging.to_records([record for record, _ in wanted])):
+        rows = db.read(sql, {"wanted": packed([(*record, key) for record, key in wanted])})
     return {
         (Key(type, tenant, id), key): KeyedEvent(version, event, data)
         for type, tenant, id, key, version, event, data in rows

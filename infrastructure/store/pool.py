@@ -20,6 +20,8 @@ _FORK_WAIT = 2.0
 class Pool:
     """Up to `size` connections, opened on demand. The one used last is used next."""
 
+    has_own_connections = True
+
     def __init__(self, connect: Callable[[], Any], size: int, timeout: float) -> None:
         self._connect, self._size, self._timeout = connect, size, timeout
         self._idle: list[Any] = []
@@ -61,6 +63,11 @@ class Pool:
         """Close the idle connections now, and the others as they come back."""
         with self._lock:
             self._closed = True
+            self._drain()
+
+    def close_idle(self) -> None:
+        """Close the connections that are not in use. Later calls make new ones."""
+        with self._lock:
             self._drain()
 
     def _free(self) -> bool:
@@ -110,6 +117,21 @@ class MemoryPool(Pool):
 
     def _leave_no_connection(self) -> None:
         """A child gets its own copy of the database."""
+
+
+class BorrowingPool(Pool):
+    """Hands out a framework's own connection, for a database that no other can reach as well."""
+
+    has_own_connections = False
+
+    def __init__(self, borrow: Callable[[], Any]) -> None:
+        super().__init__(borrow, 1, 0)
+
+    def take(self) -> Any:
+        return self._connect()
+
+    def give(self, connection: Any, *, broken: bool = False) -> None:
+        """It stays with the framework."""
 
 
 _POOLS: WeakSet[Pool] = WeakSet()

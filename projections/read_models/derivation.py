@@ -37,10 +37,9 @@ class RowsDerivation(Generic[R]):
         codecs: list[Codec[Any]],
         source: Store,
         sink: Store,
-        least_goal: int = 0,
     ) -> None:
         self._projection, self._codecs, self._sink = projection, codecs, sink
-        self._least_goal = least_goal
+        self.least_goal = 0  # how far a new generation must come before it is read
         self.folder = Folder(projection, codecs, source, sink)
         self.layout = self.folder.layout
         self.name = projection.name
@@ -106,7 +105,7 @@ class RowsDerivation(Generic[R]):
         reached = [other.reached for other in others if other.stage == LIVE]
         is_first = not reached and all(other.table != public for other in others)
         # The log may have gone back since this engine opened.
-        least_goal = self._least_goal and min(self._least_goal, log.position(self._sink))
+        least_goal = self.least_goal and min(self.least_goal, log.position(self._sink))
         generation = generation._replace(
             version=self._projection.version,
             goal=max([least_goal, *reached]),

@@ -15,7 +15,7 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store import generations, log, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
 from erstwhile.infrastructure.store.table import Table
@@ -59,13 +59,16 @@ class Live(Generic[R]):
         timeout: float,
     ) -> None:
         self.store, self.projection, self.codecs, self._clock = store, projection, codecs, clock
-        # A new projection is not read before it has the events that were there at the start.
-        self._opened_at = log.position(store)
-        self.derivation = RowsDerivation(projection, codecs, store, store, self._opened_at)
+        self.derivation = RowsDerivation(projection, codecs, store, store)
         self.builder = Builder(store, self.derivation, clock)
         self.publisher = Publisher(self.builder, clock)
         self._catching_up = CatchingUp(self.builder, clock, timeout, ways=0)
         self._prepared_at: int | None = None
+
+    def opened(self) -> None:
+        """A new projection is not read before it has the events that were there at the start."""
+        self.derivation.least_goal = log.position(self.store)
+        self._prepared_at = None
 
     def _generations(self) -> tuple[Generation, list[Generation]]:
         """This code's, which is started if there is none, and all of them."""
@@ -164,6 +167,11 @@ class Live(Generic[R]):
     def read(self, query: Callable[[Table], T]) -> T:
         """Run a query on this code's table, whatever that is called just now."""
         self.store.share(readers_lock(PROJECTION_KIND, self.projection.name))
+        types = self.derivation.types if self.projection.inline else ()
+        with self.store.staging.shown(staging.to_types(types)):
+            return self._read(query)
+
+    def _read(self, query: Callable[[Table], T]) -> T:
         while True:
             own = self.ready()
             try:

@@ -76,6 +76,7 @@ class Builder:
         It gets a plan in `ways` parts. With none it follows the log from the start, in order.
         """
         store, derivation = self.store, self.derivation
+        store.staging.place()
         with store.locked(self.lock):
             others = self.all()
             if found := self.own(others, stage):
@@ -106,6 +107,7 @@ class Builder:
 
         It raises `LogRewound` if the log no longer reaches that position.
         """
+        self.store.staging.place()  # Until then, a staged event's position can change.
         if generation.plan is None:
             return self._follow(generation, upto)
         for index in range(len(Plan.of(generation).extents)):

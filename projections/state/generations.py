@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from erstwhile.domain.errors import RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store import generations, log, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NoSuchTable, NotPermitted
 from erstwhile.infrastructure.store.generations import Ready
@@ -107,8 +107,9 @@ class StateGenerations:
             self.note_use(codec)
             store.share(readers_lock(STATE_KIND, codec.name))
         missed: set[int] = set()
+        matters = staging.to_types([codec.name for codec in codecs])
         while True:
-            with store.consistent():
+            with store.staging.shown(matters), store.consistent():
                 owners = [(codec.name, codec.fingerprint) for codec in codecs]
                 found = dict(zip(codecs, generations.own_states(store, owners), strict=True))
                 lacking = [codec for codec in codecs if found[codec].reached < needed[codec]]
@@ -129,13 +130,16 @@ class StateGenerations:
         store = self._store
         if store.in_snapshot():
             raise RebuildRequired(f"the state of {codec.name} is still being built for this code")
-        upto = log.position(store)
-        self._types[codec].reach(upto)
-        # This only spares the next reader some work, so it does not wait for a busy log.
-        with suppress(StoreBusy, NotPermitted), store.apart_if_possible(), store.briefly():
+        with store.apart_if_possible():
+            upto = log.position(store)
+            self._types[codec].reach(upto)
+            # This only spares the next reader some work, so it does not wait for a busy log.
             if not store.is_joined():
-                self._make_current_if_near(codec)
-        self._publishers[codec].offer()
+                with suppress(StoreBusy, NotPermitted), store.briefly():
+                    self._make_current_if_near(codec)
+            self._publishers[codec].offer()
+        # If it could be done apart, the host has written nothing but what is staged, and placing
+        # that catches its types up.
         return upto
 
     def catch_up_if_near(self, codec: Codec[Any]) -> None:

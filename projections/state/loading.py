@@ -10,12 +10,12 @@ from erstwhile.domain.errors import StoreUnavailable
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import budget, generations, log
+from erstwhile.infrastructure.store import budget, generations, log, staging
 from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
 from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.log import Version
-from erstwhile.infrastructure.store.rows import STORED_HEAD, Key, Row, StoredHead, named
+from erstwhile.infrastructure.store.rows import STORED_HEAD, Head, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.state_tables import present_name
 from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, folded_columns, trusted
@@ -44,6 +44,30 @@ def marked(
 
 
 def _current(
+    db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
+) -> Iterator[tuple[Key, Loaded[A], int]]:
+    staged = _staged(db, codec, records)
+    for record, (head, mark) in staged.items():
+        yield record, Loaded(head, codec.load(head.data)), mark
+    rest = [record for record in records if record not in staged] if staged else records
+    if rest:
+        with db.staging.shown(staging.to_records(rest)):
+            found = list(_stored(db, codec, rest, mark_sql))
+        yield from found
+
+
+def _staged(db: Database, codec: Codec[Any], records: Sequence[Key]) -> dict[Key, tuple[Head, int]]:
+    """The head and the mark of each record that this code has left waiting for a host's commit."""
+    found = {}
+    for staged in db.staging.pending(staging.to_records(records)):
+        for record in filter(staged.heads.__contains__, records):
+            found[record] = staged.heads[record], staged.token
+            if staged.fingerprints[record.type] != codec.fingerprint:
+                del found[record]
+    return found
+
+
+def _stored(
     db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
 ) -> Iterator[tuple[Key, Loaded[A], int]]:
     for _, newest, mark, *columns in _current_rows(db, codec, records, mark_sql):
@@ -96,7 +120,11 @@ def _select_current(
 
 def sizes(db: Database, codec: Codec[Any], records: Iterable[Key]) -> dict[Key, int]:
     """The bytes of each record's stored state, which is a fair guess for any of its versions."""
-    wanted = list(set(records))
+    with db.staging.shown(staging.to_nothing):
+        return _sizes(db, codec, list(set(records)))
+
+
+def _sizes(db: Database, codec: Codec[Any], wanted: list[Key]) -> dict[Key, int]:
     ready = generations.own_state(db, codec.name, codec.fingerprint) if wanted else None
     rows: list[Row] = []
     if ready and ready.has_tables:

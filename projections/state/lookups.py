@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store import staging
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE, OWN_STATE_REACHED
 from erstwhile.infrastructure.store.rows import CURRENT, Key, named
@@ -34,7 +35,8 @@ class Lookups:
         if not scope.everything:
             where += " AND tenant = :tenant"
         params = {"key": key, "tenant": scope.tenant, **moment.bounds()}
-        return [each.record for each in self._select(codec, name, where, params)]
+        with self._db.staging.shown(staging.to_key(name, key)):
+            return [each.record for each in self._select(codec, name, where, params)]
 
     def all_holders(self, codec: Codec[Any], name: str) -> list[Holding]:
         """Every record that holds any key of one index."""

@@ -87,7 +87,8 @@ def test_a_later_block_sees_an_earlier_one_and_a_failed_block_takes_its_rows(eng
     assert (engine.get(Counter, "a").version, sql("SELECT * FROM orders")) == (2, [])
 
 
-def test_the_ordering_lock_is_held_until_the_host_ends(engine, host, open_engine):
+@pytest.mark.parametrize("kind", ["sqlite"])
+def test_the_write_lock_of_sqlite_is_held_until_the_host_ends(engine, host, open_engine):
     other = open_engine(lock_timeout=0.1)
     other.fire(Counter, "b", Added())
     with engine.transaction(connection=host):
@@ -175,3 +176,23 @@ def test_a_subscription_never_sees_what_the_host_has_not_committed(engine, host)
         host.rollback()
         engine.fire(Counter, "real", Added())
         assert events.poll().id == "real"
+
+
+@pytest.mark.parametrize("kind", ["sqlite"])
+def test_a_shared_database_in_memory_makes_no_file_and_can_be_joined(
+    open_engine, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    name = "file:{}?mode=memory&cache=shared"
+    engine, _ = (open_engine(url=name.format(each)) for each in ("ours", "another"))
+    with closing(sqlite3.connect(name.format("ours"), uri=True)) as host:
+        with engine.transaction(connection=host):
+            engine.fire(Counter, "a", Added())
+        host.commit()
+    with (
+        closing(sqlite3.connect(name.format("another"), uri=True)) as elsewhere,
+        pytest.raises(InvalidInput, match="store's"),
+        engine.transaction(connection=elsewhere),
+    ):
+        pass
+    assert (engine.position(), list(tmp_path.iterdir())) == (1, [])

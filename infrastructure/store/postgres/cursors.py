@@ -40,7 +40,7 @@ def _adapters() -> AdaptersMap:
     return adapters
 
 
-_ADAPTERS = _adapters()
+ADAPTERS = _adapters()
 
 
 class Cursor(psycopg.RawCursor[Row]):
@@ -51,4 +51,4 @@ class Cursor(psycopg.RawCursor[Row]):
 
     @property
     def adapters(self) -> AdaptersMap:
-        return _ADAPTERS
+        return ADAPTERS

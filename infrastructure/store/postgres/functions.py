@@ -33,7 +33,7 @@ LISTS: Mapping[str, Columns] = {
 }
 """The arguments of `erstwhile_append` that are lists of rows, named as in `Batch`."""
 
-_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql")
+_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql", "staging.sql")
 # The commit works these out, since they hold positions.
 _PLACED = {"position", "cause", "since_position", "until_position"}
 
@@ -52,13 +52,20 @@ def _element(index: int, kind: str) -> str:
     return f"(r->>{index})::{TYPES[kind.rstrip('?')]}"
 
 
+def _rows(columns: Columns, array: str) -> str:
+    elements = f"jsonb_array_elements({array}) WITH ORDINALITY AS given(r, n)"
+    return f"(SELECT {unpacked(columns)}, n FROM {elements})"
+
+
 def script(schema: str) -> str:
     """The statements that create a store's functions and triggers in a quoted `schema`."""
     fills = {"lists": ", ".join(f"{name} jsonb" for name in LISTS)}
     for name, columns in LISTS.items():
-        elements = f"jsonb_array_elements({name}) WITH ORDINALITY AS given(r, n)"
-        fills[name] = f"(SELECT {unpacked(columns)}, n FROM {elements})"
+        fills[name] = _rows(columns, name)
+        fills[f"{name}_of_a"] = _rows(columns, f"a->'{name}'")
         fills[f"{name}_columns"] = quoted(*(column for column in columns if column not in _PLACED))
+    fills["lists_of_a"] = ", ".join(f"a->'{name}'" for name in LISTS)
+    fills["failed_claim"] = _rows(LISTS["claims"], "jsonb_build_array(failed - 0)")
     fills |= {"mark": MARK, "home": schema}
     text = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPTS)
     return re.sub(r"\$\{(\w+)\}", lambda placeholder: fills[placeholder[1]], text)

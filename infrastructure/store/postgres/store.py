@@ -1,8 +1,7 @@
 """The PostgreSQL store."""
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager, nullcontext, suppress
 from secrets import token_hex
 from typing import Any, ClassVar
 
@@ -10,10 +9,12 @@ import orjson
 import psycopg
 from psycopg.pq import TransactionStatus
 
-from erstwhile.domain.errors import Conflict, InvalidInput, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.domain.errors import Miswired, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.infrastructure.hosts.host import Host, HostConnection
 from erstwhile.infrastructure.store.base import SETUP, Store
-from erstwhile.infrastructure.store.batch import Batch, Behind, Claim
+from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.database import (
+    LOG,
     DuplicateRow,
     HandOver,
     NoSuchTable,
@@ -22,16 +23,22 @@ from erstwhile.infrastructure.store.database import (
     packed,
     require_version,
 )
-from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.pool import Pool
-from erstwhile.infrastructure.store.postgres import format_1, functions, home, state_tables
+from erstwhile.infrastructure.store.postgres import (
+    appending,
+    borrowing,
+    format_1,
+    functions,
+    home,
+    state_tables,
+)
 from erstwhile.infrastructure.store.postgres.connecting import DURABLE, Connector, milliseconds
-from erstwhile.infrastructure.store.postgres.cursors import Cursor
 from erstwhile.infrastructure.store.postgres.listener import Listener
 from erstwhile.infrastructure.store.postgres.public_tables import PublicTable
+from erstwhile.infrastructure.store.postgres.staging import STAGED, PostgresStaging
 from erstwhile.infrastructure.store.postgres.statements import in_schema
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import LOOKUPS, META
+from erstwhile.infrastructure.store.schema import EVENTS, LOOKUPS, META, OUTBOX
 from erstwhile.infrastructure.store.state_tables import VIEW_PREFIX, StateRows, StateTables, View
 from erstwhile.infrastructure.store.table import Columns, Table, quoted
 from erstwhile.infrastructure.store.urls import hide_passwords
@@ -78,27 +85,34 @@ class PostgresStore(Store):
     reserved_columns = frozenset({"cmax", "cmin", "ctid", "tableoid", "xmax", "xmin"})
     largest_index_entry = 2690
 
+    staging: PostgresStaging
+
     def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
-        self._connector = connector = Connector(url, lock_timeout)
-        pool = Pool(connector.connect, pool_size, lock_timeout)
-        super().__init__(hide_passwords(url), pool, lock_timeout)
-        self.url = url
+        pool = Pool(lambda: self._connector.connect(), pool_size, lock_timeout)
+        super().__init__("", pool, lock_timeout)
+        self.usual_wait = milliseconds(lock_timeout)
+        self.staging = PostgresStaging(self)
+        self.point_at(url)
+
+    def point_at(self, url: str) -> None:
+        self._connector = Connector(url, self.lock_timeout)
+        self.url, self.label = url, hide_passwords(url)
         self._identity: list[Any] = []
-        self._usual_wait = milliseconds(lock_timeout)
-        self._schema = self._quoted_schema = ""
+        self.schema = self._quoted_schema = ""
+        self._pool.close_idle()
 
     def open(self, *, create: bool) -> None:
         major = int(self.value("SHOW server_version_num")) // 10_000
         require_version(self, "PostgreSQL", (major,), _LEAST_VERSION)
-        self._schema = self._connector.schema or home.on_the_search_path(self)
-        self._quoted_schema = quoted(self._schema)
+        self.schema = self._connector.schema or home.on_the_search_path(self)
+        self._quoted_schema = quoted(self.schema)
         super().open(create=create)
-        home.follow_rename(self, self._schema)
+        home.follow_rename(self, self.schema)
 
     def create_tables(self) -> None:
         with self.locked(SETUP):
             sql = "SELECT 1 FROM pg_namespace WHERE nspname = :schema"
-            if not self.read(sql, {"schema": self._schema}):
+            if not self.read(sql, {"schema": self.schema}):
                 self.write(f"CREATE SCHEMA {self._quoted_schema}")
             super().create_tables()
 
@@ -106,11 +120,19 @@ class PostgresStore(Store):
         if self.value("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
             raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
         self._run(self._pinned.get(), functions.script(self._quoted_schema), None)
+        self.copy_rights(OUTBOX.name if self.has_table(OUTBOX.name) else "erstwhile_outbox", STAGED)
+
+    def erase_rows(self, tables: Sequence[str]) -> None:
+        guard = '"erstwhile_events_append_only"'
+        self.write(f"ALTER TABLE {EVENTS} DISABLE TRIGGER {guard}")
+        self.write("; ".join(f"DELETE FROM {table}" for table in tables))
+        self.write(f"ALTER TABLE {EVENTS} ENABLE TRIGGER {guard}")
 
     def append(self, batch: Batch) -> int:
-        lists = {name: getattr(batch, name) for name in functions.LISTS}
-        lists["versions"] = [(*record, *read) for record, read in batch.versions.items()]
-        lists["generations"] = list(batch.generations.items())
+        if not batch.events:
+            return self.check(self.staging.unstaged(batch), batch)
+        self.staging.place()
+        lists = appending.lists_of(batch)
         if len(batch.acquired) < _COPY_FROM:
             return self._append(batch, lists)
         with self._transaction(write=True):
@@ -118,33 +140,32 @@ class PostgresStore(Store):
             self.insert(LOOKUPS, batch.placed(first).acquired)
         return first
 
+    def check(self, checks: Batch, whole: Batch) -> int:
+        """Make some of a batch's checks against the log, with no lock. It writes nothing."""
+        return self._append(whole, appending.lists_of(checks))
+
+    def lock_log(self) -> None:
+        """Hold the log's lock until the transaction ends, or goes back to an earlier savepoint."""
+        self._lock(LOG)
+
     def _append(self, batch: Batch, lists: Mapping[str, Sequence[Row]]) -> int:
-        params: dict[str, Any] = {"wait": self._usual_wait, "now": batch.now, "token": batch.token}
-        states = [
-            (state_tables.writer(each.tables.generation), each.placed()) for each in batch.states
-        ]
+        params: dict[str, Any] = {"wait": self.usual_wait, "now": batch.now, "token": batch.token}
         sql = _APPEND.format("")
         # Naming a writer here is quicker than having the append look for it. But it may have been
         # dropped, and the error would take an enclosing transaction with it.
-        if len(states) == 1 and not self.in_transaction():
-            writer, rows = states.pop()
+        if len(lists["states"]) == 1 and not self.in_transaction():
+            [(writer, rows)], lists = lists["states"], {**lists, "states": []}
             sql, params["rows"] = _APPEND.format(f", {writer}(first_position, :rows)"), packed(rows)
-        for name, listed in (*lists.items(), ("states", states)):
+        for name, listed in lists.items():
             params[name] = orjson.dumps(listed, default=tuple).decode() if listed else None
         try:
             [(first, recorded_at, follows, failed, *_)] = self.write(sql, params)
         except _NoSuchWriter:
             raise Behind from None
-        if failed is None:
-            batch.now, batch.follows = recorded_at, follows or 0
-            return int(first)
-        match orjson.loads(failed):
-            case ["version", type, id, expected, actual]:
-                raise Conflict(type, id, expected, actual)
-            case ["claim", *claim]:
-                raise batch.claim_taken(Claim(*claim))
-            case _:
-                raise Behind
+        if failed is not None:
+            raise appending.failure(batch, failed)
+        batch.now, batch.follows = recorded_at, follows or 0
+        return int(first)
 
     def create_state_tables(self, tables: StateTables, like: int) -> None:
         state_tables.create(self, tables, like)
@@ -192,13 +213,15 @@ class PostgresStore(Store):
             "SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid "
             f"WHERE relname = :table AND {_IN_HOME} AND attnum > 0 AND NOT attisdropped"
         )
-        return {name for (name,) in self.read(sql, {"table": table, "schema": self._schema})}
+        return {name for (name,) in self.read(sql, {"table": table, "schema": self.schema})}
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         connection = self._pinned.get()
         if connection is None:
             with self._transaction(write=True):
                 return self.insert(table, rows)
+        if type(connection) is HostConnection and connection.host.wait:
+            return self._insert_without_copy(table, rows)
         sql, _ = in_schema(f"COPY {table} ({table.names}) FROM STDIN", self._quoted_schema)
         try:
             with self._in_utf8(connection), connection.cursor().copy(sql) as copy:
@@ -206,6 +229,12 @@ class PostgresStore(Store):
                     copy.write_row(row)
         except psycopg.Error as error:
             raise self._translated(connection, error) from error
+
+    def _insert_without_copy(self, table: Table, rows: Sequence[Row]) -> None:
+        """For the async drivers. Bytes go as the text that PostgreSQL reads them from."""
+        spelt = [[rf"\x{v.hex()}" if isinstance(v, bytes) else v for v in row] for row in rows]
+        given = self.listed(table.columns, ":wanted")
+        self.write(f"INSERT INTO {table} ({table.names}) {given}", {"wanted": packed(spelt)})
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
         given = self.listed(table.columns, ":wanted")
@@ -229,11 +258,12 @@ class PostgresStore(Store):
         self._by_index(f"DELETE FROM {table} t USING ({given}) w WHERE {matches}", _wanted(keys))
 
     def walk(self, sql: str, params: Params) -> list[Row]:
-        return self._by_index(sql, params)
+        with self.staging.shown():
+            return self._by_index(sql, params)
 
     def _by_index(self, sql: str, params: Params) -> list[Row]:
         """Without statistics, as on a table that has just been filled, the planner would scan."""
-        with self._transaction(write=False):
+        with nullcontext() if self.is_joined() else self._transaction(write=False):
             self.write("; ".join(f"SET LOCAL {setting} = off" for setting in _SCANS))
             rows = self.write(sql, params)
             self.write("; ".join(f"SET LOCAL {setting} TO DEFAULT" for setting in _SCANS))
@@ -247,7 +277,7 @@ class PostgresStore(Store):
             "SELECT relname FROM pg_class WHERE relkind = 'r' AND starts_with(relname, :prefix) "
             f"AND {_IN_HOME}"
         )
-        return [name for (name,) in self.read(sql, {"prefix": prefix, "schema": self._schema})]
+        return [name for (name,) in self.read(sql, {"prefix": prefix, "schema": self.schema})]
 
     def hand_over(self, asked: HandOver) -> None:
         if self.has_table(asked.public):
@@ -324,7 +354,7 @@ class PostgresStore(Store):
     def _can_write_beside_host(self) -> bool:
         # If the host's transaction holds one of our locks, another connection would wait for it.
         ours = "pid = pg_backend_pid() AND mode = 'ExclusiveLock'"
-        return not self.read(f"SELECT 1 {_ADVISORY} AND {ours}")
+        return not self.write(f"SELECT 1 {_ADVISORY} AND {ours}")
 
     def _hold(self, tables: Sequence[Table]) -> None:
         # Before the first query fixes the moment, at which a newer table would be half-built.
@@ -365,36 +395,31 @@ class PostgresStore(Store):
     @contextmanager
     def _in_utf8(self, connection: Any) -> Iterator[None]:
         """A host's connection may use an encoding that cannot carry every text."""
-        is_hosts = type(connection) is HostConnection and not connection.closed
-        theirs = connection.host.info.parameter_status("client_encoding") if is_hosts else "UTF8"
+        theirs = borrowing.encoding_of(connection)
         if theirs != "UTF8":
             self._run(connection, "SET LOCAL client_encoding = UTF8", None)
         yield
         if theirs != "UTF8":
             self._run(connection, f"SET LOCAL client_encoding = {quoted(theirs)}", None)
 
-    def _borrow(self, connection: Any) -> HostConnection:
-        if not isinstance(connection, psycopg.Connection):
-            raise InvalidInput(f"this store joins a psycopg.Connection, not {type(connection)}")
-        if connection.autocommit and self._is_reusable(connection):
-            raise InvalidInput(NO_TRANSACTION)
+    def wrapped(self, host: Host) -> HostConnection:
+        return borrowing.wrapped(host)
 
-        if connection.pgconn.pipeline_status:
-            raise InvalidInput("a connection in pipeline mode cannot be joined: leave that mode")
-        borrowed = HostConnection(connection, partial(Cursor, connection))
+    def require_joinable(self, borrowed: HostConnection) -> None:
+        borrowing.require_transaction(borrowed.host.driver)
         # Unless the URL names the schema, a search path that finds another store is a mistake.
         named = f"{self._quoted_schema}.{META}"
         theirs = {"meta": named if self._connector.schema else META.name}
         [(isolation, *identity)] = self._execute(borrowed, _IDENTITY, theirs)
         if identity != self._identity:
-            [(_, *self._identity)] = self.read(_IDENTITY, {"meta": named})
+            with self.apart():
+                [(_, *self._identity)] = self.read(_IDENTITY, {"meta": named})
         if identity != self._identity:
-            raise InvalidInput(f"the connection does not reach the store's tables, at {self.label}")
+            raise Miswired(f"the connection does not reach the store's tables, at {self.label}")
         if isolation != "read committed":
-            raise InvalidInput(
+            raise Miswired(
                 f"a {isolation} transaction cannot see the newest events: use READ COMMITTED"
             )
-        return borrowed
 
     def _begin(self, connection: Any, write: bool) -> None:
         begin = "BEGIN ISOLATION LEVEL " + ("READ COMMITTED" if write else "REPEATABLE READ")

@@ -4,12 +4,13 @@ import math
 import os
 import sqlite3
 import time
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext, suppress
-from pathlib import Path
+from secrets import token_hex
 from typing import Any, ClassVar
 
-from erstwhile.domain.errors import Conflict, InvalidInput, StoreBusy, StoreError
+from erstwhile.domain.errors import Conflict, Miswired, StoreBusy, StoreError
+from erstwhile.infrastructure.hosts.host import NO_TRANSACTION, Host, HostConnection
 from erstwhile.infrastructure.store.base import NoStore, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.database import (
@@ -21,9 +22,8 @@ from erstwhile.infrastructure.store.database import (
     Params,
     require_version,
 )
-from erstwhile.infrastructure.store.host_connection import NO_TRANSACTION, HostConnection
 from erstwhile.infrastructure.store.landmarks import MARK
-from erstwhile.infrastructure.store.pool import MemoryPool, Pool
+from erstwhile.infrastructure.store.pool import BorrowingPool, MemoryPool, Pool
 from erstwhile.infrastructure.store.rows import STATE_KIND, Row
 from erstwhile.infrastructure.store.schema import (
     DERIVED,
@@ -33,7 +33,7 @@ from erstwhile.infrastructure.store.schema import (
     META,
     OUTBOX,
 )
-from erstwhile.infrastructure.store.sqlite import public_tables, state_tables
+from erstwhile.infrastructure.store.sqlite import borrowing, locations, public_tables, state_tables
 from erstwhile.infrastructure.store.sqlite.inserting import insert
 from erstwhile.infrastructure.store.state_tables import (
     StateRows,
@@ -44,8 +44,7 @@ from erstwhile.infrastructure.store.state_tables import (
 )
 from erstwhile.infrastructure.store.table import Columns, Table
 
-MEMORY = ":memory:"
-_SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
+_SHARED_MEMORY_MARK = "memory"
 _LAST = f"SELECT position, recorded_at, {MARK} FROM {EVENTS} ORDER BY position DESC LIMIT 1"
 _VERSION = (
     f"SELECT version, {MARK} FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ? "
@@ -95,29 +94,39 @@ class SQLiteStore(Store):
     largest_index_entry = math.inf
 
     def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
-        self._file: tuple[int, int] | None = None  # its device and inode, once it is open
-        if path in (MEMORY, _SCRATCH):
-            self.url = self._uri = path
-            pool: Pool = MemoryPool(self._connect, lock_timeout)
-        else:
-            # Absolute, so that later connections survive a change of directory.
-            file = Path(path).absolute()
-            if not create and not file.exists():
-                raise NoStore(path)
-            self.url = str(file)
-            self._uri = f"{file.as_uri()}?mode={'rwc' if create else 'rw'}"
-            pool = Pool(self._connect, pool_size, lock_timeout)
-        super().__init__(path, pool, lock_timeout)
+        self._creates, self._pool_size = create, pool_size
+        super().__init__(path, MemoryPool(self._connect, lock_timeout), lock_timeout)
         require_version(self, "SQLite", sqlite3.sqlite_version_info, _LEAST_VERSION)
+        self.point_at(path)
+
+    def point_at(self, url: str) -> None:
+        self._location = location = locations.of(url, create=self._creates)
+        if location.file and not self._creates and not location.file.exists():
+            raise NoStore(url)
+        self.url, self.label, self.is_in_memory = location.url, url, not location.file
+        self._file: tuple[int, int] | None = None  # its device and inode, once it is open
+        self._pool.close()
+        if location.file:
+            self._pool = Pool(self._connect, self._pool_size, self.lock_timeout)
+        else:
+            self._pool = MemoryPool(self._connect, self.lock_timeout)
+
+    def borrow_connections(self, borrow: Callable[[], sqlite3.Connection]) -> None:
+        """Make no connection, and use those of a framework, which are in autocommit mode."""
+        self._pool = BorrowingPool(borrow)
 
     def open(self, *, create: bool) -> None:
         super().open(create=create)
-        if self.url not in (MEMORY, _SCRATCH):
+        if self._location.file:
             self._file = self._identity()
             # A backup may have lost it. A file that cannot be written has no need of it.
-            if self.value("PRAGMA journal_mode") != "wal":
+            if not self.is_joined() and self.value("PRAGMA journal_mode") != "wal":
                 with suppress(NotPermitted):
                     self._use_write_ahead_log()
+        elif self._location.is_shared_memory and self._pool.has_own_connections:
+            # It has no file by which to tell that a host's connection is to the same database.
+            self._mark = self.setting(_SHARED_MEMORY_MARK) or token_hex(8)
+            self.set_setting(_SHARED_MEMORY_MARK, self._mark)
 
     def _identity(self) -> tuple[int, int] | None:
         try:
@@ -137,7 +146,7 @@ class SQLiteStore(Store):
     def _connect(self) -> sqlite3.Connection:
         try:
             connection = sqlite3.connect(
-                self._uri,
+                self._location.uri,
                 uri=True,
                 timeout=self.lock_timeout,
                 isolation_level=None,
@@ -158,7 +167,8 @@ class SQLiteStore(Store):
     def create_tables(self) -> None:
         if self.read("PRAGMA encoding") != [("UTF-8",)]:
             raise StoreError(f"{self.label} is not in UTF-8, so its text would sort otherwise")
-        self._use_write_ahead_log()
+        if not self.is_joined():
+            self._use_write_ahead_log()
         super().create_tables()
 
     def _use_write_ahead_log(self) -> None:
@@ -184,6 +194,12 @@ class SQLiteStore(Store):
             f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_replace BEFORE INSERT ON {EVENTS} "
             f"WHEN {_TAKES_A_PLACE} BEGIN SELECT RAISE(FAIL, '{_APPEND_ONLY}'); END"
         )
+
+    def erase_rows(self, tables: Sequence[str]) -> None:
+        self.write(f"DROP TRIGGER {EVENTS}_no_delete")
+        for table in tables:
+            self.write(f"DELETE FROM {table}")
+        self.install()
 
     def append(self, batch: Batch) -> int:
         # The transaction is spelt out, because context managers would be a tenth of a command.
@@ -407,28 +423,38 @@ class SQLiteStore(Store):
             raise self._translated(error) from error
         return rows
 
-    def _borrow(self, connection: Any) -> HostConnection:
-        if not isinstance(connection, sqlite3.Connection):
-            raise InvalidInput(f"this store joins a sqlite3.Connection, not {type(connection)}")
+    def wrapped(self, host: Host) -> HostConnection:
+        return borrowing.wrapped(host)
 
-        def cursor() -> sqlite3.Cursor:
-            made = connection.cursor()
-            made.row_factory = None
-            return made
+    def require_joinable(self, borrowed: HostConnection) -> None:
+        if not self._is_reached_by(borrowed):
+            raise Miswired(f"the connection is not to the store's file, {self.label}")
+        driver = borrowed.host.driver
+        if not driver.in_transaction:
+            if driver.isolation_level is None or getattr(driver, "autocommit", 0) is True:
+                raise Miswired(NO_TRANSACTION)
+            # The driver would begin it only at the host's first write.
+            self._begin(borrowed, write=True)
 
-        borrowed = HostConnection(connection, cursor)
+    def _is_reached_by(self, borrowed: HostConnection) -> bool:
         main = "SELECT file FROM pragma_database_list WHERE name = 'main'"
         [(file,)] = self._execute(borrowed, main, None)
         if not isinstance(file, str):
-            raise InvalidInput("the connection must return text as str: reset its text_factory")
-        if not file or self.url in (MEMORY, _SCRATCH) or not Path(file).samefile(self.url):
-            raise InvalidInput(f"the connection is not to the store's file, {self.label}")
-        if not connection.in_transaction:
-            if connection.isolation_level is None or getattr(connection, "autocommit", 0) is True:
-                raise InvalidInput(NO_TRANSACTION)
-            # The driver would begin it only at the host's first write.
-            self._begin(borrowed, write=True)
-        return borrowed
+            raise Miswired("the connection must return text as str: reset its text_factory")
+        if self._location.file:
+            return bool(file) and self._location.file.samefile(file)
+        if file or not self._location.is_shared_memory:
+            return False
+        with suppress(NoSuchTable), self.lent(borrowed.host):
+            return not self._pool.has_own_connections or (
+                self.setting(_SHARED_MEMORY_MARK) == self._mark
+            )
+        return False
+
+    def expect_writes(self) -> None:
+        # A transaction that has only read so far cannot wait for the lock once it has a snapshot.
+        if (host := self.host()) and host.locks_early:
+            self.write(f"DELETE FROM {META} WHERE 0")
 
     def _begin(self, connection: Any, write: bool) -> None:
         # A deferred transaction that turns to writing fails at once instead of waiting.
@@ -457,7 +483,10 @@ class SQLiteStore(Store):
     def _translated(self, error: sqlite3.Error) -> StoreError:
         name = getattr(error, "sqlite_errorname", "")
         if name.startswith("SQLITE_BUSY") and self.is_joined():
-            return StoreBusy(f"another writer got to {self.label} first: roll back and try again")
+            return StoreBusy(
+                f"another writer got to {self.label} first: roll back and try again, and begin "
+                'such transactions with BEGIN IMMEDIATE (in Django, transaction_mode="IMMEDIATE")'
+            )
         if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
             return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
         if (
@@ -476,7 +505,7 @@ class SQLiteStore(Store):
 
 def scratch() -> closing[SQLiteStore]:
     """A database on disk for derived rows, which vanishes when it is closed."""
-    store = SQLiteStore(_SCRATCH, create=True, lock_timeout=1, pool_size=1)
+    store = SQLiteStore(locations.SCRATCH, create=True, lock_timeout=1, pool_size=1)
     for table in DERIVED:
         store.create(table)
     return closing(store)

@@ -1,0 +1,5 @@
+"""Erstwhile in a FastAPI or Starlette application."""
+
+from erstwhile.fastapi.installing import install
+
+__all__ = ["install"]

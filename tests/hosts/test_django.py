@@ -1,0 +1,84 @@
+"""Django has one set of settings to a process, so each of these starts its own."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from secrets import token_hex
+
+import psycopg
+import pytest
+from psycopg.conninfo import conninfo_to_dict
+
+from tests.support.processes import ROOT
+
+CASES = "tests.hosts.django.cases"
+LIBPQ = {"host": "PGHOST", "port": "PGPORT", "user": "PGUSER", "password": "PGPASSWORD"}
+
+
+@pytest.fixture
+def environment(kind, request, tmp_path):
+    env = {name: value for name, value in os.environ.items() if name != "PGDATABASE"}
+    env |= {"DJANGO_SETTINGS_MODULE": "tests.hosts.django.settings"}
+    env |= {"REAL_FILE": str(tmp_path / "real.db"), "PYTHONPATH": str(ROOT)}
+    if kind != "postgres":
+        yield env | ({"TEST_FILE": str(tmp_path / "test.db")} if kind == "sqlite" else {})
+        return
+    server, name = request.getfixturevalue("postgres"), f"shop_{token_hex(4)}"
+    given = conninfo_to_dict(server)
+    with psycopg.connect(server, autocommit=True) as admin:
+        admin.execute(f"CREATE DATABASE {name}")
+        yield env | {LIBPQ[key]: given[key] for key in LIBPQ.keys() & given} | {"PGDATABASE": name}
+        admin.execute(f"DROP DATABASE {name} WITH (FORCE)")
+        assert not admin.execute(f"SELECT 1 FROM pg_database WHERE datname ~ '{name}'").fetchall()
+
+
+@pytest.fixture
+def python(environment, tmp_path):
+    def run(*arguments, status=0, cwd=tmp_path):
+        done = subprocess.run(
+            [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == status, (done.stdout + done.stderr)[-6000:]
+        return done
+
+    return run
+
+
+@pytest.mark.parametrize("kind", ["memory", "postgres"])
+def test_djangos_runner_isolates_tests_and_leaves_nothing_behind(python, tmp_path):
+    python("-m", "django", "test", CASES, "--noinput", "--shuffle", "1")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_pytest_django_does_so_too(python, tmp_path):
+    cases = ROOT / "tests/hosts/django/cases.py"
+    python("-m", "pytest", "-qx", "-o", "addopts=", "-p", "no:cacheprovider", cases)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_example_shop_passes_its_tests_and_its_commands_run(python, environment, tmp_path):
+    shutil.copytree(ROOT / "docs/example/shop", tmp_path, dirs_exist_ok=True)
+    del environment["DJANGO_SETTINGS_MODULE"]
+    assert "no issues" in python("manage.py", "test", "--noinput").stdout
+    assert "manage.py migrate" in python("manage.py", "erstwhile", "status", status=1).stderr
+    python("manage.py", "migrate")
+    placed = json.dumps({"customer": "acme", "total": "5"})
+    python("manage.py", "erstwhile", "fire", "order", "1", "placed", "--data", placed)
+    worked = python("manage.py", "erstwhile", "--settings=shop.settings", "worker", "--once")
+    counts = python("manage.py", "erstwhile", "counts", "order", "--json")
+    assert (worked.stderr, json.loads(counts.stdout)) == ("", {"placed": 1})
+
+
+@pytest.mark.parametrize("kind", ["memory"])
+def test_a_fault_in_the_settings_is_named_by_the_check(python, tmp_path, environment):
+    (tmp_path / "wrong.py").write_text(
+        "from tests.hosts.django.settings import *\n"
+        "INSTALLED_APPS.pop()\n"
+        "ERSTWHILE = {'TYPE': 'shop.domain:TYPES'}"
+    )
+    environment["DJANGO_SETTINGS_MODULE"] = "wrong"
+    said = python("-m", "django", "check", status=1).stderr
+    assert "erstwhile.E001" in said
+    assert "did you mean 'TYPES'" in said
