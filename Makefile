@@ -25,6 +25,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	MYPYPATH=docs/example/shop $(BIN)/mypy docs/example/expenses.py docs/example/shop
 	$(BIN)/lint-imports
 
 format: install

@@ -12,7 +12,17 @@ from pydantic import BaseModel
 from tests.support.processes import ROOT
 
 PAGE = ROOT / "docs/api.md"
-MODULES = ["", ".snapshots", ".testing", ".tools", ".otel", ".console", ".following"]
+MODULES = [
+    "",
+    ".snapshots",
+    ".testing",
+    ".tools",
+    ".otel",
+    ".console",
+    ".following",
+    ".django",
+    ".fastapi",
+]
 HANDED_OUT = {
     "memberships.memberships": "Memberships",
     "memberships.grants": "Grant",
@@ -57,6 +67,7 @@ NOTES = {
     "ANY": "As a `source`, every state that is not terminal. As `roles`, anyone.",
     "SYSTEM": "The actor that needs no role.",
     "snapshots": "The module of the snapshot strategies, below.",
+    "engine": "The project's `Engine`, which follows Django's connection.",
     "ALL_TENANTS": "What `authorize` returns for a visitor who may see everything.",
 }
 INTRO = """# API reference

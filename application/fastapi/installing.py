@@ -1,6 +1,7 @@
 """Gives each request its actor and scope, and turns our errors into responses."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from inspect import Parameter, iscoroutinefunction, signature
 from typing import Any
@@ -13,6 +14,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from erstwhile.aio.engine import AsyncEngine
 from erstwhile.domain.errors import DefinitionError, ErstwhileError
+from erstwhile.domain.model.events import Event
 from erstwhile.engine import Engine
 from erstwhile.presenting.statuses import SERVER_FAULT, body_of, status_of
 from erstwhile.runtime.requests import WebRequest
@@ -40,6 +42,16 @@ def install(
     # Last, and so innermost: the callbacks see what the other middleware has found out.
     app.user_middleware.append(Middleware(_InRequest, engine, actor, scope))
     app.add_exception_handler(ErstwhileError, _respond)
+    _teach_encoder()
+
+
+def _teach_encoder() -> None:
+    """For an `Explanation`'s class and error, where a route has no return type."""
+    with suppress(ImportError):
+        from fastapi.encoders import ENCODERS_BY_TYPE, encoders_by_class_tuples
+
+        ENCODERS_BY_TYPE.setdefault(type(Event), lambda cls: getattr(cls, "__stored_name__", None))
+        encoders_by_class_tuples[str] += (ErstwhileError,)
 
 
 def _require_callback(name: str, callback: Callback | None) -> None:

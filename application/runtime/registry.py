@@ -10,7 +10,8 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.projections.read_models.projection import Projection
 from erstwhile.runtime.doors import RESERVED, Door, closed
 
-Declared = type[Aggregate] | type[Projection[Any]] | Projection[Any] | type[FieldType]
+Declared = object
+"""An aggregate, a projection or a field type. A list of several kinds is one of objects to mypy."""
 
 
 class Registry:

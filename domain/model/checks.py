@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NoReturn, cast
 
+from pydantic import BaseModel, GetCoreSchemaHandler
+from pydantic_core import CoreSchema
+
 from erstwhile.domain.errors import (
     DefinitionError,
     ErstwhileError,
@@ -14,6 +17,7 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.sendable import sent_as
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.transition import Guard, Transition
 
@@ -25,6 +29,18 @@ class GuardResult:
     name: str
     passed: bool | None
     reason: str | None = None
+
+
+class Verdict(BaseModel, from_attributes=True, defer_build=True):
+    """An `Explanation` as it is sent."""
+
+    name: str
+    state: str | None
+    sources: tuple[str, ...]
+    guards: tuple[GuardResult, ...]
+    allowed: bool
+    undecided: bool
+    reason: str | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +71,10 @@ class Explanation:
 
     def __str__(self) -> str:
         return self.reason or f"{self.name} may fire" + ", given the right data" * self.undecided
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return sent_as(cls, Verdict, Verdict.model_validate, handler)
 
 
 def label(cls: type[Aggregate], id: str) -> str:

@@ -3,9 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, ClassVar, get_args
+from typing import Annotated, Any, ClassVar, get_args
 
-from pydantic import BaseModel, ConfigDict, FutureDate, FutureDatetime
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    FutureDate,
+    FutureDatetime,
+    SerializeAsAny,
+    WithJsonSchema,
+)
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.actors import Actor
@@ -105,7 +112,8 @@ class Record:
     version: int
     position: int
     name: str
-    event: Event
+    # With the fields of its own class, which pydantic would otherwise leave out.
+    event: Annotated[SerializeAsAny[Event], WithJsonSchema({"type": "object"})]
     source: str | None
     target: str
     actor: Actor | None

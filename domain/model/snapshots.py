@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
+from pydantic import GetCoreSchemaHandler
+from pydantic_core import CoreSchema
+
 from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.model.sendable import sent_as
 from erstwhile.domain.model.times import MICROSECOND
 
 __all__ = ["Count", "Every", "Snapshot", "Snapshots", "Terminal", "Time"]
@@ -94,3 +98,7 @@ class Snapshots(list[Snapshot]):
     def last(self) -> Snapshot | None:
         """The newest snapshot, if there is one."""
         return self[-1] if self else None
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return sent_as(cls, list[Snapshot], list, handler)
