@@ -105,6 +105,8 @@ def members(name, cls):
             yield signature(name, member), ""
         elif key == "__init_subclass__" and name in ("Event", "Aggregate"):
             yield signature(f"class _({name}, ...)", member), "The class keywords."
+        elif (cls.__name__, key) == ("Invitation", "role"):
+            yield key, summary(member)
         elif key[0] == "_" or cls.__name__ in INTERNAL or (key == "apply" and not member.__doc__):
             continue
         elif isinstance(member, property):

@@ -7,7 +7,7 @@ from secrets import token_hex
 from typing import NamedTuple
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import AccessDenied, InvalidInput, InvitationRefused, unknown
+from erstwhile.domain.errors import InvalidInput, InvitationRefused, unknown
 from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.invitation import (
     Accepted,
@@ -21,12 +21,11 @@ from erstwhile.domain.memberships.invitation import (
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.text import checked
-from erstwhile.domain.model.times import Moment, duration
+from erstwhile.domain.model.times import NOW, Moment, duration
 from erstwhile.memberships.arguments import (
     Addresses,
     Attributes,
     Roles,
-    as_stored,
     checked_address,
     checked_attributes,
     checked_list,
@@ -67,13 +66,13 @@ class Invitations:
     ) -> list[Issued]:
         listed = checked_list(addresses)
         wanted = _by_identity(listed, addresses, role)
-        stored_attributes = as_stored(checked_attributes(attributes))
-        self._members.require_fitting(stored_attributes)
+        stored_attributes = self._members.for_invitation(checked_attributes(attributes))
         now = self._core.now()
         expires_at = _deadline(now, expires_in)
 
         def issue(address: str, roles: tuple[str, ...]) -> Issued:
             self._members.require_may_grant(roles)
+            self._scope.require_not_deleted()
             id = token_hex(16)
             self._close_pending(address, replaced_by=id, now=now)
             token = new_token(id, self._scope.made_in.tenant)
@@ -129,14 +128,25 @@ class Invitations:
             event = Accepted(member=member, membership=membership_id)
             self._core.fire(Invitation, invitation.id, event)
             carried = {name: invitation.attributes[name] for name in carried_names}
+            held = self._members.active(member)
+            kept = self._out_of_reach(invitation, held)
+            if held and kept:
+                carried |= held.attributes
             return self._members.join(
                 member,
-                roles=invitation.roles,
+                roles=tuple(dict.fromkeys(kept + invitation.roles)),
                 attributes={**carried, **own_attributes},
                 invitation_id=invitation.id,
             )
 
         return self._scope.atomically(self._core.ambient.actor(actor) or member, work)
+
+    def _out_of_reach(self, invitation: Invitation, held: Membership | None) -> tuple[str, ...]:
+        """A member's roles that the inviter may not take away, so the invitation leaves them."""
+        if held is None or self._members.policy().may_grant is None:
+            return ()
+        inviter = self._inviter(invitation)
+        return tuple(role for role in held.roles if not self._members.may_grant(inviter, [role]))
 
     def preview(self, token: str) -> Invitation:
         return self._scope.atomically(None, lambda: self._acceptable(token))
@@ -158,16 +168,31 @@ class Invitations:
         return invitation
 
     def _acceptable(self, token: str) -> Invitation:
-        """Whoever invited must still be allowed to, or a removed owner could come back."""
         invitation = self._open(token)
-        if self._members.policy().may_grant is not None:
-            [invited] = self._core.history(Invitation, invitation.id, limit=1)
-            try:
-                with self._core.ambient.using(actor=invited.actor, resolving=False):
-                    self._members.require_may_grant(invitation.roles)
-            except AccessDenied:
-                raise InvitationRefused("not_permitted") from None
+        if self._scope.is_deleted():
+            raise InvitationRefused("revoked")
+        if not self._is_permitted(invitation):
+            raise InvitationRefused("not_permitted")
         return invitation
+
+    def acceptable_among(self, invitations: list[Invitation]) -> list[Invitation]:
+        """Those of this target's open invitations that `accept` would take now."""
+        if self._scope.is_deleted():
+            return []
+        if self._members.policy().may_grant is None:
+            return invitations
+        return self._scope.atomically(None, lambda: list(filter(self._is_permitted, invitations)))
+
+    def _is_permitted(self, invitation: Invitation) -> bool:
+        """Whoever invited must still be allowed to, or a removed owner could come back."""
+        if self._members.policy().may_grant is None:
+            return True
+        return self._members.may_grant(self._inviter(invitation), invitation.roles)
+
+    def _inviter(self, invitation: Invitation) -> Actor | None:
+        """From the log, since `invited_by` does not tell SYSTEM from an id."""
+        [invited] = self._core.history(Invitation, invitation.id, limit=1)
+        return invited.actor
 
     def _require_addressed_to(self, invitation: Invitation, address: Addresses) -> None:
         if address is None and not self._members.policy().require_address:
@@ -179,7 +204,7 @@ class Invitations:
 
     def revoke_all(self) -> None:
         """Inside `TeamScope.atomically`, withdraw every invitation. No rule applies."""
-        for invitation in self.pending(at=None, known_at=None):
+        for invitation in self._open_at(NOW, self._core.now()):
             self._core.fire(Invitation, invitation.id, Revoked())
 
     def revoke(self, ids: Iterable[str], *, actor: Actor | None) -> list[str]:
@@ -199,11 +224,17 @@ class Invitations:
 
     def pending(self, *, at: datetime | None, known_at: datetime | None) -> list[Invitation]:
         moment = Moment.of(at=at, known_at=known_at)
-        with self._scope.entered():
-            found = self._core.lookup(Invitation, "target", self._target.key(), moment)
         # An invitation that has expired since was still open for whoever asked at `known_at`.
         now = self._core.now()
-        then = at or min(known_at or now, now)
+        found = self._open_at(moment, at or min(known_at or now, now))
+        if moment == NOW:
+            return self.acceptable_among(found)
+        # A policy is code, so the log cannot say what it allowed in the past.
+        return [] if self._scope.is_deleted(moment) else found
+
+    def _open_at(self, moment: Moment, then: datetime) -> list[Invitation]:
+        with self._scope.entered():
+            found = self._core.lookup(Invitation, "target", self._target.key(), moment)
         return [invitation for invitation in found if invitation.is_open(then)]
 
 

@@ -1,9 +1,10 @@
 """One target's members and their roles."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
+from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import AccessDenied, InvalidInput, LastHolder, NotFound, why
@@ -39,10 +40,14 @@ class Members:
 
         def work() -> Membership:
             self.require_may_grant(added)
-            membership = self._active(member)
+            self._scope.require_not_deleted()
+            given = checked_attributes(attributes)
+            membership = self.active(member)
             held = membership.roles if membership else ()
             roles = tuple(dict.fromkeys(held + added))
-            return self.join(member, roles=roles, attributes=checked_attributes(attributes))
+            if membership and given and self._merged(member, given) != membership.attributes:
+                self.require_may_grant(held)  # The attributes go with all of the member's roles.
+            return self.join(member, roles=roles, attributes=given)
 
         return self._scope.atomically(actor, work)
 
@@ -50,12 +55,14 @@ class Members:
         roles = checked_roles(role)
 
         def work() -> Membership:
-            membership = self._active(member)
+            membership = self.active(member)
             held = membership.roles if membership else ()
             self.require_may_grant(set(roles) - set(held))
             self._require_may_take(member, set(held) - set(roles))
             if membership is None:
                 raise NotFound(f"{member!r} is not a member of {self._target}")
+            if set(roles) - set(held):
+                self._scope.require_not_deleted()
             return self._set_roles(membership, roles)
 
         return self._scope.atomically(actor, work)
@@ -64,7 +71,7 @@ class Members:
         named = None if role is None else checked_roles(role)
 
         def work() -> bool:
-            membership = self._active(member)
+            membership = self.active(member)
             if membership is None:
                 return False
             removed = named or membership.roles
@@ -89,10 +96,10 @@ class Members:
     def require(self, roles: Sequence[str], *, actor: Actor | None) -> None:
         wanted = checked_roles(roles)
 
-        self._scope.atomically(actor, lambda: self._require(wanted, "access to"))
+        def work() -> None:
+            self._core.require_role(self._scope.holders(), wanted, f"access to {self._target}")
 
-    def _require(self, roles: Collection[str], action: str) -> None:
-        self._core.require_role(self._scope.holders(), roles, f"{action} {self._target}")
+        self._scope.atomically(actor, work)
 
     def require_may_grant(self, roles: Iterable[str]) -> None:
         """In a transaction, refuse an actor whom the policy does not let give these roles."""
@@ -102,7 +109,17 @@ class Members:
         for role in sorted(roles):
             if not (granters := policy.granters(role)):
                 raise AccessDenied(f"no role may give or take the role {role} on {self._target}")
-            self._require(granters, f"to give or take the role {role} on")
+            action = f"to give or take the role {role} on {self._target}"
+            self._core.require_role(self._scope.managers(), granters, action)
+
+    def may_grant(self, actor: Actor | None, roles: Iterable[str]) -> bool:
+        """In a transaction, whether the policy lets someone else give and take these roles."""
+        try:
+            with self._core.ambient.using(actor=actor, resolving=False):
+                self.require_may_grant(roles)
+        except AccessDenied:
+            return False
+        return True
 
     def _require_may_take(self, member: str, roles: Iterable[str]) -> None:
         if self.policy().may_grant is not None and self._core.ambient.actor() != member:
@@ -150,11 +167,10 @@ class Members:
         invitation_id: str | None = None,
     ) -> Membership:
         """Set a member's roles and add to the attributes, inside `TeamScope.atomically`."""
-        membership = self._active(member)
-        held_attributes = membership.attributes if membership else {}
-        merged = self._validated(member, {**held_attributes, **attributes})
+        membership = self.active(member)
+        merged = self._merged(member, attributes)
         if membership:
-            if invitation_id is None and merged == held_attributes:
+            if invitation_id is None and merged == membership.attributes:
                 return self._set_roles(membership, roles)
             self._require_other_holders(membership, roles)
         event = Joined(
@@ -166,11 +182,15 @@ class Members:
         )
         return self._core.fire(Membership, self._target.key(member), event)
 
-    def _active(self, member: str) -> Membership | None:
+    def active(self, member: str) -> Membership | None:
+        """Someone's membership, if they hold any role."""
         membership = self._core.get_or_none(Membership, self.id_of(member))
         return membership if membership and membership.roles else None
 
-    def _validated(self, member: str, attributes: dict[str, Any]) -> dict[str, Any]:
+    def _merged(self, member: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        """A member's attributes with some more, validated and as they will be stored."""
+        membership = self.active(member)
+        attributes = {**(membership.attributes if membership else {}), **given}
         if (attributes_model := self.policy().attributes) is not None:
             try:
                 model = attributes_model.model_validate(attributes)
@@ -179,10 +199,12 @@ class Members:
                 raise InvalidInput(f"the attributes of {member!r}: {why(error)}") from None
         return as_stored(attributes)
 
-    def require_fitting(self, attributes: Mapping[str, Any]) -> None:
-        """Refuse an invitation's attributes that no member could have. Others may come later."""
+    def for_invitation(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Attributes as an invitation stores them. They must fit, but others may come later."""
         if (attributes_model := self.policy().attributes) is None:
-            return
+            return as_stored(given)
+        # The model reads a date or a decimal back from its JSON when the invitation is accepted.
+        attributes = as_stored({name: _as_json(value) for name, value in given.items()})
         try:
             attributes_model.model_validate(attributes)
         except ValidationError as error:
@@ -191,6 +213,7 @@ class Members:
                 if name in attributes and (inside or problem["type"] != "extra_forbidden"):
                     place = ".".join(map(str, problem["loc"]))
                     raise InvalidInput(f"the attribute {place}: {problem['msg']}") from None
+        return attributes
 
     def _set_roles(self, membership: Membership, roles: tuple[str, ...]) -> Membership:
         if roles == membership.roles:
@@ -214,3 +237,10 @@ class Members:
                 raise LastHolder(
                     f"{membership.member!r} is the last {role} of {self._target}: add another first"
                 )
+
+
+def _as_json(value: Any) -> Any:
+    try:
+        return to_jsonable_python(value, by_alias=True)
+    except (PydanticSerializationError, ValueError):
+        return value  # `as_stored` refuses it, and says why.

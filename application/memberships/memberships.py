@@ -6,7 +6,8 @@ from datetime import datetime
 
 from pydantic import BaseModel
 
-from erstwhile.core import Core
+from erstwhile.core import Core, Key
+from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import InvalidInput, InvitationRefused
 from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.invitation import Invitation
@@ -94,15 +95,26 @@ class Memberships:
         self._team_for(token)._invitations.decline(token, actor=actor)
 
     def invitations(self, address: str) -> list[Invitation]:
-        """An address's open invitations, oldest first. Outside any tenant, those of all."""
+        """What an address can accept, oldest first. Outside any tenant, that of all tenants."""
         ambient, key = self._core.ambient, identity(checked_address(address))
         with ambient.using(scope=ambient.scope() if ambient.scope().tenant else EVERYTHING):
             found = self._core.lookup(Invitation, "invitee", key)
-        return [invitation for invitation in found if invitation.is_open(self._core.now())]
+        return list(filter(self._is_acceptable, found))
+
+    def _is_acceptable(self, invitation: Invitation) -> bool:
+        if not invitation.is_open(self._core.now()):
+            return False
+        type = invitation.target.type
+        if type and type not in self._core.types.by_name:
+            return True  # Only code that has the type knows its policy.
+        return bool(self._team_of(invitation)._invitations.acceptable_among([invitation]))
 
     def _team_for(self, token: str) -> Team:
         callers = self._core.ambient.scope()
-        invitation = invitation_for(self._core, token, callers)
+        return self._team_of(invitation_for(self._core, token, callers))
+
+    def _team_of(self, invitation: Invitation) -> Team:
+        callers = self._core.ambient.scope()
         type, id, _ = invitation.target
         home = Scope(invitation.tenant or "", invitation.workspace or "")
         cls = self._core.types.stored(type).cls if type else None
@@ -142,6 +154,8 @@ class Memberships:
             with core.ambient.using(scope=SHARED):
                 unscoped = core.lookup(Membership, "member", member, moment)
             found += [each for each in unscoped if each.target.type in shared_types]
+        deleted = deleted_among(core, map(_record_of, found), moment)
+        found = [membership for membership in found if _record_of(membership) not in deleted]
         return sorted(found, key=lambda membership: (membership.target, membership.tenant or ""))
 
     def who_can(
@@ -174,3 +188,7 @@ class Memberships:
                 for role in sorted(roles):
                     grants += grants_of(core, target, role, moment)
         return grants
+
+
+def _record_of(membership: Membership) -> Key:
+    return Key(membership.target.type, membership.tenant or "", membership.target.id)

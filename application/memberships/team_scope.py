@@ -4,13 +4,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from erstwhile.core import Core, OpenTransaction
-from erstwhile.domain.errors import AccessDenied, ScopeRequired
+from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.core.deleted import deleted_among
+from erstwhile.domain.errors import AccessDenied, NotFound, ScopeRequired
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.times import NOW, Moment
 
 T = TypeVar("T")
 
@@ -70,6 +72,24 @@ class TeamScope:
         if self.is_shared:
             return covering_shared(type, id, lambda: self._asked_in)
         return covering(type, id, self._core.ambient.scope())
+
+    def managers(self) -> Iterator[Holder]:
+        """Those of them whose roles count for changing this team."""
+        type, id, _ = self.target
+        if self.is_shared and id:
+            # Its roles hold in every tenant, so a role that holds in only one cannot give them.
+            return covering(type, id, SHARED)
+        return self.holders()
+
+    def is_deleted(self, moment: Moment = NOW) -> bool:
+        """Whether its target is a deleted card."""
+        record = Key(self.target.type, self.made_in.tenant, self.target.id)
+        return bool(record.id and deleted_among(self._core, [record], moment))
+
+    def require_not_deleted(self) -> None:
+        """Refuse to give anyone a role on a deleted card."""
+        if self.is_deleted():
+            raise NotFound(f"{self.target} is deleted")
 
     def _of_target(self) -> Scope:
         """A record's scope is the one that it was created in."""

@@ -5,12 +5,17 @@ from contextlib import suppress
 
 from erstwhile.domain.model.invisible import visible
 
+_SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
+_FINAL_SIGMA = "\N{GREEK SMALL LETTER FINAL SIGMA}"
+
 
 def identity(address: str) -> str:
     """It ignores case and Unicode form. It keeps ß apart from ss, as the domain system does."""
     local, at, domain = visible(address).strip().rpartition("@")
-    labels = unicodedata.normalize("NFKC", domain).lower().split(".")
-    return unicodedata.normalize("NFC", local.lower() + at + ".".join(map(_spelt_out, labels)))
+    # `lower` gives a capital sigma another form at the end of a word. A domain may mean that form.
+    local = local.lower().replace(_FINAL_SIGMA, _SIGMA)
+    domain = unicodedata.normalize("NFKC", domain).replace(_SIGMA.upper(), _SIGMA).lower()
+    return unicodedata.normalize("NFC", local + at + ".".join(map(_spelt_out, domain.split("."))))
 
 
 def _spelt_out(label: str) -> str:

@@ -1,5 +1,7 @@
 """Invitations by their token and by their address, and the rules for who may give what."""
 
+from datetime import date
+
 import pytest
 from pydantic import BaseModel
 
@@ -78,6 +80,7 @@ def test_an_address_lists_its_invitations_and_declines_one(engine, team):
         ("jos\u00e9@x.org", "JOSE\u0301@x.org", True),
         ("a@stra\u00dfe.de", "a@xn--strae-oqa.de", True),
         ("a\u200b@x.org", "a@\uff58.org", True),
+        ("\u039f\u03a3@x.\u039f\u03a3", "\u03bf\u03c3@x.\u03bf\u03c3", True),
         ("a@stra\u00dfe.de", "a@strasse.de", False),
     ],
 )
@@ -117,6 +120,21 @@ def test_attributes_that_no_member_could_have_are_refused_when_inviting(engine, 
         engine.memberships.accept(token, member="kim", carry=["seats"])
 
 
+def test_an_invitation_takes_the_attributes_that_add_takes(engine, team):
+    class Profile(BaseModel):
+        since: date
+
+    given = {"since": date(2020, 1, 1)}
+    with pytest.raises(InvalidInput):
+        team.invite("k", role="r", attributes=given)
+    engine.memberships.policy(attributes=Profile)
+    token = team.invite("k", role="r", attributes=given).token
+    accepted = team.accept(token, member="kim", carry=["since"])
+    assert accepted.attributes == team.add("lee", role="r", attributes=given).attributes
+    with pytest.raises(InvalidInput):
+        team.invite("k", role="r", attributes={"since": object()})
+
+
 @pytest.fixture
 def ruled(engine, team):
     may_grant = {"owner": ["owner", "viewer"], "viewer": "viewer"}
@@ -150,6 +168,50 @@ def test_a_removed_owner_cannot_return_by_their_own_invitation(engine, ruled):
     ruled.remove("ada", actor=SYSTEM)
     assert reason(engine.memberships.preview, token) == "not_permitted"
     assert reason(ruled.accept, token, member="ada", actor=SYSTEM) == "not_permitted"
+
+
+def test_an_invitation_that_would_be_refused_is_not_listed(engine, ruled):
+    ruled.invite("new@x", role="owner", actor="ada")
+    good = ruled.invite("other@x", role="viewer", actor="vic")
+    assert len(engine.memberships.invitations("new@x")) == 1
+    ruled.remove("ada", actor=SYSTEM)
+    assert [each.id for each in ruled.pending()] == [good.id]
+    assert engine.memberships.invitations("new@x") == []
+
+
+def test_an_invitation_replaces_only_what_its_inviter_may_take_away(ruled):
+    ruled.add("ada", role="owner", attributes={"limit": 9}, actor=SYSTEM)
+    token = ruled.invite("ada@x", role="viewer", attributes={"limit": 0}, actor="vic").token
+    accepted = ruled.accept(token, member="ada", carry=["limit"])
+    assert (accepted.roles, accepted.attributes) == (("owner", "viewer"), {"limit": 9})
+    token = ruled.invite("vic@x", role="owner", actor="ada").token
+    assert ruled.accept(token, member="vic").roles == ("owner",)
+
+
+def test_attributes_are_changed_only_by_who_may_give_all_of_the_members_roles(ruled):
+    with pytest.raises(AccessDenied):
+        ruled.add("ada", role="viewer", attributes={"limit": 0}, actor="vic")
+    assert ruled.add("ada", role="viewer", actor="vic").attributes == {}
+    assert ruled.add("vic", role="viewer", attributes={"limit": 1}, actor="ada").attributes
+
+
+def test_a_role_that_holds_in_one_tenant_cannot_change_a_shared_records_team(engine):
+    engine.memberships.policy(may_grant={"buyer": "buyer"})
+    engine.fire(Product, "p", Drafted())
+    engine.memberships.of(Product, "p").add("ada", role="buyer", actor=SYSTEM)
+    with engine.scope("acme"):
+        engine.memberships.of(Product).add("eve", role="buyer", actor=SYSTEM)
+        engine.memberships.of(Product).add("kim", role="buyer", actor="eve")
+        team = engine.memberships.of(Product, "p")
+        for change in (
+            lambda: team.add("eve", role="buyer", actor="eve"),
+            lambda: team.invite("eve@x", role="buyer", actor="eve"),
+            lambda: team.remove("ada", actor="eve"),
+        ):
+            with pytest.raises(AccessDenied):
+                change()
+        token = team.invite("lee@x", role="buyer", actor="ada").token
+    assert engine.memberships.accept(token, member="lee").role == "buyer"
 
 
 def test_a_tenants_team_for_a_shared_type_is_its_own(engine):
