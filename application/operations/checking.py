@@ -136,7 +136,7 @@ class Checker:
         for catalogue in catalogues.values():
             for definition in (*catalogue.fields, *catalogue.former.values()):
                 try:
-                    self._definitions.rules(definition, catalogue.scope)
+                    self._definitions.rules(definition, catalogue.scope).require_known()
                 except ValueError as error:
                     yield f"the field {definition.name!r} of {catalogue.type}: {why(error)}"
 

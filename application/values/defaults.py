@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from erstwhile.core import Core
+from erstwhile.core import Core, Key
+from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -35,7 +36,9 @@ class Defaults:
             defaults = {
                 rules.name: rules.default_as_input()
                 for rules in record.fields.values()
-                if rules.definition.default is not None and rules.slot not in record.slots
+                if rules.definition.default is not None
+                and rules.is_known
+                and rules.slot not in record.slots
             }
             return {**defaults, **given}
 
@@ -56,6 +59,8 @@ class Defaults:
             if rules is None or rules.definition.default is None:
                 return {}
             if record.slots.get(rules.slot) is not None:
+                return {}
+            if deleted_among(self._core, [Key(type, record.scope.tenant, record.id)]):
                 return {}
             return {name: rules.default_as_input()}
 

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import DefinitionError, unknown
+from erstwhile.domain.errors import DefinitionError, unknown, why
 from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.catalogue import Catalogue, Definition
 from erstwhile.domain.values.field import Field, Rules
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.types import BUILT_IN
+from erstwhile.domain.values.unknown_type import UnknownType
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.values.keys import catalogue_key
 
@@ -31,11 +32,14 @@ class Definitions:
 
     def _parse(self, type: str, options: str) -> FieldType:
         if type not in self.field_types:
-            raise unknown("field type", type, self.field_types)
-        return self.field_types[type].model_validate_json(options)
+            return UnknownType(problem=str(unknown("field type", type, self.field_types)))
+        try:
+            return self.field_types[type].model_validate_json(options)
+        except ValueError as error:
+            return UnknownType(problem=f"unknown options of the field type {type!r}: {why(error)}")
 
     def rules(self, definition: Definition, scope: Scope) -> Rules:
-        """A definition with its type."""
+        """A definition with its type, or with a stand-in if this code lacks that."""
         field_type = self._field_type(definition.type, packed(definition.options))
         return Rules(definition, field_type, scope)
 
@@ -51,12 +55,13 @@ class Definitions:
         return found
 
     def described(self, catalogue: Catalogue) -> list[Field]:
-        """A catalogue's fields, as a caller is told about them."""
+        """A catalogue's fields, as a caller is told about them. Unknown types are left out."""
         seen_in_section: Counter[str | None] = Counter()
         found = []
         for rules in self.live(catalogue):
             section = rules.definition.section
-            found.append(rules.describe(order=seen_in_section[section]))
+            if rules.is_known:
+                found.append(rules.describe(order=seen_in_section[section]))
             seen_in_section[section] += 1
         return found
 

@@ -19,7 +19,7 @@ from erstwhile.domain.values.types.files import File
 from erstwhile.domain.values.types.reference import Reference
 from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.values.definitions import Definitions
-from erstwhile.values.keys import catalogue_key
+from erstwhile.values.keys import catalogue_key, keys_in_slot, without_deleted
 from erstwhile.values.type_changes import TypeChange
 
 T = TypeVar("T")
@@ -98,7 +98,7 @@ class Editor:
         try:
             if policy not in get_args(OnDelete):
                 raise unknown("delete policy", policy, get_args(OnDelete))
-            field_type = self._field_type(type, options)
+            field_type = self._field_type(type, options, old)
             definition = Definition(
                 id=id,
                 slot=_slot(id, type, old),
@@ -136,19 +136,23 @@ class Editor:
         if type not in types:
             raise unknown(f"field type for {self._cls.__stored_name__}", type, types)
 
-    def _field_type(self, type: str, options: Mapping[str, Any]) -> FieldType:
+    def _field_type(self, type: str, options: Mapping[str, Any], old: Rules | None) -> FieldType:
         field_type = self._definitions.field_types[type].model_validate(options)
         if isinstance(field_type, Reference):
-            self._check_target(field_type)
+            self._check_target(field_type, old)
         return field_type
 
-    def _check_target(self, reference: Reference) -> None:
+    def _check_target(self, reference: Reference, old: Rules | None) -> None:
         target = self._core.types.named(reference.target)
         fixed = reference.fixed_scope()
         if fixed is None:
             return
         if not target.scoped:
             raise ValueError(f"{reference.target} is not scoped, so it takes no target_scope")
+        # Format 1 took an empty one, and such a field must stay free to change.
+        was = old.field_type if old else None
+        if not fixed.tenant and not (isinstance(was, Reference) and was.fixed_scope() == fixed):
+            raise ValueError("target_scope needs a tenant")
         if reference.target_scope and self.scope.tenant not in ("", fixed.tenant):
             raise ValueError("target_scope may not be another tenant")
 
@@ -165,6 +169,7 @@ class Editor:
     def retyped(self, name: str, type: str, options: Mapping[str, Any]) -> TypeChange:
         """A field with another type, not yet saved. Its default converts, unless one is given."""
         old = self.field(name)
+        old.require_known()
         if type == old.definition.type:
             raise InvalidInput(f"{name!r} is already {type}: change its options with update")
         settings = self.settings(old)
@@ -221,7 +226,8 @@ class Editor:
         """Refuse if any record has a value. The commit looks again, under the log's lock."""
 
         def check() -> None:
-            if self._index.holders(rules.slot, after=None, limit=1):
+            batches = keys_in_slot(self._index, rules.slot)
+            if any(without_deleted(self._core, keys) for keys in batches):
                 raise FieldInUse(f"{rules.name!r} still has values: {advice}")
 
         # Values that this transaction has written or removed are seen only by the commit.

@@ -40,8 +40,9 @@ def field_change(
             change = "destroy"
         case _:
             return None
+    rules = definitions.rules(event.field, catalogue.scope)
+    if not rules.is_known:
+        return None
     live = {field.id: field for field in definitions.described(catalogue)}
-    field = live.get(event.field.id)
-    if field is None:
-        field = definitions.rules(event.field, catalogue.scope).describe(order=0)
+    field = live.get(event.field.id) or rules.describe(order=0)
     return FieldChange(change=change, type=catalogue.type, field=field, record=record)

@@ -9,7 +9,7 @@ from erstwhile.domain.errors import InvalidInput, InvalidValue, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.catalogue import Catalogue, OnDelete
@@ -18,6 +18,7 @@ from erstwhile.values.definitions import Definitions
 from erstwhile.values.editing import Editor, Editors, To
 from erstwhile.values.export_load import Imported, OnConflict, export_fields, load_fields
 from erstwhile.values.field_hooks import FieldChange, field_change
+from erstwhile.values.hooks import require_hook
 from erstwhile.values.type_changes import Converter, Misfit
 from erstwhile.values.unfinished import UnfinishedWork
 
@@ -182,6 +183,9 @@ class Fields:
         listed = self.list(cls, at=at, position=position, known_at=known_at)
         fields = {field.name: field for field in listed}
         if checked("a field's name", name) not in fields:
+            in_scope = self._definitions.in_scope(self._core.types[cls].name, self._scope_of(cls))
+            if name in in_scope:
+                in_scope[name].require_known()
             raise unknown("field", name, fields)
         return fields[name]
 
@@ -212,14 +216,21 @@ class Fields:
             sections.setdefault(field.section, []).append(field)
         return {section: fields for section, fields in sections.items() if fields}
 
+    def _scope_of(self, cls: Type) -> Scope:
+        return self._core.ambient.scope() if self._core.types[cls].scoped else SHARED
+
     def _holding(self, cls: Type, id: str | None, moment: Moment) -> Items[Field]:
         codec = self._core.types[cls]
-        scope = self._core.ambient.scope() if codec.scoped else SHARED
+        scope = self._scope_of(cls)
         if id is not None:
             [scope] = self._core.scopes_of(cls, [id], moment).values()
         found: dict[str, Field] = {}
         for catalogue in self._definitions.catalogues(codec.name, [scope], moment):
-            found |= {field.name: field for field in self._definitions.described(catalogue)}
+            described = {field.name: field for field in self._definitions.described(catalogue)}
+            # A field whose type this code lacks still hides a wider one.
+            for name in {definition.name for definition in catalogue.fields} - described.keys():
+                found.pop(name, None)
+            found |= described
         return [*found.values()]
 
     def export(self, *types: Type) -> dict[str, Any]:
@@ -257,6 +268,7 @@ class Fields:
 
         Returns the function that stops it.
         """
+        require_hook(hook)
 
         def listener(catalogue: Catalogue, record: Record) -> None:
             change = field_change(self._definitions, catalogue, record)

@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import NotFound, unknown
+from erstwhile.domain.errors import InvalidInput, NotFound, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
@@ -21,6 +21,7 @@ from erstwhile.domain.values.field_type import Place
 from erstwhile.domain.values.types.files import Attachment, Image
 from erstwhile.domain.values.values import Owner, Values, ValuesChanged, owner_of, values_id
 from erstwhile.values.definitions import Definitions
+from erstwhile.values.hooks import require_hook
 
 logger = logging.getLogger("erstwhile")
 _UNCOMMITTED = 2**63  # Sorts after every position.
@@ -74,6 +75,7 @@ class History:
             return changes
         live = self._definitions.in_scope(type, scope).get(checked("a field's name", name))
         if live is not None:
+            live.require_known()
             return [change for change in changes if change.field_id == live.id]
         by_slot = self._definitions.by_slot(self._definitions.catalogues(type, [scope]))
         names = {rules.name for rules in by_slot.values()}
@@ -81,16 +83,24 @@ class History:
             raise unknown("field", name, names)
         return [change for change in changes if change.field == name]
 
-    def of_events(self, records: Sequence[Record]) -> list[ValueChange]:
-        """The changes in some events, of any types and scopes."""
+    def of_events(self, records: Sequence[Record], *, whole: bool = False) -> list[ValueChange]:
+        """The changes in some events, of any types and scopes.
+
+        Those of a field type that this code lacks are left out, or with `whole` refused.
+        """
         scopes = {Scope(record.tenant or "", record.workspace or "") for record in records}
         by_slot: dict[str, Rules] = {}
         for type in {owner_of(record.id).type for record in records}:
             by_slot |= self._definitions.by_slot(self._definitions.catalogues(type, scopes))
+        for record in records if whole else ():
+            for slot in _visible_slots(record):
+                by_slot[slot].require_known()
         return [change for record in records for change in _changes_in(record, by_slot)]
 
     def content(self, cls: type[Aggregate], id: str, attachment: Attachment) -> bytes:
         """As `Values.content`. The history says whether the record ever had the attachment."""
+        if not isinstance(attachment, Attachment):
+            raise InvalidInput(f"content takes an Attachment, not {type(attachment).__name__}")
         known = any(change.after == attachment for change in self.of_record(cls, id, None))
         scope = self._core.scopes_of(cls, [id])[id]
         content = self._place_in(scope).blob(attachment.digest) if known else None
@@ -102,6 +112,7 @@ class History:
 
     def on_change(self, hook: Callable[[ValueChange], object]) -> Callable[[], None]:
         """As `Values.on_change`."""
+        require_hook(hook)
 
         def listener(_: Values, record: Record) -> None:
             for change in self.of_events([record]):
@@ -116,6 +127,7 @@ class History:
 
     def on_image(self, hook: Callable[[ValueChange], object]) -> Callable[[], None]:
         """As `Values.on_image`."""
+        require_hook(hook)
 
         def images_only(change: ValueChange) -> None:
             if change.after and isinstance(change._rules.field_type, Image):
@@ -166,10 +178,10 @@ class History:
             return None
         before = values.slots[conversion.old_slot]
         after = values.slots.get(conversion.new_slot)
-        if before == after:
-            return None
         old = by_slot[conversion.old_slot]
         new = by_slot[conversion.new_slot]
+        if before == after or not (old.is_known and new.is_known):
+            return None
         change = _change(
             conversion.record, owner, old, "update", before=old.read(before), after=new.read(after)
         )
@@ -177,14 +189,20 @@ class History:
         return replace(change, tenant=values.tenant)
 
 
+def _visible_slots(record: Record) -> list[str]:
+    event = record.event
+    assert isinstance(event, ValuesChanged)
+    return [slot for slot in {**event.after, **event.before} if slot not in event.hidden]
+
+
 def _changes_in(record: Record, by_slot: Mapping[str, Rules]) -> Iterator[ValueChange]:
     event = record.event
     assert isinstance(event, ValuesChanged)
     owner = owner_of(record.id)
-    for slot in {**event.after, **event.before}:
-        if slot in event.hidden:
-            continue
+    for slot in _visible_slots(record):
         rules = by_slot[slot]
+        if not rules.is_known:
+            continue
         before = rules.read(event.before.get(slot))
         after = rules.read(event.after.get(slot))
         yield _change(

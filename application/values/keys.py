@@ -1,11 +1,12 @@
 """Where catalogues and values are stored."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from erstwhile.core import Core, Key
+from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.catalogue import Catalogue, catalogue_id
-from erstwhile.domain.values.values import Values, values_id
+from erstwhile.domain.values.values import Values, owner_of, values_id
 from erstwhile.projections.queries.value_index import ValueIndex
 
 BATCH = 500
@@ -22,6 +23,12 @@ def values_key(type: str, tenant: str, id: str) -> Key:
 
 
 def keys_holding(core: Core, index: ValueIndex, slot: str) -> Iterator[list[Key]]:
+    """As `keys_in_slot`, in batches whose values can be loaded together."""
+    for keys in keys_in_slot(index, slot):
+        yield from core.portions(Values, keys)
+
+
+def keys_in_slot(index: ValueIndex, slot: str) -> Iterator[list[Key]]:
     """The keys of all values that have something in a slot, in batches.
 
     A value with several elements may come in more than one batch.
@@ -29,5 +36,15 @@ def keys_holding(core: Core, index: ValueIndex, slot: str) -> Iterator[list[Key]
     after = None
     while holdings := index.holders(slot, after, BATCH):
         keys = (Key(Values.__stored_name__, holding.tenant, holding.id) for holding in holdings)
-        yield from core.portions(Values, list(dict.fromkeys(keys)))
+        yield list(dict.fromkeys(keys))
         after = holdings[-1]
+
+
+def without_deleted(core: Core, keys: Iterable[Key]) -> list[Key]:
+    """The keys of those values whose records are not deleted."""
+    records = {}
+    for key in keys:
+        owner = owner_of(key.id)
+        records[key] = Key(owner.type, key.tenant, owner.id)
+    deleted = deleted_among(core, records.values())
+    return [key for key, record in records.items() if record not in deleted]

@@ -2,7 +2,8 @@
 
 from functools import partial
 
-from erstwhile.core import Core, OpenTransaction
+from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import NotFound, ScopeRequired
 from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
@@ -25,6 +26,8 @@ class RecordPlace:
             with self._core.ambient.using(scope=scope):
                 [found] = self._core.scopes_of(cls, [id]).values()
         except (NotFound, ScopeRequired):
+            return False
+        if deleted_among(self._core, [Key(cls.__stored_name__, found.tenant, id)]):
             return False
         if found.tenant and caller.tenant:
             return caller.reaches(found.tenant, found.workspace)

@@ -22,12 +22,12 @@ class RecordValues(NamedTuple):
     slots: Slots
 
     def by_name(self) -> dict[str, Any]:
-        """The record's values. Missing ones are left out."""
+        """The record's values. Missing ones are left out, and those of an unknown type."""
         slots = self.slots
         return {
             name: rules.read(slots[rules.slot])
             for name, rules in self.fields.items()
-            if rules.slot in slots
+            if rules.slot in slots and rules.is_known
         }
 
 
@@ -37,6 +37,10 @@ class ValueReader:
     def __init__(self, core: Core, definitions: Definitions) -> None:
         self._core = core
         self._definitions = definitions
+
+    def exists(self, cls: type[Aggregate], id: str, moment: Moment) -> bool:
+        """Whether the scope sees a record."""
+        return bool(self._core.scopes_of(cls, [id], moment, required=False))
 
     def read_one(self, cls: type[Aggregate], id: str, moment: Moment = NOW) -> RecordValues:
         """The values of a record, which must exist."""

@@ -40,16 +40,16 @@ class Reverter:
         tenant = self._core.ambient.over(cls).tenant or None
         if change.type != type or change.id != id or change.tenant != tenant:
             raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
-        return self._writer.write(
-            cls, [id], lambda record: _undoing([change], record), actor=actor, rechecks=True
-        )
+        return self._undo(cls, {id: [change]}, actor)
 
     def revert_transaction(self, transaction: int, actor: Actor | None) -> int:
         """As `Values.revert_transaction`."""
         by_type = self._changes_of(transaction)
 
         def work(_: OpenTransaction) -> int:
-            return sum(self._undo(cls, changes, actor) for cls, changes in by_type.items())
+            return sum(
+                len(self._undo(cls, changes, actor).changed) for cls, changes in by_type.items()
+            )
 
         return self._core.atomically(work)
 
@@ -62,10 +62,6 @@ class Reverter:
         then = self._reader.read_one(cls, id, moment)
         return self._writer.write(cls, [id], lambda now: _restoring(then, now), actor=actor)
 
-    def clear(self, cls: type[Aggregate], id: str) -> None:
-        """Make all of a record's values missing."""
-        self._writer.write(cls, [id], lambda now: dict.fromkeys(now.by_name(), MISSING), actor=None)
-
     def _changes_of(self, transaction: int) -> Mapping[type[Aggregate], ChangesById]:
         events = self._core.events_of_commit(Values, count("transaction", transaction))
         # One answer for both, so that a tenant learns nothing of another's transactions.
@@ -73,7 +69,7 @@ class Reverter:
             f"transaction {transaction} changed no values, or not only in this scope"
         )
         by_type: dict[type[Aggregate], dict[str, list[ValueChange]]] = defaultdict(dict)
-        for change in self._history.of_events(events):
+        for change in self._history.of_events(events, whole=True):
             cls = self._core.types.stored(change.type).cls
             if self._core.ambient.over(cls).tenant != (change.tenant or ""):
                 raise not_found
@@ -82,11 +78,11 @@ class Reverter:
             raise not_found
         return by_type
 
-    def _undo(self, cls: type[Aggregate], changes: ChangesById, actor: Actor | None) -> int:
+    def _undo(self, cls: type[Aggregate], changes: ChangesById, actor: Actor | None) -> Written:
         def plan(record: RecordValues) -> Given:
             return _undoing(changes[record.id], record)
 
-        return len(self._writer.write(cls, list(changes), plan, actor=actor, rechecks=True).changed)
+        return self._writer.write(cls, list(changes), plan, actor=actor, reverts=True)
 
 
 def _undoing(changes: Sequence[ValueChange], record: RecordValues) -> Given:

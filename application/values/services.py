@@ -9,6 +9,7 @@ from erstwhile.values.editing import Editors
 from erstwhile.values.fields import Fields
 from erstwhile.values.history import History
 from erstwhile.values.reading import ValueReader
+from erstwhile.values.resetting import Resetter
 from erstwhile.values.reverting import Reverter
 from erstwhile.values.totals import Totals
 from erstwhile.values.type_changes import Converter
@@ -49,5 +50,6 @@ class ValueServices:
             validator=Validator(core, definitions, reader, writer),
             history=history,
             reverter=Reverter(core, history, reader, writer),
+            resetter=Resetter(core, definitions, writer),
             totals=Totals(core),
         )

@@ -6,13 +6,14 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from erstwhile.core import Core
+from erstwhile.domain.cards.card import Card
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.filters import F, Where, to_filter
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
-from erstwhile.domain.values.catalogue import Catalogue
+from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.order import order_of
 from erstwhile.domain.values.types.numbers import EXACT
@@ -58,17 +59,22 @@ class Totals:
         type_name = self._core.types[cls].name
         with self._core.at_one_moment(cls, Values, Catalogue):
             definitions, tallies = self._core.tally(
-                cls, checked("a field's name", name), where, moment
+                cls, checked("a field's name", name), _counted(cls, where), moment
             )
+            if summing:
+                # A scope in which the name is no number adds nothing, as it matches no `> 0`.
+                definitions = [rules for rules in definitions if is_number(rules.field_type)]
+                if not definitions:
+                    raise InvalidInput(f"{name!r} is not a number, so it has no sum")
+            slots = {rules.slot for rules in definitions}
             field_types = [rules.field_type for rules in definitions]
-            if summing and not all(map(is_number, field_types)):
-                raise InvalidInput(f"{name!r} is not a number, so it has no sum")
             compared_cells = [field_type.compared_cell for field_type in field_types]
             if None in compared_cells:
                 raise InvalidInput(f"{name!r} has no values that can be compared")
             found: Counter[_Scalar] = Counter()
             for tally in tallies:
-                found[self._scalar(type_name, moment, tally)] += tally.records
+                if tally.key[:SLOT_LENGTH] in slots:
+                    found[self._scalar(type_name, moment, tally)] += tally.records
         _require_one_unit(name, found, field_types)
         counts = {
             scalar.value: records
@@ -96,6 +102,16 @@ class Totals:
         atoms = self._core.get_many(Values, [holder], moment)[holder].slots[slot] or []
         stored = next(atom for atom in atoms if cells.index_key(slot, atom) == tally.key)
         return _Scalar(cell, cells.text_of(stored))
+
+
+def _counted(cls: type[Aggregate], where: Where | None) -> Where | None:
+    """Deleted cards are left out, unless the filter has its own say about states."""
+    if cls is not Card:
+        return where
+    given = to_filter(where)
+    if any(condition.name == "state" for condition in given.conditions()):
+        return given
+    return given & (F("state") == "live")
 
 
 def _require_one_unit(

@@ -7,7 +7,7 @@ from erstwhile.domain.errors import RebuildRequired, StoreError, TransactionFull
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.values import Values, owner_of
 from erstwhile.projections.queries.value_index import ValueIndex
-from erstwhile.values.keys import keys_holding
+from erstwhile.values.keys import keys_holding, without_deleted
 from erstwhile.values.writing import ValueWriter
 
 
@@ -61,6 +61,8 @@ class Converter:
             except (StoreError, RebuildRequired, TransactionFull):
                 raise
             except Exception as error:
+                if not without_deleted(self._core, [key]):
+                    continue
                 # Whatever else goes wrong would do so again, and keep the field locked for good.
                 why = reasons(error) if isinstance(error, ValueError) else [described(error)]
                 misfits.append(Misfit(owner_of(key.id).id, values.tenant, old.read(atoms), why))

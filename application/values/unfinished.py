@@ -84,28 +84,35 @@ class UnfinishedWork:
             return True
 
     def _waiting(self) -> list[Key]:
-        unfinished = filter(self._knows, self._core.lookup(Catalogue, "unfinished", "yes"))
+        unfinished = filter(self._has_work, self._core.lookup(Catalogue, "unfinished", "yes"))
         keys = [catalogue_key(catalogue.type, catalogue.scope) for catalogue in unfinished]
         self._running = {key: self._running[key] for key in keys if key in self._running}
         return [key for key in keys if key not in self._failures]
 
-    def _knows(self, catalogue: Catalogue) -> bool:
-        """Whether this code has the field types, and the types that a conversion refers to.
+    def _has_work(self, catalogue: Catalogue) -> bool:
+        return bool(catalogue.sweeping or self._conversions(catalogue))
+
+    def _conversions(self, catalogue: Catalogue) -> list[TypeChange]:
+        live = self._definitions.live(catalogue)
+        changes = (TypeChange(old=rules, new=rules.next) for rules in live if rules.next)
+        return list(filter(self._knows, changes))
+
+    def _knows(self, change: TypeChange) -> bool:
+        """Whether this code has both field types, and the type that the new one refers to.
 
         If not, it would take every value for a misfit, so the work is left for code that has.
         """
-        try:
-            for rules in self._definitions.live(catalogue):
-                if rules.next is not None and isinstance(rules.next.field_type, Reference):
-                    self._core.types.named(rules.next.field_type.target)
-        except ValueError:
-            return False
-        return True
+        if isinstance(change.new.field_type, Reference):
+            try:
+                self._core.types.named(change.new.field_type.target)
+            except ValueError:
+                return False
+        return change.old.is_known and change.new.is_known
 
     def _steps(self, key: Key, field_id: str | None = None) -> Steps:
-        for rules in self._definitions.live(self._catalogue(key)):
-            if rules.next is not None and field_id in (None, rules.id):
-                yield from self._converting(key, TypeChange(old=rules, new=rules.next))
+        for change in self._conversions(self._catalogue(key)):
+            if field_id in (None, change.old.id):
+                yield from self._converting(key, change)
         # Read again, since the end of a conversion leaves a slot to sweep.
         catalogue = self._catalogue(key)
         for slot, manner in catalogue.sweeping.items():

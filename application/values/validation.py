@@ -32,9 +32,12 @@ class Validator:
         whole = dict(given)
         for name, rules in record.fields.items():
             held = record.slots.get(rules.slot)
-            if name in given and not rules.is_held(given[name], held):
+            if name in given:
+                if rules.is_held(given[name], held):
+                    del whole[name]  # A write of it would pass, and change nothing.
+            elif not rules.is_known:
                 continue
-            if rules.slot in record.slots:
+            elif rules.slot in record.slots:
                 whole[name] = rules.stored_as_input(held, rules)
             elif id is None and rules.definition.default is not None:
                 whole[name] = rules.default_as_input()  # as `initialize` would

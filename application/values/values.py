@@ -16,6 +16,7 @@ from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.values.defaults import Defaults
 from erstwhile.values.history import History, ValueChange
 from erstwhile.values.reading import ValueReader
+from erstwhile.values.resetting import Resetter
 from erstwhile.values.reverting import Reverter
 from erstwhile.values.totals import Totals
 from erstwhile.values.uploads import with_files_read
@@ -37,6 +38,7 @@ class Values:
         validator: Validator,
         history: History,
         reverter: Reverter,
+        resetter: Resetter,
         totals: Totals,
     ) -> None:
         self._reader = reader
@@ -45,6 +47,7 @@ class Values:
         self._validator = validator
         self._history = history
         self._reverter = reverter
+        self._resetter = resetter
         self._totals = totals
 
     def set(
@@ -156,6 +159,9 @@ class Values:
     ) -> dict[str, dict[str, Any]]:
         """Many records' values, in a fixed number of statements."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
+        # Programs have passed a string as its letters, so only one that is an id is a mistake.
+        if isinstance(ids, str) and len(ids) > 1 and self._reader.exists(cls, ids, moment):
+            raise InvalidInput(f"expected a list of ids, not the one id {ids!r}")
         records = self._reader.read(cls, _ids(ids), moment)
         return {record.id: record.by_name() for record in records}
 
@@ -193,10 +199,7 @@ class Values:
 
     def _reset(self, cls: Type, id: str, moment: Moment | None) -> None:
         """Give a record the values that it had at a moment, or none."""
-        if moment is None:
-            self._reverter.clear(cls, id)
-        else:
-            self._reverter.restore(cls, id, moment, None)
+        self._resetter.reset(cls, id, moment)
 
     def distinct(
         self,
@@ -222,9 +225,9 @@ class Values:
         position: int | None = None,
         known_at: datetime | None = None,
     ) -> Any:
-        """The least value, or None."""
+        """The first value in the field's order, or None."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        return min(self._totals.distinct(cls, name, where, moment), default=None)
+        return next(iter(self._totals.distinct(cls, name, where, moment)), None)
 
     def max(
         self,
@@ -236,9 +239,9 @@ class Values:
         position: int | None = None,
         known_at: datetime | None = None,
     ) -> Any:
-        """The greatest value, or None."""
+        """The last value in the field's order, or None."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        return max(self._totals.distinct(cls, name, where, moment), default=None)
+        return next(reversed(self._totals.distinct(cls, name, where, moment)), None)
 
     def sum(
         self,

@@ -6,7 +6,8 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.domain.errors import InvalidInput, InvalidValue, TransactionFull, unknown
+from erstwhile.core.deleted import deleted_among
+from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, TransactionFull, unknown
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
@@ -81,9 +82,12 @@ class ValueWriter:
         at: datetime | None = None,
         complete: bool = False,
         skip_invalid: bool = False,
-        rechecks: bool = False,
+        reverts: bool = False,
     ) -> Written:
-        """Write to these records in one commit. With `complete`, required fields must be there."""
+        """Write to these records in one commit. With `complete`, required fields must be there.
+
+        A write that `reverts` rechecks what a record holds, and may also change a deleted one.
+        """
 
         def work(unit: OpenTransaction) -> Written:
             scopes = self._core.scopes_of(cls, ids, required=not skip_invalid)
@@ -93,11 +97,13 @@ class ValueWriter:
             fields_then = {}
             if at:
                 fields_then = self._definitions.by_scope(type, scopes.values(), Moment.of(at=at))
+            keys = (Key(type, scope.tenant, id) for id, scope in scopes.items())
+            deleted = set() if reverts else {key.id for key in deleted_among(self._core, keys)}
             changed = []
             for record in records:
                 place = self.place(record.scope)
                 after, hidden, errors = self.check(
-                    record.fields, record.slots, plan(record), place, rechecks=rechecks
+                    record.fields, record.slots, plan(record), place, rechecks=reverts
                 )
                 if at:
                     errors |= _retyped_since(fields_then[record.scope], record, after)
@@ -110,7 +116,11 @@ class ValueWriter:
                     invalid[record.id] = errors
                     continue
                 event = _event(record.slots, after, hidden)
-                if event is not None:
+                if event is not None and event.after and record.id in deleted:
+                    if not skip_invalid:
+                        raise NotFound(f"{type} {record.id!r} is deleted")
+                    invalid[record.id] = {"id": ["is deleted"]}
+                elif event is not None:
                     try:
                         self._fire(values_id(type, record.id), record.scope, event, at)
                     except InvalidInput as error:
@@ -164,8 +174,11 @@ class ValueWriter:
 
     def write_slot(self, key: Key, values: Values, slot: str, atoms: Any, *, hidden: bool) -> None:
         """In a transaction, put atoms that need no check in one slot, or empty it with MISSING."""
-        hidden_slots = [slot] if hidden else []
-        event = _event(values.slots, {slot: atoms}, hidden_slots)
+        self.write_slots(key, values, {slot: atoms}, [slot] if hidden else [])
+
+    def write_slots(self, key: Key, values: Values, after: Slots, hidden: list[str]) -> None:
+        """The same for several slots, in one event."""
+        event = _event(values.slots, after, hidden)
         if event is not None:
             self._fire(key.id, values.scope, event)
 
@@ -191,7 +204,7 @@ def _required_but_empty(record: RecordValues, after: Slots) -> list[str]:
     return [
         name
         for name, rules in record.fields.items()
-        if rules.definition.required and not slots.get(rules.slot)
+        if rules.definition.required and rules.is_known and not slots.get(rules.slot)
     ]
 
 

@@ -9,9 +9,10 @@ from erstwhile.domain.model.exact import same
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values import conversion
 from erstwhile.domain.values.catalogue import Definition, OnDelete
-from erstwhile.domain.values.cells import Atoms, from_atoms, to_atoms
+from erstwhile.domain.values.cells import Atoms, from_atoms, same_value, to_atoms
 from erstwhile.domain.values.field_type import FieldType, Place, is_blank
 from erstwhile.domain.values.types.json import Json, JsonString
+from erstwhile.domain.values.unknown_type import UnknownType
 
 _MOST_REASONS = 5
 
@@ -50,14 +51,27 @@ class Rules:
         self.slot = definition.slot
         self.name = definition.name
         self.next: Rules | None = None
+        self.is_known = not isinstance(field_type, UnknownType)
+
+    def require_known(self) -> None:
+        """Refuse to use a field whose type this code lacks."""
+        if isinstance(self.field_type, UnknownType):
+            self.field_type.refuse()
 
     def admit(self, raw: Any, place: Place) -> Atoms | None:
         """`raw` as it is stored. Raises ValueError with the reason if it is refused."""
+        self.require_known()
         field_type = self.field_type
         blank = is_blank(raw) and not (isinstance(raw, JsonString) and isinstance(field_type, Json))
         atoms = None
         if not blank or (raw is not None and field_type.keeps_blank):
-            value = field_type.admit(raw, place)
+            try:
+                value = field_type.admit(raw, place)
+            except ValueError:
+                # Only now, since a type such as JSON takes a list of blanks as it is.
+                if not _is_list_of_blanks(raw):
+                    raise
+                value = None
             if value is not None:
                 atoms = to_atoms(field_type.cells(value))
         if self.definition.required and (blank or not atoms):
@@ -65,11 +79,28 @@ class Rules:
         return atoms
 
     def is_held(self, raw: Any, atoms: Atoms | None) -> bool:
-        """Whether `raw` is just what reading `atoms` gives. It then needs no cast and no check."""
-        if not atoms or (self.definition.required and is_blank(raw)):
+        """Whether `raw` is the value in `atoms`, as it was read or as a form sends it back.
+
+        It is then neither rounded nor checked, since the rules may have changed.
+        """
+        if atoms is None or not self.is_known:
+            return False
+        if self.definition.required and (is_blank(raw) or not atoms):
             return False
         value = self.read(atoms)
-        return isinstance(raw, str) and raw == value if isinstance(value, str) else same(value, raw)
+        if isinstance(raw, str) and raw == value if isinstance(value, str) else same(value, raw):
+            return True
+        return not is_blank(raw) and self._stands_for(raw, atoms)
+
+    def _stands_for(self, raw: Any, atoms: Atoms) -> bool:
+        field_type = self.field_type
+        if field_type.compared_cell is None:
+            return False
+        try:
+            value = field_type._as_given(raw)
+            return value is not None and same_value(atoms, to_atoms(field_type.cells(value)))
+        except (ValueError, NotImplementedError):
+            return False
 
     def read(self, atoms: Atoms | None) -> Any:
         """A stored value."""
@@ -103,6 +134,10 @@ class Rules:
             workspace=self.scope.workspace or None,
             rules=self.field_type,
         )
+
+
+def _is_list_of_blanks(raw: Any) -> bool:
+    return isinstance(raw, list | tuple) and bool(raw) and all(map(is_blank, raw))
 
 
 def reasons(error: ValueError) -> list[str]:

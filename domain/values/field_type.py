@@ -58,6 +58,10 @@ class FieldType(BaseModel):
         """The value that `raw` stands for. Raise ValueError with the reason if there is none."""
         raise NotImplementedError
 
+    def _as_given(self, raw: Any) -> Any:
+        """As `cast`, without what the options round or refuse."""
+        return self.cast(raw)
+
     def check(self, value: Any) -> None:
         """Raise ValueError if the options refuse a value. A filter's operands are not checked."""
 

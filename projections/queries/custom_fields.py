@@ -34,6 +34,8 @@ from erstwhile.projections.queries.value_probes import Kind, ValueProbes, kinds_
 
 _SORTED_TEXT = 900
 _RANK_DIGITS = 6
+_MOST_RANGES = 2000
+_PLACED = "z"  # marks a key that has its place in the order before it. No kind has this letter.
 
 
 class Tally(NamedTuple):
@@ -54,19 +56,25 @@ class CustomField(Term):
         self.name, self.definitions = name, definitions
         narrowest, *_ = definitions
         self.kind = narrowest.definition.type
+        for rules in definitions:
+            rules.require_known()
 
-    def _spans(self, condition: Condition) -> dict[Rules, list[Span]]:
-        """A definition that cannot take the operand holds no equal, unless none can."""
-        found, errors = {}, []
-        for rules in self.definitions:
+    def _spans(self, condition: Condition) -> dict[Rules, tuple[Span, ...]]:
+        """Without their slots. A definition that cannot take the operand holds no equal.
+
+        Definitions with equal options share their field type, so thousands cost no more than one.
+        """
+        by_type, errors = {}, []
+        for type_id, rules in {id(each.field_type): each for each in self.definitions}.items():
             try:
-                found[rules] = matching.spans(rules, condition)
+                spans = matching.spans(rules, condition)
             except InvalidInput as error:
-                found[rules] = matching.spans_if_unfit(rules, condition)
+                spans = matching.spans_if_unfit(rules, condition)
                 errors.append(error)
-        if len(errors) == len(found) and (len(found) == 1 or condition.op != "is_in"):
+            by_type[type_id] = tuple(map(without_slot, spans))
+        if len(errors) == len(by_type) and (len(self.definitions) == 1 or condition.op != "is_in"):
             raise errors[0]
-        return found
+        return {rules: by_type[id(rules.field_type)] for rules in self.definitions}
 
     def _has(self, kind: Kind[Any], span: Span, more: str = "") -> str:
         sql = f"(SELECT 1 {self._probes.of_record(kind, span)}{more} LIMIT 1) IS NOT NULL"
@@ -80,16 +88,15 @@ class CustomField(Term):
         probes = []
         for unit in sorted({span.unit for span in kind.trait}):
             spans = [span for span in kind.trait if span.unit == unit]
-            low, high = min(span.low for span in spans), max(span.high for span in spans)
             is_sought = self._probes.is_any_of({span.low for span in spans})
-            probes.append(self._has(kind, Span(low, high, unit=unit), f" AND {is_sought}"))
+            probes.append(self._has(kind, _around(spans)._replace(unit=unit), f" AND {is_sought}"))
         return " OR ".join(probes) or NEVER
 
     def condition(self, condition: Condition) -> str:
         if condition.op == "is_null" and condition.value:
             return f"({self.condition(Condition(self.name, 'is_not_null'))}) IS NOT TRUE"
         spans = self._spans(condition)
-        kinds = kinds_of(self.definitions, lambda rules: tuple(map(without_slot, spans[rules])))
+        kinds = kinds_of(self.definitions, spans.__getitem__)
         sql = self._probes.by_scope(kinds, self._among if condition.op == "is_in" else self._in_any)
         # Ids are per tenant, so a record stands for its own tenant's id alone.
         operand = condition.value
@@ -105,8 +112,15 @@ class CustomField(Term):
         if condition.op == "is_null" and condition.value:
             return None
         generation, skip = self._probes.generation, len(self._probes.prefix)
-        spans = (span for spans in self._spans(condition).values() for span in spans)
-        return [Range(generation, INDEX, span.low, span.high, skip) for span in spans]
+        by_rules = self._spans(condition)
+        if len(by_rules) > 1 and sum(map(len, by_rules.values())) > _MOST_RANGES:
+            # Each range is a search of the index. They need only cover the matches.
+            by_rules = {rules: (_around(spans),) for rules, spans in by_rules.items() if spans}
+        return [
+            Range(generation, INDEX, rules.slot + span.low, rules.slot + span.high, skip)
+            for rules, spans in by_rules.items()
+            for span in spans
+        ]
 
     def _of_cell(self, cell_of: Callable[[Rules], str | None], select: str) -> str:
         """SQL for something of the record's keys in one cell. `{}` is a key without that start."""
@@ -131,16 +145,10 @@ class CustomField(Term):
         if not any(isinstance(rules.field_type, Select | Text) for rules in self.definitions):
             return [by_value]
         by_rank = self._by_rank()
-
-        def first(rules: Rules) -> tuple[str | None, str]:
-            if isinstance(rules.field_type, Select):
-                return _ordered_cell(rules), by_rank
-            is_text = isinstance(rules.field_type, Text)
-            return _ordered_cell(
-                rules
-            ), f"'t' || substr(l.note, 1, {_SORTED_TEXT})" if is_text else "{}"
-
-        return [self._select(first), by_value]
+        by_place = self._select(
+            lambda rules: (_ordered_cell(rules), _place(rules, by_rank) or "{}")
+        )
+        return [by_place, by_value]
 
     def _by_rank(self) -> str:
         """SQL for the place of a key among its field's choices. One that is gone comes last."""
@@ -210,16 +218,23 @@ class CustomField(Term):
         if any(_ordered_cell(rules) is None for rules in self.definitions):
             return super().extreme(op, careful=careful)
 
-        def read(stored: str | None, *units: str | None) -> Ranked | None:
-            ranked = self._ranked(stored)
-            return ranked and ranked._replace(units=_named(units))
+        by_rank = self._by_rank()
 
-        return Reading(
-            [f"{op}({self._of_cell(_ordered_cell, _WITH_DIGITS)})", *self._units()], read
-        )
+        def in_order(rules: Rules) -> tuple[str | None, str]:
+            if (place := _place(rules, by_rank)) is None:
+                return _ordered_cell(rules), _WITH_DIGITS
+            # Text may hold any separator, so the key is found again by its length.
+            start = f"'{_PLACED}' || coalesce({place}, 't') || {self._params.text(MARK)}"
+            return _ordered_cell(rules), start + " || {} || ':' || length({})"
+
+        def read(found: str | None, *units: str | None) -> Ranked | None:
+            ranked = self._ranked(_without_place(found))
+            return ranked and Ranked((found,), ranked.value, _named(units))
+
+        return Reading([f"{op}({self._select(in_order)})", *self._units()], read)
 
     def sum(self, count: str, *, careful: bool) -> Reading:
-        if not all(is_number(rules.field_type) for rules in self.definitions):
+        if not any(is_number(rules.field_type) for rules in self.definitions):
             return super().sum(count, careful=careful)
 
         def read(notes: str | None, *units: str | None) -> Sum:
@@ -228,7 +243,7 @@ class CustomField(Term):
             is_whole = all(note.startswith("i") for note in listed)
             return Sum(int(total) if is_whole else total, len(listed), _named(units))
 
-        notes = f"{self._db.joiner}({self._of_cell(_ordered_cell, 'l.note')}, ',')"
+        notes = f"{self._db.joiner}({self._of_cell(_summed_cell, 'l.note')}, ',')"
         return Reading([notes, *self._units()], read)
 
     def tally(self, part: Part) -> list[Tally]:
@@ -267,6 +282,30 @@ def _named(units: Sequence[str | None]) -> frozenset[str]:
 
 def _ordered_cell(rules: Rules) -> str | None:
     return rules.field_type.operators.get("eq")
+
+
+def _summed_cell(rules: Rules) -> str | None:
+    return _ordered_cell(rules) if is_number(rules.field_type) else None
+
+
+def _place(rules: Rules, by_rank: str) -> str | None:
+    """SQL for what a value sorts by ahead of its key, if anything."""
+    if isinstance(rules.field_type, Select):
+        return by_rank
+    if isinstance(rules.field_type, Text):
+        return f"'t' || substr(l.note, 1, {_SORTED_TEXT})"
+    return None
+
+
+def _without_place(found: str | None) -> str | None:
+    if found is None or not found.startswith(_PLACED):
+        return found
+    both, _, length = found.rpartition(":")
+    return both[-int(length) :]
+
+
+def _around(spans: Sequence[Span]) -> Span:
+    return Span(min(span.low for span in spans), max(span.high for span in spans))
 
 
 def is_number(field_type: FieldType) -> bool:

@@ -38,14 +38,18 @@ def test_json_that_was_read_is_written_back_and_copied_as_it_is(engine, text):
     ("type", "value", "options", "stricter"),
     [
         ("decimal", "1.234", {}, {"scale": 2}),
-        ("integer", 9, {}, {"max": 1}),
-        ("select", "x", {"choices": ["x"]}, {"choices": ["y"]}),
+        ("integer", "9", {}, {"max": 1}),
+        ("select", "1", {"choices": ["1"]}, {"choices": ["y"]}),
+        ("decimal_array", ["1.25"], {}, {"scale": 1}),
+        ("multi_select", "x", {"choices": ["x"]}, {"choices": ["y"]}),
     ],
 )
 def test_writing_back_changes_nothing_though_the_rules_have(engine, type, value, options, stricter):
     read = written(engine, type, value, **options)
     engine.fields.update(Order, "f", **stricter)
-    assert engine.values.set(Order, "a", read).changed == []
+    for again in (read, {"f": value}):
+        assert engine.values.validate(Order, "a", again) == {}
+        assert engine.values.set(Order, "a", again).changed == []
 
 
 @pytest.mark.parametrize(
@@ -55,6 +59,7 @@ def test_writing_back_changes_nothing_though_the_rules_have(engine, type, value,
         ("integer_array", {"min_size": 2}, [], []),
         ("text", {"min_length": 3, "pattern": "a"}, "", ""),
         ("currency", {}, {"amount": " ", "currency": "EUR"}, None),
+        ("integer", {}, [""], None),
         ("image", {}, Upload(b"", ""), None),
     ],
 )
@@ -70,6 +75,21 @@ def test_a_new_record_is_validated_as_initialize_would(engine):
     assert list(engine.values.validate(Order, None)) == ["size"]
     assert list(engine.values.validate(Order, None, {"size": 6, "typo": 1})) == ["size", "typo"]
     assert engine.values.validate(Order, None, {"size": "5"}) == {}
+
+
+def test_an_argument_that_would_be_misread_is_refused(engine):
+    written(engine, "text", None)
+    engine.fire(Order, "ab", Drafted())
+    for call in (
+        lambda: engine.values.content(Order, "a", None),
+        lambda: engine.values.get_many(Order, "ab"),
+        lambda: engine.values.on_change(5),
+        lambda: engine.values.on_image(5),
+        lambda: engine.fields.on_change(5),
+        lambda: engine.fields.define(Order, "r", "reference", target=Order, target_scope=""),
+    ):
+        with pytest.raises(InvalidInput):
+            call()
 
 
 def sections(engine, id=None, **moment):

@@ -91,6 +91,19 @@ def test_a_select_sorts_by_its_choices_and_text_without_case(engine, type, optio
     in_order = [values[1], values[2], values[0]]
     assert list(engine.values.distinct(Order, "f")) == in_order
     assert [row["f"] for row in engine.summarize(Order, by="f")] == [*in_order, None]
+    [ends] = engine.summarize(Order, {"first": F("f").min(), "last": F("f").max()})
+    assert engine.values.min(Order, "f") == ends["first"] == in_order[0]
+    assert engine.values.max(Order, "f") == ends["last"] == in_order[-1]
+
+
+def test_a_sum_leaves_out_a_workspace_where_the_name_is_no_number(engine):
+    holding(engine, "integer", [1, 2])
+    with engine.scope("acme", "north"):
+        engine.fields.define(Order, "f", "text")
+        engine.fire(Order, "n", Drafted())
+        engine.values.set(Order, "n", {"f": "7"})
+    [row] = engine.summarize(Order, {"sum": F("f").sum()})
+    assert engine.values.sum(Order, "f") == row["sum"] == 3
 
 
 def test_one_query_spans_more_tenants_definitions_than_it_could_name(engine):
@@ -105,3 +118,5 @@ def test_one_query_spans_more_tenants_definitions_than_it_could_name(engine):
         assert engine.count(Order, where=F("f") != 3) == tenants - 1
         assert [each.tenant for each in engine.find(Order, order_by="-f", limit=1)] == ["t749"]
         assert engine.values.sum(Order, "f", where=F("f").is_in([1, 2])) == 3
+        even = F("f").is_in(list(range(0, 100, 2)))
+        assert engine.count(Order, where=even, position=engine.position() - 1) == 50

@@ -184,7 +184,7 @@ def test_an_application_can_add_a_type_that_spans_cells(engine, open_engine):
     assert ours.values.get(Invoice, "a") == {"weeks": range(1, 5)}
     assert [i.id for i in ours.find(Invoice, where=(F("weeks") >= 1) & (F("weeks") <= 6))] == ["a"]
     with pytest.raises(InvalidInput, match="unknown field type 'span'"):
-        engine.values.get(Invoice, "a")
+        engine.find(Invoice, where=F("weeks") >= 1)
 
 
 def test_a_reference_reaches_nothing_that_its_writer_cannot_see(engine):

@@ -72,6 +72,9 @@ class Select(FieldType):
             raise ValueError(f"{text[:60]!r} is not one of {', '.join(open_choices[:20])}")
         return text
 
+    def _as_given(self, raw: Any) -> Any:
+        return to_text(raw)
+
     def admit(self, raw: Any, place: Place) -> Any:
         value = super().admit(raw, place)
         selection = [] if value is None else value if isinstance(value, list) else [value]

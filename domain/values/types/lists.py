@@ -1,6 +1,6 @@
 """Field types that hold a list of another type's values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 from pydantic import NonNegativeInt, model_validator
@@ -29,6 +29,13 @@ def _elements(raw: Any) -> Sequence[Any]:
     return [raw]
 
 
+def _cast_each(raw: Any, cast: Callable[[Any], Any]) -> list[Any] | None:
+    given = _elements(raw)
+    require_within(len(given), None, MAX_ELEMENTS, "elements")
+    elements = [cast(element) for element in given if not is_blank(element)]
+    return None if given and not elements else elements
+
+
 class ListOf(FieldType):
     """Stands before the element's type among a class's bases, and so takes its options too."""
 
@@ -44,11 +51,7 @@ class ListOf(FieldType):
         return self
 
     def cast(self, raw: Any) -> Any:
-        given = _elements(raw)
-        require_within(len(given), None, MAX_ELEMENTS, "elements")
-        cast_element = super().cast
-        elements = [cast_element(element) for element in given if not is_blank(element)]
-        return None if given and not elements else elements
+        return _cast_each(raw, super().cast)
 
     def check(self, value: Any) -> None:
         # A form sends an empty list where nothing was chosen. Only a min_size of 1 is about that.
@@ -73,6 +76,9 @@ class MultiSelect(ListOf, Select):
         chosen = super().cast(raw)
         return chosen and list(dict.fromkeys(chosen))
 
+    def _as_given(self, raw: Any) -> Any:
+        return _cast_each(raw, super()._as_given)
+
 
 class TextArray(ListOf, Text):
     """A list of text."""
@@ -90,6 +96,9 @@ class DecimalArray(ListOf, DecimalType):
     """A list of exact numbers."""
 
     name = "decimal_array"
+
+    def _as_given(self, raw: Any) -> Any:
+        return _cast_each(raw, super()._as_given)
 
 
 class DateArray(ListOf, Date):

@@ -66,6 +66,9 @@ class DecimalType(Bounded):
         number = to_decimal(raw)
         return _rounded(number, self.scale)
 
+    def _as_given(self, raw: Any) -> Any:
+        return to_decimal(raw)
+
     def operand(self, op: str, raw: Any) -> Any:
         return to_decimal(raw)
 

@@ -43,6 +43,10 @@ class Reference(FieldType):
             return raw.id
         return checked("the id", raw)
 
+    def _as_given(self, raw: Any) -> Any:
+        # Another tenant's record may have the same id, which is for `admit` to refuse.
+        return raw if isinstance(raw, str) else None
+
     def admit(self, raw: Any, place: Place) -> Any:
         id = self.cast(raw)
         scope = self.fixed_scope() or place.scope
