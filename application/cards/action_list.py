@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from erstwhile.cards.stored_cards import StoredCards
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action
+from erstwhile.domain.cards.action import Action, Life
 from erstwhile.domain.cards.card import FIELDS, Card, Kind
 from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, NotFound
@@ -95,7 +95,8 @@ class ActionList:
             parent=parent,
             depth=self.depth,
         )
-        action.resets = kind == "create" and card.version > 0
+        if kind == "create" and card.version > 0:
+            action.enters = Life(first_version=card.version + 1)
         self._actions.append(action)
         self._by_id[action.card.id] = action
         self._index_name(action)
@@ -147,6 +148,11 @@ class ActionList:
         """The pending action whose card is to have this name, as seen from one place."""
         found = self._pending_by_place(name)
         return found.get(workspace) or found.get("")
+
+    def is_taking(self, workspace: str, card: Card) -> bool:
+        """Whether a pending action gives this card's name to another one."""
+        action = self.pending_named(workspace, card.name)
+        return action is not None and action.kind != "delete" and action.card.id != card.id
 
     def _pending_by_place(self, name: str) -> dict[str, Action]:
         key = names.key(name)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from datetime import datetime
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar, get_args
 from uuid import uuid4
 
@@ -204,7 +204,7 @@ class Cards:
     ) -> Items[Card]:
         """The compounds that are a name and one more part, by name."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        return _by_name(self._stored.lookup("left", clean(name), moment))
+        return self._named(self._stored.lookup("left", clean(name), moment), moment)
 
     def referrers(
         self,
@@ -217,11 +217,20 @@ class Cards:
         """The cards that link to a name or nest it."""
         moment, name = Moment.of(at=at, position=position, known_at=known_at), clean(name)
 
+        means_it = cache(lambda place: self._stored.means_the_same(name, place, moment))
+
         def links_to_it(card: Card) -> bool:
+            if not means_it(card.workspace or ""):
+                return False
             find = self._stored.finder(card.workspace, moment)
             return is_among(name, linked(card.content, card.name, find))
 
-        return _by_name(filter(links_to_it, self._stored.lookup("link", name, moment)))
+        return self._named(filter(links_to_it, self._stored.lookup("link", name, moment)), moment)
+
+    def _named(self, cards: Iterable[Card], moment: Moment) -> Items[Card]:
+        """Those that the caller can reach by their names, in the order of those."""
+        shown = (card for card in cards if not self._stored.is_hidden(card, moment))
+        return sorted(shown, key=lambda card: (card.name, card.workspace or ""))
 
     def list(
         self,
@@ -234,15 +243,16 @@ class Cards:
         known_at: datetime | None = None,
     ) -> Items[Card]:
         """The committed cards, or those of one type, by name. `after` is the last page's last."""
-        return self._core.find(
-            Card,
-            state="live",
-            where=None if type is None else F("of_type") == key(clean(type)),
-            order_by="name",
-            after=after,
-            limit=limit,
-            moment=Moment.of(at=at, position=position, known_at=known_at),
-        )
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        where = None if type is None else F("of_type") == key(clean(type))
+        find = partial(self._core.find, Card, state="live", where=where, order_by="name")
+        found: Items[Card] = []
+        while True:
+            page = find(after=after, limit=limit, moment=moment)
+            found += self._stored.without_hidden(page, moment)
+            if limit is None or len(page) < limit or len(found) >= limit:
+                return found[:limit]
+            after = page[-1]  # Hidden cards have left the page short.
 
     def can(self, name: str, action: Kind, *, actor: Actor | None = None) -> bool:
         """Whether the actor may create, update or delete a card now. No handler is asked."""
@@ -270,7 +280,7 @@ class Cards:
         """Make a card as it was after an action, or at a version, as a new act."""
 
         def build(actions: ActionList) -> Action:
-            return add_rollback(self._core, actions, self._latest(name), to)
+            return add_rollback(self._core, self._stored, actions, self._latest(name), to)
 
         return self._save(build, actor=actor)
 
@@ -336,10 +346,6 @@ class Cards:
             reset=self._reset,
             current=self._current,
         )
-
-
-def _by_name(cards: Iterable[Card]) -> list[Card]:
-    return sorted(cards, key=lambda card: (card.name, card.workspace or ""))
 
 
 def _limit(given: Names) -> frozenset[str]:

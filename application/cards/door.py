@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 
 from erstwhile.cards.action_list import ActionList
-from erstwhile.cards.cascades import Cascades
+from erstwhile.cards.cascades import Cascades, still_needed
 from erstwhile.cards.handler_calls import Build
 from erstwhile.cards.naming import name_fault
 from erstwhile.cards.roles import CardRoles
@@ -78,20 +78,21 @@ class CardDoor:
         if action.kind == "create":
             self._roles.require_creator()
         if action.kind == "delete" and action.before and action.before.state == "live":
-            Cascades(self._stored, actions).carry_along(action)
-            for each in action.children:
-                self._roles.require(each)
+            Cascades(self._stored, self._roles, actions).carry_along(action)
             for each in action.tree():
-                self._require_no_cards_of_type(actions, each)
+                if each.kind == "delete":
+                    self._require_unneeded(actions, each)
 
-    def _require_no_cards_of_type(self, actions: ActionList, deletion: Action) -> None:
+    def _require_unneeded(self, actions: ActionList, deletion: Action) -> None:
         assert deletion.before is not None
         name = deletion.before.name
         if deletion.workspace and self._stored.held_in("", name):
             return  # They get the tenant's card of that name.
+        if actions.is_taking(deletion.workspace, deletion.before):
+            return  # They get its stand-in.
         for card in self._stored.dependents(deletion.before):
             if is_built_on(card, name) and not actions.pending_on(card):
-                raise InvalidCard({"name": [f"{name!r} is still the type of {card.name!r}"]})
+                raise still_needed(name, card)
 
     def _card(self, id: str) -> Card:
         """A card as it stands, or a blank one in the caller's place."""

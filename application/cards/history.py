@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from erstwhile.core import Core
 from erstwhile.domain.cards.act_record import ActionsTaken, ActRecord, Taken
 from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.card import FIELDS, Card, CardCreated, CardDeleted, Kind
+from erstwhile.domain.cards.card import FIELDS, Card, Kind
 from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.errors import NotFound
 from erstwhile.domain.model.actors import Actor
@@ -17,9 +17,6 @@ from erstwhile.domain.model.changes import Change
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.times import Moment
-
-_UNCOMMITTED = 2**62
 
 
 @dataclass(frozen=True)
@@ -96,17 +93,12 @@ def whole_act(core: Core, id: str) -> tuple[list[Record], list[Done]]:
     return records, done
 
 
-def before_first_reset(core: Core, card: Card, version: int) -> Moment | None:
-    """The last moment of the members and custom values that a card had at a version.
-
-    It is None if no action has replaced them since.
-    """
-    for record in core.history(Card, card.id)[version:]:
-        if isinstance(record.event, CardCreated | CardDeleted):
-            for taken in _taken_in(_records_of(core, record.event.act)):
-                if taken.resets and (taken.card, taken.version) == (card.id, record.version):
-                    return Moment(position=(record.position or _UNCOMMITTED) - 1)
-    return None
+def taken_in_act(core: Core, id: str) -> list[Taken]:
+    """An act's actions as the log keeps them, whichever cards the scope sees."""
+    try:
+        return _taken_in(_records_of(core, id))
+    except NotFound:
+        return []  # It is still running, and is recorded at its end.
 
 
 def stored_action(core: Core, event: ActionsTaken, index: int) -> Action:

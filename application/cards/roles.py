@@ -1,13 +1,25 @@
 """The roles that `cards.roles` sets."""
 
+from typing import NamedTuple
+
+from erstwhile.cards.lives import Lives
 from erstwhile.core import Core
-from erstwhile.domain.cards.action import Action
+from erstwhile.domain.cards.action import Action, Life
 from erstwhile.domain.cards.card import Card, Kind
 from erstwhile.domain.errors import AccessDenied
-from erstwhile.domain.memberships.target import covering
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.memberships.target import Target, covering
 from erstwhile.domain.model.scope import Scope
 
 Roles = tuple[str, ...]
+
+
+class _Subject(NamedTuple):
+    """The card that a role is needed on."""
+
+    id: str
+    name: str
+    workspace: str
 
 
 class CardRoles:
@@ -31,17 +43,47 @@ class CardRoles:
         """Refuse an actor who lacks the role for an action."""
         if not action.needs_role:
             return
-        self._require(action, self.needed_for(action.kind), action.kind)
-        changing = self.needed_for("update"), self.needed_for("delete")
-        if action.restoring and action.kind == "create" and all(changing):
-            # It is not the actor's own content that comes back.
-            self._require(action, sum(changing, ()), "bring back")
+        card = _Subject(action.card.id, action.card.name, action.workspace)
+        needed, earlier = self.needed_for(action.kind), action.draws_on
+        if action.restoring and action.kind == "create":
+            self._require(card, needed, "create", earlier)
+            changing = self.needed_for("update"), self.needed_for("delete")
+            if all(changing):
+                # It is not the actor's own content that comes back.
+                self._require(card, sum(changing, ()), "bring back", earlier)
+            return
+        self._require(card, needed, action.kind)
+        if earlier:
+            self._require(card, needed, "go back to an earlier life of", earlier)
 
-    def _require(self, action: Action, roles: Roles, verb: str) -> None:
-        if roles:
-            home = Scope(self._core.ambient.over(Card).tenant, action.workspace)
-            holders = covering(Card.__stored_name__, action.card.id, home)
-            self._core.require_role(holders, set(roles), f"to {verb} the card {action.card.name!r}")
+    def allows(self, kind: Kind, card: Card) -> bool:
+        """Whether the actor has the role for an action on a stored card."""
+        subject = _Subject(card.id, card.name, card.workspace or "")
+        try:
+            self._require(subject, self.needed_for(kind), kind)
+        except AccessDenied:
+            return False
+        return True
+
+    def reach_others(self, card: Card) -> bool:
+        """Whether a role on a card lets its holder affect strangers' cards that use it."""
+        return not Lives(self._core, card).began_in_passing()
+
+    def _require(self, card: _Subject, roles: Roles, verb: str, life: Life | None = None) -> None:
+        """In an earlier `life`, that life's last members count and the present ones do not."""
+        if not roles or (life and self._held_in(life, card, roles)):
+            return
+        home = Scope(self._core.ambient.over(Card).tenant, card.workspace)
+        holders = covering(Card.__stored_name__, "" if life else card.id, home)
+        self._core.require_role(holders, set(roles), f"to {verb} the card {card.name!r}")
+
+    def _held_in(self, life: Life, card: _Subject, roles: Roles) -> bool:
+        actor = self._core.ambient.actor()
+        if not isinstance(actor, str) or life.last_moment is None:
+            return False
+        id = Target(Card.__stored_name__, card.id).key(actor)
+        membership = self._core.get_or_none(Membership, id, life.last_moment)
+        return membership is not None and not set(roles).isdisjoint(membership.roles)
 
     def require_creator(self) -> None:
         """Refuse to create a card for nobody, where its creator gets a role."""

@@ -47,7 +47,7 @@ class RunningAct:
         self._current = current
         self._saving = False
         self._actions = ActionList(stored, choice)
-        self._cascades = Cascades(stored, self._actions)
+        self._cascades = Cascades(stored, roles, self._actions)
         self._calls = HandlerCalls(
             act_id=id,
             ambient=core.ambient,
@@ -147,7 +147,7 @@ class RunningAct:
             changed=action.after is not action.before,
             automatic=action.automatic,
             carried=action.carried,
-            resets=action.resets,
+            life=action.enters.first_version if action.enters else None,
             parent=places.get(action.parent) if action.parent else None,
             skip=skip,
             request=request,

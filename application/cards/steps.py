@@ -107,9 +107,9 @@ class ActionSteps:
                 action.after = self._core.fire(Card, action.card.id, event)
             except ClaimTaken:
                 raise InvalidCard({"name": [f"{action.card.name!r} already exists"]}) from None
-            if action.resets:
-                self._reset(action.card.id, action.resets_to)
-            if action.kind == "create" and not action.restoring:
+            if action.enters:
+                self._reset(action.card.id, action.enters.last_moment)
+            if action.kind == "create" and not (action.restoring or action.carried):
                 self._roles.grant_creator(action.card.id)
 
     def _event_of(self, action: Action) -> Event | None:

@@ -11,8 +11,11 @@ from erstwhile.domain.cards import names
 from erstwhile.domain.cards.card import Card, needs, placed
 from erstwhile.domain.cards.links import Find
 from erstwhile.domain.errors import AccessDenied, InvalidInput, NotFound
+from erstwhile.domain.model.filters import F
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment
+
+_ASKED_AT_ONCE = 1000
 
 
 class StoredCards:
@@ -47,7 +50,7 @@ class StoredCards:
 
     def held_in(self, workspace: str, name: str, moment: Moment = NOW) -> Card | None:
         """That place's own card of this name."""
-        holders = self._holders("place", placed(names.key(name), workspace), moment)
+        holders = self._holders("name_in_place", placed(names.key(name), workspace), moment)
         return holders[0] if holders else None
 
     def seen_from(self, workspace: str, name: str, moment: Moment = NOW) -> Card | None:
@@ -74,7 +77,7 @@ class StoredCards:
         look = names.look(name)
         found = self._holders("look", placed(look, workspace))
         if look != names.key(name):
-            found += self._core.lookup_for_commit(Card, "place", placed(look, workspace))
+            found += self._core.lookup_for_commit(Card, "name_in_place", placed(look, workspace))
         return [card for card in found if not names.is_among(card.name, [name])]
 
     # From the caller's scope
@@ -85,6 +88,28 @@ class StoredCards:
         if card := self.seen_from(scope.workspace, name, moment):
             return [card]
         return self.everywhere("name", name, moment) if scope.tenant and not scope.workspace else []
+
+    def means_the_same(self, name: str, workspace: str, moment: Moment) -> bool:
+        """Whether a name means, in one place, a card that it means to the caller, or none to it."""
+        meant = {card.id for card in self.candidates(name, moment)}
+        with self.within(workspace):
+            there = {card.id for card in self.candidates(name, moment)}
+        return not meant or (bool(there) and there <= meant)
+
+    def is_hidden(self, card: Card, moment: Moment) -> bool:
+        """Whether it is the tenant's, and the caller's workspace has its own of that name."""
+        own = self.scope.workspace
+        return bool(own and not card.workspace and self.held_in(own, card.name, moment))
+
+    def without_hidden(self, cards: list[Card], moment: Moment) -> list[Card]:
+        """The same for many committed cards, in few statements."""
+        own = self.scope.workspace
+        keys = [placed(names.key(card.name), own) for card in cards if own and not card.workspace]
+        taken = set()
+        for start in range(0, len(keys), _ASKED_AT_ONCE):
+            where = F("name_in_place").is_in(keys[start : start + _ASKED_AT_ONCE])
+            taken |= {names.key(c.name) for c in self._core.find(Card, where=where, moment=moment)}
+        return [card for card in cards if card.workspace or names.key(card.name) not in taken]
 
     def live(self, name: str, moment: Moment = NOW) -> Card | None:
         """The one card that has this name."""

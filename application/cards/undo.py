@@ -4,17 +4,23 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from erstwhile.cards.action_list import ActionList
-from erstwhile.cards.history import Done, PastAction, before_first_reset, whole_act
+from erstwhile.cards.history import Done, PastAction, whole_act
+from erstwhile.cards.later_renames import LaterRenames
+from erstwhile.cards.lives import Lives
 from erstwhile.cards.stored_cards import StoredCards, is_built_on
 from erstwhile.core import Core
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.card import FIELDS, Card, Kind
+from erstwhile.domain.cards.action import Action, Life
+from erstwhile.domain.cards.card import FIELDS, Card, Kind, placed
 from erstwhile.domain.cards.links import maybe_linked, relinked
 from erstwhile.domain.errors import AccessDenied, Conflict, InvalidInput
+from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.changes import Change
 from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.domain.values.values import Values, values_id
 
 
 class _Restoration(NamedTuple):
@@ -22,37 +28,43 @@ class _Restoration(NamedTuple):
 
     card: Card
     then: Card | None
-    fields: Mapping[str, str]  # for a card that is live, and stays so
+    fields: Mapping[str, str]  # for a card that is to be live
+    life: Life | None  # that of `then`, unless it is the present one
     is_carried: bool = False
 
 
-def add_rollback(core: Core, actions: ActionList, card: Card, to: PastAction | int) -> Action:
+def add_rollback(
+    core: Core, stored: StoredCards, actions: ActionList, card: Card, to: PastAction | int
+) -> Action:
     """Add the action that makes a card as it was after a past action, or at a version."""
     if isinstance(to, PastAction) and to.card != card.id:
         raise InvalidInput(f"that action is of {to.name!r}, another card")
     version = count("a version", to.version if isinstance(to, PastAction) else to)
     then = core.get(Card, card.id, Moment(version=version))
-    return _add(core, actions, _Restoration(card, then, _fields_of(then)), parent=None)
+    fields, lives = _fields_of(then), Lives(core, card)
+    if card.state != "live":
+        renames = LaterRenames(core, stored, lives.moment_of(then.version), [card.id])
+        fields = renames.followed(fields, card.workspace or "")
+    return _add(actions, _Restoration(card, then, fields, lives.earlier(then.version)), parent=None)
 
 
 def _fields_of(card: Card) -> dict[str, str]:
     return {field: getattr(card, field) for field in FIELDS}
 
 
-def _add(core: Core, actions: ActionList, wanted: _Restoration, parent: Action | None) -> Action:
-    card, then, fields, _ = wanted
+def _add(actions: ActionList, wanted: _Restoration, parent: Action | None) -> Action:
+    card, then, fields, life, _ = wanted
     kind: Kind = "update"
     if then is None or then.state != "live":
         # A card that is already deleted gets an update that changes nothing.
         kind, fields = "delete" if card.state == "live" else "update", {}
     elif card.state != "live":
-        kind, fields = "create", _fields_of(then)
+        kind = "create"
     name = fields["name"] if kind == "create" else card.name
     action = actions.add(kind, name, card=card, parent=parent, attributes=fields)
     action.restoring = True
-    if then is not None and kind != "update":
-        action.resets_to = before_first_reset(core, card, then.version)
-    action.resets = action.resets_to is not None
+    action.enters = None if kind == "update" else life
+    action.draws_on = life if fields else None
     return action
 
 
@@ -68,25 +80,42 @@ class Undo:
         self._by_card: dict[str, list[Done]] = {}
         for each in reversed(done):
             self._by_card.setdefault(each.taken.card, []).append(each)
+        named = {each.taken.card for each in done if "name" in each.changes}
+        self._later = LaterRenames(core, stored, self._just_after, restored=named)
+        self._left_alone: set[str] = set()
 
     def add_to(self, actions: ActionList) -> Action:
         """The first of its actions is the main one, and the rest are its subcards."""
-        wanted = list(filter(None, map(self._restoration, self._by_card.values())))
+        wanted = self._restorations()
         if all(each.is_carried for each in wanted):
             raise InvalidInput(f"nothing of act {self._act_id!r} is left to undo")
         # The main action is one that the caller sees.
         sees = self._stored.scope.sees
         wanted.sort(key=lambda each: not sees(each.card.workspace or ""))
+        restored = {each.card.id: each.fields.keys() for each in wanted}
+        coming_back = {_place(each.card, each.fields.get("name", "")) for each in wanted}
         main = None
         for each in wanted:
-            action = _add(self._core, actions, each, parent=main)
-            action.undoing = True
+            action = _add(actions, each, parent=main)
+            action.undoing, action.restored = True, restored
+            if action.kind == "delete" and _place(each.card, each.card.name) in coming_back:
+                action.cascaded = True  # What is built on its name gets the card that comes back.
             action.carried, action.needs_role = each.is_carried, not each.is_carried
-            if "name" in each.fields:
+            if "name" in each.fields and action.kind == "update":
                 action.spares = self._linking_by_chance(each.card.name)
             main = main or action
         assert main is not None
         return main
+
+    def _restorations(self) -> list[_Restoration]:
+        found = {}
+        # Compounds first, since one that stays keeps its parts.
+        for id in sorted(self._by_card, key=lambda id: -self._by_card[id][0].after.name.count("+")):
+            if restoration := self._restoration(self._by_card[id]):
+                found[id] = restoration
+            else:
+                self._left_alone.add(id)
+        return [found[id] for id in self._by_card if id in found]
 
     def _linking_by_chance(self, name: str) -> frozenset[str]:
         """The cards that linked to a new name before any card had it."""
@@ -108,49 +137,87 @@ class Undo:
 
         edited = _edited_since(card, after, changed)
         fields = {field: getattr(before, field) for field in changed} if before else {}
+        # Only a create or a delete changes lives, and mostly a card has had neither since.
+        is_plain = card.version == after.version and all(e.taken.life is None for e in done)
+        lives = None if is_plain else Lives(self._core, card)
+        if lives and card.state == "live" and lives.earlier(after.version):
+            edited.add("life")  # It is another card now, however alike.
         if first.taken.action == "create":
             if card.state != "live":
                 return None
-            if first.taken.automatic and (edited or self._is_needed(card)):
+            # A stand-in, which is carried, gives its name back to the card that it stands in for.
+            is_part = first.taken.automatic and not is_carried
+            if is_part and (edited or self._is_needed(card) or self._has_gained(card)):
                 return None  # A part that was made in passing stays, once it is in use.
         elif before and card.content != after.content and self._only_relinked(before, after):
-            fields["content"] = self._relinked_back(card, before)
+            fields["content"] = self._relinked_back(card, before, after)
             edited.discard("content")
         if edited and is_carried:
             return None  # The undone rename carries it along as it now is.
         if edited:
             raise Conflict("card", card.name, after.version, card.version)
-        return _Restoration(card, before, fields, is_carried)
+        if before is None or before.state != "live":
+            fields = {}
+        elif card.state != "live":
+            fields = _fields_of(before)
+        fields = self._later.followed(fields, card.workspace or "")
+        life = lives.earlier(before.version) if lives and before else None
+        return _Restoration(card, before, fields, life, is_carried)
+
+    def _has_gained(self, card: Card) -> bool:
+        """Whether it has custom values, members or invitations that it got after the act."""
+        core, type = self._core, Card.__stored_name__
+
+        def attached(moment: Moment) -> set[tuple[str, int]]:
+            team = Target(type, card.id).key()
+            values = core.get_or_none(Values, values_id(type, card.id), moment)
+            found = [
+                *([values] if values and values.slots else []),
+                *core.lookup(Membership, "target", team, moment),
+                *core.lookup(Invitation, "target", team, moment),
+            ]
+            return {(each.id, each.version) for each in found}
+
+        now = attached(NOW)
+        return bool(now and now - attached(self._just_after))
 
     def _is_needed(self, card: Card) -> bool:
-        """Whether it is a part or the type of a card that the act did not touch."""
+        """Whether it is a part or the type of a card that the undo does not touch."""
         return any(
             is_built_on(other, card.name)
             and self._stored.seen_from(other.workspace or "", card.name) == card
             for other in self._stored.everywhere("mentions", card.name)
-            if other.id not in self._by_card
+            if other.id not in self._by_card or other.id in self._left_alone
         )
 
     def _only_relinked(self, before: Card, after: Card) -> bool:
         """Whether the act did no more to a card's content than make its links follow."""
-        return self._relinked(before, self._renames) == after.content
+        return self._relinked(before, before.content, self._renames) == after.content
 
-    def _relinked_back(self, card: Card, before: Card) -> str:
-        """Later edits are kept. A link that had the new name all along cannot be told apart."""
+    def _relinked_back(self, card: Card, before: Card, after: Card) -> str:
+        """Later edits are kept.
+
+        A link that had the new name all along can be told apart only if they left its text whole.
+        """
         linked = maybe_linked(before.content, before.name)
         renames = [
             Change(before=new, after=old)
             for old, new in reversed(self._renames)
             if names.is_among(old, linked) or not names.is_among(new, linked)
         ]
-        return self._relinked(card, renames)
+        pieces = card.content.split(after.content, 1) if after.content else [card.content]
+        return before.content.join(self._relinked(card, piece, renames) for piece in pieces)
 
-    def _relinked(self, card: Card, renames: list[Change]) -> str:
-        content, owner, find = card.content, card.name, self._stored.finder(card.workspace)
+    def _relinked(self, card: Card, content: str, renames: list[Change]) -> str:
+        owner, find = card.name, self._stored.finder(card.workspace)
         for old, new in renames:
             content = relinked(content, owner=owner, old=old, new=new, find=find)
             owner = names.renamed(owner, old, new)
         return content
+
+
+def _place(card: Card, name: str) -> str:
+    return placed(names.key(name), card.workspace)
 
 
 def _edited_since(card: Card, after: Card, fields: set[str]) -> set[str]:

@@ -18,7 +18,7 @@ class Taken(BaseModel):
     changed: bool
     automatic: bool
     carried: bool = False
-    resets: bool = False
+    life: int | None = None  # where it puts its card in another life: that life's first version
     parent: int | None = None  # its place among the same commit's actions
     # Only where they differ from the act's own.
     skip: list[str] | None = None

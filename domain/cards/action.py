@@ -1,6 +1,6 @@
 """An action, and the draft through which handlers change its card."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from erstwhile.domain.cards import names
@@ -39,6 +39,13 @@ class Fault(NamedTuple):
     message: str
 
 
+class Life(NamedTuple):
+    """A card from a create that starts afresh. Its members and custom values belong to it."""
+
+    first_version: int
+    last_moment: Moment | None = None  # before another took its place. None for a new one.
+
+
 class Action(Node):
     """The create, update or delete of one card in an act."""
 
@@ -71,9 +78,10 @@ class Action(Node):
         self.restoring = False  # it is a part of an undo or a rollback
         self.undoing = False  # it is a part of an undo
         self.spares: frozenset[str] = frozenset()  # the cards whose links its rename leaves alone
-        # Whether it replaces its card's members and custom values: with none, or those of a moment.
-        self.resets = False
-        self.resets_to: Moment | None = None
+        # By card, the fields that its undo puts back, which its rename must leave alone too.
+        self.restored: Mapping[str, Collection[str]] = {}
+        self.enters: Life | None = None  # another life, whose members and values its card gets
+        self.draws_on: Life | None = None  # another life, from which its card's content comes
         self.on_rename: Callable[[Action], None] = lambda _: None
         self.card: Draft = Draft()
         self._set("_action", self)

@@ -89,7 +89,7 @@ class Card(Aggregate, name="erstwhile.card", scoped="optional"):
         Transition(CardCreated, source="deleted", to="live"),
         Transition(CardUpdated, source="live"),
         Transition(CardDeleted, source="live", to="deleted"),
-        claims={"place": _claim},
+        claims={"name_in_place": _claim},
         indexes={
             "name": lambda card: _keys_while_live(card, [card.name]),
             "look": _look,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from erstwhile.domain.cards import names
@@ -17,7 +18,7 @@ _LINK = re.compile(
 _SYNTAX = re.compile(r"[\[\]{}|]|(?<=:)//")  # A link cannot hold these, and a key ignores them.
 
 
-_SECTION = re.compile(r"(?<!\s)#[^#+]*[^#+\s]\s*$")
+_SECTION = re.compile(r"(?<!\s)#(?!\s*\+)[^#]*[^#\s]\s*$")  # `C#+x` is a compound of `C#`.
 
 Find = Callable[[str], str | None]
 """From a name to the name of the card that it leads to, if there is one."""
@@ -52,11 +53,17 @@ def _links(content: str, owner: str, find: Find) -> Iterator[_Link]:
     for whole, *others in _readings(content, owner):
         link = whole
         for short in others:
-            found = find(whole.name) if whole else None
+            found = (find(whole.name) or find(_up_to_hash(whole.name))) if whole else None
             is_name = found is not None and ("#" in found or not (short and find(short.name)))
             link = whole if is_name else short
         if link is not None:
             yield link
+
+
+def _up_to_hash(name: str) -> str:
+    """A name without the parts that follow its last #."""
+    start, hash, rest = name.rpartition("#")
+    return start + hash + rest.partition("+")[0]
 
 
 def maybe_linked(content: str, owner: str) -> list[str]:
@@ -72,6 +79,7 @@ def linked(content: str, owner: str, find: Find) -> list[str]:
 def relinked(content: str, *, owner: str, old: str, new: str, find: Find) -> str:
     """The content of the card `owner`, after `old` has become `new`."""
 
+    @cache
     def find_before(name: str) -> str | None:
         return old if names.is_among(name, [old]) else find(name)
 

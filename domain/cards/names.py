@@ -9,6 +9,8 @@ from erstwhile.domain.model.text import checked
 
 MAX_LENGTH = 255
 _OVERRIDES_OF_DIRECTION = frozenset("\u202d\u202e")
+_PLACEHOLDER = "\ufffc"  # It stands for an object that plain text does not have.
+_MARKS = ("Mn", "Me")  # the Unicode categories that only add to the character before them
 _PUNCTUATION_AND_SPACES = ("P", "Z")  # how the names of their Unicode categories begin
 
 
@@ -31,15 +33,20 @@ def key(name: str) -> str:
 
 def look(name: str) -> str:
     """The key of what can be seen of a name."""
-    return key(visible(name))
+    return key(visible(name).replace(_PLACEHOLDER, ""))
 
 
 def require_readable(name: str) -> None:
     """Refuse a new name that would show as blank, or backwards. Stored ones must still resolve."""
-    if not all(look(name).split("+")):
+    if not all(look(part) and not _is_only_marks(part) for part in name.split("+")):
         raise InvalidInput("is blank, or has a part that is")
     if not _OVERRIDES_OF_DIRECTION.isdisjoint(name):
         raise InvalidInput("has a character that changes the order in which it is shown")
+
+
+def _is_only_marks(part: str) -> bool:
+    shown = "".join(visible(part).replace(_PLACEHOLDER, "").split())
+    return all(unicodedata.category(character) in _MARKS for character in shown)
 
 
 def left_part(name: str) -> str:
@@ -84,8 +91,29 @@ def foundations(name: str) -> list[str]:
     return list(by_key.values())
 
 
+def is_too_long_after(name: str, old: str, new: str) -> bool:
+    """Whether a name would pass the limit if it followed a rename."""
+    return len(_replaced(name, old, new)) > MAX_LENGTH
+
+
+def would_nest(name: str, old: str, new: str) -> bool:
+    """Whether following a rename would put a compound inside a name. It can only start one."""
+    _first_part, *later_parts = name.split("+")
+    return "+" in new and is_among(old, later_parts)
+
+
+def can_follow(name: str, old: str, new: str) -> bool:
+    """Whether a name stays valid if it follows a rename."""
+    return not (is_too_long_after(name, old, new) or would_nest(name, old, new))
+
+
 def renamed(name: str, old: str, new: str) -> str:
-    """`name`, after the card `old` has become `new`."""
+    """`name`, after the card `old` has become `new`. One that cannot follow stays as it is."""
+    replaced = _replaced(name, old, new)
+    return replaced if replaced == name or can_follow(name, old, new) else name
+
+
+def _replaced(name: str, old: str, new: str) -> str:
     parts = name.split("+")
     old_key = key(old)
     if "+" not in old:

@@ -26,6 +26,7 @@ class Page:
     type: str | None = None
     owners: set = field(default_factory=set)
     rank: int | None = None
+    in_passing: bool = False
 
     @property
     def content(self):
@@ -64,6 +65,10 @@ class Model(list):
         seen = (p for p in self if p.tenant == tenant)
         return [p for p in seen if not workspace or p.workspace in (None, workspace)]
 
+    def listed(self, place):
+        shown = self.visible(place)
+        return [p for p in shown if not place[1] or self.seen_from(place, p.name) is p]
+
     def dependents(self, place, page):
         """Those whose part, type or link means this card."""
         [part, *more] = page.name
@@ -88,7 +93,8 @@ class Model(list):
         home = page.tenant, page.workspace
         for part in page.needs():
             if not self.seen_from(home, (part,)):
-                self.append(Page(*home, (part,), owners={actor}))
+                is_left = part == page.name[0]
+                self.append(Page(*home, (part,), owners={actor}, in_passing=not is_left))
 
     def create(self, place, actor, name, link, type):
         if len(name) > 1 and not place[1] and len(left := self.candidates(place, name[:1])) == 1:
@@ -108,6 +114,14 @@ class Model(list):
         if self.seen_from((page.tenant, page.workspace), (new,)):
             raise No
         for other in [page, *self.dependents(place, page)]:
+            uses_it = other is not page and old in (other.type, *other.name[1:])
+            if page.in_passing and uses_it and actor not in other.owners:
+                raise No
+            if other.workspace and self.at((other.tenant, other.workspace), (new,)) not in (
+                None,
+                page,
+            ):
+                raise No
             renamed = tuple(new if part == old else part for part in other.name)
             if self.at((other.tenant, other.workspace), renamed) not in (None, other):
                 raise No
@@ -117,15 +131,18 @@ class Model(list):
     def delete(self, place, actor, name):
         page = self.get(place, name, actor)
         dependents = self.dependents(place, page)
-        compounds = [other for other in dependents if name[0] in other.name]
-        if any(other.name[0] != name[0] and actor not in other.owners for other in compounds):
-            raise No
-        for each in [page, *compounds]:
-            self.remove(each)
+        self.remove(page)
+        staying = []
         for other in dependents:
-            is_typed = other in self and other.type == name[0]
-            if is_typed and not self.seen_from((other.tenant, other.workspace), name):
+            if other.name[0] == name[0] or (name[0] in other.name and actor in other.owners):
+                self.remove(other)
+            elif name[0] in other.needs():
+                staying.append(other)
+        home = page.tenant, page.workspace
+        if staying and not self.seen_from(home, name):
+            if page.in_passing or all(actor in other.owners for other in staying):
                 raise No
+            self.append(Page(*home, name, in_passing=True))
 
     def share(self, place, actor, name, rank):
         page = self.get(place, name)
@@ -176,7 +193,7 @@ def next_step(random, model):
 
 
 def compare(engine, place, model, **moment):
-    pages = model.visible(place)
+    pages = model.listed(place)
     with engine.scope(*place):
         cards = engine.cards.list(**moment)
         values = engine.values.get_many(Card, [card.id for card in cards], **moment)
@@ -189,7 +206,7 @@ def compare(engine, place, model, **moment):
             found[card.workspace or "", card.name] = facts
         assert found == dict(page.shown() for page in pages)
         ranked = engine.count(Card, state="live", where=F("rank") >= 0, **moment)
-        assert ranked == sum(page.rank is not None for page in pages)
+        assert ranked == sum(page.rank is not None for page in model.visible(place))
         for part in PARTS:
             meant = [page.workspace for page in model.candidates(place, (part,))]
             assert engine.cards.exists(part, **moment) == bool(meant)

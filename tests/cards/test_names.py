@@ -204,7 +204,17 @@ def test_a_save_in_another_scope_is_an_act_of_its_own(engine):
 
 
 @pytest.mark.parametrize(
-    "name", ["Admin\u200b", "Ad\u00admin", "A\u200ddmin+x", "\u3164", "a+\x01", "\u202enimdA"]
+    "name",
+    [
+        "Admin\u200b",
+        "Ad\u00admin",
+        "A\u200ddmin+x",
+        "\u3164",
+        "\u0301",
+        "\ufffc",
+        "a+\x01",
+        "\u202enimdA",
+    ],
 )
 def test_invisible_characters_make_no_blank_name_and_no_second_of_a_name(cards, name):
     cards.create("Admin")
@@ -232,6 +242,15 @@ def test_a_link_with_a_section_follows_and_a_name_with_a_hash_stays_whole(cards)
     cards.update("C#", name="F#")
     expected = "[[New#intro|x]] {{New+y#top}} [[Old#2]] [[F#]] [[F##types]]"
     assert (cards.get("Page").content, cards.referrers("Old")) == (expected, [])
+
+
+def test_a_section_may_hold_a_plus(cards):
+    for name in ("Old", "Old#2"):
+        cards.create(name)
+    cards.create("Page", content="[[Old#C++]] [[Old#a+b]] [[Old#2+x]]")
+    cards.update("Old", name="New")
+    cards.update("Old#2", name="Two")
+    assert cards.get("Page").content == "[[New#C++]] [[New#a+b]] [[Two+x]]"
 
 
 def test_a_rename_can_leave_a_redirect_and_be_undone(engine, cards):

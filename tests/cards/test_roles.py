@@ -8,6 +8,7 @@ from erstwhile import (
     Card,
     InvalidCard,
     InvalidInput,
+    LimitExceeded,
     Run,
 )
 
@@ -66,10 +67,82 @@ def test_a_strangers_link_child_or_type_blocks_no_rename_delete_or_undo(cards, m
 
 
 def test_the_owner_of_a_part_cannot_delete_other_peoples_compounds(cards, mine):
-    cards.create("Globex+Mine", actor="kim")
-    assert not cards.can("Mine", "delete", actor="ada")
-    with pytest.raises(AccessDenied):
+    theirs = cards.create("Globex+Mine", actor="kim")
+    cards.delete("Mine", actor="ada")
+    assert cards.get("Globex+Mine") == theirs
+
+
+@pytest.mark.parametrize(("name", "type"), [("X+Mine", None), ("Y", "Mine"), ("Y", "Mine+k")])
+def test_a_stand_in_keeps_a_deleted_name_for_a_strangers_card(engine, cards, mine, name, type):
+    cards.create("Mine+k", content="ada's", actor="ada")
+    theirs = cards.create(name, type=type, actor="eve")
+    assert cards.can("Mine", "delete", actor="ada")
+    deleted = cards.delete("Mine", actor="ada")
+    stand_in = cards.get("Mine")
+    assert (stand_in.content, owners(engine, stand_in), cards.get(name)) == ("", [], theirs)
+    assert cards.exists("Mine+k") == (type == "Mine+k")
+    cards.create("Mine+later", actor="eve")
+    cards.undo(deleted.act, actor="ada")
+    assert [cards.get(each).content for each in ("Mine", "Mine+k")] == ["ada's"] * 2
+    assert (cards.get("Mine").id, cards.exists("Mine+later")) == (mine.id, True)
+
+
+@pytest.mark.parametrize(("name", "new"), [("Mine+" + "x" * 250, "Longer"), ("X+Mine", "Our+s")])
+def test_a_strangers_compound_that_cannot_follow_a_rename_stays(cards, mine, name, new):
+    theirs = cards.create(name, content=f"[[Mine]] [[{name}]]", actor="eve")
+    renamed = cards.update("Mine", name=new, actor="ada")
+    assert (cards.get(name).content, cards.get("Mine").content) == (f"[[{new}]] [[{name}]]", "")
+    cards.undo(renamed.act, actor="ada")
+    assert (cards.get(name).content, cards.get("Mine").id) == (theirs.content, mine.id)
+
+
+def test_a_longer_spelling_of_the_same_name_needs_no_stand_in(cards, mine):
+    cards.create("Mine+" + "x" * 250, actor="eve")
+    assert cards.update("Mine", name="Mine!!!", actor="ada").id == cards.get("Mine").id
+
+
+def test_a_strangers_links_stay_where_the_new_name_would_not_fit(cards, mine, monkeypatch):
+    monkeypatch.setattr("erstwhile.cards.cascades._MOST_CONTENT", 1000)
+    theirs = cards.create("Page", content="[[Mine]]" * 100, actor="eve")
+    cards.update("Mine", name="x" * 250, actor="ada")
+    assert cards.get("Page") == theirs
+
+
+def test_ones_own_card_that_blocks_a_change_is_named(cards, mine):
+    cards.create("Mine+" + "x" * 250, actor="ada")
+    with pytest.raises(LimitExceeded, match=r"'Mine\+xxx"):
+        cards.update("Mine", name="Longer", actor="ada")
+    cards.create("y", type="Mine+k", actor="ada")
+    with pytest.raises(InvalidCard, match=r"'Mine\+k' is still the type of 'y'"):
         cards.delete("Mine", actor="ada")
+    cards.update(
+        "Mine", name="Longer", subcards={"Mine+" + "x" * 250: {"delete": True}}, actor="ada"
+    )
+
+
+def test_undoing_a_create_takes_a_strangers_child_along_but_not_ones_own(cards, mine):
+    cards.delete("Mine", actor="ada")
+    mine = cards.create("Mine", actor="ada")
+    cards.create("Mine+spam", actor="eve")
+    own = cards.create("Mine+note", actor="ada")
+    with pytest.raises(InvalidCard):
+        cards.undo(mine.act, actor="ada")
+    cards.undo(own.act, actor="ada")
+    cards.undo(mine.act, actor="ada")
+    assert [card.name for card in cards.list()] == ["spam"]
+
+
+def test_a_part_or_type_made_in_passing_gives_no_power_over_others_cards(cards, mine):
+    cards.create("Acme+x", type="T", actor="eve")
+    cards.update("x", name="y", actor="eve")
+    cards.create("Mine+y", type="T", actor="ada")
+    for name in ("y", "T"):
+        with pytest.raises(AccessDenied):
+            cards.update(name, name="rude", actor="eve")
+        assert not cards.can(name, "delete", actor="eve")
+    cards.create("Mine+Acme", actor="ada")
+    cards.update("Acme", name="Ltd", actor="eve")
+    assert cards.exists("Mine+Ltd")
 
 
 def test_can_answers_for_each_action(cards, mine):

@@ -73,6 +73,31 @@ def test_another_workspaces_link_follows_and_its_compound_is_left_to_the_tenant(
         there("north", "delete", "Policy")
 
 
+def test_a_rename_cannot_make_a_workspaces_links_mean_another_card(there):
+    there(None, "create", "Policy")
+    there("south", "create", "Rule")
+    there("south", "create", "Notes", content="[[Policy]]")
+    with pytest.raises(InvalidCard, match="has its own card 'Rule'"):
+        there(None, "update", "Policy", name="Rule")
+    there("south", "delete", "Notes")
+    there(None, "update", "Policy", name="Rule")
+
+
+def test_a_workspace_is_not_shown_the_tenants_card_that_its_own_hides(there):
+    there(None, "create", "A+x")
+    deleted = [there(None, "delete", name).act for name in ("A", "x")]
+    there("north", "create", "A+x", content="north")
+    for act in reversed(deleted):
+        there(None, "undo", act)
+    for place in ("north", None):
+        there(place, "create", f"Of {place}", content="[[x]]")
+    listed = [(card.name, card.workspace) for card in there("north", "list", limit=3)]
+    assert listed == [("A", "north"), ("A+x", "north"), ("Of None", None)]
+    assert [card.content for card in there("north", "children", "A")] == ["north"]
+    for place in ("north", None):
+        assert [card.name for card in there(place, "referrers", "x")] == [f"Of {place}"]
+
+
 def test_a_refusal_does_not_name_another_workspaces_card(engine, there):
     there(None, "create", "Policy")
     there("south", "create", "Secret", content="[[Policy]]")
