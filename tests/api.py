@@ -75,7 +75,9 @@ INTRO = """# API reference
 These names and signatures are kept in every later release. Anything else is internal, module paths
 included. `AsyncEngine` has [the same calls](asyncio.md) as `Engine`.
 An engine's `memberships`, `fields`, `values`, `cards`, `runs`, `outbox` and `webhooks` are under
-[what calls hand out](#what-calls-hand-out). `python -m tests.api` writes this page.
+[what calls hand out](#what-calls-hand-out). For annotations, import those classes and their `Async`
+forms from `erstwhile.types`. Wherever a call takes an id, an actor, a member or a tenant, an
+integer or a UUID stands for its text. `python -m tests.api` writes this page.
 """
 
 

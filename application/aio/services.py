@@ -8,8 +8,9 @@ from pydantic import BaseModel
 from erstwhile.aio.mirror import Mirror, plain, threaded
 from erstwhile.cards.cards import Cards
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.text import Id
 from erstwhile.domain.runs.run import Run
 from erstwhile.memberships.memberships import Memberships
 from erstwhile.memberships.team import Team
@@ -58,7 +59,7 @@ class AsyncMemberships(Mirror[Memberships]):
     def of(
         self,
         cls: type[Aggregate] | None = None,
-        id: str | None = None,
+        id: Id | None = None,
         *,
         attributes: type[BaseModel] | None = None,
     ) -> AsyncTeam:
@@ -162,7 +163,7 @@ class AsyncRuns(Mirror[Runs]):
     policy = plain(Runs.policy)
 
     @asynccontextmanager
-    async def working(self, id: str, *, actor: Actor | None = None) -> AsyncIterator[AsyncWork]:
+    async def working(self, id: str, *, actor: AnyActor | None = None) -> AsyncIterator[AsyncWork]:
         """Start a run, and end it as succeeded, or on an exception as failed."""
         runs = await self._bridge.call(self._blocking)
         block = runs.working(id, actor=actor)

@@ -27,7 +27,7 @@ from erstwhile.domain.cards.links import linked
 from erstwhile.domain.cards.names import clean, is_among, key, look
 from erstwhile.domain.errors import NotFound, Refused, unknown
 from erstwhile.domain.model import transition
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.checks import name_of
 from erstwhile.domain.model.filters import F
 from erstwhile.domain.model.times import Moment
@@ -117,7 +117,7 @@ class Cards:
         content: str = "",
         type: str | None = None,
         subcards: Subcards = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         skip: Names = (),
         request: Names = (),
     ) -> Card | None:
@@ -142,7 +142,7 @@ class Cards:
         type: str | None = None,
         subcards: Subcards = None,
         expected_version: int | None = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         skip: Names = (),
         request: Names = (),
     ) -> Card | None:
@@ -160,7 +160,7 @@ class Cards:
         name: str,
         *,
         expected_version: int | None = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         skip: Names = (),
         request: Names = (),
     ) -> Card | None:
@@ -254,7 +254,7 @@ class Cards:
                 return found[:limit]
             after = page[-1]  # Hidden cards have left the page short.
 
-    def can(self, name: str, action: Kind, *, actor: Actor | None = None) -> bool:
+    def can(self, name: str, action: Kind, *, actor: AnyActor | None = None) -> bool:
         """Whether the actor may create, update or delete a card now. No handler is asked."""
         if action not in get_args(Kind):
             raise unknown("action", action, get_args(Kind))
@@ -275,7 +275,7 @@ class Cards:
         return past_act(self._core, id)
 
     def rollback(
-        self, name: str, to: PastAction | int, *, actor: Actor | None = None
+        self, name: str, to: PastAction | int, *, actor: AnyActor | None = None
     ) -> Card | None:
         """Make a card as it was after an action, or at a version, as a new act."""
 
@@ -284,7 +284,7 @@ class Cards:
 
         return self._save(build, actor=actor)
 
-    def undo(self, act: PastAct | str, *, actor: Actor | None = None) -> None:
+    def undo(self, act: PastAct | str, *, actor: AnyActor | None = None) -> None:
         """Put back all that an act changed, its cascade too, as a new act."""
         act_id = act.id if isinstance(act, PastAct) else act
         if act_id == NO_ACT:
@@ -305,7 +305,7 @@ class Cards:
         return card
 
     def _save(
-        self, build: Build, *, actor: Actor | None, skip: Names = (), request: Names = ()
+        self, build: Build, *, actor: AnyActor | None, skip: Names = (), request: Names = ()
     ) -> Card | None:
         """Save in a new act, or from inside a handler of this scope, as a subsave of its act."""
         choice = HandlerChoice(

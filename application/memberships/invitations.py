@@ -19,7 +19,7 @@ from erstwhile.domain.memberships.invitation import (
     hashed,
 )
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import Actor, AnyActor
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW, Moment, duration
 from erstwhile.memberships.arguments import (
@@ -62,7 +62,7 @@ class Invitations:
         role: Roles | None,
         expires_in: timedelta | None,
         attributes: Attributes,
-        actor: Actor | None,
+        actor: AnyActor | None,
     ) -> list[Issued]:
         listed = checked_list(addresses)
         wanted = _by_identity(listed, addresses, role)
@@ -114,7 +114,7 @@ class Invitations:
         address: Addresses,
         carry: Sequence[str],
         attributes: Attributes,
-        actor: Actor | None,
+        actor: AnyActor | None,
     ) -> Membership:
         membership_id = self._members.id_of(member)
         carried_names = [checked("an attribute", name) for name in checked_list(carry)]
@@ -151,7 +151,7 @@ class Invitations:
     def preview(self, token: str) -> Invitation:
         return self._scope.atomically(None, lambda: self._acceptable(token))
 
-    def decline(self, token: str, *, actor: Actor | None) -> None:
+    def decline(self, token: str, *, actor: AnyActor | None) -> None:
         def work() -> None:
             self._core.fire(Invitation, self._open(token).id, Declined())
 
@@ -207,7 +207,7 @@ class Invitations:
         for invitation in self._open_at(NOW, self._core.now()):
             self._core.fire(Invitation, invitation.id, Revoked())
 
-    def revoke(self, ids: Iterable[str], *, actor: Actor | None) -> list[str]:
+    def revoke(self, ids: Iterable[str], *, actor: AnyActor | None) -> list[str]:
         wanted = checked_list(ids)
 
         def work() -> list[str]:

@@ -10,7 +10,7 @@ from erstwhile.core import Core
 from erstwhile.domain.errors import AccessDenied, InvalidInput, LastHolder, NotFound, why
 from erstwhile.domain.memberships.membership import Joined, Left, Membership, RolesChanged
 from erstwhile.domain.memberships.protection import Protected, Protection
-from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.memberships.arguments import (
@@ -34,7 +34,7 @@ class Members:
         self.policy = policy
 
     def add(
-        self, member: str, *, role: Roles, attributes: Attributes, actor: Actor | None
+        self, member: str, *, role: Roles, attributes: Attributes, actor: AnyActor | None
     ) -> Membership:
         added = checked_roles(role)
 
@@ -51,7 +51,7 @@ class Members:
 
         return self._scope.atomically(actor, work)
 
-    def change(self, member: str, *, role: Roles, actor: Actor | None) -> Membership:
+    def change(self, member: str, *, role: Roles, actor: AnyActor | None) -> Membership:
         roles = checked_roles(role)
 
         def work() -> Membership:
@@ -67,7 +67,7 @@ class Members:
 
         return self._scope.atomically(actor, work)
 
-    def remove(self, member: str, *, role: Roles | None, actor: Actor | None) -> bool:
+    def remove(self, member: str, *, role: Roles | None, actor: AnyActor | None) -> bool:
         named = None if role is None else checked_roles(role)
 
         def work() -> bool:
@@ -81,7 +81,7 @@ class Members:
 
         return self._scope.atomically(actor, work)
 
-    def protect(self, role: Roles, *, enabled: bool, actor: Actor | None) -> None:
+    def protect(self, role: Roles, *, enabled: bool, actor: AnyActor | None) -> None:
         def work() -> None:
             before = self._protected_roles()
             given = set(checked_roles(role))
@@ -93,7 +93,7 @@ class Members:
 
         self._scope.atomically(actor, work)
 
-    def require(self, roles: Sequence[str], *, actor: Actor | None) -> None:
+    def require(self, roles: Sequence[str], *, actor: AnyActor | None) -> None:
         wanted = checked_roles(roles)
 
         def work() -> None:
@@ -112,7 +112,7 @@ class Members:
             action = f"to give or take the role {role} on {self._target}"
             self._core.require_role(self._scope.managers(), granters, action)
 
-    def may_grant(self, actor: Actor | None, roles: Iterable[str]) -> bool:
+    def may_grant(self, actor: AnyActor | None, roles: Iterable[str]) -> bool:
         """In a transaction, whether the policy lets someone else give and take these roles."""
         try:
             with self._core.ambient.using(actor=actor, resolving=False):

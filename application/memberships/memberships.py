@@ -13,11 +13,11 @@ from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import covering, covering_shared
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import Id, checked_id, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.memberships.arguments import Addresses, Attributes, Roles, checked_address
 from erstwhile.memberships.grants import Grant, grants_of
@@ -53,7 +53,7 @@ class Memberships:
     def of(
         self,
         cls: type[Aggregate] | None = None,
-        id: str | None = None,
+        id: Id | None = None,
         *,
         attributes: type[BaseModel] | None = None,
     ) -> Team:
@@ -69,7 +69,7 @@ class Memberships:
             found = self._policies.get(cls) or self._policies[None]
             return replace(found, attributes=model) if model else found
 
-        return Team(self._core, TeamScope(self._core, cls, id), policy)
+        return Team(self._core, TeamScope(self._core, cls, id_text(id)), policy)
 
     def preview(self, token: str) -> Invitation:
         """The invitation that a token would accept. It raises what `accept` would of the token."""
@@ -79,18 +79,18 @@ class Memberships:
         self,
         token: str,
         *,
-        member: str,
+        member: Id,
         address: Addresses = None,
         carry: Sequence[str] = (),
         attributes: Attributes = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Membership:
         """As a team's `accept`, for whichever team the token is of."""
         return self._team_for(token).accept(
             token, member=member, address=address, carry=carry, attributes=attributes, actor=actor
         )
 
-    def decline(self, token: str, *, actor: Actor | None = None) -> None:
+    def decline(self, token: str, *, actor: AnyActor | None = None) -> None:
         """Turn an invitation down."""
         self._team_for(token)._invitations.decline(token, actor=actor)
 
@@ -138,7 +138,7 @@ class Memberships:
 
     def targets(
         self,
-        member: str,
+        member: Id,
         *,
         at: datetime | None = None,
         position: int | None = None,
@@ -146,7 +146,7 @@ class Memberships:
     ) -> list[Membership]:
         """A member's memberships in the current scope and on shared types, each with `.target`."""
         core = self._core
-        member = checked("a member", member)
+        member = checked_id("a member", member)
         moment = Moment.of(at=at, position=position, known_at=known_at)
         found = core.lookup(Membership, "member", member, moment)
         if core.ambient.scope().tenant:
@@ -161,7 +161,7 @@ class Memberships:
     def who_can(
         self,
         cls: type[Aggregate],
-        id: str,
+        id: Id,
         event: type[Event],
         *,
         at: datetime | None = None,
@@ -171,7 +171,7 @@ class Memberships:
         """Who held a role for `event` on this record, now or then, and who gave it to them."""
         core = self._core
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        record = core.get(cls, id, moment)
+        record = core.get(cls, id_text(id), moment)
         if not isinstance(event, type) or event not in cls.lifecycle.events:
             raise InvalidInput(f"{cls.__stored_name__} has no event {event!r}")
         door = core.types.doors.get(cls)
@@ -179,9 +179,11 @@ class Memberships:
         if not roles:
             raise InvalidInput(f"{event.__stored_name__} needs no role, so anyone can fire it")
         type_name = core.types[cls].name
-        holders = covering_shared(type_name, id, core.ambient.scope)
+        holders = covering_shared(type_name, record.id, core.ambient.scope)
         if cls.__scoped__:
-            holders = covering(type_name, id, Scope(record.tenant or "", record.workspace or ""))
+            holders = covering(
+                type_name, record.id, Scope(record.tenant or "", record.workspace or "")
+            )
         grants = []
         for tenant, target in list(holders):
             with core.ambient.using(scope=Scope(tenant)):

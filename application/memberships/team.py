@@ -7,9 +7,10 @@ from datetime import datetime, timedelta
 from erstwhile.core import Core
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.text import Id, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.memberships.arguments import Addresses, Attributes, Roles
 from erstwhile.memberships.invitations import Invitations, Issued
@@ -36,7 +37,7 @@ class Team:
         role: Roles,
         expires_in: timedelta | None = None,
         attributes: Attributes = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Issued:
         """Invite an address, in place of any invitation that it has pending."""
         [issued] = self.invite_many(
@@ -51,7 +52,7 @@ class Team:
         role: Roles | None = None,
         expires_in: timedelta | None = None,
         attributes: Attributes = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> list[Issued]:
         """Invite all of these addresses, or none. Without `role`, map each to its own."""
         return self._invitations.invite(
@@ -62,10 +63,10 @@ class Team:
         self,
         token: str,
         *,
-        member: str,
+        member: Id,
         carry: Sequence[str] = (),
         attributes: Attributes = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         address: Addresses = None,
     ) -> Membership:
         """Close an invitation and give `member` its role, with the attributes named in `carry`.
@@ -79,36 +80,48 @@ class Team:
                 scope = TeamScope(self._core, self._scope.cls, None)
             invitations = Team(self._core, scope, self._members.policy)._invitations
         return invitations.accept(
-            token, member=member, address=address, carry=carry, attributes=attributes, actor=actor
+            token,
+            member=id_text(member),
+            address=address,
+            carry=carry,
+            attributes=attributes,
+            actor=actor,
         )
 
-    def revoke(self, id: str, *, actor: Actor | None = None) -> bool:
+    def revoke(self, id: str, *, actor: AnyActor | None = None) -> bool:
         """Withdraw a pending invitation of this target, and say whether there was one."""
         return bool(self.revoke_many([id], actor=actor))
 
-    def revoke_many(self, ids: Iterable[str], *, actor: Actor | None = None) -> list[str]:
+    def revoke_many(self, ids: Iterable[str], *, actor: AnyActor | None = None) -> list[str]:
         """Withdraw invitations in one commit, and return the ids of those that were pending."""
         return self._invitations.revoke(ids, actor=actor)
 
     def add(
-        self, member: str, *, role: Roles, attributes: Attributes = None, actor: Actor | None = None
+        self,
+        member: Id,
+        *,
+        role: Roles,
+        attributes: Attributes = None,
+        actor: AnyActor | None = None,
     ) -> Membership:
         """Make someone a member with a role, beside any that they hold."""
-        return self._members.add(member, role=role, attributes=attributes, actor=actor)
+        return self._members.add(id_text(member), role=role, attributes=attributes, actor=actor)
 
-    def change(self, member: str, *, role: Roles, actor: Actor | None = None) -> Membership:
+    def change(self, member: Id, *, role: Roles, actor: AnyActor | None = None) -> Membership:
         """Replace a member's roles."""
-        return self._members.change(member, role=role, actor=actor)
+        return self._members.change(id_text(member), role=role, actor=actor)
 
-    def remove(self, member: str, *, role: Roles | None = None, actor: Actor | None = None) -> bool:
+    def remove(
+        self, member: Id, *, role: Roles | None = None, actor: AnyActor | None = None
+    ) -> bool:
         """Take away a role, or all of them, and say whether the member had it."""
-        return self._members.remove(member, role=role, actor=actor)
+        return self._members.remove(id_text(member), role=role, actor=actor)
 
-    def protect(self, role: Roles, *, enabled: bool = True, actor: Actor | None = None) -> None:
+    def protect(self, role: Roles, *, enabled: bool = True, actor: AnyActor | None = None) -> None:
         """From now on a role never loses its last holder on this target, or again may."""
         self._members.protect(role, enabled=enabled, actor=actor)
 
-    def require(self, *roles: str, actor: Actor | None = None) -> None:
+    def require(self, *roles: str, actor: AnyActor | None = None) -> None:
         """Raise `AccessDenied` unless the actor has one of `roles` here, or on something wider."""
         self._members.require(roles, actor=actor)
 

@@ -8,7 +8,7 @@ from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import AccessDenied, NotFound, ScopeRequired
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import checked
@@ -42,7 +42,7 @@ class TeamScope:
             self.target = Target(type=type_name, id=checked("an id", id))
 
     @contextmanager
-    def entered(self, actor: Actor | None = None) -> Iterator[None]:
+    def entered(self, actor: AnyActor | None = None) -> Iterator[None]:
         """A block in the target's scope. A caller whose scope does not reach it is refused."""
         ambient = self._core.ambient
         callers = ambient.scope()
@@ -52,7 +52,7 @@ class TeamScope:
         with ambient.using(scope=scope, actor=ambient.actor(actor)):
             yield
 
-    def atomically(self, actor: Actor | None, work: Callable[[], T]) -> T:
+    def atomically(self, actor: AnyActor | None, work: Callable[[], T]) -> T:
         """Run `work` in the target's scope, in a transaction."""
 
         def attempt(_: OpenTransaction) -> T:

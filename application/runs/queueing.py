@@ -7,7 +7,7 @@ from secrets import token_hex
 import orjson
 
 from erstwhile.core import Core, OpenTransaction
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.exact import plain_json
 from erstwhile.domain.runs.run import Queued, Run, checked_type
 from erstwhile.runs.redacting import Data, safe_data
@@ -15,7 +15,13 @@ from erstwhile.runs.writer import RunWriter
 
 
 def queue_run(
-    core: Core, writer: RunWriter, *, type: str, identity: Data, context: Data, actor: Actor | None
+    core: Core,
+    writer: RunWriter,
+    *,
+    type: str,
+    identity: Data,
+    context: Data,
+    actor: AnyActor | None,
 ) -> Run:
     """As `Runs.queue`."""
     key = _identity_key(core.ambient.over(Run).workspace, checked_type(type), identity)

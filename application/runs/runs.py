@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import ErstwhileError
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.runs.freshness import Freshness, freshness_of
@@ -96,7 +96,12 @@ class Runs:
         return {type: count for type, count in active.items() if type not in known}
 
     def queue(
-        self, type: str, *, identity: Data = None, context: Data = None, actor: Actor | None = None
+        self,
+        type: str,
+        *,
+        identity: Data = None,
+        context: Data = None,
+        actor: AnyActor | None = None,
     ) -> Run:
         """Queue a run, or return the active one that has this scope, type and identity."""
         return queue_run(
@@ -108,7 +113,7 @@ class Runs:
         return self._core.get(Run, id)
 
     @contextmanager
-    def working(self, id: str, *, actor: Actor | None = None) -> Iterator[Work]:
+    def working(self, id: str, *, actor: AnyActor | None = None) -> Iterator[Work]:
         """Start a run, and end it as succeeded, or on an exception as failed.
 
         Each step commits at once, unless an enclosing transaction has queued or read the run.
@@ -132,7 +137,7 @@ class Runs:
         *,
         counts: Data = None,
         failures: Problem | Sequence[Problem] = (),
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Run:
         """End a run that is queued or running, for instance as cancelled."""
         problems = [failures] if isinstance(failures, str | BaseException) else failures

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from erstwhile.core import Core, Key
 from erstwhile.domain.errors import TerminalState
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked
@@ -63,7 +63,12 @@ class Work:
 
 
 def start_work(
-    core: Core, writer: RunWriter, policies: Mapping[str, Policy], *, id: str, actor: Actor | None
+    core: Core,
+    writer: RunWriter,
+    policies: Mapping[str, Policy],
+    *,
+    id: str,
+    actor: AnyActor | None,
 ) -> Work:
     """Start a run. It joins an enclosing transaction only if that has queued or read the run."""
     transaction = core.ambient.unit()

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.runs.run import (
     REASONS,
@@ -58,7 +58,7 @@ class RunWriter:
         id: str,
         event: Event,
         *,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         expected_version: int | None = None,
     ) -> Run:
         """Fire an event, with the secrets taken out of the caller's context."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from erstwhile.core import Core, Key
 from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import InvalidInput, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked
@@ -28,7 +28,7 @@ class Defaults:
         self._writer = writer
 
     def initialize(
-        self, cls: type[Aggregate], id: str, given: Given, actor: Actor | None
+        self, cls: type[Aggregate], id: str, given: Given, actor: AnyActor | None
     ) -> Written:
         """As `Values.initialize`."""
 
@@ -44,7 +44,7 @@ class Defaults:
 
         return self._writer.write(cls, [id], plan, actor=actor, complete=True)
 
-    def backfill(self, cls: type[Aggregate], name: str, actor: Actor | None) -> int:
+    def backfill(self, cls: type[Aggregate], name: str, actor: AnyActor | None) -> int:
         """As `Values.backfill`."""
         type, ambient = self._core.types[cls].name, self._core.ambient
         scope = ambient.over(cls, query=True)

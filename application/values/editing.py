@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar, get_args
 
 from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.errors import FieldInUse, InvalidInput, InvalidValue, LimitExceeded, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import Scope
@@ -315,7 +315,7 @@ class Editors:
             place_in=self._place_in,
         )
 
-    def edit(self, cls: type[Aggregate], actor: Actor | None, work: Callable[[Editor], T]) -> T:
+    def edit(self, cls: type[Aggregate], actor: AnyActor | None, work: Callable[[Editor], T]) -> T:
         """Run `work` with an editor, in the open transaction or else in its own."""
         with self._core.ambient.context(actor, {}):
             return self._core.atomically(lambda unit: work(self.open(unit, cls)))

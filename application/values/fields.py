@@ -6,11 +6,11 @@ from typing import Any
 
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.domain.errors import InvalidInput, InvalidValue, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import SHARED, Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import Id, checked, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.catalogue import Catalogue, OnDelete
 from erstwhile.domain.values.field import Field
@@ -58,7 +58,7 @@ class Fields:
         section: str | None = None,
         order: int | None = None,
         on_delete: OnDelete = "destroy",
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         **options: Any,
     ) -> Field:
         """Add a field. `options` are those of its type."""
@@ -81,7 +81,7 @@ class Fields:
         return self._editors.edit(cls, actor, work)
 
     def update(
-        self, cls: Type, field: str, /, *, actor: Actor | None = None, **changes: Any
+        self, cls: Type, field: str, /, *, actor: AnyActor | None = None, **changes: Any
     ) -> Field:
         """Change any of `define`'s settings or options, `name` too.
 
@@ -100,7 +100,7 @@ class Fields:
         return self._editors.edit(cls, actor, work)
 
     def set_choice(
-        self, /, cls: Type, name: str, value: str, *, actor: Actor | None = None, **settings: Any
+        self, /, cls: Type, name: str, value: str, *, actor: AnyActor | None = None, **settings: Any
     ) -> Field:
         """Add a choice, or change its `label`, its `order` or whether it is `retired`."""
 
@@ -115,24 +115,26 @@ class Fields:
 
         return self._editors.edit(cls, actor, work)
 
-    def move(self, cls: Type, name: str, to: To, *, actor: Actor | None = None) -> None:
+    def move(self, cls: Type, name: str, to: To, *, actor: AnyActor | None = None) -> None:
         """Move a field in its section: "up", "down", "top", "bottom", or to a place from 0."""
         self._editors.edit(cls, actor, lambda editor: editor.move(editor.field(name), to))
 
-    def move_section(self, cls: Type, name: str, to: To, *, actor: Actor | None = None) -> None:
+    def move_section(self, cls: Type, name: str, to: To, *, actor: AnyActor | None = None) -> None:
         """Move a section, as `move` does a field."""
         self._editors.edit(cls, actor, lambda editor: editor.move_section(name, to))
 
-    def rename_section(self, cls: Type, name: str, new: str, *, actor: Actor | None = None) -> None:
+    def rename_section(
+        self, cls: Type, name: str, new: str, *, actor: AnyActor | None = None
+    ) -> None:
         """Give a section another name. It keeps its place and its fields."""
         new = checked("a section", new)
         self._editors.edit(cls, actor, lambda editor: editor.replace_section(name, new))
 
-    def delete_section(self, cls: Type, name: str, *, actor: Actor | None = None) -> None:
+    def delete_section(self, cls: Type, name: str, *, actor: AnyActor | None = None) -> None:
         """Delete a section. Its fields stay, after those that have no section."""
         self._editors.edit(cls, actor, lambda editor: editor.replace_section(name, None))
 
-    def delete(self, cls: Type, name: str, *, actor: Actor | None = None) -> None:
+    def delete(self, cls: Type, name: str, *, actor: AnyActor | None = None) -> None:
         """Delete a field by its `on_delete` policy. History survives."""
 
         def work(editor: Editor) -> tuple[Key, str]:
@@ -149,7 +151,7 @@ class Fields:
         return self._converter.preview(change)
 
     def change_type(
-        self, /, cls: Type, name: str, type: str, *, actor: Actor | None = None, **options: Any
+        self, /, cls: Type, name: str, type: str, *, actor: AnyActor | None = None, **options: Any
     ) -> Field:
         """Convert every value, or none. If this is interrupted, a worker finishes it."""
         if self._core.ambient.unit() is not None:
@@ -203,7 +205,7 @@ class Fields:
     def by_section(
         self,
         cls: Type,
-        id: str | None = None,
+        id: Id | None = None,
         *,
         at: datetime | None = None,
         position: int | None = None,
@@ -212,7 +214,7 @@ class Fields:
         """The fields that hold for one record, or for a new one, in the order of a form."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
         sections: dict[str | None, Items[Field]] = {None: []}
-        for field in self._holding(cls, id, moment):
+        for field in self._holding(cls, id_text(id), moment):
             sections.setdefault(field.section, []).append(field)
         return {section: fields for section, fields in sections.items() if fields}
 
@@ -250,7 +252,7 @@ class Fields:
         *,
         on_conflict: OnConflict = "error",
         dry_run: bool = False,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Items[Imported]:
         """Load an export into the current scope, atomically, and say what becomes of each field."""
 

@@ -1,9 +1,8 @@
 """The history of values, and the hooks that follow it."""
 
-import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
@@ -44,8 +43,17 @@ class ValueChange:
     context: Mapping[str, Any]
     position: int
     transaction: int
-    # The rules that `before` was stored under.
-    _rules: Rules = dataclasses.field(repr=False, compare=False)
+    # The rules that `before` was stored under. They are no field, so that JSON leaves them out.
+    stored_under: InitVar[Any] = None
+
+    def __post_init__(self, stored_under: Rules) -> None:
+        object.__setattr__(self, "stored_under", stored_under)
+
+
+def rules_of(change: ValueChange) -> Rules:
+    """The rules that a change's `before` was stored under."""
+    rules: Rules = vars(change)["stored_under"]
+    return rules
 
 
 class _Conversion(NamedTuple):
@@ -130,7 +138,7 @@ class History:
         require_hook(hook)
 
         def images_only(change: ValueChange) -> None:
-            if change.after and isinstance(change._rules.field_type, Image):
+            if change.after and isinstance(rules_of(change).field_type, Image):
                 hook(change)
 
         return self.on_change(images_only)
@@ -241,5 +249,5 @@ def _change(
         context=record.metadata,
         position=record.position,
         transaction=record.transaction,
-        _rules=rules,
+        stored_under=rules,
     )

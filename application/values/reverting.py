@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.values import Values
-from erstwhile.values.history import History, ValueChange
+from erstwhile.values.history import History, ValueChange, rules_of
 from erstwhile.values.reading import RecordValues, ValueReader
 from erstwhile.values.writing import MISSING, Given, ValueWriter, Written
 
@@ -29,7 +29,7 @@ class Reverter:
         self._writer = writer
 
     def revert(
-        self, cls: type[Aggregate], id: str, change: ValueChange, actor: Actor | None
+        self, cls: type[Aggregate], id: str, change: ValueChange, actor: AnyActor | None
     ) -> Written:
         """As `Values.revert`."""
         if not isinstance(change, ValueChange):
@@ -42,7 +42,7 @@ class Reverter:
             raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
         return self._undo(cls, {id: [change]}, actor)
 
-    def revert_transaction(self, transaction: int, actor: Actor | None) -> int:
+    def revert_transaction(self, transaction: int, actor: AnyActor | None) -> int:
         """As `Values.revert_transaction`."""
         by_type = self._changes_of(transaction)
 
@@ -54,7 +54,7 @@ class Reverter:
         return self._core.atomically(work)
 
     def restore(
-        self, cls: type[Aggregate], id: str, moment: Moment, actor: Actor | None
+        self, cls: type[Aggregate], id: str, moment: Moment, actor: AnyActor | None
     ) -> Written:
         """As `Values.restore`."""
         if moment == NOW:
@@ -78,7 +78,7 @@ class Reverter:
             raise not_found
         return by_type
 
-    def _undo(self, cls: type[Aggregate], changes: ChangesById, actor: Actor | None) -> Written:
+    def _undo(self, cls: type[Aggregate], changes: ChangesById, actor: AnyActor | None) -> Written:
         def plan(record: RecordValues) -> Given:
             return _undoing(changes[record.id], record)
 
@@ -96,7 +96,7 @@ def _undoing(changes: Sequence[ValueChange], record: RecordValues) -> Given:
         if change.change == "create":
             given[rules.name] = MISSING
         else:
-            given[rules.name] = rules.as_input(change.before, change._rules)
+            given[rules.name] = rules.as_input(change.before, rules_of(change))
     return given
 
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.domain.errors import StoreBusy, StoreUnavailable
-from erstwhile.domain.model.actors import SYSTEM, Actor
+from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
@@ -53,7 +53,7 @@ class UnfinishedWork:
         self._turns: deque[Key] = deque()
         self._failures: dict[Key, Exception] = {}
 
-    def finish(self, key: Key, field_id: str, actor: Actor | None) -> list[Misfit]:
+    def finish(self, key: Key, field_id: str, actor: AnyActor | None) -> list[Misfit]:
         """Do all of one field's work now. Returns the values that would not convert."""
         with self._core.ambient.context(actor, {}):
             return [misfit for misfits in self._steps(key, field_id) for misfit in misfits]

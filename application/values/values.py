@@ -6,10 +6,10 @@ from decimal import Decimal
 from typing import Any
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Where
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import Id, checked, checked_id, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.types.files import Attachment
 from erstwhile.infrastructure.files.formats import Formats
@@ -53,28 +53,30 @@ class Values:
     def set(
         self,
         cls: Type,
-        id: str,
+        id: Id,
         values: Given,
         *,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         at: datetime | None = None,
     ) -> Written:
         """Write some of a record's values, or raise `InvalidValue` and write none."""
-        return self.set_many(cls, {checked("an id", id): values}, actor=actor, at=at)
+        return self.set_many(cls, {checked_id("an id", id): values}, actor=actor, at=at)
 
     def set_many(
         self,
         cls: Type,
-        records: Mapping[str, Given] | Iterable[str],
+        records: Mapping[Any, Given] | Iterable[Id],
         values: Given | None = None,
         *,
         skip_invalid: bool = False,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
         at: datetime | None = None,
     ) -> Written:
         """Write in one commit: values for each id, or the same `values` for a list of ids."""
         if isinstance(records, Mapping) and values is None:
-            given = {id: with_files_read(each) for id, each in records.items()}
+            given = {id_text(id): with_files_read(each) for id, each in records.items()}
+            if len(given) < len(records):
+                raise InvalidInput("two of the ids have the same text")
         elif not isinstance(records, Mapping | str) and values is not None:
             given = dict.fromkeys(_ids(records), with_files_read(values))
         else:
@@ -88,23 +90,23 @@ class Values:
             skip_invalid=skip_invalid,
         )
 
-    def unset(self, cls: Type, id: str, *names: str, actor: Actor | None = None) -> Written:
+    def unset(self, cls: Type, id: Id, *names: str, actor: AnyActor | None = None) -> Written:
         """Make values missing."""
         given = {checked("a field's name", name): UNSET for name in names}
         return self.set(cls, id, given, actor=actor)
 
     def initialize(
-        self, cls: Type, id: str, values: Given | None = None, *, actor: Actor | None = None
+        self, cls: Type, id: Id, values: Given | None = None, *, actor: AnyActor | None = None
     ) -> Written:
         """Write `values`, and the defaults of fields that are missing.
 
         Required ones must be there.
         """
         return self._defaults.initialize(
-            cls, id, with_files_read({} if values is None else values), actor
+            cls, id_text(id), with_files_read({} if values is None else values), actor
         )
 
-    def backfill(self, cls: Type, name: str, *, actor: Actor | None = None) -> int:
+    def backfill(self, cls: Type, name: str, *, actor: AnyActor | None = None) -> int:
         """Give a field's default to records where it is missing or None, in batches.
 
         Returns how many. Inside `engine.unscoped()` it does so in every tenant.
@@ -112,13 +114,13 @@ class Values:
         return self._defaults.backfill(cls, name, actor)
 
     def validate(
-        self, cls: Type, id: str | None, values: Given | None = None
+        self, cls: Type, id: Id | None, values: Given | None = None
     ) -> dict[str, list[str]]:
         """The faults that a whole record would have with `values`, missing required fields too.
 
         With no id they are those of a new record, as `initialize` would find them.
         """
-        return self._validator.validate(cls, id, values)
+        return self._validator.validate(cls, id_text(id), values)
 
     def from_row(
         self,
@@ -139,19 +141,19 @@ class Values:
     def get(
         self,
         cls: Type,
-        id: str,
+        id: Id,
         *,
         at: datetime | None = None,
         position: int | None = None,
         known_at: datetime | None = None,
     ) -> dict[str, Any]:
         """A record's values, now or under the names of that time. Missing ones are left out."""
-        return self.get_many(cls, [id], at=at, position=position, known_at=known_at)[id]
+        return self.get_many(cls, [id], at=at, position=position, known_at=known_at)[id_text(id)]
 
     def get_many(
         self,
         cls: Type,
-        ids: Iterable[str],
+        ids: Iterable[Id],
         *,
         at: datetime | None = None,
         position: int | None = None,
@@ -165,37 +167,37 @@ class Values:
         records = self._reader.read(cls, _ids(ids), moment)
         return {record.id: record.by_name() for record in records}
 
-    def content(self, cls: Type, id: str, attachment: Attachment) -> bytes:
+    def content(self, cls: Type, id: Id, attachment: Attachment) -> bytes:
         """The bytes of an attachment that a record has, or had."""
-        return self._history.content(cls, id, attachment)
+        return self._history.content(cls, id_text(id), attachment)
 
-    def history(self, cls: Type, id: str, name: str | None = None) -> list[ValueChange]:
+    def history(self, cls: Type, id: Id, name: str | None = None) -> list[ValueChange]:
         """A record's changes, or one field's, oldest first. It outlives the value and the field."""
-        return self._history.of_record(cls, id, name)
+        return self._history.of_record(cls, id_text(id), name)
 
     def revert(
-        self, cls: Type, id: str, change: ValueChange, *, actor: Actor | None = None
+        self, cls: Type, id: Id, change: ValueChange, *, actor: AnyActor | None = None
     ) -> Written:
         """Restore a change's `before`, as a new change under today's rules."""
-        return self._reverter.revert(cls, id, change, actor)
+        return self._reverter.revert(cls, id_text(id), change, actor)
 
-    def revert_transaction(self, transaction: int, *, actor: Actor | None = None) -> int:
+    def revert_transaction(self, transaction: int, *, actor: AnyActor | None = None) -> int:
         """Revert every change of one commit, in one commit. Returns how many records changed."""
         return self._reverter.revert_transaction(transaction, actor)
 
     def restore(
         self,
         cls: Type,
-        id: str,
+        id: Id,
         *,
         at: datetime | None = None,
         position: int | None = None,
         known_at: datetime | None = None,
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Written:
         """Put a record's values back as they were at a moment, as a new change."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        return self._reverter.restore(cls, id, moment, actor)
+        return self._reverter.restore(cls, id_text(id), moment, actor)
 
     def _reset(self, cls: Type, id: str, moment: Moment | None) -> None:
         """Give a record the values that it had at a moment, or none."""
@@ -266,7 +268,7 @@ class Values:
         return self._history.on_image(hook)
 
 
-def _ids(given: Iterable[str]) -> list[str]:
+def _ids(given: Iterable[Id]) -> list[str]:
     if not isinstance(given, Iterable):
         raise InvalidInput(f"expected a list of ids, not {given!r}")
-    return [checked("an id", id) for id in given]
+    return [checked_id("an id", id) for id in given]

@@ -1,14 +1,14 @@
 """Checks values and fires their events. Every write of a value comes through here."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, TransactionFull, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import Moment
@@ -39,14 +39,17 @@ class Written:
 
     changed: list[str]
     invalid: dict[str, dict[str, list[str]]]
-    _unit: OpenTransaction = field(repr=False, compare=False)
+    # Not a field, so that whatever turns the fields into JSON leaves it out.
+    unit: InitVar[Any] = None
+
+    def __post_init__(self, unit: OpenTransaction | None) -> None:
+        object.__setattr__(self, "_unit", unit)
 
     @property
     def transaction(self) -> int | None:
         """The write's group id, once it has committed, if anything changed."""
-        if not self.changed:
-            return None
-        return self._unit.position or None
+        unit: OpenTransaction | None = vars(self)["_unit"]
+        return unit.position or None if unit and self.changed else None
 
 
 class Checked(NamedTuple):
@@ -78,7 +81,7 @@ class ValueWriter:
         ids: Sequence[str],
         plan: Plan,
         *,
-        actor: Actor | None,
+        actor: AnyActor | None,
         at: datetime | None = None,
         complete: bool = False,
         skip_invalid: bool = False,

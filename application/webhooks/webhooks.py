@@ -10,7 +10,7 @@ from uuid import uuid4
 
 from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import count
@@ -62,7 +62,7 @@ class Webhooks:
         cls: type[Aggregate],
         *,
         events: Sequence[type[Event]] = (),
-        actor: Actor | None = None,
+        actor: AnyActor | None = None,
     ) -> Signing:
         """Send a type's events, or only some, to `url` from now on."""
         codec = self._core.types[cls]
@@ -82,7 +82,7 @@ class Webhooks:
         )
         return signing
 
-    def unsubscribe(self, id: str, *, actor: Actor | None = None) -> None:
+    def unsubscribe(self, id: str, *, actor: AnyActor | None = None) -> None:
         """Send no more, not even what is waiting."""
         self._fire(id, Unsubscribed(), actor, partial(webhook_rows.set_secret, self._db, id, None))
 
@@ -109,7 +109,7 @@ class Webhooks:
         ]
 
     def _fire(
-        self, id: str, event: Event, actor: Actor | None, keep_secret: Callable[[], None]
+        self, id: str, event: Event, actor: AnyActor | None, keep_secret: Callable[[], None]
     ) -> None:
         def work(unit: OpenTransaction) -> None:
             self._core.fire(Webhook, id, event, actor=actor)

@@ -12,7 +12,7 @@ from erstwhile.domain.errors import InvalidInput, why
 from erstwhile.domain.model.fields import Field
 from erstwhile.domain.model.filters import Condition
 from erstwhile.domain.model.sortable import sortable
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import checked, id_text
 from erstwhile.domain.model.times import to_micros
 from erstwhile.domain.values.field_type import SEARCH
 from erstwhile.infrastructure.codec import scalars
@@ -236,6 +236,9 @@ def not_a_scalar(name: str) -> InvalidInput:
     return InvalidInput(f"{name!r} is not a scalar, so it cannot be filtered or sorted by")
 
 
+_IDS = ("id", "tenant", "workspace")
+
+
 class EngineField(OwnField):
     """A record's id, version, state, scope or times."""
 
@@ -261,7 +264,7 @@ class EngineField(OwnField):
     def operand(self, raw: Any) -> Row:
         if self.name == "version":
             return (max(-1, min(_whole(raw), 2**62)),)
-        value = cast(self._field, raw)
+        value = cast(self._field, id_text(raw) if self.name in _IDS else raw)
         return (value,) if self._search else self._scalar.key(value)
 
     def key_of(self, record: Any) -> Row | None:

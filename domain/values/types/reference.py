@@ -6,7 +6,7 @@ from pydantic import AliasChoices, Field, field_validator
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import checked_id, id_text
 from erstwhile.domain.values.field_type import EQUALITY, FieldType, Place, on
 
 
@@ -41,11 +41,11 @@ class Reference(FieldType):
             if not self._is_target(raw):
                 raise ValueError(f"must be a {self.target}, not a {raw.__stored_name__}")
             return raw.id
-        return checked("the id", raw)
+        return checked_id("the id", raw)
 
     def _as_given(self, raw: Any) -> Any:
         # Another tenant's record may have the same id, which is for `admit` to refuse.
-        return raw if isinstance(raw, str) else None
+        return id if isinstance(id := id_text(raw), str) else None
 
     def admit(self, raw: Any, place: Place) -> Any:
         id = self.cast(raw)
