@@ -3,6 +3,8 @@
 from erstwhile.aio.engine import AsyncEngine
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import ActivityRecorded, Case
+from erstwhile.domain.erasure.erasures import Erased, Erasure, Tombstone
+from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.errors import (
     AccessDenied,
     ClaimTaken,
@@ -26,6 +28,7 @@ from erstwhile.domain.errors import (
     ProjectionBehind,
     ProjectionFailed,
     RebuildRequired,
+    RecordErased,
     Refused,
     ScopeRequired,
     StoreBusy,
@@ -47,10 +50,12 @@ from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.running import Transaction, current
 from erstwhile.domain.model.transition import ANY, Transition
 from erstwhile.domain.runs.run import Run
+from erstwhile.domain.sealing.proofs import check_proof
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.types.files import Attachment, Upload
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.blobs import BlobStore
+from erstwhile.presenting.sending import to_json_data
 from erstwhile.projections.read_models.projection import Projection
 from erstwhile.projections.read_models.time_in_state import TimeInState
 
@@ -71,6 +76,8 @@ __all__ = [
     "DefinitionError",
     "EffectLoop",
     "Engine",
+    "Erased",
+    "Erasure",
     "ErstwhileError",
     "Event",
     "Explanation",
@@ -91,11 +98,13 @@ __all__ = [
     "LogRewound",
     "NotFound",
     "OutcomeUnknown",
+    "Personal",
     "Projection",
     "ProjectionBehind",
     "ProjectionFailed",
     "RebuildRequired",
     "Record",
+    "RecordErased",
     "Refused",
     "Retries",
     "Run",
@@ -106,12 +115,15 @@ __all__ = [
     "StoreUnavailable",
     "TerminalState",
     "TimeInState",
+    "Tombstone",
     "Transaction",
     "Transition",
     "UnknownEvent",
     "UnreadableEvent",
     "Upload",
     "WrongStage",
+    "check_proof",
     "current",
     "snapshots",
+    "to_json_data",
 ]

@@ -14,6 +14,7 @@ from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.cards.card import Card
+from erstwhile.domain.erasure.erasures import ErasureRequest
 from erstwhile.domain.errors import DefinitionError, InvalidInput, Miswired, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import A, Aggregate
@@ -25,9 +26,10 @@ from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.running import Transaction
 from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.snapshots import Snapshots
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.text import Id, count
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.model.totals import By, Totals
+from erstwhile.domain.sealing.proofs import Proof
 from erstwhile.infrastructure.hosts.choosing import host_of
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
@@ -38,9 +40,16 @@ from erstwhile.memberships.memberships import Memberships
 from erstwhile.operations.apps import open_app
 from erstwhile.operations.backups import Backups, Restored
 from erstwhile.operations.checking import Check, Checker
+from erstwhile.operations.erasing.applying import Applier
+from erstwhile.operations.erasing.attachments import Attachments
+from erstwhile.operations.erasing.eraser import Eraser
+from erstwhile.operations.erasing.errors_kept import ErrorsKept
+from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
+from erstwhile.operations.erasing.running import Runner
 from erstwhile.operations.importing.imports import Imports
 from erstwhile.operations.probes import Probes
 from erstwhile.operations.rebuilding import Rebuilder
+from erstwhile.operations.sealing import Sealer
 from erstwhile.operations.skipping import Skipper
 from erstwhile.operations.status import Reporter, Status
 from erstwhile.projections.queries.summaries import Summary
@@ -222,6 +231,32 @@ class Engine:
         )
         self._probes = Probes(store, ambient, writer, deliveries, projections)
         self._recorder = Recorder(store)
+        self._wire_erasure(core, lookups, blobs)
+
+    def _wire_erasure(self, core: EngineCore, lookups: Lookups, blobs: BlobStore) -> None:
+        store, types, states, now = self._store, self._types, self._states, self._ambient.now
+        runner = Runner(
+            store,
+            types,
+            now,
+            Applier(store, types, states, self._projections, self._worker.failures),
+            Attachments(store, core, lookups, blobs),
+            partial(ErrorsKept, store, types, lookups),
+        )
+        self._eraser = Eraser(
+            store,
+            core,
+            self._reader,
+            states,
+            lookups,
+            self._definitions,
+            self._transactions,
+            self._projections,
+            runner,
+        )
+        self._sealer = Sealer(store, self._reader, now)
+        self._worker.add("erasures", self._eraser.step, pause=60)
+        self._worker.add("seals", self._sealer.step, pause=10)
 
     def _start(self) -> None:
         self._open(create=True)
@@ -586,8 +621,104 @@ class Engine:
         """Replay the log with this code, and say what it cannot read, store or deliver."""
         return self._checker.check()
 
-    def verify(self, *, limit: int | None = None) -> list[Difference]:
-        """Replay the whole log, and return what is stored otherwise. Empty means all is well."""
+    def erase(
+        self,
+        cls: type[Aggregate],
+        id: Id,
+        *,
+        reason: str,
+        actor: AnyActor | None = None,
+        whole: bool = False,
+        fields: Sequence[str] = (),
+        context: Sequence[str] = (),
+        dry_run: bool = False,
+    ) -> ErasureReport:
+        """Replace a record's personal data in all its events, or leave only tombstones of it.
+
+        `fields` names more custom fields, or a case's attributes. `context` names context keys.
+        """
+        return self._eraser.erase(
+            cls,
+            id,
+            whole=whole,
+            fields=fields,
+            context=context,
+            reason=reason,
+            actor=actor,
+            dry_run=dry_run,
+        )
+
+    def erase_person(
+        self,
+        person: Id | None,
+        *,
+        reason: str,
+        actor: AnyActor | None = None,
+        addresses: Sequence[str] = (),
+        context: Sequence[str] = (),
+        dry_run: bool = False,
+    ) -> ErasureReport:
+        """Turn an actor, member and invitee into a pseudonym with no roles, in this scope."""
+        return self._eraser.erase_person(
+            person,
+            addresses=addresses,
+            context=context,
+            reason=reason,
+            actor=actor,
+            dry_run=dry_run,
+        )
+
+    def erase_tenant(
+        self, tenant: Id, *, reason: str, actor: AnyActor | None = None, dry_run: bool = False
+    ) -> ErasureReport:
+        """Leave only tombstones of all that a tenant has."""
+        return self._eraser.erase_tenant(tenant, reason=reason, actor=actor, dry_run=dry_run)
+
+    def erasures(self, *, after: int = 0) -> list[PastErasure]:
+        """The erasures past a position: the tenant's, or outside any scope, all."""
+        return self._eraser.erasures(count("after", after))
+
+    def erase_again(
+        self,
+        erasures: Iterable[ErasureRequest | Mapping[str, Any]],
+        *,
+        actor: AnyActor | None = None,
+    ) -> ErasureReport:
+        """After a backup is restored, carry out those of a list of erasures that it lacks."""
+        return self._eraser.erase_again(erasures, actor)
+
+    def compact(self) -> None:
+        """Write the database's files anew, so that they hold no erased bytes. Others wait."""
+        self._eraser.compact()
+
+    def seal(self, *, key: bytes | None = None) -> str:
+        """Extend the tree over the log, and return a checkpoint, signed if given a key in PEM."""
+        return self._sealer.seal(key)
+
+    def prove(
+        self,
+        cls: type[Aggregate],
+        id: Id,
+        *,
+        checkpoint: str | None = None,
+        key: bytes | None = None,
+    ) -> Proof:
+        """A record's history with inclusion proofs, for a checkpoint or else for a new one."""
+        return self._sealer.prove(cls, id, checkpoint, key)
+
+    def verify(
+        self, *, limit: int | None = None, checkpoint: str | None = None, key: bytes | None = None
+    ) -> list[Difference]:
+        """Replay the whole log, and return what is stored otherwise. Empty means all is well.
+
+        Given a `checkpoint`, the log itself is checked first, and given a `key`, its signature.
+        """
+        if checkpoint is not None:
+            with closing(self._sealer.differences(checkpoint, key)) as tampered:
+                if differences := list(islice(tampered, limit)):
+                    return differences
+        elif key is not None:
+            raise InvalidInput("a key checks a checkpoint's signature, so give the checkpoint too")
         found = verify(
             self._store, self._states, self._types.by_name, list(self._projections.values())
         )

@@ -17,6 +17,7 @@ from erstwhile.cards.act import Act
 from erstwhile.cards.cards import Cards
 from erstwhile.cards.history import PastAct, PastAction
 from erstwhile.domain.cards.action import Draft
+from erstwhile.domain.erasure.erasures import ErasureRequest, Trace
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target
@@ -27,6 +28,7 @@ from erstwhile.domain.model.snapshots import Snapshot, Snapshots
 from erstwhile.domain.model.text import Id
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Failure, Forced
+from erstwhile.domain.sealing.proofs import Proof, ProvenEvent
 from erstwhile.domain.values.field import Field
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.store.watching import Subscription
@@ -36,6 +38,7 @@ from erstwhile.memberships.memberships import Memberships
 from erstwhile.memberships.team import Team
 from erstwhile.operations.backups import Restored
 from erstwhile.operations.checking import Check
+from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
 from erstwhile.operations.runaways import Runaway
 from erstwhile.operations.status import GenerationStatus, OutboxStatus, Status, Untaken
 from erstwhile.projections.read_models.live import ProjectionStatus
@@ -84,6 +87,8 @@ __all__ = [
     "Difference",
     "Draft",
     "DuplicateClaim",
+    "ErasureReport",
+    "ErasureRequest",
     "Failure",
     "Field",
     "FieldChange",
@@ -106,8 +111,11 @@ __all__ = [
     "OutboxStatus",
     "PastAct",
     "PastAction",
+    "PastErasure",
     "Projected",
     "ProjectionStatus",
+    "Proof",
+    "ProvenEvent",
     "Reconciled",
     "Restored",
     "Runaway",
@@ -122,6 +130,7 @@ __all__ = [
     "System",
     "Target",
     "Team",
+    "Trace",
     "Untaken",
     "ValueChange",
     "Values",

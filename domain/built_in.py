@@ -3,6 +3,7 @@
 from erstwhile.domain.cards.act_record import ActRecord
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import Case
+from erstwhile.domain.erasure.erasures import Erasure
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.protection import Protection
@@ -24,4 +25,5 @@ BUILT_IN = (
     ActRecord,
     Run,
     Skip,
+    Erasure,
 )

@@ -25,6 +25,13 @@ class NotFound(ErstwhileError, LookupError):
     """There is no such record, or there was none at that moment."""
 
 
+class RecordErased(NotFound):
+    """The record was wholly erased. Its id cannot be used again."""
+
+    def __init__(self, record: str) -> None:
+        super().__init__(f"{record} has been erased, and its id cannot be used again")
+
+
 class ScopeRequired(ErstwhileError):
     """A scoped type was used outside `engine.scope(...)`."""
 
@@ -145,7 +152,10 @@ class Conflict(ErstwhileError):
     def __init__(self, type: str, id: str, expected: int, actual: int) -> None:
         problem = f"is at version {actual}, not the expected version {expected}"
         if actual == expected:
-            problem = f"has another version {actual} than was read, since the log has gone back"
+            problem = (
+                f"has another version {actual} than was read, since it was erased from or the log "
+                "has gone back"
+            )
         super().__init__(f"{type} {id!r} {problem}: read it again and retry")
         self.type, self.id, self.expected, self.actual = type, id, expected, actual
 

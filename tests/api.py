@@ -56,13 +56,25 @@ HANDED_OUT = {
     "projections.read_models.skips": "Skipped",
     "projections.state.duplicates": "DuplicateClaim",
     "operations.checking": "Check",
+    "operations.erasing.reports": "ErasureReport PastErasure",
+    "domain.erasure.erasures": "ErasureRequest",
+    "domain.sealing.proofs": "Proof ProvenEvent",
     "operations.backups": "Restored",
     "projections.rebuild.verify": "Difference",
     "domain.model.changes": "Change",
     "domain.model.checks": "GuardResult",
 }
 # What the engine's own parts use, on classes whose other members are public.
-INTERNAL = {"Lifecycle", "Transition", "Retries", "Target", "Invitation", "Filter", "AsyncEngine"}
+INTERNAL = {
+    "Lifecycle",
+    "Transition",
+    "Retries",
+    "Target",
+    "Invitation",
+    "Filter",
+    "AsyncEngine",
+    "Erased",
+}
 NOTES = {
     "ANY": "As a `source`, every state that is not terminal. As `roles`, anyone.",
     "SYSTEM": "The actor that needs no role.",

@@ -359,7 +359,10 @@ STORE_WIDE = {
     # The operator's, over every tenant.
     *("Engine.check", "Engine.close", "Engine.position", "Engine.rebuild", "Engine.restore"),
     *("Engine.start_worker", "Engine.status", "Engine.verify", "Engine.work", "Projected.wait"),
-    "Engine.skip",
+    *("Engine.skip", "Engine.compact", "Engine.seal"),
+    # tests/erasure shows how these keep to a tenant.
+    *("Engine.erase_again", "Engine.erase_person", "Engine.erase_tenant", "Engine.erasures"),
+    *("Engine.erase", "Engine.prove"),
     # They choose the scope.
     *("Engine.scope", "Engine.unscoped"),
     # The application's code and settings, which serve every tenant.

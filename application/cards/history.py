@@ -84,10 +84,18 @@ def past_act(core: Core, id: str) -> PastAct:
     return PastAct(id=id, actor=first.actor, at=first.at, context=first.metadata, actions=actions)
 
 
-def whole_act(core: Core, id: str) -> tuple[list[Record], list[Done]]:
-    """An act's events and all its actions. It exists for whoever sees one of its cards."""
+def whole_act(core: Core, id: str, *, to_undo: bool = False) -> tuple[list[Record], list[Done]]:
+    """An act's events and all its actions. It exists for whoever sees one of its cards.
+
+    Those on cards that have been erased are left out, so such an act cannot be undone.
+    """
     scope, records = core.ambient.over(Card), _records_of(core, id)
-    done = _done(core, [taken for taken in _taken_in(records) if taken.changed])
+    actions = [taken for taken in _taken_in(records) if taken.changed]
+    if not to_undo:
+        with _in_whole_tenant(core):
+            there = core.scopes_of(Card, [taken.card for taken in actions], required=False)
+        actions = [taken for taken in actions if taken.card in there]
+    done = _done(core, actions)
     if not any(scope.sees(each.after.workspace or "") for each in done):
         raise NotFound(f"{label(ActRecord, id)} does not exist")
     return records, done

@@ -73,7 +73,7 @@ class Undo:
 
     def __init__(self, core: Core, stored: StoredCards, act_id: str) -> None:
         self._core, self._stored, self._act_id = core, stored, act_id
-        records, done = whole_act(core, act_id)
+        records, done = whole_act(core, act_id, to_undo=True)
         self._just_after = Moment(position=records[-1].position) if records[-1].position else NOW
         updates = (each.changes for each in done if each.taken.action == "update")
         self._renames = [changes["name"] for changes in updates if "name" in changes]

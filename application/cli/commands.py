@@ -7,6 +7,7 @@ from erstwhile.cli import (
     console,
     dead_letters,
     demo,
+    erasing,
     fields,
     firing,
     graph,
@@ -17,6 +18,7 @@ from erstwhile.cli import (
     operations,
     records,
     runs,
+    sealing,
     status,
     summarize,
 )
@@ -46,6 +48,13 @@ add_commands(
         "skip": operations.skip,
         "check": operations.check,
         "verify": operations.verify,
+        "erase": erasing.erase,
+        "erase-person": erasing.erase_person,
+        "erase-tenant": erasing.erase_tenant,
+        "compact": erasing.compact,
+        "seal": sealing.seal,
+        "prove": sealing.prove,
+        "check-proof": sealing.check_proof,
         "migrate": operations.migrate,
         "graph": graph.graph,
         "console": console.console,
@@ -89,4 +98,10 @@ add_group(
         "retry": dead_letters.retry,
         "discard": dead_letters.discard,
     },
+)
+add_group(
+    app,
+    "erasures",
+    help="What has been erased.",
+    commands={"list": erasing.list_erasures, "apply": erasing.apply},
 )

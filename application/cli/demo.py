@@ -36,6 +36,7 @@ def _suggest_commands(path: str, *, then: str) -> None:
         f"show invoice inv-1 --at {then}",
         "history card 'Acme Ltd+address'",
         "runs list",
+        "erasures list",
         "console",
         f"counts invoice --at {then}",
         "list invoice --where 'region = north' --json",

@@ -53,6 +53,7 @@ def define(
     default: str | None = None,
     section: str | None = None,
     on_delete: OnDelete = "destroy",
+    personal: Annotated[bool, Option("--personal", help="`erase` empties it.")] = False,
     actor: str | None = None,
 ) -> None:
     """Define a field in this scope."""
@@ -63,6 +64,7 @@ def define(
         "default": default,
         "section": section,
         "on_delete": on_delete,
+        "personal": personal,
         "actor": actor,
     }
     with shared.engine(create=True) as engine:

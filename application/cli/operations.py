@@ -10,7 +10,10 @@ from typer import Argument, Option
 
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import bars, note, print_json, say
+from erstwhile.cli.reading_files import text_of
+from erstwhile.cli.sealing import PublicKey, key_in
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.sealing.checkpoints import Checkpoint
 from erstwhile.infrastructure.store.migrations import current_format
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.urls import is_postgres
@@ -112,11 +115,23 @@ def migrate(shared: Shared) -> None:
 
 
 def verify(
-    shared: Shared, limit: Annotated[int, Option(min=1, help="Stop after this many.")] = 1000
+    shared: Shared,
+    limit: Annotated[int, Option(min=1, help="Stop after this many.")] = 1000,
+    checkpoint: Annotated[
+        str | None, Option(metavar="FILE", help="Also check the log itself against this.")
+    ] = None,
+    key: PublicKey = None,
 ) -> int:
     """Replay the log, and name each stored row that differs."""
+    text = None if checkpoint is None else text_of(checkpoint)
     with shared.engine() as engine:
-        found = engine.verify(limit=limit)
+        found = engine.verify(limit=limit, checkpoint=text, key=key_in(key))
+        if text is not None and not found:
+            for each in engine.erasures(after=Checkpoint.parse(text).size):
+                who = f" by {each.actor}" if each.actor else ""
+                note(
+                    f"note: erased since the checkpoint{who}: {each.events:,} events: {each.reason}"
+                )
     if shared.json:
         print_json({"ok": not found, "differences": [each._asdict() for each in found]})
     else:

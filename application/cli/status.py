@@ -27,6 +27,12 @@ def status(shared: Shared) -> None:
         for each in projection.skipped:
             who = f" by {each.actor}" if each.actor else ""
             say(f"skipped: position {each.position} in {projection.name}{who}: {each.reason}")
+    if found.sealed:
+        say(f"sealed up to position {found.sealed}")
+    for erasure in found.unfinished_erasures:
+        say(f"unfinished erasure: {erasure}, which the worker goes on with")
+    if found.needs_compacting:
+        say("the database's files may still hold erased bytes: run `erstwhile compact`")
     if found.stale:
         say(f"due for rebuild: state, of {', '.join(found.stale)}")
     for claim in found.duplicate_claims:

@@ -19,12 +19,15 @@ class _Entry(NamedTuple):
 class ResultCache:
     """A slow result is used again while the log has not grown, or for half a minute."""
 
-    def __init__(self, log_position: Callable[[], int]) -> None:
+    def __init__(self, log_position: Callable[[], int], last_erasure: Callable[[], int]) -> None:
+        self._last_erasure, self._erasure = last_erasure, 0
         self._log_position = log_position
         self._entries: dict[object, _Entry] = {}
 
     def get(self, key: object, compute: Callable[[], T]) -> T:
         """The cached result, or else a new one. `key` must include the visitor's scope."""
+        if self._erasure != (erasure := self._last_erasure()):
+            self._entries, self._erasure = {}, erasure
         position = self._log_position()
         now = time.monotonic()
         entry = self._entries.get(key)

@@ -52,7 +52,7 @@ class Site:
         self._engine = engine
         self._zone = zone
         self._templates = load_templates(zone)
-        self._cache = ResultCache(engine.position)
+        self._cache = ResultCache(engine.position, engine._browser.last_erasure)
 
     def respond(self, path: str, query: dict[str, str], scope: Scope) -> Reply:
         """One of `PATHS`, for a visitor who may see `scope`."""

@@ -174,6 +174,12 @@ class EngineCore:
 
         return self._finder.ask(cls, self._finder.selection(cls, moment), where, [name], answer)
 
+    def is_in_host(self) -> bool:
+        return self._store.is_joined()
+
+    def apart_from_host(self) -> AbstractContextManager[None]:
+        return self._store.apart_if_possible()
+
     def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
         return self._states.reading(*(self.types[cls] for cls in queried))
 

@@ -160,6 +160,12 @@ class Core(Protocol):
     ) -> tuple[Sequence[Rules], list[Tally]]:
         """A custom field's definitions, and its keys among the matches. A key may come twice."""
 
+    def is_in_host(self) -> bool:
+        """Whether calls now go to a transaction of the host's."""
+
+    def apart_from_host(self) -> AbstractContextManager[None]:
+        """A block outside any such transaction, where the database allows a second writer."""
+
     def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
         """A block whose reads all see one moment. It must name each type that is queried inside."""
 

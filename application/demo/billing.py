@@ -1,7 +1,9 @@
 """Invoices."""
 
 from decimal import Decimal
+from typing import Annotated
 
+from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.model import snapshots
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
@@ -12,7 +14,7 @@ from erstwhile.domain.model.transition import Transition
 class Drafted(Event):
     """An invoice was begun."""
 
-    customer: str
+    customer: Annotated[str, Personal("an erased customer")]
 
 
 class LineAdded(Event):

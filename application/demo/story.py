@@ -141,4 +141,16 @@ def runs(engine: Engine) -> Iterator[str]:
         yield f"bank-sync of account {run.identity['account']}: {run.outcome}. {run.reason or ''}"
 
 
-PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields, cards, runs]
+def erasure(engine: Engine) -> Iterator[str]:
+    """Erases a customer and a person, and shows that nothing else has changed."""
+    yield "Erasure, and proof that it was the only change"
+    checkpoint = engine.seal()
+    engine.erase(Invoice, "inv-4", reason="request 42", actor="ada")
+    yield f"inv-4 is now, and always was, for {engine.get(Invoice, 'inv-4', version=1).customer}"
+    report = engine.erase_person(None, addresses=["sam@example.com"], reason="request 43")
+    yield f"the invitee sam@example.com is now {report.pseudonym}"
+    differences = engine.verify(checkpoint=checkpoint)
+    yield f"{len(differences)} differences from the checkpoint that was taken before"
+
+
+PARTS = [month, time_travel, refusal, snapshot, roles, custom_fields, cards, runs, erasure]

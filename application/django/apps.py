@@ -31,6 +31,8 @@ class ErstwhileConfig(AppConfig):
 def _migrate(using: str = DEFAULT_DB_ALIAS, **_: Any) -> None:
     if using == config.alias():
         singleton.get().migrate()
+    else:
+        singleton.get().note_other_migration()
 
 
 def _connected(connection: BaseDatabaseWrapper, **_: Any) -> None:

@@ -9,12 +9,12 @@ from typing import Any
 
 import django
 from django.core import mail
-from django.db import connections, transaction
+from django.db import DEFAULT_DB_ALIAS, connections, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from erstwhile.django import config, databases
 from erstwhile.django.host import DjangoHost
-from erstwhile.domain.errors import StoreError
+from erstwhile.domain.errors import DefinitionError, StoreError
 from erstwhile.domain.model.running import Transaction
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.hosts.host import HostConnection
@@ -47,7 +47,7 @@ class DjangoEngine(Engine):
         config.require_known_keys()
         self._alias = config.alias()
         self._opening = threading.RLock()
-        self._is_opening = False
+        self._is_opening = self._has_migrated = self._awaits_test_database = False
         self._opened_at: tuple[object, ...] | None = None
         self._borrowed = threading.local()
         super().__init__(databases.url_of(connections[self._alias]), types, **config.options())
@@ -99,7 +99,13 @@ class DjangoEngine(Engine):
 
     def migrate(self) -> None:
         """Create the store, or bring it up to this release's format."""
+        self._awaits_test_database = False
         self._open_for(connections[self._alias], create=True)
+        self._has_migrated = True
+
+    def note_other_migration(self) -> None:
+        """A test runner may set another database up first, while ours is still the real one."""
+        self._awaits_test_database = _is_testing() and not self._has_migrated
 
     def flush(self) -> None:
         """Empty the store, as Django has just emptied its own tables."""
@@ -112,6 +118,12 @@ class DjangoEngine(Engine):
     def _transaction_in_use(self) -> HostConnection | None:
         """Every statement asks this first."""
         connection = connections[self._alias]
+        if self._awaits_test_database:
+            raise DefinitionError(
+                f"the test database of {self._alias!r} does not exist yet, so this would reach the "
+                "real store: in a migration, use the engine only if schema_editor.connection.alias "
+                "is that"
+            )
         if self._opened_at != _where(connection):
             self._open_for(connection, create=False)
         if connection.in_atomic_block or (connection.connection and not connection.autocommit):
@@ -145,7 +157,8 @@ class DjangoEngine(Engine):
                     self._open(create=create)
                 self._opened_at = where
             except NoStore as missing:
-                missing.args = (f"{missing}: run `manage.py migrate`",)
+                which = "" if self._alias == DEFAULT_DB_ALIAS else f" --database {self._alias}"
+                missing.args = (f"{missing}: run `manage.py migrate{which}`",)
                 raise
             finally:
                 self._is_opening = False
@@ -161,10 +174,13 @@ def _where(connection: BaseDatabaseWrapper) -> tuple[Any, ...]:
     return tuple(map(connection.settings_dict.get, _WHERE))
 
 
+def _is_testing() -> bool:
+    return hasattr(mail, "outbox")
+
+
 def _require_access_in_tests(connection: BaseDatabaseWrapper) -> None:
     """A test that has not asked for a database would otherwise write to the real one."""
-    is_testing = hasattr(mail, "outbox")
-    if is_testing and threading.current_thread() is threading.main_thread():
+    if _is_testing() and threading.current_thread() is threading.main_thread():
         connection.cursor().close()
 
 

@@ -49,8 +49,7 @@ class Middleware:
         if status == SERVER_FAULT:
             return None
         body = body_of(error)
-        wants_json = request.accepts("application/json") and not request.accepts("text/html")
-        if wants_json:
+        if "text/html" not in request.headers.get("accept", ""):
             return JsonResponse(body, status=status)
         if status in (403, 404):
             # Django then shows the project's own page for that status.

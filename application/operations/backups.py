@@ -1,7 +1,6 @@
 """Export and restore: a store, or one tenant of it, as a file."""
 
 import logging
-import re
 from base64 import b64decode, b64encode
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -10,16 +9,23 @@ from typing import IO, Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, ProjectionFailed
 from erstwhile.domain.values.catalogue import Catalogue
-from erstwhile.domain.values.values import Values
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.files import exports
 from erstwhile.infrastructure.files.exports import Line
-from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store import generations, log, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import new_token
 from erstwhile.infrastructure.store.blobs import BlobStore
-from erstwhile.infrastructure.store.rows import AT_ONCE, DISCARDED, Entry, EventRow, SecretRow
-from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SECRETS
+from erstwhile.infrastructure.store.rows import (
+    AT_ONCE,
+    DISCARDED,
+    Entry,
+    EventRow,
+    SealRow,
+    SecretRow,
+)
+from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SEALS, SECRETS
+from erstwhile.operations.erasing.attachments import digests_in
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.ambient import Ambient
@@ -27,7 +33,6 @@ from erstwhile.runtime.registry import Registry
 from erstwhile.webhooks.fan_out import CHECKPOINT
 
 logger = logging.getLogger("erstwhile")
-_DIGEST = re.compile(r'"digest\.t:([0-9a-f]{64})"')
 _TABLES = {"attempt": ATTEMPTS, "secret": SECRETS}
 _BYTES_AT_ONCE = 2**22
 _BYTES_BESIDE_DATA = 2000
@@ -64,13 +69,17 @@ class Backups:
     def _lines(self, tenant: str, secrets: bool) -> Iterator[Line]:
         store = self._store
         attachments, webhooks = set[tuple[str, str]](), set[str]()
-        for row in log.everything(store, EventRow, log.position(store)):
+        if not tenant and (origin := store.setting(seals.ORIGIN)):
+            yield {"kind": "origin", "name": origin}
+        for row, seal in seals.with_events(store, log.position(store)):
             # A tenant's values cannot be read without the global definitions.
             is_global_field = row.type == Catalogue.__stored_name__ and not row.tenant
-            if not tenant or row.tenant == tenant or is_global_field:
+            # An event that came through `eventsourcing` has no type. Only a seal needs it.
+            if (row.type or seal) and (not tenant or row.tenant == tenant or is_global_field):
+                if seal and (not tenant or seal.first_commitment):
+                    yield exports.seal_line(row, seal)
                 yield exports.event_line(row)
-                if row.type == Values.__stored_name__:
-                    attachments.update((row.tenant, digest) for digest in _DIGEST.findall(row.data))
+                attachments.update((row.tenant, digest) for digest in digests_in([row]))
                 if row.type == Webhook.__stored_name__:
                     webhooks.add(row.id)
         yield from self._attachments(sorted(attachments))
@@ -135,11 +144,19 @@ class Backups:
     def _load(self, file: IO[bytes]) -> int:
         store, events, size = self._store, 0, 0
         rows: list[EventRow] = []
-        token = new_token()
+        salts: list[SealRow] = []
+        token, seal = new_token(), None
         for line in exports.read(file):
             match line["kind"]:
+                case "origin":
+                    store.set_setting(seals.ORIGIN, line["name"])
+                case "seal":
+                    seal = line
                 case "event":
-                    rows.append(exports.event_row(line)._replace(token=token))
+                    row = exports.event_row(line)
+                    rows.append(row._replace(token=seal["token"] if seal else token))
+                    salts += [exports.seal_row(row.position, seal)] if seal else []
+                    seal = None
                     events += 1
                     size += (
                         len(line["data"])
@@ -149,7 +166,8 @@ class Backups:
                     )
                     if size > _BYTES_AT_ONCE:
                         store.insert(EVENTS, rows)
-                        rows, size = [], 0
+                        store.insert(SEALS, salts)
+                        rows, salts, size = [], [], 0
                 case "attachment":
                     self._blobs.put(line["tenant"], line["digest"], b64decode(line["content"]))
                 case "webhooks":
@@ -166,4 +184,5 @@ class Backups:
                     table = _TABLES[kind]
                     store.upsert(table, [tuple(line[name] for name in table.columns)])
         store.insert(EVENTS, rows)
+        store.insert(SEALS, salts)
         return events

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from erstwhile.core import Core
+from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import ProjectionFailed, UnreadableEvent, why
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.exact import same
@@ -154,6 +155,8 @@ class _EventCheck:
 
     def read(self, row: EventRow) -> None:
         codec, kind = self._codecs.get(row.type), (row.type, row.event)
+        if row.event == TOMBSTONE:
+            return None
         if codec is None:
             problem = f"the log holds the type {row.type!r}, which this engine does not have"
             return self._fail((row.type, ""), row, problem)

@@ -10,7 +10,7 @@ from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.runs.run import Run
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log, outbox
+from erstwhile.infrastructure.store import generations, log, outbox, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NoSuchTable
 from erstwhile.infrastructure.store.rows import (
@@ -22,6 +22,7 @@ from erstwhile.infrastructure.store.rows import (
     Generation,
 )
 from erstwhile.operations import runaways
+from erstwhile.operations.erasing.running import UNCOMPACTED, unfinished
 from erstwhile.operations.runaways import Runaway
 from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
@@ -86,7 +87,8 @@ class Status:
     """`stale` names the types whose state has yet to be built for this code.
 
     `duplicate_claims` and `unreadable` name the first hundred of each kind. `runs_without_policy`
-    counts the active runs of each type that this code has no policy for.
+    counts the active runs of each type that this code has no policy for. `sealed` is the
+    position that the tree has reached.
     """
 
     position: int
@@ -98,6 +100,9 @@ class Status:
     unreadable: list[str] = field(default_factory=list)
     failing_jobs: list[JobFailure] = field(default_factory=list)
     runs_without_policy: dict[str, int] = field(default_factory=dict)
+    sealed: int = 0
+    unfinished_erasures: list[str] = field(default_factory=list)
+    needs_compacting: bool = False
 
 
 @dataclass
@@ -141,6 +146,9 @@ class Reporter:
             unreadable=self._unreadable(built),
             failing_jobs=failing,
             runs_without_policy=self._runs._without_policy(SHARED) if has_current_runs else {},
+            sealed=seals.sealed(self._store).position,
+            unfinished_erasures=[job.request.erasure for job in unfinished(self._store)],
+            needs_compacting=bool(self._store.setting(UNCOMPACTED)),
         )
 
     def _failing_jobs(self) -> list[JobFailure]:

@@ -16,7 +16,7 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, from_micros
 from erstwhile.domain.values.types.dates import DateTime
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.queries import activity
 from erstwhile.projections.queries.activity import Moves
@@ -92,6 +92,10 @@ class Browser:
     def has_records(self, type: str, scope: Scope) -> bool:
         """Whether a scope sees any record of a type."""
         return activity.has_records(self._store, type, scope)
+
+    def last_erasure(self) -> int:
+        """A number that changes with each erasure."""
+        return rewriting.last_erasure(self._store)
 
     def unknown_types(self) -> list[str]:
         """The types that the log holds, and this engine lacks."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
 
+from erstwhile.domain.erasure.erasures import ERASURE, type_erased
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.changes import Change, changes, fields
 from erstwhile.domain.model.events import Record
@@ -118,9 +119,15 @@ class History:
         codecs = [self._registry[cls] for cls in types] or self._registry.by_name.values()
         scopes = {codec.name: self._ambient.over(codec.cls, query=True) for codec in codecs}
 
+        def is_seen(row: EventRow) -> bool:
+            about = row.type
+            if row.type == ERASURE and type_erased(row.id) in scopes:
+                about = type_erased(row.id)  # Whoever has had a type's events may keep copies.
+            return about in scopes and scopes[about].reaches(row.tenant, row.workspace)
+
         def fetch(after: int, upto: int) -> tuple[list[Record], int]:
-            rows, reached = log.batch(self._store, EventRow, list(scopes), after, upto)
-            seen = (row for row in rows if scopes[row.type].reaches(row.tenant, row.workspace))
+            rows, reached = log.batch(self._store, EventRow, [*scopes, ERASURE], after, upto)
+            seen = filter(is_seen, rows)
             return [to_record(self._registry.by_name[row.type], row) for row in seen], reached
 
         return Subscription(self._store.watch(), count("after", after), fetch)

@@ -1,7 +1,7 @@
 """A worker's hold on its run."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from datetime import datetime, timedelta
 
 from erstwhile.core import Core, Key
@@ -26,6 +26,7 @@ class Work:
         self._interval = interval
         self._scope = Scope(tenant=run.tenant or "", workspace=run.workspace or "")
         self._transaction = core.ambient.unit()
+        self._began_in_host = core.is_in_host()
         self._counts: Counts = {}
         self._failures: list[Failure] = []
         self._recorded_at: datetime | None = None
@@ -57,9 +58,14 @@ class Work:
             ending = self._writer.ending(outcome, counts=self._counts, failures=self._failures)
             self.run = self._writer.fire(self.run.id, ending)
 
-    def _as_when_started(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def _as_when_started(self) -> Iterator[None]:
         """A block outside whatever scopes and transactions the job has entered since."""
-        return self._core.ambient.using(scope=self._scope, unit=self._transaction, cause=None)
+        with (
+            nullcontext() if self._began_in_host else self._core.apart_from_host(),
+            self._core.ambient.using(scope=self._scope, unit=self._transaction, cause=None),
+        ):
+            yield
 
 
 def start_work(

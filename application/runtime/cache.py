@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from threading import Lock
 
+from erstwhile.domain.erasure.erasures import ERASURE
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
@@ -71,7 +72,10 @@ class Cache:
         stands = not start.position or any(
             (first.position, first.mark) == start for first in written[:1]
         )
-        if not stands or len(written) == log.BATCH:
+        has_erasure = any(
+            each.type == ERASURE and each.position > start.position for each in written
+        )
+        if not stands or has_erasure or len(written) == log.BATCH:
             return self.clear()
         with self._lock:
             for position, mark, type, tenant, id, version in written:

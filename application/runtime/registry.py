@@ -38,7 +38,8 @@ class Registry:
                 raise DefinitionError(
                     f"{cls!r} is not an Aggregate class, a projection or a field type"
                 )
-            self.by_name[cls.__stored_name__] = Codec(cls)
+            self.by_name[cls.__stored_name__] = codec = Codec(cls)
+            _ = codec.marks  # A replacement that does not fit is refused now, not at an erasure.
             events: list[tuple[str, Any]] = [("events", event) for event in cls.lifecycle.events]
             for kind, named in (("types", cls), *events):
                 first = owners.setdefault((kind, named.__stored_name__), named)

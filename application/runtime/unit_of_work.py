@@ -13,7 +13,7 @@ from erstwhile.domain.model.limits import MAX_TRANSACTION, MAX_TRANSACTION_EVENT
 from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import budget, log
+from erstwhile.infrastructure.store import budget, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.log import KeyedEvent, Version
@@ -73,6 +73,7 @@ class UnitOfWork:
 
         self.heads: dict[Key, Head | None] = {}
         self.versions_read: dict[Key, tuple[int, int]] = {}  # with their marks
+        self.erased: set[Key] = set()  # Those that it has read, and found wholly erased.
         self.events: list[StagedEvent] = []
         self.outbox: list[Entry] = []
         self.commit_hooks: list[Hook] = []
@@ -153,11 +154,13 @@ class UnitOfWork:
                 else:
                     missing.append(record)
         if missing:
-            for record, (head, aggregate), mark in list(
-                loading.marked(self._store, codec, missing)
-            ):
-                self._decoded[record] = aggregate
-                self._saw(record, head, mark)
+            for record, found, mark in list(loading.marked(self._store, codec, missing)):
+                if isinstance(found, loading.Gone):
+                    self.erased.add(record)
+                    self.heads[record], self.versions_read[record] = None, (found.version, mark)
+                else:
+                    self._decoded[record] = found.aggregate
+                    self._saw(record, found.head, mark)
             for record in missing:
                 if record not in self.heads:
                     self._saw(record, *_ABSENT)
@@ -173,6 +176,7 @@ class UnitOfWork:
             record: (head, token if head and head.version > version else mark)
             for record, (version, mark) in self.versions_read.items()
             for head in [heads[record]]
+            if head or not version
         }
 
     def copy(self, codec: Codec[A], record: Key, head: Head) -> A:
@@ -219,6 +223,15 @@ class UnitOfWork:
         """The event that a loaded record has under an idempotency key."""
         self.load_keyed([(record, key)])
         return self._keyed.get((record, key))
+
+    def was_erased_from(self, record: Key) -> bool:
+        """Whether an erasure has rewritten any of a record's events."""
+        return any(event.erasure for event in rewriting.events_of(self._store, record))
+
+    def forget_reads(self) -> None:
+        """Let a transaction that has fired nothing read afresh."""
+        self.heads, self.versions_read, self._decoded = {}, {}, {}
+        self._keyed, self._stored_holders = {}, {}
 
     def holders(self, codec: Codec[A], scope: Scope, name: str, key: str) -> list[A]:
         """The records of a tenant that hold a look-up key, this transaction's writes included."""

@@ -26,7 +26,7 @@ T = TypeVar("T")
 To = Literal["up", "down", "top", "bottom"] | int
 MAX_FIELDS = 2000
 MAX_NAME_BYTES = 255
-SETTINGS = ("name", "label", "required", "default", "section", "on_delete")
+SETTINGS = ("name", "label", "required", "default", "section", "on_delete", "personal")
 
 
 class Editor:
@@ -110,6 +110,7 @@ class Editor:
                 required=settings.get("required", False),
                 section=None if section is None else checked("a section", section, MAX_NAME_BYTES),
                 on_delete=policy,
+                personal=settings.get("personal", False),
             )
         except ValueError as error:
             raise InvalidValue({name: reasons(error)}, "the definition") from None

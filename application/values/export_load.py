@@ -28,6 +28,7 @@ class _Field(_Strict):
     default: Any = None
     section: str | None = None
     on_delete: OnDelete = "destroy"
+    personal: bool = False
 
 
 class _Type(_Strict):

@@ -58,6 +58,7 @@ class Fields:
         section: str | None = None,
         order: int | None = None,
         on_delete: OnDelete = "destroy",
+        personal: bool = False,
         actor: AnyActor | None = None,
         **options: Any,
     ) -> Field:
@@ -69,6 +70,7 @@ class Fields:
             "default": default,
             "section": section,
             "on_delete": on_delete,
+            "personal": personal,
         }
 
         def work(editor: Editor) -> Field:

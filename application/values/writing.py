@@ -5,12 +5,16 @@ from dataclasses import InitVar, dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
+from pydantic import BaseModel, GetCoreSchemaHandler
+from pydantic_core import CoreSchema
+
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, TransactionFull, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.sendable import sent_as
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.cells import same_value
 from erstwhile.domain.values.field import Rules, reasons
@@ -50,6 +54,18 @@ class Written:
         """The write's group id, once it has committed, if anything changed."""
         unit: OpenTransaction | None = vars(self)["_unit"]
         return unit.position or None if unit and self.changed else None
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return sent_as(cls, WrittenValues, WrittenValues.model_validate, handler)
+
+
+class WrittenValues(BaseModel, from_attributes=True, defer_build=True):
+    """A `Written` as it is sent."""
+
+    changed: list[str]
+    invalid: dict[str, dict[str, list[str]]]
+    transaction: int | None
 
 
 class Checked(NamedTuple):

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from erstwhile.domain.erasure.erasures import ERASURE, TOMBSTONE, type_erased
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.webhooks import Webhook, is_called
 from erstwhile.infrastructure.codec.records import is_imported
@@ -53,11 +54,11 @@ class FanOut:
         for record, (head, hook) in loading.current(store, codec, list(since)).items():
             scope = Scope(record.tenant, head.workspace)
             subscribers[hook.type].append(_Subscriber(hook, scope, since[record]))
-        events, reached = log.batch(store, _Event, list(subscribers), after, upto)
+        events, reached = log.batch(store, _Event, [*subscribers, ERASURE], after, upto)
         entries = [
             _entry(subscriber, event)
             for event in events
-            for subscriber in subscribers[event.type]
+            for subscriber in subscribers[event.type] + subscribers[_about(event)]
             if self._is_for(subscriber, event)
         ]
         with store.locked(outbox.LOCK):
@@ -67,11 +68,14 @@ class FanOut:
         return True
 
     def _is_for(self, subscriber: _Subscriber, event: _Event) -> bool:
-        hook = subscriber.hook
+        hook, is_erasure = subscriber.hook, event.type == ERASURE
+        # A tenant's own webhooks are erased with it, so the operator's hear of every erasure.
+        hears_all = hook.shared or (hook.type == ERASURE and not subscriber.scope.tenant)
         return (
             event.position > subscriber.since
-            and (hook.shared or subscriber.scope.reaches(event.tenant, event.workspace))
-            and (not hook.events or self._is_among(event, hook.events))
+            and (hears_all or subscriber.scope.reaches(event.tenant, event.workspace))
+            and (is_erasure or not hook.events or self._is_among(event, hook.events))
+            and event.event != TOMBSTONE
             and not is_imported(event.extra)
         )
 
@@ -83,6 +87,12 @@ class FanOut:
             if name in (known.__stored_name__, *known.__aliases__):
                 return is_called(known, names)
         return True
+
+
+def _about(event: _Event) -> str:
+    """The type whose subscribers also hear of an erasure."""
+    about = type_erased(event.id) if event.type == ERASURE else ""
+    return "" if about == ERASURE else about
 
 
 def _entry(subscriber: _Subscriber, event: _Event) -> Entry:

@@ -9,6 +9,7 @@ from threading import Lock
 from pydantic_core import to_json
 
 from erstwhile.core import Core, Delivery, NotYet, OpenTransaction
+from erstwhile.domain.erasure.erasures import ERASURE
 from erstwhile.domain.errors import ErstwhileError, TerminalState, described
 from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.event_view import event_view
@@ -39,9 +40,11 @@ class Sender:
 
     def send(self, id: str, delivery: Delivery, timeout: float) -> None:
         """The outbox's handler."""
-        hook, record = self._core.get(Webhook, id), delivery.record
+        hook, record = self._core.get_or_none(Webhook, id), delivery.record
+        if hook is None:
+            return  # It has been erased.
         is_wanted = not hook.events or is_called(type(record.event), hook.events)
-        if hook.state != "active" or not is_wanted:
+        if hook.state != "active" or not (is_wanted or record.type == ERASURE):
             return
         now = self._core.ambient.now()
         secrets, paused_until = webhook_rows.secrets(self._db, id, now)

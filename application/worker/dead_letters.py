@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, NotFound
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.text import Id, checked, id_text
 from erstwhile.domain.model.timers import MARK, next_turn, time_of
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.store import log, outbox
@@ -84,13 +84,15 @@ class Outbox:
         untaken: bool = False,
         handler: str | None = None,
         type: Type | None = None,
-        record_id: str | None = None,
+        record_id: Id | None = None,
         error: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> list[DeadLetter]:
         """The dead letters that match, oldest first."""
-        wanted = _Filter(untaken, handler, self._name(type), record_id, error, since, until)
+        wanted = _Filter(
+            untaken, handler, self._name(type), id_text(record_id), error, since, until
+        )
         return [letter for page in self._pages(wanted) for letter in page]
 
     def retry(self, id: str) -> None:
@@ -109,13 +111,15 @@ class Outbox:
         untaken: bool = False,
         handler: str | None = None,
         type: Type | None = None,
-        record_id: str | None = None,
+        record_id: Id | None = None,
         error: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> list[str]:
         """Retry every dead letter that matches, and return their ids."""
-        wanted = _Filter(untaken, handler, self._name(type), record_id, error, since, until)
+        wanted = _Filter(
+            untaken, handler, self._name(type), id_text(record_id), error, since, until
+        )
         return self._each_page(wanted, self._retry)
 
     def discard_all(
@@ -124,13 +128,15 @@ class Outbox:
         untaken: bool = False,
         handler: str | None = None,
         type: Type | None = None,
-        record_id: str | None = None,
+        record_id: Id | None = None,
         error: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> list[str]:
         """Discard every dead letter that matches, and return their ids."""
-        wanted = _Filter(untaken, handler, self._name(type), record_id, error, since, until)
+        wanted = _Filter(
+            untaken, handler, self._name(type), id_text(record_id), error, since, until
+        )
         return self._each_page(wanted, self._discard)
 
     def _name(self, given: Type | None) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import RebuildRequired, UnreadableEvent, described
 from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.scope import Scope
@@ -160,6 +161,8 @@ class Deliveries:
     def deliver(self, task: Task) -> Result:
         """One attempt."""
         entry, event, aggregate = task.entry, task.event, task.aggregate
+        if event.event == TOMBSTONE:
+            return Result(None)
         if missing := self.lacks(entry):
             return self._passed_over(entry, f"a worker lacked {missing}")
         kind, _, name = entry.handler.partition(" ")

@@ -71,6 +71,12 @@ class Failures:
         if job in self._noted:
             self._write(job, None)
 
+    def forget_texts(self, instead: str) -> None:
+        """In a transaction, take out what the errors say, since that can quote a record."""
+        for job, note in self._store.settings(_NOTE).items():
+            kept = [instead if isinstance(each, str) else each for each in orjson.loads(note)]
+            self._store.set_setting(_NOTE + job, orjson.dumps(kept).decode())
+
     def _write(self, job: str, note: str | None) -> None:
         with suppress(StoreError), self._store.briefly(), self._store.locked(_NOTE):
             self._store.set_setting(_NOTE + job, note)

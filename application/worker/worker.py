@@ -40,6 +40,8 @@ class Worker:
     def drain(self, concurrency: int = 1) -> list[Exception]:
         """Do what is due, and what that makes due, and return what went wrong."""
         self._store.staging.place()
+        if _checked(concurrency) > 1 and self._store.is_joined():
+            concurrency = 1  # Other threads would not be in the host's transaction.
         with closing(self._shift(concurrency)) as shift:
             return shift.drain(self._timers.catching_up())
 

@@ -233,6 +233,8 @@ class Committer:
 
     def _announce_later(self, unit: UnitOfWork, batch: Batch, frame: Frame) -> None:
         unit.position = self._store.position_of(batch)
+        if not unit.position:
+            return  # A savepoint that the host made by hand has undone it.
         [first] = log.links(self._store, [unit.position])
         with self._ambient.using(**frame._asdict()):
             self._announce(unit, first.recorded_at)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from erstwhile.domain.errors import NotFound, Refused
+from erstwhile.domain.errors import NotFound, RecordErased, Refused
 from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import Actor, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -67,6 +67,8 @@ class Explainer:
             if not known:
                 checks.require_known(cls, given)
             head = unit.head(codec, record)
+            if record in unit.erased:
+                raise RecordErased(checks.label(cls, record.id))
             if cls in self._registry.doors:
                 with self._ambient.using(unit=unit, actor=actor):
                     self._registry.door(cls).require(record.id, kind)

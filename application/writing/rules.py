@@ -16,6 +16,7 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Keys
 from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
@@ -67,10 +68,16 @@ def require_role(
     raise AccessDenied(f"{action} needs the role {' or '.join(sorted(roles))}, and {who}")
 
 
-def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: Keys) -> None:
-    """Refuse a claim that another record holds. The commit checks again."""
+def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: Keys) -> Keys:
+    """Refuse a claim that another record holds. The commit checks again.
+
+    Returns those that an erased record does not get, because they come of its replacements.
+    """
     claims = codec.lifecycle.claims
-    for name, key in sorted(keys) if claims else ():
+    unclaimed = codec.claims_on_replacements(keys) if claims and keys and codec.marks else NO_KEYS
+    if unclaimed and not unit.was_erased_from(record):
+        unclaimed = NO_KEYS
+    for name, key in sorted(keys - unclaimed) if claims else ():
         if name in claims:
             try:
                 holders = unit.holders(codec, Scope(record.tenant), name, key)
@@ -79,6 +86,7 @@ def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: 
                 raise ClaimTaken(codec.name, name, key) from error
             if any(holder.id != record.id for holder in holders):
                 raise ClaimTaken(codec.name, name, key)
+    return unclaimed
 
 
 def record_to_judge(unit: UnitOfWork, codec: Codec[A], record: Key, scope: Scope) -> A:

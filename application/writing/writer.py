@@ -13,6 +13,7 @@ from erstwhile.domain.errors import (
     ErstwhileError,
     InvalidInput,
     KeyReused,
+    RecordErased,
 )
 from erstwhile.domain.memberships.membership import Joined, Membership
 from erstwhile.domain.memberships.target import Target
@@ -26,6 +27,7 @@ from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
 from erstwhile.domain.model.times import Moment, from_micros, to_micros
 from erstwhile.domain.model.transition import call_now
+from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.codec.events import with_notes
 from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.infrastructure.store.log import KeyedEvent
@@ -135,6 +137,8 @@ class Writer:
                 self._registry, self._ambient, unit, record, scope, type(event), actor
             )
         if before is None:
+            if record in unit.erased:
+                raise RecordErased(checks.label(codec.cls, id))
             version, source, workspace = 0, "", scope.workspace
         else:
             version, source, workspace = before.version, before.state, before.workspace
@@ -182,7 +186,11 @@ class Writer:
             keys_after, fired_timers = next_keys(
                 read_back, since, fired_timers, keys_before, transition.name, time, frame.timers
             )
-            rules.require_free_claims(unit, codec, record, keys_after - keys_before)
+            if unclaimed := rules.require_free_claims(
+                unit, codec, record, keys_after - keys_before
+            ):
+                keys_after -= unclaimed
+                extra = with_extra(extra, unclaimed=sorted(unclaimed))
         after, snapshot_reason = next_head(
             lifecycle, before, state, workspace, time, snapshot, fired_timers, state_json
         )

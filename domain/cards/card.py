@@ -1,9 +1,10 @@
 """A card: its events, its state, and the other cards that it depends on."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.links import maybe_linked
+from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
@@ -20,7 +21,7 @@ class CardCreated(Event, name="created"):
     act: str
     name: str
     type: str
-    content: str
+    content: Annotated[str, Personal("")]
 
 
 class CardUpdated(Event, name="updated"):
@@ -29,7 +30,7 @@ class CardUpdated(Event, name="updated"):
     act: str
     name: str | None = None
     type: str | None = None
-    content: str | None = None
+    content: Annotated[str | None, Personal("")] = None
 
 
 class CardDeleted(Event, name="deleted"):

@@ -36,6 +36,7 @@ class Definition(BaseModel):
     default: list[str] | None
     section: str | None
     on_delete: OnDelete
+    personal: bool = False
 
 
 class FieldDefined(Event):

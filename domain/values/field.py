@@ -1,9 +1,9 @@
 """A definition together with its type: the rules for one field's values."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import ValidationError
+from pydantic import SerializeAsAny, ValidationError, WithJsonSchema
 
 from erstwhile.domain.model.exact import same
 from erstwhile.domain.model.scope import Scope
@@ -33,7 +33,8 @@ class Field:
     on_delete: OnDelete
     tenant: str | None
     workspace: str | None
-    rules: FieldType
+    rules: Annotated[SerializeAsAny[FieldType], WithJsonSchema({"type": "object"})]
+    personal: bool = False
 
     def format(self, value: Any) -> str:
         """A value of this field, for people."""

@@ -9,12 +9,21 @@ from typing import Any, Generic
 import orjson
 from pydantic import ValidationError
 
-from erstwhile.domain.errors import DefinitionError, StoreError, UnreadableEvent, described, why
+from erstwhile.domain.erasure.erasures import TOMBSTONE
+from erstwhile.domain.erasure.personal import Mark, marks_in
+from erstwhile.domain.errors import (
+    DefinitionError,
+    RecordErased,
+    StoreError,
+    UnreadableEvent,
+    described,
+    why,
+)
 from erstwhile.domain.model.actors import actor_of
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate, takes_stamp
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event, Record, Stamp
-from erstwhile.domain.model.lifecycle import Lifecycle
+from erstwhile.domain.model.lifecycle import Keys, Lifecycle
 from erstwhile.domain.model.running import DERIVING, deriving
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec import defaults, fingerprint, models, upcasting
@@ -24,6 +33,7 @@ from erstwhile.infrastructure.codec.notes import restore
 from erstwhile.infrastructure.codec.states import States
 from erstwhile.infrastructure.store.state_tables import StateTables
 
+_TELLING_LENGTH = 4  # A shorter text could be part of any key.
 _REPLAYED = ("version", "event", "data", "extra", "target")
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
@@ -70,6 +80,24 @@ class Codec(Generic[A]):
     def columns(self) -> Columns:
         """Its fields as columns."""
         return Columns(self.cls)
+
+    @cached_property
+    def marks(self) -> list[Mark]:
+        """The places in its events that are marked as personal."""
+        return [mark for event in self.lifecycle.events for mark in marks_in(event)]
+
+    def claims_on_replacements(self, keys: Keys) -> Keys:
+        """Those of some keys that claim a text which erasures leave, and so may not be unique."""
+        texts = {
+            mark.replacement.casefold()
+            for mark in self.marks
+            if isinstance(mark.replacement, str) and len(mark.replacement) >= _TELLING_LENGTH
+        }
+        return frozenset(
+            (name, key)
+            for name, key in (keys if texts else ())
+            if name in self.lifecycle.claims and any(text in key.casefold() for text in texts)
+        )
 
     def _tables(self, generation: int) -> StateTables:
         return StateTables(generation, self.columns.shape)
@@ -131,6 +159,8 @@ class Codec(Generic[A]):
     ) -> Event:
         """A stored event."""
         decoder = self.decoders.get(name)
+        if decoder is None and name == TOMBSTONE:
+            raise RecordErased(label(self.cls, id))
         cause: BaseException | None = None
         try:
             if decoder is not None:

@@ -7,6 +7,7 @@ from uuid import UUID
 
 import orjson
 
+from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.limits import MAX_EVENT, require_fits
@@ -31,7 +32,10 @@ class Encoder:
         self._name = cls.__stored_name__
         self._read, self._write = reader(cls), writer(cls)
         self._inspector = Inspector(cls, is_state=False)
-        self._is_plain = all(f.annotation in _PLAIN and not f.metadata for f in fields.values())
+        self._is_plain = all(
+            field.annotation in _PLAIN and all(isinstance(m, Personal) for m in field.metadata)
+            for field in fields.values()
+        )
         self._optional = {name for name, field in fields.items() if field.default is None}
 
     def encode(self, event: Event) -> Encoded:

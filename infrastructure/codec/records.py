@@ -4,8 +4,9 @@ from typing import Any
 
 import orjson
 
+from erstwhile.domain.erasure.erasures import TOMBSTONE, Tombstone
 from erstwhile.domain.model.actors import actor_of
-from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.events import Event, Record
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.rows import EventRow
@@ -13,7 +14,10 @@ from erstwhile.infrastructure.store.rows import EventRow
 
 def to_record(codec: Codec[Any], row: EventRow, delivery_id: str | None = None) -> Record:
     """An event of the log, decoded."""
-    event = codec.decode(row.id, row.version, row.event, row.data, row.extra)
+    if row.event == TOMBSTONE:
+        event: Event = Tombstone()
+    else:
+        event = codec.decode(row.id, row.version, row.event, row.data, row.extra)
     aliases = codec.lifecycle.aliases
     actor_kind = orjson.loads(row.extra).get("actor") if row.extra else None
     return Record(

@@ -12,9 +12,9 @@ from typing import IO, Any
 import orjson
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.store.rows import EventRow
+from erstwhile.infrastructure.store.rows import EventRow, SealRow
 
-FORMAT = 1
+FORMAT = 2
 Line = dict[str, Any]
 _LONGEST = 2**27
 _NAMED = {"txn": "transaction"}
@@ -27,7 +27,13 @@ def event_line(row: EventRow) -> Line:
     event = row._asdict()
     data, _ = event.pop("data"), event.pop("token")
     event |= {name: event[name] or None for name in _NULL_IF_EMPTY}
-    event |= {name: event[name] and orjson.loads(event[name]) for name in _JSON}
+    if event["erasure"] is None:
+        del event["erasure"]
+    texts = {name: event[name] for name in _JSON}
+    event |= {name: text and orjson.loads(text) for name, text in texts.items()}
+    # A seal needs the very bytes, which parsing can change.
+    if spelt := {name: text for name, text in texts.items() if text != _text(event[name])}:
+        event["spelt"] = spelt
     return {
         "kind": "event",
         **{_NAMED.get(k, k): v for k, v in event.items()},
@@ -39,10 +45,29 @@ def event_row(line: Line) -> EventRow:
     """The reverse."""
     event: dict[str, Any] = {name: line.get(_NAMED.get(name, name)) for name in EventRow._fields}
     event |= {name: event[name] or "" for name in _NULL_IF_EMPTY}
-    event |= {
-        name: None if event[name] is None else orjson.dumps(event[name]).decode() for name in _JSON
-    }
+    event |= {name: _text(event[name]) for name in _JSON} | line.get("spelt", {})
     return EventRow(**event)
+
+
+def _text(value: object) -> str | None:
+    return None if value is None else orjson.dumps(value).decode()
+
+
+def seal_line(event: EventRow, seal: SealRow) -> Line:
+    """What an event needs to get the same leaf again. It comes just before the event's own line."""
+    first = seal.first_commitment and seal.first_commitment.hex()
+    return {
+        "kind": "seal",
+        "token": event.token,
+        "salt": seal.salt.hex(),
+        "first_commitment": first,
+    }
+
+
+def seal_row(position: int, line: Line) -> SealRow:
+    """The reverse. Its leaf is made again when the store is next sealed."""
+    first = line["first_commitment"]
+    return SealRow(position, bytes.fromhex(line["salt"]), first and bytes.fromhex(first))
 
 
 def write(file: IO[bytes], tenant: str | None, lines: Iterable[Line]) -> None:

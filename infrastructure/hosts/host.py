@@ -46,10 +46,12 @@ class Host:
     def __init__(self, driver: Any, wait: Wait | None = None) -> None:
         self.driver = driver
         self.wait = wait
+        # If so, the connection may be back in a pool, and somebody else's.
+        self.has_ended = False
 
-    def block(self) -> AbstractContextManager[object]:
-        """What the host has to know of a joined block, which may fail alone."""
-        return nullcontext()
+    def block(self) -> AbstractContextManager[Callable[[], bool]] | None:
+        """A savepoint of its own for a joined block, if it needs one. It tells if it is still open."""
+        return None
 
     def telling(self, savepoints: Savepoints) -> AbstractContextManager[object]:
         """A block in which `savepoints` hears of the host's."""
@@ -66,6 +68,8 @@ class HostConnection:
 
     def cursor(self) -> Any:
         """A cursor like those of our own connections."""
+        if self.host.has_ended:
+            raise ended_inside_block()
         if self.given_back:
             raise DefinitionError(
                 "this task has outlived the joined block that started it: start it after the block"
@@ -85,6 +89,14 @@ class HostConnection:
         """As the driver's."""
         driver = self.host.driver
         return bool(driver.is_closed() if hasattr(driver, "is_closed") else driver.closed)
+
+
+def ended_inside_block() -> DefinitionError:
+    """The error for a host that has not left its transaction open."""
+    return DefinitionError(
+        "the connection's transaction ended or failed inside the block, so no event is stored: "
+        "commit after the block"
+    )
 
 
 def is_from(library: str, value: object) -> bool:

@@ -23,8 +23,8 @@ from erstwhile.infrastructure.store import staging
 
 T = TypeVar("T")
 
-# How many joined blocks are open on each connection that we listen to.
-_OPEN_BLOCKS: WeakKeyDictionary[Connection, int] = WeakKeyDictionary()
+# The joined blocks that are open on each connection that we listen to.
+_OPEN_BLOCKS: WeakKeyDictionary[Connection, list[Host]] = WeakKeyDictionary()
 
 
 def host_of(given: Any, wait: Wait | None) -> Host:
@@ -66,9 +66,10 @@ class SQLAlchemyHost(Host):
         self._connection = self._run(self._begun)
         self.driver = self._connection.connection.driver_connection
         if self._connection not in _OPEN_BLOCKS:
-            _OPEN_BLOCKS[self._connection] = 0
+            _OPEN_BLOCKS[self._connection] = []
             event.listen(self._connection, "commit", _before_commit)
             event.listen(self._connection, "prepare_twophase", _before_commit)
+            event.listen(self._connection, "rollback", _end_blocks)
 
     def _run(self, function: Callable[[], T]) -> T:
         result: T = function() if self.wait is None else self.wait(greenlet_spawn(function))
@@ -91,19 +92,19 @@ class SQLAlchemyHost(Host):
         return nested
 
     @contextmanager
-    def block(self) -> Iterator[None]:
+    def block(self) -> Iterator[Callable[[], bool]]:
         # A savepoint of its own, so that a session forgets the objects of a block that fails.
         nested: Any = self._run(self._nested)
-        _OPEN_BLOCKS[self._connection] += 1
+        _OPEN_BLOCKS[self._connection].append(self)
         try:
-            yield
+            yield lambda: nested.is_active and not self.has_ended
         except BaseException as error:
             self._run(partial(nested.__exit__, type(error), error, error.__traceback__))
             raise
         else:
             self._run(partial(nested.__exit__, None, None, None))
         finally:
-            _OPEN_BLOCKS[self._connection] -= 1
+            _OPEN_BLOCKS[self._connection].remove(self)
 
     @contextmanager
     def telling(self, savepoints: Savepoints) -> Iterator[None]:
@@ -126,7 +127,13 @@ class SQLAlchemyHost(Host):
                 event.remove(*hook)
 
 
+def _end_blocks(connection: Connection) -> None:
+    for host in _OPEN_BLOCKS[connection]:
+        host.has_ended = True
+
+
 def _before_commit(connection: Connection, *_: object) -> None:
+    _end_blocks(connection)
     try:
         if _OPEN_BLOCKS[connection]:
             raise DefinitionError(

@@ -165,6 +165,13 @@ class Store(Database):
         return Watch(self)
 
     @abstractmethod
+    def compact(self, *, only_if_quick: bool) -> bool:
+        """Write the store's files anew, so that nothing is left of deleted rows. Says if it has."""
+
+    def overwrite_deleted(self) -> None:
+        """Have the open transaction overwrite what it deletes, where the database can."""
+
+    @abstractmethod
     def point_at(self, url: str) -> None:
         """Close the connections, and make later ones to another database of the same kind."""
 

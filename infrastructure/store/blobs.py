@@ -7,7 +7,10 @@ from erstwhile.infrastructure.store.schema import BLOBS
 
 
 class BlobStore(Protocol):
-    """Content by tenant ("" for none) and SHA-256. Putting the same content twice is harmless."""
+    """Content by tenant ("" for none) and SHA-256. Putting the same content twice is harmless.
+
+    To erase attachments, it also needs a method `delete(tenant, digest)`.
+    """
 
     def put(self, tenant: str, digest: str, content: bytes) -> None:
         """Store content durably."""
@@ -32,3 +35,11 @@ class DatabaseBlobs:
         sql = f"SELECT content FROM {BLOBS} WHERE tenant = :tenant AND digest = :digest"
         content = self._db.value(sql, {"tenant": tenant, "digest": digest})
         return None if content is None else bytes(content)
+
+    def delete(self, tenant: str, digest: str) -> None:
+        """Remove content, if it is there."""
+        self._db.delete(BLOBS, [(tenant, digest)])
+
+    def delete_all(self, tenant: str) -> None:
+        """Remove all of a tenant's."""
+        self._db.write(f"DELETE FROM {BLOBS} WHERE tenant = :tenant", {"tenant": tenant})

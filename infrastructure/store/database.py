@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import DefinitionError, StoreError, StoreUnavailable
-from erstwhile.infrastructure.hosts.host import Host, HostConnection
+from erstwhile.domain.errors import StoreError, StoreUnavailable
+from erstwhile.infrastructure.hosts.host import Host, HostConnection, ended_inside_block
 from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.pinning import Following, Pin
 from erstwhile.infrastructure.store.pool import Pool
@@ -188,21 +188,27 @@ class Database(ABC):
         pin = self._pinned.set(borrowed)
 
         def require_open() -> None:
-            try:
-                self.write("RELEASE entered_erstwhile")
-            except StoreError as error:
-                raise DefinitionError(
-                    "the connection's transaction ended or failed inside the block, so no event "
-                    "is stored: commit after the block"
-                ) from error
+            if not is_open():
+                raise ended_inside_block()
 
         try:
-            with host.block(), self._transaction(write=True):
-                self.write("SAVEPOINT entered_erstwhile")
+            with host.block() or self._watched_savepoint() as is_open:
                 yield require_open
         finally:
             borrowed.given_back = True
             self._pinned.reset(pin)
+
+    @contextmanager
+    def _watched_savepoint(self) -> Iterator[Callable[[], bool]]:
+        def is_open() -> bool:
+            with suppress(StoreError):
+                self.write("RELEASE entered_erstwhile")
+                return True
+            return False
+
+        with self._transaction(write=True):
+            self.write("SAVEPOINT entered_erstwhile")
+            yield is_open
 
     @contextmanager
     def apart(self) -> Iterator[None]:
@@ -381,8 +387,8 @@ class Database(ABC):
         """Update by index. Each row holds the values of `sets`, then those of `by`."""
 
     @abstractmethod
-    def delete(self, table: Table, keys: Sequence[Row]) -> None:
-        """Delete by primary key."""
+    def delete(self, table: Table, keys: Sequence[Row], where: str = "1 = 1") -> None:
+        """Delete by the table's key, which an index must have, those rows that also fit `where`."""
 
     @abstractmethod
     def walk(self, sql: str, params: Params) -> list[Row]:
@@ -457,6 +463,10 @@ class Database(ABC):
     @abstractmethod
     def share(self, name: str) -> None:
         """In a host's transaction with no snapshot, make `locked(name)` wait for its end."""
+
+    @abstractmethod
+    def lock_shared(self, name: str) -> None:
+        """In a write transaction, make `locked(name)` wait for its end."""
 
     @abstractmethod
     def _can_write_beside_host(self) -> bool: ...

@@ -4,7 +4,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.schema import GENERATIONS, META
 
 # The notes that speak of the log's content. The others describe tables, which stay.
-_NOTES_ON_CONTENT = ("cursor ", "webhooks", "failure of ")
+_NOTES_ON_CONTENT = ("cursor ", "webhooks", "failure of ", "sealed", "last erasure", "erasing ")
 
 
 def empty(store: Store) -> None:

@@ -14,6 +14,9 @@ from erstwhile.infrastructure.store.schema import EVENTS
 MARK = "coalesce(token, recorded_at)"
 """SQL for what tells an event from any other in its place. Format 1 gave few events a token."""
 
+RECORD_MARK = f"({MARK} + coalesce(erasure, 0))"
+"""The same for a record's newest event. It also changes when any of the record is erased."""
+
 
 class Landmark(NamedTuple):
     """One event, or with position 0 the start of the log."""

@@ -10,7 +10,7 @@ from erstwhile.infrastructure.store import budget, staging
 from erstwhile.infrastructure.store.database import Database, Params, packed
 from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.rows import EventRow, Key, Row, named
-from erstwhile.infrastructure.store.schema import EVENTS, RECORD
+from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE, RECORD
 from erstwhile.infrastructure.store.table import prefixed, quoted
 
 T = TypeVar("T", bound=Row)
@@ -111,6 +111,11 @@ def position(db: Database) -> int:
     return db.value(f"SELECT max(position) FROM {EVENTS}", {}) or 0
 
 
+def starts_before_one(db: Database) -> bool:
+    """Whether the log has an event where no walk along it would look."""
+    return bool(db.read(f"SELECT 1 FROM {EVENTS} WHERE position < 1 LIMIT 1"))
+
+
 def by_position(db: Database, moment: Moment) -> Moment:
     """The same moment with a position in place of `recorded_at`, since the two rise together."""
     if moment.recorded_at is None:
@@ -120,17 +125,16 @@ def by_position(db: Database, moment: Moment) -> Moment:
         f"(SELECT recorded_at FROM {EVENTS} WHERE position >= found + step "
         "ORDER BY position LIMIT 1) <= :recorded_at"
     )
-    last: int = db.value(
-        f"""WITH RECURSIVE search(found, step) AS (
+    sql = f"""WITH RECURSIVE search(found, step) AS (
             SELECT CAST(0 AS bigint), (SELECT coalesce(max(position), 0) FROM {EVENTS})
             UNION ALL
             SELECT CASE WHEN {is_known} THEN found + step ELSE found END,
                 CASE WHEN step = 1 THEN 0 ELSE (step + 1) / 2 END
             FROM search WHERE step > 0
         )
-        SELECT max(found) FROM search""",
-        {"recorded_at": moment.recorded_at},
-    )
+        SELECT max(found) FROM search"""
+    with db.staging.shown(staging.to_anything):
+        last: int = db.value(sql, {"recorded_at": moment.recorded_at})
     position = last if moment.position is None else min(last, moment.position)
     return moment._replace(position=position, recorded_at=None)
 
@@ -260,8 +264,7 @@ def locate(db: Database, record: Key, moment: Moment) -> Version:
     This is a binary search over versions, so the times need no index of their own.
     """
     newest = f"coalesce({_greatest('version', OF_RECORD)}, 0)"
-    [(version, workspace)] = db.read(
-        f"""WITH RECURSIVE search(found, step) AS (
+    sql = f"""WITH RECURSIVE search(found, step) AS (
             SELECT CAST(0 AS bigint), {newest}
             UNION ALL
             SELECT coalesce((SELECT version FROM {EVENTS} WHERE {OF_RECORD}
@@ -270,9 +273,9 @@ def locate(db: Database, record: Key, moment: Moment) -> Version:
             FROM search WHERE step > 0
         )
         SELECT max(found), (SELECT workspace FROM {EVENTS} WHERE {OF_RECORD} AND version = 1)
-        FROM search""",
-        params(record, **moment.bounds()),
-    )
+        FROM search"""
+    with db.staging.shown(staging.to_records([record])):
+        [(version, workspace)] = db.read(sql, params(record, **moment.bounds()))
     return Version(record, version, workspace or "")
 
 
@@ -280,7 +283,7 @@ def workspaces(db: Database, records: Sequence[Key], moment: Moment) -> dict[Key
     """The workspace of each record that exists at `moment`."""
     if not records:
         return {}
-    where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')}"
+    where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')} AND NOT {IS_TOMBSTONE}"
     sql = db.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
     with db.staging.shown(staging.to_records(records)):
         found = db.read(sql, {"wanted": packed(records), **moment.bounds()})
@@ -291,9 +294,11 @@ def versions(db: Database, records: Sequence[Key], moment: Moment) -> list[Versi
     """As `locate`, for many records in one statement. Those that did not exist are left out."""
     last = f"SELECT e.version FROM {EVENTS} e WHERE {OF_WANTED} AND {within(moment, 'e.')}"
     where = f"{OF_WANTED} AND e.version = ({last} ORDER BY e.version DESC LIMIT 1)"
+    where += f" AND NOT e.{IS_TOMBSTONE}"
     select = "e.type, e.tenant, e.id, e.version, e.workspace"
     sql = db.for_each(RECORD, select, f"{EVENTS} e", where)
-    rows = db.read(sql, {"wanted": packed(records), **moment.bounds()})
+    with db.staging.shown(staging.to_records(records)):
+        rows = db.read(sql, {"wanted": packed(records), **moment.bounds()})
     found = {Key(type, tenant, id): rest for type, tenant, id, *rest in rows}
     return [Version(record, *found[record]) for record in records if record in found]
 
@@ -305,9 +310,9 @@ def stream(
     rest = f"{OF_RECORD} AND version > :after AND version <= :upto ORDER BY version"
     while after < upto:
         end = min(after + PAGE, upto)
-        rows, are_all = fitting(
-            db, columns, rest, params(record, after=after, upto=end), end - after
-        )
+        asked = params(record, after=after, upto=end)
+        with db.staging.shown(staging.to_records([record])):
+            rows, are_all = fitting(db, columns, rest, asked, end - after)
         yield rows
         after = end if are_all else rows[-1][columns.index("version")]
 

@@ -54,7 +54,7 @@ class NewEvent(NamedTuple):
 
 
 class EventRow(NamedTuple):
-    """An event in the log: what its commit settled, and then the fields of `NewEvent`."""
+    """An event in the log: what its commit settled, the fields of `NewEvent`, and one more."""
 
     position: int
     txn: int
@@ -75,6 +75,8 @@ class EventRow(NamedTuple):
     key: str | None
     cause: int | None
     extra: str | None
+    # The position of the last erasure that rewrote it, or its record while it was the newest.
+    erasure: int | None = None
 
     @property
     def record(self) -> Key:
@@ -187,6 +189,7 @@ class Generation(NamedTuple):
     table: str = ""  # a projection's table, or a type's view while that shows this generation
     renames: int = 0  # of its table, so that a reader can tell that it has moved
     tended_at: int = 0  # when running code last vouched for it, while it had the public name
+    types: str = ""  # as JSON, those that a projection reads, if that is known
 
     @property
     def reached(self) -> int:
@@ -243,3 +246,31 @@ class AttemptRow(NamedTuple):
     attempt: int
     status: int | None
     error: str | None
+
+
+class SourceRow(NamedTuple):
+    """Some of the events that one row of a projection was folded from."""
+
+    generation: int
+    tenant: str
+    key_hash: int
+    position: int
+    later: str  # the positions of the others, with spaces between them
+
+
+class SealRow(NamedTuple):
+    """An event's salt, and once it is sealed, its place in the tree."""
+
+    position: int
+    salt: bytes
+    first_commitment: bytes | None = None  # if an erasure has rewritten it
+    number: int | None = None
+    leaf: bytes | None = None
+
+
+class NodeRow(NamedTuple):
+    """The hash of a full subtree."""
+
+    height: int
+    number: int
+    hash: bytes

@@ -1,11 +1,18 @@
 """The tables of a store. docs/format.md describes them."""
 
+from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.infrastructure.store import rows
 from erstwhile.infrastructure.store.table import Index, Table, columns_of
 
 RECORD = columns_of(rows.Key)
 _IN_GENERATION = {"generation": "int", "tenant": "text", "id": "text"}
 
+IS_TOMBSTONE = f"event = '{TOMBSTONE}'"
+EVENTS_INDEXES_OF_FORMAT_2 = (
+    Index("actor, tenant", where="actor IS NOT NULL"),
+    # The moves that past counts leave out.
+    Index("type, tenant", where=f"{IS_TOMBSTONE} AND source <> target"),
+)
 EVENTS = Table(
     "erstwhile_events",
     columns_of(rows.EventRow),
@@ -16,6 +23,7 @@ EVENTS = Table(
         Index("cause", where="cause IS NOT NULL"),
         # Past counts add up the moves between states, from this index alone.
         Index("type, source, target, tenant, at, workspace, position", where="source <> target"),
+        *EVENTS_INDEXES_OF_FORMAT_2,
     ),
     clustered=False,
 )
@@ -31,13 +39,22 @@ SNAPSHOTS = Table(
     (*_IN_GENERATION, "version"),
     clustered=False,
 )
+IS_VALUE, IS_NO_VALUE = "name = 'erstwhile.value'", "name <> 'erstwhile.value'"
 LOOKUPS = Table(
     "erstwhile_lookup_keys",
     columns_of(rows.LookupRow),
     ("generation", "name", "closed", "key", "tenant", "id", "since_position"),
-    (Index("id, tenant, key", where="name = 'erstwhile.value'"),),
+    # Either way, an erasure finds a record's rows without knowing their keys.
+    (Index("id, tenant, key", where=IS_VALUE), Index("since_position", where=IS_NO_VALUE)),
 )
 UNREADABLE = Table("erstwhile_unreadable", columns_of(rows.Unreadable), ("generation", *RECORD))
+SOURCES = Table(
+    "erstwhile_row_sources",
+    columns_of(rows.SourceRow),
+    ("generation", "tenant", "key_hash", "position"),
+)
+SEALS = Table("erstwhile_seals", columns_of(rows.SealRow), ("position",))
+TREE = Table("erstwhile_tree", columns_of(rows.NodeRow), ("height", "number"))
 TRACKING = Table(
     "erstwhile_recorder_tracking",
     {"application_name": "text", "notification_id": "int"},
@@ -71,10 +88,22 @@ BLOBS = Table(
 )
 META = Table("erstwhile_meta", {"name": "text", "value": "text"}, ("name",))
 
-DERIVED = (SNAPSHOTS, LOOKUPS, UNREADABLE)
+DERIVED = (SNAPSHOTS, LOOKUPS, UNREADABLE, SOURCES)
 """The tables that generations share. Each row's first column says whose it is."""
 
-TABLES = (META, EVENTS, GENERATIONS, *DERIVED, TRACKING, OUTBOX, SECRETS, ATTEMPTS, BLOBS)
+TABLES = (
+    META,
+    EVENTS,
+    GENERATIONS,
+    *DERIVED,
+    TRACKING,
+    OUTBOX,
+    SECRETS,
+    ATTEMPTS,
+    BLOBS,
+    SEALS,
+    TREE,
+)
 
 
 def public_table(projection: str) -> str:

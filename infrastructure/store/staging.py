@@ -45,6 +45,11 @@ def to_key(name: str, key: str) -> Matters:
     return lambda staged: (name, key) in staged.keys
 
 
+def to_anything(staged: Staged) -> bool:
+    """For a read of the log as a whole."""
+    return True
+
+
 def to_nothing(staged: Staged) -> bool:
     """For a read that has no use for any."""
     return False

@@ -12,7 +12,7 @@ from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import Key
-from erstwhile.infrastructure.store.schema import EVENTS
+from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
 from erstwhile.infrastructure.store.state_tables import SHARED_ROWS, present_name
 from erstwhile.projections.queries.conditions import ALWAYS
 
@@ -52,9 +52,13 @@ def past_counts(
 ) -> dict[str, int]:
     """The number of records that were in each state, from the log alone."""
     totals: Counter[str] = Counter()
+    seen = (
+        f"FROM {EVENTS} WHERE {visible_events(scope)} AND source <> target AND {log.within(moment)}"
+    )
+    # Those of erased records are taken off again, so that the first part needs only its index.
     for left, entered, moves in db.read(
-        f"SELECT source, target, count(*) FROM {EVENTS} WHERE {visible_events(scope)} "
-        f"AND source <> target AND {log.within(moment)} GROUP BY source, target",
+        f"SELECT source, target, count(*) {seen} GROUP BY source, target UNION ALL "
+        f"SELECT source || '', target || '', -count(*) {seen} AND {IS_TOMBSTONE} GROUP BY 1, 2",
         scoped(type, scope, moment),
     ):
         totals[aliases.get(left, left)] -= moves

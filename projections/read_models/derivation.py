@@ -108,6 +108,7 @@ class RowsDerivation(Generic[R]):
         least_goal = self.least_goal and min(self.least_goal, log.position(self._sink))
         generation = generation._replace(
             version=self._projection.version,
+            types=packed(self.types),
             goal=max([least_goal, *reached]),
             table=public if is_first else private_table(generation),
         )

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import UnreadableEvent, described
 from erstwhile.domain.model.events import Record
 from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
@@ -34,7 +35,9 @@ class EventReader:
         if begun := list({event.record for event in events if event.version > 1}):
             for each in generations.unreadable_among(self._sink, self._generation, begun):
                 self._stops_at[Key(each.type, each.tenant, each.id)] = each.version
-        events = [event for event in events if not self._is_left_out(event)]
+        events = [
+            event for event in events if event.event != TOMBSTONE and not self._is_left_out(event)
+        ]
         aggregates = self._before(events) if with_state else {}
         found: list[Record] = []
         size = 0
@@ -45,7 +48,9 @@ class EventReader:
             try:
                 record = to_record(codec, event)
                 if with_state:
-                    aggregate = aggregates.get(event.record) or self._one_before(event)
+                    aggregate = aggregates.get(event.record)
+                    if aggregate is None or aggregate.version != event.version - 1:
+                        aggregate = self._one_before(event)
                     aggregates[event.record] = aggregate
                     data, after = codec.reapply(aggregate, record)
                     record = replace(record, aggregate=after)

@@ -1,7 +1,10 @@
 """Folds events into a projection's rows."""
 
+from collections import defaultdict
+from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from functools import partial
+from hashlib import blake2b
 from typing import Any, Generic, NamedTuple
 from zlib import crc32
 
@@ -13,7 +16,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import budget, log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, Row, Unreadable
-from erstwhile.infrastructure.store.schema import UNREADABLE
+from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE
 from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.read_models import skips
 from erstwhile.projections.read_models.events import EventReader
@@ -39,6 +42,21 @@ class Share(NamedTuple):
         return self.of == 1 or crc32(key.encode()) % self.of == self.number
 
 
+class Among(NamedTuple):
+    """The row keys that have one of some hashes."""
+
+    hashes: Set[int]
+
+    def has(self, key: str) -> bool:
+        """Whether a row is one of them."""
+        return key_hash(key) in self.hashes
+
+
+def key_hash(key: str) -> int:
+    """What `SOURCES` knows a row by."""
+    return int.from_bytes(blake2b(key.encode(), digest_size=8).digest(), signed=True)
+
+
 WHOLE = Share()
 
 
@@ -49,6 +67,7 @@ class Folded:
     rows: list[Row] = field(default_factory=list)
     deleted: list[RowKey] = field(default_factory=list)
     unreadable: list[Unreadable] = field(default_factory=list)
+    sources: list[Row] = field(default_factory=list)
     events: int = 0
     reached: int = 0
     failure: ProjectionFailed | None = None
@@ -61,6 +80,8 @@ class Folded:
             db.delete(table, self.deleted)
         if self.unreadable:
             db.upsert(UNREADABLE, self.unreadable)
+        if self.sources:
+            db.upsert(SOURCES, self.sources)
 
 
 class Folder(Generic[R]):
@@ -73,7 +94,9 @@ class Folder(Generic[R]):
         self.layout = Layout(projection, sink)
         self._allowance = budget.Allowance()
 
-    def step(self, generation: int, table: Table, after: int, upto: int, share: Share) -> Folded:
+    def step(
+        self, generation: int, table: Table, after: int, upto: int, share: Share | Among
+    ) -> Folded:
         """Fold one batch past `after`."""
         codecs = {codec.name: codec for codec in self._codecs}
         events, reached = log.batch(self.source, EventRow, list(codecs), after, upto)
@@ -92,7 +115,50 @@ class Folder(Generic[R]):
             reached = events[count - 1].position
         return replace(folded, reached=reached)
 
-    def _some(self, generation: int, table: Table, share: Share, events: list[EventRow]) -> Folded:
+    def rows_touched(self, generation: int, events: list[EventRow]) -> dict[RowKey, set[int]]:
+        """The rows that some events go into, each with their positions."""
+        codecs = {codec.name: codec for codec in self._codecs}
+        skipped = {each.position for each in skips.of(self.source, self.projection)}
+        found: dict[RowKey, set[int]] = defaultdict(set)
+
+        def read(some: list[EventRow]) -> list[Record]:
+            reader = EventReader(self.source, self.sink, codecs, generation)
+            return reader.records(some, with_state=self.projection.needs_state)
+
+        while events:
+            with deriving("a projection"):
+                records, count = self._allowance.fit(events, read)
+                for record in (each for each in records if each.position not in skipped):
+                    try:
+                        keys = self._keys(record, WHOLE)
+                    except Exception as error:
+                        raise self._failure(record, error) from error
+                    for key in keys:
+                        found[key].add(record.position)
+            events = events[count:]
+        return found
+
+    def fold_again(
+        self, generation: int, table: Table, events: list[EventRow], rows: Among
+    ) -> None:
+        """Fold events into some rows alone, and write those."""
+        while events:
+            with deriving("a projection"):
+                folded, count = self._allowance.fit(
+                    events, partial(self._some, generation, table, rows)
+                )
+            if folded.failure:
+                raise folded.failure
+            folded.write(self.sink, table)
+            events = events[count:]
+
+    def _failure(self, record: Record, error: Exception) -> ProjectionFailed:
+        where = f"{record.name} of {record.type} {record.id!r}"
+        return ProjectionFailed(self.projection.name, record.position, where, error)
+
+    def _some(
+        self, generation: int, table: Table, share: Share | Among, events: list[EventRow]
+    ) -> Folded:
         codecs = {codec.name: codec for codec in self._codecs}
         failure, careful = None, False
         skipped = (
@@ -103,7 +169,7 @@ class Folder(Generic[R]):
             records = reader.records(events, with_state=self.projection.needs_state)
             records = [record for record in records if record.position not in skipped]
             try:
-                folded = self._fold(table, records, share, careful)
+                folded = self._fold(generation, table, records, share, careful)
                 break
             except ProjectionFailed as error:
                 # Again, checking each row as it changes, until only events before it are left.
@@ -118,7 +184,14 @@ class Folder(Generic[R]):
             failure=failure,
         )
 
-    def _fold(self, table: Table, records: list[Record], share: Share, careful: bool) -> Folded:
+    def _fold(
+        self,
+        generation: int,
+        table: Table,
+        records: list[Record],
+        share: Share | Among,
+        careful: bool,
+    ) -> Folded:
         if not records:
             return Folded()
         record = records[0]  # A failure names the event in hand.
@@ -140,12 +213,12 @@ class Folder(Generic[R]):
             return Folded(
                 [self.layout.write(row) for row in rows.values() if row is not None],
                 [key for key, row in rows.items() if row is None and key in stored],
+                sources=_sources(generation, touched) if self.sink is self.source else [],
             )
         except (StoreError, budget.OverBudget):
             raise
         except Exception as error:
-            where = f"{record.name} of {record.type} {record.id!r}"
-            raise ProjectionFailed(self.projection.name, record.position, where, error) from error
+            raise self._failure(record, error) from error
 
     def _require_room(self, sample: StoredRow[R] | None, rows: int) -> None:
         """Small events can make large rows. Weighing every row would double the work."""
@@ -168,7 +241,7 @@ class Folder(Generic[R]):
             return self.layout.read(self.layout.write(after), to_fold=True)
         return after
 
-    def _keys(self, record: Record, share: Share) -> list[RowKey]:
+    def _keys(self, record: Record, share: Share | Among) -> list[RowKey]:
         given = self.projection.keys(record) or ()
         distinct = dict.fromkeys([given] if isinstance(given, str) else given)
         keys = [checked("a row key", key) for key in distinct]
@@ -189,6 +262,19 @@ class Folder(Generic[R]):
         )
         rows = budget.read(sink, query).or_over_budget()
         return {RowKey(tenant, key): (tenant, key, *rest) for tenant, key, *rest in rows}
+
+
+def _sources(generation: int, touched: list[tuple[Record, list[RowKey]]]) -> list[Row]:
+    """Which events each row has had, so that an erasure can fold it again from those alone."""
+    by_key: dict[RowKey, list[int]] = defaultdict(list)
+    for record, keys in touched:
+        for key in keys:
+            by_key[key].append(record.position)
+    rows = {
+        (generation, tenant, key_hash(key), first): " ".join(map(str, later))
+        for (tenant, key), (first, *later) in by_key.items()
+    }
+    return [(*place, later) for place, later in rows.items()]
 
 
 def _seen_by(workspace: str | None, writer: str | None) -> str | None:

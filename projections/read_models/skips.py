@@ -7,7 +7,7 @@ from typing import Any
 from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.skips import EventSkipped, Skip
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.schema import EVENTS
+from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
 from erstwhile.projections.read_models.projection import Projection
 
 
@@ -30,7 +30,8 @@ def skip_id(projection: Projection[Any], position: int | str = "") -> str:
 def of(db: Database, projection: Projection[Any]) -> list[Skipped]:
     """In the order of their events."""
     rows = db.read(
-        f"SELECT data, actor, at FROM {EVENTS} WHERE type = :type AND {db.locator}(id, :start) = 1",
+        f"SELECT data, actor, at FROM {EVENTS} WHERE type = :type AND {db.locator}(id, :start) = 1 "
+        f"AND NOT {IS_TOMBSTONE}",
         {"type": Skip.__stored_name__, "start": skip_id(projection)},
     )
     found = []

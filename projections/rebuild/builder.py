@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable, described
-from erstwhile.infrastructure.store import generations, landmarks, log
+from erstwhile.infrastructure.store import generations, landmarks, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NotPermitted, packed
 from erstwhile.infrastructure.store.rows import LIVE, RETIRED, Generation
@@ -124,8 +124,9 @@ class Builder:
             return None
 
         def is_unmoved() -> bool:
-            return store.setting(name) == note and self._is_unchanged(generation)
+            return store.setting(name) == note and self._is_unchanged(generation) and is_unerased()
 
+        is_unerased = self._watch_for_erasure()
         try:
             stride = self.derivation.advance(generation, plan.extents[index], cursor.at, plan.upto)
         except Exception:
@@ -148,7 +149,7 @@ class Builder:
                 return Step(stored=False)
             upto = Plan.of(generation).upto
             generations.update(self.store, generation, plan=None, checkpoint=upto, error=None)
-            _forget_cursors(self.store, generation)
+            forget_cursors(self.store, generation)
         if events >= _WORTH_ANALYZING and not self.store.in_transaction():
             for table in self.derivation.tables(generation):
                 self.store.analyze(table)
@@ -157,14 +158,15 @@ class Builder:
     def _follow(self, generation: Generation, upto: int) -> Step:
         # Events that are read just before a fail-over must not be written just after it.
         read = None if self.store.in_transaction() else landmarks.at(self.store, upto)
+        is_unerased = self._watch_for_erasure()
         try:
             stride = self.derivation.follow(generation, generation.reached, upto)
         except Exception:
-            if self._is_unchanged(generation):
+            if self._is_unchanged(generation) and is_unerased():
                 raise
             return Step(stored=False)
         with self._noting_refusal(generation), self.store.locked(self.lock):
-            if not self._is_unchanged(generation):
+            if not self._is_unchanged(generation) or not is_unerased():
                 return Step(stored=False)
             if read is not None and not landmarks.stands(self.store, read):
                 return Step(stored=False)
@@ -172,6 +174,19 @@ class Builder:
             error = str(stride.failure) if stride.failure else None
             generations.update(self.store, generation, checkpoint=stride.cursor, error=error)
         return _ended(stride)
+
+    def _watch_for_erasure(self) -> Callable[[], bool]:
+        """What is derived from events that are erased meanwhile must not be written."""
+        store = self.store
+        if store.in_transaction() and not store.is_joined():
+            return lambda: True  # The caller holds a lock that an erasure needs.
+        last = rewriting.last_erasure(store)
+
+        def is_unerased() -> bool:
+            store.lock_shared(rewriting.LOCK)
+            return rewriting.last_erasure(store) == last
+
+        return is_unerased
 
     @contextmanager
     def _noting_refusal(self, generation: Generation) -> Iterator[None]:
@@ -223,7 +238,7 @@ def retire(store: Store, generation: Generation) -> None:
     """Take a generation out of use. Its rows are deleted afterwards, a batch at a time."""
     with exclusively(store, generation):
         generations.update(store, generation, stage=RETIRED, plan=None, checkpoint=0)
-        _forget_cursors(store, generation)
+        forget_cursors(store, generation)
 
 
 def _ended(stride: Stride) -> Step:
@@ -236,6 +251,7 @@ def _cursor(generation: Generation, index: int) -> str:
     return f"cursor {generation.id} {index}"
 
 
-def _forget_cursors(store: Store, generation: Generation) -> None:
+def forget_cursors(store: Store, generation: Generation) -> None:
+    """Delete the notes on how far a generation's first build has come."""
     for index in range(len(Plan.of(generation).extents)):
         store.set_setting(_cursor(generation, index), None)

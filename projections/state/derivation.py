@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from operator import itemgetter
 from typing import Any
 
+from erstwhile.domain.erasure.erasures import TOMBSTONE, Erased
 from erstwhile.domain.errors import (
     DefinitionError,
     InvalidInput,
@@ -20,8 +21,9 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
+from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
-from erstwhile.infrastructure.store import budget, generations, log
+from erstwhile.infrastructure.store import budget, generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Derived
 from erstwhile.infrastructure.store.database import packed
@@ -30,6 +32,7 @@ from erstwhile.infrastructure.store.rows import (
     LIVE,
     STATE_KIND,
     STORED_HEAD,
+    EventRow,
     Generation,
     Head,
     Key,
@@ -43,10 +46,13 @@ from erstwhile.infrastructure.store.state_tables import StateRows, View, present
 from erstwhile.projections.rebuild.derivation import Part, Stride
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.fold import Fold, FoldedEvent, folded_columns, passed_over, trusted
+from erstwhile.projections.state.forgetting import forget
 
 _PAGE = 10_000
+_BYTES_BESIDE_DATA = 1000
 _SAMPLE_FOR_EACH_CUT = 200
 _RECORD = itemgetter(*map(FoldedEvent._fields.index, ("tenant", "id")))
+_NAME, _DATA = (itemgetter(FoldedEvent._fields.index(name)) for name in ("event", "data"))
 _VERSION = itemgetter(FoldedEvent._fields.index("version"))
 
 
@@ -159,8 +165,32 @@ class StateDerivation:
 
     def follow(self, generation: Generation, after: int, upto: int) -> Stride:
         events, reached = log.batch(self._source, FoldedEvent, self.types, after, upto)
+        if erasure := rewriting.next_erasure(self._source, after, reached, self.name):
+            events = [event for event in events if event.position < erasure.position]
+            if not events:
+                return Stride(partial(self._derive_again, generation, erasure), erasure.position, 0)
+            reached = erasure.position - 1
         write, count = self._allowance.fit(events, partial(self._fold, generation))
         return Stride(write, reached if count == len(events) else events[count - 1].position, count)
+
+    def _derive_again(self, generation: Generation, erasure: EventRow) -> None:
+        """An erasure deletes its records' rows from every generation, and each makes new ones."""
+        source, erased = self._source, Erased.model_validate_json(erasure.data)
+        records = [Key(self.name, erasure.tenant, id) for id in erased.ids]
+        wanted = log.versions(source, records, Moment(position=erasure.position))
+        if records := [each.record for each in wanted]:
+            forget(self._sink, generation.id, records, rewriting.positions_of(source, records))
+        columns = folded_columns(self._codec)
+        pages = (
+            page
+            for each in wanted
+            for page in log.stream(source, each.record, 0, each.version, columns)
+        )
+        for events in budget.portions(chain.from_iterable(pages), _size):
+            while events:
+                write, count = self._allowance.fit(events, partial(self._fold, generation))
+                write()
+                events = events[count:]
 
     def _fold(self, generation: Generation, batch: Sequence[Row]) -> Callable[[], None]:
         """Rows are named a record at a time, since the garbage collector visits named tuples."""
@@ -172,7 +202,8 @@ class StateDerivation:
         derived = Derived(room=budget.BYTES if len(batch) > 1 else math.inf)
         out = _Output(generation.id, StateRows(self._codec.tables(generation.id)), derived)
         for record, events in records.items():
-            self._fold_record(out, record, stored.get(record), named(FoldedEvent, events))
+            if _NAME(events[0]) != TOMBSTONE:
+                self._fold_record(out, record, stored.get(record), named(FoldedEvent, events))
 
         def write() -> None:
             if records:
@@ -267,6 +298,10 @@ class StateDerivation:
             name = label(self._codec.cls, record.id)
             self._on_unstorable(record, f"{name} could not be stored again: {_message(error)}")
             return "", aggregate
+
+
+def _size(event: Row) -> int:
+    return len(_DATA(event)) + _BYTES_BESIDE_DATA
 
 
 def _message(error: Exception) -> str:

@@ -167,8 +167,7 @@ class Fold(Generic[A]):
                 else:
                     aggregate.apply(event)
                 if is_keyed:
-                    starts_timers = extra.get("timers") is not False
-                    fired_timers = self._move_keys(row, event.__stored_name__, starts_timers)
+                    fired_timers = self._move_keys(row, event.__stored_name__, extra)
             except Exception as error:
                 raise failed_replay(aggregate, name, error) from error
             # The JSON is left out, since only a snapshot and the last head need it.
@@ -178,17 +177,32 @@ class Fold(Generic[A]):
             if reason and self._out is not None:
                 self._out.add_snapshot(self._snapshot(reason))
 
-    def _move_keys(self, row: FoldedEvent, event: str, starts_timers: bool) -> str:
+    def _move_keys(self, row: FoldedEvent, event: str, extra: dict[str, Any]) -> str:
         """Work out the record's keys after an event, and return the timers that have fired."""
         since, fired_timers = row.at, NONE_FIRED
         if self._head is not None and self._head.state == self.aggregate.state:
             since, fired_timers = self._head.since, self._head.fired_timers
         before = self._keys
         self._keys, fired_timers = next_keys(
-            self.aggregate, since, fired_timers, before, event, row.at, starts_timers
+            self.aggregate,
+            since,
+            fired_timers,
+            before,
+            event,
+            row.at,
+            extra.get("timers") is not False,
         )
-        self._move(before, self._keys, row)
+        self._move(
+            before, self._keys - self._unclaimed(before, extra) if extra else self._keys, row
+        )
         return fired_timers
+
+    def _unclaimed(self, before: Keys, extra: dict[str, Any]) -> Keys:
+        """The new keys that come of an erasure's replacements, which many records can have."""
+        noted = frozenset(map(tuple, extra.get("unclaimed", ())))
+        if extra.get("erased"):
+            noted |= self._codec.claims_on_replacements(self._keys)
+        return (self._keys - before) & noted
 
     def _move(self, before: Keys, after: Keys, row: FoldedEvent) -> None:
         if self._out is not None:

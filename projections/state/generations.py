@@ -136,7 +136,7 @@ class StateGenerations:
             # This only spares the next reader some work, so it does not wait for a busy log.
             if not store.is_joined():
                 with suppress(StoreBusy, NotPermitted), store.briefly():
-                    self._make_current_if_near(codec)
+                    self.make_current_if_near(codec)
             self._publishers[codec].offer()
         # If it could be done apart, the host has written nothing but what is staged, and placing
         # that catches its types up.
@@ -186,7 +186,8 @@ class StateGenerations:
         self._store.last_generations[codec.name, codec.fingerprint] = generation.id
         return generation.id
 
-    def _make_current_if_near(self, codec: Codec[Any]) -> None:
+    def make_current_if_near(self, codec: Codec[Any]) -> None:
+        """The same, if little is missing."""
         with self._store.locked():
             generation = self.builder(codec).own()
             if generation and self._types[codec].is_near(generation, log.position(self._store)):
@@ -206,7 +207,7 @@ class StateGenerations:
                 more = True
             elif generation.checkpoint is not None:
                 with suppress(StoreBusy), self._store.briefly():
-                    self._make_current_if_near(codec)
+                    self.make_current_if_near(codec)
                 self._tended_at.pop(codec.name, None)
             if generation.reached >= upto:
                 self.tend(codec.name, now)

@@ -4,16 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import StoreUnavailable
+from erstwhile.domain.errors import RecordErased, StoreUnavailable
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import budget, generations, log, staging
 from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
-from erstwhile.infrastructure.store.landmarks import MARK
+from erstwhile.infrastructure.store.landmarks import RECORD_MARK
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import STORED_HEAD, Head, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
@@ -24,28 +24,35 @@ _SAME_RECORD = "s.tenant = w.tenant AND s.id = w.id"
 _OF_WANTED = f"s.generation = {OWN_STATE} AND {_SAME_RECORD}"
 _STORED = ", ".join(f"{'w' if name in RECORD else 's'}.{name}" for name in STORED_HEAD)
 _OF_NEWEST = f"FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1"
-_NEWEST, _NEWEST_MARK = f"(SELECT e.version {_OF_NEWEST})", f"(SELECT {MARK} {_OF_NEWEST})"
+_NEWEST, _NEWEST_MARK = f"(SELECT e.version {_OF_NEWEST})", f"(SELECT {RECORD_MARK} {_OF_NEWEST})"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
 _NO_ROWS = f"(SELECT * FROM {SNAPSHOTS} WHERE 1 = 0)"
 _SHORT_REPLAY = 400
 _RECORDS_AT_ONCE = 1000
 
 
+class Gone(NamedTuple):
+    """A record that was wholly erased."""
+
+    version: int
+
+
 def current(db: Database, codec: Codec[A], records: Sequence[Key]) -> dict[Key, Loaded[A]]:
     """Those of `records` that exist. Events that a stored row lacks are replayed on top of it."""
-    return {record: loaded for record, loaded, _ in _current(db, codec, records, "0")}
+    found = _current(db, codec, records, "0")
+    return {record: loaded for record, loaded, _ in found if isinstance(loaded, Loaded)}
 
 
 def marked(
     db: Database, codec: Codec[A], records: Sequence[Key]
-) -> Iterator[tuple[Key, Loaded[A], int]]:
+) -> Iterator[tuple[Key, Loaded[A] | Gone, int]]:
     """The same for a writer, with the mark of each record's newest event."""
     return _current(db, codec, records, _NEWEST_MARK)
 
 
 def _current(
     db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
-) -> Iterator[tuple[Key, Loaded[A], int]]:
+) -> Iterator[tuple[Key, Loaded[A] | Gone, int]]:
     staged = _staged(db, codec, records)
     for record, (head, mark) in staged.items():
         yield record, Loaded(head, codec.load(head.data)), mark
@@ -69,14 +76,18 @@ def _staged(db: Database, codec: Codec[Any], records: Sequence[Key]) -> dict[Key
 
 def _stored(
     db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
-) -> Iterator[tuple[Key, Loaded[A], int]]:
+) -> Iterator[tuple[Key, Loaded[A] | Gone, int]]:
     for _, newest, mark, *columns in _current_rows(db, codec, records, mark_sql):
         if not newest:
             continue
         stored = StoredHead.parse(codec.name, columns)
         loaded = trusted(codec, stored, "current state")
         if loaded is None or loaded.head.version > newest:
-            loaded = replayed(db, codec, stored.record, newest)
+            try:
+                loaded = replayed(db, codec, stored.record, newest)
+            except RecordErased:
+                yield stored.record, Gone(newest), mark
+                continue
         elif loaded.head.version < newest:
             loaded = _continued(db, codec, stored.record, loaded, newest)
         codec.require_known_state(loaded.aggregate)
@@ -171,6 +182,11 @@ def past(
 
     It must be in a state that the lifecycle has, unless `any_state` will do.
     """
+    with db.staging.shown(staging.to_records([each.record for each in wanted])):
+        return _past(db, codec, wanted, any_state)
+
+
+def _past(db: Database, codec: Codec[A], wanted: Sequence[Version], any_state: bool) -> list[A]:
     versions: dict[Key, set[int]] = defaultdict(set)
     for each in wanted:
         versions[each.record].add(each.version)

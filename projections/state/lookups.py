@@ -42,6 +42,13 @@ class Lookups:
         """Every record that holds any key of one index."""
         return self._select(codec, name, held(NOW), {})
 
+    def ever(self, codec: Codec[Any], name: str, key: str, tenant: str | None) -> list[Holding]:
+        """The records that hold a key or once did, in one tenant or in any, earliest first."""
+        where = "closed IN (0, 1) AND key = :key" + (
+            "" if tenant is None else " AND tenant = :tenant"
+        )
+        return self._select(codec, name, where, {"key": key, "tenant": tenant})
+
     def is_held(self, codec: Codec[Any], record: Key, name: str, key: str) -> bool | None:
         """Whether a record holds a key, or None if it never has."""
         where = "key = :key AND tenant = :tenant AND id = :id"

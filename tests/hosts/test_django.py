@@ -82,3 +82,26 @@ def test_a_fault_in_the_settings_is_named_by_the_check(python, tmp_path, environ
     said = python("-m", "django", "check", status=1).stderr
     assert "erstwhile.E001" in said
     assert "did you mean 'TYPES'" in said
+
+
+@pytest.mark.parametrize("kind", ["memory"])
+def test_the_migration_of_another_test_database_cannot_reach_the_real_store(
+    python, tmp_path, environment
+):
+    (tmp_path / "two.py").write_text(
+        "from tests.hosts.django.settings import *\n"
+        "DATABASES['events'] = DATABASES['default'] | {'NAME': 'events.db', 'TEST': {}}\n"
+        "ERSTWHILE['DATABASE'] = 'events'"
+    )
+    (tmp_path / "test_seeding.py").write_text(
+        "from django.db.models.signals import post_migrate\n"
+        "from django.test import TestCase\n"
+        "from erstwhile.django import engine\n"
+        "post_migrate.connect(lambda **_: engine.cards.create('Seed'), weak=False)\n"
+        "class Case(TestCase):\n"
+        "    databases = '__all__'\n"
+        "    def test(self): ..."
+    )
+    environment["DJANGO_SETTINGS_MODULE"] = "two"
+    python("-m", "django", "migrate", "--database", "events")
+    assert "would reach the real store" in python("-m", "django", "test", status=1).stderr

@@ -137,6 +137,7 @@ def test_whatever_a_call_returns_can_be_sent_with_a_return_type_or_without(world
             json.dumps(jsonable_encoder(answer))
             adapter = TypeAdapter(type(answer))
             adapter.dump_json(adapter.validate_python(answer), warnings="error")
+            json.dumps(erstwhile.to_json_data({"answers": [answer]}))
             sent.add(type(answer))
 
     with engine.scope(OWNER, "north"):

@@ -7,6 +7,7 @@ import asyncpg
 import psycopg
 import pytest
 from sqlalchemy import text
+from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
 
@@ -65,7 +66,8 @@ def test_savepoints_are_honoured_inside_a_block_and_around_one(engine, alchemy, 
     assert (orders(), ids(engine), engine.verify()) == ([1, 3], ["1", "3"], [])
 
 
-def test_a_commit_inside_the_block_stores_neither_rows_nor_events(engine, alchemy, orders):
+@pytest.mark.parametrize("ending", ["commit", "rollback"])
+def test_an_end_inside_the_block_stores_neither_rows_nor_events(engine, alchemy, orders, ending):
     with Session(alchemy) as session:
         with (
             pytest.raises(DefinitionError, match="commit after the block"),
@@ -73,10 +75,30 @@ def test_a_commit_inside_the_block_stores_neither_rows_nor_events(engine, alchem
         ):
             session.add(Row(id=1))
             engine.fire(Counter, 1, Added())
-            session.commit()
+            getattr(session, ending)()
+        with Session(alchemy) as next_request:
+            assert next_request.get(Row, 1) is None
         session.rollback()
         session.commit()
     assert (orders(), ids(engine)) == ([], [])
+
+
+def test_a_flush_that_fails_undoes_its_block_alone(engine, alchemy, orders, sql):
+    sql("INSERT INTO orders VALUES (1)")
+    with Session(alchemy) as session, session.begin():
+        session.add(Row(id=2))
+        with pytest.raises(IntegrityError), engine.transaction(session=session):
+            engine.fire(Counter, "raised", Added())
+            session.add(Row(id=1))
+            session.flush()
+        with pytest.raises(DefinitionError, match="failed"), engine.transaction(session=session):
+            engine.fire(Counter, "caught", Added())
+            session.add(Row(id=1))
+            with suppress(IntegrityError):
+                session.flush()
+        with engine.transaction(session=session):
+            engine.fire(Counter, 2, Added())
+    assert (orders(), ids(engine)) == ([1, 2], ["2"])
 
 
 def test_what_cannot_be_joined_is_a_fault_of_the_code(engine, alchemy):

@@ -137,6 +137,9 @@ def test_every_read_sees_what_is_staged_and_gives_the_lock_back(engine, session,
         assert engine.count(Counter, at=clock(), where=F("total") == 2) == 1
         assert [found.id for found in engine.iterate(Counter)] == ["a"]
         assert len(engine.history(Counter, "a")) == 1
+        for moment in ({"position": engine.position()}, {"at": clock()}, {"known_at": clock()}):
+            assert list(engine.values.get(Counter, "a", **moment)) == ["note"]
+            assert engine.cards.get("A", **moment).name == "A"
         assert [user.id for user in engine.lookup(User, "email", "a@b")] == ["u"]
         assert (
             engine.values.content(Counter, "a", engine.values.get(Counter, "a")["note"]) == b"text"

@@ -20,12 +20,16 @@ from erstwhile.infrastructure.store.rows import (
 )
 from erstwhile.infrastructure.store.schema import (
     DERIVED,
+    EVENTS,
+    EVENTS_INDEXES_OF_FORMAT_2,
     GENERATIONS,
     META,
     OUTBOX,
     OUTBOX_INDEXES_OF_FORMAT_2,
+    SEALS,
     SECRETS,
     TRACKING,
+    TREE,
     public_table,
 )
 
@@ -37,10 +41,13 @@ _OBSOLETE_NOTES = ("projection ", "error ", "rebuild ", "rebuilt ", "cursor ")
 
 
 def migrate(db: Database) -> None:
-    """It creates empty tables and renames others, so it takes no longer for a large store."""
+    """It creates empty tables and renames others. Only two new indexes have to read the log."""
+    db.write(f"ALTER TABLE {EVENTS} ADD erasure {db.types['int']}")
+    for index in EVENTS_INDEXES_OF_FORMAT_2:
+        db.create_index(EVENTS.name, index)
     db.install()
     template = "erstwhile_state" if db.has_table("erstwhile_state") else "erstwhile_outbox"
-    for table in (GENERATIONS, *DERIVED):
+    for table in (GENERATIONS, *DERIVED, SEALS, TREE):
         db.create(table)
         db.copy_rights(template, table.name)
     for name in _SET_ASIDE:

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from importlib.resources import files
 
 from erstwhile.infrastructure.store.batch import Claim, Release
-from erstwhile.infrastructure.store.landmarks import MARK
+from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
+from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE
 from erstwhile.infrastructure.store.rows import NewEvent
 from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.table import Columns, columns_of, quoted
@@ -66,6 +67,6 @@ def script(schema: str) -> str:
         fills[f"{name}_columns"] = quoted(*(column for column in columns if column not in _PLACED))
     fills["lists_of_a"] = ", ".join(f"a->'{name}'" for name in LISTS)
     fills["failed_claim"] = _rows(LISTS["claims"], "jsonb_build_array(failed - 0)")
-    fills |= {"mark": MARK, "home": schema}
+    fills |= {"mark": MARK, "record_mark": RECORD_MARK, "is_erasure": IS_AN_ERASURE, "home": schema}
     text = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPTS)
     return re.sub(r"\$\{(\w+)\}", lambda placeholder: fills[placeholder[1]], text)

@@ -6,8 +6,18 @@ BEGIN
 END $$;
 
 CREATE OR REPLACE TRIGGER erstwhile_events_append_only
-BEFORE UPDATE OR DELETE OR TRUNCATE ON ${home}.erstwhile_events
+BEFORE DELETE OR TRUNCATE ON ${home}.erstwhile_events
 FOR EACH STATEMENT EXECUTE FUNCTION ${home}.erstwhile_append_only();
+
+CREATE OR REPLACE FUNCTION ${home}.erstwhile_only_erasure() RETURNS trigger
+LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
+BEGIN
+    IF ${is_erasure} THEN RETURN NEW; END IF;
+    RAISE EXCEPTION 'the Erstwhile log is append-only';
+END $$;
+
+CREATE OR REPLACE TRIGGER erstwhile_events_only_erasure BEFORE UPDATE ON ${home}.erstwhile_events
+FOR EACH ROW EXECUTE FUNCTION ${home}.erstwhile_only_erasure();
 
 -- Takes a named lock of this store until the transaction ends.
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_lock(lock_name text, wait_ms text) RETURNS void
@@ -39,7 +49,7 @@ BEGIN
 
     SELECT jsonb_build_array('version', c.type, c.id, c.version, coalesce(newest.version, 0))
     INTO failed FROM ${versions} c LEFT JOIN LATERAL (
-        SELECT version, ${mark} AS mark FROM erstwhile_events
+        SELECT version, ${record_mark} AS mark FROM erstwhile_events
         WHERE type = c.type AND tenant = c.tenant AND id = c.id ORDER BY version DESC LIMIT 1
     ) newest ON true
     WHERE coalesce(newest.version, 0) <> c.version OR newest.mark <> c.mark LIMIT 1;

@@ -55,6 +55,7 @@ _IDENTITY = (
     "SELECT current_setting('transaction_isolation'), pg_postmaster_start_time(), "
     "current_database(), to_regclass(:meta)::oid"
 )
+_FILE = "SELECT pg_relation_filenode('{table}'::regclass)"
 _IN_HOME = "relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = :schema)"
 _ADVISORY = f"FROM pg_locks WHERE locktype = 'advisory' AND classid = '{META}'::regclass::oid"
 _ATTACHED = """
@@ -121,6 +122,17 @@ class PostgresStore(Store):
             raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
         self._run(self._pinned.get(), functions.script(self._quoted_schema), None)
         self.copy_rights(OUTBOX.name if self.has_table(OUTBOX.name) else "erstwhile_outbox", STAGED)
+
+    def compact(self, *, only_if_quick: bool) -> bool:
+        if only_if_quick:
+            return False
+        for table in self.tables_named("erstwhile_"):
+            before = self.value(_FILE.format(table=table))
+            # The planner's statistics hold sample values too.
+            self.write(f"VACUUM (FULL, ANALYZE) {table}")
+            if self.value(_FILE.format(table=table)) == before:
+                raise NotPermitted(f"only the owner of {table} can compact it")
+        return True
 
     def erase_rows(self, tables: Sequence[str]) -> None:
         guard = '"erstwhile_events_append_only"'
@@ -252,10 +264,11 @@ class PostgresStore(Store):
         sql = f"UPDATE {table} SET {assignments} FROM ({given}) w WHERE {matches}"
         self._by_index(sql, _wanted(rows))
 
-    def delete(self, table: Table, keys: Sequence[Row]) -> None:
+    def delete(self, table: Table, keys: Sequence[Row], where: str = "1 = 1") -> None:
         given = self.listed({name: table.columns[name] for name in table.key}, ":wanted")
         matches = " AND ".join(f't."{name}" = w."{name}"' for name in table.key)
-        self._by_index(f"DELETE FROM {table} t USING ({given}) w WHERE {matches}", _wanted(keys))
+        sql = f"DELETE FROM {table} t USING ({given}) w WHERE {matches} AND {where}"
+        self._by_index(sql, _wanted(keys))
 
     def walk(self, sql: str, params: Params) -> list[Row]:
         with self.staging.shown():
@@ -348,8 +361,11 @@ class PostgresStore(Store):
 
     def share(self, name: str) -> None:
         if self.is_joined():
-            lock = f"pg_advisory_xact_lock_shared('{META}'::regclass::oid::int, hashtext(:name))"
-            self.write(f"SELECT {lock}", {"name": name})
+            self.lock_shared(name)
+
+    def lock_shared(self, name: str) -> None:
+        lock = f"pg_advisory_xact_lock_shared('{META}'::regclass::oid::int, hashtext(:name))"
+        self.write(f"SELECT {lock}", {"name": name})
 
     def _can_write_beside_host(self) -> bool:
         # If the host's transaction holds one of our locks, another connection would wait for it.

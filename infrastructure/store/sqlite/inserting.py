@@ -41,7 +41,9 @@ def insert(
             else:
                 bindings.append("once")
                 params.append(value)
-        connection.execute(_statement(table.name, tuple(bindings), len(chunk)), params)
+        connection.execute(
+            _statement(f"{table} ({table.names})", tuple(bindings), len(chunk)), params
+        )
 
 
 @lru_cache(maxsize=256)

@@ -22,8 +22,9 @@ from erstwhile.infrastructure.store.database import (
     Params,
     require_version,
 )
-from erstwhile.infrastructure.store.landmarks import MARK
+from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
 from erstwhile.infrastructure.store.pool import BorrowingPool, MemoryPool, Pool
+from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE
 from erstwhile.infrastructure.store.rows import STATE_KIND, Row
 from erstwhile.infrastructure.store.schema import (
     DERIVED,
@@ -47,7 +48,7 @@ from erstwhile.infrastructure.store.table import Columns, Table
 _SHARED_MEMORY_MARK = "memory"
 _LAST = f"SELECT position, recorded_at, {MARK} FROM {EVENTS} ORDER BY position DESC LIMIT 1"
 _VERSION = (
-    f"SELECT version, {MARK} FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ? "
+    f"SELECT version, {RECORD_MARK} FROM {EVENTS} WHERE type = ? AND tenant = ? AND id = ? "
     "ORDER BY version DESC LIMIT 1"
 )
 _HOLDERS = (
@@ -57,7 +58,12 @@ _HOLDERS = (
 _CURRENT_OF_TYPE = f"kind = '{STATE_KIND}' AND name = ? AND checkpoint IS NULL"
 _CURRENT = f"SELECT id FROM {GENERATIONS} WHERE {_CURRENT_OF_TYPE}"
 _LEAVE_BEHIND = f"UPDATE {GENERATIONS} SET checkpoint = ? WHERE {_CURRENT_OF_TYPE} AND id <> ?"
-_APPEND = f"INSERT INTO {EVENTS} VALUES ({', '.join('?' * len(EVENTS.columns))})"
+_NEW_EVENTS = Table(
+    EVENTS.name, {name: kind for name, kind in EVENTS.columns.items() if name != "erasure"}, ()
+)
+_APPEND = f"INSERT INTO {EVENTS} VALUES ({'?, ' * len(_NEW_EVENTS.columns)}NULL)"
+_COMPACTED_QUICKLY = 8 * 2**20
+_ZEROES = "secure_delete = ON"  # so that an erasure need not hunt for earlier copies
 _DROPPED_AT_ONCE = 5000
 _LEAST_VERSION = (3, 38)
 _APPEND_ONLY = "the Erstwhile log is append-only"
@@ -157,7 +163,7 @@ class SQLiteStore(Store):
             raise self._translated(error) from error
         try:
             # FULL syncs the write-ahead log at every commit; fullfsync makes macOS mean it.
-            for pragma in ("synchronous = FULL", "fullfsync = ON", "cache_size = -16384"):
+            for pragma in ("synchronous = FULL", "fullfsync = ON", "cache_size = -16384", _ZEROES):
                 self._execute(connection, f"PRAGMA {pragma}", None)
         except BaseException:
             connection.close()
@@ -184,16 +190,32 @@ class SQLiteStore(Store):
                 time.sleep(0.01)
 
     def install(self) -> None:
-        for action in ("update", "delete"):
+        self.write(f"DROP TRIGGER IF EXISTS {EVENTS}_no_update")
+        for action, when in (("update", f"WHEN NOT {IS_AN_ERASURE}"), ("delete", "")):
             self.write(
                 f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_{action} BEFORE {action} ON {EVENTS} "
-                f"BEGIN SELECT RAISE(ABORT, '{_APPEND_ONLY}'); END"
+                f"{when} BEGIN SELECT RAISE(ABORT, '{_APPEND_ONLY}'); END"
             )
         # REPLACE deletes the rows in its way, and fires no trigger for that.
         self.write(
             f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_replace BEFORE INSERT ON {EVENTS} "
             f"WHEN {_TAKES_A_PLACE} BEGIN SELECT RAISE(FAIL, '{_APPEND_ONLY}'); END"
         )
+
+    def overwrite_deleted(self) -> None:
+        self.write(f"PRAGMA {_ZEROES}")
+
+    def compact(self, *, only_if_quick: bool) -> bool:
+        size = self.value("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
+        # Rows that have moved between pages can leave copies, which only this removes.
+        if is_whole := not only_if_quick or size <= _COMPACTED_QUICKLY:
+            self.write("VACUUM")
+        [(is_busy, *_)] = self.write("PRAGMA wal_checkpoint(TRUNCATE)")
+        if is_busy:
+            raise StoreBusy(
+                f"a reader keeps the write-ahead log of {self.label} from being emptied"
+            )
+        return bool(is_whole)
 
     def erase_rows(self, tables: Sequence[str]) -> None:
         self.write(f"DROP TRIGGER {EVENTS}_no_delete")
@@ -249,7 +271,7 @@ class SQLiteStore(Store):
         execute(_APPEND, (first, first, batch.now, batch.token, *opening))
         if rest:
             rest = [event if event.cause is None else event.placed(first) for event in rest]
-            insert(connection, EVENTS, rest, (first, batch.now, batch.token), first=first + 1)
+            insert(connection, _NEW_EVENTS, rest, (first, batch.now, batch.token), first=first + 1)
         for states in batch.states:
             state_tables.write(connection, states.tables, states.placed(first))
         if batch.derives_only_state():
@@ -310,8 +332,8 @@ class SQLiteStore(Store):
         assignments = ", ".join(f'"{name}" = ?' for name in sets)
         self._many(f"UPDATE {table} SET {assignments} WHERE {_matching(by)}", rows)
 
-    def delete(self, table: Table, keys: Sequence[Row]) -> None:
-        self._many(f"DELETE FROM {table} WHERE {_matching(table.key)}", keys)
+    def delete(self, table: Table, keys: Sequence[Row], where: str = "1 = 1") -> None:
+        self._many(f"DELETE FROM {table} WHERE {_matching(table.key)} AND {where}", keys)
 
     def walk(self, sql: str, params: Params) -> list[Row]:
         return self.read(sql, params)
@@ -388,6 +410,9 @@ class SQLiteStore(Store):
 
     def share(self, name: str) -> None:
         """Every transaction has a snapshot."""
+
+    def lock_shared(self, name: str) -> None:
+        """The one write lock is held."""
 
     def _can_write_beside_host(self) -> bool:
         return False  # The host holds the one write lock, or would lose its snapshot.

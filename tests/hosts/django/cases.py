@@ -67,7 +67,10 @@ class InEitherKindOfTest:
             engine.fire(Wallet, 1, Opened())
         assert engine.count(Invoice, where=F("note") == value) == 1
         assert len(engine.projection(times).find()) == 1
-        assert (engine.work(), Group.objects.get().name) == ([], "1 of acme")
+        assert (engine.work(concurrency=1 if IN_MEMORY else 2), Group.objects.get().name) == (
+            [],
+            "1 of acme",
+        )
         assert engine.verify() == []
 
     def test_a_test_starts_with_an_empty_store(self):
@@ -175,6 +178,9 @@ class WithCommits(InEitherKindOfTest, TransactionTestCase):
             with suppress(KeyError), transaction.atomic():
                 write("b")
                 raise KeyError
+            by_hand = transaction.savepoint()
+            write("c")
+            transaction.savepoint_rollback(by_hand)
             engine.cards.create("A")
             transaction.on_commit(lambda: heard.append(stored()))
             assert heard == []
@@ -222,6 +228,14 @@ class WithCommits(InEitherKindOfTest, TransactionTestCase):
             elsewhere(transaction.atomic()(write), "b")
             elsewhere(engine.fire, Invoice, "j", Drafted())
         assert (stored(), engine.verify()) == (["a", "b"], [])
+
+    @skipUnless(ON_POSTGRES, "SQLite has one lock")
+    def test_a_job_reports_progress_from_inside_its_transaction(self):
+        run = engine.runs.queue("sync")
+        with engine.runs.working(run.id) as work, transaction.atomic():
+            write("a")
+            work.progress(processed=1)
+            assert elsewhere(engine.runs.get, run.id).counts == {"processed": 1}
 
     @skipUnless(ON_POSTGRES, "SQLite has one lock")
     def test_a_race_that_is_lost_at_the_commit_is_a_conflict(self):

@@ -1,0 +1,1 @@
+"""Erasure. A subject says how its records change, and `applying` stores that."""

@@ -1,0 +1,339 @@
+"""The calls that erase. They check a request, and see to what follows it."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from secrets import token_hex
+from typing import Any
+
+from pydantic import ValidationError
+
+from erstwhile.core import Core
+from erstwhile.domain.cards.card import Card
+from erstwhile.domain.erasure.erasures import ERASURE, TOMBSTONE, Erased, ErasureRequest
+from erstwhile.domain.errors import (
+    AccessDenied,
+    DefinitionError,
+    InvalidInput,
+    ProjectionFailed,
+    StoreError,
+    why,
+)
+from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.model.actors import AnyActor, kind_of
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.text import Id, checked, checked_id
+from erstwhile.domain.model.times import from_micros
+from erstwhile.domain.model.transition import is_many
+from erstwhile.domain.runs.run import Run
+from erstwhile.domain.values.values import Values
+from erstwhile.domain.webhooks import Webhook
+from erstwhile.infrastructure.codec.erasing import with_extra
+from erstwhile.infrastructure.store import log, rewriting
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import EventRow
+from erstwhile.memberships.arguments import checked_address
+from erstwhile.operations.erasing.edits import Subject
+from erstwhile.operations.erasing.of_person import OfPerson, Person, traced
+from erstwhile.operations.erasing.of_record import OfRecord
+from erstwhile.operations.erasing.of_tenant import OfTenant
+from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
+from erstwhile.operations.erasing.running import UNCOMPACTED, Job, Runner, combined, unfinished
+from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.state.generations import StateGenerations
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.reading.reader import Reader, not_found
+from erstwhile.runtime.doors import RESERVED
+from erstwhile.values.definitions import Definitions
+from erstwhile.writing.transactions import Transactions
+
+_ERASABLE_BUILT_INS = (Card, Run, Webhook)
+_BLANK = EventRow(0, 0, 0, None, "", "", "", 0, "", "", "", "", "", 0, None, None, None, None, None)
+
+
+@dataclass
+class Eraser:
+    """An erasure commits by itself, or with a host's transaction."""
+
+    _store: Store
+    _core: Core
+    _reader: Reader
+    _states: StateGenerations
+    _lookups: Lookups
+    _definitions: Definitions
+    _transactions: Transactions
+    _projections: Mapping[str, Live[Any]]
+    _runner: Runner
+
+    def erase(
+        self,
+        cls: type[Aggregate],
+        id: Id,
+        *,
+        whole: bool,
+        fields: Sequence[str],
+        context: Sequence[str],
+        reason: str,
+        actor: AnyActor | None,
+        dry_run: bool,
+    ) -> ErasureReport:
+        """As `Engine.erase`."""
+        codec, record, scope = self._reader.address(cls, id)
+        if codec.name.startswith(RESERVED) and cls not in _ERASABLE_BUILT_INS:
+            raise InvalidInput(f"{codec.name} is erased with its record, its person or its tenant")
+        request = _request(
+            "record" if _flag("whole", whole) else "fields",
+            reason,
+            record.tenant,
+            type=codec.name,
+            id=record.id,
+            fields=_names("fields", fields),
+            context=_names("context", context),
+        )
+        job = Job(request, self._signed(actor))
+        with self._by_itself():
+            events = rewriting.events_of(self._store, record)
+            if not events or not scope.sees(events[0].workspace):
+                raise not_found(cls, record.id)
+            if events[0].event != TOMBSTONE:
+                self._of_record(request).require_meaningful(events)
+            return self._carry_out([job], dry_run)
+
+    def erase_person(
+        self,
+        name: Id | None,
+        *,
+        addresses: Sequence[str],
+        context: Sequence[str],
+        reason: str,
+        actor: AnyActor | None,
+        dry_run: bool,
+    ) -> ErasureReport:
+        """As `Engine.erase_person`."""
+        scope = self._whole_tenant("a person")
+        name = None if name is None else checked_id("a person", name)
+        addresses = list(map(checked_address, _names("addresses", addresses)))
+        if name is None and not addresses:
+            raise InvalidInput("give the person's id, or their addresses, or both")
+        person, pseudonym = self._person(name, addresses), f"erased-{token_hex(8)}"
+        reason = _without(checked("a reason", reason), [*addresses, name], pseudonym)
+        details = {"context": _names("context", context), "pseudonym": pseudonym}
+        signed = self._signed(actor)
+        with self._by_itself():
+            known_in = {scope.tenant} if scope.tenant else person.tenants()
+            jobs = [
+                Job(
+                    _request("person", reason, tenant, traces=person.traces(tenant), **details),
+                    signed,
+                    name,
+                    addresses,
+                )
+                for tenant in (sorted(known_in) if scope.everything else [scope.tenant])
+            ]
+            report = self._carry_out(jobs, dry_run)
+        elsewhere = [] if scope.everything else sorted(known_in - {scope.tenant})
+        return replace(report, elsewhere=elsewhere)
+
+    def erase_tenant(
+        self, tenant: Id, *, reason: str, actor: AnyActor | None, dry_run: bool
+    ) -> ErasureReport:
+        """As `Engine.erase_tenant`."""
+        tenant = Scope.of(tenant).tenant
+        if self._whole_tenant("a tenant").tenant not in ("", tenant):
+            raise AccessDenied("a tenant cannot be erased from inside another")
+        job = Job(_request("tenant", reason, tenant), self._signed(actor))
+        with self._by_itself():
+            return self._carry_out([job], dry_run)
+
+    def erasures(self, after: int) -> list[PastErasure]:
+        """As `Engine.erasures`."""
+        scope, found = self._whole_tenant("the list of erasures"), dict[str, PastErasure]()
+        for row in rewriting.of_type(self._store, ERASURE, scope.tenant or None):
+            erased = Erased.model_validate_json(row.data)
+            known = found.get(erased.request.erasure)
+            found[erased.request.erasure] = PastErasure(
+                **dict(erased.request),
+                actor=row.actor,
+                at=known.at if known else from_micros(row.at),
+                position=row.position,
+                events=len(erased.positions) + (known.events if known else 0),
+                finished=erased.finished,
+            )
+        under_way = {job.request.erasure for job in unfinished(self._store)}
+        return [
+            each.model_copy(update={"finished": each.erasure not in under_way and each.finished})
+            for each in found.values()
+            if each.position > after
+        ]
+
+    def erase_again(
+        self, requests: Iterable[ErasureRequest | Mapping[str, Any]], actor: AnyActor | None
+    ) -> ErasureReport:
+        """As `Engine.erase_again`."""
+        scope, signed = self._whole_tenant("a list of erasures"), self._signed(actor)
+        wanted = {request.erasure: request for request in _parsed(requests)}
+        if scope.tenant and any(each.tenant != scope.tenant for each in wanted.values()):
+            raise AccessDenied("the list has erasures of another tenant")
+        for done in (each for each in self.erasures(0) if each.finished):
+            wanted.pop(done.erasure, None)
+        with self._by_itself():
+            # Before any is carried out, since one can erase the event that another's trace is.
+            jobs = [Job(each, signed, *traced(self._store, each)) for each in wanted.values()]
+            return self._carry_out(jobs, dry_run=False)
+
+    def compact(self) -> None:
+        """As `Engine.compact`."""
+        if self._store.in_transaction() or self._core.ambient.unit():
+            raise DefinitionError("the store cannot be compacted inside a transaction")
+        self._compact(only_if_quick=False)
+
+    def step(self, upto: int) -> bool:
+        """The worker's job: finish what was cut short."""
+        if jobs := unfinished(self._store):
+            with self._by_itself():
+                self._carry_out(jobs, dry_run=False)
+        elif self._store.setting(UNCOMPACTED) and not self._store.in_transaction():
+            self._compact_if_quick()
+        return False
+
+    def _carry_out(self, jobs: Sequence[Job], dry_run: bool) -> ErasureReport:
+        store, reports = self._store, []
+        for cls in (Membership, Invitation, Values, Run):
+            if log.has_events(store, cls.__stored_name__):
+                self._states.catch_up(self._core.types[cls])  # Not while others wait for the lock.
+        for job in map(self._resumed, jobs):
+            subject = self._subject(job)
+            own = subject.with_own_context if isinstance(subject, OfPerson) else subject.scrubbed
+            job = job._replace(signed=own(subject.scrubbed(job.signed)))
+            reports.append(self._runner.run(job, subject, dry_run=_flag("dry_run", dry_run)))
+        if dry_run:
+            return replace(combined(reports), pseudonym=None)
+        self._transactions.forget()
+        self._refill_projections()
+        if (host := store.host()) is None:
+            self._compact_if_quick()
+        elif host.after_commit:
+            host.after_commit(self._compact_if_quick)
+        return replace(combined(reports), needs_compacting=bool(store.setting(UNCOMPACTED)))
+
+    def _resumed(self, job: Job) -> Job:
+        """The same request, if it was cut short, so that a person keeps one pseudonym."""
+
+        def aim(each: Job) -> object:
+            request = each.request
+            return request.kind, request.tenant, request.type, request.id, each.name
+
+        for earlier in unfinished(self._store):
+            if aim(earlier) == aim(job):
+                more = {
+                    name: tuple(
+                        dict.fromkeys(getattr(earlier.request, name) + getattr(job.request, name))
+                    )
+                    for name in ("fields", "context", "traces")
+                }
+                addresses = list(dict.fromkeys((*earlier.addresses, *job.addresses)))
+                request = earlier.request.model_copy(update=more)
+                return earlier._replace(request=request, addresses=addresses)
+        return job
+
+    def _subject(self, job: Job) -> Subject:
+        if job.request.kind == "tenant":
+            return OfTenant(self._store, Scope.of(job.request.tenant).tenant)
+        if job.request.kind == "person":
+            return OfPerson(self._store, self._person(job.name, job.addresses), job.request)
+        return self._of_record(job.request)
+
+    def _of_record(self, request: ErasureRequest) -> OfRecord:
+        return OfRecord(self._store, self._core, self._lookups, self._definitions, request)
+
+    def _person(self, name: str | None, addresses: Sequence[str]) -> Person:
+        return Person(self._store, self._core.types, self._lookups, name, addresses)
+
+    def _refill_projections(self) -> None:
+        """Build those that had to be emptied, and bring the others up to date."""
+        upto = log.position(self._store)
+        for live in self._projections.values():
+            with suppress(ProjectionFailed):  # `status` shows it.
+                while (own := live.builder.own()) and own.reached < own.goal and live.step(upto):
+                    pass
+
+    def _compact_if_quick(self) -> None:
+        with suppress(StoreError):  # `status` shows that it is still to be done.
+            self._compact(only_if_quick=True)
+
+    def _compact(self, *, only_if_quick: bool) -> None:
+        store = self._store
+        noted = store.setting(UNCOMPACTED)
+        if (noted or not only_if_quick) and store.compact(only_if_quick=only_if_quick):
+            with store.locked():
+                if store.setting(UNCOMPACTED) == noted:
+                    store.set_setting(UNCOMPACTED, None)
+
+    def _whole_tenant(self, what: str) -> Scope:
+        scope = self._core.ambient.scope()
+        if scope.workspace:
+            raise InvalidInput(f"{what} concerns a whole tenant: leave the workspace")
+        return scope
+
+    def _signed(self, given: AnyActor | None) -> EventRow:
+        ambient = self._core.ambient
+        actor = ambient.actor(given)
+        extra = with_extra(None, actor=kind_of(actor))
+        return _BLANK._replace(
+            actor=actor and str(actor), metadata=ambient.frame().context, extra=extra
+        )
+
+    @contextmanager
+    def _by_itself(self) -> Iterator[None]:
+        ambient = self._core.ambient
+        if (unit := ambient.unit()) is not None:
+            if unit.events or not self._store.is_joined():
+                raise DefinitionError(
+                    "an erasure cannot share a transaction with events: call it outside the block"
+                )
+            unit.forget_reads()
+        self._store.staging.place()
+        with ambient.using(unit=None):
+            yield
+
+
+def _request(kind: Any, reason: str, tenant: str, **details: Any) -> ErasureRequest:
+    if not checked("a reason", reason).strip():
+        raise InvalidInput("an erasure needs a reason")
+    return ErasureRequest(
+        erasure=token_hex(8), kind=kind, reason=reason, tenant=tenant or None, **details
+    )
+
+
+def _parsed(requests: Iterable[Any]) -> list[ErasureRequest]:
+    if not is_many(requests) or isinstance(requests, Mapping):
+        raise InvalidInput("give a list of erasures, as `erasures` returns it")
+    try:
+        plain = (dict(each) if isinstance(each, ErasureRequest) else each for each in requests)
+        return list(map(ErasureRequest.model_validate, plain))
+    except ValidationError as error:
+        raise InvalidInput(f"this is not a list of erasures: {why(error)}") from None
+
+
+def _names(what: str, given: Sequence[str]) -> tuple[str, ...]:
+    if not is_many(given):
+        raise InvalidInput(f"{what} takes a list, not {given!r}")
+    return tuple(dict.fromkeys(checked(f"each of {what}", name) for name in given))
+
+
+def _flag(what: str, given: object) -> bool:
+    """Since "no" is true, and nothing here can be undone."""
+    if not isinstance(given, bool):
+        raise InvalidInput(f"{what} must be True or False, not {given!r}")
+    return given
+
+
+def _without(text: str, words: Sequence[str | None], instead: str) -> str:
+    for word in filter(None, words):
+        # A number may well be that of the request.
+        if not word.isdecimal():
+            text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", instead, text, flags=re.IGNORECASE)
+    return text

@@ -1,0 +1,176 @@
+"""The erasure of one record's personal fields, or of the whole record."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import orjson
+
+from erstwhile.core import Core
+from erstwhile.domain.cards import names
+from erstwhile.domain.cards.card import Card, needs
+from erstwhile.domain.cases import ActivityRecorded, Case
+from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest
+from erstwhile.domain.erasure.personal import without_personal
+from erstwhile.domain.errors import InvalidInput, unknown
+from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.memberships.protection import Protection
+from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.values.catalogue import Definition
+from erstwhile.domain.values.values import Values, values_id
+from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.codec.erasing import rewritten
+from erstwhile.infrastructure.store import log, rewriting
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import EventRow, Key
+from erstwhile.operations.erasing.edits import Edit, tombstones, with_data, without_context
+from erstwhile.operations.erasing.replaying import require_state_erased
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.values.definitions import Definitions
+
+
+@dataclass
+class OfRecord:
+    """With the record go its custom values, and if it goes whole, its team."""
+
+    _store: Store
+    _core: Core
+    _lookups: Lookups
+    _definitions: Definitions
+    _request: ErasureRequest
+
+    @cached_property
+    def _codec(self) -> Codec[Any]:
+        return self._core.types.named(self._request.type or "")
+
+    @cached_property
+    def _record(self) -> Key:
+        return Key(self._codec.name, self._request.tenant or "", self._request.id or "")
+
+    @cached_property
+    def _parts(self) -> list[Key]:
+        type, tenant, id = self._record
+        parts = [self._record, Key(Values.__stored_name__, tenant, values_id(type, id))]
+        if self._request.kind == "record":
+            team = Target(type=type, id=id).key()
+            parts.append(Key(Protection.__stored_name__, tenant, team))
+            for cls in (Invitation, Membership):
+                held = self._lookups.ever(self._core.types[cls], "ever", team, tenant)
+                parts += dict.fromkeys(each.record for each in held)
+        return parts
+
+    def records(self, done: Collection[Key]) -> list[Key]:
+        """Its parts, and the records whose events have its context because it caused them."""
+        vars(self).pop("_parts", None)  # Somebody may have joined its team meanwhile.
+        caused = (event.record for event in self._caused.values())
+        return [each for each in dict.fromkeys((*self._parts, *caused)) if each not in done]
+
+    @cached_property
+    def _caused(self) -> dict[int, EventRow]:
+        found: dict[int, EventRow] = {}
+        causes = (
+            rewriting.positions_of(self._store, [self._record]) if self._request.context else []
+        )
+        while causes:
+            events = log.caused_by(self._store, causes)
+            ours = [each for each in events if each.tenant == self._record.tenant]
+            found |= {each.position: each for each in ours}
+            causes = [each.position for each in ours]
+        return found
+
+    def scrubbed(self, event: EventRow) -> EventRow:
+        """An event without the context keys that were named."""
+        return without_context(event, self._request.context)
+
+    def edit(self, events: list[EventRow]) -> Edit:
+        """How one of its records changes."""
+        record = events[0].record
+        if record not in self._parts:
+            return Edit(
+                events, [self.scrubbed(e) if e.position in self._caused else e for e in events]
+            )
+        if self._request.kind == "record" or events[0].event == TOMBSTONE:
+            return Edit(events, tombstones(events))
+        if record != self._record:
+            slots = self._personal_slots(events[0].workspace)
+            return Edit(events, [self.scrubbed(_emptied(event, slots)) for event in events])
+        edit = Edit(events, [self.scrubbed(self._erased(event)) for event in events])
+        require_state_erased(self._codec, edit)
+        return edit
+
+    def _erased(self, event: EventRow) -> EventRow:
+        try:
+            return rewritten(self._codec, event, self._without_personal)
+        except InvalidInput as error:
+            raise InvalidInput(
+                f"nothing is erased, since a replacement does not do: {error}"
+            ) from error
+
+    def _without_personal(self, event: Event) -> Event:
+        if self._codec.cls is Case and isinstance(event, ActivityRecorded):
+            emptied = {name: "" for name in self._request.fields if event.attributes.get(name)}
+            if emptied:
+                return event.model_copy(update={"attributes": event.attributes | emptied})
+        erased: Event = without_personal(event)
+        return erased
+
+    def _definitions_ever(self, workspace: str) -> Iterator[list[Definition]]:
+        """For each custom field that the record can have had, its definitions, the latest last."""
+        scope = Scope(self._record.tenant, workspace)
+        for catalogue in self._definitions.catalogues(self._codec.name, [scope]):
+            by_id: dict[str, list[Definition]] = {}
+            every = (*catalogue.converting.values(), *catalogue.former.values(), *catalogue.fields)
+            for definition in every:
+                by_id.setdefault(definition.id, []).append(definition)
+            yield from by_id.values()
+
+    def _personal_slots(self, workspace: str) -> set[str]:
+        return {
+            definition.slot
+            for *earlier, latest in self._definitions_ever(workspace)
+            if latest.personal or latest.name in self._request.fields
+            for definition in (*earlier, latest)
+        }
+
+    def require_meaningful(self, events: list[EventRow]) -> None:
+        """Refuse a request that would quietly leave what its caller means to remove."""
+        request, workspace = self._request, events[0].workspace
+        known = {latest.name for *_, latest in self._definitions_ever(workspace)}
+        if self._codec.cls is Case:
+            known.update(*(orjson.loads(each.data).get("attributes", ()) for each in events))
+        for name in request.fields:
+            if name in self._codec.cls.model_fields:
+                raise InvalidInput(
+                    f"{name!r} is the type's own: mark it with Personal in its events"
+                )
+            if name not in known:
+                raise unknown("custom field or attribute", name, known)
+        has_work = self._codec.marks or request.fields or request.context
+        if request.kind == "fields" and not has_work and not self._personal_slots(workspace):
+            raise InvalidInput(
+                f"nothing in {self._codec.name} is marked as personal: mark its events' fields "
+                "with Personal, or erase the whole record"
+            )
+        if request.kind == "record" and self._codec.cls is Card:
+            self._require_no_dependents()
+
+    def _require_no_dependents(self) -> None:
+        card = self._core.get(Card, self._record.id)
+        with self._core.ambient.using(scope=Scope(self._record.tenant, card.workspace or "")):
+            others = self._core.lookup(Card, "mentions", names.key(card.name))
+        for other in others if card.state == "live" else ():
+            if other.id != card.id and names.is_among(card.name, needs(other.name, other.type)):
+                raise InvalidInput(f"the card {other.name!r} is built on this one: erase it first")
+
+
+def _emptied(event: EventRow, slots: set[str]) -> EventRow:
+    data = orjson.loads(event.data)
+    sides = {
+        side: {slot: None if slot in slots else atoms for slot, atoms in data[side].items()}
+        for side in ("before", "after")
+    }
+    return with_data(event, **sides)

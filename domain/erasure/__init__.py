@@ -1,0 +1,1 @@
+"""Erasure: the one way in which an event can change."""

@@ -1,0 +1,141 @@
+"""What an erasure reads from the log, and the only statement that changes it."""
+
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+
+from erstwhile.domain.erasure.erasures import ERASURE
+from erstwhile.domain.sealing.leaves import ERASABLE, FIXED
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.database import Database, packed
+from erstwhile.infrastructure.store.rows import EventRow, Key, named
+from erstwhile.infrastructure.store.schema import (
+    ATTEMPTS,
+    EVENTS,
+    IS_TOMBSTONE,
+    OUTBOX,
+    RECORD,
+    SECRETS,
+)
+from erstwhile.infrastructure.store.table import Table
+
+LOCK = "erasure"
+"""An erasure holds it, and whoever writes rows that it derived from earlier reads shares it."""
+
+LAST_ERASURE = "last erasure"
+ERASED_TEXT = "erased"
+
+_KEEPS = [
+    f'coalesce(NEW."{name}", -1) = coalesce(OLD."{name}", -1)'
+    if EVENTS.columns[name].endswith("?")
+    else f'NEW."{name}" = OLD."{name}"'
+    for name in FIXED
+]
+IS_AN_ERASURE = f"""coalesce(
+    NEW.erasure > coalesce(OLD.erasure, OLD.position) AND {" AND ".join(_KEEPS)} AND EXISTS (
+        SELECT 1 FROM {EVENTS} WHERE position = NEW.erasure AND type = '{ERASURE}'
+            AND txn = (SELECT txn FROM {EVENTS} ORDER BY position DESC LIMIT 1)
+    ), false)"""
+"""SQL for a trigger: a row may change only under an erasure that is in the log's last commit."""
+
+_REWRITTEN = (*ERASABLE, "erasure")
+
+
+def rewrite(db: Store, events: Sequence[EventRow]) -> None:
+    """Store events in their own places."""
+    db.update(
+        EVENTS, _REWRITTEN, ["position"], list(map(attrgetter(*_REWRITTEN, "position"), events))
+    )
+    db.set_setting(LAST_ERASURE, str(log.position(db)))
+
+
+def last_erasure(db: Store) -> int:
+    """A position that no erasure since the store was filled lies beyond, or 0 if there was none."""
+    return int(db.setting(LAST_ERASURE) or 0)
+
+
+def next_erasure(db: Store, after: int, upto: int, type: str) -> EventRow | None:
+    """The first erasure from records of a type in (after, upto]."""
+    if last_erasure(db) <= after:
+        return None
+    sql = (
+        f"SELECT position, id FROM {EVENTS} WHERE position > :after AND position <= :upto "
+        f"AND type || '' = '{ERASURE}' ORDER BY position"
+    )
+    for position, id in db.read(sql, {"after": after, "upto": upto}):
+        if id.endswith(f"/{type}"):
+            return log.at_positions(db, [position])[position]
+    return None
+
+
+def of_type(db: Database, type: str, tenant: str | None = None) -> Iterator[EventRow]:
+    """Every event of a type that has few, perhaps of one tenant, in log order."""
+    where = "type = :type" if tenant is None else "type = :type AND tenant = :tenant"
+    sql = f"SELECT position FROM {EVENTS} WHERE {where} AND NOT {IS_TOMBSTONE}"
+    positions = sorted(each for (each,) in db.read(sql, {"type": type, "tenant": tenant}))
+    for start in range(0, len(positions), 100):
+        found = log.at_positions(db, positions[start : start + 100])
+        yield from (found[position] for position in sorted(found))
+
+
+def events_of(db: Database, record: Key) -> list[EventRow]:
+    """A record's whole history."""
+    newest = f"SELECT version FROM {EVENTS} WHERE {log.OF_RECORD} ORDER BY version DESC LIMIT 1"
+    return list(log.history(db, record, 0, db.value(newest, log.params(record)) or 0))
+
+
+def positions_of(db: Database, records: Sequence[Key]) -> list[int]:
+    """Where their events are."""
+    sql = db.for_each(RECORD, "e.position", f"{EVENTS} e", log.OF_WANTED)
+    return [position for (position,) in db.read(sql, {"wanted": packed(records)})]
+
+
+def _is_actor(tenant: str | None) -> str:
+    of_tenant = "" if tenant is None else "AND tenant = :tenant"
+    # The system's own events have the actor SYSTEM, which a person may be called too.
+    is_person = """coalesce(extra, '') NOT LIKE '%"actor":"system"%'"""
+    return f"FROM {EVENTS} WHERE actor = :actor {of_tenant} AND {is_person}"
+
+
+def acted_on(db: Database, actor: str, tenant: str) -> dict[Key, int]:
+    """The records of a tenant that have events of an actor, each with the first such position."""
+    sql = f"SELECT type, id, min(position + 0) {_is_actor(tenant)} GROUP BY type || '', type, id"
+    rows = db.read(sql, {"actor": actor, "tenant": tenant})
+    return {Key(type, tenant, id): first for type, id, first in rows}
+
+
+def tenants_acted_in(db: Database, actor: str) -> set[str]:
+    """Where an actor has events."""
+    return {
+        each for (each,) in db.read(f"SELECT DISTINCT tenant {_is_actor(None)}", {"actor": actor})
+    }
+
+
+def not_erased(db: Database, tenant: str, types: Sequence[str]) -> list[Key]:
+    """A tenant's records of some types, but for those that are wholly erased."""
+    sql = (
+        f"SELECT type, tenant, id FROM {EVENTS} WHERE type = :type AND tenant = :tenant "
+        f"AND version = 1 AND NOT {IS_TOMBSTONE} ORDER BY id"
+    )
+    found = (db.read(sql, {"type": type, "tenant": tenant}) for type in types)
+    return [record for rows in found for record in named(Key, rows)]
+
+
+def forget_deliveries(db: Database, rewritten: Sequence[int], gone: Sequence[int]) -> None:
+    """Errors can quote a record. And nothing is to be delivered for the events that are `gone`."""
+    db.delete(Table(OUTBOX.name, OUTBOX.columns, ("position",)), [(each,) for each in gone])
+    among = f"position IN ({db.listed({'n': 'int'}, ':wanted')})"
+    params = {"wanted": packed([[each] for each in (*rewritten, *gone)]), "text": ERASED_TEXT}
+    # Without its lease, a worker that is delivering one cannot store an error from the old data.
+    db.write(
+        f"UPDATE {OUTBOX} SET lease = 0, error = CASE WHEN error = '' THEN '' ELSE :text END "
+        f"WHERE {among}",
+        params,
+    )
+    db.write(f"UPDATE {ATTEMPTS} SET error = :text WHERE error IS NOT NULL AND {among}", params)
+
+
+def forget_webhooks(db: Database, ids: Sequence[str]) -> None:
+    """Delete what webhooks keep outside the log."""
+    for table in (ATTEMPTS, SECRETS):
+        db.delete(Table(table.name, table.columns, ("webhook",)), [(id,) for id in ids])

@@ -1,0 +1,206 @@
+import json
+from functools import partial
+from io import BytesIO
+
+import pytest
+
+from erstwhile import (
+    SYSTEM,
+    AccessDenied,
+    Erasure,
+    InvitationRefused,
+    NotFound,
+    Upload,
+)
+from erstwhile.operations.erasing import recording, running
+from tests.erasure.people import (
+    NOBODY,
+    SECRET,
+    TYPES,
+    Bought,
+    ByEmail,
+    Customer,
+    Moved,
+    holds,
+    register,
+)
+from tests.support.receiver import receiving
+
+MAIL = f"{SECRET}@example.com"
+
+
+def plant(engine):
+    """The person acts, joins, invites and is invited. Returns a token that is still pending."""
+    register(engine, "c", actor="ada")
+    team = engine.memberships.of(Customer, "c")
+    unlisted = team.invite(f"{SECRET}@work.example", role="owner", attributes={"name": SECRET})
+    team.accept(unlisted.token, member=SECRET, carry=["name"], actor=SECRET)
+    team.protect("owner")
+    with engine.context(actor=SECRET, user={"mail": MAIL}, ip=f"host of {SECRET}"):
+        engine.fire(Customer, "c", Bought())
+        team.add("lee", role="viewer")
+        team.invite("sam@example.com", role="viewer")
+        engine.cards.create("Notes")
+        engine.runs.queue("sync")
+    engine.work()
+    return engine.memberships.of(Customer).invite(MAIL.upper(), role="viewer").token
+
+
+def erase(engine, **options):
+    return engine.erase_person(
+        SECRET, addresses=[MAIL], context=["ip"], reason=f"{SECRET} has asked", **options
+    )
+
+
+def test_a_person_becomes_one_pseudonym_that_holds_no_roles(engine, url):
+    token = plant(engine)
+    [membership] = engine.memberships.targets(SECRET)
+    then = engine.position()
+    name = erase(engine, actor=SECRET).pseudonym
+    assert not holds(engine, url)
+    assert not holds(engine, url, membership.id)
+    team = engine.memberships.of(Customer, "c")
+    assert [record.actor for record in engine.history(Customer, "c")] == ["ada", name]
+    assert [each.member for each in team.members()] == ["lee"]
+    assert [each.member for each in team.members(position=then)] == [name, "lee"]
+    assert [each.invited_by for each in team.pending()] == [name]
+    assert engine.projection(ByEmail).get("c@example.com").last == name
+    assert engine.runs.list()[0].initiator == engine.erasures()[0].actor == name
+    with pytest.raises(InvitationRefused, match="revoked"):
+        engine.memberships.preview(token)
+    assert team.add(SECRET, role="viewer").version == 1
+    assert engine.verify() == []
+
+
+def test_the_system_is_no_person(engine):
+    register(engine, "c", actor=SYSTEM)
+    assert engine.erase_person("SYSTEM", reason="asked").positions == []
+
+
+def exported(engine, tenant):
+    with engine.scope(tenant):
+        engine.export(file := BytesIO())
+    return file.getvalue()
+
+
+def test_no_erasure_crosses_tenants(engine, url):
+    for tenant in ("acme", "globex"):
+        with engine.scope(tenant):
+            plant(engine)
+    assert erase(engine).elsewhere == ["acme", "globex"]
+    with engine.scope("globex"):
+        register(engine, "theirs")
+    before = exported(engine, "globex")
+    with engine.scope("acme"):
+        for call in (engine.prove, partial(engine.erase, reason="asked")):
+            with pytest.raises(NotFound):
+                call(Customer, "theirs")
+        erase(engine)
+        engine.erase(Customer, "c", reason="asked")
+        with pytest.raises(AccessDenied):
+            engine.erase_tenant("globex", reason="asked")
+    assert SECRET.encode() not in exported(engine, "acme")
+    engine.erase_tenant("acme", reason="asked")
+    assert exported(engine, "globex") == before
+    with engine.scope("globex"):
+        assert engine.erasures() == []
+    with engine.unscoped():
+        erase(engine)
+    assert (holds(engine, url), engine.verify()) == (False, [])
+
+
+def test_a_tenant_leaves_only_tombstones_and_its_erasures(open_engine, url):
+    engine = open_engine(TYPES, webhook_networks=["127.0.0.0/8"])
+    with receiving() as hook, engine.scope("acme", "north"):
+        plant(engine)
+        register(engine, "d", SECRET)
+        engine.fields.define(Customer, SECRET, "file")
+        engine.values.set(Customer, "d", {SECRET: Upload(SECRET.encode())})
+        secret = engine.webhooks.subscribe(f"{hook.url}/{SECRET}", Customer).secret
+        engine.fire(Customer, "d", Bought())
+        engine.work()
+    # It needs none of the application's code.
+    open_engine([]).erase_tenant("acme", reason="contract ended")
+    assert not holds(engine, url)
+    assert not holds(engine, url, secret.lower())
+    with engine.scope("acme"):
+        assert (
+            engine.find(Customer) == engine.cards.list() == engine.projection(ByEmail).find() == []
+        )
+        with pytest.raises(NotFound):
+            engine.get(Customer, "d")
+        assert [each.kind for each in engine.erasures()] == ["tenant"]
+    assert (engine.work(), engine.verify()) == ([], [])
+
+
+def test_webhooks_hear_of_an_erasure_from_their_type_and_the_operators_of_any(open_engine):
+    engine = open_engine(TYPES, webhook_networks=["127.0.0.0/8"])
+    with receiving() as ours, receiving() as operators:
+        engine.webhooks.subscribe(operators.url, Erasure)
+        with engine.scope("acme"):
+            register(engine, "c")
+            engine.webhooks.subscribe(ours.url, Customer, events=[Bought])
+            engine.erase(Customer, "c", reason="asked")
+        assert engine.work() == []
+    for hook in (ours, operators):
+        [said] = (json.loads(body)["data"]["data"] for body in hook.bodies)
+        assert (said["type"], said["ids"]) == ("customer", ["c"])
+
+
+class Killed(BaseException): ...
+
+
+@pytest.mark.parametrize("resumed_by", ["the worker", "the same call"])
+def test_an_erasure_that_is_cut_short_is_finished_under_the_same_pseudonym(
+    engine, open_engine, url, monkeypatch, resumed_by
+):
+    def die_in_the_third_batch(*arguments, **options):
+        record(*arguments, **options)
+        batches.append(arguments)
+        if len(batches) == 3:
+            raise Killed
+
+    plant(engine)
+    record, batches = recording.record, []
+    monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
+    monkeypatch.setattr(recording, "record", die_in_the_third_batch)
+    with pytest.raises(Killed):
+        erase(engine)
+    other = open_engine(TYPES)
+    [cut_short] = other.erasures()
+    assert other.status().unfinished_erasures == [cut_short.erasure]
+    assert (cut_short.finished, other.verify()) == (False, [])
+    other.work() if resumed_by == "the worker" else erase(other)
+    [finished] = other.erasures()
+    assert finished.finished
+    assert other.history(Customer, "c")[1].actor == cut_short.pseudonym
+    assert (holds(other, url), other.verify()) == (False, [])
+
+
+def test_erasures_can_be_applied_again_to_an_older_backup(engine, open_engine, new_url):
+    register(engine, "early")
+    engine.erase(Customer, "early", reason="before the backup")
+    engine.fire(Customer, "early", Moved(email="back@x"))
+    plant(engine)
+    register(engine, "d", SECRET)
+    with engine.scope("acme"):
+        register(engine, "e", SECRET)
+    engine.export(backup := BytesIO())
+    register(engine, "late", actor="newcomer")
+    name = erase(engine).pseudonym
+    engine.erase_person("newcomer", reason="asked")
+    engine.erase(Customer, "late", reason="asked")
+    engine.erase(Customer, "d", reason="asked")
+    engine.erase_tenant("acme", reason="asked")
+    kept = json.dumps([each.model_dump(mode="json") for each in engine.erasures()])
+    assert SECRET not in kept
+
+    restored = open_engine(TYPES, url := new_url())
+    restored.restore(backup)
+    register(restored, "since", actor="innocent")
+    restored.erase_again(json.loads(kept))
+    assert not holds(restored, url)
+    assert restored.history(Customer, "c")[1].actor == name
+    assert restored.history(Customer, "since")[0].actor == "innocent"
+    assert [restored.get(Customer, id).email for id in ("early", "d")] == ["back@x", NOBODY]
+    assert (restored.erase_again(json.loads(kept)).positions, restored.verify()) == ([], [])
