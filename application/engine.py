@@ -235,12 +235,13 @@ class Engine:
 
     def _wire_erasure(self, core: EngineCore, lookups: Lookups, blobs: BlobStore) -> None:
         store, types, states, now = self._store, self._types, self._states, self._ambient.now
+        attachments = Attachments(store, core, lookups, blobs)
         runner = Runner(
             store,
             types,
             now,
             Applier(store, types, states, self._projections, self._worker.failures),
-            Attachments(store, core, lookups, blobs),
+            attachments,
             partial(ErrorsKept, store, types, lookups),
         )
         self._eraser = Eraser(
@@ -252,6 +253,7 @@ class Engine:
             self._definitions,
             self._transactions,
             self._projections,
+            attachments,
             runner,
         )
         self._sealer = Sealer(store, self._reader, now)

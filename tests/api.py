@@ -124,7 +124,7 @@ def fields(cls):
 
 def members(name, cls):
     generated = dataclasses.is_dataclass(cls) or hasattr(cls, "_fields")
-    for key, member in vars(cls).items():
+    for key, member in list(vars(cls).items()):
         member = getattr(member, "__func__", member)
         if key == "__init__" and name and not generated and not getattr(cls, "_is_protocol", 0):
             yield signature(name, member), ""

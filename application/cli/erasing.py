@@ -123,6 +123,8 @@ def _print(shared: Shared, report: ErasureReport, dry_run: bool) -> None:
     if report.elsewhere:
         tenants = ", ".join(report.elsewhere)
         note(f"note: these tenants know the person too: {tenants}. Use --tenant or --all-tenants")
+    if report.in_shared_records:
+        note("note: records that belong to no tenant know the person too. Leave out --tenant")
     if shared.json:
         return print_json(report)
     counts = f"{len(report.positions):,} events of {report.records:,} records"

@@ -126,14 +126,18 @@ def verify(
     text = None if checkpoint is None else text_of(checkpoint)
     with shared.engine() as engine:
         found = engine.verify(limit=limit, checkpoint=text, key=key_in(key))
-        if text is not None and not found:
-            for each in engine.erasures(after=Checkpoint.parse(text).size):
-                who = f" by {each.actor}" if each.actor else ""
-                note(
-                    f"note: erased since the checkpoint{who}: {each.events:,} events: {each.reason}"
-                )
+        since = engine.erasures(after=Checkpoint.parse(text).size) if text and not found else []
+    for each in since:
+        what = " ".join(filter(None, (each.kind, each.tenant, each.type, each.id, each.pseudonym)))
+        who = f" by {each.actor}" if each.actor else ""
+        note(
+            f"note: erased since the checkpoint{who}: {each.events:,} events: {each.reason} "
+            f"({what}, at {each.at:%Y-%m-%d %H:%M} UTC)"
+        )
     if shared.json:
-        print_json({"ok": not found, "differences": [each._asdict() for each in found]})
+        differences = [each._asdict() for each in found]
+        erasures = {"erasures": since} if text else {}
+        print_json({"ok": not found, "differences": differences, **erasures})
     else:
         for line in list(map(str, found)) or ["everything agrees with the log"]:
             say(line)

@@ -26,6 +26,7 @@ from erstwhile.infrastructure.store.rows import (
 )
 from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SEALS, SECRETS
 from erstwhile.operations.erasing.attachments import digests_in
+from erstwhile.operations.erasing.running import UNFINISHED, unfinished
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.ambient import Ambient
@@ -91,6 +92,9 @@ class Backups:
                     yield {"kind": kind, **line}
         if webhooks and (queued := store.setting(CHECKPOINT)):
             yield {"kind": "webhooks", "position": int(queued)}
+        for job in unfinished(store):
+            if not tenant or job.request.tenant == tenant:
+                yield {"kind": "erasing", "erasure": job.request.erasure, "note": job.note()}
 
     def _attachments(self, wanted: list[tuple[str, str]]) -> Iterator[Line]:
         for tenant, digest in wanted:
@@ -172,6 +176,8 @@ class Backups:
                     self._blobs.put(line["tenant"], line["digest"], b64decode(line["content"]))
                 case "webhooks":
                     store.set_setting(CHECKPOINT, str(line["position"]))
+                case "erasing":
+                    store.set_setting(UNFINISHED + line["erasure"], line["note"])
                 case "delivery":
                     entry = Entry(**{name: line[name] for name in Entry._fields if name in line})
                     # Format 1 kept such a row for a timer that was no longer wanted.

@@ -102,6 +102,7 @@ class Sealer:
             yield _difference("the log", f"its first {tree.size:,} events are not the checkpoint's")
 
     def _read_erasures(self, chains: Chains, touched: dict[int, set[Key]]) -> Iterator[Difference]:
+        finished: set[str] = set()
         for row in rewriting.of_type(self._store, ERASURE):
             try:
                 erased = Erased.model_validate_json(row.data)
@@ -109,6 +110,10 @@ class Sealer:
             except ValueError as error:
                 yield _difference(f"position {row.position}", f"is no erasure: {why(error)}")
                 continue
+            if erased.request.erasure in finished:
+                yield _difference(f"position {row.position}", "adds to an erasure that had ended")
+            if erased.finished:
+                finished.add(erased.request.erasure)
             touched[row.position] = {Key(erased.type, row.tenant, id) for id in erased.ids}
             for position in broken:
                 yield _difference(f"position {position}", "has changed between two erasures")

@@ -25,7 +25,8 @@ class Trace(BaseModel, frozen=True):
 
     position: int
     recorded_at: int
-    place: Literal["actor", "member", "address"]
+    place: Literal["actor", "member", "address", "context"]
+    path: tuple[str | int, ...] = ()  # where in the context
 
 
 class ErasureRequest(BaseModel, frozen=True):
@@ -38,6 +39,7 @@ class ErasureRequest(BaseModel, frozen=True):
     type: str | None = None
     id: str | None = None
     fields: tuple[str, ...] = ()
+    field_ids: tuple[str, ...] = ()  # A backup may have them under other names, or unmarked.
     context: tuple[str, ...] = ()
     pseudonym: str | None = None
     traces: tuple[Trace, ...] = ()

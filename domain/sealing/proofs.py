@@ -30,11 +30,13 @@ class Proof(BaseModel, frozen=True, defer_build=True):
 
 
 def check_proof(
-    proof: Proof | Mapping[str, Any], checkpoint: str, *, key: bytes | None = None
+    proof: Proof | Mapping[str, Any] | str, checkpoint: str, *, key: bytes | None = None
 ) -> list[str]:
     """What is wrong with a proof, by a checkpoint that you trust. It needs no store."""
     trusted = Checkpoint.parse(checkpoint, key)
     try:
+        if isinstance(proof, str):
+            proof = Proof.model_validate_json(proof)
         proof = Proof.model_validate(proof)
     except ValidationError as error:
         raise InvalidInput(f"this is not a proof: {why(error)}") from None

@@ -10,7 +10,6 @@ from typing import Any
 
 import orjson
 
-from erstwhile.domain.erasure.personal import marks_in
 from erstwhile.domain.errors import UnreadableEvent
 from erstwhile.domain.model.events import Event, topic
 from erstwhile.infrastructure.codec.codec import Codec
@@ -24,7 +23,7 @@ def rewritten(codec: Codec[Any], row: EventRow, change: Callable[[Any], Event]) 
     new, cls = change(old), type(old)
     is_upcast = isinstance(codec.decoders[row.event], Upcaster)
     # An earlier version can hold more than today's class shows.
-    if new is old and not (is_upcast and marks_in(cls)):
+    if new is old and not is_upcast:
         return row
     text, _, notes = codec.encode(new)
     before, after, stored = map(json.loads, (codec.encode(old)[0], text, row.data))

@@ -50,7 +50,7 @@ class Host:
         self.has_ended = False
 
     def block(self) -> AbstractContextManager[Callable[[], bool]] | None:
-        """A savepoint of its own for a joined block, if it needs one. It tells if it is still open."""
+        """A joined block's own savepoint, if it needs one. It tells if it is still open."""
         return None
 
     def telling(self, savepoints: Savepoints) -> AbstractContextManager[object]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
 from erstwhile.infrastructure.store import migrations
 from erstwhile.infrastructure.store.batch import Batch, Derived, Release
-from erstwhile.infrastructure.store.database import Database, NotPermitted
+from erstwhile.infrastructure.store.database import LOG, Database, NotPermitted
 from erstwhile.infrastructure.store.schema import (
     EVENTS,
     LOOKUPS,
@@ -42,7 +42,8 @@ class Store(Database):
         while True:
             try:
                 # Briefly, since whoever else wants a table would queue behind our wait for it.
-                with self.briefly(), self.locked(SETUP), self.locked():
+                with self.briefly(), self.locked(SETUP):
+                    self._lock_log_of_any_format()
                     for step in migrations.STEPS[self._format() - 1 :]:
                         step(self)
                     self.set_setting("format", str(migrations.current_format()))
@@ -60,6 +61,9 @@ class Store(Database):
                     f"{self.label} has format {found} and needs a migration, which this user has "
                     f"no right to make: run `erstwhile migrate` as the store's owner ({error})"
                 ) from error
+
+    def _lock_log_of_any_format(self) -> None:
+        self._lock(LOG)
 
     def _format(self) -> int:
         ours = {"name", "value"} == self.columns(META.name) and self.has_table(EVENTS.name)

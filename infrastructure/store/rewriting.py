@@ -111,6 +111,12 @@ def tenants_acted_in(db: Database, actor: str) -> set[str]:
     }
 
 
+def has_tenant(db: Database, tenant: str) -> bool:
+    """Whether a tenant has any events."""
+    sql = f"SELECT 1 FROM {EVENTS} WHERE type = :type AND tenant = :tenant LIMIT 1"
+    return any(db.read(sql, {"type": type, "tenant": tenant}) for type in log.types(db))
+
+
 def not_erased(db: Database, tenant: str, types: Sequence[str]) -> list[Key]:
     """A tenant's records of some types, but for those that are wholly erased."""
     sql = (

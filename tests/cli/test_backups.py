@@ -61,7 +61,7 @@ DAMAGE = {
     "altered": lambda data: data.replace(b"9.50", b"9.51"),
     "been altered": lambda data: b"\n".join(data.split(b"\n")[:2] + data.split(b"\n")[3:]),
     "not an Erstwhile export": lambda data: b"id,name\n",
-    "reads up to 1": lambda data: data.replace(b'"format":1', b'"format":2'),
+    "reads up to 2": lambda data: data.replace(b'"format":2', b'"format":3'),
 }
 
 

@@ -94,7 +94,7 @@ def test_huge_integers_are_exact_or_refused(engine, number):
             engine.fire(Box, "a", Put(), metadata={"n": number})
 
 
-@pytest.mark.parametrize("text", ["a\0b", "\ud800", "", 7])
+@pytest.mark.parametrize("text", ["a\0b", "\ud800", "", 7.5, True])
 def test_an_id_key_actor_or_tenant_that_a_store_could_not_keep_is_refused(engine, text):
     for call in (
         lambda: engine.fire(Counter, text, Added()),

@@ -1,6 +1,7 @@
 import json
 from functools import partial
 from io import BytesIO
+from itertools import count
 
 import pytest
 
@@ -10,6 +11,7 @@ from erstwhile import (
     Erasure,
     InvitationRefused,
     NotFound,
+    Run,
     Upload,
 )
 from erstwhile.operations.erasing import recording, running
@@ -175,6 +177,69 @@ def test_an_erasure_that_is_cut_short_is_finished_under_the_same_pseudonym(
     assert finished.finished
     assert other.history(Customer, "c")[1].actor == cut_short.pseudonym
     assert (holds(other, url), other.verify()) == (False, [])
+
+
+def test_an_export_made_during_an_erasure_lets_the_restored_store_finish_it(
+    engine, open_engine, new_url, monkeypatch
+):
+    def die_in_the_second_batch(*arguments, **options):
+        record(*arguments, **options)
+        if next(batches) == 2:
+            raise Killed
+
+    plant(engine)
+    record, batches = recording.record, count(1)
+    monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
+    monkeypatch.setattr(recording, "record", die_in_the_second_batch)
+    with pytest.raises(Killed):
+        erase(engine)
+    engine.export(backup := BytesIO())
+    restored = open_engine(TYPES, url := new_url())
+    restored.restore(backup)
+    restored.work()
+    assert not holds(restored, url)
+
+
+def test_erasing_again_finds_fields_by_id_and_addresses_in_contexts(engine, open_engine, new_url):
+    register(engine, "c", actor="kim", metadata={"user": {"mails": [MAIL]}})
+    for name in ("renamed", "marked"):
+        engine.fields.define(Customer, name, "text")
+        engine.values.set(Customer, "c", {name: SECRET})
+    engine.export(backup := BytesIO())
+    engine.fields.update(Customer, "renamed", name="phone")
+    engine.fields.update(Customer, "marked", personal=True)
+    engine.erase(Customer, "c", fields=["phone"], reason="asked")
+    engine.erase_person("kim", addresses=[MAIL], reason="asked")
+    restored = open_engine(TYPES, url := new_url())
+    restored.restore(backup)
+    restored.erase_again([each.model_dump(mode="json") for each in engine.erasures()])
+    assert not holds(restored, url)
+
+
+def test_a_tenant_is_told_that_shared_records_know_the_person_and_not_of_other_tenants(engine):
+    for tenant in ("acme", "globex"):
+        with engine.scope(tenant):
+            register(engine, "c", actor="kim")
+    with engine.scope("acme"):
+        assert not engine.erase_person("kim", reason="asked", dry_run=True).in_shared_records
+    register(engine, "shared", actor="kim")
+    with engine.scope("acme"):
+        report = engine.erase_person("kim", reason="asked")
+    assert (report.in_shared_records, report.elsewhere) == (True, [])
+
+
+def test_a_tenant_that_the_store_does_not_know_cannot_be_erased(engine):
+    register(engine, "c")
+    with pytest.raises(NotFound, match="no tenant 'acne'"):
+        engine.erase_tenant("acne", reason="asked")
+
+
+def test_a_runs_own_context_loses_the_keys_that_are_named(engine, url):
+    engine.runs.queue("sync", context={"ip": SECRET}, actor="kim")
+    other = engine.runs.queue("other", context={"ip": SECRET})
+    engine.erase_person("kim", context=["ip"], reason="asked")
+    engine.erase(Run, other.id, context=["ip"], reason="asked")
+    assert not holds(engine, url)
 
 
 def test_erasures_can_be_applied_again_to_an_older_backup(engine, open_engine, new_url):

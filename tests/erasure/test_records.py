@@ -1,3 +1,4 @@
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import timedelta
 from io import BytesIO
@@ -375,6 +376,60 @@ def test_an_attachment_stays_while_anything_else_has_it(engine, url):
     assert engine.erase(Customer, "a", reason="asked").attachments == 0
     assert engine.values.content(Customer, "b", kept) == SECRET.encode()
     assert engine.erase(Customer, "b", reason="asked").attachments == 1
+    assert not holds(engine, url)
+
+
+class Blobs(dict):
+    def put(self, tenant, digest, content):
+        self[tenant, digest] = content
+
+    def get(self, tenant, digest):
+        return super().get((tenant, digest))
+
+    def delete(self, tenant, digest):
+        self.pop((tenant, digest), None)
+
+
+def test_an_attachment_in_another_store_goes_only_after_the_commit(open_engine, connect):
+    engine = open_engine(TYPES, blobs=(blobs := Blobs(other=b"")))
+    engine.fields.define(Customer, "scan", "file", personal=True)
+    for id in "ab":
+        register(engine, id)
+        engine.values.set(Customer, id, {"scan": id.encode()})
+    for ending, left in (("ROLLBACK", {b"", b"a", b"b"}), ("COMMIT", {b"", b"b"})):
+        with closing(connect()) as connection:
+            connection.execute("BEGIN")
+            with engine.transaction(connection=connection):
+                engine.erase(Customer, "a", reason="asked")
+            connection.execute(ending)
+        engine.work()
+        assert set(blobs.values()) == left
+    engine.erase(Customer, "b", reason="asked")
+    assert set(blobs.values()) == {b""}
+
+
+@pytest.mark.parametrize("how", [{"context": ["ip"]}, {"whole": True}], ids=str)
+def test_a_cards_context_goes_from_its_acts_too(engine, url, how):
+    with engine.context(ip=SECRET):
+        card = engine.cards.create("Notes", content="x")
+    engine.erase(Card, card.id, reason="asked", **how)
+    assert (holds(engine, url), engine.verify()) == (False, [])
+
+
+def test_data_goes_that_an_upcaster_drops_with_an_events_only_mark(open_engine, url):
+    class Called(Event):
+        phone: str
+
+    class Before(Aggregate, name="lead"):
+        lifecycle = Lifecycle(Transition(Called, to="open"), Transition(Moved, source="open"))
+
+    class Rang(Event, name="called", version=2, upcasters={1: lambda data: {}}): ...
+
+    class After(Aggregate, name="lead"):
+        lifecycle = Lifecycle(Transition(Rang, to="open"), Transition(Moved, source="open"))
+
+    open_engine([Before]).fire(Before, "a", Called(phone=SECRET))
+    (engine := open_engine([After])).erase(After, "a", reason="asked")
     assert not holds(engine, url)
 
 

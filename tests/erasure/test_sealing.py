@@ -253,7 +253,10 @@ def test_both_work_from_the_command_line(cli, engine, url, tmp_path, monkeypatch
         1
     ]
     assert "erased-" in cli("erase-person", "ada", "--address", "a@b", "--reason", "r").out
-    assert cli("erase-tenant", "acme", "--reason", "r", "--json").json["records"] == 0
+    assert "no tenant 'acme'" in cli("erase-tenant", "acme", "--reason", "r").error
+    with engine.scope("acme"):
+        register(engine, "e")
+    assert cli("erase-tenant", "acme", "--reason", "r", "--json").json["records"] == 1
     verified = cli("verify", "--checkpoint", checkpoint, "--key", public)
     assert (verified.status, "request 42" in verified.err) == (0, True)
     listed = saved("list", cli("erasures", "list", "--json").out)
@@ -264,6 +267,25 @@ def test_both_work_from_the_command_line(cli, engine, url, tmp_path, monkeypatch
     assert cli("check-proof", proof, "--checkpoint", checkpoint).status == 1
     assert (cli("compact").status, engine.status().needs_compacting) == (0, False)
     assert not holds(engine, url)
+
+
+def test_a_forged_erasure_cannot_pass_for_a_part_of_a_real_one(engine, sql):
+    fill(engine)
+    engine.erase(Customer, "c", reason="asked")
+    checkpoint = engine.seal()
+    sql(
+        "INSERT INTO erstwhile_events SELECT 5, 5, recorded_at, token, type, tenant, 'x', "
+        "version, workspace, event, data, source, target, at, actor, metadata, key, cause, "
+        "extra, erasure FROM erstwhile_events WHERE position = 4"
+    )
+    found = engine.verify(checkpoint=checkpoint)
+    assert any("adds to an erasure that had ended" in str(each) for each in found)
+
+
+def test_a_proof_can_be_checked_from_its_saved_text(engine):
+    fill(engine)
+    checkpoint = engine.seal()
+    assert check_proof(engine.prove(Customer, "c").model_dump_json(), checkpoint) == []
 
 
 def test_both_work_on_a_store_of_format_1(kind, url, sql):

@@ -242,11 +242,16 @@ def random_moment(random, history, newest):
     return {name: bounds[name] for name in random.sample(list(bounds), random.choice([0, 1, 1, 2]))}
 
 
+def place_of(value):
+    """A custom field's text sorts without case."""
+    return value.casefold() if value in CUSTOM["region"] else rank(value)
+
+
 def ordered(rows, order):
     for key in reversed(order):
         name = key.removeprefix("-")
         full = [row for row in rows if present(row[name])]
-        full.sort(key=lambda row: rank(row[name]), reverse=key.startswith("-"))
+        full.sort(key=lambda row: place_of(row[name]), reverse=key.startswith("-"))
         rows = full + [row for row in rows if not present(row[name])]
     return rows
 
@@ -285,7 +290,7 @@ def random_group(random, name):
 
 def figure(op, values):
     if op in ("min", "max"):
-        return {"min": min, "max": max}[op](values, key=rank, default=None)
+        return {"min": min, "max": max}[op](values, key=place_of, default=None)
     if not values:
         return 0 if op == "sum" else None
     with localcontext(prec=200):

@@ -63,9 +63,9 @@ def test_custom_fields_are_grouped_by_element_and_by_period(engine, cls):
     assert [
         tuple(row.values()) for row in engine.summarize(cls, {"n": F("total").sum()}, by=by)
     ] == [
-        ("blue", date(2025, 2, 1), 1, 1),
         ("red", date(2025, 2, 1), 1, 1),
         ("red", None, 1, 2),
+        ("blue", date(2025, 2, 1), 1, 1),
     ]
 
 

@@ -52,7 +52,9 @@ def test_the_view_has_a_column_of_the_right_type_for_each_field(engine, cls, sql
     assert found == expected
 
 
-def test_a_host_joins_the_view_to_its_own_rows_inside_its_transaction(engine, cls, connect):
+def test_a_host_joins_the_view_to_its_own_rows_once_its_events_are_in_the_log(
+    engine, cls, kind, connect
+):
     with closing(connect()) as connection:
         connection.execute("CREATE TABLE people (name text, country text)")
         connection.execute("BEGIN")
@@ -60,6 +62,9 @@ def test_a_host_joins_the_view_to_its_own_rows_inside_its_transaction(engine, cl
         with engine.transaction(connection=connection):
             place(engine, cls, {"a": {"customer": "ada", "total": 5}})
         joined = f"SELECT country, total FROM people JOIN {VIEW} ON customer = name"
+        if kind == "postgres":
+            assert connection.execute(joined).fetchall() == []
+            connection.execute("COMMIT")
         assert connection.execute(joined).fetchall() == [("UK", 5)]
 
 

@@ -33,7 +33,7 @@ def test_replace_cannot_take_an_events_place_by_any_of_its_keys(engine, sql, kep
         sql(
             "REPLACE INTO erstwhile_events SELECT {position}, txn, recorded_at, token, type, "
             "tenant, id, {version}, workspace, event, data, source, target, at, actor, metadata, "
-            "{key}, cause, extra FROM erstwhile_events".format(**values)
+            "{key}, cause, extra, erasure FROM erstwhile_events".format(**values)
         )
     assert engine.position() == 1
 

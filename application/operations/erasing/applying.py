@@ -14,6 +14,7 @@ from erstwhile.infrastructure.store.rows import (
     LEFTOVER_KIND,
     LIVE,
     PROJECTION_KIND,
+    RETIRED,
     STATE_KIND,
     EventRow,
     Generation,
@@ -23,7 +24,7 @@ from erstwhile.operations.erasing.edits import Edit
 from erstwhile.projections.read_models import mending
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.mending import Mending
-from erstwhile.projections.rebuild.builder import exclusively
+from erstwhile.projections.rebuild.builder import exclusively, readers_lock
 from erstwhile.projections.state.forgetting import forget
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.registry import Registry
@@ -49,6 +50,8 @@ class Applier:
             store.overwrite_deleted()
             for generation in generations.every(store):
                 locks.enter_context(exclusively(store, generation))
+                if generation.stage == RETIRED:  # Its tables could be dropped at any moment.
+                    store.lock_shared(readers_lock(generation.kind, generation.name))
             for name in (seals.LOCK, outbox.LOCK, rewriting.LOCK):
                 locks.enter_context(store.locked(name))
             yield

@@ -17,6 +17,7 @@ from erstwhile.operations.erasing.edits import Edit
 from erstwhile.projections.state.lookups import Lookups
 
 _DIGEST = re.compile(r'"digest\.t:([0-9a-f]{64})"')
+_TO_DELETE = "unused attachment "
 
 
 def digests_in(events: Iterable[EventRow]) -> set[str]:
@@ -65,8 +66,23 @@ class Attachments:
         return any(self._lookups.ever(codec, INDEX, key, tenant) for key in keys)
 
     def delete(self, tenant: str, digests: set[str], *, is_whole_tenant: bool) -> None:
-        """Last of all, since another store cannot take it back."""
+        """Another store could not take it back, so for that it is noted, and left to `sweep`."""
         for digest in sorted(digests):
-            self._blobs.delete(tenant, digest)  # type: ignore[attr-defined]
+            if isinstance(self._blobs, DatabaseBlobs):
+                self._blobs.delete(tenant, digest)
+            else:
+                self._store.set_setting(f"{_TO_DELETE}{digest} {tenant}", "")
         if is_whole_tenant:
             DatabaseBlobs(self._store).delete_all(tenant)
+
+    def sweep(self) -> None:
+        """After the commit, delete what is noted, unless a value has come to use it since."""
+        store = self._store
+        if isinstance(self._blobs, DatabaseBlobs) or store.in_transaction():
+            return
+        for note in store.settings(_TO_DELETE):
+            digest, _, tenant = note.partition(" ")
+            with store.locked():
+                if not self._is_used(tenant, self._slots(tenant), digest):
+                    self._blobs.delete(tenant, digest)  # type: ignore[attr-defined]
+                store.set_setting(_TO_DELETE + note, None)

@@ -8,6 +8,7 @@ import orjson
 
 from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.memberships.membership import Membership
+from erstwhile.domain.runs.run import Queued, Run
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.store.rows import EventRow, Key
 
@@ -48,9 +49,12 @@ def tombstones(events: Sequence[EventRow]) -> list[EventRow]:
 
 
 def without_context(event: EventRow, keys: Collection[str]) -> EventRow:
-    """An event without some keys of its context, and of its observations."""
+    """An event without some keys of its context, of its observations, and of a run's context."""
     if not keys:
         return event
+    if (event.type, event.event) == (Run.__stored_name__, Queued.__stored_name__):
+        own = orjson.loads(event.data)["context"]
+        event = with_data(event, context={key: own[key] for key in own if key not in keys})
     context = orjson.loads(event.metadata or "{}")
     if not context.keys().isdisjoint(keys):
         kept = {key: value for key, value in context.items() if key not in keys}

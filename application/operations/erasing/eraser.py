@@ -16,6 +16,7 @@ from erstwhile.domain.errors import (
     AccessDenied,
     DefinitionError,
     InvalidInput,
+    NotFound,
     ProjectionFailed,
     StoreError,
     why,
@@ -36,6 +37,7 @@ from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.memberships.arguments import checked_address
+from erstwhile.operations.erasing.attachments import Attachments
 from erstwhile.operations.erasing.edits import Subject
 from erstwhile.operations.erasing.of_person import OfPerson, Person, traced
 from erstwhile.operations.erasing.of_record import OfRecord
@@ -66,6 +68,7 @@ class Eraser:
     _definitions: Definitions
     _transactions: Transactions
     _projections: Mapping[str, Live[Any]]
+    _attachments: Attachments
     _runner: Runner
 
     def erase(
@@ -93,14 +96,17 @@ class Eraser:
             fields=_names("fields", fields),
             context=_names("context", context),
         )
-        job = Job(request, self._signed(actor))
+        signed = self._signed(actor)
         with self._by_itself():
             events = rewriting.events_of(self._store, record)
             if not events or not scope.sees(events[0].workspace):
                 raise not_found(cls, record.id)
             if events[0].event != TOMBSTONE:
-                self._of_record(request).require_meaningful(events)
-            return self._carry_out([job], dry_run)
+                subject = self._of_record(request)
+                subject.require_meaningful(events)
+                field_ids = subject.field_ids(events[0].workspace)
+                request = request.model_copy(update={"field_ids": field_ids})
+            return self._carry_out([Job(request, signed)], dry_run)
 
     def erase_person(
         self,
@@ -123,7 +129,7 @@ class Eraser:
         details = {"context": _names("context", context), "pseudonym": pseudonym}
         signed = self._signed(actor)
         with self._by_itself():
-            known_in = {scope.tenant} if scope.tenant else person.tenants()
+            known_in = person.tenants()
             jobs = [
                 Job(
                     _request("person", reason, tenant, traces=person.traces(tenant), **details),
@@ -134,8 +140,11 @@ class Eraser:
                 for tenant in (sorted(known_in) if scope.everything else [scope.tenant])
             ]
             report = self._carry_out(jobs, dry_run)
-        elsewhere = [] if scope.everything else sorted(known_in - {scope.tenant})
-        return replace(report, elsewhere=elsewhere)
+        if scope.everything:
+            return report
+        if scope.tenant:  # It may not learn of other tenants.
+            return replace(report, in_shared_records="" in known_in)
+        return replace(report, elsewhere=sorted(known_in - {""}))
 
     def erase_tenant(
         self, tenant: Id, *, reason: str, actor: AnyActor | None, dry_run: bool
@@ -146,6 +155,8 @@ class Eraser:
             raise AccessDenied("a tenant cannot be erased from inside another")
         job = Job(_request("tenant", reason, tenant), self._signed(actor))
         with self._by_itself():
+            if not rewriting.has_tenant(self._store, tenant):
+                raise NotFound(f"the store has no tenant {tenant!r}")
             return self._carry_out([job], dry_run)
 
     def erasures(self, after: int) -> list[PastErasure]:
@@ -188,6 +199,7 @@ class Eraser:
         """As `Engine.compact`."""
         if self._store.in_transaction() or self._core.ambient.unit():
             raise DefinitionError("the store cannot be compacted inside a transaction")
+        self._attachments.sweep()
         self._compact(only_if_quick=False)
 
     def step(self, upto: int) -> bool:
@@ -195,8 +207,8 @@ class Eraser:
         if jobs := unfinished(self._store):
             with self._by_itself():
                 self._carry_out(jobs, dry_run=False)
-        elif self._store.setting(UNCOMPACTED) and not self._store.in_transaction():
-            self._compact_if_quick()
+        elif not self._store.in_transaction():
+            self._tidy()
         return False
 
     def _carry_out(self, jobs: Sequence[Job], dry_run: bool) -> ErasureReport:
@@ -214,9 +226,9 @@ class Eraser:
         self._transactions.forget()
         self._refill_projections()
         if (host := store.host()) is None:
-            self._compact_if_quick()
+            self._tidy()
         elif host.after_commit:
-            host.after_commit(self._compact_if_quick)
+            host.after_commit(self._tidy)
         return replace(combined(reports), needs_compacting=bool(store.setting(UNCOMPACTED)))
 
     def _resumed(self, job: Job) -> Job:
@@ -232,7 +244,7 @@ class Eraser:
                     name: tuple(
                         dict.fromkeys(getattr(earlier.request, name) + getattr(job.request, name))
                     )
-                    for name in ("fields", "context", "traces")
+                    for name in ("fields", "field_ids", "context", "traces")
                 }
                 addresses = list(dict.fromkeys((*earlier.addresses, *job.addresses)))
                 request = earlier.request.model_copy(update=more)
@@ -260,7 +272,9 @@ class Eraser:
                 while (own := live.builder.own()) and own.reached < own.goal and live.step(upto):
                     pass
 
-    def _compact_if_quick(self) -> None:
+    def _tidy(self) -> None:
+        """What can be done only once an erasure is committed."""
+        self._attachments.sweep()
         with suppress(StoreError):  # `status` shows that it is still to be done.
             self._compact(only_if_quick=True)
 

@@ -1,6 +1,6 @@
 """The erasure of a person, as an actor, a member and an invitee, within one tenant."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,10 +63,43 @@ class Person:
         ]
         firsts = [(place, min(found.values())) for place, found in places if found]
         events = log.at_positions(self._store, [position for _, position in firsts])
-        return tuple(
+        traces = [
             Trace(position=position, recorded_at=events[position].recorded_at, place=place)
             for place, position in firsts
-        )
+        ]
+        return (*traces, *self._traces_in_contexts(tenant))
+
+    def _traces_in_contexts(self, tenant: str) -> list[Trace]:
+        wanted, firsts = set(map(identity, self.addresses)), dict[str, Trace]()
+        records = (*self.acted_on(tenant), *self.memberships(tenant)) if wanted else ()
+        for event in (each for record in records for each in self._with_context(record)):
+            for path, text in _texts(orjson.loads(event.metadata or "{}")):
+                known = firsts.get(address := identity(text))
+                if address in wanted and (known is None or event.position < known.position):
+                    place = {"position": event.position, "recorded_at": event.recorded_at}
+                    firsts[address] = Trace(**place, place="context", path=path)
+        return list(firsts.values())
+
+    def _with_context(self, record: Key) -> Iterator[EventRow]:
+        return (event for event in rewriting.events_of(self._store, record) if event.metadata)
+
+
+def _texts(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[Any, str]]:
+    """Each text in some JSON, after the path to it."""
+    if isinstance(value, str):
+        yield path, value
+    elif isinstance(value, dict | list):
+        for step, held in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _texts(held, (*path, step))
+
+
+def _text_at(event: EventRow, trace: Trace) -> str | None:
+    if trace.place == "actor":
+        return event.actor
+    if trace.place == "context":
+        return dict(_texts(orjson.loads(event.metadata or "{}"))).get(trace.path)
+    found: str | None = orjson.loads(event.data).get(trace.place)
+    return found
 
 
 def traced(store: Store, request: ErasureRequest) -> tuple[str | None, list[str]]:
@@ -81,9 +114,9 @@ def traced(store: Store, request: ErasureRequest) -> tuple[str | None, list[str]
             request.tenant or "",
         ):
             continue
-        found = event.actor if trace.place == "actor" else orjson.loads(event.data).get(trace.place)
+        found = _text_at(event, trace)
         if found and not found.startswith(request.pseudonym or ""):
-            if trace.place == "address":
+            if trace.place in ("address", "context"):
                 addresses.append(found)
             else:
                 name = found
@@ -148,6 +181,8 @@ class OfPerson:
         if first.type == Run.__stored_name__ and first.event == Queued.__stored_name__:
             data = orjson.loads(first.data)
             if data["initiator"] == self._person.name is not None:
+                after[0] = without_context(after[0], self._request.context)
+                data = orjson.loads(after[0].data)
                 own = {name: self._replaced(data[name]) for name in ("initiator", "context")}
                 after[0] = with_data(after[0], **own)
         return Edit(events, after)

@@ -9,6 +9,7 @@ import orjson
 
 from erstwhile.core import Core
 from erstwhile.domain.cards import names
+from erstwhile.domain.cards.act_record import ActRecord
 from erstwhile.domain.cards.card import Card, needs
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest
@@ -67,7 +68,16 @@ class OfRecord:
         """Its parts, and the records whose events have its context because it caused them."""
         vars(self).pop("_parts", None)  # Somebody may have joined its team meanwhile.
         caused = (event.record for event in self._caused.values())
-        return [each for each in dict.fromkeys((*self._parts, *caused)) if each not in done]
+        # The acts first, since they are found through the card.
+        every = dict.fromkeys((*self._acts, *self._parts, *caused))
+        return [each for each in every if each not in done]
+
+    @cached_property
+    def _acts(self) -> dict[Key, None]:
+        """A card's acts have the context of its events too."""
+        events = rewriting.events_of(self._store, self._record) if self._codec.cls is Card else []
+        ids = (orjson.loads(event.data).get("act") for event in events)
+        return {Key(ActRecord.__stored_name__, self._record.tenant, id): None for id in ids if id}
 
     @cached_property
     def _caused(self) -> dict[int, EventRow]:
@@ -89,6 +99,14 @@ class OfRecord:
     def edit(self, events: list[EventRow]) -> Edit:
         """How one of its records changes."""
         record = events[0].record
+        if record in self._acts and events[0].event != TOMBSTONE:
+            is_only_about_it = all(
+                action["card"] == self._record.id
+                for event in events
+                for action in orjson.loads(event.data)["actions"]
+            )
+            goes = self._request.kind == "record" and is_only_about_it
+            return Edit(events, tombstones(events) if goes else list(map(self.scrubbed, events)))
         if record not in self._parts:
             return Edit(
                 events, [self.scrubbed(e) if e.position in self._caused else e for e in events]
@@ -128,11 +146,20 @@ class OfRecord:
                 by_id.setdefault(definition.id, []).append(definition)
             yield from by_id.values()
 
+    def _is_to_go(self, field: Definition) -> bool:
+        request = self._request
+        return field.personal or field.name in request.fields or field.id in request.field_ids
+
+    def field_ids(self, workspace: str) -> tuple[str, ...]:
+        """Those of the custom fields that are emptied."""
+        fields = (latest for *_, latest in self._definitions_ever(workspace))
+        return tuple(field.id for field in fields if self._is_to_go(field))
+
     def _personal_slots(self, workspace: str) -> set[str]:
         return {
             definition.slot
             for *earlier, latest in self._definitions_ever(workspace)
-            if latest.personal or latest.name in self._request.fields
+            if self._is_to_go(latest)
             for definition in (*earlier, latest)
         }
 

@@ -11,6 +11,7 @@ class ErasureReport:
     """What an erasure changed, or in a dry run would change.
 
     `elsewhere` names the tenants that also know a person, if it was asked for outside any scope.
+    If it was asked for in a tenant, `in_shared_records` says that records of no tenant know them.
     If it `needs_compacting`, the database's files may still hold bytes of what was erased.
     """
 
@@ -19,6 +20,7 @@ class ErasureReport:
     attachments: int = 0
     pseudonym: str | None = None
     elsewhere: list[str] = field(default_factory=list)
+    in_shared_records: bool = False
     needs_compacting: bool = False
 
 

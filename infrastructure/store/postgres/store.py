@@ -160,6 +160,11 @@ class PostgresStore(Store):
         """Hold the log's lock until the transaction ends, or goes back to an earlier savepoint."""
         self._lock(LOG)
 
+    def _lock_log_of_any_format(self) -> None:
+        # Format 1's own function for this looks for the store on the session's search path.
+        lock = f"pg_advisory_xact_lock('{META}'::regclass::oid::int, hashtext(:name))"
+        self.write(f"SELECT {lock}", {"name": LOG})
+
     def _append(self, batch: Batch, lists: Mapping[str, Sequence[Row]]) -> int:
         params: dict[str, Any] = {"wait": self.usual_wait, "now": batch.now, "token": batch.token}
         sql = _APPEND.format("")

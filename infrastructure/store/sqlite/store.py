@@ -398,11 +398,7 @@ class SQLiteStore(Store):
         self.write(f"CREATE VIEW {name} AS SELECT {columns} FROM json_each('[]', '{message}')")
 
     def refuse_format_1(self, message: str) -> None:
-        # That release leaves the position to SQLite, and a trigger then sees it as -1.
-        self.write(
-            f"CREATE TRIGGER {EVENTS}_format_1 BEFORE INSERT ON {EVENTS} WHEN NEW.position = -1 "
-            f"BEGIN SELECT RAISE(ABORT, '{message}'); END"
-        )
+        # Its commits fail by themselves, since the log has gained a column.
         self.write(
             f"CREATE TRIGGER {META}_format_1 BEFORE INSERT ON {META} "
             f"WHEN NEW.name LIKE 'rebuild %' BEGIN SELECT RAISE(ABORT, '{message}'); END"
