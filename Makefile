@@ -4,6 +4,9 @@ SOURCES := $(sort $(shell find application domain infrastructure projections -ty
 # A strict editable install links each file, so it is redone when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 
+# The tests start many processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test smoke soak bench lint format install clean
 
 demo: $(LINKED)

@@ -80,6 +80,7 @@ from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.timers import Timers
 from erstwhile.worker.worker import Worker, WorkerThread
 from erstwhile.writing import listeners
+from erstwhile.writing.bulk import Bulk, Item
 from erstwhile.writing.committing import Committer
 from erstwhile.writing.explainer import Explainer
 from erstwhile.writing.listeners import Listener, Listeners
@@ -173,6 +174,7 @@ class Engine:
         committer = Committer(store, ambient, states, inline, self._listeners)
         self._transactions = transactions = Transactions(store, ambient, lookups, committer)
         self._writer = writer = Writer(types, ambient, transactions, reader)
+        self._bulk = bulk = Bulk(types, ambient, transactions, writer)
         self._explainer = Explainer(types, ambient, transactions, reader)
         ambient.handle = RunningTransaction(ambient, reader, finder, writer)
 
@@ -203,6 +205,7 @@ class Engine:
             transactions,
             self._listeners,
             writer,
+            bulk,
             worker,
             deliveries,
         )
@@ -229,7 +232,7 @@ class Engine:
         self._browser = Browser(
             store, types, ambient, reader, finder, causes, projections, custom.definitions.for_query
         )
-        self._probes = Probes(store, ambient, writer, deliveries, projections)
+        self._probes = Probes(store, ambient, writer, bulk, deliveries, projections)
         self._recorder = Recorder(store)
         self._wire_erasure(core, lookups, blobs)
 
@@ -313,6 +316,17 @@ class Engine:
         return self._writer.fire(
             cls, id, event, actor, at, metadata, key, expected_version, snapshot, observations
         )
+
+    def fire_many(
+        self,
+        cls: type[Aggregate],
+        events: Iterable[Item],
+        *,
+        actor: AnyActor | None = None,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Fire each `(id, event)` in order, in one commit. If one is refused, none is stored."""
+        self._bulk.fire_many(cls, events, actor, metadata)
 
     def get(
         self,

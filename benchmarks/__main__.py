@@ -11,11 +11,13 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import harness, report
+from benchmarks import harness, report, slow_sync
 from tests.support.postgres import Server
 
 _MODULES = [
     "writing",
+    "contending",
+    "large",
     "reading",
     "querying",
     "rebuilding",
@@ -41,7 +43,10 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, choices=range(1, 101), default=7, metavar="N")
     parser.add_argument("--json", action="store_true", help="print JSON and not tables")
     parser.add_argument("--chart", type=Path, help="also write an SVG chart to this file")
+    parser.add_argument("--slow-sync", type=float, default=0, metavar="MS", help="add to each sync")
     options = parser.parse_args()
+    if options.slow_sync > 0 and not slow_sync.is_on():
+        sys.exit(slow_sync.run_again(options.slow_sync))
 
     results = []
     with ExitStack() as stack:
@@ -58,6 +63,7 @@ def main() -> None:
     if options.chart:
         options.chart.write_text(report.chart(results))
     machine = {"cores": os.cpu_count(), "processor": platform.machine(), "size": options.size}
+    machine["slow_sync_ms"] = options.slow_sync
     machine |= {"python": platform.python_version(), "sqlite": sqlite3.sqlite_version}
     machine |= {name: version(name) for name in ("eventsourcing", "pydantic", "psycopg")}
     if options.json:

@@ -1,17 +1,18 @@
-"""The same orders in Django, with indexed columns and django-simple-history."""
+"""The same orders and accounts in Django, with indexed columns and django-simple-history."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from functools import cache
 from secrets import token_hex
 
 import django
 from django.conf import settings
-from django.db import connections, models
+from django.db import connections, models, transaction
 from psycopg.conninfo import conninfo_to_dict
 
 from benchmarks.harness import Bench
 from benchmarks.orders import Version
-from benchmarks.ours import batches
+from benchmarks.ours import AMOUNT, batches
 
 
 @cache
@@ -37,9 +38,51 @@ def order_model() -> type[models.Model]:
     return Order
 
 
+@cache
+def account_model() -> type[models.Model]:
+    """It has no more indexes than our account."""
+    order_model()
+    from simple_history.models import HistoricalRecords
+
+    class Account(models.Model):
+        id = models.CharField(primary_key=True, max_length=40)
+        state = models.CharField(max_length=20, default="open")
+        owner = models.CharField(max_length=50)
+        balance = models.DecimalField(max_digits=12, decimal_places=2, default=0)
+        history = HistoricalRecords(
+            history_user_id_field=models.IntegerField(null=True), use_base_model_db=True
+        )
+
+        class Meta:
+            app_label = __package__
+
+    return Account
+
+
+class Accounts:
+    """Commands as an application writes them: lock the row, check it, and save it."""
+
+    def __init__(self, alias: str) -> None:
+        self._alias, self._rows = alias, account_model().objects.using(alias)
+
+    def open(self, ids: Sequence[str]) -> None:
+        for id in ids:
+            self._rows.create(id=id, owner="ada")
+
+    def deposit(self, ids: Sequence[str]) -> None:
+        with transaction.atomic(using=self._alias):
+            for id in ids:
+                account = self._rows.select_for_update().get(id=id, state="open")
+                account.balance += AMOUNT
+                account.save(update_fields=["balance"])
+
+    def balance(self, id: str) -> Decimal:
+        return self._rows.get(id=id).history.using(self._alias).latest().balance
+
+
 def database(bench: Bench) -> str:
     """The alias of a new database that has the tables."""
-    model, url, alias = order_model(), bench.url(), token_hex(4)
+    tables, url, alias = (order_model(), account_model()), bench.url(), token_hex(4)
     given = {"ENGINE": "django.db.backends.sqlite3", "NAME": url}
     given["OPTIONS"] = {"init_command": "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL"}
     if bench.postgres:
@@ -49,8 +92,9 @@ def database(bench: Bench) -> str:
     connections.settings[alias] = connections.configure_settings({"default": given})["default"]
     bench.callback(connections[alias].close)
     with connections[alias].schema_editor() as editor:
-        editor.create_model(model)
-        editor.create_model(model.history.model)
+        for model in tables:
+            editor.create_model(model)
+            editor.create_model(model.history.model)
     bench.shared[alias] = url
     return alias
 

@@ -1,9 +1,6 @@
-"""Commands, bulk writes and concurrent writers."""
+"""Commands and bulk writes."""
 
-import multiprocessing
-import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from decimal import Decimal
 from functools import partial
@@ -15,7 +12,7 @@ from benchmarks import library
 from benchmarks.floor import Floor
 from benchmarks.harness import Bench, Ratio, Round, Sample, Workload, check, each, rate
 from benchmarks.ours import AMOUNT, Account, Deposited, Opened
-from erstwhile import Engine
+from erstwhile import Engine, Event
 
 
 class Writer(Protocol):
@@ -35,19 +32,24 @@ class Ours:
         self.close = self.engine.close
 
     def open(self, ids: Sequence[str], deposits: int = 0) -> None:
-        with self.engine.transaction():
-            for id in ids:
-                self.engine.fire(Account, id, Opened(owner="ada"))
-                for _ in range(deposits):
-                    self.engine.fire(Account, id, Deposited(amount=AMOUNT))
+        events = []
+        for id in ids:
+            events.append((id, Opened(owner="ada")))
+            events += [(id, Deposited(amount=AMOUNT)) for _ in range(deposits)]
+        self._fire_all(events)
 
     def deposit(self, ids: Sequence[str]) -> None:
         if len(ids) == 1:
             self.engine.fire(Account, ids[0], Deposited(amount=AMOUNT))
-            return
-        with self.engine.transaction():
-            for id in ids:
-                self.engine.fire(Account, id, Deposited(amount=AMOUNT))
+        else:
+            self._fire_all([(id, Deposited(amount=AMOUNT)) for id in ids])
+
+    def _fire_all(self, events: list[tuple[str, Event]]) -> None:
+        if hasattr(self.engine, "fire_many"):
+            return self.engine.fire_many(Account, events)
+        with self.engine.transaction():  # `benchmarks.compare` also runs earlier releases.
+            for id, event in events:
+                self.engine.fire(Account, id, event)
 
     def balance(self, id: str) -> Decimal:
         return self.engine.get(Account, id).balance
@@ -121,6 +123,13 @@ def command(make: Callable[[str], Writer], bench: Bench) -> Round:
     return partial(_commands, bench.enter_context(closing(make(bench.url()))), bench.n(600))
 
 
+def orm_command(bench: Bench) -> Round:
+    """The same in Django, with a row of history."""
+    from benchmarks import orm  # Only this contender needs Django.
+
+    return partial(_commands, orm.Accounts(orm.database(bench)), bench.n(600))
+
+
 def bulk(records: int, make: Callable[[str], Writer], bench: Bench) -> Round:
     """Transactions of 1,000 events, over some warm records."""
     writer, transactions = bench.enter_context(closing(make(bench.url()))), bench.n(8, least=1)
@@ -153,42 +162,6 @@ def bulk_new(ids: Callable[[int], list[str]], make: Callable[[str], Writer], ben
     return one
 
 
-def _write_from(
-    name: str, url: str, prefix: str, number: int, start: Any, turn: Any
-) -> tuple[float, float]:
-    # One at a time, because the library's set-up of its tables is not safe in a race.
-    with turn:
-        writer = WRITERS[name](url)
-        ids = [f"{prefix}-{n}" for n in range(max(1, number // 20))]
-        writer.open(ids)
-    with closing(writer):
-        start.wait(30)
-        began = time.monotonic()
-        for id in ids * 20:
-            writer.deposit([id])
-        ended = time.monotonic()
-        start.wait(30)
-        check({writer.balance(id) for id in ids}, {20 * AMOUNT})
-    return began, ended
-
-
-def writers(name: str, bench: Bench) -> Round:
-    """Four processes, each with its own records."""
-    url, number, context = bench.url(), bench.n(600, least=20), multiprocessing.get_context("spawn")
-    WRITERS[name](url).close()
-    if "pool" not in bench.shared:
-        manager = bench.enter_context(context.Manager())
-        bench.shared["signals"] = manager.Barrier(4), manager.Lock()
-        bench.shared["pool"] = bench.enter_context(ProcessPoolExecutor(4, context))
-
-    def one() -> Sample:
-        work = partial(bench.shared["pool"].submit, _write_from, name, url)
-        spans = [f.result() for f in [work(p, number, *bench.shared["signals"]) for p in _fresh(4)]]
-        return {"value": 4 * number / (max(end for _, end in spans) - min(spans)[0])}
-
-    return one
-
-
 def _versus(name: str, unit: str, set_up: Any, *target: float | None) -> Workload:
     return Workload(
         name,
@@ -199,15 +172,18 @@ def _versus(name: str, unit: str, set_up: Any, *target: float | None) -> Workloa
 
 
 WORKLOADS = [
-    _versus("command", "commands/s", command, 1.5, 2),
-    _versus("bulk", "events/s", partial(bulk, 100), 1.5, 2),
-    _versus("bulk-new", "events/s", partial(bulk_new, _fresh), 1.5, 2),
-    _versus("bulk-random", "events/s", partial(bulk_new, _random), 1.5, 2),
-    _versus("bulk-wide", "events/s", partial(bulk, 1000), 1.5, 2),
     Workload(
-        "writers",
+        "command",
         "commands/s",
-        {name: partial(writers, name) for name in WRITERS},
-        [Ratio("erstwhile", "library at its best", (1, 2)), Ratio("erstwhile", "floor")],
+        {who: partial(command, make) for who, make in WRITERS.items()} | {"django": orm_command},
+        [
+            Ratio("erstwhile", "library at its best", (1.5, 2)),
+            Ratio("erstwhile", "floor", (0.85, 0.7)),
+            Ratio("erstwhile", "django"),
+        ],
     ),
+    _versus("bulk", "events/s", partial(bulk, 100), 2.5, 2.5),
+    _versus("bulk-new", "events/s", partial(bulk_new, _fresh), 2.5, 2.5),
+    _versus("bulk-random", "events/s", partial(bulk_new, _random), 2.5, 2.5),
+    _versus("bulk-wide", "events/s", partial(bulk, 1000), 1.5, 2),
 ]

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import re
@@ -31,6 +32,12 @@ settings.load_profile("seeded")
 def pytest_make_parametrize_id(val, argname):
     """Bytes go by their argument's name, since those of an archive hold the time of its making."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection of garbage walks all that the suite has imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

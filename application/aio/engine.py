@@ -127,6 +127,7 @@ class AsyncEngine(Mirror[Engine]):
     export = threaded(Engine.export)
     find = threaded(Engine.find)
     fire = threaded(Engine.fire)
+    fire_many = threaded(Engine.fire_many)
     get = threaded(Engine.get)
     history = threaded(Engine.history)
     lookup = threaded(Engine.lookup)

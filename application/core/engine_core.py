@@ -37,6 +37,7 @@ from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.worker import Worker
 from erstwhile.writing import rules
+from erstwhile.writing.bulk import Bulk
 from erstwhile.writing.listeners import Listeners
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -59,6 +60,7 @@ class EngineCore:
     _transactions: Transactions
     _listeners: Listeners
     _writer: Writer
+    _bulk: Bulk
     _worker: Worker
     _deliveries: Deliveries
 
@@ -67,6 +69,9 @@ class EngineCore:
 
     def fire(self, cls: type[A], id: str, event: Event, **options: Any) -> A:
         return self._writer.fire(cls, id, event, by=SERVICE, **options)
+
+    def fire_many(self, cls: type[Aggregate], events: Iterable[Any]) -> None:
+        self._bulk.fire_many(cls, events)
 
     def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
         return self._transactions.atomically(work)

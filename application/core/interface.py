@@ -75,6 +75,9 @@ class Core(Protocol):
     ) -> A:
         """As `Engine.fire`."""
 
+    def fire_many(self, cls: type[Aggregate], events: Iterable[Any]) -> None:
+        """As `Engine.fire_many`."""
+
     def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
         """Run `work` as a part of the open transaction, or else in its own, with retries."""
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.batch import Batch
 from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.projections.read_models.live import Live
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, Handler
 from erstwhile.worker.deliveries import Deliveries
+from erstwhile.writing.bulk import Bulk
 from erstwhile.writing.writer import Writer
 
 
@@ -24,24 +24,28 @@ class Probes:
         store: Store,
         ambient: Ambient,
         writer: Writer,
+        bulk: Bulk,
         deliveries: Deliveries,
         projections: Mapping[str, Live[Any]],
     ) -> None:
         self._store, self._ambient, self._writer = store, ambient, writer
         self._deliveries, self._projections = deliveries, projections
+        self._bulk = bulk
         self.attached = False
 
     def attach(
         self,
         *,
         fire: Callable[..., Any],
-        commit: Callable[[Callable[[Batch], int], Batch], int],
+        fire_many: Callable[..., None],
+        commit: Callable[..., int],
         deliver: Callable[[Handler, str, Delivery], None],
     ) -> None:
         """Wrap every command, commit and delivery."""
         self.attached = True
         vars(self._writer)["fire"] = partial(fire, self._writer.fire)
-        vars(self._store)["append"] = partial(commit, self._store.append)
+        vars(self._bulk)["fire_many"] = partial(fire_many, self._bulk.fire_many)
+        vars(self._store)["commit"] = partial(commit, self._store.commit)
         for kind, handler in self._deliveries.handlers.items():
             self._deliveries.handlers[kind] = partial(deliver, handler)
 

@@ -68,9 +68,14 @@ def instrument(
         with measured("command", f"fire {type}.{name}", {"type": type, "event": name}, id=str(id)):
             return fire(cls, id, event, *rest, **options)
 
-    def traced_commit(commit: Callable[[Batch], int], batch: Batch) -> int:
+    def traced_fire_many(fire_many: Callable[..., None], cls: Any, *rest: Any) -> None:
+        type = getattr(cls, "__stored_name__", "unknown")
+        with measured("command", f"fire_many {type}", {"type": type, "event": "many"}):
+            fire_many(cls, *rest)
+
+    def traced_commit(commit: Callable[..., int], batch: Batch, *rest: Any) -> int:
         with measured("commit", "commit", {}, events=len(batch.events)):
-            return commit(batch)
+            return commit(batch, *rest)
 
     def traced_delivery(handler: Handler, name: str, delivery: Delivery) -> None:
         entry = delivery.entry
@@ -79,5 +84,7 @@ def instrument(
         with measured("delivery", f"deliver {kind}", {"kind": kind, "type": entry.type}, **details):
             handler(name, delivery)
 
-    probes.attach(fire=traced_fire, commit=traced_commit, deliver=traced_delivery)
+    probes.attach(
+        fire=traced_fire, fire_many=traced_fire_many, commit=traced_commit, deliver=traced_delivery
+    )
     gauges.report(meter_provider or metrics.get_meter_provider(), meter, probes)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Any
 
 from erstwhile.domain.erasure.erasures import ERASURE, type_erased
 from erstwhile.domain.model.aggregate import Aggregate
@@ -89,14 +88,20 @@ class History:
         """As `Engine.blame`."""
         codec, last = self._registry[cls], self._reader.get(cls, id, moment)
         aggregate = codec.blank(last.tenant or "", last.id, last.workspace or "")
-        blamed: dict[str, Record] = {}
-        before: dict[str, Any] = {}
-        for record in self._records(cls, id, 0, last.version):
-            _, after = codec.reapply(aggregate, record)
-            now = fields(after)
-            blamed |= {name: record for name in now if before.get(name, ...) != now[name]}
-            before = now
-        return blamed
+        final = fields(last)
+        # A field last changed at the event after the last one that left it with another value.
+        versions = dict.fromkeys(final, 1)
+        for record in self._records(cls, id, 0, last.version - 1):
+            codec.advance(aggregate, record)
+            for name, value in final.items():
+                if getattr(aggregate, name) != value:
+                    versions[name] = record.version + 1
+        # Read anew, since `apply` may have changed the events that it was given.
+        records = {
+            version: next(self._records(cls, id, version - 1, version))
+            for version in set(versions.values())
+        }
+        return {name: records[version] for name, version in versions.items()}
 
     def snapshots(self, cls: type[Aggregate], id: Id) -> Snapshots:
         """As `Engine.snapshots`."""

@@ -12,7 +12,10 @@ from erstwhile.infrastructure.store.landmarks import Landmark
 from erstwhile.infrastructure.store.rows import Head, Key
 
 _ENTRIES = 5000
-_LARGEST = 16_384
+# Large states are the dearest to read again, but only the last few are worth their memory.
+_LARGE = 16_384
+_LARGEST = 2**21
+_LARGE_ENTRIES = 4
 
 Seen = tuple[Head | None, int]
 """A record's head, or None if it was absent, and the mark of its newest event."""
@@ -39,6 +42,7 @@ class Cache:
         """Forget everything."""
         with self._lock:
             self.seen.clear()
+            self._large: dict[Key, None] = {}
             self.landmark = Landmark()
 
     def keep(self, seen: Mapping[Key, Seen], before: Landmark, last: Landmark) -> None:
@@ -52,10 +56,21 @@ class Cache:
             for key, entry in seen.items():
                 known.pop(key, None)
                 head, _ = entry
-                if head is None or len(head.data) <= _LARGEST:
+                if head is None or len(head.data) <= _LARGE:
                     known[key] = entry
+                elif len(head.data) <= _LARGEST:
+                    known[key] = entry
+                    self._note_large(key)
             while len(known) > _ENTRIES:
                 known.popitem(last=False)
+
+    def _note_large(self, record: Key) -> None:
+        self._large.pop(record, None)
+        self._large[record] = None
+        if len(self._large) > _LARGE_ENTRIES:
+            oldest = next(iter(self._large))
+            del self._large[oldest]
+            self.seen.pop(oldest, None)
 
     def forget(self, records: Iterable[Key]) -> None:
         """Drop heads that may be stale."""

@@ -1,6 +1,6 @@
 """A transaction's private view: what it has read, and the events that it will commit."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from threading import RLock
 from time import monotonic
 from typing import Any, NamedTuple
@@ -125,16 +125,30 @@ class UnitOfWork:
                 self._saw(record, head, mark)
                 return head
         elif len(self.heads) >= _SMALL:
-            if monotonic() > self._refresh_at:
-                self.cache.refresh(self._store)
-                self._last_ids.clear()
-                self._refresh_at = monotonic() + _REFRESH_EVERY
+            self._refresh()
             head, mark = self.cache.seen.get(record, _ABSENT)
             if head is not None or self._is_past_the_last(record):
                 self._saw(record, head, mark)
                 return head
         self.load(codec, [record])
         return self.heads[record]
+
+    def load_to_write(self, codec: Codec[Any], records: Collection[Key]) -> None:
+        """As `head_to_write` for many records. One statement reads those that are not cached."""
+        seen = self.cache.seen
+        if len(records) > _SMALL and any(record in seen for record in records):
+            self._refresh()
+            for record in records:
+                head, mark = seen.get(record, _ABSENT)
+                if head is not None and record not in self.heads:
+                    self._saw(record, head, mark)
+        self.load(codec, records)
+
+    def _refresh(self) -> None:
+        if monotonic() > self._refresh_at:
+            self.cache.refresh(self._store)
+            self._last_ids.clear()
+            self._refresh_at = monotonic() + _REFRESH_EVERY
 
     def _is_past_the_last(self, record: Key) -> bool:
         """Ids that grow, as serial and time-ordered ones do, are known to be new."""
@@ -264,10 +278,7 @@ class UnitOfWork:
         record, row = staged.record, staged.row
         size = self._size + len(row.data) + len(row.metadata or "")
         if size > MAX_TRANSACTION or len(self.events) >= MAX_TRANSACTION_EVENTS:
-            raise TransactionFull(
-                f"a transaction may hold {MAX_TRANSACTION_EVENTS:,} events and "
-                f"{MAX_TRANSACTION // 2**20} MiB: commit in batches"
-            )
+            raise transaction_full()
         self._size = size
         self.events.append(staged)
         self.heads[record] = staged.after
@@ -278,9 +289,27 @@ class UnitOfWork:
             self._move_keys(record, staged.keys_before, staged.keys_after)
         self._unshed_size += len(staged.after.data)
         if self._unshed_size > budget.BYTES:
-            offsets = [*self._unshed, *range(self._unshed_from, len(self.events))]
-            self._unshed = shed(self.events, offsets)
-            self._unshed_size, self._unshed_from = 0, len(self.events)
+            self._shed()
+
+    def stage_all(self, events: Sequence[StagedEvent], decoded: Mapping[Key, object]) -> None:
+        """As `stage`, for events with no keys of any kind, whose states are already shed."""
+        sizes = (len(each.row.data) + len(each.row.metadata or "") for each in events)
+        size = self._size + sum(sizes)
+        if size > MAX_TRANSACTION or len(self.events) + len(events) > MAX_TRANSACTION_EVENTS:
+            raise transaction_full()
+        self._size = size
+        self.events += events
+        heads = {staged.record: staged.after for staged in events}
+        self.heads |= heads
+        self._decoded |= decoded
+        self._unshed_size += sum(len(head.data) for head in heads.values())
+        if self._unshed_size > budget.BYTES:
+            self._shed()
+
+    def _shed(self) -> None:
+        offsets = [*self._unshed, *range(self._unshed_from, len(self.events))]
+        self._unshed = shed(self.events, offsets)
+        self._unshed_size, self._unshed_from = 0, len(self.events)
 
     def _move_keys(self, record: Key, before: Keys, after: Keys) -> None:
         for name, key in before - after:
@@ -376,3 +405,11 @@ class UnitOfWork:
         self._move_keys(record, staged.keys_after, staged.keys_before)
         if row.key is not None:
             self._keyed.pop((record, row.key), None)
+
+
+def transaction_full() -> TransactionFull:
+    """The error for more than one commit may hold."""
+    return TransactionFull(
+        f"a transaction may hold {MAX_TRANSACTION_EVENTS:,} events and "
+        f"{MAX_TRANSACTION // 2**20} MiB: commit in batches"
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 from erstwhile.domain.errors import DefinitionError, unknown
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.snapshots import Count, Policy, Strategy, Terminal
+from erstwhile.domain.model.snapshots import DEFAULT, Policy, Strategy
 from erstwhile.domain.model.text import Noted, checked, fitted, stored_name
 from erstwhile.domain.model.transition import (
     ANY,
@@ -33,7 +33,7 @@ class Lifecycle:
         self,
         *transitions: Transition,
         terminal: Sequence[str] = (),
-        snapshots: Sequence[Strategy] = (Count(100), Terminal()),
+        snapshots: Sequence[Strategy] = DEFAULT,
         claims: Mapping[str, Lookup] | None = None,
         indexes: Mapping[str, Lookup] | None = None,
         roles: Sequence[str] = (),

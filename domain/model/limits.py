@@ -12,17 +12,24 @@ MAX_NESTING = 100
 MAX_TRANSACTION_EVENTS = 500_000
 MAX_TRANSACTION = 2**27
 
-_NOT_BRACKETS = re.compile(r'"(?:[^"\\]++|\\.)*+"|[^"\[\]{}]++')
+_UNSTRUCTURAL = bytes(set(range(256)) - set(b'[]{}"'))
+_STEPS = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
 
 
 def require_fits(what: str, json: str, most: int) -> None:
     """Refuse JSON that is too long or too deep."""
     if len(json) > most // 4 and len(json.encode()) > most:
         raise LimitExceeded(f"{what} is over the limit of {most // 2**20} MiB as JSON")
-    if json.count("[") + json.count("{") > MAX_NESTING:
-        steps = (1 if bracket in "[{" else -1 for bracket in _NOT_BRACKETS.sub("", json))
-        if max(accumulate(steps), default=0) > MAX_NESTING:
-            raise too_deep(what)
+    if json.count("[") + json.count("{") > MAX_NESTING and _depth(json) > MAX_NESTING:
+        raise too_deep(what)
+
+
+def _depth(json: str) -> int:
+    unescaped = json.encode(errors="replace").replace(b"\\\\", b"").replace(b'\\"', b"")
+    # Two quotes with no bracket between them change nothing, and most strings leave just that.
+    structure = unescaped.translate(None, _UNSTRUCTURAL).replace(b'""', b"")
+    brackets = b"".join(structure.split(b'"')[::2])
+    return max(accumulate(map(_STEPS.__getitem__, brackets)), default=0)
 
 
 def too_deep(what: str) -> LimitExceeded:

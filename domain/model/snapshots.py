@@ -48,13 +48,18 @@ class Time:
 
 
 Strategy = Every | Terminal | Count | Time
+DEFAULT = (Count(100), Terminal())
+"""The strategies of a lifecycle that names none. A large record then gets fewer snapshots."""
+
 _NEVER = 2**63
+_BYTES_PER_EVENT = 500
 
 
 class Policy:
     """Strategies combined."""
 
     def __init__(self, strategies: Iterable[Strategy]) -> None:
+        self.spares_large = strategies is DEFAULT
         chosen = list(strategies)
         for strategy in chosen:
             if not isinstance(strategy, Strategy):
@@ -77,6 +82,10 @@ class Policy:
         if events >= self.events:
             return "count"
         return "time" if micros >= self.micros else None
+
+    def respite(self, size: int) -> int:
+        """For how many events after a snapshot of so many characters the count stands still."""
+        return max(0, size // _BYTES_PER_EVENT - self.events) if self.spares_large else 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -66,7 +66,7 @@ class Codec(Generic[A]):
                 event, defaults.guarded(event, models.reader(event))
             ).items()
         }
-        self._encoders = {event: Encoder(event).encode for event in lifecycle.events}
+        self.encoders = {event: Encoder(event).encode for event in lifecycle.events}
 
     @cached_property
     def fingerprint(self) -> str:
@@ -80,6 +80,11 @@ class Codec(Generic[A]):
     def columns(self) -> Columns:
         """Its fields as columns."""
         return Columns(self.cls)
+
+    @cached_property
+    def checks_values(self) -> bool:
+        """Whether its state has validators or constraints, beyond its fields' types."""
+        return models.checks_values(self.cls)
 
     @cached_property
     def marks(self) -> list[Mark]:
@@ -117,13 +122,17 @@ class Codec(Generic[A]):
 
     def encode(self, event: Event) -> Encoded:
         """An event's stored form. It must read back exactly."""
-        return self._encoders[type(event)](event)
+        return self.encoders[type(event)](event)
 
     def apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> tuple[str, A]:
         """Apply a new event. Returns the new state's JSON, and a copy read back from it.
 
         `stamp` is needed only if the type `takes_stamp`.
         """
+        self._apply(aggregate, event, state, stamp)
+        return self.stored(aggregate)
+
+    def _apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> None:
         fields = aggregate.__dict__
         fields["version"] += 1
         fields["state"] = state
@@ -144,7 +153,13 @@ class Codec(Generic[A]):
             raise DefinitionError(
                 f"{self.cls.__name__}.apply may not set {', '.join(ENGINE_FIELDS)}: the engine does"
             )
-        return self.stored(aggregate)
+
+    def advance(self, aggregate: A, record: Record) -> None:
+        """Apply an event that is in the log, which `apply` is then free to keep or change."""
+        try:
+            self._apply(aggregate, record.event, record.target, Stamp(record.at, record.actor))
+        except Exception as error:
+            raise failed_replay(aggregate, record.event.__stored_name__, error) from error
 
     def reapply(self, aggregate: A, record: Record) -> tuple[str, A]:
         """As `apply`, for an event that is in the log. The record's own is left untouched."""

@@ -1,7 +1,7 @@
 """A record's fields as the columns of its state row, which is what queries read."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from decimal import Decimal
 from enum import Enum
 from functools import partial
@@ -227,9 +227,12 @@ def _encoder(
     return columns
 
 
-def encode_list(field: Field, scalar: Scalar, values: Iterable[Any]) -> Row:
+def encode_list(field: Field, scalar: Scalar, values: Collection[Any]) -> Row:
     """The columns of a list. An element that is None is left out."""
-    elements = [scalar.element(plain(value)) for value in values if value is not None]
+    if isinstance(scalar, scalars.Text) and scalars.need_no_escape(values):
+        elements = list(values)
+    else:
+        elements = [scalar.element(plain(value)) for value in values if value is not None]
     if field.is_unordered:
         elements.sort()
     return _joined(elements)

@@ -5,7 +5,7 @@ Each kind of scalar has one or more columns. The first `keys` of them sort as th
 
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, ROUND_FLOOR, Context, Decimal
 from hashlib import sha256
@@ -82,6 +82,14 @@ def escaped(text: str) -> str:
     if "\0" in text or MARK in text:
         return text.replace(MARK, MARK + "\x06").replace("\0", MARK + "\x05")
     return text
+
+
+def need_no_escape(values: Collection[Any]) -> bool:
+    """Whether all are plain texts that are stored as they are. It is quick on a long list."""
+    if set(map(type, values)) != {str}:
+        return False
+    text = "".join(values)
+    return "\0" not in text and MARK not in text
 
 
 def unescaped(text: str) -> str:

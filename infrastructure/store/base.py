@@ -2,12 +2,22 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
-from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.domain.errors import (
+    ClaimTaken,
+    Conflict,
+    OutcomeUnknown,
+    StoreBusy,
+    StoreError,
+    StoreUnavailable,
+)
 from erstwhile.infrastructure.store import migrations
-from erstwhile.infrastructure.store.batch import Batch, Derived, Release
+from erstwhile.infrastructure.store.batch import Batch, Behind, Derived, Release
 from erstwhile.infrastructure.store.database import LOG, Database, NotPermitted
+from erstwhile.infrastructure.store.line import Commit, Line, Then
+from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.schema import (
     EVENTS,
     LOOKUPS,
@@ -21,12 +31,17 @@ from erstwhile.infrastructure.store.watching import Watch
 SETUP = "setup"
 _MIGRATION_PATIENCE = 3
 _MIGRATION_PAUSE = 0.1
+_NEGLIGIBLE_WAIT = 0.1
 
 
 class Store(Database):
     """The log and everything beside it, in one database."""
 
     migrated_from: int | None = None  # the format that it had, if opening it changed that
+
+    def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
+        super().__init__(label, pool, lock_timeout)
+        self._line = Line()
 
     def open(self, *, create: bool) -> None:
         """Check the store's format, creating the store first if it is missing and `create`."""
@@ -109,8 +124,92 @@ class Store(Database):
         else:
             self.upsert(META, [(name, value)])
 
-    def commit(self, batch: Batch, then: Callable[[int], None] | None = None) -> int:
+    def commit(self, batch: Batch, then: Then | None = None) -> int:
         """Append `batch`, and run `then` in the same transaction. Returns the first position."""
+        if not batch.events or self._pinned.get() is not None:
+            return self._commit_alone(batch, then)
+        if not self._line.lead_if_free():
+            return self._commit_in_line(Commit(batch, then, self._wait.get()))
+        try:
+            return self._commit_alone(batch, then)
+        finally:
+            self._line.pass_on()
+
+    def _commit_in_line(self, commit: Commit) -> int:
+        self._line.wait(commit)
+        if commit.leads:
+            self._lead(commit)
+        if commit.is_in_doubt:
+            return self.settle(commit.batch, commit.then)
+        if commit.error is not None:
+            raise commit.error
+        if commit.first:
+            return commit.first
+        with self._within_time(commit):
+            return self._commit_alone(commit.batch, commit.then)
+
+    def _lead(self, own: Commit) -> None:
+        group, is_in_doubt = [own], True
+        try:
+            with self._within_time(own):
+                self._append_group(group)
+            is_in_doubt = False
+        except (StoreBusy, NeverConnected) as error:
+            is_in_doubt = False
+            for commit in group:
+                commit.first, commit.error = 0, None
+            own.error = error
+        except StoreError:
+            pass  # As each is settled, it finds out whether the error was its own.
+        finally:
+            self._line.pass_on()
+            for commit in group:
+                commit.is_in_doubt = is_in_doubt
+                commit.wake()
+
+    def _within_time(self, commit: Commit) -> AbstractContextManager[None]:
+        """The time that it has spent in line counts towards its wait for the lock."""
+        left = commit.time_left()
+        return nullcontext() if self._wait.get() - left < _NEGLIGIBLE_WAIT else self.briefly(left)
+
+    def _append_group(self, group: list[Commit]) -> None:
+        """Add those who wait to `group`, commit them in one transaction, and note each outcome."""
+        with self.locked():
+            for commit in self._as_they_come(group):
+                if commit.then is None:
+                    try:
+                        commit.first = self._append_pinned(commit.batch)
+                    except (Conflict, ClaimTaken, Behind) as failed_check:
+                        commit.error = failed_check
+                        self.write("SELECT 1")  # If it has spoilt the transaction, the group fails.
+                else:
+                    commit.context.run(self._append_and_then, commit, self._pinned.get())
+
+    def _as_they_come(self, group: list[Commit]) -> Iterator[Commit]:
+        for done, commit in enumerate(group, 1):
+            yield commit
+            if done == len(group):
+                self._line.fill(group)
+
+    def _append_pinned(self, batch: Batch) -> int:
+        """As `append` in an open transaction, which only a failed check need leave usable."""
+        return self.append(batch)
+
+    def _append_and_then(self, commit: Commit, connection: object) -> None:
+        assert commit.then is not None
+        self._pinned.set(connection)
+        # Spelt out, since a rollback that fails must fail the whole group.
+        self.write("SAVEPOINT one_commit")
+        try:
+            first = self._append_pinned(commit.batch)
+            commit.then(first)
+            commit.first = first
+        except Exception as error:
+            commit.error = error
+            self.write("ROLLBACK TO one_commit")
+        self.write("RELEASE one_commit")
+
+    def _commit_alone(self, batch: Batch, then: Then | None) -> int:
         try:
             if then is None:
                 return self.append(batch)
@@ -123,14 +222,14 @@ class Store(Database):
                 raise
         return self.settle(batch, then)
 
-    def settle(self, batch: Batch, then: Callable[[int], None] | None) -> int:
+    def settle(self, batch: Batch, then: Then | None) -> int:
         """Finish a commit whose connection broke: find it in the log, or else make it now."""
         deadline = time.monotonic() + self.lock_timeout
         while True:
             try:
                 # Under the lock the first attempt has ended, or will fail its version check.
                 with self.locked():
-                    return self.position_of(batch) or self.commit(batch, then)
+                    return self.position_of(batch) or self._commit_alone(batch, then)
             except (StoreUnavailable, StoreBusy) as error:
                 if time.monotonic() > deadline:
                     raise OutcomeUnknown(
@@ -172,8 +271,9 @@ class Store(Database):
     def compact(self, *, only_if_quick: bool) -> bool:
         """Write the store's files anew, so that nothing is left of deleted rows. Says if it has."""
 
-    def overwrite_deleted(self) -> None:
-        """Have the open transaction overwrite what it deletes, where the database can."""
+    @abstractmethod
+    def prepare_erasure(self) -> None:
+        """Under the log's lock, see to the copies that only this kind of database keeps."""
 
     @abstractmethod
     def point_at(self, url: str) -> None:

@@ -128,9 +128,9 @@ class Database(ABC):
             yield
 
     @contextmanager
-    def briefly(self) -> Iterator[None]:
+    def briefly(self, seconds: float = _BRIEF_WAIT) -> Iterator[None]:
         """A block whose transactions give up soon, with `StoreBusy`, if a lock is taken."""
-        token = self._wait.set(min(_BRIEF_WAIT, self.lock_timeout))
+        token = self._wait.set(min(seconds, self.lock_timeout))
         try:
             yield
         finally:

@@ -33,9 +33,9 @@ class Pool:
     def take(self) -> Any:
         """A connection, which the caller must `give` back."""
         with self._lock:
-            if self._waiting or not self._free():
-                self._wait(self._free, self._timeout)
-                if not self._free():
+            if self._waiting or not self.has_room():
+                self._wait(self.has_room, self._timeout)
+                if not self.has_room():
                     raise StoreBusy(f"no connection came free in {self._timeout:g} s")
             if self._closed:
                 raise StoreError("the engine is closed")
@@ -70,7 +70,8 @@ class Pool:
         with self._lock:
             self._drain()
 
-    def _free(self) -> bool:
+    def has_room(self) -> bool:
+        """Whether a connection can be taken without a wait."""
         return self._busy < self._size and not self._paused
 
     def _wait(self, until: Callable[[], bool], timeout: float) -> None:

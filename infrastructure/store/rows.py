@@ -93,10 +93,14 @@ class Head(NamedTuple):
     at: int
     since: int  # when it entered its state
     created_at: int
-    snapshot_version: int
+    snapshot_version: int  # from which events are counted towards the next snapshot
     snapshot_at: int  # of the last snapshot, or of the first event
     fired_timers: str  # the timers of this state that are not to fire again
     data: str
+
+    def with_data(self, data: str) -> "Head":
+        """The same with other JSON. It is quicker than `_replace`."""
+        return make_row(Head, (*self[:-1], data))
 
 
 class StoredHead(NamedTuple):

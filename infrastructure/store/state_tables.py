@@ -179,6 +179,10 @@ class StateRows:
         checksum = crc32(head.data.encode()) if is_readable else None
         self._latest[record] = position, (tenant, id, *fields, checksum, *head)
 
+    def size(self) -> int:
+        """The characters in its records' newest states."""
+        return sum(len(data) for _, (*_, data) in self._latest.values())
+
     def placed(self, first: int = 0) -> PlacedRows:
         """The rows, with `first` added to every position."""
         present = [(first + position, *row) for position, row in self._latest.values()]

@@ -17,7 +17,6 @@ from erstwhile.infrastructure.store.budget import NOTHING
 from erstwhile.infrastructure.store.rows import (
     Head,
     Key,
-    Row,
     StoredHead,
     is_intact,
     make_row,
@@ -81,12 +80,18 @@ def next_head(
         snapshot_choice, state in lifecycle.terminal, version - snapshot_version, at - snapshot_at
     )
     if reason is not None:
-        snapshot_version, snapshot_at = version, at
+        snapshot_version, snapshot_at = version + lifecycle.snapshots.respite(len(data)), at
     head = (
         version, state, workspace, at, since, created_at, snapshot_version, snapshot_at,
         fired_timers, data,
     )  # fmt: skip
     return make_row(Head, head), reason
+
+
+def with_snapshot(lifecycle: Lifecycle, head: Head, data: str) -> Head:
+    """What `next_head` gives with `data`, from what it gave without, if that gets a snapshot."""
+    counted_from = head.version + lifecycle.snapshots.respite(len(data))
+    return head._replace(snapshot_version=counted_from, data=data)
 
 
 def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
@@ -174,8 +179,8 @@ class Fold(Generic[A]):
             self._head, reason = next_head(
                 lifecycle, self._head, state, workspace, at, extra.get("snapshot"), fired_timers, ""
             )
-            if reason and self._out is not None:
-                self._out.add_snapshot(self._snapshot(reason))
+            if reason:
+                self._take_snapshot(reason)
 
     def _move_keys(self, row: FoldedEvent, event: str, extra: dict[str, Any]) -> str:
         """Work out the record's keys after an event, and return the timers that have fired."""
@@ -208,18 +213,21 @@ class Fold(Generic[A]):
         if self._out is not None:
             self._out.move(self._generation, self._record, before, after, row.position, row.at)
 
-    def _snapshot(self, reason: str) -> Row:
+    def _take_snapshot(self, reason: str) -> None:
+        """Even where it is not kept, its size says when the next one is due."""
+        assert self._head is not None
         try:
             data, _ = self._codec.stored(self.aggregate)
         except (InvalidInput, DefinitionError):
             data = ""  # It would not read back, so readers go on to an earlier one.
-        return snapshot_row(self._generation, self._record, self.head(data), reason)
+        self._head = with_snapshot(self._codec.lifecycle, self._head, data)
+        if self._out is not None:
+            self._out.add_snapshot(snapshot_row(self._generation, self._record, self._head, reason))
 
     def head(self, data: str) -> Head:
         """The record as it now stands, with this as its JSON."""
         assert self._head is not None
-        *fields, _ = self._head
-        return make_row(Head, (*fields, data))
+        return self._head.with_data(data)
 
     def give_up(self, events: Iterable[FoldedEvent]) -> Head | None:
         """After `feed` has raised, the record's head at its last good event, if it had any.

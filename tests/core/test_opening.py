@@ -47,3 +47,19 @@ def test_a_password_is_hidden_however_it_is_given(url):
 def test_psycopg_is_imported_only_for_postgresql():
     program = "import sys, erstwhile; erstwhile.Engine(':memory:'); print('psycopg' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+@pytest.mark.parametrize(
+    "statement, unloaded",
+    [
+        ("import erstwhile", "erstwhile.domain.model.aggregate"),
+        ("from erstwhile import Aggregate, Event, F, Lifecycle, snapshots", "erstwhile.engine"),
+        ("from erstwhile import Projection, TimeInState, Card, Run", "erstwhile.engine"),
+        ("from erstwhile import Engine", "psycopg"),
+        ("import erstwhile.testing, erstwhile.types", "psycopg"),
+        ("from erstwhile import *", "psycopg"),
+    ],
+)
+def test_a_program_imports_only_what_it_uses(statement, unloaded):
+    program = f"{statement}; import sys; print({unloaded!r} in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"

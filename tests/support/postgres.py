@@ -81,6 +81,7 @@ class Server:
 
     def start(self):
         options = f"-h 127.0.0.1 -p {self.port} -k {self.folder} -c fsync={self._syncs}"
+        options += " -c max_prepared_transactions=4"
         self._control("-o", options, "-l", self.folder / "log", "start")
 
     def stop(self, mode="fast"):

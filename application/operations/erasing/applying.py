@@ -47,7 +47,7 @@ class Applier:
         store = self._store
         with ExitStack() as locks:
             locks.enter_context(store.locked())
-            store.overwrite_deleted()
+            store.prepare_erasure()
             for generation in generations.every(store):
                 locks.enter_context(exclusively(store, generation))
                 if generation.stage == RETIRED:  # Its tables could be dropped at any moment.

@@ -1,8 +1,10 @@
 """Imports a status history through a lifecycle."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from erstwhile.core import Core, Key
 from erstwhile.domain.cases import Case
@@ -98,23 +100,25 @@ class LogImport:
 
     def _add(self, rows: list[LogRow], unit: UnitOfWork) -> int:
         new = self._new_rows(unit, rows)
-        for row in new:
-            self._fire(unit, row)
+        with self._importing(unit):
+            items = [(row.id, self.mapper.event(row), self._options(row)) for row in new]
+            self.core.fire_many(self.cls, items)
         return len(new)
 
     def _fire(self, unit: UnitOfWork, row: LogRow) -> None:
-        metadata = {"actor": row.actor} if self.as_system and row.actor else None
-        with self.core.ambient.using(unit=unit, importing=True, timers=self.timers):
-            at = from_micros(row.at)
-            self.writer.fire(
-                self.cls,
-                row.id,
-                self.mapper.event(row),
-                actor=SYSTEM if self.as_system else row.actor,
-                at=at,
-                metadata=metadata,
-                key=_idempotency_key(row),
-            )
+        with self._importing(unit):
+            self.writer.fire(self.cls, row.id, self.mapper.event(row), **self._options(row))
+
+    def _importing(self, unit: UnitOfWork) -> AbstractContextManager[None]:
+        return self.core.ambient.using(unit=unit, importing=True, timers=self.timers)
+
+    def _options(self, row: LogRow) -> dict[str, Any]:
+        return {
+            "actor": SYSTEM if self.as_system else row.actor,
+            "at": from_micros(row.at),
+            "metadata": {"actor": row.actor} if self.as_system and row.actor else None,
+            "key": _idempotency_key(row),
+        }
 
     def _new_rows(self, unit: UnitOfWork, rows: list[LogRow]) -> list[LogRow]:
         codec = self.core.types[self.cls]

@@ -166,14 +166,11 @@ class ValueImport:
             Key(codec.name, self._scope.tenant, row.id) for row in rows if not row.exists
         )
         unit.load(codec, keys)
-        created = 0
+        new = [(key.id, ActivityRecorded(activity="new")) for key in keys if not unit.heads[key]]
         with self._core.ambient.using(importing=True, timers=False):
-            for key in keys:
-                if unit.heads[key] is None:
-                    self._core.fire(Case, key.id, ActivityRecorded(activity="new"))
-                    created += 1
+            self._core.fire_many(Case, new)
             written = self._custom.values.set_many(self._cls, merged)
-        return created, len(written.changed)
+        return len(new), len(written.changed)
 
 
 def _bytes_of(row: tuple[str, int, list[str]]) -> int:

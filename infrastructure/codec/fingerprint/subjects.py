@@ -104,7 +104,7 @@ def _timers(description: Description, lifecycle: Lifecycle) -> object:
 def _snapshots(cls: type[Aggregate]) -> object:
     policy = cls.lifecycle.snapshots
     at_states = sorted(cls.lifecycle.terminal) if policy.terminal else []
-    return policy.every, policy.events, policy.micros, at_states
+    return policy.every, policy.events, policy.micros, policy.spares_large, at_states
 
 
 def _stored_name(event: type[Event]) -> str:

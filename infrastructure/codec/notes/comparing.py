@@ -6,6 +6,8 @@ from dataclasses import is_dataclass
 from datetime import date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from functools import cached_property
+from itertools import chain
+from operator import attrgetter, eq
 from types import NoneType
 from typing import Any, NoReturn
 from uuid import UUID
@@ -24,6 +26,8 @@ ATOMS = frozenset({str, int, bool, NoneType, float, Decimal, date, timedelta, UU
 """Two equal values of one of these classes cannot be told apart."""
 
 _FIXED_OFFSETS = (NoneType, timezone, TzInfo)
+_LONG = 8
+_fields_set = attrgetter("__pydantic_fields_set__")
 
 
 class Inexact(Exception):
@@ -131,9 +135,31 @@ class _Comparison:
     def items(self, given: Any, copy: Any, path: Path) -> None:
         if len(given) != len(copy):
             _differs(given, copy, path)
-        if not _are_same_atoms(given, copy):
+        if not (_are_same_atoms(given, copy) or self._are_same_rows(given, copy, path)):
             for position, (ours, theirs) in enumerate(zip(given, copy, strict=True)):
                 self.values(ours, theirs, (*path, position))
+
+    def _are_same_rows(self, given: Any, copy: Any, path: Path) -> bool:
+        """Whether a long list holds flat models that need no notes. It looks at all at once."""
+        if len(given) < _LONG or self._inspector.future_fields:
+            return False
+        cls, *others = {*map(type, given), *map(type, copy)}
+        if others or not issubclass(cls, BaseModel):
+            return False
+        if cls.__private_attributes__ or cls.model_config.get("extra") == "allow":
+            return False
+        ours, theirs = list(map(vars, given)), list(map(vars, copy))
+        places = dict.fromkeys(map(id, given))
+        are_same = (
+            ours == theirs
+            and _have_same_atom_classes(ours, theirs)
+            and all(map(eq, map(_fields_set, given), map(_fields_set, copy)))
+            and len(places) == len(given)
+            and self._first_seen_at.keys().isdisjoint(places)
+        )
+        if are_same and self._is_state and not cls.model_config.get("frozen"):
+            self._first_seen_at |= {each: (*path, at) for at, each in enumerate(places)}
+        return are_same
 
     def _dicts(self, given: dict[Any, Any], copy: dict[Any, Any], path: Path) -> None:
         keys, values = list(given), list(given.values())
@@ -257,6 +283,13 @@ def _attributes(value: Any) -> dict[str, Any]:
 def _are_same_atoms(given: Any, copy: Any) -> bool:
     kinds = list(map(type, given))
     return ATOMS.issuperset(kinds) and kinds == list(map(type, copy)) and given == copy
+
+
+def _have_same_atom_classes(ours: list[Any], theirs: list[Any]) -> bool:
+    our_classes, their_classes = (
+        list(map(type, chain.from_iterable(map(dict.values, rows)))) for rows in (ours, theirs)
+    )
+    return our_classes == their_classes and ATOMS.issuperset(our_classes)
 
 
 def _are_alike(one: Any, other: Any) -> bool:

@@ -13,6 +13,9 @@ from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.postgres import functions, state_tables
 from erstwhile.infrastructure.store.rows import Row
 
+BUSY = '["busy"]'
+"""The verdict of an append that was not to wait for the lock."""
+
 _VERDICT = re.compile(r"lost a race: (.*)")
 
 
@@ -28,9 +31,18 @@ def lists_of(batch: Batch) -> dict[str, Sequence[Row]]:
 
 
 def as_json(batch: Batch, wait: str) -> str:
-    """All of them, for a staged batch."""
+    """All of them, for a batch that waits in a table."""
     lists = {name: rows for name, rows in lists_of(batch).items() if rows}
-    return packed({"wait": wait, "now": batch.now, "ticks": batch.clock_ticks, **lists})
+    details = {"wait": wait, "now": batch.now, "ticks": batch.clock_ticks, "token": batch.token}
+    return packed(details | lists)
+
+
+def position(batch: Batch, first: int, recorded_at: int, follows: int, verdict: str | None) -> int:
+    """Take in what `erstwhile_append` has returned. It raises if a check has failed."""
+    if verdict is not None:
+        raise failure(batch, verdict)
+    batch.now, batch.follows = recorded_at, follows or 0
+    return first
 
 
 def failure(batch: Batch, verdict: str) -> Exception:

@@ -34,7 +34,13 @@ LISTS: Mapping[str, Columns] = {
 }
 """The arguments of `erstwhile_append` that are lists of rows, named as in `Batch`."""
 
-_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql", "staging.sql")
+_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql", "staging.sql", "grouping.sql")
+_LOG_LOCK = "'erstwhile_meta'::regclass::oid::int, hashtext('log')"
+# Nobody commits for a role with other rights, or for a session that wants more of a commit.
+_PEERS = "current_user || ' ' || current_setting('synchronous_commit')"
+IS_ABANDONED = "pg_try_advisory_xact_lock_shared(hashtextextended('erstwhile ticket', ticket))"
+"""SQL that says whether the writer of a waiting row is gone."""
+
 # The commit works these out, since they hold positions.
 _PLACED = {"position", "cause", "since_position", "until_position"}
 
@@ -66,6 +72,11 @@ def script(schema: str) -> str:
         fills[f"{name}_of_a"] = _rows(columns, f"a->'{name}'")
         fills[f"{name}_columns"] = quoted(*(column for column in columns if column not in _PLACED))
     fills["lists_of_a"] = ", ".join(f"a->'{name}'" for name in LISTS)
+    fills["append_a"] = (
+        "erstwhile_append(true, wait_ms, (a->'now')::bigint, (a->'token')::bigint, a->'states', "
+        f"{fills['lists_of_a']})"
+    )
+    fills |= {"log_lock": _LOG_LOCK, "peers": _PEERS, "is_abandoned": IS_ABANDONED}
     fills["failed_claim"] = _rows(LISTS["claims"], "jsonb_build_array(failed - 0)")
     fills |= {"mark": MARK, "record_mark": RECORD_MARK, "is_erasure": IS_AN_ERASURE, "home": schema}
     text = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPTS)

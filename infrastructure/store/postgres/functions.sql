@@ -34,7 +34,7 @@ END $$;
 -- It returns the first position, the time recorded and the mark of the event before, or the check that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_append(
-    wait_ms text, clock bigint, new_token bigint, states jsonb, ${lists},
+    may_wait boolean, wait_ms text, clock bigint, new_token bigint, states jsonb, ${lists},
     OUT first_position bigint, OUT recorded bigint, OUT follows bigint, OUT failed text
 ) LANGUAGE plpgsql SET search_path = ${home}, pg_temp
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
@@ -43,8 +43,12 @@ DECLARE
     others bigint;
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
-    IF events IS NOT NULL THEN
-        PERFORM pg_advisory_xact_lock('erstwhile_meta'::regclass::oid::int, hashtext('log'));
+    IF events IS NOT NULL AND NOT pg_try_advisory_xact_lock(${log_lock}) THEN
+        IF NOT may_wait THEN
+            failed := '["busy"]';
+            RETURN;
+        END IF;
+        PERFORM pg_advisory_xact_lock(${log_lock});
     END IF;
 
     SELECT jsonb_build_array('version', c.type, c.id, c.version, coalesce(newest.version, 0))
@@ -123,5 +127,4 @@ BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
         PERFORM set_config('synchronous_commit', 'on', true);
     END IF;
-    PERFORM pg_notify('erstwhile', '');
 END $$;

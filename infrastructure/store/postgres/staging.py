@@ -86,6 +86,7 @@ class PostgresStaging(Staging):
         if is_current:
             checks.generations = {}
         store.check(checks, batch)
+        store.note_append()
         arguments = None if needs_python else appending.as_json(batch, store.usual_wait)
         row = {"number": len(ledger.batches), "token": batch.token, "arguments": arguments}
         [(ledger.transaction,)] = store.write(_STAGE, row)

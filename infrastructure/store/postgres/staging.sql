@@ -18,7 +18,7 @@ END $$;
 
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_staged(a jsonb, clock bigint, token bigint)
 RETURNS jsonb LANGUAGE sql SET search_path = ${home}, pg_temp AS $$
-    SELECT failed::jsonb FROM erstwhile_append(a->>'wait', clock, token, a->'states', ${lists_of_a})
+    SELECT failed::jsonb FROM erstwhile_append(true, a->>'wait', clock, token, a->'states', ${lists_of_a})
 $$;
 
 -- Appends a staged batch as its transaction commits, unless Python has done so.

@@ -23,17 +23,19 @@ from erstwhile.infrastructure.store.database import (
     packed,
     require_version,
 )
+from erstwhile.infrastructure.store.line import Commit
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.postgres import (
     appending,
     borrowing,
     format_1,
     functions,
+    grouping,
     home,
     state_tables,
 )
 from erstwhile.infrastructure.store.postgres.connecting import DURABLE, Connector, milliseconds
-from erstwhile.infrastructure.store.postgres.listener import Listener
+from erstwhile.infrastructure.store.postgres.listener import Listener, Notifier
 from erstwhile.infrastructure.store.postgres.public_tables import PublicTable
 from erstwhile.infrastructure.store.postgres.staging import STAGED, PostgresStaging
 from erstwhile.infrastructure.store.postgres.statements import in_schema
@@ -48,7 +50,7 @@ _LEAST_VERSION = (14,)
 # Past so many look-ups, COPY is worth more round trips.
 _COPY_FROM = 2000
 _ROWS_MERGED_QUICKLY = 20_000
-_ARGUMENTS = ("wait", "now", "token", "states", *functions.LISTS)
+_ARGUMENTS = ("may_wait", "wait", "now", "token", "states", *functions.LISTS)
 _APPEND = f"SELECT *{{}} FROM erstwhile_append(:{', :'.join(_ARGUMENTS)})"
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
 _IDENTITY = (
@@ -73,6 +75,10 @@ class _NoSuchWriter(StoreError):
     """A generation has been dropped, together with the function that wrote its rows."""
 
 
+class _Taken(Exception):
+    """Another transaction holds the log's lock."""
+
+
 class PostgresStore(Store):
     """A store in one schema. Every statement names that schema, so it touches no other."""
 
@@ -93,6 +99,8 @@ class PostgresStore(Store):
         super().__init__("", pool, lock_timeout)
         self.usual_wait = milliseconds(lock_timeout)
         self.staging = PostgresStaging(self)
+        self._notifier = Notifier()
+        self._is_contended = False  # whether the last commit found the log's lock taken
         self.point_at(url)
 
     def point_at(self, url: str) -> None:
@@ -121,7 +129,12 @@ class PostgresStore(Store):
         if self.value("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
             raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
         self._run(self._pinned.get(), functions.script(self._quoted_schema), None)
-        self.copy_rights(OUTBOX.name if self.has_table(OUTBOX.name) else "erstwhile_outbox", STAGED)
+        template = OUTBOX.name if self.has_table(OUTBOX.name) else "erstwhile_outbox"
+        for table in (STAGED, grouping.WAITING):
+            self.copy_rights(template, table)
+
+    def prepare_erasure(self) -> None:
+        grouping.forget_abandoned(self)
 
     def compact(self, *, only_if_quick: bool) -> bool:
         if only_if_quick:
@@ -143,7 +156,52 @@ class PostgresStore(Store):
     def append(self, batch: Batch) -> int:
         if not batch.events:
             return self.check(self.staging.unstaged(batch), batch)
+        self.note_append()
+        if not self.in_transaction():
+            return self._append_by_itself(batch)
         self.staging.place()
+        return self._append_whole(batch)
+
+    def _append_by_itself(self, batch: Batch) -> int:
+        if len(batch.events) > 1 and not grouping.is_small(batch):
+            return self._append_whole(batch)
+        if not self._is_contended and len(batch.acquired) < _COPY_FROM:
+            with suppress(_Taken):
+                return self._append(batch, appending.lists_of(batch), may_wait=False)
+        if not grouping.is_small(batch):
+            return self._append_whole(batch)
+        self._commit_in_turn([commit := Commit(batch, None, 0)])
+        if commit.error is not None:
+            raise commit.error
+        return commit.first
+
+    def _append_group(self, group: list[Commit]) -> None:
+        self._line.fill(group)
+        if all(each.then is None and grouping.is_small(each.batch) for each in group):
+            self.note_append()
+            self._commit_in_turn(group)
+        else:
+            super()._append_group(group)
+
+    def _commit_in_turn(self, group: Sequence[Commit]) -> None:
+        wait = milliseconds(self._wait.get())
+        self._is_contended = grouping.commit(self, self._quoted_schema, wait, group)
+
+    def note_append(self) -> None:
+        """Have listeners told. We do not see a host's commit, so there they are told ahead."""
+        self._notifier.note_append()
+        if self._notifier.is_due and self.is_joined() and self._pool.has_room():
+            with suppress(StoreError):
+                self._release(self._pool.take())
+
+    def _release(self, connection: Any) -> None:
+        try:
+            if self._notifier.is_due and self._is_reusable(connection):
+                self._notifier.send(connection)
+        finally:
+            super()._release(connection)
+
+    def _append_whole(self, batch: Batch) -> int:
         lists = appending.lists_of(batch)
         if len(batch.acquired) < _COPY_FROM:
             return self._append(batch, lists)
@@ -165,8 +223,11 @@ class PostgresStore(Store):
         lock = f"pg_advisory_xact_lock('{META}'::regclass::oid::int, hashtext(:name))"
         self.write(f"SELECT {lock}", {"name": LOG})
 
-    def _append(self, batch: Batch, lists: Mapping[str, Sequence[Row]]) -> int:
-        params: dict[str, Any] = {"wait": self.usual_wait, "now": batch.now, "token": batch.token}
+    def _append(
+        self, batch: Batch, lists: Mapping[str, Sequence[Row]], *, may_wait: bool = True
+    ) -> int:
+        params: dict[str, Any] = {"now": batch.now, "token": batch.token, "may_wait": may_wait}
+        params["wait"] = milliseconds(self._wait.get())
         sql = _APPEND.format("")
         # Naming a writer here is quicker than having the append look for it. But it may have been
         # dropped, and the error would take an enclosing transaction with it.
@@ -179,10 +240,9 @@ class PostgresStore(Store):
             [(first, recorded_at, follows, failed, *_)] = self.write(sql, params)
         except _NoSuchWriter:
             raise Behind from None
-        if failed is not None:
-            raise appending.failure(batch, failed)
-        batch.now, batch.follows = recorded_at, follows or 0
-        return int(first)
+        if failed == appending.BUSY:
+            raise _Taken
+        return appending.position(batch, first, recorded_at, follows, failed)
 
     def create_state_tables(self, tables: StateTables, like: int) -> None:
         state_tables.create(self, tables, like)

@@ -202,7 +202,7 @@ class SQLiteStore(Store):
             f"WHEN {_TAKES_A_PLACE} BEGIN SELECT RAISE(FAIL, '{_APPEND_ONLY}'); END"
         )
 
-    def overwrite_deleted(self) -> None:
+    def prepare_erasure(self) -> None:
         self.write(f"PRAGMA {_ZEROES}")
 
     def compact(self, *, only_if_quick: bool) -> bool:
@@ -232,8 +232,7 @@ class SQLiteStore(Store):
             if outer is not None:
                 with self._transaction(write=True):
                     return self._append(connection, batch)
-            self._require_same_file()
-            connection.execute("BEGIN IMMEDIATE" if batch.events else "BEGIN")
+            self._begin(connection, write=bool(batch.events))
             first = self._append(connection, batch)
             connection.execute("COMMIT")
             return first
@@ -244,6 +243,12 @@ class SQLiteStore(Store):
             if outer is None:
                 self._release(connection)
 
+    def _append_pinned(self, batch: Batch) -> int:
+        try:
+            return self._append(self._pinned.get(), batch)
+        except sqlite3.Error as error:
+            raise self._translated(error) from error
+
     def _append(self, connection: sqlite3.Connection, batch: Batch) -> int:
         execute = connection.execute
         for record, expected in batch.versions.items():
@@ -252,12 +257,13 @@ class SQLiteStore(Store):
                 (version_read, _), (version, _) = expected, actual
                 raise Conflict(record.type, record.id, version_read, version)
         last, recorded_at, batch.follows = execute(_LAST).fetchone() or (0, batch.now, 0)
+        overtaken = []
         for type, generation in batch.generations.items():
             current = execute(_CURRENT, (type,)).fetchall()
             if current != [(generation,)]:
                 if generation and (generation,) not in current:
                     raise Behind
-                execute(_LEAVE_BEHIND, (last, type, generation))
+                overtaken.append((last, type, generation))
         for claim in batch.claims:
             *key, leaving = claim
             (holders,) = execute(_HOLDERS, key).fetchone()
@@ -266,6 +272,9 @@ class SQLiteStore(Store):
         first: int = last + 1
         if not batch.events:
             return first
+        # Nothing is written until every check has passed, so one that fails needs no rollback.
+        for others in overtaken:
+            execute(_LEAVE_BEHIND, others)
         batch.now = max(recorded_at, batch.now)
         opening, *rest = batch.events
         execute(_APPEND, (first, first, batch.now, batch.token, *opening))
