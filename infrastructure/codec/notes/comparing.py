@@ -1,6 +1,7 @@
 """Compares a value with the copy that its JSON gives, at every depth, and notes what differs."""
 
 from collections import defaultdict, deque
+from collections.abc import Collection, Iterable
 from copy import copy as shallow_copy
 from dataclasses import is_dataclass
 from datetime import date, datetime, time, timedelta, timezone
@@ -149,17 +150,36 @@ class _Comparison:
         if cls.__private_attributes__ or cls.model_config.get("extra") == "allow":
             return False
         ours, theirs = list(map(vars, given)), list(map(vars, copy))
-        places = dict.fromkeys(map(id, given))
-        are_same = (
+        return (
             ours == theirs
             and _have_same_atom_classes(ours, theirs)
             and all(map(eq, map(_fields_set, given), map(_fields_set, copy)))
-            and len(places) == len(given)
-            and self._first_seen_at.keys().isdisjoint(places)
+            and (
+                bool(cls.model_config.get("frozen"))
+                or self._are_first_seen(given, range(len(given)), path)
+            )
         )
-        if are_same and self._is_state and not cls.model_config.get("frozen"):
-            self._first_seen_at |= {each: (*path, at) for at, each in enumerate(places)}
-        return are_same
+
+    def _are_same_lists(self, given: dict[Any, Any], copy: dict[Any, Any], path: Path) -> bool:
+        """The same for a dict from texts to lists of atoms."""
+        ours, theirs = given.values(), copy.values()
+        return (
+            {*map(type, ours), *map(type, theirs)} == {list}
+            and set(map(type, given)) == {str}
+            and given == copy
+            and _are_same_atoms(list(chain(*ours)), list(chain(*theirs)))
+            and self._are_first_seen(ours, given, path)
+        )
+
+    def _are_first_seen(self, values: Collection[Any], steps: Iterable[Any], path: Path) -> bool:
+        """Note where mutable values are, unless any of them is in another place too."""
+        if not self._is_state:
+            return True
+        places = {id(value): (*path, step) for value, step in zip(values, steps, strict=True)}
+        if len(places) < len(values) or not self._first_seen_at.keys().isdisjoint(places):
+            return False
+        self._first_seen_at |= places
+        return True
 
     def _dicts(self, given: dict[Any, Any], copy: dict[Any, Any], path: Path) -> None:
         keys, values = list(given), list(given.values())
@@ -173,7 +193,9 @@ class _Comparison:
             copy = dict(items[position] for position in order)
         if not _are_same_atoms(keys, list(copy)):
             self._note_members(keys, list(copy), path)
-        if not _are_same_atoms(values, list(copy.values())):
+        if not (
+            _are_same_atoms(values, list(copy.values())) or self._are_same_lists(given, copy, path)
+        ):
             for position, (key, theirs) in enumerate(copy.items()):
                 step = key if type(key) is str else position
                 self.values(values[position], theirs, (*path, step))
