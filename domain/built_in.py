@@ -2,7 +2,7 @@
 
 from erstwhile.domain.cards.act_record import ActRecord
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.cases import Case
+from erstwhile.domain.cases import Case, Endings
 from erstwhile.domain.erasure.erasures import Erasure
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
@@ -15,6 +15,7 @@ from erstwhile.domain.webhooks import Webhook
 
 BUILT_IN = (
     Case,
+    Endings,
     Webhook,
     Membership,
     Invitation,

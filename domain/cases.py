@@ -32,3 +32,23 @@ class Case(Aggregate, scoped="optional"):
     def apply(self, event: Event) -> None:
         if isinstance(event, ActivityRecorded):
             self.attributes.update(event.attributes)
+
+
+class FinalStatesNamed(Event, name="erstwhile.final_states_named"):
+    """A case in one of these states is over. They replace any that were named before."""
+
+    states: list[str]
+
+
+class Endings(Aggregate, name="erstwhile.endings", scoped="optional"):
+    """A tenant's final states of cases. Unlike a terminal state, a case may leave one again."""
+
+    states: list[str] = Field(default_factory=list)
+
+    lifecycle = Lifecycle(
+        Transition(FinalStatesNamed, to="named"), Transition(FinalStatesNamed, source="named")
+    )
+
+    def apply(self, event: Event) -> None:
+        if isinstance(event, FinalStatesNamed):
+            self.states = event.states

@@ -10,7 +10,7 @@ import typer
 
 from erstwhile.cli.commands import app
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES
-from erstwhile.cli.output import LogHandler, note
+from erstwhile.cli.output import LogHandler, escape_what_cannot_be_shown, note
 from erstwhile.domain.errors import ErstwhileError
 from erstwhile.infrastructure.store.urls import hide_passwords
 
@@ -25,6 +25,7 @@ def main() -> NoReturn:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status. A user's mistake gets one line."""
+    escape_what_cannot_be_shown()
     try:
         status = app(_command_first(arguments), prog_name="erstwhile", standalone_mode=False)
         sys.stdout.flush()

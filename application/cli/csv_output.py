@@ -2,17 +2,15 @@
 
 import csv
 import json
-import re
 import sys
 import tempfile
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from erstwhile.cli.output import safe
+from erstwhile.cli.output import safe, use_utf8
+from erstwhile.domain.values.types.json import JsonString
+from erstwhile.infrastructure.files.own_output import guarded
 from erstwhile.presenting.views import flattened
-
-_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 
 
 def _text(value: Any) -> str:
@@ -20,20 +18,21 @@ def _text(value: Any) -> str:
         return ""
     if isinstance(value, str):
         return value
+    return _json(value)
+
+
+def _json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
 def _cell(value: Any) -> str:
-    text = _text(value)
-    first = unicodedata.normalize("NFKC", text.lstrip()[:1])
-    like_a_formula = first in ("=", "+", "-", "@") or text.startswith(("\t", "\r", "\n"))
-    if like_a_formula and not _NEGATIVE_NUMBER.fullmatch(text):
-        text = f"'{text}"
+    text = guarded(_text(value))
     return safe(text) if sys.stdout.isatty() else text
 
 
 def print_csv(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
     """Rows, under `columns` and whichever other keys any of them has."""
+    use_utf8()
     names = dict.fromkeys(columns)
     # Through a file, because the last row may bring a new column.
     with tempfile.TemporaryFile("w+") as buffer:
@@ -56,4 +55,14 @@ def csv_row(view: dict[str, Any]) -> dict[str, Any]:
             if value != {}:
                 column = f"{group}.{name}" if name in row else name
                 row[column] = value
+    # Spread over columns, or as bare text, JSON would not import back as it is.
+    for name, value in view.get("values", {}).items():
+        if isinstance(value, JsonString):
+            row[f"values.{name}" if f"values.{name}" in row else name] = _json(value)
+        elif isinstance(value, dict) and not _is_money(value):
+            row[f"values.{name}" if name in row else name] = value
     return row
+
+
+def _is_money(value: dict[str, Any]) -> bool:
+    return value.keys() == {"amount", "currency"} and isinstance(value["amount"], str)

@@ -10,8 +10,9 @@ from typer import Argument, Option
 from erstwhile.infrastructure.files import TableFile, open_table
 from erstwhile.infrastructure.files.formats import Formats
 
-File = Annotated[str, Argument(metavar="FILE", help="CSV, TSV, JSON Lines or xlsx; - for stdin.")]
+File = Annotated[str, Argument(metavar="FILE", help="CSV, TSV, JSON, XES or xlsx; - for stdin.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Report every row that would be refused.")]
+SkipInvalid = Annotated[bool, Option("--skip-invalid", help="Leave out bad rows, and report them.")]
 
 
 def _option(*names: str, help: str) -> Any:
@@ -35,6 +36,8 @@ class FileOptions:
     decimal_comma: Annotated[
         bool | None, _option("--decimal-comma/--decimal-point", help="How to read 1,234.")
     ] = None
+    currency: Annotated[str | None, _option(help="The code for $, or for no symbol.")] = None
+    list_separator: Annotated[str | None, _option(help="What parts the elements of a list.")] = None
     encoding: Annotated[str | None, _option(help="Such as cp1250.")] = None
     delimiter: Annotated[str | None, _option(help="One character, or tab.")] = None
     sheet: Annotated[str | None, _option(help="The sheet of a workbook.")] = None
@@ -47,6 +50,8 @@ class FileOptions:
             time_format=self.time_format,
             clock_change=self.clock_change,
             decimal_comma=self.decimal_comma,
+            currency=self.currency,
+            list_separator=self.list_separator,
         )
 
     def open(self, file: str, columns: list[str]) -> AbstractContextManager[TableFile]:

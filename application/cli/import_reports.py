@@ -9,6 +9,8 @@ from erstwhile.infrastructure.files import TableFile
 from erstwhile.operations.importing.faults import Fault
 from erstwhile.presenting.words import counted
 
+ADVICE = "--dry-run lists them all, and --skip-invalid leaves them out"
+
 
 def print_notes(table: TableFile, unused_columns: list[str]) -> None:
     """Say what was assumed or left out."""

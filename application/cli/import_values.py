@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from erstwhile.cli.file_options import DryRun, File, FileOptions
-from erstwhile.cli.import_reports import print_notes, report_dry_run, require_no_faults
+from erstwhile.cli.file_options import DryRun, File, FileOptions, SkipInvalid
+from erstwhile.cli.import_reports import ADVICE, print_notes, report_dry_run, require_no_faults
 from erstwhile.cli.options import Shared, TypeName
 from erstwhile.cli.output import bars, note, print_json, say
 from erstwhile.domain.cases import Case
@@ -27,9 +27,7 @@ def import_values(
     field: Annotated[
         list[str] | None, Option(metavar="COL=TYPE", help="Define this field if it is missing.")
     ] = None,
-    skip_invalid: Annotated[
-        bool, Option("--skip-invalid", help="Leave out bad rows, and report them.")
-    ] = False,
+    skip_invalid: SkipInvalid = False,
     dry_run: DryRun = False,
     actor: Annotated[str | None, Option(help="Who is importing.")] = None,
     file_options: FileOptions,
@@ -53,8 +51,7 @@ def import_values(
             if dry_run:
                 return report_dry_run(shared, rows, list(trial.check()))
             if not skip_invalid:
-                advice = "--dry-run lists them all, and --skip-invalid leaves them out"
-                require_no_faults(trial.check(), advice=advice)
+                require_no_faults(trial.check(), advice=ADVICE)
             if id is None and engine._browser.exists(Case, "1"):
                 note("note: without --id rows are numbered from 1, so they update existing cases")
         print_notes(table, trial.unused)

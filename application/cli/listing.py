@@ -13,6 +13,7 @@ from erstwhile.cli.output import abridged, print_json, print_table
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import count
 from erstwhile.engine import Engine
+from erstwhile.infrastructure.files.own_output import RECORD_COLUMNS
 from erstwhile.presenting.views import record_views
 
 _MOST_IN_ONE_FIND = 10_000
@@ -44,7 +45,7 @@ def list_records(
         }
         views = _views(engine, _records(engine, cls, query, after, limit), moment)
         if csv:
-            return print_csv(["type", "id", "version", "state"], map(csv_row, views))
+            return print_csv(RECORD_COLUMNS, map(csv_row, views))
         if shared.json:
             return print_json(views)
         columns = ["id", "version", "state"]

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime, tzinfo
+from io import TextIOWrapper
 from itertools import chain, islice
 from typing import Any
 
@@ -48,6 +49,19 @@ def when(time: datetime, zone: tzinfo) -> str:
     with suppress(OverflowError):  # At the very edge of the calendar it stays in UTC.
         time = time.astimezone(zone)
     return time.isoformat(" ", "seconds").replace("+00:00", "Z")
+
+
+def escape_what_cannot_be_shown() -> None:
+    """Where a stream lacks a character, as a redirect on Windows may, spell it as an escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def use_utf8() -> None:
+    """CSV has no escapes, so it is in UTF-8, whatever the system's code page."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 def say(text: str = "", style: str = "") -> None:

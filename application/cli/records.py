@@ -11,6 +11,7 @@ from erstwhile.domain.cards.card import Card
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.event_view import event_view
 from erstwhile.engine import Engine
+from erstwhile.infrastructure.files.own_output import EVENT_COLUMNS
 from erstwhile.parsing import parse_duration
 from erstwhile.presenting.views import flattened, last_position_of, record_view, record_views
 
@@ -48,8 +49,7 @@ def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None, csv: Cs
         cls = shared.type(engine, type)
         records = engine.history(cls, _record_id(engine, cls, id), limit=limit)
     if csv:
-        columns = ["version", "position", "event", "source", "target", "actor", "at"]
-        return print_csv(columns, (csv_row(event_view(record)) for record in records))
+        return print_csv(EVENT_COLUMNS, (csv_row(event_view(record)) for record in records))
     if shared.json:
         return print_json(map(event_view, records))
     zone = shared.zone()

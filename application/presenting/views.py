@@ -15,6 +15,7 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.totals import Total
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Run
+from erstwhile.domain.values.types.json import JsonString
 from erstwhile.engine import Engine
 from erstwhile.runtime.doors import RESERVED
 
@@ -33,7 +34,10 @@ def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> d
     if aggregate.workspace:
         view["workspace"] = aggregate.workspace
     if values:
-        view["values"] = to_jsonable_python(values)
+        view["values"] = {
+            name: value if isinstance(value, JsonString) else to_jsonable_python(value)
+            for name, value in values.items()
+        }
     return view
 
 

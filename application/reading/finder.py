@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
+from erstwhile.domain.cases import Case, Endings
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, Miswired, unknown
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.fields import TIMES
@@ -192,12 +193,23 @@ class Finder:
         most = _ALL if limit is None else count("limit", limit)
         with self.reading(cls) as ready:
             among = self.counts(cls, chosen) if state is None else _states(lifecycle, state)
-            chosen = chosen._replace(states=sorted(set(among) - lifecycle.terminal))
+            chosen = chosen._replace(states=sorted(set(among) - self.final_states(cls)))
             if not (generation := ready[codec.name].id):
                 return []
             found = records.stuck(self._store, codec, generation, chosen, since, most)
             aggregates = loading.matched(self._store, codec, list(found), NOW)
         return list(zip(aggregates, map(from_micros, found.values()), strict=True))
+
+    def final_states(self, cls: type[Aggregate]) -> frozenset[str]:
+        """A type's terminal states, or for cases, those that an import has named."""
+        if cls is not Case:
+            return cls.lifecycle.terminal
+        codec, tenant = self._registry[Endings], self._ambient.over(Case, query=True).tenant
+        record = Key(codec.name, tenant, Case.__stored_name__)
+        for _, found, _ in loading.marked(self._store, codec, [record]):
+            if not isinstance(found, loading.Gone):
+                return frozenset(found.aggregate.states)
+        return frozenset()
 
     def lookup(self, cls: type[A], name: str, key: Id, moment: Moment = NOW) -> list[A]:
         """As `Engine.lookup`."""

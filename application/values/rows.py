@@ -1,25 +1,25 @@
 """Maps a table's text to custom fields."""
 
-import json
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.types.boolean import Boolean
 from erstwhile.domain.values.types.currency import Currency
 from erstwhile.domain.values.types.dates import Date, DateTime
 from erstwhile.domain.values.types.lists import ListOf
 from erstwhile.domain.values.types.numbers import DecimalType, Integer, Percentage
-from erstwhile.infrastructure.files.formats import Formats, Scalars, loose
+from erstwhile.infrastructure.files import money
+from erstwhile.infrastructure.files.cells import Number
+from erstwhile.infrastructure.files.formats import Formats, Scalars
+from erstwhile.infrastructure.files.lists import ListColumn
+from erstwhile.infrastructure.files.messages import bad_cell
+from erstwhile.infrastructure.files.table_file import loose
 
 _NUMBERS = Integer | DecimalType | Percentage | Currency
-_CODE = re.compile(
-    r"^(?P<leading>[A-Za-z]{3})\s*(?=\W|\d)|(?<=[\d\s)])\s*(?P<trailing>[A-Za-z]{3})$"
-)
-_SYMBOLS = {"€": "EUR", "£": "GBP", "₹": "INR"}
 
 
 class MappedRow(NamedTuple):
@@ -32,7 +32,9 @@ class MappedRow(NamedTuple):
 def _scalar_kind(field_type: FieldType) -> str:
     """What `Scalars` is to read a field's text as. "" leaves it as text."""
     if isinstance(field_type, _NUMBERS):
-        return "number"
+        return "whole" if isinstance(field_type, Integer) else "number"
+    if isinstance(field_type, Boolean):
+        return "boolean"
     if isinstance(field_type, Date):
         return "date"
     if isinstance(field_type, DateTime):
@@ -40,53 +42,92 @@ def _scalar_kind(field_type: FieldType) -> str:
     return ""
 
 
-def _currency_code(text: str) -> str | None:
-    if written := _CODE.search(text):
-        return written["leading"] or written["trailing"]
-    for symbol, code in _SYMBOLS.items():
-        if symbol in text:
-            return code
-    return None
-
-
 class _Column:
+    """A column of a field that holds one scalar."""
+
     def __init__(self, index: int, header: str, rules: Rules, formats: Formats) -> None:
         self.index = index
         self.header = header
         self.rules = rules
         self.scalars = Scalars(header, _scalar_kind(rules.field_type), formats)
-        # A comma may be inside a number, so it parts only other things.
-        self._separators = r"[;|\n]" if isinstance(rules.field_type, _NUMBERS) else r"[;|,\n]"
 
-    def pieces(self, cell: str) -> list[str]:
+    def pieces(self, line: int, cell: str) -> list[str]:
         """The parts of a cell that are each one scalar."""
-        field_type = self.rules.field_type
-        text = cell.strip()
-        if isinstance(field_type, ListOf):
-            if text.startswith("["):
-                with suppress(ValueError, RecursionError):
-                    listed = json.loads(text, parse_float=str, parse_int=str)
-                    return [str(each) for each in listed if each is not None]
-            return [piece.strip() for piece in re.split(self._separators, text) if piece.strip()]
-        if isinstance(field_type, Percentage):
-            return [text.removesuffix("%")]
-        if isinstance(field_type, Currency):
-            return [_CODE.sub("", text)]
-        return [cell if field_type.keeps_blank else text]
+        return [cell if self.rules.field_type.keeps_blank else cell.strip()]
 
-    def value(self, line: int, cell: str) -> Any:
-        """A cell as input for its field."""
-        field_type = self.rules.field_type
-        text = cell.strip()
-        scalars = [self.scalars.parse(line, piece) for piece in self.pieces(cell)]
-        if isinstance(field_type, ListOf):
-            return scalars
-        [scalar] = scalars
-        if isinstance(field_type, Currency):
-            return {"amount": scalar, "currency": _currency_code(text)}
-        if isinstance(field_type, Percentage) and text.endswith("%"):
-            return f"{scalar}%"
+    def value(self, line: int, cells: Sequence[str]) -> Any:
+        """A row's input for the field."""
+        [scalar] = self._scalars(line, cells)
         return scalar
+
+    def _scalars(self, line: int, cells: Sequence[str]) -> list[Any]:
+        return [self.scalars.parse(line, each) for each in self.pieces(line, cells[self.index])]
+
+
+class _ListColumn(_Column):
+    def __init__(self, index: int, header: str, rules: Rules, formats: Formats) -> None:
+        super().__init__(index, header, rules, formats)
+        separator = formats.list_separator
+        if isinstance(rules.field_type, _NUMBERS) and formats.decimal_comma:
+            separator = separator or ";"
+        self.lists = ListColumn(header, kind=_scalar_kind(rules.field_type), separator=separator)
+
+    def pieces(self, line: int, cell: str) -> list[str]:
+        return self.lists.pieces(line, cell.strip())
+
+    def value(self, line: int, cells: Sequence[str]) -> Any:
+        return self._scalars(line, cells)
+
+
+class _PercentageColumn(_Column):
+    def pieces(self, line: int, cell: str) -> list[str]:
+        return [cell if isinstance(cell, Number) else cell.strip().removesuffix("%")]
+
+    def value(self, line: int, cells: Sequence[str]) -> Any:
+        number, cell = super().value(line, cells), cells[self.index]
+        if isinstance(cell, Number) and cell.unit == "%":
+            return f"{number.scaleb(2):f}%"
+        return f"{number}%" if cell.strip().endswith("%") else number
+
+
+class _MoneyColumn(_Column):
+    """The currency is written with the amount, or in a column of its own, or is not given."""
+
+    def __init__(self, index: int, header: str, rules: Rules, formats: Formats) -> None:
+        super().__init__(index, header, rules, formats)
+        field_type = rules.field_type
+        assert isinstance(field_type, Currency)
+        self.currency_index: int | None = None
+        self._given = formats.currency and formats.currency.upper()
+        self._expected = [self._given, field_type.default_currency]
+        if len(field_type.allowed_currencies) == 1:
+            self._expected += field_type.allowed_currencies
+
+    def pieces(self, line: int, cell: str) -> list[str]:
+        return [cell if isinstance(cell, Number) else money.parted(cell.strip())[0]]
+
+    def value(self, line: int, cells: Sequence[str]) -> Any:
+        amount, cell = super().value(line, cells), cells[self.index]
+        _, units = money.parted(f"{cell.unit}0" if isinstance(cell, Number) else cell.strip())
+        if self.currency_index is not None and (beside := cells[self.currency_index].strip()):
+            units.append(beside)
+        try:
+            code = money.currency_of(units, self._expected)
+        except ValueError as error:
+            raise bad_cell(line, self.header, cell, str(error)) from None
+        return {"amount": amount, "currency": code or self._given}
+
+
+def _column_class(field_type: FieldType) -> type[_Column]:
+    kinds = {ListOf: _ListColumn, Percentage: _PercentageColumn, Currency: _MoneyColumn}
+    return next((cls for kind, cls in kinds.items() if isinstance(field_type, kind)), _Column)
+
+
+def headers_for(name: str, *, is_money: bool) -> list[str]:
+    """The columns that can fill a field, best first. The dotted ones are as `--csv` writes them."""
+    if is_money:
+        return [f"values.{name}", f"{name}.amount", name]
+    return [f"values.{name}", name]
 
 
 class RowMapper:
@@ -95,28 +136,41 @@ class RowMapper:
     def __init__(
         self, headers: Sequence[str], fields: Mapping[str, Rules], formats: Formats
     ) -> None:
-        alike = {loose(name): rules for name, rules in fields.items() if name not in headers}
         self._columns: dict[str, _Column] = {}
-        self.unused: list[str] = []
-        for index, header in enumerate(headers):
-            rules = fields.get(header) or alike.get(loose(header))
-            if rules is None:
-                self.unused.append(header)
-            elif rules.name in self._columns:
-                raise InvalidInput(f"two columns would go to the field {rules.name!r}: rename one")
-            else:
-                self._columns[rules.name] = _Column(index, header, rules, formats)
+        alike: dict[str, list[int]] = {}
+        for place, header in enumerate(headers):
+            alike.setdefault(loose(header), []).append(place)
+        taken: set[int | None] = set()
+        for name, rules in fields.items():
+            if (index := _index_for(name, rules, headers, alike, fields)) is None:
+                continue
+            column = _column_class(rules.field_type)(index, headers[index], rules, formats)
+            if isinstance(column, _MoneyColumn):
+                start = loose(column.header.removesuffix(".amount"))
+                names = (f"{start}currency", "currency", "currencycode")
+                column.currency_index = next((alike[n][0] for n in names if n in alike), None)
+                taken.add(column.currency_index)
+            self._columns[name] = column
+            taken.add(index)
+        self.unused = [header for index, header in enumerate(headers) if index not in taken]
 
     def header(self, field: str) -> str:
         """The column that a field comes from."""
         return self._columns[field].header if field in self._columns else field
 
-    def study(self, rows: Iterable[tuple[int, Sequence[str]]]) -> None:
+    def study(self, rows: Callable[[], Iterable[tuple[int, Sequence[str]]]]) -> None:
         """Decide each column's format from all its values. A bad one is reported by `map`."""
-        for line, cells in rows:
+        of_lists = [each for each in self._columns.values() if isinstance(each, _ListColumn)]
+        for line, cells in rows() if of_lists else ():
+            for listed in of_lists:
+                with suppress(InvalidInput):
+                    listed.lists.observe(line, cells[listed.index].strip())
+        for listed in of_lists:
+            listed.lists.settle()
+        for line, cells in rows():
             for column in self._columns.values():
-                for piece in column.pieces(cells[column.index]):
-                    with suppress(InvalidInput):
+                with suppress(InvalidInput):
+                    for piece in column.pieces(line, cells[column.index]):
                         column.scalars.observe(line, piece)
         for column in self._columns.values():
             column.scalars.settle()
@@ -128,9 +182,29 @@ class RowMapper:
         for name, column in self._columns.items():
             try:
                 if cells[column.index].strip():
-                    values[name] = column.value(line, cells[column.index])
+                    values[name] = column.value(line, cells)
                 elif column.rules.definition.required:
                     values[name] = None
             except InvalidInput as error:
                 errors[name] = [str(error).removeprefix(f"line {line}, column {column.header!r}: ")]
         return MappedRow(values, errors)
+
+
+def _index_for(
+    name: str,
+    rules: Rules,
+    headers: Sequence[str],
+    alike: Mapping[str, list[int]],
+    fields: Mapping[str, Rules],
+) -> int | None:
+    """The column of exactly a field's name, or else the only one that is like it."""
+    for header in headers_for(name, is_money=isinstance(rules.field_type, Currency)):
+        like_it = alike.get(loose(header), [])
+        if exact := [index for index in like_it if headers[index] == header]:
+            return exact[0]
+        free = [index for index in like_it if headers[index] not in fields]
+        if len(free) > 1:
+            raise InvalidInput(f"two columns would go to the field {name!r}: rename one")
+        if free:
+            return free[0]
+    return None

@@ -61,7 +61,7 @@ class Validator:
         fields = self._definitions.in_scope(self._core.types[cls].name, scope)
         mapper = RowMapper(list(row), fields, formats)
         line = 1
-        mapper.study([(line, cells)])
+        mapper.study(lambda: [(line, cells)])
         given, unreadable = mapper.map(line, cells)
         checked = self._writer.check(fields, {}, given, self._writer.place(scope))
         if unreadable or checked.errors:

@@ -130,12 +130,20 @@ class Values:
         zone: tzinfo = UTC,
         day_first: bool | None = None,
         decimal_comma: bool | None = None,
+        currency: str | None = None,
+        list_separator: str | None = None,
     ) -> dict[str, Any]:
         """A row of text as this scope's values, read as `import-values` would.
 
         It writes nothing.
         """
-        formats = Formats(zone=zone, day_first=day_first, decimal_comma=decimal_comma)
+        formats = Formats(
+            zone=zone,
+            day_first=day_first,
+            decimal_comma=decimal_comma,
+            currency=currency,
+            list_separator=list_separator,
+        )
         return self._validator.from_row(cls, row, formats)
 
     def get(

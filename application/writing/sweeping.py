@@ -1,8 +1,8 @@
 """Applies many plain events to their records as a replay would, without JSON in between.
 
 `fire` writes a record's state after each event and reads it back, which is most of its cost. A
-sweep does that for each record's last state and its snapshots. It raises nothing and judges
-nothing: at the first doubt it gives up, and the events are fired one by one.
+sweep spares that for the states that it does not store, if they are plainly storable or large.
+It raises nothing: at the first doubt it gives up, and the events are fired one by one.
 """
 
 from collections.abc import Sequence
@@ -26,6 +26,8 @@ from erstwhile.runtime.staged import StagedEvent
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.command import extra_of
 
+# Checking each state of a larger record would make n events cost n squared.
+_LARGE = 16_384
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -66,6 +68,7 @@ def _swept(
 ) -> tuple[list[StagedEvent], dict[Key, Any]]:
     """It runs for every event, so it is one function, with what it needs in local names."""
     lifecycle, encoders, takes_stamp = codec.lifecycle, codec.encoders, codec.takes_stamp
+    is_surely_storable = codec.is_surely_storable
     moves = {
         (event, source): (transition.topic, transition.to or source)
         for (event, source), transition in lifecycle.moves.items()
@@ -78,7 +81,7 @@ def _swept(
     heads: dict[Key, Head | None] = {}
     aggregates: dict[Key, Any] = {}
     read_back: dict[Key, Any] = {}
-    checked_classes: set[tuple[type, ...]] = set()
+    large: dict[Key, tuple[type, ...]] = {}  # with the classes of the fields at the last check
     snapshots_size = 0
     events = []
 
@@ -109,11 +112,14 @@ def _swept(
             raise _Doubt
 
         after, reason = next_head(lifecycle, before, state, workspace, time, None, NONE_FIRED, "")
-        classes = tuple(map(type, fields.values()))
         is_last = last_index[record] == index
-        if is_last or reason or classes not in checked_classes:
+        is_spared = is_surely_storable(fields) or (
+            record in large and large[record] == tuple(map(type, fields.values()))
+        )
+        if is_last or reason or not is_spared:
             state_json, read_back[record] = codec.stored(aggregate)
-            checked_classes.add(classes)
+            if len(state_json) > _LARGE:
+                large[record] = tuple(map(type, fields.values()))
             if reason:
                 snapshots_size += len(state_json)
                 is_kept = is_last or snapshots_size < budget.BYTES  # The commit replays others.

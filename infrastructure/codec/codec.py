@@ -56,6 +56,7 @@ class Codec(Generic[A]):
         states = States(cls)
         self.load, self.resume = states.load, states.resume
         self.dump, self.stored = states.dump, states.stored
+        self.is_surely_storable = states.is_surely_storable
         self._names = frozenset(cls.model_fields)
         self.tables: Callable[[int], StateTables] = lru_cache(maxsize=4)(self._tables)
         self._defaults_suffice = not any(f.is_required() for f in cls.model_fields.values())

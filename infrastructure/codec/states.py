@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from datetime import date, datetime
 from decimal import Decimal
+from math import isfinite
 from types import NoneType, UnionType
 from typing import Any, Generic, get_args
 from uuid import UUID
@@ -10,7 +11,7 @@ from uuid import UUID
 import orjson
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
-from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.limits import MAX_STATE, require_fits
 from erstwhile.infrastructure.codec.models import SURELY_FITS, reader, unstorable, writer
@@ -19,6 +20,7 @@ from erstwhile.infrastructure.codec.notes import ATOMS, Inexact, Inspector, Note
 _SCALARS = (str, int, bool, Decimal, date, UUID, float, datetime, NoneType)
 # Compact JSON has no line break, so the first one ends the notes.
 _START, _END = '{"~":', ",\n"
+_SHORT = 10_000
 _LOSSY = f"{_START}null{_END}"
 
 
@@ -30,6 +32,7 @@ class States(Generic[A]):
         self._read, self._write = reader(cls), writer(cls)
         self._inspector = Inspector(cls, is_state=True)
         options = {name: _options(field.annotation) for name, field in cls.model_fields.items()}
+        self._own = [name for name in options if name not in ENGINE_FIELDS]
         self._containers = [
             name for name, each in options.items() if any(one not in _SCALARS for one in each)
         ]
@@ -88,6 +91,19 @@ class States(Generic[A]):
         if self._has_one_class_a_field and ATOMS.issuperset(map(type, fields.values())):
             self._plain.add(tuple(map(type, fields.values())))
         return text, copy
+
+    def is_surely_storable(self, fields: dict[str, Any]) -> bool:
+        """Whether a state's plain fields show that `stored` would take it, without asking."""
+        if tuple(map(type, fields.values())) not in self._plain:
+            return False
+        for name in self._own:
+            value = fields[name]
+            if type(value) is str:
+                if not value.isascii() or len(value) > _SHORT:
+                    return False
+            elif type(value) in (float, Decimal) and not isfinite(value):
+                return False
+        return True
 
     def _called(self, aggregate: A) -> str:
         return f"the state of {label(self._cls, aggregate.id)}"

@@ -3,14 +3,15 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.header import SAMPLE_ROWS, Header, count_named, find_header
+from erstwhile.infrastructure.files.footer import without_footer
+from erstwhile.infrastructure.files.header import Header, count_named, find_header, sampled
 from erstwhile.infrastructure.files.messages import quoted
-from erstwhile.infrastructure.files.table_file import NumberedRow, TableFile
+from erstwhile.infrastructure.files.table_file import MAX_COLUMNS, NumberedRow, TableFile
 from erstwhile.infrastructure.files.text_file import MAX_LINE, TextFile
 
 _DELIMITERS = ",;\t|"
@@ -65,15 +66,15 @@ def read_delimited(text: TextFile, columns: Sequence[str], delimiter: str | None
     trial = _best_trial(text, columns, _dialects(text, delimiter))
     cells_per_row = _cells_per_row(trial)
     names = trial.header.names[:cells_per_row]
-    rows = partial(
-        _rows,
-        text,
-        trial.dialect,
-        header_line=trial.header.line,
-        width=len(names),
-        cells_per_row=cells_per_row,
-    )
-    return TableFile(names, rows, notes=text.notes + trial.header.notes())
+
+    def rows() -> Iterator[NumberedRow]:
+        records = _records(text, trial.dialect)
+        body = ((line, cells) for line, cells in records if line > trial.header.line)
+        body_alone = without_footer(body, width=len(names), note=table.note)
+        return _even(body_alone, trial.dialect, width=len(names), cells_per_row=cells_per_row)
+
+    table = TableFile(names, rows, notes=text.notes + trial.header.notes())
+    return table
 
 
 def _cells_per_row(trial: _Trial) -> int:
@@ -127,13 +128,10 @@ def _best_trial(text: TextFile, columns: Sequence[str], dialects: list[_Dialect]
 
 def _try(text: TextFile, columns: Sequence[str], dialect: _Dialect) -> _Trial | None:
     sample: list[NumberedRow] = []
-    try:
-        for row in _records(text, dialect):
+    # An error comes of the wrong delimiter, or is one that reading the rows will report.
+    with suppress(InvalidInput):
+        for row in sampled(_records(text, dialect)):
             sample.append(row)
-            if len(sample) == SAMPLE_ROWS:
-                break
-    except InvalidInput:
-        pass  # The wrong delimiter, or a fault that reading the rows will report.
     if not sample:
         return None
     header = find_header(sample, columns)
@@ -141,16 +139,53 @@ def _try(text: TextFile, columns: Sequence[str], dialect: _Dialect) -> _Trial | 
     # In "a, b, c" the space belongs to the delimiter, and a quote may follow it.
     if later and not dialect.space_after_delimiter and all(name.startswith(" ") for name in later):
         return _try(text, columns, replace(dialect, space_after_delimiter=True))
-    body = [cells for _, cells in sample[header.rows_above + 1 :]]
+    below = iter(sample[header.rows_above + 1 :])
+    body = [cells for _, cells in without_footer(below, width=len(header.names), note=_ignore)]
     return _Trial(dialect, header, body)
+
+
+def _ignore(note: str) -> None:
+    pass
+
+
+class _BoundedLines:
+    """Refuses a row that is too long or too wide, before the reader has made a list of it."""
+
+    def __init__(self, stream: TextIO, delimiter: str) -> None:
+        self._stream, self._delimiter = stream, delimiter
+        mark = re.escape(delimiter)
+        self._parts = re.compile(rf'(?:\A|(?<={mark})) *"(?:[^"]++|"")*+"?|(?P<mark>{mark})')
+        self.start_row(1)
+
+    def start_row(self, line: int) -> None:
+        self._line, self._characters, self._cells = line, 0, 1
+
+    def __iter__(self) -> Iterator[str]:
+        for text in self._stream:
+            is_continued = self._characters > 0
+            self._characters += len(text)
+            if is_continued or len(text) > MAX_COLUMNS:
+                self._check(f'"{text}' if is_continued else text)
+            yield text
+
+    def _check(self, text: str) -> None:
+        if self._characters > MAX_LINE:
+            raise LimitExceeded(
+                f"line {self._line} has an unclosed quote, or a row of over {MAX_LINE:,} characters"
+            )
+        for part in self._parts.finditer(text) if self._delimiter in text else ():
+            self._cells += part["mark"] is not None
+            if self._cells > MAX_COLUMNS + 1:  # A row may end in a delimiter.
+                raise LimitExceeded(f"line {self._line} has more than {MAX_COLUMNS:,} columns")
 
 
 def _records(text: TextFile, dialect: _Dialect) -> Iterator[NumberedRow]:
     with text.open() as stream:
         for _ in range(dialect.skip_lines):
             stream.readline()
+        lines = _BoundedLines(stream, dialect.delimiter)
         reader = csv.reader(
-            stream,
+            lines,
             delimiter=dialect.delimiter,
             skipinitialspace=dialect.space_after_delimiter,
             strict=True,
@@ -163,24 +198,19 @@ def _records(text: TextFile, dialect: _Dialect) -> Iterator[NumberedRow]:
                 if cells and (cells[0].strip() or "".join(cells).strip()) and cells != ["\x1a"]:
                     yield line, cells
                 line = first_line + reader.line_num
+                lines.start_row(line)
         except csv.Error as error:
-            if "field limit" in str(error):
-                raise LimitExceeded(
-                    f"line {line} has an unclosed quote, or a cell of over {MAX_LINE:,} characters"
-                ) from error
             raise InvalidInput(
                 f"line {line} has an unclosed quote, or text after a closing one; "
                 'inside a quoted cell, a quote is written ""'
             ) from error
 
 
-def _rows(
-    text: TextFile, dialect: _Dialect, *, header_line: int, width: int, cells_per_row: int
+def _even(
+    rows: Iterator[NumberedRow], dialect: _Dialect, *, width: int, cells_per_row: int
 ) -> Iterator[NumberedRow]:
-    for row in _records(text, dialect):
+    for row in rows:
         line, cells = row
-        if line <= header_line:
-            continue
         if len(cells) == width == cells_per_row:
             yield row
         elif len(cells) == cells_per_row and not any(cells[width:]):

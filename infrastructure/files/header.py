@@ -1,13 +1,15 @@
 """Finding the header among a table's first rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from statistics import median_high
 from typing import NamedTuple
 
-from erstwhile.infrastructure.files.table_file import NumberedRow, normalise_name
+from erstwhile.infrastructure.files.table_file import NumberedRow, loose, normalise_name
 
-SAMPLE_ROWS = 100
+_LONGEST_NAME = 1000
+_SAMPLE_ROWS = 100
+_SAMPLE_CHARACTERS = 2**22
 
 
 class Header(NamedTuple):
@@ -24,6 +26,17 @@ class Header(NamedTuple):
         return [f"the header is on line {self.line}; left out what is above"]
 
 
+def sampled(rows: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
+    """Enough of the first rows to find the header."""
+    size = 0
+    for number, row in enumerate(rows, 1):
+        yield row
+        _, cells = row
+        size += sum(map(len, cells))
+        if number == _SAMPLE_ROWS or size > _SAMPLE_CHARACTERS:
+            return
+
+
 def find_header(sample: Sequence[NumberedRow], columns: Sequence[str]) -> Header:
     """The first row that names most of `columns`, or else that is no title."""
     index = _header_index(sample, columns)
@@ -35,8 +48,12 @@ def count_named(cells: Sequence[str], columns: Sequence[str]) -> int:
     """How many of `columns` are among `cells`."""
     if not columns:
         return 0
-    wanted = set(map(normalise_name, columns))
-    return len(wanted.intersection(map(normalise_name, cells)))
+    wanted = set(map(_key, columns))
+    return len(wanted.intersection(map(_key, cells)))
+
+
+def _key(name: str) -> str:
+    return loose(normalise_name(name[:_LONGEST_NAME]))
 
 
 def _header_index(sample: Sequence[NumberedRow], columns: Sequence[str]) -> int:
@@ -73,4 +90,4 @@ def _first_after_title(sample: Sequence[NumberedRow], filled: Sequence[int]) -> 
             start = index + 1
     _, names = sample[start]
     # "amount" over "1,5" is one column, not a title over two.
-    return start if any(map(str.isalpha, "".join(names))) else 0
+    return start if any(map(str.isalpha, "".join(names)[:_SAMPLE_CHARACTERS])) else 0

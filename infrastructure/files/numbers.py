@@ -3,6 +3,7 @@
 import re
 from decimal import Decimal
 
+from erstwhile.infrastructure.files.cells import Number
 from erstwhile.infrastructure.files.format_choice import FormatChoice
 from erstwhile.infrastructure.files.messages import bad_cell
 
@@ -31,8 +32,11 @@ _NO_SEPARATORS = str.maketrans("", "", ",. '")
 class NumberColumn:
     """Reads a column of numbers exactly: `observe` every value, `settle`, then `parse`."""
 
-    def __init__(self, name: str, *, decimal_comma: bool | None = None) -> None:
+    def __init__(
+        self, name: str, *, decimal_comma: bool | None = None, whole: bool = False
+    ) -> None:
         self.name = name
+        self._is_whole = whole and decimal_comma is None
         chosen = None
         if decimal_comma is not None:
             chosen = _COMMA if decimal_comma else _POINT
@@ -41,7 +45,7 @@ class NumberColumn:
 
     def observe(self, line: int, text: str) -> None:
         """Learn from one value. A blank is passed over; a bad one raises and changes nothing."""
-        if text.strip():
+        if text.strip() and not isinstance(text, Number):
             readings, currency = self._read(line, text)
             self._mark.observe(line, text, readings)
             self._currency = self._currency or currency
@@ -52,6 +56,8 @@ class NumberColumn:
 
     def parse(self, line: int, text: str) -> Decimal:
         """The number, with as many decimal places as were written."""
+        if isinstance(text, Number):
+            return Decimal(text.exact)
         readings, _ = self._read(line, text)
         return self._mark.pick(line, text, readings)
 
@@ -72,7 +78,21 @@ class NumberColumn:
         if currency and self._currency not in ("", currency):
             problem = f"is in {currency}, but earlier values are in {self._currency}"
             raise bad_cell(line, self.name, text, problem)
-        return readings, currency
+        # Where only whole numbers will do, 17,500 is not seventeen and a half.
+        whole_ones = {name: n for name, n in readings.items() if n == n.to_integral_value()}
+        return (whole_ones if self._is_whole and whole_ones else readings), currency
+
+
+def is_exact(text: str) -> bool:
+    """Whether `text` is a number as programs write one."""
+    return bool(re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d{1,3})?", text, re.ASCII))
+
+
+def is_number(text: str, *, whole: bool) -> bool:
+    """Whether `text` is one number, with either decimal mark, and if need be a whole one."""
+    _, digits, _ = _split_sign_and_currency(text)
+    matches = filter(None, (grammar.fullmatch(digits) for grammar in _GRAMMARS.values()))
+    return any(not (whole and (each["fraction"] or "").strip("0")) for each in matches)
 
 
 def _split_sign_and_currency(text: str) -> tuple[str, str, str]:

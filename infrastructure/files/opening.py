@@ -8,11 +8,12 @@ from tempfile import TemporaryDirectory
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure.files.delimited import read_delimited
-from erstwhile.infrastructure.files.input_file import InputFile, prepare_input
-from erstwhile.infrastructure.files.json_lines import read_json_lines
+from erstwhile.infrastructure.files.input_file import ZIP, InputFile, prepare_input
+from erstwhile.infrastructure.files.json_tables import read_json_array, read_json_lines
 from erstwhile.infrastructure.files.table_file import TableFile
 from erstwhile.infrastructure.files.text_file import TextFile
 from erstwhile.infrastructure.files.workbook import read_workbook
+from erstwhile.infrastructure.files.xes import read_xes
 
 _OTHER_FILES = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook",
@@ -23,6 +24,14 @@ _OTHER_FILES = {
     b"BZh91AY": "a bzip2 archive",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
 }
+_XES = re.compile(
+    rb"[\xef\xbb\xbf\xfe\xff]*(?:\s|<\?.*?\?>|<!--.*?-->)*+<(?:!DOCTYPE )?(?:\w+:)?log[\s>/\[]",
+    re.DOTALL,
+)
+# A header such as "[id],[name]" is none.
+_JSON_ARRAY = re.compile(
+    r'\[\s*(?:[{\[]|\]\s*$|(?:"[^"]*"|-?[\d.]+|true|false|null)\s*(?:,|\]\s*$))'
+)
 _ADVICE = "save it as CSV, JSON Lines or plain xlsx"
 
 
@@ -35,17 +44,19 @@ def open_table(
     delimiter: str | None = None,
     sheet: str | None = None,
 ) -> Iterator[TableFile]:
-    """Open CSV, TSV, JSON Lines or xlsx, gzipped or not. "-" is standard input.
+    """Open CSV, TSV, JSON, XES or xlsx, plain, gzipped or zipped. "-" is standard input.
 
     `columns` help to find the header, the delimiter and the sheet; they need not exist.
     """
     with TemporaryDirectory(prefix="erstwhile-") as folder:
         scratch = Path(folder)
         file = prepare_input(source, scratch)
-        if file.start.startswith(b"PK\x03\x04"):
+        if file.start.startswith(ZIP):
             yield read_workbook(file, scratch, columns=columns, sheet=sheet)
         elif sheet is not None:
             raise InvalidInput(f"{file.name} is not a workbook, so --sheet does not apply")
+        elif _XES.match(file.start.replace(b"\0", b"")):
+            yield read_xes(file, scratch)
         else:
             yield _read_text(file, columns, encoding=encoding, delimiter=delimiter)
 
@@ -61,9 +72,9 @@ def _read_text(
         start = stream.read(4096).lstrip()
     if delimiter is None:
         if re.match(r'\{\s*["}]', start):
-            return read_json_lines(text)
-        if re.match(r"\[\s*[{\[]", start):
-            raise InvalidInput(f"{file.name} is a JSON array; write one object on each line")
+            return read_json_lines(text, columns)
+        if _JSON_ARRAY.match(start):
+            return read_json_array(text)
         if re.match(r"<(\?xml|!doctype|html|table)", start, re.IGNORECASE):
             raise InvalidInput(f"{file.name} is XML or HTML; {_ADVICE}")
     return read_delimited(text, columns, delimiter)

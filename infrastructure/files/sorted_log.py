@@ -1,7 +1,7 @@
 """Sorts the rows of a log on disk, so that a file of any size imports in flat memory."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
@@ -9,7 +9,10 @@ from typing import NamedTuple
 import orjson
 
 from erstwhile.domain.errors import StoreError
+from erstwhile.infrastructure.files.cells import packed, unpacked
 from erstwhile.infrastructure.store import budget
+
+_CLEAR_MAJORITY = 9
 
 
 class LogRow(NamedTuple):
@@ -25,9 +28,9 @@ class LogRow(NamedTuple):
 
 
 class SortedLog:
-    """Rows in time order, ties in file order."""
+    """Rows in time order. Ties are in file order, or its reverse if the file runs newest first."""
 
-    def __init__(self, rows: Iterable[LogRow]) -> None:
+    def __init__(self, rows: Iterable[LogRow], newest_first: bool | None = False) -> None:
         # An empty name is a private file that SQLite deletes itself, even after a crash.
         self._db = sqlite3.connect("")
         try:
@@ -35,23 +38,58 @@ class SortedLog:
             self._db.executemany(
                 "INSERT INTO rows VALUES (?, ?, ?, ?, ?, ?)",
                 (
-                    (row.line, row.id, row.at, row.event, row.actor, orjson.dumps(row.cells))
+                    (row.line, row.id, row.at, row.event, row.actor, _cells_as_json(row))
                     for row in rows
                 ),
             )
+            self.newest_first = self._runs_backwards() if newest_first is None else newest_first
+            ties = "rowid DESC" if self.newest_first else "rowid"
             self._db.execute(
                 "CREATE TABLE sorted AS SELECT rowid AS row, row_number() OVER "
-                "(PARTITION BY id, at, event ORDER BY rowid) AS repeat FROM rows ORDER BY at, rowid"
+                f"(PARTITION BY id, at, event ORDER BY {ties}) AS repeat FROM rows "
+                f"ORDER BY at, {ties}"
             )
-            counts = self._db.execute("SELECT count(*), count(DISTINCT id) FROM rows")
-            events, records = counts.fetchone()
+            self._count()
         except BaseException as error:
             self.close()
             if isinstance(error, sqlite3.Error):
                 raise StoreError(f"cannot sort the rows in a temporary file: {error}") from error
             raise
-        self.events: int = events
-        self.records: int = records
+
+    def _count(self) -> None:
+        counts = self._db.execute("SELECT count(*), count(DISTINCT id) FROM rows")
+        self.events: int
+        self.records: int
+        self.events, self.records = counts.fetchone()
+
+    def _runs_backwards(self) -> bool:
+        """The records' own rows must run backwards. One such step alone may be a slip."""
+        forwards, backwards = self._steps("PARTITION BY id")
+        if forwards or backwards > 1:
+            return backwards > _CLEAR_MAJORITY * forwards
+        forwards, backwards = self._steps("")
+        return backwards > _CLEAR_MAJORITY * forwards
+
+    def _steps(self, partition: str) -> tuple[int, int]:
+        """How often time goes forwards from one row to the next, and how often backwards."""
+        forwards, backwards = self._db.execute(
+            "SELECT total(step > 0), total(step < 0) FROM "
+            f"(SELECT at - lag(at) OVER ({partition} ORDER BY rowid) AS step FROM rows)"
+        ).fetchone()
+        return int(forwards), int(backwards)
+
+    def leave_out(self, lines: Collection[int]) -> None:
+        """Drop some rows."""
+        sql = "DELETE FROM rows WHERE line IN (SELECT value FROM json_each(?))"
+        self._db.execute(sql, [orjson.dumps(list(lines)).decode()])
+        self._count()
+
+    def activities(self) -> set[str]:
+        """The names in the event column."""
+        return {name for (name,) in self._db.execute("SELECT DISTINCT event FROM rows")}
+
+    def _in_order(self, row: LogRow) -> tuple[int, int]:
+        return row.at, -row.line if self.newest_first else row.line
 
     def _rows(self, order: str) -> Iterator[LogRow]:
         sql = (
@@ -65,7 +103,7 @@ class SortedLog:
                 at=at,
                 event=event,
                 actor=actor,
-                cells=orjson.loads(cells),
+                cells={name: unpacked(cell) for name, cell in orjson.loads(cells).items()},
                 repeat=repeat,
             )
 
@@ -81,9 +119,9 @@ class SortedLog:
             batch += (rows := list(group))
             held += sum(map(_bytes_of, rows))
             if len(batch) >= size or held > budget.BYTES:
-                yield sorted(batch, key=attrgetter("at", "line"))
+                yield sorted(batch, key=self._in_order)
                 batch, held = [], 0
-        yield sorted(batch, key=attrgetter("at", "line"))
+        yield sorted(batch, key=self._in_order)
 
     def close(self) -> None:
         """Delete the rows."""
@@ -92,3 +130,7 @@ class SortedLog:
 
 def _bytes_of(row: LogRow) -> int:
     return sum(map(len, row.cells.values()))
+
+
+def _cells_as_json(row: LogRow) -> bytes:
+    return orjson.dumps({name: packed(cell) for name, cell in row.cells.items()})

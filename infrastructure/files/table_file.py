@@ -4,11 +4,14 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
+from erstwhile.infrastructure.files import own_output
 from erstwhile.infrastructure.files.messages import quoted
 
 # A line number and its cells. It is a plain pair because every pass makes one for each row.
 NumberedRow = tuple[int, list[str]]
 MAX_COLUMNS = 16_384
+MAX_EMPTY_ROWS = 1_048_576
+"""In a run. It is the height of a spreadsheet."""
 
 
 class TableFile:
@@ -26,15 +29,18 @@ class TableFile:
         check_width(len(names))
         self.headers: list[str] = _unique_headers(names)
         self.notes: list[str] = list(notes)
+        self.is_ours = own_output.is_ours(self.headers)
+        self.is_in_order = False  # Its format says that each record's rows run oldest first.
         self._rows = rows
 
     def column(self, name: str) -> int:
-        """The index of the column of exactly this name, or else ignoring case and spaces."""
+        """The index of the column of exactly this name, or else ignoring case and separators."""
         if name in self.headers:
             return self.headers.index(name)
         alike = [
             header for header in self.headers if normalise_name(header) == normalise_name(name)
         ]
+        alike = alike or [header for header in self.headers if loose(header) == loose(name)]
         if len(alike) > 1:
             choices = " or ".join(map(quoted, alike))
             raise InvalidInput(f"column {quoted(name)} could be {choices}; spell it exactly")
@@ -45,13 +51,35 @@ class TableFile:
 
     def rows(self) -> Iterator[NumberedRow]:
         """Each row that is not empty: the line where it starts, and one cell for each header."""
-        return self._rows()
+        if not self.is_ours:
+            return self._rows()
+        return ((line, list(map(own_output.unguarded, cells))) for line, cells in self._rows())
+
+    def note(self, text: str) -> None:
+        """Add a note, once however often the rows are read."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def keep(self, chosen: Callable[[Iterator[NumberedRow]], Iterator[NumberedRow]]) -> None:
+        """From now on, give only the rows that `chosen` passes on."""
+        rows = self._rows
+        self._rows = lambda: chosen(rows())
 
 
 def normalise_name(name: str) -> str:
     """A name without the differences that people do not see or mean."""
     visible = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(visible.casefold().split())
+
+
+def loose(name: str) -> str:
+    """A name without its case and separators, so that `Ship date` finds `ship_date`."""
+    return "".join(filter(str.isalnum, name.casefold())) or name
+
+
+def too_many_empty_rows(line: int) -> LimitExceeded:
+    """The error for a file that would take long to read and holds nothing there."""
+    return LimitExceeded(f"line {line} ends a run of more than {MAX_EMPTY_ROWS:,} empty rows")
 
 
 def check_width(width: int) -> None:

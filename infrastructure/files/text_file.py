@@ -12,8 +12,11 @@ from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.infrastructure.files.code_pages import implausible_word
 from erstwhile.infrastructure.files.input_file import InputFile
 from erstwhile.infrastructure.files.messages import quoted
+from erstwhile.infrastructure.files.table_file import MAX_EMPTY_ROWS, too_many_empty_rows
 
 MAX_LINE = 16 << 20
+_ARRAY_OF_OBJECTS = re.compile(rb"[\xef\xbb\xbf\xfe\xff\0\s]*\[[\0\s]*\{")
+_OF_EMPTY_ROWS = ' \t\r\n,;|"'
 
 # The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -38,6 +41,8 @@ class TextFile:
 
     def __init__(self, file: InputFile, encoding: str | None) -> None:
         self.name = file.name
+        # An array is often one line, and its reader limits each object.
+        self._limits_lines = not _ARRAY_OF_OBJECTS.match(file.start)
         self._file = file
         self.notes: list[str] = []
         # A mark is the file's own word, so it outranks the option.
@@ -75,13 +80,18 @@ class TextFile:
     def _lines_beyond_ascii(self) -> Iterator[tuple[int, str]]:
         with self.open() as stream:
             read_line = partial(stream.readline, MAX_LINE + 1)
+            last_filled = 0
             for line, text in enumerate(iter(read_line, ""), 1):
+                if text.lstrip(_OF_EMPTY_ROWS):
+                    last_filled = line
+                elif line - last_filled > MAX_EMPTY_ROWS:
+                    raise too_many_empty_rows(line)
                 if "\0" in text:
                     raise InvalidInput(
                         f"line {line} has a NUL character: the file is damaged, is not text, "
                         "or needs an --encoding such as utf-16-le"
                     )
-                if len(text) > MAX_LINE:
+                if len(text) > MAX_LINE and self._limits_lines:
                     raise LimitExceeded(f"line {line} is longer than {MAX_LINE:,} characters")
                 if not text.isascii():
                     yield line, text

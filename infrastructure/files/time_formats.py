@@ -51,6 +51,11 @@ _PACKED_CLOCK = (
 _OFFSET = r" ?(?P<utc>z|utc|gmt)? ?(?P<offset>[-+](?:\d\d?(?::[0-5]\d)?|\d\d[0-5]\d))?"
 _THEN_CLOCK = rf"(?:(?:[t:_ ]|, ?| at | - ){_CLOCK}{_OFFSET})?"
 _WEEKDAY = re.compile(r"\A(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+# JavaScript, Java and Go add the zone's name, which says no more than the offset.
+_ZONE_AFTER_OFFSET = re.compile(
+    r"(:\d\d(?:\.\d+)? ?(?:gmt|utc)?(?:[-+]\d\d:?\d\d|z))"
+    r"(?: ?\([^()]+\)|\[[\w/+-]+\]| [a-z]{3,5})\Z"
+)
 _PATTERNS = [
     re.compile(pattern)
     for pattern in (
@@ -71,10 +76,10 @@ _NUMBER = re.compile(r"(?P<whole>\d{9,13})(?:\.\d+)?", re.ASCII)
 
 def readings(text: str) -> dict[str, datetime]:
     """What `text` means under each reading that fits it; naive where it has no offset."""
-    if len(text) > 100:
+    if len(text) > 120:
         return {}
     words = unicodedata.normalize("NFKC", text).lower().split()
-    text = _WEEKDAY.sub("", " ".join(words))
+    text = _ZONE_AFTER_OFFSET.sub(r"\1", _WEEKDAY.sub("", " ".join(words)))
     if number := _NUMBER.fullmatch(text):
         return _number_readings(text, number["whole"])
     for pattern in _PATTERNS:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure.files import time_formats
+from erstwhile.infrastructure.files.cells import Number, Time
 from erstwhile.infrastructure.files.format_choice import FormatChoice
 from erstwhile.infrastructure.files.messages import bad_cell, quoted
 
@@ -93,10 +94,11 @@ class TimeColumn:
 
     def _parse_alone(self, line: int, text: str) -> datetime | None:
         """The time, if no other value is needed to read it."""
-        if self._format is not None:
+        if self._format is not None and not isinstance(text, Time):
             try:
                 if self._format in time_formats.NUMERIC_FORMATS:
-                    return time_formats.parse_numeric(text.strip(), self._format)
+                    digits = text.exact if isinstance(text, Number) else text.strip()
+                    return time_formats.parse_numeric(digits, self._format)
                 return datetime.strptime(text.strip(), self._format)
             except (ValueError, ArithmeticError):
                 problem = f"does not fit --time-format {quoted(self._format)}"

@@ -5,19 +5,28 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from datetime import date, datetime, time
-from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import orjson
 
-from erstwhile.domain.errors import ErstwhileError, InvalidInput, unknown
-from erstwhile.infrastructure.files.header import SAMPLE_ROWS, count_named, find_header
+from erstwhile.domain.errors import ErstwhileError, InvalidInput, LimitExceeded, unknown
+from erstwhile.infrastructure.files.cells import Time, packed, unpacked
+from erstwhile.infrastructure.files.footer import without_footer
+from erstwhile.infrastructure.files.header import count_named, find_header, sampled
 from erstwhile.infrastructure.files.input_file import InputFile, check_size
 from erstwhile.infrastructure.files.messages import quoted
-from erstwhile.infrastructure.files.table_file import NumberedRow, TableFile
+from erstwhile.infrastructure.files.number_formats import number_cell
+from erstwhile.infrastructure.files.table_file import (
+    MAX_EMPTY_ROWS,
+    NumberedRow,
+    TableFile,
+    too_many_empty_rows,
+)
+from erstwhile.infrastructure.files.text_file import MAX_LINE
+from erstwhile.infrastructure.files.workbook_parts import BoundedArchive
 
 
 def read_workbook(
@@ -38,7 +47,9 @@ def read_workbook(
             width = len(header.names)
             for line, cells in islice(book.rows(title), header.rows_above + 1, None):
                 width = max(width, len(cells))
-                out.write(orjson.dumps((line, cells), option=orjson.OPT_APPEND_NEWLINE))
+                row = line, list(map(packed, cells))
+                out.write(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE))
+                check_size(file.name, out.tell())
     except ErstwhileError:
         raise
     except Exception as error:  # openpyxl has no error type of its own for a damaged file
@@ -51,9 +62,11 @@ def read_workbook(
     def rows() -> Iterator[NumberedRow]:
         with copy.open("rb") as stream:
             for line, cells in map(orjson.loads, stream):
-                yield line, padded(cells)
+                yield line, padded(list(map(unpacked, cells)))
 
-    return TableFile(padded(header.names), rows, notes=notes + header.notes())
+    table = TableFile(padded(header.names), rows, notes=notes + header.notes())
+    table.keep(partial(without_footer, width=width, note=table.note))
+    return table
 
 
 class _Workbook:
@@ -62,10 +75,6 @@ class _Workbook:
         self._file = file
         self._stack = stack
         with file.open() as stream, zipfile.ZipFile(stream) as archive:
-            if "[Content_Types].xml" not in archive.namelist():
-                raise InvalidInput(
-                    f"{file.name} is a zip archive but not xlsx; unpack it, or save it as CSV"
-                )
             check_size(file.name, sum(member.file_size for member in archive.infolist()))
         self.sheets = self._load(data_only=True)
 
@@ -75,26 +84,39 @@ class _Workbook:
 
     def _load(self, *, data_only: bool) -> dict[str, Any]:
         try:
-            from openpyxl import load_workbook
+            from openpyxl import reader as readers
         except ImportError:
             raise InvalidInput(
                 f"{self.name} is a workbook, which needs: pip install 'erstwhile[xlsx]'"
             ) from None
         stream = self._stack.enter_context(self._file.open())
-        book: Any = load_workbook(stream, read_only=True, data_only=data_only, keep_links=False)
+        reader: Any = readers.excel.ExcelReader(
+            stream, read_only=True, data_only=data_only, keep_links=False
+        )
+        reader.archive = BoundedArchive(stream)
+        try:
+            reader.read()
+        except ValueError as error:  # It wraps ours, which say what the limit is.
+            raise error.__cause__ if isinstance(error.__cause__, LimitExceeded) else error from None
+        book = reader.wb
         self._stack.enter_context(closing(book))
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs understate them, which would drop cells
         return {sheet.title: sheet for sheet in book.worksheets}
 
     def sample(self, title: str) -> list[NumberedRow]:
-        return list(islice(self.rows(title, check_formulas=False), SAMPLE_ROWS))
+        return list(sampled(self.rows(title, check_formulas=False)))
 
     def rows(self, title: str, *, check_formulas: bool = True) -> Iterator[NumberedRow]:
         from openpyxl.cell.read_only import EMPTY_CELL
 
         formulas: Iterator[tuple[int, Any]] | None = None
+        last_filled = 0
         for line, row in enumerate(self.sheets[title].iter_rows(), 1):
+            if line - last_filled > MAX_EMPTY_ROWS + 1:
+                raise too_many_empty_rows(line)
+            if not row:
+                continue
             # A formula that was never calculated looks like an empty cell until the sheet is
             # read a second time, so that is only done where it could matter.
             doubtful = [
@@ -114,7 +136,10 @@ class _Workbook:
             cells = [_cell_text(cell) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
+            if sum(map(len, cells)) > MAX_LINE:
+                raise LimitExceeded(f"line {line} is longer than {MAX_LINE:,} characters")
             if "".join(cells).strip():
+                last_filled = line
                 yield line, cells
 
 
@@ -150,15 +175,14 @@ def _cell_text(cell: Any) -> str:
         case bool():
             return "TRUE" if value else "FALSE"
         case int() | float():
-            digits = format(Decimal(repr(value)), "f").removesuffix(".0")
-            # A format of zeros is how a spreadsheet keeps a code such as 007.
-            pattern = cell.number_format or ""
-            return digits if pattern.strip("0") else digits.zfill(len(pattern))
+            return number_cell(value, cell.number_format or "General")
         case datetime():
             if value.time() == time() and "h" not in cell.number_format.lower():
-                return value.date().isoformat()
-            return value.isoformat(" ")
-        case date() | time():
+                return Time(value.date().isoformat())
+            return Time(value.isoformat(" "))
+        case date():
+            return Time(value.isoformat())
+        case time():
             return value.isoformat()
         case _:
             # openpyxl leaves Excel's escape for a carriage return in the text.

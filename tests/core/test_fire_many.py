@@ -87,6 +87,22 @@ class Stock(Counter):
     total: int = Field(default=0, ge=0)
 
 
+class Gauge(Aggregate):
+    level: float = 0.0
+    lifecycle = Lifecycle(Transition(Noted, to="open"), Transition(Noted, source="open"))
+
+    def apply(self, event):
+        self.level = float(event.text)
+
+
+class Numbers(Aggregate):
+    items: list[int] = []
+    lifecycle = Lifecycle(Transition(Set, to="open"), Transition(Set, source="open"))
+
+    def apply(self, event):
+        self.items = [event.value]
+
+
 class Guarded(Counter):
     lifecycle = Lifecycle(
         Transition(Added, to="open"), Transition(Added, source="open", roles=["a"])
@@ -95,7 +111,7 @@ class Guarded(Counter):
 
 @pytest.fixture
 def engine(open_engine, clock):
-    return open_engine([*TYPES, Diary, Stock, Guarded], clock=clock)
+    return open_engine([*TYPES, Diary, Stock, Guarded, Gauge, Numbers], clock=clock)
 
 
 def story(engine, id):
@@ -159,6 +175,8 @@ def test_the_events_are_one_commit_in_the_order_given(engine):
         (Invoice, [Drafted(), Paid()], InvalidTransition),
         (Diary, [Begun(), Set(value="x"), Set(value=1)], InvalidInput),
         (Stock, [Added(n=1), Added(n=-2), Added(n=5)], InvalidInput),
+        (Gauge, [Noted(text="1"), Noted(text="nan"), Noted(text="1")], InvalidInput),
+        (Numbers, [Set(value=1), Set(value=None), Set(value=1)], InvalidInput),
         (Guarded, [Added(), Added()], AccessDenied),
     ],
 )

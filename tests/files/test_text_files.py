@@ -100,7 +100,7 @@ def test_columns_match_exactly_then_loosely_and_never_by_chance(write):
         ("\n \n", "is empty"),
         (SAVED["gzip"][:-9], "cut-off gzip"),
         (b"\xd0\xcf\x11\xe0", "an xls"),
-        ('[{"a": 1}]', "JSON array"),
+        ("[[1, 2]]", "JSON array"),
         ('{"a":1}\n{"a":', "line 2 is not one JSON object"),
         ('{"a":1}\n[1]', "line 2 is not one JSON object"),
         ('{"a":1,"a":2}', "'a' appears twice"),

@@ -69,11 +69,11 @@ def _summary(visit: Visit, type: str) -> _Summary:
 def _stuck(visit: Visit, summary: _Summary, duration: timedelta) -> list[_Stuck]:
     cls = visit.registry.by_name[summary.name].cls
     in_states = None
-    if not cls.lifecycle.terminal:
+    if not visit.engine._finder.final_states(cls):
         # Without a terminal state a record has no end to reach, so it cannot be late.
         if summary.name != "case":
             return []
-        # For cases, the commonest state stands in for the end.
+        # Until their final states are named, the commonest state of cases stands in for them.
         if summary.counts:
             _commonest, *in_states = summary.counts
     query = partial(visit.engine.stuck, cls, duration, state=in_states, limit=_MAX_STUCK)

@@ -12,11 +12,12 @@ from erstwhile.domain.cases import ActivityRecorded
 from erstwhile.domain.errors import InvalidInput, unknown, why
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.infrastructure.files.formats import Formats, Scalars, loose
+from erstwhile.infrastructure.files.formats import Formats, Scalars
 from erstwhile.infrastructure.files.sorted_log import LogRow
+from erstwhile.infrastructure.files.table_file import loose
 from erstwhile.projections.queries.columns import Column
 
-_KINDS = {"int": "number", "real": "number", "decimal": "number", "time": "time", "date": "date"}
+_KINDS = {"int": "whole", "real": "number", "decimal": "number", "time": "time", "date": "date"}
 
 
 class EventMapper(Protocol):
@@ -47,7 +48,9 @@ class CaseMapper:
         return written
 
     def event(self, row: LogRow) -> Event:
-        return ActivityRecorded(activity=row.event, attributes=row.cells)
+        return ActivityRecorded(
+            activity=row.event, attributes={name: str(cell) for name, cell in row.cells.items()}
+        )
 
 
 class _MappedField(NamedTuple):

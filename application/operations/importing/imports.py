@@ -1,10 +1,12 @@
 """Makes the import jobs of one engine."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from erstwhile.core import Core
+from erstwhile.domain.cases import Case, Endings, FinalStatesNamed
 from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.files import TableFile
 from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.infrastructure.files.sorted_log import SortedLog
@@ -53,6 +55,14 @@ class Imports:
             timers=timers,
             as_system=as_system,
         )
+
+    def name_final_states(self, states: Collection[str]) -> None:
+        """Say in which states this tenant's cases are over, unless that is already so."""
+        core, id = self._core, Case.__stored_name__
+        with core.ambient.using(scope=Scope(core.ambient.over(Case).tenant)):
+            named = core.get_or_none(Endings, id)
+            if named is None or named.states != sorted(states):
+                core.fire(Endings, id, FinalStatesNamed(states=sorted(states)))
 
     def of_values(
         self,

@@ -1,15 +1,18 @@
 """Reads a table's rows as a status history, in time order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import to_micros
-from erstwhile.infrastructure.files import TableFile, TimeColumn
+from erstwhile.infrastructure.files import TableFile, TimeColumn, xes
+from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.infrastructure.files.sorted_log import LogRow, SortedLog
 from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.faults import Fault
+
+_SUGGESTED_FROM = 100
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,20 @@ class LogColumns:
     time: TimeColumn
     actor: str | None = None
 
+    @classmethod
+    def of(cls, table: TableFile, formats: Formats, **given: str | None) -> "LogColumns":
+        """Those that are given by their options' names, and for the others, those of XES."""
+        usual = {"id": xes.ID, "event": xes.EVENT, "time": xes.TIME}
+        names = {option: given[option] or name for option, name in usual.items()}
+        if missing := [o for o in usual if not given[o] and usual[o] not in table.headers]:
+            options = " and ".join(f"--{option}" for option in missing)
+            raise InvalidInput(f"give {options}; the columns are {', '.join(table.headers[:20])}")
+        actor = given["actor"]
+        # Whoever names all the other columns names this one too, if they want it.
+        if actor is None and xes.ACTOR in table.headers and not all(given[o] for o in usual):
+            actor = xes.ACTOR
+        return cls(names["id"], names["event"], formats.times(names["time"]), actor)
+
     def others(self, table: TableFile) -> dict[str, int]:
         """The rest of the table's columns."""
         names = (self.id, self.event, self.time.name, self.actor)
@@ -29,13 +46,50 @@ class LogColumns:
 
 
 def read_log(
-    table: TableFile, columns: LogColumns, mapper: EventMapper
+    table: TableFile, columns: LogColumns, mapper: EventMapper, newest_first: bool | None = None
 ) -> tuple[SortedLog, list[Fault]]:
     """The rows of `table`, sorted, and the faults of those with no readable id, time or event."""
     faults = _settle_time_format(table, columns)
     # This pass gets a copy of the faults, since the next one finds the same again.
     mapper.study(_log_rows(table, columns, mapper, faults=faults.copy()))
-    return SortedLog(_log_rows(table, columns, mapper, faults=faults)), faults
+    if newest_first is None and table.is_in_order:
+        newest_first = False
+    rows = SortedLog(_log_rows(table, columns, mapper, faults=faults), newest_first)
+    if rows.newest_first and newest_first is None:
+        table.note(
+            "the file runs newest first, so rows with equal times are read from the bottom up; "
+            "--oldest-first reads them from the top"
+        )
+    return rows, faults
+
+
+def keep_where(table: TableFile, conditions: Sequence[str]) -> None:
+    """Each is COLUMN=VALUE. A row must have one of the values for every column that is named."""
+    wanted: dict[int, set[str]] = {}
+    for condition in conditions:
+        column, equals, value = condition.partition("=")
+        if not equals:
+            raise InvalidInput(f"--where takes COLUMN=VALUE, not {condition!r}")
+        wanted.setdefault(table.column(column.strip()), set()).add(value.strip())
+    for index, values in wanted.items():
+        _require_some(table, index, values)
+
+    def is_wanted(cells: list[str]) -> bool:
+        return all(cells[index].strip() in values for index, values in wanted.items())
+
+    if wanted:
+        table.keep(lambda rows: ((line, cells) for line, cells in rows if is_wanted(cells)))
+
+
+def _require_some(table: TableFile, index: int, values: set[str]) -> None:
+    """A misspelt value would import nothing, and say nothing."""
+    seen: set[str] = set()
+    for _, cells in table.rows():
+        if cells[index].strip() in values:
+            return
+        if len(seen) < _SUGGESTED_FROM:
+            seen.add(cells[index].strip()[:100])
+    raise unknown(f"value of the column {table.headers[index]!r}", min(values), seen)
 
 
 def _settle_time_format(table: TableFile, columns: LogColumns) -> list[Fault]:

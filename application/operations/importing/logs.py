@@ -20,7 +20,7 @@ from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.transactions import Transactions
-from erstwhile.writing.writer import Writer
+from erstwhile.writing.writer import TooEarly, Writer
 
 BATCH = 1000
 
@@ -77,7 +77,7 @@ class LogImport:
                     try:
                         self._fire(unit, row)
                     except (Refused, NotFound) as error:
-                        column = self.time_column if "before the previous" in str(error) else None
+                        column = self.time_column if isinstance(error, TooEarly) else None
                         faults.append(Fault.of(row.line, row.id, error, column))
                     continue
                 line = first_new_line.pop(row.id, None)

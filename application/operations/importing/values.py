@@ -12,11 +12,12 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.files import TableFile
-from erstwhile.infrastructure.files.formats import Formats, loose
+from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.table_file import loose
 from erstwhile.infrastructure.store import budget
 from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
-from erstwhile.values.rows import RowMapper
+from erstwhile.values.rows import RowMapper, headers_for
 from erstwhile.values.services import ValueServices
 from erstwhile.writing.transactions import Transactions
 
@@ -74,8 +75,8 @@ class ValueImport:
         self._writer = custom.writer
         fields = self._definitions.by_scope(self._core.types[cls].name, [self._scope])[self._scope]
         self.new = dict(self._undefined(fields, field_types))
-        self._mapper = RowMapper(table.headers, fields | self.new, formats)
-        self._mapper.study(table.rows())
+        self._mapper = RowMapper(table.headers, fields | self.new, formats.of(table))
+        self._mapper.study(table.rows)
         self.unused = [name for name in self._mapper.unused if name != self._id_header]
 
     def _undefined(
@@ -83,7 +84,10 @@ class ValueImport:
     ) -> Iterator[tuple[str, Rules]]:
         alike = {loose(name): rules for name, rules in fields.items()}
         for column, type in field_types.items():
-            self._table.column(column)  # Raises if the file has no such column.
+            if set(headers_for(column, is_money=type == "currency")).isdisjoint(
+                self._table.headers
+            ):
+                self._table.column(column)  # Raises if the file has no such column.
             found = fields.get(column) or alike.get(loose(column))
             if found is None:
                 with self._core.ambient.using(scope=self._scope):
