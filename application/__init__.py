@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from erstwhile.domain.erasure.personal import Personal
     from erstwhile.domain.model import snapshots
     from erstwhile.domain.model.actors import SYSTEM, Agent
+    from erstwhile.domain.model.adoption import Adopted
     from erstwhile.domain.model.aggregate import Aggregate
     from erstwhile.domain.model.checks import Explanation
     from erstwhile.domain.model.events import Event, Record, Stamp
@@ -69,6 +70,7 @@ __all__ = [
     "SYSTEM",
     "AccessDenied",
     "ActivityRecorded",
+    "Adopted",
     "Agent",
     "Aggregate",
     "AsyncEngine",
@@ -137,6 +139,7 @@ __all__ = [
 _HOMES = {
     "ANY": "domain.model.transition",
     "ActivityRecorded": "domain.cases",
+    "Adopted": "domain.model.adoption",
     "Agent": "domain.model.actors",
     "Aggregate": "domain.model.aggregate",
     "AsyncEngine": "aio.engine",

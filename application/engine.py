@@ -80,6 +80,7 @@ from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.timers import Timers
 from erstwhile.worker.worker import Worker, WorkerThread
 from erstwhile.writing import listeners
+from erstwhile.writing.adopter import Adopter
 from erstwhile.writing.bulk import Bulk, Item
 from erstwhile.writing.committing import Committer
 from erstwhile.writing.explainer import Explainer
@@ -228,7 +229,8 @@ class Engine:
         )
         self._skipper = Skipper(core, projections)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
-        self._imports = Imports(store, core, transactions, writer, custom)
+        self._adopter = adopter = Adopter(types, ambient, transactions, reader, history, writer)
+        self._imports = Imports(store, core, transactions, writer, adopter, custom)
         self._browser = Browser(
             store, types, ambient, reader, finder, causes, projections, custom.definitions.for_query
         )
@@ -327,6 +329,35 @@ class Engine:
     ) -> None:
         """Fire each `(id, event)` in order, in one commit. If one is refused, none is stored."""
         self._bulk.fire_many(cls, events, actor, metadata)
+
+    def adopt(
+        self,
+        cls: type[A],
+        id: Id,
+        *,
+        state: str,
+        fields: Mapping[str, Any] | None = None,
+        at: datetime | None = None,
+        actor: AnyActor | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        key: Id | None = None,
+        timers: bool = False,
+    ) -> A:
+        """Record a row from another system as it stands, with no effects, and return the record."""
+        row = {"id": id, "state": state, "fields": fields}
+        options = {"at": at, "actor": actor, "metadata": metadata, "key": key}
+
+        def adopt_and_read() -> A:
+            self._adopter.adopt_many(cls, [row | options], timers)
+            return self.get(cls, id)
+
+        return self._transactions.transact(adopt_and_read)
+
+    def adopt_many(
+        self, cls: type[Aggregate], rows: Iterable[Mapping[str, Any]], *, timers: bool = False
+    ) -> int:
+        """Adopt rows, each a mapping of `adopt`'s arguments, in one commit. Counts the new ones."""
+        return self._adopter.adopt_many(cls, rows, timers)
 
     def get(
         self,

@@ -290,6 +290,8 @@ WRITES = {
         lambda e, t: e.fire(Order, t.id, LineAdded(amount=1), expected_version=2),
         lambda e, t: e.fire(Parcel, t.id, Sent(), actor=t.member),
     ],
+    "Engine.adopt": lambda e, t: e.adopt(Order, f"{t.id}-adopted", state="sent"),
+    "Engine.adopt_many": lambda e, t: e.adopt_many(Order, [{"id": f"{t.id}-too", "state": "sent"}]),
     "Engine.fire_many": lambda e, t: e.fire_many(Order, [(t.id, LineAdded(amount=1))] * 3),
     "Transaction.fire": in_transaction(lambda tx, t: tx.fire(Order, t.id, LineAdded(amount=1))),
     "Team.accept": on_teams(lambda team, t, sent: team.accept(sent[0].token, member="kim")),

@@ -108,6 +108,8 @@ class AsyncEngine(Mirror[Engine]):
         """The blocking engine underneath, for effects, handlers, the console and other threads."""
         return self._blocking()
 
+    adopt = threaded(Engine.adopt)
+    adopt_many = threaded(Engine.adopt_many)
     available = threaded(Engine.available)
     blame = threaded(Engine.blame)
     can = threaded(Engine.can)

@@ -39,6 +39,7 @@ add_commands(
         "explain": firing.explain,
         "import-log": import_log.import_log,
         "import-values": import_values.import_values,
+        "adopt": import_log.adopt,
         "export": backups.export,
         "restore": backups.restore,
         "stuck": records.stuck,

@@ -19,6 +19,7 @@ from erstwhile.domain.memberships.membership import Joined, Membership
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model import checks
 from erstwhile.domain.model.actors import SYSTEM, AnyActor
+from erstwhile.domain.model.adoption import Adopted, transition_to
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Stamp, topic
 from erstwhile.domain.model.running import DERIVING
@@ -26,7 +27,7 @@ from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
 from erstwhile.domain.model.times import Moment, from_micros, to_micros
-from erstwhile.domain.model.transition import call_now
+from erstwhile.domain.model.transition import Transition, call_now
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.codec.events import with_notes
 from erstwhile.infrastructure.store.batch import NO_KEYS
@@ -83,7 +84,7 @@ class Writer:
         scope = ambient.scope().over(cls) if codec.scoped else SHARED
         id = checked_id("an id", id, codec.id_bytes)
         record = make_row(Key, (codec.name, scope.tenant, id))
-        if type(event) not in codec.lifecycle.events:
+        if type(event) not in codec.lifecycle.events and by is not SERVICE:
             checks.require_known(cls, event)
         if frame.judging or frame.depth > MAX_DEPTH or DERIVING.get():
             raise _out_of_place(frame, cls, id, event)
@@ -156,8 +157,8 @@ class Writer:
             raise Conflict(type_name, id, expected, version)
 
         # Ask the lifecycle and its guards.
-        transition = lifecycle.moves.get((type(event), source)) or checks.select(
-            codec.cls, id, source or None, type(event)
+        transition = lifecycle.moves.get((type(event), source)) or _transition(
+            codec.cls, id, source, event
         )
         state = transition.to or source
         if transition.guards or not isinstance(state, str):
@@ -250,6 +251,12 @@ class Writer:
             joined = Joined(target=target, member=str(actor), roles=roles)
             with self._ambient.using(scope=self._ambient.over(cls)):
                 self.fire(Membership, target.key(actor), joined, at=at, by=SERVICE)
+
+
+def _transition(cls: type[Aggregate], id: str, source: str, event: Event) -> Transition:
+    if type(event) is Adopted:
+        return transition_to(event.state)
+    return checks.select(cls, id, source or None, type(event))
 
 
 def _require_same_event(command: Command, data: str, earlier: KeyedEvent) -> None:

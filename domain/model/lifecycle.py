@@ -96,7 +96,8 @@ class Lifecycle:
     def roles(self, event: type[Event], state: str | None) -> frozenset[str]:
         """The roles that may fire `event`. Where it cannot fire, those that may elsewhere."""
         transition = self.transition(event, state)
-        needs = [self.needs[t] for t in ([transition] if transition else self.events[event])]
+        possible = [transition] if transition else self.events.get(event, [])
+        needs = [self.needs[t] for t in possible]
         return frozenset[str]().union(*needs) if all(needs) else frozenset()
 
     def event(self, name: str) -> type[Event]:

@@ -20,13 +20,14 @@ from erstwhile.domain.errors import (
     why,
 )
 from erstwhile.domain.model.actors import actor_of
+from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate, takes_stamp
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event, Record, Stamp
 from erstwhile.domain.model.lifecycle import Keys, Lifecycle
 from erstwhile.domain.model.running import DERIVING, deriving
 from erstwhile.domain.model.times import from_micros
-from erstwhile.infrastructure.codec import defaults, fingerprint, models, upcasting
+from erstwhile.infrastructure.codec import adopting, defaults, fingerprint, models, upcasting
 from erstwhile.infrastructure.codec.columns import Columns
 from erstwhile.infrastructure.codec.events import Encoded, Encoder, notes_in
 from erstwhile.infrastructure.codec.notes import restore
@@ -35,6 +36,7 @@ from erstwhile.infrastructure.store.state_tables import StateTables
 
 _TELLING_LENGTH = 4  # A shorter text could be part of any key.
 _REPLAYED = ("version", "event", "data", "extra", "target")
+_ADOPTIONS = Encoder(Adopted)
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -68,6 +70,8 @@ class Codec(Generic[A]):
             ).items()
         }
         self.encoders = {event: Encoder(event).encode for event in lifecycle.events}
+        self.decoders[Adopted.__stored_name__] = models.reader(Adopted)
+        self.encoders[Adopted] = _ADOPTIONS.encode
 
     @cached_property
     def fingerprint(self) -> str:
@@ -140,7 +144,9 @@ class Codec(Generic[A]):
         ours = _engine_fields(fields)
         token = DERIVING.set("apply")
         try:
-            if self.takes_stamp:
+            if type(event) is Adopted:
+                adopting.apply(aggregate, event)
+            elif self.takes_stamp:
                 aggregate.apply(event, stamp)
             else:
                 aggregate.apply(event)
@@ -225,7 +231,11 @@ class Codec(Generic[A]):
                 fields["version"] = version
                 fields["state"] = target
                 try:
-                    apply(event)
+                    # An adoption is marked as imported, so most events are spared the second test.
+                    if extra and type(event) is Adopted:
+                        adopting.apply(aggregate, event)
+                    else:
+                        apply(event)
                 except Exception as error:
                     raise failed_replay(aggregate, name, error) from error
 

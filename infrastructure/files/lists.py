@@ -42,7 +42,7 @@ class ListColumn:
 
     def observe(self, line: int, text: str) -> None:
         """Learn from one cell."""
-        if self._printed(line, text) is not None:
+        if self.printed(line, text) is not None:
             self._has_printed_lists = True
         elif self._separator is None and re.search(_STRONG, re.sub(_QUOTED, "", text)):
             # Then a comma is inside an element, as in "Holt, Mira; Brek, Tomas".
@@ -59,7 +59,7 @@ class ListColumn:
         """A cell's elements."""
         if isinstance(text, Typed):
             return [text]
-        if (printed := self._printed(line, text)) is not None:
+        if (printed := self.printed(line, text)) is not None:
             return printed
         if (
             self._separator is None
@@ -69,7 +69,7 @@ class ListColumn:
             return self._choice.pick(line, text, readings)
         return [_unquoted(each) for each in _parted(text, self._separator or _COMMAS)]
 
-    def _printed(self, line: int, text: str) -> list[str] | None:
+    def printed(self, line: int, text: str) -> list[str] | None:
         """The elements, if the cell is a list as JSON, Python, Java, R or PostgreSQL print one."""
         if len(text) > _LONGEST:
             raise bad_cell(line, self._name, text, f"is a list of over {_LONGEST:,} characters")

@@ -7,10 +7,12 @@ from typing import Any, Generic, NamedTuple
 import orjson
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
+from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.lifecycle import Keys, Lifecycle
 from erstwhile.domain.model.running import deriving
 from erstwhile.domain.model.timers import MARK, NONE_FIRED, held_keys, next_keys
+from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.codec import Codec, failed_replay, stamp_of
 from erstwhile.infrastructure.store.batch import NO_KEYS, Derived
 from erstwhile.infrastructure.store.budget import NOTHING
@@ -167,7 +169,9 @@ class Fold(Generic[A]):
             fields["state"] = state
             fired_timers = NONE_FIRED
             try:
-                if takes_stamp:
+                if extra_json and type(event) is Adopted:
+                    adopting.apply(aggregate, event)
+                elif takes_stamp:
                     aggregate.apply(event, stamp_of(at, actor, extra_json))
                 else:
                     aggregate.apply(event)

@@ -105,3 +105,11 @@ def test_the_migration_of_another_test_database_cannot_reach_the_real_store(
     environment["DJANGO_SETTINGS_MODULE"] = "two"
     python("-m", "django", "migrate", "--database", "events")
     assert "would reach the real store" in python("-m", "django", "test", status=1).stderr
+
+
+def test_a_models_rows_and_their_history_are_adopted(python):
+    settings = "--settings=tests.adopting.legacy.settings"
+    assert (
+        "Ran 2 tests"
+        in python("-m", "django", "test", "tests.adopting.legacy.cases", settings).stderr
+    )

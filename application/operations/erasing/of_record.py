@@ -13,16 +13,18 @@ from erstwhile.domain.cards.act_record import ActRecord
 from erstwhile.domain.cards.card import Card, needs
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest
-from erstwhile.domain.erasure.personal import without_personal
+from erstwhile.domain.erasure.personal import marks_in, without_personal
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.protection import Protection
 from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.catalogue import Definition
 from erstwhile.domain.values.values import Values, values_id
+from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.erasing import rewritten
 from erstwhile.infrastructure.store import log, rewriting
@@ -133,8 +135,18 @@ class OfRecord:
             emptied = {name: "" for name in self._request.fields if event.attributes.get(name)}
             if emptied:
                 return event.model_copy(update={"attributes": event.attributes | emptied})
+        if isinstance(event, Adopted):
+            return self._adoption_erased(event)
         erased: Event = without_personal(event)
         return erased
+
+    def _adoption_erased(self, event: Adopted) -> Adopted:
+        if self._codec.cls is not Case:
+            return adopting.erased(self._codec.cls, self._record.id, event)
+        attributes = event.fields.get("attributes", {})
+        emptied = {name: "" for name in self._request.fields if attributes.get(name)}
+        fields = {"attributes": attributes | emptied}
+        return Adopted(state=event.state, fields=fields) if emptied else event
 
     def _definitions_ever(self, workspace: str) -> Iterator[list[Definition]]:
         """For each custom field that the record can have had, its definitions, the latest last."""
@@ -168,7 +180,8 @@ class OfRecord:
         request, workspace = self._request, events[0].workspace
         known = {latest.name for *_, latest in self._definitions_ever(workspace)}
         if self._codec.cls is Case:
-            known.update(*(orjson.loads(each.data).get("attributes", ()) for each in events))
+            for data in (orjson.loads(each.data) for each in events):
+                known.update(data.get("fields", data).get("attributes", ()))
         for name in request.fields:
             if name in self._codec.cls.model_fields:
                 raise InvalidInput(
@@ -176,7 +189,9 @@ class OfRecord:
                 )
             if name not in known:
                 raise unknown("custom field or attribute", name, known)
-        has_work = self._codec.marks or request.fields or request.context
+        is_adopted = events[0].event == Adopted.__stored_name__
+        marks = self._codec.marks or (is_adopted and marks_in(self._codec.cls))
+        has_work = marks or request.fields or request.context
         if request.kind == "fields" and not has_work and not self._personal_slots(workspace):
             raise InvalidInput(
                 f"nothing in {self._codec.name} is marked as personal: mark its events' fields "

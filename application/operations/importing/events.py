@@ -1,18 +1,20 @@
 """Turns a log's rows into events: of `case`, or of the application's own type."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
 from typing import Any, NamedTuple, Protocol
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
-from erstwhile.domain.cases import ActivityRecorded
+from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.errors import InvalidInput, unknown, why
-from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.adoption import Adopted
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.infrastructure.files.formats import Formats, Scalars
+from erstwhile.infrastructure.files.lists import ListColumn
 from erstwhile.infrastructure.files.sorted_log import LogRow
 from erstwhile.infrastructure.files.table_file import loose
 from erstwhile.projections.queries.columns import Column
@@ -48,9 +50,7 @@ class CaseMapper:
         return written
 
     def event(self, row: LogRow) -> Event:
-        return ActivityRecorded(
-            activity=row.event, attributes={name: str(cell) for name, cell in row.cells.items()}
-        )
+        return ActivityRecorded(activity=row.event, attributes=_as_text(row))
 
 
 class _MappedField(NamedTuple):
@@ -62,42 +62,101 @@ class _MappedField(NamedTuple):
     column: Column
 
 
+class _Fields:
+    """Fills the fields of models from the columns of their names."""
+
+    def __init__(
+        self, models: Iterable[type[BaseModel]], headers: Sequence[str], formats: Formats
+    ) -> None:
+        self._formats = formats
+        # Reversed, so that of two headers that are alike the first wins.
+        self._headers = {loose(header): header for header in reversed(headers)}
+        self._readers: dict[tuple[str, str], Scalars] = {}
+        self._fields = {model: list(self._map_fields(model)) for model in models}
+        used = {header for header, _ in self._readers}
+        self.unused = [header for header in headers if header not in used]
+
+    def _map_fields(self, model: type[BaseModel]) -> Iterator[_MappedField]:
+        for name, field in model.model_fields.items():
+            header = self._headers.get(loose(name)) or self._headers.get(loose(field.alias or name))
+            if not header or (issubclass(model, Aggregate) and name in ENGINE_FIELDS):
+                continue
+            column = Column(name, field.annotation, indexed=False)
+            kind = "text" if field.annotation is timedelta else _KINDS.get(column.kind, "text")
+            kind = "boolean" if field.annotation in (bool, bool | None) else kind
+            # Models share a column's reader, so that all its values decide its format.
+            reader = self._readers.setdefault((header, kind), Scalars(header, kind, self._formats))
+            yield _MappedField(name=name, header=header, reader=reader, column=column)
+
+    def study(self, rows: Iterable[tuple[type[BaseModel], LogRow]]) -> None:
+        for model, row in rows:
+            for field in self._fields[model]:
+                with suppress(InvalidInput):  # `data` reports it.
+                    field.reader.observe(row.line, row.cells.get(field.header, ""))
+        for reader in self._readers.values():
+            reader.settle()
+
+    def data(self, model: type[BaseModel], row: LogRow) -> dict[str, Any]:
+        data: dict[str, Any] = {}
+        for name, header, reader, column in self._fields[model]:
+            if (text := row.cells.get(header)) is not None:
+                data[name] = reader.parse(row.line, text if column.is_text else text.strip())
+                if not column.comparable and text.lstrip().startswith(("[", "{")):
+                    data[name] = _structure(row.line, header, text.strip())
+        return data
+
+
+def _structure(line: int, header: str, text: str) -> Any:
+    """JSON, or else a list as some other program prints it, or else the text."""
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
+    with suppress(InvalidInput):
+        if (elements := ListColumn(header, kind="text").printed(line, text)) is not None:
+            return list(map(str, elements))
+    return str(text)
+
+
+class AdoptionMapper:
+    """The event column holds a state, and other columns fill the type's fields of their names."""
+
+    def __init__(self, cls: type[Aggregate], headers: Sequence[str], formats: Formats) -> None:
+        self._cls = cls
+        self._states = {loose(state): state for state in cls.lifecycle.states}
+        self._fields = _Fields([cls], headers, formats)
+        self.unused = [] if cls is Case else self._fields.unused
+
+    def study(self, rows: Iterator[LogRow]) -> None:
+        self._fields.study((self._cls, row) for row in rows)
+
+    def event_name(self, written: str) -> str:
+        is_exact = written in self._cls.lifecycle.states
+        return written if is_exact else self._states.get(loose(written), written)
+
+    def event(self, row: LogRow) -> Adopted:
+        """Its fields are yet to be validated."""
+        if self._cls is Case:
+            return Adopted(state=row.event, fields={"attributes": _as_text(row)})
+        return Adopted(state=row.event, fields=self._fields.data(self._cls, row))
+
+
+def _as_text(row: LogRow) -> dict[str, str]:
+    return {name: str(cell) for name, cell in row.cells.items()}
+
+
 class LifecycleMapper:
     """The event column names a lifecycle's event, and columns fill fields of their names."""
 
     def __init__(self, cls: type[Aggregate], headers: Sequence[str], formats: Formats) -> None:
         events = cls.lifecycle.events
+        self._names = [event.__stored_name__ for event in events]
         self._events = {loose(event.__name__): event for event in events}
         self._events |= {loose(event.__stored_name__): event for event in events}
-        self._formats = formats
-        # Reversed, so that of two headers that are alike the first wins.
-        self._headers = {loose(header): header for header in reversed(headers)}
-        self._readers: dict[tuple[str, str], Scalars] = {}
-        self._fields = {event: list(self._map_fields(event)) for event in events}
-        used = {header for header, _ in self._readers}
-        self.unused = [header for header in headers if header not in used]
-
-    def _map_fields(self, event: type[Event]) -> Iterator[_MappedField]:
-        for name, field in event.model_fields.items():
-            header = self._headers.get(loose(name)) or self._headers.get(loose(field.alias or name))
-            if not header:
-                continue
-            column = Column(name, field.annotation, indexed=False)
-            kind = "text" if field.annotation is timedelta else _KINDS.get(column.kind, "text")
-            # Events share a column's reader, so that all its values decide its format.
-            reader = self._readers.setdefault((header, kind), Scalars(header, kind, self._formats))
-            yield _MappedField(name=name, header=header, reader=reader, column=column)
+        self._fields = _Fields(events, headers, formats)
+        self.unused = self._fields.unused
 
     def study(self, rows: Iterator[LogRow]) -> None:
-        for row in rows:
-            event = self._events.get(loose(row.event))
-            if event is None:
-                continue
-            for field in self._fields[event]:
-                with suppress(InvalidInput):  # `event` reports it.
-                    field.reader.observe(row.line, row.cells.get(field.header, ""))
-        for reader in self._readers.values():
-            reader.settle()
+        named = ((self._events.get(loose(row.event)), row) for row in rows)
+        self._fields.study((event, row) for event, row in named if event)
 
     def event_name(self, written: str) -> str:
         event = self._events.get(loose(written))
@@ -105,14 +164,8 @@ class LifecycleMapper:
 
     def event(self, row: LogRow) -> Event:
         if (event := self._events.get(loose(row.event))) is None:
-            raise unknown("event", row.event, (known.__stored_name__ for known in self._fields))
-        data: dict[str, Any] = {}
-        for name, header, reader, column in self._fields[event]:
-            if (text := row.cells.get(header)) is not None:
-                data[name] = reader.parse(row.line, text if column.is_text else text.strip())
-                if not column.comparable and text.lstrip().startswith(("[", "{")):
-                    with suppress(ValueError):
-                        data[name] = json.loads(text)
+            raise unknown("event", row.event, self._names)
+        data = self._fields.data(event, row)
         try:
             return event.model_validate(data)
         except ValidationError as error:

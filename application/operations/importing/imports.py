@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from erstwhile.core import Core
 from erstwhile.domain.cases import Case, Endings, FinalStatesNamed
@@ -11,11 +12,13 @@ from erstwhile.infrastructure.files import TableFile
 from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.infrastructure.files.sorted_log import SortedLog
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.operations.importing.events import EventMapper
+from erstwhile.operations.importing.adoption import TableAdoption
+from erstwhile.operations.importing.events import AdoptionMapper, EventMapper
 from erstwhile.operations.importing.logs import LogImport
 from erstwhile.operations.importing.values import ValueImport
 from erstwhile.runtime.doors import closed
 from erstwhile.values.services import ValueServices
+from erstwhile.writing.adopter import Adopter
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
 
@@ -28,6 +31,7 @@ class Imports:
     _core: Core
     _transactions: Transactions
     _writer: Writer
+    _adopter: Adopter
     _values: ValueServices
 
     def of_log(
@@ -36,14 +40,15 @@ class Imports:
         rows: SortedLog,
         mapper: EventMapper,
         *,
-        time_column: str,
+        time_column: str | None,
         timers: bool,
         as_system: bool,
     ) -> LogImport:
-        """The import of a status history."""
+        """The import of a status history, or with an `AdoptionMapper`, of rows as they stand."""
         if cls in self._core.types.doors:
             raise closed(cls)
-        return LogImport(
+        adopts = isinstance(mapper, AdoptionMapper)
+        return (partial(TableAdoption, adopter=self._adopter) if adopts else LogImport)(
             db=self._db,
             core=self._core,
             transactions=self._transactions,

@@ -21,7 +21,7 @@ class LogColumns:
 
     id: str
     event: str
-    time: TimeColumn
+    time: TimeColumn | None  # Without one, every row has the time 0.
     actor: str | None = None
 
     @classmethod
@@ -40,7 +40,7 @@ class LogColumns:
 
     def others(self, table: TableFile) -> dict[str, int]:
         """The rest of the table's columns."""
-        names = (self.id, self.event, self.time.name, self.actor)
+        names = (self.id, self.event, self.time and self.time.name, self.actor)
         taken = [table.column(name) for name in names if name]
         return {name: index for index, name in enumerate(table.headers) if index not in taken}
 
@@ -93,7 +93,9 @@ def _require_some(table: TableFile, index: int, values: set[str]) -> None:
 
 
 def _settle_time_format(table: TableFile, columns: LogColumns) -> list[Fault]:
-    faults = []
+    faults: list[Fault] = []
+    if columns.time is None:
+        return faults
     time_index = table.column(columns.time.name)
     for line, cells in table.rows():
         try:
@@ -111,7 +113,7 @@ def _log_rows(
     """Rows that are in `faults` are skipped, and other unreadable ones are added to it."""
     id_index = table.column(columns.id)
     event_index = table.column(columns.event)
-    time_index = table.column(columns.time.name)
+    time_index = table.column(columns.time.name) if columns.time else 0
     actor_index = None if columns.actor is None else table.column(columns.actor)
     others = columns.others(table).items()
 
@@ -127,7 +129,7 @@ def _log_rows(
             continue
         try:
             id = text(line, cells, id_index, "the id")
-            at = to_micros(columns.time.parse(line, cells[time_index]))
+            at = to_micros(columns.time.parse(line, cells[time_index])) if columns.time else 0
             event = mapper.event_name(text(line, cells, event_index, "the event"))
             actor = None
             if actor_index is not None and cells[actor_index].strip():

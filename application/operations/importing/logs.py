@@ -40,19 +40,22 @@ class LogImport:
     cls: type[Aggregate]
     rows: SortedLog
     mapper: EventMapper
-    time_column: str
+    time_column: str | None
     timers: bool = False
     as_system: bool = False
 
     def check(self) -> list[Fault]:
         """Every row that would be refused. Nothing is stored."""
-        if self.cls is Case and not log.has_events(self.db, Case.__stored_name__):
-            return []  # A case takes any activity.
+        if self._takes_any_row():
+            return []
         # A few whole records at a time keep memory flat, as long as they are independent.
         faults = None if self.cls.lifecycle.claims else self._check_record_by_record()
         if faults is None:
             faults = self._dry_run(self.transactions.unit(), self.rows.batches(BATCH))
         return sorted(faults)
+
+    def _takes_any_row(self) -> bool:
+        return self.cls is Case and not log.has_events(self.db, Case.__stored_name__)
 
     def _check_record_by_record(self) -> list[Fault] | None:
         """None if a guard reads a record whose own rows may be in another batch."""

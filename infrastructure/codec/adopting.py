@@ -1,0 +1,82 @@
+"""Turns a record's fields into an `Adopted` event's, and back under its class of the day."""
+
+import json
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from erstwhile.domain.erasure.personal import without_personal
+from erstwhile.domain.errors import InvalidInput, Miswired, unknown, why
+from erstwhile.domain.model.adoption import Adopted
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
+from erstwhile.domain.model.exact import shown
+from erstwhile.infrastructure.codec.models import unstorable
+
+
+def event_for(cls: type[Aggregate], id: str, state: str, fields: Mapping[str, Any]) -> Adopted:
+    """The fields are validated, and must read back as they are."""
+    if not isinstance(fields, Mapping):
+        raise Miswired(f"fields must be a mapping from names to values, not {shown(fields)}")
+    own = [name for name in cls.model_fields if name not in ENGINE_FIELDS]
+    for name in fields:
+        if name not in own:
+            raise unknown(f"field of {cls.__stored_name__}", str(name), own)
+    ours = {"id": id, "state": state, "version": 1}
+    try:
+        given = cls.model_validate({**fields, **ours}, by_name=True, by_alias=False)
+    except ValidationError as error:
+        raise InvalidInput(f"{cls.__stored_name__} {id!r}: {why(error)}") from None
+    try:
+        event = Adopted(state=state, fields=_data_of(given, fields))
+        copy = _read(cls, event.fields | ours)
+    except ValueError as error:
+        raise unstorable(f"{cls.__stored_name__} {id!r}", error) from None
+    for name in fields:
+        if (value := getattr(given, name)) != (read := getattr(copy, name)):
+            raise InvalidInput(
+                f"{cls.__stored_name__}.{name} is {shown(value)} and would read back as "
+                f"{shown(read)}; give the field a type that holds it"
+            )
+    return event
+
+
+def apply(aggregate: Aggregate, event: Adopted) -> None:
+    """Give a record the event's fields, and the defaults of any others."""
+    ours = {name: getattr(aggregate, name) for name in ENGINE_FIELDS}
+    adopted = _read(type(aggregate), event.fields | ours)
+    vars(aggregate).update(vars(adopted))
+    object.__setattr__(aggregate, "__pydantic_private__", adopted.__pydantic_private__)
+
+
+def erased(cls: type[Aggregate], id: str, event: Adopted) -> Adopted:
+    """Without what the class marks, or what its events mark under the name of one of its fields.
+
+    Whatever the class no longer has goes too, since nothing says that it is not personal.
+    """
+    record = _read(cls, event.fields | {"id": id, "state": event.state, "version": 1})
+    names = record.model_fields_set.difference(ENGINE_FIELDS)
+    record = without_personal(record)
+    for kind in cls.lifecycle.events:
+        for name in names.intersection(kind.model_fields):
+            hint = kind.model_fields[name].rebuild_annotation()
+            vars(record)[name] = without_personal(getattr(record, name), hint)
+    fields = _data_of(record, names)
+    return event if fields == event.fields else Adopted(state=event.state, fields=fields)
+
+
+def _data_of(record: Aggregate, names: Collection[str]) -> dict[str, Any]:
+    text = record.model_dump_json(
+        include=set(names), by_alias=False, round_trip=True, warnings=False
+    )
+    data: dict[str, Any] = json.loads(text)
+    return data
+
+
+def _read(cls: type[A], data: dict[str, Any]) -> A:
+    text = json.dumps(data)
+    try:
+        return cls.model_validate_json(text, by_name=True, by_alias=True)
+    except ValidationError:
+        # Fields may have been removed since. Only now, since it would also drop allowed extras.
+        return cls.model_validate_json(text, by_name=True, by_alias=True, extra="ignore")
