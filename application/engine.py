@@ -63,6 +63,7 @@ from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.browser import Browser
 from erstwhile.reading.causes import Causes
 from erstwhile.reading.finder import Finder
+from erstwhile.reading.flows import Flows
 from erstwhile.reading.history import History
 from erstwhile.reading.projected import Projected
 from erstwhile.reading.reader import Reader
@@ -229,6 +230,7 @@ class Engine:
         )
         self._skipper = Skipper(core, projections)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
+        self._flows = Flows(store, types, reader, finder)
         self._adopter = adopter = Adopter(types, ambient, transactions, reader, history, writer)
         self._imports = Imports(store, core, transactions, writer, adopter, custom)
         self._browser = Browser(

@@ -28,6 +28,7 @@ _MODULES = [
     "values",
     "cards",
     "runs",
+    "browsing",
 ]
 _SIZES = {"tiny": 0.001, "small": 0.1, "full": 1.0}
 

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import typer
 
+from erstwhile.cli.advice import with_advice
 from erstwhile.cli.commands import app
 from erstwhile.cli.options import SHARED_FLAGS, SHARED_VALUES
 from erstwhile.cli.output import LogHandler, escape_what_cannot_be_shown, note
@@ -37,11 +38,12 @@ def run(arguments: Sequence[str]) -> int:
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except (ErstwhileError, OSError) as error:
-        note(f"error: {error}")
+        note(f"error: {with_advice(error)}")
         return 1
     except typer.TyperException as error:
         message = error.format_message() if hasattr(error, "format_message") else str(error)
-        note(f"error: {hide_passwords(message)}")
+        command = getattr(getattr(error, "ctx", None), "command_path", "erstwhile")
+        note(f"error: {hide_passwords(message).removesuffix('.')}; see `{command} --help`")
         return 2
 
 

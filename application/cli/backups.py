@@ -30,10 +30,8 @@ def export(
         path = Path(file).resolve()
         if _is_part_of_store(path, shared.db):
             raise InvalidInput(f"{file} is the store itself: name another file")
-        if path.exists() and not path.is_file():
-            with path.open("wb") as device:
-                return engine.export(device, secrets=secrets)
-        with _replacing(path) as target:
+        is_device = path.exists() and not path.is_file()
+        with path.open("wb") if is_device else _replacing(path) as target:
             if file.endswith(".gz"):
                 with gzip.GzipFile("", "wb", compresslevel=6, fileobj=target, mtime=0) as packed:
                     stream: Any = packed

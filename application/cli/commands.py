@@ -1,6 +1,9 @@
 """Every command, by name. To add one, write its function and list it here."""
 
-from typer import Typer
+from importlib import metadata
+from typing import Annotated
+
+from typer import Exit, Option, Typer
 
 from erstwhile.cli import (
     backups,
@@ -11,6 +14,7 @@ from erstwhile.cli import (
     fields,
     firing,
     graph,
+    helping,
     import_log,
     import_values,
     listing,
@@ -25,8 +29,28 @@ from erstwhile.cli import (
 from erstwhile.cli.registering import add_commands, add_group
 
 app = Typer(
-    help="Read and run an Erstwhile store.", add_completion=False, pretty_exceptions_enable=False
+    help="Read and run an Erstwhile store.",
+    cls=helping.Group,
+    pretty_exceptions_enable=False,
+    epilog="Each command's --help has an example.",
 )
+
+
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"erstwhile {metadata.version('erstwhile')}")
+        raise Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
 add_commands(
     app,
     {

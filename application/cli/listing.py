@@ -6,14 +6,14 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from erstwhile.cli.csv_output import csv_row, print_csv
 from erstwhile.cli.filtering import filter_of
 from erstwhile.cli.options import Csv, Filters, Limit, Past, Shared, States, TypeName
-from erstwhile.cli.output import abridged, print_json, print_table
+from erstwhile.cli.output import abridged, print_csv, print_json, print_table
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import count
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files.own_output import RECORD_COLUMNS
+from erstwhile.presenting.spreadsheets import csv_row
 from erstwhile.presenting.views import record_views
 
 _MOST_IN_ONE_FIND = 10_000

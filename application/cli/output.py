@@ -19,6 +19,7 @@ from rich.table import Table
 from rich.text import Text
 
 from erstwhile.cli.options import Shared
+from erstwhile.presenting.spreadsheets import write_csv
 from erstwhile.presenting.views import flattened
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -58,10 +59,11 @@ def escape_what_cannot_be_shown() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def use_utf8() -> None:
+def print_csv(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
     """CSV has no escapes, so it is in UTF-8, whatever the system's code page."""
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    write_csv(sys.stdout, columns, rows, shown=safe if sys.stdout.isatty() else str)
 
 
 def say(text: str = "", style: str = "") -> None:

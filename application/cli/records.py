@@ -4,15 +4,15 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from erstwhile.cli.csv_output import csv_row, print_csv
 from erstwhile.cli.options import Csv, Id, Limit, Past, Shared, States, TypeName
-from erstwhile.cli.output import abridged, print_json, print_table, say, when
+from erstwhile.cli.output import abridged, print_csv, print_json, print_table, say, when
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.event_view import event_view
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files.own_output import EVENT_COLUMNS
 from erstwhile.parsing import parse_duration
+from erstwhile.presenting.spreadsheets import csv_row
 from erstwhile.presenting.views import flattened, last_position_of, record_view, record_views
 
 

@@ -12,20 +12,27 @@ from typing import Any
 
 from typer import Typer
 
+from erstwhile.cli import helping
+
 Command = Callable[..., Any]
 
 
-def add_commands(app: Typer, commands: Mapping[str, Command]) -> None:
+def add_commands(app: Typer, commands: Mapping[str, Command], after: str = "") -> None:
     """Add commands by name. The first parameter of each receives the shared options."""
     for name, function in commands.items():
-        app.command(name)(_with_option_groups(function))
+        example = helping.EXAMPLES[f"{after} {name}".strip()]
+        panel = None if after else helping.group_of(name)
+        add = app.command(
+            name, cls=helping.Command, epilog=f"Example: {example}", rich_help_panel=panel
+        )
+        add(_with_option_groups(function))
 
 
 def add_group(app: Typer, name: str, *, help: str, commands: Mapping[str, Command]) -> None:
     """Add commands that follow a common word, as in `erstwhile fields list`."""
-    group = Typer(help=help)
-    add_commands(group, commands)
-    app.add_typer(group, name=name)
+    group = Typer(help=help, cls=helping.Group)
+    add_commands(group, commands, after=name)
+    app.add_typer(group, name=name, rich_help_panel=helping.group_of(name))
 
 
 def _with_option_groups(function: Command) -> Command:

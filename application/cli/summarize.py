@@ -7,10 +7,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from erstwhile.cli.csv_output import print_csv
 from erstwhile.cli.filtering import filter_of
 from erstwhile.cli.options import Csv, Filters, Limit, Past, Shared, States, TypeName
-from erstwhile.cli.output import print_json, print_table, when
+from erstwhile.cli.output import print_csv, print_json, print_table, when
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import F

@@ -1,15 +1,20 @@
 """Events, as the console's lists show them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from erstwhile.console.naming import Subject, changed_values, subject_of
 from erstwhile.console.visit import Visit
 from erstwhile.domain.cases import ActivityRecorded
+from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.values.values import ValuesChanged
 from erstwhile.presenting.views import flattened
+from erstwhile.reading.browser import Unreadable
 from erstwhile.runtime.doors import RESERVED
 
 # These fields of built-in events would crowd out the rest.
-_BOOKKEEPING = ("act", "at", "key")
+_BOOKKEEPING = ("act", "actions", "at", "key")
 
 
 class EventLine(NamedTuple):
@@ -19,19 +24,35 @@ class EventLine(NamedTuple):
     record: Record | None
     data: dict[str, Any]
     title: str = ""
+    subject: Subject | None = None
 
 
-def event_line(record: Record) -> EventLine:
+def event_line(visit: Visit, record: Record | Unreadable) -> EventLine:
     """An event with its data laid flat. A case's goes by its activity."""
+    if isinstance(record, Unreadable):
+        return EventLine(record.position, record=None, data={"problem": record.problem})
+    title = record.name.removeprefix(RESERVED)
+    if isinstance(record.event, ActivityRecorded):
+        title = record.event.activity
+    data = _data(visit, record)
+    if not visit.may_see_actor(record):
+        record = replace(record, actor=None, metadata={})
+    return EventLine(record.position, record, data, title, subject_of(visit, record))
+
+
+def _data(visit: Visit, record: Record) -> dict[str, Any]:
     event = record.event
     if isinstance(event, ActivityRecorded):
-        return EventLine(record.position, record, data=dict(event.attributes), title=event.activity)
+        return dict(event.attributes)
+    if isinstance(event, Adopted):
+        return flattened(event.fields)
+    if isinstance(event, ValuesChanged):
+        return changed_values(visit, record, event)
     data = event.model_dump(mode="json", exclude={"token_hash"}, exclude_none=True)
     if record.type.startswith(RESERVED):
         for name in _BOOKKEEPING:
             data.pop(name, None)
-    filled = {name: value for name, value in data.items() if value not in ({}, [])}
-    return EventLine(record.position, record, data=flattened(filled), title=record.name)
+    return flattened({name: value for name, value in data.items() if value not in ({}, [])})
 
 
 def latest_events(
@@ -40,13 +61,10 @@ def latest_events(
     """The latest events that match the request's filters, and where the earlier ones end."""
     before = min(visit.number("before") or 2**62, visit.engine.position() + 1)
     scopes = {name: scope for name, scope in visit.scopes.items() if type in (None, name)}
+    if visit.scope.tenant and "actor" in visit.query:
+        # Otherwise the filter would tell who has acted on a shared record.
+        scopes = {name: scope for name, scope in scopes.items() if scope.tenant}
     found, reached = visit.browser.latest(
         scopes, before=before, limit=limit, event=visit.text("event"), actor=visit.text("actor")
     )
-    lines = []
-    for each in found:
-        if isinstance(each, Record):
-            lines.append(event_line(each))
-        else:
-            lines.append(EventLine(each.position, record=None, data={"problem": each.problem}))
-    return lines, reached
+    return [event_line(visit, each) for each in found], reached

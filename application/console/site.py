@@ -6,7 +6,17 @@ from importlib.resources import files
 from typing import NamedTuple
 
 from erstwhile.console.cache import ResultCache
-from erstwhile.console.pages import chart, log, overview, record, record_type, runs
+from erstwhile.console.pages import (
+    chart,
+    log,
+    overview,
+    questions,
+    record,
+    record_type,
+    runs,
+    store,
+    stuck,
+)
 from erstwhile.console.templating import load_templates
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import ErstwhileError, NotFound, StoreError
@@ -22,13 +32,21 @@ HEADERS = {
     "referrer-policy": "no-referrer",
     "cache-control": "no-store",
 }
-_WITHOUT_TYPE_MENU = ("error.html", "chart.svg")
+_WITHOUT_TYPE_MENU = ("error.html", "chart.svg", "records.csv")
+_MEDIA_TYPES = {"chart.svg": "image/svg+xml", "records.csv": "text/csv"}
 _STATIC = {"console.css": "text/css", "console.js": "text/javascript", "icon.svg": "image/svg+xml"}
 _PAGES: dict[str, Callable[[Visit], Page]] = {
     "": overview.overview,
     "chart.svg": chart.chart,
     "record": record.record,
     "type": record_type.record_type,
+    "records.csv": record_type.records_csv,
+    "summary": questions.summary,
+    "times": questions.times,
+    "changes": questions.changes,
+    "moved": questions.moved,
+    "stuck": stuck.stuck,
+    "store": store.store,
     "runs": runs.runs,
     "run": runs.run,
     "log": log.log,
@@ -68,12 +86,14 @@ class Site:
                 status = _status(error)
                 page = Page("error.html", {"message": _message(error, scope), "status": status})
             content = self._render(visit, page).encode(errors="replace")
-        media_type = "image/svg+xml" if page.template.endswith(".svg") else "text/html"
+        media_type = _MEDIA_TYPES.get(page.template, "text/html")
         return Reply(content, status, media_type)
 
     def _render(self, visit: Visit, page: Page) -> str:
         common = {
             "link": visit.link,
+            "again": visit.again,
+            "may_see_actor": visit.may_see_actor,
             "query": visit.query,
             "scope": visit.scope,
             "zone": self._zone,

@@ -12,6 +12,7 @@ from erstwhile.domain.model.actors import kind_of
 from erstwhile.presenting.words import counted
 from erstwhile.runtime.doors import RESERVED
 
+_SHORT_UNITS = {"day": "d", "hour": "h", "minute": "min", "second": "s"}
 _SECONDS_IN = {"day": 86400, "hour": 3600, "minute": 60}
 
 
@@ -25,8 +26,8 @@ def load_templates(zone: tzinfo) -> Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {
-        "when": partial(_local_time, zone=zone),
-        "duration": _duration,
+        "when": partial(local_time, zone=zone),
+        "duration": duration_text,
         "text": _text,
         "kind": kind_of,
         "short": lambda name: name.removeprefix(RESERVED),
@@ -36,18 +37,21 @@ def load_templates(zone: tzinfo) -> Environment:
     return templates
 
 
-def _local_time(moment: datetime, zone: tzinfo) -> str:
+def local_time(moment: datetime, zone: tzinfo) -> str:
+    """To the second, without its offset."""
     with suppress(OverflowError):
         moment = moment.astimezone(zone)
     return moment.replace(tzinfo=None).isoformat(" ", "seconds")
 
 
-def _duration(length: timedelta) -> str:
+def duration_text(length: timedelta, short: bool = False) -> str:
+    """In its largest unit, as "3 days", or if `short`, as "3.2 d"."""
     seconds = length.total_seconds()
-    for unit, size in _SECONDS_IN.items():
-        if seconds >= size:
-            return counted(int(seconds // size), unit)
-    return counted(int(seconds // 1), "second")
+    unit, size = next(((u, s) for u, s in _SECONDS_IN.items() if seconds >= s), ("second", 1))
+    if not short:
+        return counted(int(seconds // size), unit)
+    number = seconds / size
+    return f"{number:,.{1 if number < 10 else 0}f}".removesuffix(".0") + f" {_SHORT_UNITS[unit]}"
 
 
 def _text(value: Any, max_length: int = 2000) -> str:

@@ -1,20 +1,27 @@
 """One request: its parameters, and what it may see."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime, tzinfo
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlencode
 
 from erstwhile.console.cache import ResultCache
 from erstwhile.domain.errors import InvalidInput, ScopeRequired
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.filters import Filter, to_filter
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.parsing import parse_time
+from erstwhile.parsing import parse_filter, parse_time
+from erstwhile.parsing.zones import in_zone
 from erstwhile.runtime.doors import RESERVED
 
+T = TypeVar("T")
+_FURTHEST = 10**9
+_OF_QUESTIONS = {"type", "state", "where", "at", "q", "sort", "paths", "from", "to", "for"}
 _BUILT_IN_WITH_A_PAGE = ("case", f"{RESERVED}card")
 
 
@@ -39,15 +46,45 @@ class Visit:
     ) -> None:
         self.engine = engine
         self.browser = engine._browser
+        self.flows = engine._flows
         self.registry = engine._types
         self.cache = cache
         self.zone = zone
         self.query = {name: value for name, value in query.items() if value}
         self.scope = scope
+        self._remembered: dict[object, Any] = {}
         self.scopes: dict[str, Scope] = {}
         for name, codec in self.registry.by_name.items():
             with suppress(ScopeRequired):
                 self.scopes[name] = scope.over(codec.cls, query=True)
+
+    def remembered(self, key: object, compute: Callable[[], T]) -> T:
+        """A result that is computed once for this request, and less often still if it is slow."""
+        if key not in self._remembered:
+            self._remembered[key] = self.cache.get((key, self.scope), compute)
+        result: T = self._remembered[key]
+        return result
+
+    def may_see_actor(self, record: Record | Aggregate) -> bool:
+        """Whoever acted on what all tenants share may belong to another tenant."""
+        return not self.scope.tenant or record.tenant is not None
+
+    def rows(self, size: int) -> range:
+        """The rows of the page that the request names, and one more, which tells of a next page."""
+        start = min(self.number("skip") or 0, _FURTHEST)
+        return range(start, start + size + 1)
+
+    def where(self, cls: type[Aggregate]) -> Filter | None:
+        """The request's filter."""
+        if "where" not in self.query or not self.query["where"].strip():
+            return None
+        where = to_filter(parse_filter(self.query["where"]), depth=1)
+        return in_zone(where, self.browser.time_fields(cls), self.zone)
+
+    def again(self, page: str, **changes: Any) -> str:
+        """A link with this request's parameters, from the first row unless `changes` say more."""
+        kept = {name: value for name, value in self.query.items() if name in _OF_QUESTIONS}
+        return self.link(page, **kept | changes)
 
     def types(self) -> list[str]:
         """The application's own types, and cases and cards if there are any."""

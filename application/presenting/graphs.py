@@ -1,6 +1,6 @@
 """A lifecycle as a graph, and as Mermaid or DOT."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import NamedTuple
 
@@ -20,11 +20,16 @@ class Edge(NamedTuple):
     guards: tuple[str, ...] = ()
     roles: tuple[str, ...] = ()
     after: str | None = None
+    effects: tuple[str, ...] = ()
+    deferred: tuple[str, ...] = ()
 
     @property
     def conditions(self) -> str:
-        """Its guards, roles and timer, in words."""
+        """Its guards, roles, timer and effects, in words."""
         texts = {"if": ", ".join(self.guards), "by": " or ".join(self.roles), "after": self.after}
+        texts |= {"then": ", ".join(self.effects), "later": ", ".join(self.deferred)}
+        if self.after and self.after.startswith("every"):
+            texts["every"], texts["after"] = self.after.removeprefix("every "), None
         return "; ".join(f"{word} {text}" for word, text in texts.items() if text)
 
     @property
@@ -53,6 +58,8 @@ def declared(lifecycle: Lifecycle) -> Graph:
                 guards=tuple(map(name_of, transition.guards)),
                 roles=tuple(sorted(lifecycle.needs[transition])),
                 after=_timer(transition),
+                effects=tuple(map(name_of, transition.effects)),
+                deferred=tuple(transition.deferred),
             )
             edges.append(edge)
     states = dict.fromkeys([*lifecycle.states, *(edge.source for edge in edges if edge.source)])
@@ -78,26 +85,6 @@ def _timer(transition: Transition) -> str | None:
 
 def _span(span: timedelta | None) -> str | None:
     return str(span).removesuffix(", 0:00:00") if span else None
-
-
-def observed(lifecycle: Lifecycle, moves: Mapping[tuple[str, str], int], most: int = 24) -> Graph:
-    """The commonest moves that records have made, for a lifecycle that computes its states."""
-    common = sorted(moves, key=lambda move: -moves[move])[:most]
-    edges = [
-        Edge(source or None, target, f"{moves[source, target]:,} times")
-        for source, target in common
-    ]
-    states: dict[str, None] = {}
-
-    def follow(state: str) -> None:
-        for source, target in common:
-            if source == state and target not in states:
-                states[target] = None
-                follow(target)
-
-    follow("")
-    states |= dict.fromkeys(state for move in common for state in move if state)
-    return Graph(list(states), sorted(lifecycle.terminal), edges)
 
 
 def _node_ids(graph: Graph) -> dict[str | None, str]:

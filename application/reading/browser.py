@@ -1,7 +1,6 @@
 """What the console and the command line read, beyond the public calls."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -13,13 +12,13 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.times import NOW, from_micros
+from erstwhile.domain.model.times import NOW, Moment, from_micros
+from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.types.dates import DateTime
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import log, rewriting
+from erstwhile.infrastructure.store import log, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.queries import activity
-from erstwhile.projections.queries.activity import Moves
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.reading.causes import Causes
 from erstwhile.reading.finder import CustomFields, Finder
@@ -125,15 +124,14 @@ class Browser:
             return self._causes.event_at(record.cause) if record.cause else None
         return None
 
-    def moves(self, type: str, scope: Scope) -> dict[tuple[str, str], Moves]:
-        """The moves that a type's records have made, by (source, target)."""
-        return activity.moves(self._store, type, scope)
+    def rules_by_slot(self, type: str, scope: Scope, position: int | None) -> dict[str, Rules]:
+        """The custom fields of a type, now or as of a position."""
+        fields = self._custom_fields(type, scope, Moment(position=position))
+        return {rules.slot: rules for definitions in fields.values() for rules in definitions}
 
-    def series(
-        self, type: str, scope: Scope, start: int, step: int, points: int
-    ) -> Sequence[Counter[str]]:
-        """A type's counts by state at the end of each step of time."""
-        return activity.series(self._store, type, scope, start, step, points)
+    def sealed(self) -> seals.Sealed:
+        """How far the log is sealed."""
+        return seals.sealed(self._store)
 
     def projections(self) -> list[ProjectionStatus]:
         """How each projection stands, over every tenant."""

@@ -1,17 +1,19 @@
 """What has been happening in the log, each query of bounded cost or from an index alone."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.store import log
-from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, named
 from erstwhile.infrastructure.store.schema import EVENTS
 from erstwhile.projections.queries.records import scoped, visible_events
 
+_LONGEST = 1000  # Of a longer record, only so many events go into the medians.
+_MOST_COUNTED_APART = 100
 _WINDOWS = (500, 5000, 50_000, 200_000)
 
 
@@ -70,31 +72,109 @@ def latest(
     return rows, before
 
 
-def moves(db: Database, type: str, scope: Scope) -> dict[tuple[str, str], Moves]:
-    """The moves that records have made, by (source, target)."""
+_MOVE = "source <> target"
+
+
+def _until(at: int | None) -> str:
+    return "" if at is None else " AND at <= :until"
+
+
+def moves(
+    db: Database, type: str, scope: Scope, until: int | None = None, after: int | None = None
+) -> dict[tuple[str, str], Moves]:
+    """The moves that records have made in a span of time, by (source, target)."""
+    span = _until(until) + ("" if after is None else " AND at > :after")
     rows = db.read(
         f"SELECT source, target, count(*), min(at), max(at) FROM {EVENTS} "
-        f"WHERE {visible_events(scope)} AND source <> target GROUP BY source, target",
-        scoped(type, scope),
+        f"WHERE {visible_events(scope)} AND {_MOVE}{span} GROUP BY source, target",
+        scoped(type, scope) | {"until": until, "after": after},
     )
     return {(source, target): Moves(*made) for source, target, *made in rows}
 
 
+def moved(
+    db: Database, type: str, scope: Scope, move: tuple[str, str], until: int | None, rows: range
+) -> list[EventRow]:
+    """Some of the events that made one move. Each tenant's latest come first."""
+    source, target = move
+    params = {"source": source, "target": target, "until": until}
+    params |= {"limit": len(rows), "offset": rows.start}
+    order = "ORDER BY tenant DESC, at DESC, workspace DESC, position DESC"
+    sql = (
+        f"SELECT {EVENTS.names} FROM {EVENTS} WHERE position IN (SELECT position FROM {EVENTS} "
+        f"WHERE {visible_events(scope)} AND {_MOVE} AND source = :source AND target = :target"
+        f"{_until(until)} {order} LIMIT :limit OFFSET :offset) {order}"
+    )
+    return list(named(EventRow, db.read(sql, scoped(type, scope) | params)))
+
+
+def stays(
+    db: Database, type: str, scope: Scope, until: int | None, one_in: int
+) -> dict[tuple[str, str], list[int]]:
+    """For each move, how long records had been in its source. It reads one record in so many."""
+    # Positions are scrambled, so that no rhythm in the log decides which records are read.
+    is_drawn = f"position % 1000003 * 618033 % 1000003 % {one_in:d} = 0"
+    drawn = f"{visible_events(scope)} AND {_MOVE} AND source = ''{_until(until)} AND {is_drawn}"
+    params = scoped(type, scope) | {"until": until}
+    records = db.read(f"SELECT tenant, id FROM {EVENTS} WHERE {drawn}", params)
+    sql = db.for_each(
+        {"tenant": "text", "id": "text"},
+        "e.tenant, e.id, e.version, e.source, e.target, e.at",
+        f"{EVENTS} e",
+        # Spelt so that no planner takes the index of moves, which cannot find a record.
+        f"e.type = :type AND e.tenant = w.tenant AND e.id = w.id AND e.version <= {_LONGEST} "
+        "AND e.source || '' <> e.target",
+    )
+    found: dict[tuple[str, str], list[int]] = defaultdict(list)
+    entered = 0
+    for *_, source, target, at in sorted(db.read(sql, params | {"wanted": packed(records)})):
+        if source and (until is None or at <= until):
+            found[source, target].append(at - entered)
+        entered = at
+    return found
+
+
 def series(
-    db: Database, type: str, scope: Scope, start: int, step: int, points: int
+    db: Database, type: str, scope: Scope, made: Iterable[tuple[str, str]], ends: Sequence[int]
 ) -> Sequence[Counter[str]]:
-    """The counts by state at the end of each step of time."""
-    changes: list[Counter[str]] = [Counter() for _ in range(points)]
-    for source, target, bucket, moved in db.read(
-        f"SELECT source, target, (at - :start) / :step, count(*) FROM {EVENTS} WHERE "
-        f"{visible_events(scope)} "
-        "AND source <> target GROUP BY 1, 2, 3",
-        scoped(type, scope) | {"start": start, "step": step},
-    ):
-        changes[max(0, min(bucket, points - 1))].update({source: -moved, target: moved})
+    """The counts by state at each of some evenly spaced times, from the moves that were `made`."""
+    changes: list[Counter[str]] = [Counter() for _ in ends]
+    for source, target, step, times in _moves_by_step(db, type, scope, list(made), ends):
+        changes[max(0, min(step, len(ends) - 1))].update({source: -times, target: times})
     for earlier, later in pairwise(changes):
         later.update(earlier)
     return [+counts for counts in changes]
+
+
+def _moves_by_step(
+    db: Database, type: str, scope: Scope, made: list[tuple[str, str]], ends: Sequence[int]
+) -> Sequence[tuple[Any, ...]]:
+    length = ends[1] - ends[0]
+    params = scoped(type, scope) | {"start": ends[0] - length + 1, "length": length}
+    if scope.everything and len(tenants := _first_and_last_tenant(db, type)) == 1:
+        [params["tenant"]], scope = tenants, Scope()
+    if scope.everything or len(made) > _MOST_COUNTED_APART:
+        return db.read(
+            f"SELECT source, target, (at - :start) / :length, count(*) FROM {EVENTS} "
+            f"WHERE {visible_events(scope)} AND {_MOVE} GROUP BY 1, 2, 3",
+            params,
+        )
+    # Within a tenant each count is a stretch of the index, so nothing has to be sorted.
+    wanted = [(*move, step) for move in made for step in range(len(ends))]
+    listed = db.listed({"from_state": "text", "to_state": "text", "step": "int"}, ":wanted")
+    return db.read(
+        f"SELECT from_state, to_state, step, (SELECT count(*) FROM {EVENTS} "
+        f"WHERE {visible_events(scope)} AND {_MOVE} AND source = from_state AND target = to_state "
+        "AND at >= :start + step * :length AND at < :start + (step + 1) * :length) "
+        f"FROM ({listed}) w",
+        params | {"wanted": packed(wanted)},
+    )
+
+
+def _first_and_last_tenant(db: Database, type: str) -> set[str]:
+    ends = (f"(SELECT {end}(tenant) FROM {EVENTS} WHERE type = :type)" for end in ("min", "max"))
+    [tenants] = db.read(f"SELECT {', '.join(ends)}", {"type": type})
+    return set(tenants)
 
 
 def has_records(db: Database, type: str, scope: Scope) -> bool:

@@ -99,10 +99,9 @@ def in_unknown_states(
     ]
 
 
-def stuck(
-    db: Database, codec: Codec[Any], generation: int, chosen: Selection, since: int, limit: int
-) -> dict[Version, int]:
-    """Records that entered a chosen state at `since` or before, and when, longest there first."""
+def _stuck(
+    db: Database, codec: Codec[Any], generation: int, chosen: Selection, since: int
+) -> tuple[str, dict[str, Any]]:
     sql = db.for_each(
         {"state": "text"},
         "s.tenant, s.id, s.version, s.workspace, s.since",
@@ -110,9 +109,37 @@ def stuck(
         f"s.state = w.state AND {db.indexable} AND s.since <= :since "
         f"AND {visible_states(codec, chosen.scope)}",
     )
-    params = {"wanted": packed(list(zip(chosen.states or ()))), "since": since, "limit": limit}
-    params |= scoped(codec.name, chosen.scope)
-    rows = db.read(f"{sql} ORDER BY since, id, tenant LIMIT :limit", params)
+    params = {"wanted": packed(list(zip(chosen.states or ()))), "since": since}
+    return sql, params | scoped(codec.name, chosen.scope)
+
+
+def active_between(
+    db: Database, codec: Codec[Any], generation: int, scope: Scope, span: range, rows: range
+) -> list[Key]:
+    """Some of the records that began before a span's end, and last changed after its start."""
+    sql = (
+        f"SELECT s.tenant, s.id FROM {present_name(generation)} s WHERE s.at > :start AND "
+        f"s.created_at <= :end AND {visible_states(codec, scope)} "
+        "ORDER BY s.tenant, s.id LIMIT :limit OFFSET :offset"
+    )
+    params = {"start": span.start, "end": span.stop, "limit": len(rows), "offset": rows.start}
+    return [Key(codec.name, *row) for row in db.read(sql, params | scoped(codec.name, scope))]
+
+
+def count_stuck(
+    db: Database, codec: Codec[Any], generation: int, chosen: Selection, since: int
+) -> int:
+    """How many `stuck` would give with no limit."""
+    sql, params = _stuck(db, codec, generation, chosen, since)
+    return int(db.value(f"SELECT count(*) FROM ({sql}) found", params))
+
+
+def stuck(
+    db: Database, codec: Codec[Any], generation: int, chosen: Selection, since: int, limit: int
+) -> dict[Version, int]:
+    """Records that entered a chosen state at `since` or before, and when, longest there first."""
+    sql, params = _stuck(db, codec, generation, chosen, since)
+    rows = db.read(f"{sql} ORDER BY since, id, tenant LIMIT :limit", params | {"limit": limit})
     return {
         Version(Key(codec.name, tenant, id), version, workspace): entered
         for tenant, id, version, workspace, entered in rows

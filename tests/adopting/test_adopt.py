@@ -59,6 +59,9 @@ class Sale(Aggregate, indexed=["total"]):
         assert not isinstance(event, Adopted)
 
 
+SALES = [Sale]
+
+
 class LaterSale(Aggregate, name="sale"):
     """It has renamed `total`, removed `address`, and gained `channel`."""
 

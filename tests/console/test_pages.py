@@ -27,6 +27,8 @@ def crawl(client):
     pages, waiting = {}, ["./"]
     while waiting:
         key = re.sub(r"&version=\d+|#.*", "", link := waiting.pop())
+        if "sort=" in key:  # One sorted page of each kind and type stands for the rest.
+            key = f"{key.partition('&')[0]}&sort"
         if key and key not in pages:
             response = client.get(link.partition("#")[0].removeprefix("./"))
             assert response.status_code == 200, link
@@ -45,9 +47,12 @@ def test_every_link_leads_to_a_page_on_which_stored_text_is_text(engine):
         "run",
         "log",
         "chart.svg",
+        *("summary", "times", "changes", "moved", "store", "records.csv"),
     }
     assert [
-        link for link, page in pages.items() if "<script>" in page or "<img src=x" in page
+        link
+        for link, page in pages.items()
+        if ".csv" not in link and ("<script>" in page or "<img src=x" in page)
     ] == []
     assert "&lt;script&gt;" in pages["type?type=case"].partition("</svg>")[0]
     assert ("no such address" in pages["./"], engine.position()) == (True, before)

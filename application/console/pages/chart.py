@@ -1,19 +1,15 @@
-"""The overview's chart of one type."""
+"""A chart of a type's open records by state, over time."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from datetime import datetime
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 from erstwhile.console import states
+from erstwhile.console.templating import local_time
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.model.times import from_micros
 
 _POINTS = 60
-_LEFT = 52
-_TOP = 8
-_WIDTH = 580
 _HEIGHT = 150
 _DAY_IN_MICROSECONDS = 86_400_000_000
 
@@ -23,66 +19,48 @@ class _Band(NamedTuple):
     polygon: str
 
 
-class _Tick(NamedTuple):
-    x: float
-    time: datetime
-
-
 def chart(visit: Visit) -> Page:
-    """Records by state over time, as stacked bands."""
-    codec = visit.codec()
-    scope = visit.scope.over(codec.cls, query=True)
-    moves = states.moves(visit, codec.name).values()
-    colours = states.colours(visit, codec.name)
-    start = min((move.first_at for move in moves), default=0)
-    end = max((move.last_at for move in moves), default=0)
+    """Stacked bands. Records that are over only pile up, and would flatten the rest."""
+    cls = visit.codec().cls
+    moves, ended = states.stored_moves(visit, cls), states.final(visit, cls)
+    start = min((move.first_at for move in moves.values()), default=0)
+    end = max((move.last_at for move in moves.values()), default=0)
     step = (end - start) // _POINTS + 1
-    query = partial(visit.browser.series, codec.name, scope, start=start, step=step, points=_POINTS)
-    series = visit.cache.get(("series", codec.name, visit.scope), query)
-    totals = [counts.total() for counts in series]
+    ends = [start - 1 + step * (point + 1) for point in range(_POINTS)]
+    series = visit.remembered(("series", cls), partial(visit.flows.series, cls, moves, ends))
+    totals = [counts.total() - sum(counts[state] for state in ended) for counts in series]
     highest = max(*totals, 1)
 
     bands = []
     lower = [0] * _POINTS
-    for state, colour in colours.items():
-        heights = _counts_of(state, series, codec.lifecycle.aliases)
-        upper = [base + height for base, height in zip(lower, heights, strict=True)]
+    for state, colour in states.colours(visit, cls).items():
+        upper = [base + counts[state] for base, counts in zip(lower, series, strict=True)]
         bands.append(_Band(colour, _polygon(lower, upper, highest)))
         lower = upper
     bands.append(_Band(states.OTHER_STATES_COLOUR, _polygon(lower, totals, highest)))
-
-    values = {
-        "bands": bands,
-        "highest": highest,
-        "ticks": _ticks(start, end),
-        "dates_only": end - start > 2 * _DAY_IN_MICROSECONDS,
-    }
+    values = {"bands": bands, "highest": highest, "ticks": _ticks(visit, start, end)}
     return Page("chart.svg", values)
 
 
-def _counts_of(state: str, series: Sequence[Counter[str]], aliases: Mapping[str, str]) -> list[int]:
-    return [
-        sum(count for stored, count in counts.items() if aliases.get(stored, stored) == state)
-        for counts in series
-    ]
-
-
-def _polygon(lower: list[int], upper: list[int], highest: int) -> str:
+def _polygon(lower: Sequence[int], upper: Sequence[int], highest: int) -> str:
     return " ".join([*_steps(upper, highest), *reversed(_steps(lower, highest))])
 
 
-def _steps(counts: list[int], highest: int) -> list[str]:
-    corners = []
-    for index, count in enumerate(counts):
-        y = _TOP + _HEIGHT * (1 - count / highest)
-        for boundary in (index, index + 1):
-            x = _LEFT + _WIDTH * boundary / _POINTS
-            corners.append(f"{x:.1f},{y:.1f}")
-    return corners
-
-
-def _ticks(start: int, end: int) -> list[_Tick]:
+def _steps(counts: Sequence[int], highest: int) -> list[str]:
     return [
-        _Tick(x=_LEFT + _WIDTH * halves / 2, time=from_micros(start + (end - start) * halves // 2))
-        for halves in range(3)
+        f"{x},{_HEIGHT * (1 - count / highest):.1f}"
+        for index, count in enumerate(counts)
+        for x in (index, index + 1)
     ]
+
+
+def _ticks(visit: Visit, start: int, end: int) -> dict[str, str]:
+    """Labels by their anchor. One that would repeat another is left out."""
+    is_long = end - start > 3 * _DAY_IN_MICROSECONDS
+    times = {"start": start, "end": end} | ({"middle": (start + end) // 2} if is_long else {})
+    ticks: dict[str, str] = {}
+    for anchor, time in times.items():
+        label = local_time(from_micros(time), visit.zone)[: 10 if is_long else 19]
+        if label not in ticks.values():
+            ticks[anchor] = label
+    return ticks

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 from erstwhile.cards.history import PastAct
 from erstwhile.console.event_lines import EventLine, event_line
+from erstwhile.console.naming import name_of, title_of
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.cards.card import Card
+from erstwhile.domain.cases import ActivityRecorded
 from erstwhile.domain.errors import DefinitionError, StoreError, described
 from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -26,7 +28,8 @@ class _Field(NamedTuple):
 
 class _TimelineEntry(NamedTuple):
     line: EventLine
-    cause: Record | None
+    new_data: dict[str, Any]
+    cause: EventLine | None
 
 
 class _NextEvent(NamedTuple):
@@ -59,13 +62,17 @@ def record(visit: Visit) -> Page:
             "shown": shown,
             "newest": newest,
             "start": start,
-            "title": shown.name if isinstance(shown, Card) else id,
-            "event": event_line(history[shown.version - 1 - start]),
+            "title": name_of(visit, codec.name, id, shown.tenant)
+            if cls is not Card
+            else title_of(shown),
+            "event": event_line(visit, history[shown.version - 1 - start]),
             "fields": fields,
             "timeline": _timeline(visit, history),
             "snapshots": {snapshot.version: snapshot for snapshot in engine.snapshots(cls, id)},
             "values": _custom_values(engine, shown, moment),
-            "members": engine.memberships.of(cls, id).members(**moment),
+            "members": engine.memberships.of(cls, id).members(**moment)
+            if visit.may_see_actor(shown)
+            else [],
             "next_events": _next_events(engine, newest, visit.query.get("actor", SYSTEM)),
             "acts": _acts(engine, history) if cls is Card else [],
         }
@@ -96,11 +103,12 @@ def _timeline(visit: Visit, history: list[Record]) -> list[_TimelineEntry]:
     entries = []
     before: dict[str, Any] = {}
     for event in history:
-        line = event_line(event)
+        line = event_line(visit, event)
         new = {name: value for name, value in line.data.items() if _differs(before, name, value)}
-        entries.append(_TimelineEntry(line._replace(data=new), visit.browser.cause_of(event)))
+        cause = visit.browser.cause_of(event)
+        entries.append(_TimelineEntry(line, new, event_line(visit, cause) if cause else None))
         # A case's rows repeat their attributes, so only those that differ are shown.
-        if event.type == "case":
+        if isinstance(event.event, ActivityRecorded):
             before = line.data
     return entries
 

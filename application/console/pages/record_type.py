@@ -1,95 +1,124 @@
-"""The page of one type."""
+"""A type's records, as a page with its process map, or as a file."""
 
-from datetime import datetime
+import io
+from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
-from erstwhile.console import diagram, states
+from erstwhile.console import states
+from erstwhile.console.naming import title_of
+from erstwhile.console.process_map import process_map
 from erstwhile.console.visit import Page, Visit
-from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.cards.card import Card
+from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.parsing import parse_filter
-from erstwhile.presenting import graphs
+from erstwhile.domain.model.filters import F
+from erstwhile.infrastructure.files.own_output import RECORD_COLUMNS
+from erstwhile.presenting.spreadsheets import csv_row, write_csv
 from erstwhile.presenting.views import flattened, record_views
 
 _PAGE_SIZE = 25
 _USUAL_COLUMNS = 6
 _MIN_OWN_COLUMNS = 3
 _MAX_CUSTOM_COLUMNS = 4
+_MOST_IN_A_FILE = 100_000
+_BATCH = 1000
 
 
 class _ListedRecord(NamedTuple):
+    title: str
     view: dict[str, Any]
     cells: dict[str, Any]
 
 
 def record_type(visit: Visit) -> Page:
-    """A type's lifecycle, and a page of its records."""
-    engine = visit.engine
-    codec = visit.codec()
-    counts = states.counts(visit, codec.name)
-    graph = _graph(visit, codec)
-    rows = []
-    last = None
-    problem = None
+    """A page of the records that match, and the paths that records take."""
+    codec, rows = visit.codec(), visit.rows(_PAGE_SIZE)
+    cls = codec.cls
+    listed: list[_ListedRecord] = []
+    at = problem = None
+    total = 0
     try:
         at = visit.time("at")
-        found = _find(visit, codec.cls, at)
-        if at:
-            counts = engine.counts(codec.cls, at=at)
-        records = found[:_PAGE_SIZE]
-        for view in record_views(engine, records, at=at):
+        question = tuple(sorted(visit.query.items()))
+        found = visit.remembered(("find", question), partial(_find, visit, cls, rows))
+        total = visit.remembered(("count", question), partial(_count, visit, cls))
+        for record, view in zip(found, record_views(visit.engine, found, at=at), strict=True):
             cells = flattened(view["data"]) | view.get("values", {})
-            rows.append(_ListedRecord(view, cells))
-        if len(found) > _PAGE_SIZE:
-            last = records[-1]
+            listed.append(_ListedRecord(title_of(record), view, cells))
     except InvalidInput as error:
         problem = str(error)
+    columns = [name for name in _columns(listed) if (cls, name) != (Card, "name")]
     values = {
         "here": codec.name,
-        "counts": counts,
-        "graph": graph,
-        "observed": codec.lifecycle.open_ended,
-        "diagram": diagram.lay_out(graph),
-        "width": diagram.WIDTH,
-        "fields": engine.fields.list(codec.cls),
-        "rows": rows,
-        "columns": _columns(rows),
-        "last": last,
+        "counts": states.counts(visit, cls, at),
+        "states": cls.lifecycle.states,
+        "ended": visit.engine._finder.final_states(cls),
+        "map": process_map(visit, cls, at),
+        "fields": visit.engine.fields.list(cls),
+        "rows": listed[:_PAGE_SIZE],
+        "first": rows.start,
+        "next": rows[-1] if len(listed) > _PAGE_SIZE else None,
+        "total": total,
+        "columns": {name: _can_sort(visit, cls, name) for name in columns},
+        "by_name": cls is Card,
         "problem": problem,
     }
     return Page("type.html", values)
 
 
-def _graph(visit: Visit, codec: Codec[Any]) -> graphs.Graph:
-    if not codec.lifecycle.open_ended:
-        return graphs.declared(codec.lifecycle)
-    times = {move: made.times for move, made in states.moves(visit, codec.name).items()}
-    return graphs.observed(codec.lifecycle, times)
+def records_csv(visit: Visit) -> Page:
+    """All the records that match, as `erstwhile list --csv` writes them."""
+    cls = visit.codec().cls
+    with visit.browser.at_one_moment(cls):
+        if (total := _count(visit, cls)) > _MOST_IN_A_FILE:
+            raise LimitExceeded(
+                f"{total:,} records match, and a download holds {_MOST_IN_A_FILE:,}: narrow the "
+                "filter, or use `erstwhile list --csv`"
+            )
+        write_csv(out := io.StringIO(), RECORD_COLUMNS, map(csv_row, _views(visit, cls)))
+    return Page("records.csv", {"content": out.getvalue()})
 
 
-def _find(visit: Visit, cls: type[Aggregate], at: datetime | None) -> list[Aggregate]:
-    """One record more than a page holds, which tells whether another page follows."""
-    query = visit.query
-    where = parse_filter(query["where"]) if "where" in query else None
-    search = partial(
-        visit.engine.find,
-        cls,
-        state=query.get("state"),
-        where=where,
-        at=at,
-        after=_end_of_previous_page(visit, cls),
-        limit=_PAGE_SIZE + 1,
-    )
-    return visit.cache.get((visit.scope, *sorted(query.items())), search)
+def _views(visit: Visit, cls: type[Aggregate]) -> Iterator[dict[str, Any]]:
+    chosen = _selection(visit, cls)
+    records = visit.engine.iterate(cls, **chosen, order_by=visit.text("sort"))
+    while batch := list(islice(records, _BATCH)):
+        yield from record_views(visit.engine, batch, at=chosen["at"])
 
 
-def _end_of_previous_page(visit: Visit, cls: type[Aggregate]) -> Aggregate | None:
-    id = visit.text("after")
-    if id is None:
-        return None
-    return cls.model_construct(id=id, tenant=visit.text("tenant"))
+def _selection(visit: Visit, cls: type[Aggregate]) -> dict[str, Any]:
+    where = visit.where(cls)
+    if wanted := (visit.text("q") or "").strip():
+        search = F("name" if cls is Card else "id").contains(wanted)
+        where = search if where is None else where & search
+    return {"state": visit.query.get("state"), "where": where, "at": visit.time("at")}
+
+
+def _count(visit: Visit, cls: type[Aggregate]) -> int:
+    chosen = _selection(visit, cls)
+    if chosen["where"] is not None:
+        return visit.engine.count(cls, **chosen)
+    counts = states.counts(visit, cls, chosen["at"])
+    return counts.get(chosen["state"], 0) if chosen["state"] else sum(counts.values())
+
+
+def _find(visit: Visit, cls: type[Aggregate], rows: range) -> list[Aggregate]:
+    after = None
+    if id := visit.text("after"):
+        after = cls.model_construct(id=id, tenant=visit.text("tenant"))
+    order = visit.text("sort") or ("name" if cls is Card and after is None else None)
+    paging: dict[str, Any] = {"after": after, "offset": rows.start, "limit": len(rows)}
+    return visit.engine.find(cls, **_selection(visit, cls), order_by=order, **paging)
+
+
+def _can_sort(visit: Visit, cls: type[Aggregate], name: str) -> bool:
+    try:
+        visit.engine.find(cls, order_by=name, limit=0)
+    except InvalidInput:
+        return False
+    return True
 
 
 def _columns(rows: list[_ListedRecord]) -> list[str]:

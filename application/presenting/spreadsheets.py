@@ -2,12 +2,10 @@
 
 import csv
 import json
-import sys
 import tempfile
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TextIO
 
-from erstwhile.cli.output import safe, use_utf8
 from erstwhile.domain.values.types.json import JsonString
 from erstwhile.infrastructure.files.own_output import guarded
 from erstwhile.presenting.views import flattened
@@ -25,14 +23,17 @@ def _json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _cell(value: Any) -> str:
-    text = guarded(_text(value))
-    return safe(text) if sys.stdout.isatty() else text
-
-
-def print_csv(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+def write_csv(
+    out: TextIO,
+    columns: Sequence[str],
+    rows: Iterable[dict[str, Any]],
+    shown: Callable[[str], str] = str,
+) -> None:
     """Rows, under `columns` and whichever other keys any of them has."""
-    use_utf8()
+
+    def cell(value: Any) -> str:
+        return shown(guarded(_text(value)))
+
     names = dict.fromkeys(columns)
     # Through a file, because the last row may bring a new column.
     with tempfile.TemporaryFile("w+") as buffer:
@@ -41,10 +42,10 @@ def print_csv(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
             buffer.write(json.dumps(row) + "\n")
         buffer.seek(0)
         # Every cell is quoted, so that a spreadsheet that splits on semicolons starts no new one.
-        writer = csv.writer(sys.stdout, quoting=csv.QUOTE_ALL, lineterminator="\n")
-        writer.writerow(map(_cell, names))
+        writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
+        writer.writerow(map(cell, names))
         for row in map(json.loads, buffer):
-            writer.writerow([_cell(row.get(name)) for name in names])
+            writer.writerow([cell(row.get(name)) for name in names])
 
 
 def csv_row(view: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,29 @@
+"""The store's generations, erasures and seal."""
+
+from erstwhile.console.visit import Page, Visit
+from erstwhile.domain.model.times import from_micros
+
+_MOST_ERASURES = 50
+
+
+def store(visit: Visit) -> Page:
+    """Generations and the seal are of every tenant, so a tenant's visitor sees erasures alone."""
+    erasures = visit.engine.erasures()
+    if not visit.scope.everything:
+        erasures = [each for each in erasures if (each.tenant or "") == visit.scope.tenant]
+    if visit.scope.workspace:
+        erasures = []  # A request does not say which workspace its record was in.
+    values = {
+        "here": "store",
+        "erasures": erasures[::-1][:_MOST_ERASURES],
+        "total_erasures": len(erasures),
+    }
+    if visit.scope.everything:
+        sealed = visit.browser.sealed()
+        values |= {
+            "generations": visit.engine._reporter.generations(),
+            "position": visit.engine.position(),
+            "sealed": sealed,
+            "sealed_at": from_micros(sealed.at),
+        }
+    return Page("store.html", values)
