@@ -24,7 +24,7 @@ Move = tuple[str, str]
 """A source and a target. The source of a creation is ""."""
 
 _MOST_READ_IN_FULL = 25_000
-_SAMPLE = 6_000
+_SAMPLE = 5_000
 
 
 class Stays(NamedTuple):

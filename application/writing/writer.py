@@ -47,10 +47,6 @@ from erstwhile.writing.transactions import Transactions
 MAX_DEPTH = 32
 
 
-class TooEarly(InvalidInput):
-    """An event is dated before its record's previous one."""
-
-
 class Writer:
     """The one way to write.
 
@@ -290,7 +286,7 @@ def _out_of_place(frame: Frame, cls: type[Aggregate], id: str, event: Event) -> 
 
 def _too_early(command: Command, at: int, earliest: int) -> InvalidInput:
     record = checks.label(command.codec.cls, command.record.id)
-    return TooEarly(
+    return InvalidInput(
         f"at={from_micros(at).isoformat()} is before the previous event of {record}, "
         f"at {from_micros(earliest).isoformat()}"
     )

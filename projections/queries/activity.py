@@ -84,19 +84,54 @@ def moves(
 ) -> dict[tuple[str, str], Moves]:
     """The moves that records have made in a span of time, by (source, target)."""
     span = _until(until) + ("" if after is None else " AND at > :after")
-    rows = db.read(
-        f"SELECT source, target, count(*), min(at), max(at) FROM {EVENTS} "
-        f"WHERE {visible_events(scope)} AND {_MOVE}{span} GROUP BY source, target",
-        scoped(type, scope) | {"until": until, "after": after},
-    )
-    return {(source, target): Moves(*made) for source, target, *made in rows}
+    scope = _narrowed(db, type, scope)
+    events = f"{EVENTS} WHERE {visible_events(scope)} AND {_MOVE}{span}"
+    params = scoped(type, scope) | {"until": until, "after": after}
+    if scope.everything or (made := _kinds_of_move(db, type)) is None:
+        figures = "source, target, count(*), min(at), max(at)"
+        rows = db.read(f"SELECT {figures} FROM {events} GROUP BY source, target", params)
+    else:
+        # Within a tenant each move is a stretch of the index, which is quick to count.
+        apart = ", ".join(
+            f"(SELECT {figure} FROM {events} AND source = from_state AND target = to_state)"
+            for figure in ("count(*)", "min(at)", "max(at)")
+        )
+        listed = db.listed({"from_state": "text", "to_state": "text"}, ":wanted")
+        sql = f"SELECT from_state, to_state, {apart} FROM ({listed}) w"
+        rows = db.read(sql, params | {"wanted": packed(made)})
+    return {(source, target): Moves(n, *times) for source, target, n, *times in rows if n}
+
+
+def _kinds_of_move(db: Database, type: str) -> list[tuple[str, str]] | None:
+    """Each (source, target) of any tenant, found by leaps through the index. None if too many."""
+    found: list[tuple[str, str]] = []
+    first = f"SELECT source, target FROM {EVENTS} WHERE type = :type AND {_MOVE} AND {{}} "
+    first += "ORDER BY source, target LIMIT 1"
+    last = {"type": type, "source": "", "target": ""}
+    while len(found) <= _MOST_COUNTED_APART:
+        rows = db.read(first.format("source = :source AND target > :target"), last)
+        rows = rows or db.read(first.format("source > :source"), last)
+        if not rows:
+            return found
+        [(last["source"], last["target"])] = rows
+        found.append((last["source"], last["target"]))
+    return None
+
+
+def _narrowed(db: Database, type: str, scope: Scope) -> Scope:
+    """Where all of a type's events are one tenant's, naming it lets the index do more."""
+    if not scope.everything:
+        return scope
+    ends = (f"(SELECT {end}(tenant) FROM {EVENTS} WHERE type = :type)" for end in ("min", "max"))
+    [(first, last)] = db.read(f"SELECT {', '.join(ends)}", {"type": type})
+    return Scope(first or "") if first == last else scope
 
 
 def moved(
     db: Database, type: str, scope: Scope, move: tuple[str, str], until: int | None, rows: range
 ) -> list[EventRow]:
     """Some of the events that made one move. Each tenant's latest come first."""
-    source, target = move
+    (source, target), scope = move, _narrowed(db, type, scope)
     params = {"source": source, "target": target, "until": until}
     params |= {"limit": len(rows), "offset": rows.start}
     order = "ORDER BY tenant DESC, at DESC, workspace DESC, position DESC"
@@ -114,6 +149,7 @@ def stays(
     """For each move, how long records had been in its source. It reads one record in so many."""
     # Positions are scrambled, so that no rhythm in the log decides which records are read.
     is_drawn = f"position % 1000003 * 618033 % 1000003 % {one_in:d} = 0"
+    scope = _narrowed(db, type, scope)
     drawn = f"{visible_events(scope)} AND {_MOVE} AND source = ''{_until(until)} AND {is_drawn}"
     params = scoped(type, scope) | {"until": until}
     records = db.read(f"SELECT tenant, id FROM {EVENTS} WHERE {drawn}", params)
@@ -150,9 +186,8 @@ def _moves_by_step(
     db: Database, type: str, scope: Scope, made: list[tuple[str, str]], ends: Sequence[int]
 ) -> Sequence[tuple[Any, ...]]:
     length = ends[1] - ends[0]
+    scope = _narrowed(db, type, scope)
     params = scoped(type, scope) | {"start": ends[0] - length + 1, "length": length}
-    if scope.everything and len(tenants := _first_and_last_tenant(db, type)) == 1:
-        [params["tenant"]], scope = tenants, Scope()
     if scope.everything or len(made) > _MOST_COUNTED_APART:
         return db.read(
             f"SELECT source, target, (at - :start) / :length, count(*) FROM {EVENTS} "
@@ -171,16 +206,8 @@ def _moves_by_step(
     )
 
 
-def _first_and_last_tenant(db: Database, type: str) -> set[str]:
-    ends = (f"(SELECT {end}(tenant) FROM {EVENTS} WHERE type = :type)" for end in ("min", "max"))
-    [tenants] = db.read(f"SELECT {', '.join(ends)}", {"type": type})
-    return set(tenants)
-
-
 def has_records(db: Database, type: str, scope: Scope) -> bool:
     """Whether a scope sees any record of a type."""
-    return bool(
-        db.read(
-            f"SELECT 1 FROM {EVENTS} WHERE {visible_events(scope)} LIMIT 1", scoped(type, scope)
-        )
-    )
+    # With the order, no planner reads the whole log in the hope of an early match.
+    sql = f"SELECT 1 FROM {EVENTS} WHERE {visible_events(scope)} ORDER BY tenant, id LIMIT 1"
+    return bool(db.read(sql, scoped(type, scope)))

@@ -26,7 +26,8 @@ _STORED = ", ".join(f"{'w' if name in RECORD else 's'}.{name}" for name in STORE
 _OF_NEWEST = f"FROM {EVENTS} e WHERE {log.OF_WANTED} ORDER BY e.version DESC LIMIT 1"
 _NEWEST, _NEWEST_MARK = f"(SELECT e.version {_OF_NEWEST})", f"(SELECT {RECORD_MARK} {_OF_NEWEST})"
 _GIVEN = ", ".join(f"CAST(:{name} AS text) AS {name}" for name in RECORD)
-_NO_ROWS = f"(SELECT * FROM {SNAPSHOTS} WHERE 1 = 0)"
+# With a false condition in its place, SQLite would still walk the table for an outer join.
+_NO_ROWS = f"(SELECT * FROM {SNAPSHOTS} LIMIT 0)"
 _SHORT_REPLAY = 400
 _RECORDS_AT_ONCE = 1000
 

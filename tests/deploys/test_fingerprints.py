@@ -13,7 +13,7 @@ from tests.deploys.applications import NEW, OLD, fingerprints, imported, write
 from tests.support.processes import PATIENCE, ROOT
 
 # If these drift, an upgrade of Erstwhile, Python or pydantic rebuilds the rows of every store.
-PINNED = ("be117dd6446aca4a", "dadcc07c589c7027")
+PINNED = ("6e80b6da3c02d047", "dadcc07c589c7027")
 
 
 def each_of(table):

@@ -20,7 +20,7 @@ from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.transactions import Transactions
-from erstwhile.writing.writer import TooEarly, Writer
+from erstwhile.writing.writer import Writer
 
 BATCH = 1000
 
@@ -80,7 +80,7 @@ class LogImport:
                     try:
                         self._fire(unit, row)
                     except (Refused, NotFound) as error:
-                        column = self.time_column if isinstance(error, TooEarly) else None
+                        column = self.time_column if self._is_too_early(unit, row) else None
                         faults.append(Fault.of(row.line, row.id, error, column))
                     continue
                 line = first_new_line.pop(row.id, None)
@@ -90,6 +90,11 @@ class LogImport:
                         Fault(line=line, column=self.time_column, id=row.id, reason=reason)
                     )
         return faults
+
+    def _is_too_early(self, unit: UnitOfWork, row: LogRow) -> bool:
+        tenant = self.core.ambient.over(self.cls).tenant
+        head = unit.heads.get(Key(self.core.types[self.cls].name, tenant, row.id))
+        return head is not None and row.at < head.at
 
     def run(self, progress: Callable[[str, int, int], None]) -> int:
         """Commit in batches, and return how many events were added."""
