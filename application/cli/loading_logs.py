@@ -20,7 +20,12 @@ from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.infrastructure.files.sorted_log import SortedLog
 from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.faults import Fault
-from erstwhile.operations.importing.log_rows import LogColumns, keep_where, read_log
+from erstwhile.operations.importing.log_rows import (
+    LogColumns,
+    keep_where,
+    read_log,
+    runs_newest_first,
+)
 from erstwhile.operations.importing.logs import LogImport
 from erstwhile.presenting.words import counted
 
@@ -71,9 +76,12 @@ class Loading:
                 cls = shared.type(engine, self.type_name)
                 formats = options.formats(shared.zone()).of(table)
                 columns = self.columns(table, formats)
+                newest_first = self.newest_first
+                if self.where and newest_first is None:
+                    newest_first = runs_newest_first(table, self.columns(table, formats))
                 keep_where(table, self.where or [])
                 mapper = self.mapper(cls, list(columns.others(table)), formats)
-                rows, unreadable = read_log(table, columns, mapper, self.newest_first)
+                rows, unreadable = read_log(table, columns, mapper, newest_first)
                 stack.enter_context(closing(rows))
                 if self.final:
                     _require_states_of_cases(engine, cls, rows, self.final)

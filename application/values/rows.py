@@ -1,5 +1,7 @@
 """Maps a table's text to custom fields."""
 
+import json
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ from erstwhile.infrastructure.files.cells import Number
 from erstwhile.infrastructure.files.formats import Formats, Scalars
 from erstwhile.infrastructure.files.lists import ListColumn
 from erstwhile.infrastructure.files.messages import bad_cell
+from erstwhile.infrastructure.files.numbers import is_exact
 from erstwhile.infrastructure.files.table_file import loose
 
 _NUMBERS = Integer | DecimalType | Percentage | Currency
@@ -104,18 +107,34 @@ class _MoneyColumn(_Column):
             self._expected += field_type.allowed_currencies
 
     def pieces(self, line: int, cell: str) -> list[str]:
-        return [cell if isinstance(cell, Number) else money.parted(cell.strip())[0]]
+        amount, _ = _amount_and_units(cell)
+        return [amount]
 
     def value(self, line: int, cells: Sequence[str]) -> Any:
         amount, cell = super().value(line, cells), cells[self.index]
-        _, units = money.parted(f"{cell.unit}0" if isinstance(cell, Number) else cell.strip())
+        _, units = _amount_and_units(cell)
         if self.currency_index is not None and (beside := cells[self.currency_index].strip()):
             units.append(beside)
+        if not units and isinstance(cell, Number) and cell.unit and not self._given:
+            problem = f"is shown in {cell.unit!r}; name that currency with --currency"
+            raise bad_cell(line, self.header, cell, problem)
+        if not units and (in_header := money.unit_in(re.sub(r"[A-Za-z]{3,}", "", self.header))):
+            units.append(in_header)
         try:
             code = money.currency_of(units, self._expected)
         except ValueError as error:
             raise bad_cell(line, self.header, cell, str(error)) from None
         return {"amount": amount, "currency": code or self._given}
+
+
+def _amount_and_units(cell: str) -> tuple[str, list[str]]:
+    if isinstance(cell, Number):
+        return cell, [cell.unit] if money.unit_in(cell.unit) else []
+    with suppress(ValueError, RecursionError):
+        match cell.startswith("{") and json.loads(cell, parse_float=str, parse_int=str):
+            case {"amount": str(amount), "currency": str(code)} if is_exact(amount):
+                return Number(amount), [code]
+    return money.parted(cell.strip())
 
 
 def _column_class(field_type: FieldType) -> type[_Column]:

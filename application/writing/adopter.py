@@ -12,6 +12,7 @@ from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.limits import MAX_TRANSACTION_EVENTS
 from erstwhile.domain.model.text import checked, checked_id
+from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.reading.history import History
@@ -87,22 +88,41 @@ class Adopter:
         unit.load(self._registry[cls], dict.fromkeys(each.record for each in adoptions))
         keys = [(record, options["key"]) for record, _, options in adoptions if "key" in options]
         unit.load_keyed(keys)
+        last = {each.record: each for each in adoptions}
         latest: dict[Key, Event | None] = {}
-        added = 0
-        for record, event, options in adoptions:
-            if "key" in options and unit.keyed(record, options["key"]):
+        erased: set[Key] = set()
+        before = len(unit.events)
+        for adoption in adoptions:
+            record, event, options = adoption
+            is_known = "key" in options and unit.keyed(record, options["key"]) is not None
+            may_be_amended = last[record] is adoption and _is_dated_last(adoption, unit)
+            if record in unit.erased or (is_known and not may_be_amended):
                 continue
             if record not in latest:
                 latest[record] = self._latest(cls, record, unit)
+                if _was_erased(cls, record, latest[record], unit):
+                    erased.add(record)
             if not isinstance(latest[record], Adopted | None):
+                if is_known:
+                    continue
                 raise InvalidInput(
                     f"{label(cls, record.id)} has events of its own, so it can no longer be adopted"
                 )
-            if event != latest[record] or "at" in options:
-                self._writer.fire(cls, record.id, event, by=SERVICE, **options)
+            if record in erased:  # The old system still has what was erased here.
+                event = adopting.erased(cls, record.id, event)
+            if event != latest[record] or ("at" in options and not is_known):
+                self._fire(cls, record, event, options | ({"key": None} if is_known else {}))
                 latest[record] = event
-                added += 1
-        return added
+        return len(unit.events) - before
+
+    def _fire(
+        self, cls: type[Aggregate], record: Key, event: Adopted, options: dict[str, Any]
+    ) -> None:
+        try:
+            self._writer.fire(cls, record.id, event, by=SERVICE, **options)
+        except Exception as error:
+            error.add_note(f"while adopting {label(cls, record.id)}")
+            raise
 
     def _latest(self, cls: type[Aggregate], record: Key, unit: UnitOfWork) -> Event | None:
         head = unit.heads[record]
@@ -110,3 +130,15 @@ class Adopter:
             return None
         [last] = self._history.of_record(cls, record.id, head.version - 1, 1)
         return last.event
+
+
+def _is_dated_last(adoption: Adoption, unit: UnitOfWork) -> bool:
+    """A row can change while its time does not, and is then one more version of that time."""
+    head, at = unit.heads[adoption.record], adoption.options.get("at")
+    return head is not None and at is not None and to_micros(at, "at") == head.at
+
+
+def _was_erased(cls: type[Aggregate], record: Key, latest: Event | None, unit: UnitOfWork) -> bool:
+    if not isinstance(latest, Adopted) or not unit.was_erased_from(record):
+        return False
+    return adopting.erased(cls, record.id, latest) is latest

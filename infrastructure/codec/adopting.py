@@ -2,9 +2,10 @@
 
 import json
 from collections.abc import Collection, Mapping
+from itertools import product
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import AliasChoices, ValidationError
 
 from erstwhile.domain.erasure.personal import without_personal
 from erstwhile.domain.errors import InvalidInput, Miswired, unknown, why
@@ -57,12 +58,19 @@ def erased(cls: type[Aggregate], id: str, event: Adopted) -> Adopted:
     record = _read(cls, event.fields | {"id": id, "state": event.state, "version": 1})
     names = record.model_fields_set.difference(ENGINE_FIELDS)
     record = without_personal(record)
-    for kind in cls.lifecycle.events:
-        for name in names.intersection(kind.model_fields):
-            hint = kind.model_fields[name].rebuild_annotation()
+    for kind, name in product(cls.lifecycle.events, names):
+        for alike in _names_of(cls, name).intersection(kind.model_fields):
+            hint = kind.model_fields[alike].rebuild_annotation()
             vars(record)[name] = without_personal(getattr(record, name), hint)
     fields = _data_of(record, names)
     return event if fields == event.fields else Adopted(state=event.state, fields=fields)
+
+
+def _names_of(cls: type[Aggregate], name: str) -> set[str]:
+    """A field's name, and those that it has had."""
+    alias = cls.model_fields[name].validation_alias
+    aliases = alias.choices if isinstance(alias, AliasChoices) else [alias]
+    return {name, *(each for each in aliases if isinstance(each, str))}
 
 
 def _data_of(record: Aggregate, names: Collection[str]) -> dict[str, Any]:

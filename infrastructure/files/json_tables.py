@@ -12,7 +12,12 @@ from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.infrastructure.files.cells import Number
 from erstwhile.infrastructure.files.header import count_named
 from erstwhile.infrastructure.files.messages import quoted
-from erstwhile.infrastructure.files.table_file import NumberedRow, TableFile, check_width
+from erstwhile.infrastructure.files.table_file import (
+    NumberedRow,
+    TableFile,
+    check_filling,
+    check_width,
+)
 from erstwhile.infrastructure.files.text_file import MAX_LINE, TextFile
 
 _Records = Iterator[tuple[int, dict[str, str]]]
@@ -47,9 +52,12 @@ def _refuse_a_wrapper(name: str, table: TableFile) -> None:
 def _table(text: TextFile, records: Callable[[TextFile], _Records]) -> TableFile:
     """Read the file once for its keys. Null and an absent key are blank cells."""
     keys: dict[str, None] = {}
-    for _, record in records(text):
+    filled = 0
+    for height, (_, record) in enumerate(records(text), 1):
         keys |= dict.fromkeys(record)
+        filled += len(record)
         check_width(len(keys))
+        check_filling(height * len(keys), filled)
     if not keys:
         raise InvalidInput(f"{text.name} is empty")
     names = list(keys)

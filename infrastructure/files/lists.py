@@ -13,8 +13,12 @@ from erstwhile.infrastructure.files.numbers import is_number
 _STRONG, _COMMAS, _SPACES = r";|\||\n", ",", r"\s"
 _READINGS = {"one number": _STRONG, "parted by commas": _COMMAS, "parted by spaces": _SPACES}
 _OPTIONS = dict(zip(_READINGS, (f"--list-separator '{each}'" for each in ";, "), strict=True))
-_QUOTED = r"""(?:"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')"""
-_BRACKETED = re.compile(r"\[(.*)\]|\{(.*)\}|c?\((.*)\)", re.DOTALL)
+_QUOTED = r"""u?(?:"(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+')"""
+_BRACKETED = re.compile(
+    r"(?:ARRAY)?\[(.*)\]|\{(.*)\}|array\(\[(.*)\]\)"
+    r"|(?:c|List|Set|Vector|set)?\((.*)\)|character\(0\)()",
+    re.DOTALL,
+)
 _ONLY_QUOTED = re.compile(rf"(?:\s*+{_QUOTED})++\s*", re.DOTALL)
 _PLAIN_NUMBER = re.compile(
     r"(?:Decimal\(')?(-?(?:0|[1-9]\d*)(?:\.\d*)?(?:[eE][-+]?\d{1,3})?)(?:'\))?"
@@ -46,7 +50,8 @@ class ListColumn:
             self._has_printed_lists = True
         elif self._separator is None and re.search(_STRONG, re.sub(_QUOTED, "", text)):
             # Then a comma is inside an element, as in "Holt, Mira; Brek, Tomas".
-            self._separator = _STRONG
+            if not self._of_numbers or re.search(r"\d[, ]\d", text):
+                self._separator = _STRONG
         elif self._of_numbers and (readings := _number_readings(text, self._whole)):
             self._choice.observe(line, text, readings)
 
@@ -61,6 +66,8 @@ class ListColumn:
             return [text]
         if (printed := self.printed(line, text)) is not None:
             return printed
+        if self._separator is None and self._of_numbers and re.search(_STRONG, text):
+            return _parted(text, _STRONG)
         if (
             self._separator is None
             and self._of_numbers
@@ -79,9 +86,9 @@ class ListColumn:
         unquoted = re.sub(_QUOTED, "", inside, flags=re.DOTALL)
         if re.match(r"\s*[\[{]", unquoted) or (text[0] == "{" and re.match(r"\s*:", unquoted)):
             raise bad_cell(line, self._name, text, "is not a flat list")
-        is_quoted = inside.startswith(("'", '"'))
+        is_quoted = bool(re.match(_QUOTED, inside, flags=re.DOTALL))
         if re.search(r"[\]}]", unquoted) or (
-            text[0] == "(" and not is_quoted and "," not in inside
+            text[0] == "(" and inside and not is_quoted and "," not in inside
         ):
             return None  # such as "[a] or [b]", "(draft)" and the negative number "(5)"
         is_sure = is_quoted or not inside or "," in inside or _PLAIN_NUMBER.fullmatch(inside)
@@ -96,6 +103,8 @@ class ListColumn:
 
 def _number_readings(text: str, whole: bool) -> dict[str, list[str]]:
     parted = {name: _parted(text, separator) for name, separator in _READINGS.items()}
+    if ", " in text:  # Then a comma with no space after it is inside a number.
+        parted["parted by commas"] = _parted(text, ", ")
     readings = {
         name: pieces
         for name, pieces in parted.items()
@@ -119,6 +128,7 @@ def _element(text: str) -> str:
 def _unquoted(text: str) -> str:
     if not re.fullmatch(_QUOTED, text, flags=re.DOTALL):
         return text
+    text = text.removeprefix("u")
     with suppress(ValueError):
         return str(json.loads(text))
     escape = r"\\(?:x([0-9a-f]{2})|u([0-9a-f]{4})|(.))"

@@ -55,7 +55,7 @@ _CODE = re.compile(
 
 def unit_in(text: str) -> str:
     """The currency symbol or code among the fixed text of a number format, or ""."""
-    found = _SYMBOL.search(text) or re.fullmatch(r"[ ,.]*([A-Z]{3})[ ,.]*", text)
+    found = _SYMBOL.search(text) or re.fullmatch(r"[ ,.]*[A-Z]{3}[ ,.]*", text)
     return found[0].strip(" ,.") if found else ""
 
 

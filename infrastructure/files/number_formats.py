@@ -13,6 +13,9 @@ _TOKEN = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]|.', re.DOTALL)
 _CONDITION = re.compile(r"\[(?P<sign><=|>=|<>|<|>|=)(?P<bound>-?\d+(?:\.\d+)?)\]")
 _SIGNS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGNS |= {"=": operator.eq, "<>": operator.ne}
+# By Windows's number for a locale, and by the name that newer versions write.
+_DOLLARS = {"409": "US$", "1009": "CA$", "C0C": "CA$", "C09": "AU$", "1409": "NZ$", "80A": "MX$"}
+_DOLLARS |= {"EN-US": "US$", "EN-CA": "CA$", "FR-CA": "CA$", "EN-AU": "AU$", "EN-NZ": "NZ$"}
 _DIGITS = ("0", "#", "?")
 _OF_QUANTITIES = {".", ",", "%", "E", "e", "G", "?"}
 _SPACED_THOUSANDS = re.compile(r"[# \xa0']*##0")
@@ -35,10 +38,14 @@ def number_cell(value: float, format: str) -> Number:
     if format == "General":
         return Number(digits)
     tokens = next((each.tokens for each in _sections(format) if each.takes(Decimal(digits))), [])
-    unit = "%" if "%" in tokens else unit_in("".join(map(_literal, tokens)))
-    if unit or not digits.isdigit() or not _is_code(tokens):
-        return Number(digits, unit=unit)
-    return Number(_filled(tokens, digits).strip(), digits)
+    text = "".join(map(_literal, tokens))
+    unit = "%" if "%" in tokens else unit_in(text)
+    if not unit and digits.isdigit() and _is_code(tokens):
+        return Number(_filled(tokens, digits).strip(), digits)
+    # Any other word that it shows may be a currency that we do not know.
+    quoted = "".join(_literal(token) for token in tokens if token.startswith(('"', "[$", "\\")))
+    word = quoted.strip() if any(map(str.isalpha, quoted)) else ""
+    return Number(digits, unit=unit or word)
 
 
 @lru_cache(maxsize=256)
@@ -57,8 +64,8 @@ def _sections(format: str) -> list[_Section]:
 def _literal(token: str) -> str:
     """The text that a token shows as it is."""
     if token.startswith("[$"):
-        symbol, _, _locale = token[2:-1].partition("-")
-        return symbol
+        symbol, _, locale = token[2:-1].partition("-")
+        return _DOLLARS.get(locale.upper(), symbol) if symbol == "$" else symbol
     if token in _DIGITS or token.startswith(("[", "_", "*")):
         return ""
     return token.strip('"') if token.startswith('"') else token[-1]

@@ -11,7 +11,9 @@ from erstwhile.infrastructure.files.messages import quoted
 NumberedRow = tuple[int, list[str]]
 MAX_COLUMNS = 16_384
 MAX_EMPTY_ROWS = 1_048_576
-"""In a run. It is the height of a spreadsheet."""
+"""Beyond a few for each filled row. It is the height of a spreadsheet."""
+_MOST_SPARSE_CELLS = 20_000_000
+_SPARSE = 1000
 
 
 class TableFile:
@@ -79,7 +81,18 @@ def loose(name: str) -> str:
 
 def too_many_empty_rows(line: int) -> LimitExceeded:
     """The error for a file that would take long to read and holds nothing there."""
-    return LimitExceeded(f"line {line} ends a run of more than {MAX_EMPTY_ROWS:,} empty rows")
+    return LimitExceeded(
+        f"by line {line} the file has too many empty rows; the limit is about {MAX_EMPTY_ROWS:,}"
+    )
+
+
+def check_filling(cells: int, filled: int) -> None:
+    """Refuse a table that is vast only in its blank cells."""
+    if cells > _MOST_SPARSE_CELLS and cells > _SPARSE * filled:
+        raise LimitExceeded(
+            f"the table has over {_MOST_SPARSE_CELLS:,} cells, and "
+            f"under one in {_SPARSE:,} is filled"
+        )
 
 
 def check_width(width: int) -> None:

@@ -80,11 +80,11 @@ class TextFile:
     def _lines_beyond_ascii(self) -> Iterator[tuple[int, str]]:
         with self.open() as stream:
             read_line = partial(stream.readline, MAX_LINE + 1)
-            last_filled = 0
+            allowance = MAX_EMPTY_ROWS
             for line, text in enumerate(iter(read_line, ""), 1):
-                if text.lstrip(_OF_EMPTY_ROWS):
-                    last_filled = line
-                elif line - last_filled > MAX_EMPTY_ROWS:
+                # A very wide empty row takes as long as many.
+                allowance += 3 if text.lstrip(_OF_EMPTY_ROWS) else -1 - len(text) // 64
+                if allowance < 0:
                     raise too_many_empty_rows(line)
                 if "\0" in text:
                     raise InvalidInput(

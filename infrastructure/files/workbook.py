@@ -23,6 +23,7 @@ from erstwhile.infrastructure.files.table_file import (
     MAX_EMPTY_ROWS,
     NumberedRow,
     TableFile,
+    check_filling,
     too_many_empty_rows,
 )
 from erstwhile.infrastructure.files.text_file import MAX_LINE
@@ -111,18 +112,22 @@ class _Workbook:
         from openpyxl.cell.read_only import EMPTY_CELL
 
         formulas: Iterator[tuple[int, Any]] | None = None
-        last_filled = 0
+        last_filled = walked = filled = 0
         for line, row in enumerate(self.sheets[title].iter_rows(), 1):
             if line - last_filled > MAX_EMPTY_ROWS + 1:
                 raise too_many_empty_rows(line)
-            if not row:
+            walked += len(row)
+            written_cells = [cell for cell in row if cell is not EMPTY_CELL]
+            filled += sum(cell.value is not None for cell in written_cells)
+            check_filling(walked, filled)
+            if not written_cells:
                 continue
             # A formula that was never calculated looks like an empty cell until the sheet is
             # read a second time, so that is only done where it could matter.
             doubtful = [
-                index
-                for index, cell in enumerate(row)
-                if cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n"
+                cell.column - 1
+                for cell in written_cells
+                if cell.value is None and cell.data_type == "n"
             ]
             if check_formulas and doubtful:
                 formulas = formulas or enumerate(self._formulas[title].iter_rows(), 1)
@@ -133,7 +138,10 @@ class _Workbook:
                             f"line {line}: the formula in {row[index].coordinate} has no saved "
                             "result; open the workbook in a spreadsheet program and save it"
                         )
-            cells = [_cell_text(cell) for cell in row]
+            width = max(
+                (cell.column for cell in written_cells if cell.value is not None), default=0
+            )
+            cells = [_cell_text(cell) for cell in row[:width]]
             while cells and not cells[-1]:
                 cells.pop()
             if sum(map(len, cells)) > MAX_LINE:

@@ -3,7 +3,10 @@
 An event's attributes are columns under their keys, and its trace's are under `case:` and theirs.
 """
 
+import codecs
+import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
@@ -28,7 +31,7 @@ def read_xes(file: InputFile, scratch: Path) -> TableFile:
     """Parse it once, into two files under `scratch`: a trace's attributes may follow its events."""
     events, traces = scratch / "events", scratch / "traces"
     with file.open() as stream, events.open("wb") as out, traces.open("wb") as traces_out:
-        reader = _Reader(file.name, out, traces_out)
+        reader = _Reader(file.name, out, traces_out, _foreign_encoding(file.start))
         reader.read(stream)
     names = list(reader.keys)
 
@@ -45,10 +48,11 @@ def read_xes(file: InputFile, scratch: Path) -> TableFile:
 
 
 class _Reader:
-    def __init__(self, name: str, events: BinaryIO, traces: BinaryIO) -> None:
+    def __init__(self, name: str, events: BinaryIO, traces: BinaryIO, encoding: str | None) -> None:
         self._name, self._events, self._traces = name, events, traces
         self.keys = dict.fromkeys([ID, EVENT, TIME])
-        self._parser = parser = expat.ParserCreate()
+        self._parser = parser = expat.ParserCreate(encoding and "utf-8")
+        self._encoding = encoding
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.StartDoctypeDeclHandler = self._refuse_doctype
         self._open: list[tuple[str, str]] = []  # the tag and the key of each open element
@@ -60,12 +64,17 @@ class _Reader:
 
     def read(self, stream: BinaryIO) -> None:
         try:
-            while chunk := stream.read(_CHUNK):
+            chunks: Iterator[bytes] = iter(partial(stream.read, _CHUNK), b"")
+            if self._encoding:
+                chunks = map(str.encode, codecs.iterdecode(chunks, self._encoding))
+            parsed = 0
+            for chunk in chunks:
                 self._parser.Parse(chunk)
-                if stream.tell() - self._held_from > MAX_LINE:
+                parsed += len(chunk)
+                if parsed - self._held_from > MAX_LINE:
                     raise LimitExceeded(f"{self._name} has an event of over {MAX_LINE:,} bytes")
             self._parser.Parse(b"", True)
-        except (expat.ExpatError, LookupError) as error:
+        except (expat.ExpatError, LookupError, UnicodeError) as error:
             raise InvalidInput(f"{self._name} is damaged or cut-off XES: {error}") from error
         if not self._line:
             raise InvalidInput(f"{self._name} has no events")
@@ -128,7 +137,16 @@ class _Reader:
         return name if uses == 1 else f"{name} ({uses})"
 
 
+def _foreign_encoding(start: bytes) -> str | None:
+    """One that is declared, and that the parser may not know."""
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w.-]+)""", start)
+    name = declared[1].decode() if declared else "utf-8"
+    return None if name.lower().startswith("utf") else name
+
+
 def _cell(tag: str, value: str) -> str:
+    if tag in ("float", "date") and value in ("nan", "NaT"):
+        return ""  # So pandas writes a missing value.
     if tag in ("int", "float") and is_exact(value):
         return Number(value)
     return Time(value.strip()) if tag == "date" else value

@@ -63,9 +63,10 @@ SALES = [Sale]
 
 
 class LaterSale(Aggregate, name="sale"):
-    """It has renamed `total`, removed `address`, and gained `channel`."""
+    """It has renamed `total` and `email`, removed `address`, and gained `channel`."""
 
     amount: Decimal = Field(Decimal(0), validation_alias=AliasChoices("amount", "total"))
+    contact: str = Field("", validation_alias=AliasChoices("contact", "email"))
     channel: str = "shop"
     lifecycle = LIFECYCLE
 
@@ -177,8 +178,37 @@ def test_an_erasure_reaches_adopted_fields(engine, sql):
     engine.erase(Sale, "a", reason="asked")
     found = engine.get(Sale, "a")
     assert (found.email, found.phone, found.total) == ("erased", "", 2)
+    assert engine.adopt(Sale, "a", state="placed", fields=fields).version == 1
+    assert engine.adopt(Sale, "a", state="lapsed", fields=fields).email == "erased"
     assert sql("SELECT count(*) FROM erstwhile_events WHERE data LIKE '%kim%'") == [(0,)]
     assert engine.verify() == []
+
+
+def test_an_erasure_reaches_a_field_that_was_renamed(engine, open_engine):
+    engine.adopt(Sale, "a", state="placed", fields={"email": "kim@example.com"})
+    later = open_engine([LaterSale])
+    later.erase(LaterSale, "a", reason="asked")
+    assert later.get(LaterSale, "a").contact == "erased"
+
+
+def test_a_row_that_changes_while_its_time_does_not_is_adopted_again(engine):
+    row = {"id": "a", "state": "placed", "at": day(1), "key": "k"}
+    added = [engine.adopt_many(Sale, [row | {"fields": {"total": n}}]) for n in (1, 1, 2, 2, 3)]
+    assert (added, engine.get(Sale, "a").total) == ([1, 0, 1, 0, 1], 3)
+
+
+def test_a_wholly_erased_record_is_passed_over(engine):
+    engine.adopt(Sale, "a", state="placed")
+    engine.erase(Sale, "a", whole=True, reason="asked")
+    assert engine.adopt_many(Sale, [{"id": id, "state": "placed"} for id in "ab"]) == 1
+
+
+def test_the_command_fills_lists_and_nested_fields(cli, engine, tmp_path):
+    (file := tmp_path / "t.csv").write_text("id,state,tags,address.city\na,placed,x;y,Oslo\n")
+    cli("adopt", "sale", file, "--app", f"{__name__}:SALES")
+    file.write_text(file.read_text().replace("placed", "active"))
+    cli("adopt", "user", file)
+    assert (engine.get(Sale, "a").address.city, engine.get(User, "a").tags) == ("Oslo", ["x", "y"])
 
 
 TABLE = """No;Status;Total;Changed;Colour

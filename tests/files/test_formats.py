@@ -21,6 +21,7 @@ XES = """<?xml version="1.0" encoding="{encoding}"?>
       <string key="concept:name" value="Zuerst geöffnet"/>
       <date key="time:timestamp" value="2024-03-05T10:00:00.000+01:00"/>
       <string key="org:resource" value="Ada &amp; Bo"/>
+      <float key="missing" value="nan"/>
       <float key="fee" value="1.234"><string key="unit" value="EUR"/></float>
     </event>
     <event><string key="concept:name" value="Closed"/><date key="time:timestamp" value="2024-03-05T09:00:00Z"/></event><event><string key="concept:name" value="Filed"/><date key="time:timestamp" value="2024-03-05T09:00:00Z"/></event>
@@ -41,7 +42,7 @@ def zipped(**members):
     return out.getvalue()
 
 
-@pytest.mark.parametrize("encoding", ["UTF-8", "ISO-8859-1", "UTF-16"])
+@pytest.mark.parametrize("encoding", ["UTF-8", "ISO-8859-1", "UTF-16", "GB18030"])
 def test_xes_needs_no_options(cli, write, engine, encoding):
     outcome = cli(
         "import-log", write(gzip.compress(XES.format(encoding=encoding).encode(encoding)))
@@ -109,8 +110,10 @@ def workbook_with(rows):
 CELL = '<c t="inlineStr"><is><t>{}</t></is></c>'
 EXPANDING = {
     "commas": (lambda: "a,b\n" + "," * 20_000, "more than 16,384 columns"),
-    "commas over lines": (lambda: "a,b\n" + ('"\n",' + "," * 999) * 99, "more than 16,384 columns"),
+    "commas over lines": (lambda: "a,b\n" + ('"x\n",' + "," * 999) * 99, "more than 16,384 columns"),
     "empty lines": (lambda: "a,b" + "\n" * 2000, "empty rows"),
+    "runs of empty lines": (lambda: ("a,b" + "\n" * 900) * 3, "empty rows"),
+    "new keys": (lambda: "".join(f'{{"k{n}":1}}\n' for n in range(9000)), "is filled"),
     "values": (lambda: '{"a":[' + "0," * 1_000_001 + "0]}", "1,000,000 values"),
     "cell": (lambda: workbook_with(f"<row>{CELL.format('x' * 17 * 2**20)}</row>"), "a cell, a row"),
     "far row": (lambda: workbook_with(f'<row r="2000000000">{CELL}</row>'), "empty rows"),

@@ -99,6 +99,10 @@ def test_a_code_is_read_as_it_is_shown(imported):
          money("12.50 EUR", "8.00 GBP", "3 USD", "4 CHF", "5 EUR", "6 CAD", "7 PLN")),
         (column("$12.50", "-$1.00"), [], "CAD", money("12.50 CAD", "-1.00 CAD")),
         (column("$12.50", "€1.00"), ["--currency", "usd"], "EUR", money("12.50 USD", "1.00 EUR")),
+        ('{"id":0,"v":{"amount":1.234,"currency":"KWD"}}', [], "EUR", money("1.234 KWD")),
+        ("id,v (£)\n0,1.50\n", [], "EUR", money("1.50 GBP")),
+        (workbook((2, "[$$-1009]#,##0.00")), [], "USD", money("2 CAD")),
+        (workbook((2, r'#,##0\ "Ft"')), ["--currency", "HUF"], "EUR", money("2 HUF")),
         ("id,v,currency\n0,1.50,JPY\n1,$2,AUD\n", [], "EUR", money("1.50 JPY", "2 AUD")),
         (workbook((1.5, "[$£-809]#,##0.00"), (2, "#,##0.00 [$CHF]")), [], "EUR",
          money("1.5 GBP", "2 CHF")),
@@ -114,6 +118,7 @@ def test_money_keeps_its_currency(imported, content, options, default, expected)
         (column("$12.50"), "the symbol $, which several currencies share"),
         (column("¥500"), "--currency JPY"),
         (workbook((12.5, '"$"#,##0.00')), "--currency USD"),
+        (workbook((12.5, r'#,##0\ "Ft"')), "is shown in 'Ft'"),
         (column("€5 USD"), "is in both € and USD"),
     ],
 )
@@ -125,6 +130,10 @@ def test_a_doubtful_symbol_never_becomes_the_default(imported, content, problem)
     "cells, type, expected",
     [
         (["101,102,103", "1,2"], "integer_array", [[101, 102, 103], [1, 2]]),
+        (["1,5, 2,5", "3"], "decimal_array", [decimals("1.5", "2.5"), decimals("3")]),
+        (["101,102,103", "4;5", "6,7"], "integer_array", [[101, 102, 103], [4, 5], [6, 7]]),
+        (["[u'a', u'b']", "set()", "ARRAY['c']", "List(d, e)"], "text_array",
+         [["a", "b"], [], ["c"], ["d", "e"]]),
         (["101, 102", "7"], "integer_array", [[101, 102], [7]]),
         (["1,200; 3,400", "5,100"], "integer_array", [[1200, 3400], [5100]]),
         (["[101,102]", "{3,4}", "(5, 6)", "[7 8]"], "integer_array",
@@ -189,6 +198,11 @@ NEWEST_FIRST = "id,status,at\na,Closed,2024-03-05\na,Resolved,2024-03-05\na,New,
 def test_ties_in_a_newest_first_file_are_read_from_the_bottom(cli, write, engine):
     assert "runs newest first" in cli("import-log", write(NEWEST_FIRST), *LOG).err
     assert [each.target for each in engine.history(Case, "a")] == ["New", "Resolved", "Closed"]
+
+
+def test_a_filter_does_not_hide_that_a_file_runs_newest_first(cli, write, engine):
+    cli("import-log", write(NEWEST_FIRST), *LOG, "--where", "at=2024-03-05")
+    assert engine.get(Case, "a").state == "Closed"
 
 
 def test_a_store_that_read_ties_from_the_top_takes_the_file_again_unchanged(cli, write, engine):

@@ -4,7 +4,8 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any, NamedTuple, Protocol
+from decimal import Decimal
+from typing import Any, NamedTuple, Protocol, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -60,6 +61,7 @@ class _MappedField(NamedTuple):
     header: str
     reader: Scalars
     column: Column
+    element_kind: str | None  # if it is a list of scalars
 
 
 class _Fields:
@@ -73,7 +75,8 @@ class _Fields:
         self._headers = {loose(header): header for header in reversed(headers)}
         self._readers: dict[tuple[str, str], Scalars] = {}
         self._fields = {model: list(self._map_fields(model)) for model in models}
-        used = {header for header, _ in self._readers}
+        self._inner = {model: _inner_columns(model, headers) for model in self._fields}
+        used = {header for header, _ in self._readers}.union(*self._inner.values())
         self.unused = [header for header in headers if header not in used]
 
     def _map_fields(self, model: type[BaseModel]) -> Iterator[_MappedField]:
@@ -86,7 +89,13 @@ class _Fields:
             kind = "boolean" if field.annotation in (bool, bool | None) else kind
             # Models share a column's reader, so that all its values decide its format.
             reader = self._readers.setdefault((header, kind), Scalars(header, kind, self._formats))
-            yield _MappedField(name=name, header=header, reader=reader, column=column)
+            yield _MappedField(
+                name=name,
+                header=header,
+                reader=reader,
+                column=column,
+                element_kind=_element_kind(field.annotation),
+            )
 
     def study(self, rows: Iterable[tuple[type[BaseModel], LogRow]]) -> None:
         for model, row in rows:
@@ -98,12 +107,42 @@ class _Fields:
 
     def data(self, model: type[BaseModel], row: LogRow) -> dict[str, Any]:
         data: dict[str, Any] = {}
-        for name, header, reader, column in self._fields[model]:
+        for name, header, reader, column, element_kind in self._fields[model]:
             if (text := row.cells.get(header)) is not None:
                 data[name] = reader.parse(row.line, text if column.is_text else text.strip())
                 if not column.comparable and text.lstrip().startswith(("[", "{")):
                     data[name] = _structure(row.line, header, text.strip())
+                elif element_kind:
+                    data[name] = self._elements(row.line, header, element_kind, text.strip())
+        for header, (name, key) in self._inner[model].items():
+            if loose(name) not in self._headers and (text := row.cells.get(header)) is not None:
+                is_structure = text.startswith(("[", "{"))
+                inner = _structure(row.line, header, text) if is_structure else str(text)
+                data.setdefault(name, {})[key] = inner
         return data
+
+    def _elements(self, line: int, header: str, kind: str, text: str) -> list[Any]:
+        lists = ListColumn(header, kind=kind, separator=self._formats.list_separator)
+        lists.observe(line, text)
+        scalars = Scalars(header, kind, self._formats)
+        return [scalars.parse(line, piece) for piece in lists.pieces(line, text)]
+
+
+def _element_kind(annotation: Any) -> str | None:
+    if get_origin(annotation) not in (list, set, frozenset):
+        return None
+    [element] = get_args(annotation)
+    return {str: "text", int: "whole", float: "number", Decimal: "number"}.get(element)
+
+
+def _inner_columns(model: type[BaseModel], headers: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """Those like `address.city`, each with its field and its key."""
+    parted = {header: header.partition(".") for header in headers}
+    return {
+        header: (name, key)
+        for header, (name, _, key) in parted.items()
+        if key and name in model.model_fields and name not in ENGINE_FIELDS
+    }
 
 
 def _structure(line: int, header: str, text: str) -> Any:

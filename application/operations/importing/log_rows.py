@@ -1,6 +1,7 @@
 """Reads a table's rows as a status history, in time order."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from erstwhile.domain.errors import InvalidInput, unknown
@@ -9,7 +10,7 @@ from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.files import TableFile, TimeColumn, xes
 from erstwhile.infrastructure.files.formats import Formats
 from erstwhile.infrastructure.files.sorted_log import LogRow, SortedLog
-from erstwhile.operations.importing.events import EventMapper
+from erstwhile.operations.importing.events import CaseMapper, EventMapper
 from erstwhile.operations.importing.faults import Fault
 
 _SUGGESTED_FROM = 100
@@ -61,6 +62,15 @@ def read_log(
             "--oldest-first reads them from the top"
         )
     return rows, faults
+
+
+def runs_newest_first(table: TableFile, columns: LogColumns) -> bool | None:
+    """True if the whole file does, which the rows that a filter keeps may be too few to show."""
+    with suppress(InvalidInput):
+        rows, _ = read_log(table, columns, CaseMapper())
+        rows.close()
+        return rows.newest_first or None
+    return None
 
 
 def keep_where(table: TableFile, conditions: Sequence[str]) -> None:

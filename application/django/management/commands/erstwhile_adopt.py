@@ -6,7 +6,7 @@ from itertools import chain
 from typing import Any
 
 from django.apps import apps
-from django.core.exceptions import FieldError
+from django.core.exceptions import FieldError, ValidationError
 from django.core.management.base import BaseCommand, CommandError
 
 from erstwhile.django import engine
@@ -44,8 +44,8 @@ class Command(BaseCommand):
                 every = chain(rows.versions(), rows.present())
                 for batch in portions(every, lambda _: 0, most=BATCH):
                     added += engine.adopt_many(rows.cls, batch, timers=options["timers"])
-        except (ErstwhileError, FieldError) as error:
-            raise CommandError(str(error)) from error
+        except (ErstwhileError, FieldError, ValidationError, ValueError) as error:
+            raise CommandError(", ".join([str(error), *getattr(error, "__notes__", ())])) from error
         self.stdout.write(f"{counted(added, 'version')} adopted")
 
     def _rows(self, options: dict[str, Any]) -> ModelRows:
