@@ -76,6 +76,7 @@ add_commands(
         "erase": erasing.erase,
         "erase-person": erasing.erase_person,
         "erase-tenant": erasing.erase_tenant,
+        "erase-again": erasing.erase_again,
         "compact": erasing.compact,
         "seal": sealing.seal,
         "prove": sealing.prove,
@@ -128,5 +129,5 @@ add_group(
     app,
     "erasures",
     help="What has been erased.",
-    commands={"list": erasing.list_erasures, "apply": erasing.apply},
+    commands={"list": erasing.list_erasures},
 )

@@ -95,7 +95,7 @@ def list_erasures(
     print_table(["position", "at", "actor", "tenant", "erased", "events", "reason"], rows)
 
 
-def apply(
+def erase_again(
     shared: Shared,
     file: Annotated[str, Argument(metavar="FILE", help="From `erasures list --json`.")],
     actor: Actor = None,

@@ -127,4 +127,5 @@ def test_a_tenant_is_not_told_who_acted_on_a_shared_record(engine, get):
     assert "spy" in get(links[2]) and "secret" in get(links[2])
     for link in links:
         assert not re.search(r"spy|secret|\bada\b|this code", words(get(link, "acme"))), link
+    assert "None." in get("store", ("acme", "north"))
     assert ids(get("log?actor=spy", "acme")) == []

@@ -260,7 +260,7 @@ def test_both_work_from_the_command_line(cli, engine, url, tmp_path, monkeypatch
     verified = cli("verify", "--checkpoint", checkpoint, "--key", public)
     assert (verified.status, "request 42" in verified.err) == (0, True)
     listed = saved("list", cli("erasures", "list", "--json").out)
-    assert cli("erasures", "apply", listed, "--json").json["positions"] == []
+    assert cli("erase-again", listed, "--json").json["positions"] == []
     assert "request 42" in cli("erasures", "list").out
     proof = saved("proof", cli("prove", "customer", "c", "--key", private).out)
     assert cli("check-proof", proof, "--key", public, "--db", "nowhere").status == 0

@@ -110,7 +110,10 @@ def workbook_with(rows):
 CELL = '<c t="inlineStr"><is><t>{}</t></is></c>'
 EXPANDING = {
     "commas": (lambda: "a,b\n" + "," * 20_000, "more than 16,384 columns"),
-    "commas over lines": (lambda: "a,b\n" + ('"x\n",' + "," * 999) * 99, "more than 16,384 columns"),
+    "commas over lines": (
+        lambda: "a,b\n" + ('"x\n",' + "," * 999) * 99,
+        "more than 16,384 columns",
+    ),
     "empty lines": (lambda: "a,b" + "\n" * 2000, "empty rows"),
     "runs of empty lines": (lambda: ("a,b" + "\n" * 900) * 3, "empty rows"),
     "new keys": (lambda: "".join(f'{{"k{n}":1}}\n' for n in range(9000)), "is filled"),

@@ -135,3 +135,17 @@ def check(url):
             assert [letter.record_id for letter in engine.outbox.dead_letters()] == ["dead"]
             assert engine.counts(Letter) == {"lost": 3}
             assert engine.memberships.of().history()[-1].name == "expired"
+
+
+def write_since_format_2(engine):
+    for id in ("adopted", "erased"):
+        engine.adopt(Counter, id, state="open", fields={"total": 5}, at=day(-1))
+    engine.seal()
+    engine.erase(Counter, "erased", whole=True, reason="asked", actor="dpo")
+
+
+def check_since_format_2(url):
+    with app(url) as engine:
+        assert engine.get(Counter, "adopted", at=day(-1)).total == 5
+        assert not engine.can(Counter, "erased", Added())
+        assert [(each.id, each.reason) for each in engine.erasures()] == [("erased", "asked")]

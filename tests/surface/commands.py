@@ -18,6 +18,12 @@ from tests.surface.shapes import shape
 
 _HERE = "--tenant acme --workspace north"
 _LOG = "--id id --event what --time when"
+_ROWS = "--id id --state what --time when"
+_LISTS = "--currency USD --list-separator ,"
+_KNOWN = "--known-at 2100-01-01"
+_LETTERS = (
+    "--untaken --handler h --type order --record r --error e --since 2024-01-01 --until 2025-01-01"
+)
 _FORM = "--encoding utf-8 --delimiter , --clock-change later"
 
 # Each runs on a copy of the shop's store, and but for CSV with --json. Together they give every
@@ -85,6 +91,47 @@ LINES = [
     "dead-letters list",
     "dead-letters retry LETTER",
     "dead-letters discard LETTER",
+    f"show order shipped {_KNOWN} {_HERE}",
+    f"counts order --where 'items > 0' {_KNOWN} {_HERE}",
+    f"list order --after empty {_KNOWN} {_HERE}",
+    f"summarize order --sum items --avg items --min items --max items --by state {_HERE}",
+    f"summarize order --by created_at:month --zone Europe/Rome --order-by count --csv {_HERE}",
+    f"summarize order --at 2024-01-02 --position 4 {_KNOWN} --state placed {_HERE}",
+    f"summarize order --where 'items > 0' --limit 1 {_HERE}",
+    f"import-log log.csv {_LOG} --day-first --where who=ada --final placed --newest-first {_LISTS}",
+    f"import-log bad-log.csv {_LOG} --skip-invalid --oldest-first",
+    f"import-values case values.csv --field n=text {_LISTS}",
+    f"adopt order log.csv {_ROWS} --actor who --day-first --decimal-comma {_FORM} {_HERE}",
+    f"adopt order log.csv {_ROWS} --month-first --decimal-point --where who=ada {_LISTS} {_HERE}",
+    f"adopt order book.xlsx {_ROWS} --sheet log --time-format %d/%m/%Y --timers {_HERE}",
+    f"adopt order bad-log.csv {_ROWS} --dry-run --newest-first --clock-change earlier {_HERE}",
+    f"adopt order bad-log.csv {_ROWS} --skip-invalid --oldest-first {_HERE}",
+    "worker --once --concurrency 2",
+    "skip nothing 1 --reason wrong --actor ada",
+    "migrate",
+    "compact",
+    f"erase order shipped --whole --reason asked --actor dpo {_HERE}",
+    f"erase order empty --field scan --context ip --reason asked --dry-run {_HERE}",
+    "erase-person kim --address kim@example.com --context ip --reason asked --actor dpo --dry-run",
+    "erase-tenant acme --reason left --actor dpo --dry-run",
+    "erasures list --after 0",
+    "erase-again erasures.json --actor dpo",
+    "seal",
+    "seal --key missing",
+    "verify --checkpoint missing --key missing",
+    f"prove order shipped --checkpoint missing --key missing {_HERE}",
+    "check-proof missing --checkpoint missing --key missing",
+    f"fields list order {_KNOWN} {_HERE}",
+    "fields define order phone text --personal",
+    f"members list order empty {_KNOWN} {_HERE}",
+    f"members pending order empty {_KNOWN} {_HERE}",
+    f"members targets kim {_KNOWN} {_HERE}",
+    f"members who-can order empty cancelled {_KNOWN} {_HERE}",
+    f"dead-letters list {_LETTERS}",
+    f"dead-letters retry {_LETTERS}",
+    f"dead-letters discard {_LETTERS}",
+    "dead-letters retry --all",
+    "dead-letters discard --all",
 ]
 
 
@@ -159,6 +206,7 @@ def _prepare():
     Path("log.csv").write_text("id,what,when,who\nnew,placed,03/04/2023,ada\n")
     Path("bad-log.csv").write_text("id,what,when\na,placed,2023-04-03\nb,placed,\n")
     Path("values.csv").write_text("id,n,spare\na,1,x\nb,many,y\n")
+    Path("erasures.json").write_text("[]")
     book = Workbook()
     sheet = book.create_sheet("log")
     sheet.append(["id", "what", "when"])

@@ -7,9 +7,12 @@ from importlib import import_module, metadata
 
 import pytest
 from eventsourcing.system import Follower
+from pydantic import BaseModel
 
 import erstwhile
-from erstwhile import SYSTEM, AsyncEngine, Engine, TimeInState, Upload, snapshots
+from erstwhile import SYSTEM, AsyncEngine, Engine, TimeInState, Upload, snapshots, types
+from erstwhile.django import Middleware
+from erstwhile.django.records import Records
 from erstwhile.following import LogMapper, follow
 from erstwhile.testing import Clock, given
 from erstwhile.tools import Toolbox
@@ -21,7 +24,9 @@ from tests.surface.webhooks import subscriber
 _MODULES = [
     "erstwhile",
     "erstwhile.console",
+    "erstwhile.fastapi",
     "erstwhile.following",
+    "erstwhile.types",
     "erstwhile.otel",
     "erstwhile.testing",
     "erstwhile.tools",
@@ -90,7 +95,17 @@ def objects(folder):
         found.update({name: described(thing) for name, thing in things.items()})
 
     with shop.opened(folder) as engine:
-        for tour in (_made, _records, _memberships, _values, _cards, _runs, _deliveries, _upkeep):
+        for tour in (
+            _made,
+            _records,
+            _memberships,
+            _values,
+            _cards,
+            _runs,
+            _deliveries,
+            _upkeep,
+            _erasures,
+        ):
             tour(engine, note)
         shop.damage(folder / "shop.db")
         note(Difference=_first(engine.verify()))
@@ -248,6 +263,30 @@ def _upkeep(engine, note):
         engine.export(export)
     with shop.app(":memory:") as empty:
         note(Restored=empty.restore(export))
+
+
+def _erasures(engine, note):
+    engine.adopt(Order, "old", state="placed")
+    adoption = _first(engine.history(Order, "old"))
+    note(Adopted=adoption.event, Stamp=erstwhile.Stamp(adoption.at, None))
+    with engine.scope("acme"):
+        report = engine.erase(Order, "old", whole=True, reason="asked")
+        note(ErasureReport=report, PastErasure=_first(engine.erasures()))
+    note(Personal=erstwhile.Personal(""), GenerationStatus=_first(engine.status().generations))
+    # These take a fault or a project to come by, so their classes stand in for them.
+    for name in ("Untaken", "JobFailure", "Runaway", "Skipped", "DuplicateClaim"):
+        note(**{name: getattr(types, name)})
+    models = (types.ErasureRequest, types.Proof, types.ProvenEvent)
+    for cls in (*models, erstwhile.Erased, erstwhile.Erasure, erstwhile.Tombstone):
+        is_model = issubclass(cls, BaseModel)
+        note(
+            **{
+                cls.__name__: cls.model_construct(**dict.fromkeys(cls.model_fields))
+                if is_model
+                else cls
+            }
+        )
+    note(Middleware=Middleware, Records=Records)
 
 
 async def _awaited(path, note):

@@ -12,20 +12,26 @@ from tests.support.processes import ROOT, in_threads
 FORMATS = sorted((ROOT / "tests/fixtures").glob("format-*"))
 
 
+def check(folder, url):
+    if folder.name != "format-1":
+        everything.check_since_format_2(url)
+    everything.check(url)
+
+
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_a_store_of_every_released_format_opens_whole(folder, kind, url, sql):
     if kind == "sqlite":
         Path(url).write_bytes(gzip.decompress((folder / "sqlite.db.gz").read_bytes()))
     else:
         sql(gzip.decompress((folder / "postgres.sql.gz").read_bytes()))
-    everything.check(url)
+    check(folder, url)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_an_export_of_every_released_format_restores_whole(folder, url):
     with everything.app(url) as engine, (folder / "export.jsonl").open("rb") as file:
         engine.restore(file)
-    everything.check(url)
+    check(folder, url)
 
 
 def test_a_migration_is_whole_or_nothing_and_runs_once(engine, open_engine, sql, monkeypatch):

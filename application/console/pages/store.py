@@ -8,11 +8,10 @@ _MOST_ERASURES = 50
 
 def store(visit: Visit) -> Page:
     """Generations and the seal are of every tenant, so a tenant's visitor sees erasures alone."""
-    erasures = visit.engine.erasures()
+    # A request does not say which workspace its record was in.
+    erasures = [] if visit.scope.workspace else visit.engine.erasures()
     if not visit.scope.everything:
         erasures = [each for each in erasures if (each.tenant or "") == visit.scope.tenant]
-    if visit.scope.workspace:
-        erasures = []  # A request does not say which workspace its record was in.
     values = {
         "here": "store",
         "erasures": erasures[::-1][:_MOST_ERASURES],
