@@ -13,7 +13,7 @@ demo: $(LINKED)
 	@PATH="$(BIN):$$PATH" $(BIN)/erstwhile demo
 
 test: install
-	$(BIN)/pytest -q -n auto $(ARGS)
+	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
 
 smoke: install
 	$(BIN)/pytest -q tests/smoke/from_a_wheel.py $(ARGS)

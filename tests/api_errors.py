@@ -170,6 +170,7 @@ RAISES = {
     "Engine.check": {},
     "Engine.erase": {
         **NO_RECORD,
+        "UnreadableEvent": "this code cannot read the record, and it is not erased whole.",
         "InvalidInput": "nothing is marked as personal, a replacement is not valid, or another "
         "card is built on this one.",
         **IN_TRANSACTION,

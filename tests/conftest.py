@@ -5,6 +5,7 @@ import re
 import sqlite3
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
 
 import psycopg
@@ -13,6 +14,7 @@ from hypothesis import HealthCheck, settings
 
 from erstwhile import Engine
 from erstwhile.cli import run
+from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.testing import Clock
 from tests.support.models import TYPES
 from tests.support.postgres import Server, new_schema
@@ -34,6 +36,12 @@ def pytest_make_parametrize_id(val, argname):
     return argname if isinstance(val, bytes) else None
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since tests often wait for a disk or a server."""
+    return min(os.cpu_count() or 1, 7) + 1
+
+
 def pytest_collection_finish():
     """Otherwise every full collection of garbage walks all that the suite has imported."""
     gc.collect()
@@ -45,6 +53,17 @@ def without_the_developers_settings():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("ERSTWHILE_DB", "ERSTWHILE_APP", "ERSTWHILE_TOKEN"):
             patch.delenv(name, raising=False)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def with_the_shared_types_read_once():
+    """Their code never changes, and reading it would be a third of opening each engine."""
+    read, remembered = fingerprint.of_type, cache(fingerprint.of_type)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            fingerprint, "of_type", lambda cls: (remembered if cls in TYPES else read)(cls)
+        )
         yield
 
 

@@ -31,7 +31,7 @@ GROUPS = {
         "worker": "--concurrency 8",
         "rebuild": "revenue --workers 4",
         "skip": "revenue 1042 --reason 'a test order'",
-        "check": "--app shop:app",
+        "check": "--app shop:TYPES",
         "verify": "",
         "migrate": "--db shop.db",
         "dead-letters list": "",

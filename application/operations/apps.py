@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
+from inspect import signature
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,11 +21,11 @@ def open_app(cls: type[E], app: str | Sequence[object], url: str) -> E:
     try:
         # Standard output is for the command's result alone.
         with redirect_stdout(sys.stderr):
-            found = _attribute(app) if isinstance(app, str) else app
+            found: Any = _attribute(app) if isinstance(app, str) else app
             if isinstance(found, list | tuple):
                 engine = make(url, found)
             else:
-                engine = found(url) if callable(found) and not isinstance(found, type) else None
+                engine = found(url) if _takes_a_url(found) else None
     except ErstwhileError:
         raise
     except Exception as error:
@@ -37,7 +38,16 @@ def open_app(cls: type[E], app: str | Sequence[object], url: str) -> E:
     return engine
 
 
-def _attribute(app: str) -> object:
+def _takes_a_url(found: Any) -> bool:
+    """A web application can be called too, but not like this."""
+    try:
+        signature(found).bind("url")
+    except (TypeError, ValueError):
+        return False
+    return not isinstance(found, type)
+
+
+def _attribute(app: str) -> Any:
     module, _, attribute = app.rpartition(":")
     if not module or not attribute:
         raise InvalidInput(f"--app takes module:attribute, not {app!r}")

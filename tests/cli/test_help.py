@@ -4,9 +4,12 @@ from importlib.metadata import version
 
 import pytest
 import typer
+from starlette.applications import Starlette
 
 from erstwhile.cli import app
 from erstwhile.cli.helping import EXAMPLES
+
+WEB = Starlette()
 
 
 @pytest.fixture
@@ -46,6 +49,7 @@ def test_a_shell_can_complete_commands(cli, monkeypatch, capsys):
         (["show", "invoice", "nope"], "`erstwhile list TYPE`"),
         (["list", "order"], "--tenant"),
         (["show", "invoice"], "see `erstwhile show --help`"),
+        (["status", "--app", "tests.cli.test_help:WEB"], "must be a list of types"),
         (["restore", "no-such-file"], "check the path"),
     ],
 )
