@@ -7,8 +7,9 @@ from erstwhile.domain import errors
 # The first that fits is given, so a class comes before its base.
 _ADVICE: dict[type[Exception], str] = {
     errors.RecordErased: "`erstwhile erasures list` says when and why",
-    errors.NotFound: "check the id, --tenant and --db; `erstwhile list TYPE` shows what is there",
-    errors.ScopeRequired: "pass --tenant, or --all-tenants for a query",
+    errors.NotFound: "check the id, --tenant and --db, or see "
+    "`erstwhile list TYPE` and `erstwhile erasures list`",
+    errors.ScopeRequired: "here, pass --tenant, since --all-tenants is only for queries",
     errors.AccessDenied: "pass an --actor who has the role, or --as-system",
     errors.TerminalState: "`erstwhile history TYPE ID` shows how it ended",
     errors.InvalidTransition: "`erstwhile explain TYPE ID` shows what can fire now",
@@ -38,7 +39,9 @@ _HAS_ADVICE = re.compile(
 
 def with_advice(error: Exception) -> str:
     """An error's message, and unless it says so already, what to do next."""
-    if _HAS_ADVICE.search(str(error)):
+    if str(error).startswith("cannot load --app"):
+        return f"{error}; run from the folder that has the module, and name its list of types"
+    if _HAS_ADVICE.search(str(error)) and not isinstance(error, errors.ScopeRequired):
         return str(error)
     advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
     return f"{str(error).removesuffix('.')}; {advice}"

@@ -24,6 +24,7 @@ from erstwhile.reading.causes import Causes
 from erstwhile.reading.finder import CustomFields, Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.doors import RESERVED
 from erstwhile.runtime.registry import Registry
 
 
@@ -109,7 +110,12 @@ class Browser:
         actor: str | None,
     ) -> tuple[list[Record | Unreadable], int]:
         """Events of some types before a position, newest first, and the position to go on from."""
-        rows, reached = activity.latest(self._store, scopes, before, limit, event, actor)
+        names = [event] if event else []
+        for kind in (each for type in scopes for each in self._registry.by_name[type].encoders):
+            if event == kind.__stored_name__.removeprefix(RESERVED):
+                names += [kind.__stored_name__, *kind.__aliases__]
+        names = list(dict.fromkeys(names))
+        rows, reached = activity.latest(self._store, scopes, before, limit, names, actor)
         found: list[Record | Unreadable] = []
         for row in rows:
             try:

@@ -9,7 +9,7 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, named
-from erstwhile.infrastructure.store.schema import EVENTS
+from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
 from erstwhile.projections.queries.records import scoped, visible_events
 
 _LONGEST = 1000  # Of a longer record, only so many events go into the medians.
@@ -30,14 +30,14 @@ def latest(
     scopes: Mapping[str, Scope],
     before: int,
     limit: int,
-    event: str | None,
+    events: Sequence[str],
     actor: str | None,
 ) -> tuple[list[EventRow], int]:
     """Events of some types before a position, newest first, and the position to go on from.
 
     There is no index on these filters, so it looks at a bounded stretch and may come back short.
     """
-    params: dict[str, Any] = {"event": event, "actor": actor}
+    params: dict[str, Any] = {"actor": actor}
     kinds = []
     for number, scope in enumerate(set(scopes.values())):
         among, types = log.of_types(
@@ -52,11 +52,14 @@ def latest(
     where = [f"({' OR '.join(kinds) or '1 = 0'})"]
     if actor:
         where.append("actor = :actor")
-    if event:
-        where.append(
-            "(event = :event OR substr(event, 1, length(:event) + 1) = :event || '@' "
-            "OR (type = 'case' AND target = :event))"
+    params |= {f"event{number}": name for number, name in enumerate(events)}
+    if events:
+        named_so = (
+            f"event = {name} OR substr(event, 1, length({name}) + 1) = {name} || '@' "
+            f"OR (type = 'case' AND target = {name})"
+            for name in (f":event{number}" for number in range(len(events)))
         )
+        where.append(f"({' OR '.join(named_so)})")
     sql = (
         f"SELECT {EVENTS.names} FROM {EVENTS} WHERE position < :before AND position >= :start "
         f"AND {' AND '.join(where)} ORDER BY position DESC LIMIT :limit"
@@ -99,7 +102,18 @@ def moves(
         listed = db.listed({"from_state": "text", "to_state": "text"}, ":wanted")
         sql = f"SELECT from_state, to_state, {apart} FROM ({listed}) w"
         rows = db.read(sql, params | {"wanted": packed(made)})
-    return {(source, target): Moves(n, *times) for source, target, n, *times in rows if n}
+    # The index has those of erased records too, and another index has only those.
+    sql = f"SELECT source, target, count(*) FROM {_erased(scope)}{span} GROUP BY 1, 2"
+    erased = Counter({(source, target): n for source, target, n in db.read(sql, params)})
+    return {
+        (source, target): Moves(times - erased[source, target], first, last)
+        for source, target, times, first, last in rows
+        if times > erased[source, target]
+    }
+
+
+def _erased(scope: Scope) -> str:
+    return f"{EVENTS} WHERE {visible_events(scope)} AND {IS_TOMBSTONE} AND {_MOVE}"
 
 
 def _kinds_of_move(db: Database, type: str) -> list[tuple[str, str]] | None:
@@ -138,7 +152,7 @@ def moved(
     sql = (
         f"SELECT {EVENTS.names} FROM {EVENTS} WHERE position IN (SELECT position FROM {EVENTS} "
         f"WHERE {visible_events(scope)} AND {_MOVE} AND source = :source AND target = :target"
-        f"{_until(until)} {order} LIMIT :limit OFFSET :offset) {order}"
+        f" AND NOT {IS_TOMBSTONE}{_until(until)} {order} LIMIT :limit OFFSET :offset) {order}"
     )
     return list(named(EventRow, db.read(sql, scoped(type, scope) | params)))
 
@@ -159,7 +173,7 @@ def stays(
         f"{EVENTS} e",
         # Spelt so that no planner takes the index of moves, which cannot find a record.
         f"e.type = :type AND e.tenant = w.tenant AND e.id = w.id AND e.version <= {_LONGEST} "
-        "AND e.source || '' <> e.target",
+        f"AND e.source || '' <> e.target AND NOT e.{IS_TOMBSTONE}",
     )
     found: dict[tuple[str, str], list[int]] = defaultdict(list)
     entered = 0
@@ -188,22 +202,24 @@ def _moves_by_step(
     length = ends[1] - ends[0]
     scope = _narrowed(db, type, scope)
     params = scoped(type, scope) | {"start": ends[0] - length + 1, "length": length}
+    by_step = "SELECT source, target, (at - :start) / :length, {}count(*) FROM {} GROUP BY 1, 2, 3"
+    erased = db.read(by_step.format("-", _erased(scope)), params)
     if scope.everything or len(made) > _MOST_COUNTED_APART:
-        return db.read(
-            f"SELECT source, target, (at - :start) / :length, count(*) FROM {EVENTS} "
-            f"WHERE {visible_events(scope)} AND {_MOVE} GROUP BY 1, 2, 3",
-            params,
-        )
+        events = f"{EVENTS} WHERE {visible_events(scope)} AND {_MOVE}"
+        return [*db.read(by_step.format("", events), params), *erased]
+    # A move that only erased records made is not among those that were `made`.
+    erased = [row for row in erased if row[:2] in made]
     # Within a tenant each count is a stretch of the index, so nothing has to be sorted.
     wanted = [(*move, step) for move in made for step in range(len(ends))]
     listed = db.listed({"from_state": "text", "to_state": "text", "step": "int"}, ":wanted")
-    return db.read(
+    counted = db.read(
         f"SELECT from_state, to_state, step, (SELECT count(*) FROM {EVENTS} "
         f"WHERE {visible_events(scope)} AND {_MOVE} AND source = from_state AND target = to_state "
         "AND at >= :start + step * :length AND at < :start + (step + 1) * :length) "
         f"FROM ({listed}) w",
         params | {"wanted": packed(wanted)},
     )
+    return [*counted, *erased]
 
 
 def has_records(db: Database, type: str, scope: Scope) -> bool:

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from erstwhile import ActivityRecorded, Case
+from erstwhile import ActivityRecorded, Case, Event, Lifecycle, Transition
 from erstwhile.console import ALL_TENANTS
 from erstwhile.reading import flows
 from tests.console.test_pages import mounted
@@ -129,3 +129,40 @@ def test_a_tenant_is_not_told_who_acted_on_a_shared_record(engine, get):
         assert not re.search(r"spy|secret|\bada\b|this code", words(get(link, "acme"))), link
     assert "None." in get("store", ("acme", "north"))
     assert ids(get("log?actor=spy", "acme")) == []
+
+
+def test_an_erased_record_is_in_no_count_now_or_then(engine, get):
+    engine.erase(Invoice, "i03", whole=True, reason="asked")
+    past = words(get("type?type=invoice&at=2024-01-04"))
+    assert "29 records" in past and "sent (if has_lines) 2 1.5 d" in past
+    assert "taken 2 times" in get("moved?type=invoice&from=draft&to=sent&at=2024-01-04")
+    assert words(get("chart.svg?type=invoice")).startswith("29 open")
+
+
+class Held(Event): ...
+
+
+class Begun(Drafted, aliases=["drafted"]): ...
+
+
+class LaterInvoice(Invoice, name="invoice"):
+    lifecycle = Lifecycle(
+        Transition(Begun, to="draft"),
+        *Invoice.lifecycle.transitions[1:],
+        Transition(Held, source="draft", to="held"),
+        terminal=["paid", "void"],
+    )
+
+
+def test_pages_outlive_a_deploy(open_engine, get):
+    later = open_engine([LaterInvoice])
+    later.fire(LaterInvoice, "i00", Held())
+    assert "See all 28" in get("")
+    for link in ("type?type=invoice", "changes?type=invoice&from=2020-01-01&to=2100-01-01"):
+        assert "this code has only" in get(link)
+    assert len(ids(mounted(later, ALL_TENANTS).get("log?event=begun").text)) == 30
+
+
+def test_a_huge_total_is_shown(engine, get):
+    engine.fire(Invoice, "i00", LineAdded(amount=10**24))
+    assert "1,000,000,000,000,000,000,000,001" in get("summary?type=invoice&of=total")

@@ -11,7 +11,7 @@ from erstwhile.console import states
 from erstwhile.console.event_lines import event_line
 from erstwhile.console.naming import title_of
 from erstwhile.console.visit import Page, Visit
-from erstwhile.domain.errors import InvalidInput, unknown
+from erstwhile.domain.errors import InvalidInput, UnreadableEvent, unknown
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.filters import F
@@ -22,6 +22,7 @@ from erstwhile.reading.flows import renamed
 _MOST_GROUPS = 50
 _PAGE_SIZE = 25
 _LOOKED_AT = 100
+_MOST_PLACES = 6
 _FIGURE = "figure"
 _EARLY = datetime(2, 1, 1, tzinfo=UTC)
 
@@ -109,7 +110,8 @@ def _size(figure: object) -> float:
 
 
 def _rounded(figure: object) -> object:
-    if isinstance(figure, float) or (isinstance(figure, Decimal) and figure != round(figure, 6)):
+    _, _, places = f"{figure:f}".partition(".") if isinstance(figure, Decimal) else ("", "", "")
+    if isinstance(figure, float) or len(places) > _MOST_PLACES:
         return f"{figure:,.2f}"
     return f"{figure:,}" if isinstance(figure, int | Decimal) else figure
 
@@ -149,7 +151,12 @@ def changes(visit: Visit) -> Page:
     after = Counter(before)
     for (source, target), number in moves.items():
         after.update({source: -number, target: number})
-    changed, next_row = _changed(visit, cls, start, end)
+    changed: list[_Changed] = []
+    next_row = problem = None
+    try:
+        changed, next_row = _changed(visit, cls, start, end)
+    except UnreadableEvent as error:
+        problem = str(error)
     values = {
         "here": codec.name,
         "start": start,
@@ -158,6 +165,7 @@ def changes(visit: Visit) -> Page:
         "moves": moves.most_common(_PAGE_SIZE),
         "changed": changed,
         "next": next_row,
+        "problem": problem,
     }
     return Page("changes.html", values)
 

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator
+from datetime import datetime
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from erstwhile.console.naming import title_of
 from erstwhile.console.process_map import process_map
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.errors import InvalidInput, LimitExceeded
+from erstwhile.domain.errors import InvalidInput, LimitExceeded, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import F
 from erstwhile.infrastructure.files.own_output import RECORD_COLUMNS
@@ -44,10 +45,10 @@ def record_type(visit: Visit) -> Page:
         question = tuple(sorted(visit.query.items()))
         found = visit.remembered(("find", question), partial(_find, visit, cls, rows))
         total = visit.remembered(("count", question), partial(_count, visit, cls))
-        for record, view in zip(found, record_views(visit.engine, found, at=at), strict=True):
+        for record, view in zip(found, _shown(visit, found, at), strict=True):
             cells = flattened(view["data"]) | view.get("values", {})
             listed.append(_ListedRecord(title_of(record), view, cells))
-    except InvalidInput as error:
+    except (InvalidInput, UnreadableEvent) as error:
         problem = str(error)
     columns = [name for name in _columns(listed) if (cls, name) != (Card, "name")]
     values = {
@@ -85,7 +86,14 @@ def _views(visit: Visit, cls: type[Aggregate]) -> Iterator[dict[str, Any]]:
     chosen = _selection(visit, cls)
     records = visit.engine.iterate(cls, **chosen, order_by=visit.text("sort"))
     while batch := list(islice(records, _BATCH)):
-        yield from record_views(visit.engine, batch, at=chosen["at"])
+        yield from _shown(visit, batch, chosen["at"])
+
+
+def _shown(visit: Visit, records: list[Aggregate], at: datetime | None) -> list[dict[str, Any]]:
+    views = record_views(visit.engine, records, at=at)
+    for view in views:
+        view["data"].pop("token_hash", None)
+    return views
 
 
 def _selection(visit: Visit, cls: type[Aggregate]) -> dict[str, Any]:
@@ -125,7 +133,9 @@ def _columns(rows: list[_ListedRecord]) -> list[str]:
     """A few of the type's own fields, and then a few custom ones."""
     names = dict.fromkeys(name for row in rows for name, cell in row.cells.items() if cell != {})
     custom_names = {name for row in rows for name in row.view.get("values", {})}
-    own = [name for name in names if name not in custom_names]
+    # A nested field that is None in some rows has its columns from the others.
+    spread = {name.partition(".")[0] for name in names if "." in name}
+    own = [name for name in names if name not in custom_names | spread]
     custom = [name for name in names if name in custom_names]
     room_for_own = max(_MIN_OWN_COLUMNS, _USUAL_COLUMNS - len(custom))
     return own[:room_for_own] + custom[:_MAX_CUSTOM_COLUMNS]

@@ -57,6 +57,8 @@ def _of_type(visit: Visit, type: str, duration: timedelta, limit: int) -> tuple[
     cls = visit.registry.by_name[type].cls
     ended = states.final(visit, cls)
     unfinished = [state for state in states.counts(visit, cls) if state not in ended]
+    if not cls.lifecycle.open_ended:  # Newer code may have states that this code lacks.
+        unfinished = [state for state in unfinished if state in cls.lifecycle.states]
     if not (ended and unfinished):
         return [], 0  # With no end to reach, a record cannot be late.
     try:
