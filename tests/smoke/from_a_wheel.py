@@ -89,7 +89,7 @@ def test_the_package_is_imported_from_the_installation(installed, capsys):
 def test_the_readme_example_runs_on_each_store(installed, url, sql):
     """On PostgreSQL this needs the packaged SQL."""
     installed.run("python", "-c", program(ROOT / "README.md").replace('":memory:"', repr(url), 1))
-    assert sql("SELECT count(*) FROM erstwhile_events") == [(2,)]
+    assert sql("SELECT count(*) FROM erstwhile_events") == [(3,)]
 
 
 def test_the_command_reads_and_writes_the_demos_store(installed, demo):
