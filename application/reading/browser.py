@@ -15,9 +15,11 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.types.dates import DateTime
+from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.projections.queries import activity
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.reading.causes import Causes
@@ -33,6 +35,14 @@ class Unreadable(NamedTuple):
 
     position: int
     problem: str
+
+
+def decoded(codec: Codec[Any], row: EventRow) -> Record | Unreadable:
+    """An event of the log, or why this code cannot read it."""
+    try:
+        return to_record(codec, row)
+    except UnreadableEvent as error:
+        return Unreadable(row.position, str(error))
 
 
 class Browser:
@@ -116,13 +126,7 @@ class Browser:
                 names += [kind.__stored_name__, *kind.__aliases__]
         names = list(dict.fromkeys(names))
         rows, reached = activity.latest(self._store, scopes, before, limit, names, actor)
-        found: list[Record | Unreadable] = []
-        for row in rows:
-            try:
-                found.append(to_record(self._registry.by_name[row.type], row))
-            except UnreadableEvent as error:
-                found.append(Unreadable(row.position, str(error)))
-        return found, reached
+        return [decoded(self._registry.by_name[row.type], row) for row in rows], reached
 
     def cause_of(self, record: Record) -> Record | None:
         """The event that caused this one, if the current scope sees it."""

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from erstwhile.domain.errors import UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.times import Moment, to_micros
-from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.projections.queries import activity, records
 from erstwhile.projections.queries.activity import Moves
-from erstwhile.reading.browser import Unreadable
+from erstwhile.reading.browser import Unreadable, decoded
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.registry import Registry
@@ -77,13 +75,8 @@ class Flows:
     ) -> list[Record | Unreadable]:
         """Some of the events that made a stored move."""
         codec, scope = self._registry[cls], self._finder.selection(cls).scope
-        found: list[Record | Unreadable] = []
-        for row in activity.moved(self._store, codec.name, scope, move, _micros(until), rows):
-            try:
-                found.append(to_record(codec, row))
-            except UnreadableEvent as error:
-                found.append(Unreadable(row.position, str(error)))
-        return found
+        found = activity.moved(self._store, codec.name, scope, move, _micros(until), rows)
+        return [decoded(codec, row) for row in found]
 
     def count_stuck(self, cls: type[Aggregate], states: Sequence[str], since: datetime) -> int:
         """How many records have been in one of some states since a time, or longer."""

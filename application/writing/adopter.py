@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, Miswired, unknown
@@ -10,7 +9,6 @@ from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.limits import MAX_TRANSACTION_EVENTS
 from erstwhile.domain.model.text import checked, checked_id
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.codec import adopting
@@ -20,7 +18,7 @@ from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.doors import SERVICE, closed
 from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.unit_of_work import UnitOfWork, transaction_full
+from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
 
@@ -56,10 +54,7 @@ class Adopter:
         """As `Engine.adopt_many`."""
         if isinstance(rows, Mapping | str) or not isinstance(rows, Iterable):
             raise Miswired(f"adopt_many takes a list of rows, not {type(rows).__name__}")
-        listed = list(islice(rows, MAX_TRANSACTION_EVENTS + 1))
-        if len(listed) > MAX_TRANSACTION_EVENTS:
-            raise transaction_full()
-        adoptions = [self.checked(cls, row) for row in listed]
+        adoptions = [self.checked(cls, row) for row in for_one_commit(rows)]
         with self._ambient.using(importing=True, timers=timers):
             return self._transactions.atomically(partial(self.stage, cls, adoptions))
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from erstwhile.domain.errors import InvalidInput, Miswired
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.limits import MAX_TRANSACTION_EVENTS
 from erstwhile.domain.model.running import DERIVING
 from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import Id, checked_id
@@ -17,7 +15,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.rows import Key, make_row
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.unit_of_work import UnitOfWork, transaction_full
+from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit
 from erstwhile.writing import sweeping
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import MAX_DEPTH, Writer
@@ -83,10 +81,7 @@ class Bulk:
 def _listed(events: Iterable[Item]) -> list[Any]:
     if isinstance(events, Mapping | str) or not isinstance(events, Iterable):
         raise Miswired(f"fire_many takes a list of (id, event), not {type(events).__name__}")
-    items = list(islice(events, MAX_TRANSACTION_EVENTS + 1))
-    if len(items) > MAX_TRANSACTION_EVENTS:
-        raise transaction_full()
-    return items
+    return for_one_commit(events)
 
 
 def _records(codec: Codec[Any], scope: Scope, items: list[Any]) -> list[Key]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from erstwhile.console import states
 from erstwhile.console.event_lines import event_line
 from erstwhile.console.naming import title_of
+from erstwhile.console.pages.record import flat_data
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import InvalidInput, UnreadableEvent, unknown
 from erstwhile.domain.model.aggregate import Aggregate
@@ -188,12 +189,8 @@ def _changed(
 
 
 def _flat(record: Aggregate | None) -> dict[str, Any]:
-    if record is None:
-        return {}
-    data = flattened(record_view(record)["data"])
-    return {"state": record.state} | {
-        n: v for n, v in data.items() if n != "token_hash" and v != {}
-    }
+    data = {} if record is None else flat_data(record)
+    return {name: value for name, value in data.items() if value != {}}
 
 
 def moved(visit: Visit) -> Page:

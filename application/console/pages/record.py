@@ -82,14 +82,15 @@ def record(visit: Visit) -> Page:
 def _fields(engine: Engine, shown: Aggregate) -> list[_Field]:
     before = {}
     if shown.version > 1:
-        before = _flat_data(engine.get(type(shown), shown.id, version=shown.version - 1))
+        before = flat_data(engine.get(type(shown), shown.id, version=shown.version - 1))
     return [
         _Field(name, value, previous=before.get(name), changed=_differs(before, name, value))
-        for name, value in _flat_data(shown).items()
+        for name, value in flat_data(shown).items()
     ]
 
 
-def _flat_data(aggregate: Aggregate) -> dict[str, Any]:
+def flat_data(aggregate: Aggregate) -> dict[str, Any]:
+    """A record's state and own fields, as they are shown."""
     data = flattened(record_view(aggregate)["data"])
     data.pop("token_hash", None)
     return {"state": aggregate.state} | data
