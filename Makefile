@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --dist worksteal
 SOURCES := $(sort $(shell find application domain infrastructure projections -type f -not -name '*.pyc'))
 # A strict editable install links each file, so it is redone when the list of files changes.
 LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
@@ -7,13 +8,18 @@ LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 # The tests start many processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test smoke soak bench lint format install clean
+.PHONY: demo test slow smoke soak bench lint format install clean
 
 demo: $(LINKED)
 	@PATH="$(BIN):$$PATH" $(BIN)/erstwhile demo
 
 test: install
-	$(BIN)/pytest -q -n auto --dist worksteal $(ARGS)
+	@.ci/postgres >/dev/null
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+slow: install
+	@.ci/postgres >/dev/null
+	$(PYTEST) -m slow $(ARGS)
 
 smoke: install
 	$(BIN)/pytest -q tests/smoke/from_a_wheel.py $(ARGS)

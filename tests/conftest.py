@@ -2,11 +2,14 @@ import gc
 import json
 import os
 import re
+import shutil
 import sqlite3
+import tempfile
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
+from pathlib import Path
 
 import psycopg
 import pytest
@@ -29,6 +32,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Keep the stores in memory if there is room, since each new one waits for many syncs."""
+    memory = Path("/dev/shm")
+    if "TMPDIR" not in os.environ and memory.is_dir() and shutil.disk_usage(memory).free > 2**32:
+        os.environ["TMPDIR"] = tempfile.tempdir = str(memory)
 
 
 def pytest_make_parametrize_id(val, argname):

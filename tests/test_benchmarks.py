@@ -7,6 +7,8 @@ import pytest
 from benchmarks import harness, report
 from tests.support.processes import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_workload_gets_the_right_answer_at_a_tiny_size(kind):
     options = ["--size", "tiny", "--rounds", "1", "--store", kind, "--json"]

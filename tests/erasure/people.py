@@ -18,7 +18,7 @@ from erstwhile import (
     Transition,
     snapshots,
 )
-from tests.support.postgres import program
+from tests.support.postgres import programs
 
 SECRET = "zq7marker"
 NOBODY = "erased@example.invalid"
@@ -117,7 +117,7 @@ def everything(engine, url):
     engine.export(export := BytesIO(), secrets=True)
     if url.startswith("postgres"):
         schema = conninfo_to_dict(url)["options"].partition("search_path=")[2]
-        command = [program("pg_dump"), "--schema", schema, url]
+        command = [programs() / "pg_dump", "--schema", schema, url]
     else:
         # Closing a file that SQLite has open in this process would drop its locks.
         command = ["cat", *Path(url).parent.glob(f"{Path(url).name}*")]

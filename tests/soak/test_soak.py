@@ -3,7 +3,7 @@ import pytest
 from tests.soak.run import GRACE, soak
 
 # The usual limit would leave a soak that used its overtime little time for its checks.
-pytestmark = pytest.mark.timeout(GRACE + 180)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(GRACE + 180)]
 
 
 def test_no_request_fails_and_nothing_is_lost_under_deploys_kills_crashes_and_cuts(kind, tmp_path):

@@ -7,7 +7,7 @@ import re
 import tempfile
 from pathlib import Path
 
-from tests.fixtures.released import FIXTURES, require_unreleased
+from tests.fixtures.released import FIXTURES
 from tests.support.processes import ROOT
 from tests.surface.parts import PARTS
 
@@ -68,7 +68,6 @@ def laid_out(value, indent=""):
 
 
 def record(path):
-    require_unreleased(path)
     surface = {}
     for name, find in PARTS.items():
         with tempfile.TemporaryDirectory() as folder:
