@@ -5,7 +5,7 @@ from functools import partial
 from benchmarks import ours
 from benchmarks.harness import Bench, Ratio, Round, Sample, Workload, check, each
 from benchmarks.ours import AMOUNT, Account, Deposited, Opened, batches
-from erstwhile import Lifecycle, Transition
+from erstwhile import SYSTEM, Lifecycle, Transition
 
 
 def command(roles: list[str], bench: Bench) -> Round:
@@ -18,7 +18,7 @@ def command(roles: list[str], bench: Bench) -> Round:
 
     engine = bench.engine(Guarded)
     ours.fill(engine, 30, 1, Guarded)
-    engine.memberships.of(Guarded).add("ada", role="teller")
+    engine.memberships.of(Guarded).add("ada", role="teller", actor=SYSTEM)
 
     def one() -> Sample:
         before, ids = engine.position(), [f"a{n % 30}" for n in range(bench.n(600))]

@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from erstwhile import (
+    SYSTEM,
     AccessDenied,
     Card,
     ErstwhileError,
@@ -82,11 +83,13 @@ def fill(engine, hook_url, id, mark):
 
         t.invitations = {}
         for name, team in teams(engine, t).items():
-            team.add(t.member, role=["clerk", mark], attributes={"note": mark})
-            team.protect(mark)
-            t.invitations[name] = [team.invite(f"{n}{id}@{mark}.org", role=mark) for n in range(5)]
+            team.add(t.member, role=["clerk", mark], attributes={"note": mark}, actor=SYSTEM)
+            team.protect(mark, actor=SYSTEM)
+            t.invitations[name] = [
+                team.invite(f"{n}{id}@{mark}.org", role=mark, actor=SYSTEM) for n in range(5)
+            ]
         t.address = f"{id}@example.org"
-        team.invite(t.address, role=mark)
+        team.invite(t.address, role=mark, actor=SYSTEM)
 
         engine.cards.create(f"{t.card}+{mark}", content=f"[[{t.card}]] {mark}")
         card = engine.cards.update(t.card, content=mark)
@@ -299,16 +302,22 @@ WRITES = {
         t.invitations["record"][3].token, member="lee"
     ),
     "Memberships.decline": lambda e, t: e.memberships.decline(t.invitations["record"][4].token),
-    "Team.revoke": on_teams(lambda team, t, sent: team.revoke(sent[1].id)),
-    "Team.revoke_many": on_teams(lambda team, t, sent: team.revoke_many([sent[2].id])),
-    "Team.invite": on_teams(lambda team, t, sent: bool(team.invite(sent[2].address, role="x"))),
-    "Team.invite_many": on_teams(
-        lambda team, t, sent: len(team.invite_many([each.address for each in sent], role="x"))
+    "Team.revoke": on_teams(lambda team, t, sent: team.revoke(sent[1].id, actor=SYSTEM)),
+    "Team.revoke_many": on_teams(
+        lambda team, t, sent: team.revoke_many([sent[2].id], actor=SYSTEM)
     ),
-    "Team.protect": on_teams(lambda team, t, _: team.protect(MARK, enabled=False)),
-    "Team.change": on_teams(lambda team, t, _: team.change(t.member, role="viewer")),
-    "Team.remove": on_teams(lambda team, t, _: team.remove(t.member)),
-    "Team.add": on_teams(lambda team, t, _: team.add(t.member, role="viewer")),
+    "Team.invite": on_teams(
+        lambda team, t, sent: bool(team.invite(sent[2].address, role="x", actor=SYSTEM))
+    ),
+    "Team.invite_many": on_teams(
+        lambda team, t, sent: len(
+            team.invite_many([each.address for each in sent], role="x", actor=SYSTEM)
+        )
+    ),
+    "Team.protect": on_teams(lambda team, t, _: team.protect(MARK, enabled=False, actor=SYSTEM)),
+    "Team.change": on_teams(lambda team, t, _: team.change(t.member, role="viewer", actor=SYSTEM)),
+    "Team.remove": on_teams(lambda team, t, _: team.remove(t.member, actor=SYSTEM)),
+    "Team.add": on_teams(lambda team, t, _: team.add(t.member, role="viewer", actor=SYSTEM)),
     "Values.revert": lambda e, t: e.values.revert(Order, t.id, t.change),
     "Values.revert_transaction": lambda e, t: e.values.revert_transaction(t.group),
     "Values.restore": lambda e, t: e.values.restore(Order, t.id, position=t.position),

@@ -293,7 +293,9 @@ class Grant:
     role: str
 
     def run(self, engine, now):
-        return set(team_of(engine, self.target).add(self.member, role=self.role).roles)
+        return set(
+            team_of(engine, self.target).add(self.member, role=self.role, actor=SYSTEM).roles
+        )
 
     def predict(self, model, now):
         roles = model.team(self.place, self.target).setdefault(self.member, set())
@@ -303,7 +305,7 @@ class Grant:
 
 class Withdraw(Grant):
     def run(self, engine, now):
-        return team_of(engine, self.target).remove(self.member, role=self.role)
+        return team_of(engine, self.target).remove(self.member, role=self.role, actor=SYSTEM)
 
     def predict(self, model, now):
         roles = model.team(self.place, self.target).get(self.member, set())

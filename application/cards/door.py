@@ -39,6 +39,9 @@ class CardDoor:
     def roles(self, event: type[Event]) -> Collection[str]:
         return self._roles.needed_for(_KINDS[event])
 
+    def creator(self) -> tuple[str, ...]:
+        return self._roles.of_creator
+
     def fire(self, id: str, event: Event, expected_version: int | None) -> Card:
         def build(actions: ActionList) -> Action:
             card = self._card(id)

@@ -28,12 +28,12 @@ class CardRoles:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._needed: dict[Kind, Roles] = {}
-        self._of_creator: Roles = ()
+        self.of_creator: Roles = ()
 
     def set(self, *, create: Roles, update: Roles, delete: Roles, creator: Roles) -> None:
         """Replace all of the roles."""
         self._needed = {"create": create, "update": update, "delete": delete}
-        self._of_creator = creator
+        self.of_creator = creator
 
     def needed_for(self, kind: Kind) -> Roles:
         """None at all means that anyone may."""
@@ -87,10 +87,10 @@ class CardRoles:
 
     def require_creator(self) -> None:
         """Refuse to create a card for nobody, where its creator gets a role."""
-        if self._of_creator and self._core.ambient.actor() is None:
+        if self.of_creator and self._core.ambient.actor() is None:
             raise AccessDenied("the creator of a card gets a role, so it needs an actor")
 
     def grant_creator(self, card_id: str) -> None:
         """Give the actor its roles on a card that it has just created."""
-        if self._of_creator:
-            self._core.grant_creator(Card, card_id, self._of_creator)
+        if self.of_creator:
+            self._core.grant_creator(Card, card_id, self.of_creator)

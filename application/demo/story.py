@@ -89,6 +89,7 @@ def roles(engine: Engine) -> Iterator[str]:
     yield "Roles and invitations"
     void = Voided(reason="Sent twice")
     yield str(engine.explain(Invoice, "inv-2", void, actor="kim"))
+    engine.memberships.policy(Invoice, may_grant={"approver": ["approver", "viewer"]})
     team = engine.memberships.of(Invoice, "inv-2")
     week = timedelta(days=7)
     invitation = team.invite("kim@example.com", role="approver", expires_in=week, actor="ada")

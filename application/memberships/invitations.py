@@ -54,6 +54,7 @@ class Invitations:
         self._scope = scope
         self._target = scope.target
         self._members = members
+        self._rights = members.rights
 
     def invite(
         self,
@@ -71,7 +72,7 @@ class Invitations:
         expires_at = _deadline(now, expires_in)
 
         def issue(address: str, roles: tuple[str, ...]) -> Issued:
-            self._members.require_may_grant(roles)
+            self._rights.require(roles)
             self._scope.require_not_deleted()
             id = token_hex(16)
             self._close_pending(address, replaced_by=id, now=now)
@@ -101,7 +102,7 @@ class Invitations:
             if old.target != self._target:
                 continue
             if old.is_open(now):
-                self._members.require_may_grant(old.roles)
+                self._rights.require(old.roles)
                 self._core.fire(Invitation, old.id, Revoked(replaced_by=replaced_by))
             else:
                 self._core.fire(Invitation, old.id, Expired())
@@ -121,7 +122,7 @@ class Invitations:
         own_attributes = checked_attributes(attributes)
 
         def work() -> Membership:
-            invitation = self._acceptable(token)
+            invitation = self._acceptable(token, member)
             self._require_addressed_to(invitation, address)
             if missing := set(carried_names) - set(invitation.attributes):
                 raise unknown("attribute of the invitation", min(missing), invitation.attributes)
@@ -143,10 +144,10 @@ class Invitations:
 
     def _out_of_reach(self, invitation: Invitation, held: Membership | None) -> tuple[str, ...]:
         """A member's roles that the inviter may not take away, so the invitation leaves them."""
-        if held is None or self._members.policy().may_grant is None:
+        if held is None or not self._rights.are_limited():
             return ()
         inviter = self._inviter(invitation)
-        return tuple(role for role in held.roles if not self._members.may_grant(inviter, [role]))
+        return tuple(role for role in held.roles if not self._rights.allow(inviter, [role]))
 
     def preview(self, token: str) -> Invitation:
         return self._scope.atomically(None, lambda: self._acceptable(token))
@@ -167,11 +168,11 @@ class Invitations:
         invitation.require_open(self._core.now())
         return invitation
 
-    def _acceptable(self, token: str) -> Invitation:
+    def _acceptable(self, token: str, member: str | None = None) -> Invitation:
         invitation = self._open(token)
         if self._scope.is_deleted():
             raise InvitationRefused("revoked")
-        if not self._is_permitted(invitation):
+        if not self._is_permitted(invitation, member):
             raise InvitationRefused("not_permitted")
         return invitation
 
@@ -179,15 +180,15 @@ class Invitations:
         """Those of this target's open invitations that `accept` would take now."""
         if self._scope.is_deleted():
             return []
-        if self._members.policy().may_grant is None:
+        if not self._rights.are_limited():
             return invitations
         return self._scope.atomically(None, lambda: list(filter(self._is_permitted, invitations)))
 
-    def _is_permitted(self, invitation: Invitation) -> bool:
+    def _is_permitted(self, invitation: Invitation, member: str | None = None) -> bool:
         """Whoever invited must still be allowed to, or a removed owner could come back."""
-        if self._members.policy().may_grant is None:
+        if not self._rights.are_limited():
             return True
-        return self._members.may_grant(self._inviter(invitation), invitation.roles)
+        return self._rights.allow(self._inviter(invitation), invitation.roles, to=member)
 
     def _inviter(self, invitation: Invitation) -> Actor | None:
         """From the log, since `invited_by` does not tell SYSTEM from an id."""
@@ -202,6 +203,12 @@ class Invitations:
         if identity(invitation.address) not in owned:
             raise InvitationRefused("other_address")
 
+    def has(self, id: str) -> bool:
+        """Whether an invitation is to this very team."""
+        with self._scope.entered():
+            found = self._core.get_or_none(Invitation, id)
+        return found is not None and found.target == self._target
+
     def revoke_all(self) -> None:
         """Inside `TeamScope.atomically`, withdraw every invitation. No rule applies."""
         for invitation in self._open_at(NOW, self._core.now()):
@@ -211,11 +218,12 @@ class Invitations:
         wanted = checked_list(ids)
 
         def work() -> list[str]:
+            self._rights.require(())
             revoked = []
             for id in wanted:
                 found = self._core.get_or_none(Invitation, id)
                 if found and found.target == self._target and found.is_open(self._core.now()):
-                    self._members.require_may_grant(found.roles)
+                    self._rights.require(found.roles)
                     self._core.fire(Invitation, id, Revoked())
                     revoked.append(id)
             return revoked
@@ -229,7 +237,7 @@ class Invitations:
         found = self._open_at(moment, at or min(known_at or now, now))
         if moment == NOW:
             return self.acceptable_among(found)
-        # A policy is code, so the log cannot say what it allowed in the past.
+        # Who may invite is up to the code, so the log cannot say who could in the past.
         return [] if self._scope.is_deleted(moment) else found
 
     def _open_at(self, moment: Moment, then: datetime) -> list[Invitation]:

@@ -1,16 +1,16 @@
 """One target's members and their roles."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from erstwhile.core import Core
-from erstwhile.domain.errors import AccessDenied, InvalidInput, LastHolder, NotFound, why
+from erstwhile.domain.errors import InvalidInput, LastHolder, NotFound, why
 from erstwhile.domain.memberships.membership import Joined, Left, Membership, RolesChanged
 from erstwhile.domain.memberships.protection import Protected, Protection
-from erstwhile.domain.model.actors import SYSTEM, AnyActor
+from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.memberships.arguments import (
@@ -21,6 +21,7 @@ from erstwhile.memberships.arguments import (
     checked_roles,
 )
 from erstwhile.memberships.policies import Policy
+from erstwhile.memberships.rights import Rights
 from erstwhile.memberships.team_scope import TeamScope
 
 
@@ -32,6 +33,7 @@ class Members:
         self._scope = scope
         self._target = scope.target
         self.policy = policy
+        self.rights = Rights(core, scope, policy)
 
     def add(
         self, member: str, *, role: Roles, attributes: Attributes, actor: AnyActor | None
@@ -39,14 +41,16 @@ class Members:
         added = checked_roles(role)
 
         def work() -> Membership:
-            self.require_may_grant(added)
+            self.rights.require(added)
             self._scope.require_not_deleted()
             given = checked_attributes(attributes)
             membership = self.active(member)
             held = membership.roles if membership else ()
             roles = tuple(dict.fromkeys(held + added))
             if membership and given and self._merged(member, given) != membership.attributes:
-                self.require_may_grant(held)  # The attributes go with all of the member's roles.
+                self.rights.require(roles, to=member)  # They go with all of the member's roles.
+            elif roles != held:
+                self.rights.require(added, to=member)
             return self.join(member, roles=roles, attributes=given)
 
         return self._scope.atomically(actor, work)
@@ -57,11 +61,12 @@ class Members:
         def work() -> Membership:
             membership = self.active(member)
             held = membership.roles if membership else ()
-            self.require_may_grant(set(roles) - set(held))
-            self._require_may_take(member, set(held) - set(roles))
+            if gained := set(roles) - set(held):
+                self.rights.require(gained, to=member)
+            self.rights.require_to_take(set(held) - set(roles), member)
             if membership is None:
                 raise NotFound(f"{member!r} is not a member of {self._target}")
-            if set(roles) - set(held):
+            if gained:
                 self._scope.require_not_deleted()
             return self._set_roles(membership, roles)
 
@@ -73,19 +78,26 @@ class Members:
         def work() -> bool:
             membership = self.active(member)
             if membership is None:
+                self.rights.require_to_take((), member)
                 return False
             removed = named or membership.roles
-            self._require_may_take(member, removed)
+            self.rights.require_to_take(removed, member)
             kept = tuple(held for held in membership.roles if held not in removed)
             return self._set_roles(membership, kept).version > membership.version
 
         return self._scope.atomically(actor, work)
 
+    def roles_of(self, member: str) -> tuple[str, ...]:
+        """Someone's roles in this very team."""
+        with self._scope.entered():
+            membership = self.active(member)
+        return membership.roles if membership else ()
+
     def protect(self, role: Roles, *, enabled: bool, actor: AnyActor | None) -> None:
         def work() -> None:
             before = self._protected_roles()
             given = set(checked_roles(role))
-            self.require_may_grant(given)
+            self.rights.require(given)
             after = before | given if enabled else before - given
             if after != before:
                 event = Protected(roles=tuple(sorted(after)))
@@ -100,30 +112,6 @@ class Members:
             self._core.require_role(self._scope.holders(), wanted, f"access to {self._target}")
 
         self._scope.atomically(actor, work)
-
-    def require_may_grant(self, roles: Iterable[str]) -> None:
-        """In a transaction, refuse an actor whom the policy does not let give these roles."""
-        policy = self.policy()
-        if policy.may_grant is None or self._core.ambient.actor() is SYSTEM:
-            return
-        for role in sorted(roles):
-            if not (granters := policy.granters(role)):
-                raise AccessDenied(f"no role may give or take the role {role} on {self._target}")
-            action = f"to give or take the role {role} on {self._target}"
-            self._core.require_role(self._scope.managers(), granters, action)
-
-    def may_grant(self, actor: AnyActor | None, roles: Iterable[str]) -> bool:
-        """In a transaction, whether the policy lets someone else give and take these roles."""
-        try:
-            with self._core.ambient.using(actor=actor, resolving=False):
-                self.require_may_grant(roles)
-        except AccessDenied:
-            return False
-        return True
-
-    def _require_may_take(self, member: str, roles: Iterable[str]) -> None:
-        if self.policy().may_grant is not None and self._core.ambient.actor() != member:
-            self.require_may_grant(roles)  # Anyone may step down.
 
     def reset(self, moment: Moment | None) -> None:
         """Inside `TeamScope.atomically`, make the team as it was, or empty. No rule applies."""
@@ -151,8 +139,7 @@ class Members:
             index = "role"
             key = self._target.key(checked("a role", role))
         with self._scope.entered():
-            found = self._core.lookup(Membership, index, key, moment)
-        return sorted(found, key=lambda membership: membership.member)
+            return self._core.lookup(Membership, index, key, moment)
 
     def id_of(self, member: str) -> str:
         """The id that someone's membership has, or would have."""

@@ -8,11 +8,11 @@ from pydantic import BaseModel
 
 from erstwhile.core import Core, Key
 from erstwhile.core.deleted import deleted_among
+from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvitationRefused
 from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.target import covering, covering_shared
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
@@ -178,14 +178,9 @@ class Memberships:
         roles = door.roles(event) if door else cls.lifecycle.roles(event, record.state)
         if not roles:
             raise InvalidInput(f"{event.__stored_name__} needs no role, so anyone can fire it")
-        type_name = core.types[cls].name
-        holders = covering_shared(type_name, record.id, core.ambient.scope)
-        if cls.__scoped__:
-            holders = covering(
-                type_name, record.id, Scope(record.tenant or "", record.workspace or "")
-            )
+        home = Scope(record.tenant or "", record.workspace or "")
         grants = []
-        for tenant, target in list(holders):
+        for tenant, target in TypeRoles(core, cls).holders(record.id, home):
             with core.ambient.using(scope=Scope(tenant)):
                 for role in sorted(roles):
                     grants += grants_of(core, target, role, moment)

@@ -13,7 +13,7 @@ from erstwhile.memberships.arguments import Roles
 
 @dataclass(frozen=True)
 class Policy:
-    """The rules of some teams. With `may_grant` None, anyone may give any role."""
+    """The rules of some teams. With `may_grant` None, `Rights` has its own."""
 
     may_grant: Mapping[str, tuple[str, ...]] | None = None
     require_address: bool = False

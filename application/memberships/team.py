@@ -4,24 +4,35 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 
-from erstwhile.core import Core
+from erstwhile.core import Core, OpenTransaction
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import Id, id_text
 from erstwhile.domain.model.times import Moment
-from erstwhile.memberships.arguments import Addresses, Attributes, Roles
+from erstwhile.memberships.arguments import (
+    Addresses,
+    Attributes,
+    Roles,
+    checked_list,
+    checked_roles,
+)
 from erstwhile.memberships.invitations import Invitations, Issued
 from erstwhile.memberships.members import Members
 from erstwhile.memberships.policies import Policy
 from erstwhile.memberships.team_scope import TeamScope
 from erstwhile.memberships.tokens import is_of_tenant
 
+INVITATION_LIFETIME = timedelta(days=30)
+
 
 class Team:
-    """It keeps the scope that it was made in. Each change is atomic."""
+    """It keeps the scope that it was made in. Each change is atomic.
+
+    A tenant's team for a shared type also lists and removes the roles that were given on that
+    type outside any tenant, since those work in the tenant too.
+    """
 
     def __init__(self, core: Core, scope: TeamScope, policy: Callable[[], Policy]) -> None:
         self.target = scope.target
@@ -29,17 +40,22 @@ class Team:
         self._scope = scope
         self._members = Members(core, scope, policy)
         self._invitations = Invitations(core, scope, self._members)
+        outside = scope.outside_tenants()
+        self._outside = outside and Team(core, outside, policy)
 
     def invite(
         self,
         address: str,
         *,
         role: Roles,
-        expires_in: timedelta | None = None,
+        expires_in: timedelta | None = INVITATION_LIFETIME,
         attributes: Attributes = None,
         actor: AnyActor | None = None,
     ) -> Issued:
-        """Invite an address, in place of any invitation that it has pending."""
+        """Invite an address, in place of any invitation that it has pending.
+
+        It expires after 30 days, or as `expires_in` says. With None it never does.
+        """
         [issued] = self.invite_many(
             [address], role=role, expires_in=expires_in, attributes=attributes, actor=actor
         )
@@ -50,7 +66,7 @@ class Team:
         addresses: Iterable[str] | Mapping[str, Roles],
         *,
         role: Roles | None = None,
-        expires_in: timedelta | None = None,
+        expires_in: timedelta | None = INVITATION_LIFETIME,
         attributes: Attributes = None,
         actor: AnyActor | None = None,
     ) -> list[Issued]:
@@ -73,13 +89,8 @@ class Team:
 
         Given the member's own `address`, or several, the invitation must be for one of them.
         """
-        invitations = self._invitations
-        if self._scope.is_shared and self._scope.made_in.tenant and is_of_tenant(token, ""):
-            # Format 1 kept every invitation to a shared type outside any tenant.
-            with self._core.ambient.using(scope=SHARED):
-                scope = TeamScope(self._core, self._scope.cls, None)
-            invitations = Team(self._core, scope, self._members.policy)._invitations
-        return invitations.accept(
+        team = self._outside if self._outside and is_of_tenant(token, "") else self
+        return team._invitations.accept(
             token,
             member=id_text(member),
             address=address,
@@ -94,7 +105,15 @@ class Team:
 
     def revoke_many(self, ids: Iterable[str], *, actor: AnyActor | None = None) -> list[str]:
         """Withdraw invitations in one commit, and return the ids of those that were pending."""
-        return self._invitations.revoke(ids, actor=actor)
+        wanted = checked_list(ids)
+
+        def work(_: OpenTransaction) -> list[str]:
+            revoked = self._invitations.revoke(wanted, actor=actor)
+            if self._outside and (theirs := list(filter(self._outside._invitations.has, wanted))):
+                revoked += self._outside.revoke_many(theirs, actor=actor)
+            return revoked
+
+        return self._core.atomically(work)
 
     def add(
         self,
@@ -109,13 +128,37 @@ class Team:
 
     def change(self, member: Id, *, role: Roles, actor: AnyActor | None = None) -> Membership:
         """Replace a member's roles."""
-        return self._members.change(id_text(member), role=role, actor=actor)
+        id, roles = id_text(member), checked_roles(role)
+
+        def work(_: OpenTransaction) -> Membership:
+            held_outside = self._roles_outside(id)
+            self._remove_outside(id, [each for each in held_outside if each not in roles], actor)
+            if held_outside and not self._members.roles_of(id):
+                return self.add(id, role=roles, actor=actor)
+            return self._members.change(id, role=roles, actor=actor)
+
+        return self._core.atomically(work)
 
     def remove(
         self, member: Id, *, role: Roles | None = None, actor: AnyActor | None = None
     ) -> bool:
         """Take away a role, or all of them, and say whether the member had it."""
-        return self._members.remove(id_text(member), role=role, actor=actor)
+        id, named = id_text(member), None if role is None else checked_roles(role)
+
+        def work(_: OpenTransaction) -> bool:
+            outside = [each for each in self._roles_outside(id) if not named or each in named]
+            self._remove_outside(id, outside, actor)
+            return self._members.remove(id, role=named, actor=actor) or bool(outside)
+
+        return self._core.atomically(work)
+
+    def _roles_outside(self, member: str) -> tuple[str, ...]:
+        return self._outside._members.roles_of(member) if self._outside else ()
+
+    def _remove_outside(self, member: str, roles: list[str], actor: AnyActor | None) -> None:
+        """By that team's rules, so a role that holds in one tenant cannot take these away."""
+        if self._outside and roles:
+            self._outside.remove(member, role=roles, actor=actor)
 
     def protect(self, role: Roles, *, enabled: bool = True, actor: AnyActor | None = None) -> None:
         """From now on a role never loses its last holder on this target, or again may."""
@@ -134,13 +177,21 @@ class Team:
         known_at: datetime | None = None,
     ) -> list[Membership]:
         """The members, or those with one role, by id. Each has `.member`, `.role` and `.roles`."""
-        return self._members.find(role, Moment.of(at=at, position=position, known_at=known_at))
+        moment = Moment.of(at=at, position=position, known_at=known_at)
+        found = self._members.find(role, moment)
+        if self._outside:
+            found += self._outside._members.find(role, moment)
+        return sorted(found, key=lambda membership: membership.member)
 
     def pending(
         self, *, at: datetime | None = None, known_at: datetime | None = None
     ) -> list[Invitation]:
         """The invitations that can be accepted, oldest first."""
-        return self._invitations.pending(at=at, known_at=known_at)
+        found = self._invitations.pending(at=at, known_at=known_at)
+        if self._outside:
+            found += self._outside.pending(at=at, known_at=known_at)
+            found.sort(key=lambda invitation: invitation.invited_at or datetime.min)
+        return found
 
     def history(self) -> list[Record]:
         """Every event of this target's invitations and memberships, in log order."""

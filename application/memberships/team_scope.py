@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
+from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import AccessDenied, NotFound, ScopeRequired
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
 from erstwhile.domain.model.actors import AnyActor
@@ -80,6 +81,19 @@ class TeamScope:
             # Its roles hold in every tenant, so a role that holds in only one cannot give them.
             return covering(type, id, SHARED)
         return self.holders()
+
+    def restricts_anything(self) -> bool:
+        """Whether a role in this team lets its holder do something that others may not."""
+        scoped = (codec.cls for codec in self._core.types.by_name.values() if codec.scoped)
+        covered = scoped if self.cls is None else [self.cls]
+        return any(TypeRoles(self._core, cls).restrict_anything() for cls in covered)
+
+    def outside_tenants(self) -> "TeamScope | None":
+        """For a tenant's team of a shared type, the team whose roles hold in every tenant."""
+        if not (self.is_shared and self.made_in.tenant):
+            return None
+        with self._core.ambient.using(scope=SHARED):
+            return TeamScope(self._core, self.cls, None)
 
     def is_deleted(self, moment: Moment = NOW) -> bool:
         """Whether its target is a deleted card."""

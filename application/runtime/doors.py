@@ -24,6 +24,9 @@ class Door(Protocol):
     def roles(self, event: type[Event]) -> Collection[str]:
         """The roles that may fire it, or none if anyone may."""
 
+    def creator(self) -> tuple[str, ...]:
+        """The roles that a record's creator gets."""
+
 
 def closed(cls: type[Aggregate]) -> InvalidInput:
     """The error for an event that would go round a built-in type's service."""

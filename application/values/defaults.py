@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from erstwhile.core import Core, Key
+from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
+from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -65,8 +66,16 @@ class Defaults:
             return {name: rules.default_as_input()}
 
         largest = max(sum(map(len, rules.definition.default or ())) for rules in found[name])
+        scopes = self._tenants(cls) if scope.everything else [scope]
+
+        def require_editor(_: OpenTransaction) -> None:
+            for each in scopes:
+                TypeRoles(self._core, cls).require_editor({"": each})
+
+        with ambient.context(actor, {}):
+            self._core.atomically(require_editor)  # First, so that no refusal comes halfway.
         filled = 0
-        for each in self._tenants(cls) if scope.everything else [scope]:
+        for each in scopes:
             with ambient.using(scope=each):
                 for ids in self._batches(cls, largest):
                     filled += len(self._writer.write(cls, ids, plan, actor=actor).changed)

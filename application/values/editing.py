@@ -5,6 +5,7 @@ from secrets import token_hex
 from typing import Any, Literal, TypeVar, get_args
 
 from erstwhile.core import Core, OpenTransaction
+from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import FieldInUse, InvalidInput, InvalidValue, LimitExceeded, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -199,6 +200,7 @@ class Editor:
     def delete(self, name: str) -> Rules:
         """Delete a field. Values that are to be destroyed become unfinished work."""
         rules = self.field(name)
+        self._require_editor()
         policy = rules.definition.on_delete
         self._fire(events.FieldDeleted(field=rules.definition, destroy=policy == "destroy"))
         if policy == "restrict":
@@ -207,10 +209,13 @@ class Editor:
 
     def begin_conversion(self, new: Rules) -> None:
         """Start a change of type. Converting the values becomes unfinished work."""
+        self._require_editor()
         self._fire(events.ConversionBegun(field=new.definition))
 
     def save(self, new: Rules, old: Rules | None) -> None:
         """Add a field or update it, unless nothing would change."""
+        if self._hides_another(new) if old is None else new.name != old.name:
+            self._require_editor()
         self.add_section(new.definition.section)
         if old is None:
             if len(self.catalogue.fields) >= MAX_FIELDS:
@@ -222,6 +227,14 @@ class Editor:
             self.require_unused(old, "change its type with change_type")
         elif new.definition != old.definition:
             self._fire(events.FieldUpdated(field=new.definition, previous_name=old.name))
+
+    def _hides_another(self, new: Rules) -> bool:
+        wider = self._definitions.catalogues(self._core.types[self._cls].name, [self.scope])
+        return any(field.name == new.name for catalogue in wider for field in catalogue.fields)
+
+    def _require_editor(self) -> None:
+        """For a change after which records would give other values under some name."""
+        TypeRoles(self._core, self._cls).require_editor_of_all(self.scope)
 
     def require_unused(self, rules: Rules, advice: str) -> None:
         """Refuse if any record has a value. The commit looks again, under the log's lock."""

@@ -38,10 +38,6 @@ class ValueReader:
         self._core = core
         self._definitions = definitions
 
-    def exists(self, cls: type[Aggregate], id: str, moment: Moment) -> bool:
-        """Whether the scope sees a record."""
-        return bool(self._core.scopes_of(cls, [id], moment, required=False))
-
     def read_one(self, cls: type[Aggregate], id: str, moment: Moment = NOW) -> RecordValues:
         """The values of a record, which must exist."""
         [record] = self.read(cls, [id], moment)

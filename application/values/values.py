@@ -77,7 +77,7 @@ class Values:
             given = {id_text(id): with_files_read(each) for id, each in records.items()}
             if len(given) < len(records):
                 raise InvalidInput("two of the ids have the same text")
-        elif not isinstance(records, Mapping | str) and values is not None:
+        elif not isinstance(records, Mapping) and values is not None:
             given = dict.fromkeys(_ids(records), with_files_read(values))
         else:
             raise InvalidInput("give a mapping of ids to values, or a list of ids and their values")
@@ -169,9 +169,6 @@ class Values:
     ) -> dict[str, dict[str, Any]]:
         """Many records' values, in a fixed number of statements."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        # Programs have passed a string as its letters, so only one that is an id is a mistake.
-        if isinstance(ids, str) and len(ids) > 1 and self._reader.exists(cls, ids, moment):
-            raise InvalidInput(f"expected a list of ids, not the one id {ids!r}")
         records = self._reader.read(cls, _ids(ids), moment)
         return {record.id: record.by_name() for record in records}
 
@@ -277,6 +274,6 @@ class Values:
 
 
 def _ids(given: Iterable[Id]) -> list[str]:
-    if not isinstance(given, Iterable):
+    if not isinstance(given, Iterable) or isinstance(given, str | bytes | bytearray):
         raise InvalidInput(f"expected a list of ids, not {given!r}")
     return [checked_id("an id", id) for id in given]

@@ -10,6 +10,7 @@ from pydantic_core import CoreSchema
 
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
+from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, TransactionFull, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -110,6 +111,7 @@ class ValueWriter:
 
         def work(unit: OpenTransaction) -> Written:
             scopes = self._core.scopes_of(cls, ids, required=not skip_invalid)
+            TypeRoles(self._core, cls).require_editor(scopes)
             invalid = {id: {"id": ["does not exist"]} for id in ids if id not in scopes}
             type = self._core.types[cls].name
             records = self._reader.load(type, scopes)

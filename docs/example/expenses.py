@@ -11,6 +11,7 @@ from fastapi import APIRouter, Body, Depends, FastAPI, Header, Request
 from pydantic import BaseModel
 
 from erstwhile import (
+    SYSTEM,
     Aggregate,
     AsyncEngine,
     Event,
@@ -123,16 +124,15 @@ async def found(engine: Guest, company: str, user: User) -> None:
     """Found a company, with its first administrator and a custom field."""
     async with engine.transaction():
         await engine.fire(Company, company, Founded())
-        await engine.memberships.of().add(user, role=["admin", "staff"])
+        await engine.memberships.of().add(user, role=["admin", "staff"], actor=SYSTEM)
         await engine.fields.define(Expense, "project", "text", max_length=20)
 
 
 @router.post("/invitations")
 async def invite(engine: Member, address: Text, role: Text) -> dict[str, str]:
-    """Invite someone. A real service mails the token."""
-    team = engine.memberships.of()
-    await team.require("admin")
-    return {"token": (await team.invite(address, role=["staff", role])).token}
+    """Invite someone, which the policy leaves to administrators. A real service mails the token."""
+    issued = await engine.memberships.of().invite(address, role=["staff", role])
+    return {"token": issued.token}
 
 
 @router.post("/members")
@@ -148,7 +148,8 @@ async def submit(
     """Submit an expense with its custom values, or if those are invalid, nothing."""
     async with engine.transaction():
         expense = await engine.fire(Expense, id, Submitted(claimant=user, amount=amount))
-        await engine.values.set(Expense, id, values)
+        # They are a part of the submission. Later, only an approver may change them.
+        await engine.values.set(Expense, id, values, actor=SYSTEM)
     return expense
 
 
@@ -199,6 +200,7 @@ def create_app(url: str | None = None) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         async with engine as app.state.engine:
+            engine.memberships.policy(may_grant={"admin": ["admin", "staff", "approver"]})
             yield
 
     app = FastAPI(lifespan=lifespan)

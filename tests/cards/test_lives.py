@@ -30,8 +30,8 @@ def test_a_life_comes_back_with_its_last_members(engine, ruled):
     first = ruled.delete("K", actor="ada")
     ruled.undo(ruled.create("K", actor="mal").act, actor="mal")
     ruled.undo(first.act, actor="ada")
-    team.add("kim", role="owner")
-    team.remove("ada")
+    team.add("kim", role="owner", actor=SYSTEM)
+    team.remove("ada", actor=SYSTEM)
     ruled.delete("K", actor="kim")
     with pytest.raises(AccessDenied):
         ruled.undo(first.act, actor="ada")

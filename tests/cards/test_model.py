@@ -154,8 +154,8 @@ def perform(engine, kind, actor, name, *more):
     cards, name = engine.cards, "+".join(name)
     if kind == "share":
         id = cards.get(name).id
-        engine.memberships.of(Card, id).add(actor, role="owner")
-        engine.values.set(Card, id, {"rank": more[0]})
+        engine.memberships.of(Card, id).add(actor, role="owner", actor=SYSTEM)
+        engine.values.set(Card, id, {"rank": more[0]}, actor=actor)
         return None
     if kind == "rename":
         return cards.update(name, name=more[0], actor=actor).act

@@ -155,10 +155,10 @@ def test_a_new_card_under_a_deleted_name_inherits_nothing_and_undo_gives_it_back
     engine, cards, mine
 ):
     team = engine.memberships.of(Card, mine.id)
-    team.protect("owner")
-    team.invite("friend@example.com", role="owner")
+    team.protect("owner", actor=SYSTEM)
+    team.invite("friend@example.com", role="owner", actor=SYSTEM)
     engine.fields.define(Card, "rank", "integer")
-    engine.values.set(Card, mine.id, {"rank": 1})
+    engine.values.set(Card, mine.id, {"rank": 1}, actor=SYSTEM)
     deleted = cards.delete("Mine", actor="ada")
     new = cards.create("Mine", actor="eve")
     assert (new.id, owners(engine, new), team.pending()) == (mine.id, ["eve"], [])
@@ -175,6 +175,6 @@ def test_bringing_a_card_back_needs_a_role_on_it_and_gives_none(engine, cards, m
         cards.undo(deleted.act, actor="eve")
     with pytest.raises(AccessDenied):
         cards.rollback("Mine", 1, actor="eve")
-    engine.memberships.of(Card).add("root", role="owner")
+    engine.memberships.of(Card).add("root", role="owner", actor=SYSTEM)
     cards.undo(deleted.act, actor="root")
     assert owners(engine, mine) == ["ada"]

@@ -216,11 +216,11 @@ def test_a_role_that_holds_in_one_tenant_cannot_change_a_shared_records_team(eng
 
 def test_a_tenants_team_for_a_shared_type_is_its_own(engine):
     engine.fire(Product, "p", Drafted())
-    older = engine.memberships.of(Product).invite("old@x", role="viewer").token
+    older = engine.memberships.of(Product).invite("old@x", role="viewer", actor=SYSTEM).token
     with engine.scope("acme"):
         team = engine.memberships.of(Product)
-        token = team.invite("kim@acme", role="buyer").token
-        team.invite("lee@acme", role="buyer")
+        token = team.invite("kim@acme", role="buyer", actor=SYSTEM).token
+        team.invite("lee@acme", role="buyer", actor=SYSTEM)
         assert team.accept(older, member="old").tenant is None
     engine.memberships.accept(token, member="kim")
     with engine.scope("acme", "north"):

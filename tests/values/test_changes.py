@@ -62,7 +62,7 @@ def test_a_bulk_write_is_whole_or_skips_and_can_be_undone(values):
     assert (written.changed, sorted(written.invalid)) == (["a", "b"], ["c", "nobody"])
     assert {values.history(Invoice, id)[-1].transaction for id in "ab"} == {written.transaction}
     assert values.revert_transaction(written.transaction) == 2
-    assert values.get_many(Invoice, "ab") == {"a": {"n": 1}, "b": {}}
+    assert values.get_many(Invoice, ["a", "b"]) == {"a": {"n": 1}, "b": {}}
 
 
 @pytest.mark.parametrize("moment", [{}, {"at": day(1)}])

@@ -83,7 +83,11 @@ def test_a_default_applies_on_initialize_and_backfill_only(engine):
     engine.fields.define(Invoice, "n", "integer", default=42)
     engine.values.initialize(Invoice, "a", {"n": 99})
     engine.values.initialize(Invoice, "b", {"n": None})
-    assert list(engine.values.get_many(Invoice, "abc").values()) == [{"n": 99}, {"n": None}, {}]
+    assert list(engine.values.get_many(Invoice, list("abc")).values()) == [
+        {"n": 99},
+        {"n": None},
+        {},
+    ]
     assert [engine.values.backfill(Invoice, "n") for _ in range(2)] == [2, 0]
     assert engine.values.distinct(Invoice, "n") == {42: 2, 99: 1}
 
@@ -167,7 +171,7 @@ def test_changing_a_type_converts_all_or_none(engine):
         ("10", 10),
     ]
     for position in range(before + 1, engine.position() + 1):
-        found = engine.values.get_many(Invoice, "ab", position=position).values()
+        found = engine.values.get_many(Invoice, ["a", "b"], position=position).values()
         assert [values["n"] for values in found] in (["10", "9"], [10, 9])
     assert engine.verify() == []
 

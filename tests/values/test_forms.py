@@ -77,12 +77,19 @@ def test_a_new_record_is_validated_as_initialize_would(engine):
     assert engine.values.validate(Order, None, {"size": "5"}) == {}
 
 
+@pytest.mark.parametrize("ids", ["ab", "a", "", b"ab"])
+def test_a_string_is_never_taken_for_a_list_of_ids(engine, ids):
+    written(engine, "text", None)
+    with pytest.raises(InvalidInput, match="a list of ids"):
+        engine.values.get_many(Order, ids)
+    with pytest.raises(InvalidInput, match="a list of ids"):
+        engine.values.set_many(Order, ids, {})
+
+
 def test_an_argument_that_would_be_misread_is_refused(engine):
     written(engine, "text", None)
-    engine.fire(Order, "ab", Drafted())
     for call in (
         lambda: engine.values.content(Order, "a", None),
-        lambda: engine.values.get_many(Order, "ab"),
         lambda: engine.values.on_change(5),
         lambda: engine.values.on_image(5),
         lambda: engine.fields.on_change(5),
