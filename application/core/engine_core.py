@@ -185,8 +185,8 @@ class EngineCore:
     def apart_from_host(self) -> AbstractContextManager[None]:
         return self._store.apart_if_possible()
 
-    def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
-        return self._states.reading(*(self.types[cls] for cls in queried))
+    def at_one_moment(self, read: Callable[[], T], *queried: type[Aggregate]) -> T:
+        return self._states.read([self.types[cls] for cls in queried], lambda _: read())
 
     def listen(
         self, cls: type[Aggregate], listener: Callable[[Any, Record], object]

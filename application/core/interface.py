@@ -169,8 +169,8 @@ class Core(Protocol):
     def apart_from_host(self) -> AbstractContextManager[None]:
         """A block outside any such transaction, where the database allows a second writer."""
 
-    def at_one_moment(self, *queried: type[Aggregate]) -> AbstractContextManager[object]:
-        """A block whose reads all see one moment. It must name each type that is queried inside."""
+    def at_one_moment(self, read: Callable[[], T], *queried: type[Aggregate]) -> T:
+        """Call `read` so that all its reads see one moment. Name each type that it queries."""
 
     # Work that follows commits
 

@@ -76,7 +76,7 @@ class Browser:
 
     def at_one_moment(self, cls: type[Aggregate]) -> AbstractContextManager[object]:
         """A block whose queries on one type all see the store as it was at one moment."""
-        return self._finder.reading(cls, custom_fields=True)
+        return self._finder.reading(cls)
 
     def time_fields(self, cls: type[Aggregate]) -> set[str]:
         """The names that a filter compares with times that have a zone."""

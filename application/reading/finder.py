@@ -60,12 +60,17 @@ class Finder:
         self._lookups = lookups
         self._states, self._custom_fields = states, custom_fields
 
-    def reading(
-        self, cls: type[Aggregate], *, custom_fields: bool = False
-    ) -> AbstractContextManager[dict[str, Ready]]:
-        """A block in which a type's records, and perhaps their custom fields, can be queried."""
-        types: list[type[Aggregate]] = [cls, Values, Catalogue] if custom_fields else [cls]
-        return self._states.reading(*(self._registry[each] for each in types))
+    def reading(self, cls: type[Aggregate]) -> AbstractContextManager[object]:
+        """A block in which a type's records and their custom fields are read at one moment."""
+        return self._states.reading(*self._with_values(cls))
+
+    def _with_values(self, cls: type[Aggregate]) -> list[Codec[Any]]:
+        return [self._registry[cls], self._registry[Values], self._registry[Catalogue]]
+
+    def read(self, cls: type[Aggregate], ask: Callable[[Ready], T]) -> T:
+        """Call `ask` where a type's records can be queried."""
+        codec = self._registry[cls]
+        return self._states.read([codec], lambda ready: ask(ready[codec.name]))
 
     def selection(
         self, cls: type[Aggregate], moment: Moment = NOW, state: str | Sequence[str] | None = None
@@ -104,9 +109,13 @@ class Finder:
         # A host's transaction has no snapshot, and the past is read in several statements.
         stays = chosen.moment == NOW or store.staging.pending()
         apart = nullcontext() if stays else store.apart_if_possible()
-        with apart, self.reading(cls, custom_fields=may_be_custom) as ready:
-            values = ready[Values.__stored_name__].id if may_be_custom else None
-            return asked(ready[codec.name], values)
+        with apart:
+            if not may_be_custom:
+                return self.read(cls, asked)
+            return self._states.read(
+                self._with_values(cls),
+                lambda ready: asked(ready[codec.name], ready[Values.__stored_name__].id),
+            )
 
     def find(
         self,
@@ -191,14 +200,17 @@ class Finder:
         codec, lifecycle, chosen = self._registry[cls], cls.lifecycle, self.selection(cls)
         since = max(self._ambient.now() - duration("longer_than", longer), -(2**62))
         most = _ALL if limit is None else count("limit", limit)
-        with self.reading(cls) as ready:
+
+        def ask(ready: Ready) -> list[tuple[A, datetime]]:
             among = self.counts(cls, chosen) if state is None else _states(lifecycle, state)
-            chosen = chosen._replace(states=sorted(set(among) - self.final_states(cls)))
-            if not (generation := ready[codec.name].id):
+            waiting = chosen._replace(states=sorted(set(among) - self.final_states(cls)))
+            if not ready.id:
                 return []
-            found = records.stuck(self._store, codec, generation, chosen, since, most)
-            aggregates = loading.matched(self._store, codec, list(found), NOW)
-        return list(zip(aggregates, map(from_micros, found.values()), strict=True))
+            found = records.stuck(self._store, codec, ready.id, waiting, since, most)
+            loaded = loading.matched(self._store, codec, list(found), NOW)
+            return [(loaded[each.record], from_micros(at)) for each, at in found.items()]
+
+        return self.read(cls, ask)
 
     def final_states(self, cls: type[Aggregate]) -> frozenset[str]:
         """A type's terminal states, or for cases, those that an import has named."""
@@ -223,19 +235,22 @@ class Finder:
         if key == "":
             return []
         moment = log.by_position(self._store, moment)
-        key, unit = lookup_key(name, id_text(key)), self._ambient.unit()
+        wanted, unit = lookup_key(name, id_text(key)), self._ambient.unit()
+
+        def ask(ready: Ready) -> list[A]:
+            holders, then = self._lookups.holders(codec, scope, name, wanted, moment), moment
+            if ready.reached != CURRENT:
+                # Other code has written since, and a record may no longer hold the key.
+                bound = CURRENT if moment.position is None else moment.position
+                then = moment._replace(position=min(bound, ready.reached))
+            versions = log.versions(self._store, holders, then)
+            return list(loading.matched(self._store, codec, versions, then).values())
+
         if unit is not None and moment == NOW:
             with unit.lock:
-                found = unit.holders(codec, scope, name, key)
+                found = unit.holders(codec, scope, name, wanted)
         else:
-            with self.reading(cls) as ready:
-                holders = self._lookups.holders(codec, scope, name, key, moment)
-                if (reached := ready[codec.name].reached) != CURRENT:
-                    # Other code has written since, and a record may no longer hold the key.
-                    bound = CURRENT if moment.position is None else moment.position
-                    moment = moment._replace(position=min(bound, reached))
-                versions = log.versions(self._store, holders, moment)
-                found = loading.matched(self._store, codec, versions, moment)
+            found = self.read(cls, ask)
         return [record for record in found if scope.sees(record.workspace or "")]
 
 

@@ -10,6 +10,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.times import Moment, to_micros
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.projections.queries import activity, records
 from erstwhile.projections.queries.activity import Moves
@@ -81,11 +82,13 @@ class Flows:
     def count_stuck(self, cls: type[Aggregate], states: Sequence[str], since: datetime) -> int:
         """How many records have been in one of some states since a time, or longer."""
         codec, chosen = self._registry[cls], self._finder.selection(cls)._replace(states=states)
-        with self._finder.reading(cls) as ready:
-            generation = ready[codec.name].id
-            return generation and records.count_stuck(
-                self._store, codec, generation, chosen, to_micros(since)
+
+        def count(ready: Ready) -> int:
+            return ready.id and records.count_stuck(
+                self._store, codec, ready.id, chosen, to_micros(since)
             )
+
+        return self._finder.read(cls, count)
 
     def then_and_later(
         self, cls: type[Aggregate], then: datetime, later: datetime, rows: range
@@ -93,10 +96,13 @@ class Flows:
         """Some of the records that may have changed between two times, as they were at each."""
         codec, scope = self._registry[cls], self._finder.selection(cls).scope
         span = range(to_micros(then), to_micros(later))
-        keys: list[Key] = []
-        with self._finder.reading(cls) as ready:
-            if generation := ready[codec.name].id:
-                keys = records.active_between(self._store, codec, generation, scope, span, rows)
+
+        def active(ready: Ready) -> list[Key]:
+            if not ready.id:
+                return []
+            return records.active_between(self._store, codec, ready.id, scope, span, rows)
+
+        keys = self._finder.read(cls, active)
         before, after = (self._reader.get_many(cls, keys, Moment.of(at=t)) for t in (then, later))
         return [(before.get(key), after.get(key)) for key in keys]
 

@@ -11,7 +11,7 @@ from erstwhile.domain.model.snapshots import Snapshots
 from erstwhile.domain.model.text import Id, count
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.records import to_record
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key
 from erstwhile.infrastructure.store.watching import Subscription
@@ -44,7 +44,7 @@ class History:
         """As `Engine.history`."""
         after = count("after", after)
         upto = after + (2**62 if limit is None else count("limit", limit))
-        return list(self._records(cls, id, after, upto))
+        return rewriting.undisturbed(self._store, lambda: list(self._records(cls, id, after, upto)))
 
     def _records(self, cls: type[Aggregate], id: Id, after: int, upto: int) -> Iterator[Record]:
         codec, record, scope = self._reader.address(cls, id)
@@ -82,10 +82,13 @@ class History:
                 return self._reader.get(cls, id, Moment.of(at=moment))
             return self._reader.get(cls, id, Moment.of(version=moment))
 
-        return changes(*map(at, moments))
+        return rewriting.undisturbed(self._store, lambda: changes(*map(at, moments)))
 
     def blame(self, cls: type[Aggregate], id: Id, moment: Moment) -> dict[str, Record]:
         """As `Engine.blame`."""
+        return rewriting.undisturbed(self._store, lambda: self._blamed(cls, id, moment))
+
+    def _blamed(self, cls: type[Aggregate], id: Id, moment: Moment) -> dict[str, Record]:
         codec, last = self._registry[cls], self._reader.get(cls, id, moment)
         aggregate = codec.blank(last.tenant or "", last.id, last.workspace or "")
         final = fields(last)

@@ -8,7 +8,7 @@ from erstwhile.domain.errors import InvalidInput, ProjectionBehind
 from erstwhile.domain.model.filters import Where, sort_keys, to_filter
 from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.totals import COUNT, By, Totals
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.read_models.layout import StoredRow
 from erstwhile.projections.read_models.live import Live
@@ -93,10 +93,14 @@ class Projected(Generic[R]):
             layout = live.derivation.layout
             return live.read(lambda table: answer(Rows(live.store, layout, table, scope, tree)))
         upto = min(count("position", position), log.position(live.store))
-        with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, past):
-            rows = Rows(fresh.db, past.layout, past.table(fresh.generation), scope, tree)
-            fresh.reach(upto)
-            return answer(rows)
+
+        def fold_and_answer() -> T:
+            with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, past):
+                rows = Rows(fresh.db, past.layout, past.table(fresh.generation), scope, tree)
+                fresh.reach(upto)
+                return answer(rows)
+
+        return rewriting.undisturbed(live.store, fold_and_answer)
 
     def wait(self, position: int | None = None, *, timeout: float = 10.0) -> None:
         """Return once the rows reflect the log up to `position`, by default its newest."""

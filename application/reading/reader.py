@@ -124,8 +124,7 @@ class Reader:
         codec, unit = self._registry[cls], self._ambient.unit()
         if moment != NOW:
             wanted = log.versions(self._store, records, moment)
-            past = loading.past(self._store, codec, wanted)
-            return {each.record: found for each, found in zip(wanted, past, strict=True)}
+            return loading.past_unless_erased(self._store, codec, wanted)
         if unit is None:
             current = loading.current(self._store, codec, records)
             return {record: loaded.aggregate for record, loaded in current.items()}

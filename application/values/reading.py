@@ -45,10 +45,11 @@ class ValueReader:
 
     def read(self, cls: type[Aggregate], ids: Sequence[str], moment: Moment) -> list[RecordValues]:
         """The values of records, which must exist."""
-        scopes = self._core.scopes_of(cls, ids, moment)
+        core = self._core
         # At one moment, since a change of type moves the definition and the values together.
-        with self._core.at_one_moment():
-            return self.load(self._core.types[cls].name, scopes, moment)
+        return core.at_one_moment(
+            lambda: self.load(core.types[cls].name, core.scopes_of(cls, ids, moment), moment)
+        )
 
     def load(
         self, type: str, scopes: Mapping[str, Scope], moment: Moment = NOW

@@ -57,7 +57,8 @@ class Totals:
         self, cls: type[Aggregate], name: str, where: Where | None, moment: Moment, *, summing: bool
     ) -> dict[Any, int]:
         type_name = self._core.types[cls].name
-        with self._core.at_one_moment(cls, Values, Catalogue):
+
+        def tallied() -> tuple[Counter[_Scalar], list[FieldType]]:
             definitions, tallies = self._core.tally(
                 cls, checked("a field's name", name), _counted(cls, where), moment
             )
@@ -68,13 +69,16 @@ class Totals:
                     raise InvalidInput(f"{name!r} is not a number, so it has no sum")
             slots = {rules.slot for rules in definitions}
             field_types = [rules.field_type for rules in definitions]
-            compared_cells = [field_type.compared_cell for field_type in field_types]
-            if None in compared_cells:
+            if any(field_type.compared_cell is None for field_type in field_types):
                 raise InvalidInput(f"{name!r} has no values that can be compared")
             found: Counter[_Scalar] = Counter()
             for tally in tallies:
                 if tally.key[:SLOT_LENGTH] in slots:
                     found[self._scalar(type_name, moment, tally)] += tally.records
+            return found, field_types
+
+        found, field_types = self._core.at_one_moment(tallied, cls, Values, Catalogue)
+        compared_cells = [field_type.compared_cell for field_type in field_types]
         _require_one_unit(name, found, field_types)
         counts = {
             scalar.value: records

@@ -87,6 +87,7 @@ class Database(ABC):
         self._wait = ContextVar("erstwhile.wait", default=lock_timeout)
         # The generation in which each fingerprint's records were last found. It may be gone.
         self.last_generations: dict[tuple[str, str], int] = {}
+        self.erasure_seen = 0  # the position of the last erasure, when a reader last looked
 
     def read(self, sql: str, params: Params | None = None) -> list[Row]:
         """The rows of a query. It is tried twice, since an idle connection may have died."""

@@ -27,11 +27,14 @@ OWN_STATE = f"(SELECT g.id {_OWN_STATE})"
 """SQL for the generation that holds the state of `:type` for the code with `:fingerprint`."""
 
 OWN_STATE_REACHED = f"""coalesce(
-    (SELECT CASE WHEN g.plan IS NULL THEN coalesce(g.checkpoint, {CURRENT}) ELSE {UNBUILT} END
-        {_OWN_STATE}),
+    (SELECT CASE WHEN g.plan IS NOT NULL OR g.checkpoint < g.goal THEN {UNBUILT}
+        ELSE coalesce(g.checkpoint, {CURRENT}) END {_OWN_STATE}),
     CASE WHEN (SELECT min(type) FROM {EVENTS} WHERE type >= :type) = :type
         THEN {UNBUILT} ELSE {CURRENT} END)"""
-"""SQL for its `Generation.reached`. A type with no events needs no generation."""
+"""SQL for how far its rows can be relied on, which is not at all while it is short of its goal.
+
+A type with no events needs no generation.
+"""
 
 
 class Ready(NamedTuple):

@@ -1,11 +1,13 @@
 """What an erasure reads from the log, and the only statement that changes it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import attrgetter
+from typing import TypeVar
 
-from erstwhile.domain.erasure.erasures import ERASURE
+from erstwhile.domain.erasure.erasures import ERASURE, Erased, type_erased
+from erstwhile.domain.errors import StoreError
 from erstwhile.domain.sealing.leaves import ERASABLE, FIXED
-from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store import log, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, Key, named
@@ -13,11 +15,14 @@ from erstwhile.infrastructure.store.schema import (
     ATTEMPTS,
     EVENTS,
     IS_TOMBSTONE,
+    META,
     OUTBOX,
     RECORD,
     SECRETS,
 )
 from erstwhile.infrastructure.store.table import Table
+
+T = TypeVar("T")
 
 LOCK = "erasure"
 """An erasure holds it, and whoever writes rows that it derived from earlier reads shares it."""
@@ -49,23 +54,64 @@ def rewrite(db: Store, events: Sequence[EventRow]) -> None:
     db.set_setting(LAST_ERASURE, str(log.position(db)))
 
 
-def last_erasure(db: Store) -> int:
+def last_erasure(db: Database) -> int:
     """A position that no erasure since the store was filled lies beyond, or 0 if there was none."""
-    return int(db.setting(LAST_ERASURE) or 0)
+    return int(db.value(f"SELECT value FROM {META} WHERE name = '{LAST_ERASURE}'", {}) or 0)
 
 
-def next_erasure(db: Store, after: int, upto: int, type: str) -> EventRow | None:
-    """The first erasure from records of a type in (after, upto]."""
-    if last_erasure(db) <= after:
+def undisturbed(db: Database, read: Callable[[], T], *, catches_up: bool = False) -> T:
+    """What a read of several statements gives, once no erasure has come between them.
+
+    Only an erasure changes what has been committed, so without one they need no snapshot. After
+    one, the read is made again: in a snapshot, unless it `catches_up` and so has to write.
+    """
+    if db.in_snapshot():
+        return read()
+    while True:
+        seen = db.erasure_seen
+        try:
+            answer = read()
+        except StoreError:
+            raise  # It may have ended a host's transaction.
+        except Exception:
+            if _is_the_last(db, seen):
+                raise
+        else:
+            if _is_the_last(db, seen):
+                return answer
+        if not catches_up and not db.in_transaction():
+            with db.consistent():
+                return read()
+
+
+def _is_the_last(db: Database, erasure: int) -> bool:
+    with db.staging.shown(staging.to_nothing):
+        db.erasure_seen = last = last_erasure(db)
+    return last == erasure
+
+
+def next_erasure(db: Database, after: int, upto: int, type: str) -> int | None:
+    """The position of the first erasure from records of a type in (after, upto]."""
+    if type == ERASURE or last_erasure(db) <= after:
         return None
     sql = (
         f"SELECT position, id FROM {EVENTS} WHERE position > :after AND position <= :upto "
         f"AND type || '' = '{ERASURE}' ORDER BY position"
     )
-    for position, id in db.read(sql, {"after": after, "upto": upto}):
-        if id.endswith(f"/{type}"):
-            return log.at_positions(db, [position])[position]
-    return None
+    found = db.read(sql, {"after": after, "upto": upto})
+    return next((position for position, id in found if type_erased(id) == type), None)
+
+
+def erased_together(db: Database, first: int, upto: int, type: str) -> tuple[list[Key], int]:
+    """The records of a type that one commit has erased from, and where it last says so."""
+    records: dict[Key, None] = {}
+    last = first
+    for event in log.transaction(db, log.at_positions(db, [first])[first].txn):
+        if first <= event.position <= upto and type_erased(event.id) == type:
+            ids = Erased.model_validate_json(event.data).ids
+            records |= {Key(type, event.tenant, id): None for id in ids}
+            last = event.position
+    return list(records), last
 
 
 def of_type(db: Database, type: str, tenant: str | None = None) -> Iterator[EventRow]:

@@ -189,9 +189,9 @@ class Generation(NamedTuple):
     created_at: int = 0
     used_at: int = 0
     version: int = 0  # of a projection
-    goal: int = 0  # how far a projection must have come before it is read
+    goal: int = 0  # how far it must have come before it is read
     table: str = ""  # a projection's table, or a type's view while that shows this generation
-    renames: int = 0  # of its table, so that a reader can tell that it has moved
+    renames: int = 0  # so that a reader can tell that its table has moved, or was emptied
     tended_at: int = 0  # when running code last vouched for it, while it had the public name
     types: str = ""  # as JSON, those that a projection reads, if that is known
 

@@ -26,7 +26,7 @@ def of_id(question: Question[Any], order: Sequence[SortKey], id: str) -> list[Ro
     if not visible:
         when = "" if moment == NOW else f" {moment}"
         raise NotFound(f"there is no {label(codec.cls, id)}{when} to start the page after")
-    [record] = loading.matched(db, codec, visible, moment)
+    [record] = loading.matched(db, codec, visible, moment).values()
     return of_record(question, order, record)
 
 

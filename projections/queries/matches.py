@@ -77,8 +77,12 @@ def records(
         for match, record in zip(found, known, strict=True)
         if record is None
     ]
-    replayed = iter(loading.matched(db, codec, missing, moment))
-    loaded = [next(replayed) if record is None else record for record in known]
+    replayed = loading.matched(db, codec, missing, moment)
+    in_order = (
+        replayed.get(match.located(codec.name).record) if record is None else record
+        for match, record in zip(found, known, strict=True)
+    )
+    loaded = [record for record in in_order if record is not None]
     for record in loaded:
         codec.require_known_state(record)
     return loaded

@@ -140,18 +140,22 @@ class Live(Generic[R]):
         """This code's generation, once it is at least as fresh as any other version's."""
         own, found = self._generations()
         others = [each.reached for each in found if each.stage == LIVE and each.id != own.id]
-        needed = max([own.goal, *others])
+        needed = max(others, default=0)
         if self.projection.inline:
             needed = self._newest_unless_irrelevant(own)
-        if own.reached < needed:
+        # An erasure can empty it again at any time, and raises its goal when it does.
+        while own.reached < max(needed, own.goal):
             try:
-                self._catching_up.reach(needed)
+                # The log may have gone back, and then it gets no further than the log's end.
+                needed = min(needed, self._catching_up.reach(max(needed, own.goal)).reached)
             except ProjectionFailed:
                 # One that has stopped serves the rows that it has, and `status` says why. But
                 # those may not pass for a replacement of rows that had come further.
-                own, _ = self._generations()
-                if self.projection.inline or own.plan or (others and own.reached < own.goal):
+                own, found = self._generations()
+                replaces = (others or own.renames) and own.reached < own.goal
+                if self.projection.inline or own.plan or replaces:
                     raise
+                break
             own, found = self._generations()
         self._tend(found)
         return own

@@ -93,7 +93,10 @@ def empty(store: Store, generation: Generation) -> None:
         store.write(f"DELETE FROM {table} WHERE generation = :id", {"id": generation.id})
     forget_cursors(store, generation)
     goal = max(generation.goal, generation.reached)
-    generations.update(store, generation, checkpoint=0, plan=None, error=None, goal=goal)
+    if generation.error and len(generations.of(store, generation.kind, generation.name)) == 1:
+        goal = max(generation.reached, 0)  # It had stopped there, and was serving those rows.
+    anew = {"checkpoint": 0, "plan": None, "error": None, "renames": generation.renames + 1}
+    generations.update(store, generation, goal=goal, **anew)
 
 
 def without_tenant(store: Store, generation: Generation, tenant: str) -> None:

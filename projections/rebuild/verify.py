@@ -82,7 +82,8 @@ def verify(
 def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> Iterator[Difference]:
     newest = log.position(store)
     with scratch.of_state(store, codec) as fresh:
-        if generation is not None and generation.plan is None:
+        # Short of its goal, it is still being built, or lacks the records of an erasure.
+        if generation is not None and generation.reached >= generation.goal:
             fresh.reach(min(generation.reached, newest))
             yield from _records(store, codec, generation, fresh)
             for table in (SNAPSHOTS, LOOKUPS):

@@ -11,7 +11,7 @@ from itertools import chain, groupby, pairwise
 from operator import itemgetter
 from typing import Any
 
-from erstwhile.domain.erasure.erasures import TOMBSTONE, Erased
+from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import (
     DefinitionError,
     InvalidInput,
@@ -32,7 +32,6 @@ from erstwhile.infrastructure.store.rows import (
     LIVE,
     STATE_KIND,
     STORED_HEAD,
-    EventRow,
     Generation,
     Head,
     Key,
@@ -166,18 +165,19 @@ class StateDerivation:
     def follow(self, generation: Generation, after: int, upto: int) -> Stride:
         events, reached = log.batch(self._source, FoldedEvent, self.types, after, upto)
         if erasure := rewriting.next_erasure(self._source, after, reached, self.name):
-            events = [event for event in events if event.position < erasure.position]
+            events = [event for event in events if event.position < erasure]
             if not events:
-                return Stride(partial(self._derive_again, generation, erasure), erasure.position, 0)
-            reached = erasure.position - 1
+                # All of the commit at once, since a long record is named in many of its events.
+                records, last = rewriting.erased_together(self._source, erasure, upto, self.name)
+                return Stride(partial(self._derive_again, generation, records, last), last, 0)
+            reached = erasure - 1
         write, count = self._allowance.fit(events, partial(self._fold, generation))
         return Stride(write, reached if count == len(events) else events[count - 1].position, count)
 
-    def _derive_again(self, generation: Generation, erasure: EventRow) -> None:
+    def _derive_again(self, generation: Generation, records: list[Key], position: int) -> None:
         """An erasure deletes its records' rows from every generation, and each makes new ones."""
-        source, erased = self._source, Erased.model_validate_json(erasure.data)
-        records = [Key(self.name, erasure.tenant, id) for id in erased.ids]
-        wanted = log.versions(source, records, Moment(position=erasure.position))
+        source = self._source
+        wanted = log.versions(source, records, Moment(position=position))
         if records := [each.record for each in wanted]:
             forget(self._sink, generation.id, records, rewriting.positions_of(source, records))
         columns = folded_columns(self._codec)

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.rows import Key
+from erstwhile.infrastructure.store.rows import Generation, Key
 from erstwhile.infrastructure.store.schema import (
     IS_NO_VALUE,
     IS_VALUE,
@@ -15,6 +16,14 @@ from erstwhile.infrastructure.store.state_tables import past_name, present_name
 from erstwhile.infrastructure.store.table import Table
 
 _KINDS = {"tenant": "text", "id": "text"}
+
+
+def withdraw(
+    db: Database, generation: Generation, records: Sequence[Key], positions: Sequence[int]
+) -> None:
+    """For an erasure that has just been logged. Nobody reads the rest until these are back."""
+    forget(db, generation.id, records, positions)
+    generations.update(db, generation, goal=log.position(db))
 
 
 def forget(db: Database, generation: int, records: Sequence[Key], positions: Sequence[int]) -> None:

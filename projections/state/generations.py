@@ -1,13 +1,14 @@
 """Each type's state for this code: ready for a reader, current for a writer."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from erstwhile.domain.errors import RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log, staging
+from erstwhile.infrastructure.store import generations, log, rewriting, staging
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.batch import Behind
 from erstwhile.infrastructure.store.database import NoSuchTable, NotPermitted
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import CURRENT, STATE_KIND, UNBUILT, Generation
@@ -84,16 +85,30 @@ class StateGenerations:
     # Readers
 
     def answer(self, codec: Codec[Any], ask: Callable[[Ready], T]) -> T:
-        """As `reading`, and quicker, for a question that reads the present table alone."""
+        """As `read`, and quicker, for a question that reads the present table alone."""
         store = self._store
+
+        def without_snapshot() -> T:
+            if (ready := self._ready(codec)).reached != CURRENT:
+                raise Behind
+            return ask(ready)
+
         if store.drops_at_once and not store.in_transaction():
             self.note_use(codec)
-            ready = self._ready(codec)
-            if ready.reached == CURRENT:
-                with suppress(NoSuchTable):
-                    return ask(ready)
-        with self.reading(codec) as found:
-            return ask(found[codec.name])
+            with suppress(Behind, NoSuchTable):
+                return rewriting.undisturbed(store, without_snapshot)
+        return self.read([codec], lambda found: ask(found[codec.name]))
+
+    def read(self, codecs: Sequence[Codec[Any]], ask: Callable[[dict[str, Ready]], T]) -> T:
+        """Call `ask` inside `reading`. A host's transaction has no snapshot to hide an erasure."""
+
+        def asked() -> T:
+            with self.reading(*codecs) as found:
+                return ask(found)
+
+        if self._store.is_joined():
+            return rewriting.undisturbed(self._store, asked, catches_up=True)
+        return asked()
 
     @contextmanager
     def reading(self, *codecs: Codec[Any]) -> Iterator[dict[str, Ready]]:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from erstwhile.domain.errors import RecordErased, StoreUnavailable
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import budget, generations, log, staging
+from erstwhile.infrastructure.store import budget, generations, log, rewriting, staging
 from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
 from erstwhile.infrastructure.store.landmarks import RECORD_MARK
@@ -60,7 +61,7 @@ def _current(
     rest = [record for record in records if record not in staged] if staged else records
     if rest:
         with db.staging.shown(staging.to_records(rest)):
-            found = list(_stored(db, codec, rest, mark_sql))
+            found = _stored(db, codec, rest, mark_sql)
         yield from found
 
 
@@ -77,22 +78,46 @@ def _staged(db: Database, codec: Codec[Any], records: Sequence[Key]) -> dict[Key
 
 def _stored(
     db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
-) -> Iterator[tuple[Key, Loaded[A] | Gone, int]]:
+) -> list[tuple[Key, Loaded[A] | Gone, int]]:
+    """One statement has the records whose rows are up to date. The others take replays."""
+    found: dict[Key, tuple[Loaded[A] | Gone, int]] = {}
+    behind = []
+    for record, loaded, newest, mark in _heads(db, codec, records, mark_sql):
+        if loaded is not None and loaded.head.version == newest:
+            found[record] = loaded, mark
+        else:
+            behind.append(record)
+    if behind:
+        found |= rewriting.undisturbed(db, lambda: dict(_replays(db, codec, behind, mark_sql)))
+    for each, _ in found.values():
+        if isinstance(each, Loaded):
+            codec.require_known_state(each.aggregate)
+    return [(record, *found[record]) for record in records if record in found]
+
+
+def _heads(
+    db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
+) -> Iterator[tuple[Key, Loaded[A] | None, int, int]]:
+    """Each record that exists, with any stored state, its newest version and that one's mark."""
     for _, newest, mark, *columns in _current_rows(db, codec, records, mark_sql):
-        if not newest:
-            continue
-        stored = StoredHead.parse(codec.name, columns)
-        loaded = trusted(codec, stored, "current state")
-        if loaded is None or loaded.head.version > newest:
-            try:
-                loaded = replayed(db, codec, stored.record, newest)
-            except RecordErased:
-                yield stored.record, Gone(newest), mark
-                continue
-        elif loaded.head.version < newest:
-            loaded = _continued(db, codec, stored.record, loaded, newest)
-        codec.require_known_state(loaded.aggregate)
-        yield stored.record, loaded, mark
+        if newest:
+            stored = StoredHead.parse(codec.name, columns)
+            yield stored.record, trusted(codec, stored, "current state"), newest, mark
+
+
+def _replays(
+    db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
+) -> Iterator[tuple[Key, tuple[Loaded[A] | Gone, int]]]:
+    for record, loaded, newest, mark in _heads(db, codec, records, mark_sql):
+        try:
+            if loaded is None or loaded.head.version > newest:
+                loaded = replayed(db, codec, record, newest)
+            elif loaded.head.version < newest:
+                loaded = _continued(db, codec, record, loaded, newest)
+        except RecordErased:
+            yield record, (Gone(newest), mark)
+        else:
+            yield record, (loaded, mark)
 
 
 def _current_rows(db: Database, codec: Codec[Any], records: Sequence[Key], mark: str) -> list[Row]:
@@ -158,22 +183,35 @@ def _params(codec: Codec[Any], wanted: Sequence[Row]) -> dict[str, Any]:
     return {"type": codec.name, "fingerprint": codec.fingerprint, "wanted": packed(wanted)}
 
 
-def matched(db: Database, codec: Codec[A], matches: Sequence[Version], moment: Moment) -> list[A]:
-    """The records that a query at `moment` has found, in their order."""
-    found: list[A] = []
+def matched(
+    db: Database, codec: Codec[A], matches: Sequence[Version], moment: Moment
+) -> dict[Key, A]:
+    """The records that a query at `moment` has found, in their order, but for any erased since."""
+    found: dict[Key, A] = {}
     for start in range(0, len(matches), _RECORDS_AT_ONCE):
         chunk = matches[start : start + _RECORDS_AT_ONCE]
-        if moment != NOW:
-            found += past(db, codec, chunk)
-            continue
-        loaded = current(db, codec, [match.record for match in chunk])
-        for match in (match for match in chunk if match.record in loaded):
-            aggregate = loaded[match.record].aggregate
-            if aggregate.version > match.version:
-                # Other code has written since, and the record may no longer match.
-                [aggregate] = past(db, codec, [match])
-            found.append(aggregate)
-    return found
+        loaded = current(db, codec, [match.record for match in chunk]) if moment == NOW else {}
+        earlier = []
+        for match in chunk:
+            # If other code has written since, the record as it is now may no longer match.
+            if match.record in loaded and loaded[match.record].head.version <= match.version:
+                found[match.record] = loaded[match.record].aggregate
+            else:
+                earlier.append(match)
+        found |= past_unless_erased(db, codec, earlier)
+    return {match.record: found[match.record] for match in matches if match.record in found}
+
+
+def past_unless_erased(db: Database, codec: Codec[A], wanted: Sequence[Version]) -> dict[Key, A]:
+    """One version of each record, leaving out those that were erased since they were found."""
+    records = [each.record for each in wanted]
+    try:
+        return dict(zip(records, past(db, codec, wanted), strict=True)) if wanted else {}
+    except RecordErased:
+        left = log.workspaces(db, records, NOW)
+        if len(left) == len(set(records)):
+            raise
+        return past_unless_erased(db, codec, [each for each in wanted if each.record in left])
 
 
 def past(
@@ -184,7 +222,7 @@ def past(
     It must be in a state that the lifecycle has, unless `any_state` will do.
     """
     with db.staging.shown(staging.to_records([each.record for each in wanted])):
-        return _past(db, codec, wanted, any_state)
+        return rewriting.undisturbed(db, partial(_past, db, codec, wanted, any_state))
 
 
 def _past(db: Database, codec: Codec[A], wanted: Sequence[Version], any_state: bool) -> list[A]:

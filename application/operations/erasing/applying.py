@@ -25,7 +25,7 @@ from erstwhile.projections.read_models import mending
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.mending import Mending
 from erstwhile.projections.rebuild.builder import exclusively, readers_lock
-from erstwhile.projections.state.forgetting import forget
+from erstwhile.projections.state.forgetting import withdraw
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.registry import Registry
 from erstwhile.worker.failures import Failures
@@ -117,7 +117,7 @@ class Applier:
             if ours := [edit.before for edit in edits if edit.before[0].type == generation.name]:
                 records = [events[0].record for events in ours]
                 positions = [event.position for events in ours for event in events]
-                forget(self._store, generation.id, records, positions)
+                withdraw(self._store, generation, records, positions)
 
     def _forget_the_rest(self, found: list[Generation], edits: Sequence[Edit]) -> None:
         store = self._store
