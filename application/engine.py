@@ -230,7 +230,7 @@ class Engine:
         )
         self._skipper = Skipper(core, projections)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
-        self._flows = Flows(store, types, reader, finder)
+        self._flows = Flows(store, types, ambient, reader, finder)
         self._adopter = adopter = Adopter(types, ambient, transactions, reader, history, writer)
         self._imports = Imports(store, core, transactions, writer, adopter, custom)
         self._browser = Browser(
@@ -263,7 +263,7 @@ class Engine:
             attachments,
             runner,
         )
-        self._sealer = Sealer(store, self._reader, now)
+        self._sealer = Sealer(store, self._reader, self._ambient)
         self._worker.add("erasures", self._eraser.step, pause=60)
         self._worker.add("seals", self._sealer.step, pause=10)
 
@@ -581,7 +581,7 @@ class Engine:
 
     def unscoped(self) -> AbstractContextManager[None]:
         """Let queries span every tenant. Scoped types allow nothing else here."""
-        return self._ambient.using(scope=EVERYTHING)
+        return self._ambient.using(scope=EVERYTHING, tenant="")
 
     def importing(self, *, timers: bool = False) -> AbstractContextManager[None]:
         """Mark the events fired inside as imported history, which sets nothing off."""

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.forks import after_fork
+from erstwhile.runtime.ambient import Ambient
 
 T = TypeVar("T")
 _THREADS = 32
@@ -30,7 +31,9 @@ class _Block:
 class Bridge:
     """A thread cannot be interrupted, so a call that has begun ends whole, even if cancelled."""
 
-    def __init__(self) -> None:
+    def __init__(self, ambient: Callable[[], Ambient]) -> None:
+        self._ambient = ambient
+        self._asked_in = ContextVar[Context | None]("erstwhile.asked_in", default=None)
         self._blocks = ContextVar[tuple[_Block, ...]]("erstwhile.blocks", default=())
         self._start()
         after_fork(self._start)
@@ -38,6 +41,23 @@ class Bridge:
     def _start(self) -> None:
         # Not the loop's own executor, which a wait for a lock would take from name look-ups.
         self.threads = ThreadPoolExecutor(_THREADS, "erstwhile")
+
+    async def asked_in(self, context: Context, start: Callable[[], Awaitable[T]]) -> T:
+        """Await a call in the scope of the `context` in which it was made."""
+        token = self._asked_in.set(context)
+        try:
+            return await start()
+        finally:
+            self._asked_in.reset(token)
+
+    def _run(self, function: Callable[[], T]) -> T:
+        """On the thread, since the engine may still be opening, and a resolver may block."""
+        if (context := self._asked_in.get()) is None:
+            return function()
+        self._asked_in.set(None)
+        ambient = self._ambient()
+        with ambient.back_in(context.copy().run(ambient.scope_to_keep)):
+            return function()
 
     async def call(self, function: Callable[[], T]) -> T:
         """Run `function` on a thread."""
@@ -49,7 +69,7 @@ class Bridge:
                 # By itself the call would commit a part of what was to be all or nothing.
                 raise DefinitionError("this task was started in a transaction that has failed")
         executor = self._reserved_thread() or self.threads
-        future = executor.submit(copy_context().run, function)
+        future = executor.submit(copy_context().run, self._run, function)
         for block in blocks:
             block.calls.add(future)
             future.add_done_callback(block.calls.discard)
@@ -76,7 +96,7 @@ class Bridge:
         def wait_for(awaitable: Awaitable[Any]) -> Any:
             return asyncio.run_coroutine_threadsafe(in_block(awaitable), loop).result()
 
-        running = own_thread.submit(copy_context().run, run, wait_for)
+        running = own_thread.submit(copy_context().run, self._run, lambda: run(wait_for))
         own_thread.shutdown(wait=False)
         try:
             return await asyncio.wrap_future(running)

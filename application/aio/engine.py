@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
+from contextvars import copy_context
 from datetime import datetime
 from functools import partial
 from inspect import isawaitable
@@ -14,7 +15,7 @@ from erstwhile.aio import services
 from erstwhile.aio.bridge import Bridge, waiting_on
 from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
 from erstwhile.aio.iterating import AsyncRecords
-from erstwhile.aio.mirror import Mirror, plain, threaded
+from erstwhile.aio.mirror import Mirror, keeping_scope, plain, threaded
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.filters import Where
@@ -68,7 +69,7 @@ class AsyncEngine(Mirror[Engine]):
             catch_up_timeout=catch_up_timeout,
             webhook_retries=webhook_retries,
         )
-        bridge = Bridge()
+        bridge = Bridge(lambda: self.sync._ambient)
         if _in_a_loop():
             opened = bridge.threads.submit(open_engine)
         else:
@@ -163,6 +164,7 @@ class AsyncEngine(Mirror[Engine]):
         async with self._bridge.entered(block, atomic=True, locking=bool(hosts)) as running:
             yield AsyncTransaction(self._bridge, lambda: running)
 
+    @keeping_scope
     async def transact(
         self, block: Callable[[], Awaitable[T]] | Callable[[AsyncTransaction], Awaitable[T]]
     ) -> T:
@@ -208,7 +210,10 @@ class AsyncEngine(Mirror[Engine]):
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> AsyncProjected[R]:
         """The rows of one of this engine's projections."""
-        return AsyncProjected(self._bridge, lambda: self.sync.projection(projection))
+        asked_in = copy_context()
+        return AsyncProjected(
+            self._bridge, lambda: asked_in.copy().run(self.sync.projection, projection)
+        )
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> AsyncSubscription:
         """The events of `types`, or of all, past a position and as they come, in this scope."""

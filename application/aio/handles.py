@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Self
 
 from erstwhile.aio.bridge import Bridge
-from erstwhile.aio.mirror import Mirror, threaded
+from erstwhile.aio.mirror import Mirror, keeping_scope, threaded
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event, Record
@@ -40,14 +40,17 @@ class AsyncTransaction(Mirror[Transaction]):
         """The time by the engine's clock."""
         return self._blocking().now()
 
+    @keeping_scope
     async def get(self, cls: type[A], id: Id, /) -> A:
         """A record as this transaction sees it."""
         return await self._bridge.call(partial(self._blocking().get, cls, id))
 
+    @keeping_scope
     async def lookup(self, cls: type[A], name: str, key: Id, /) -> list[A]:
         """The records that hold `key` under a claim or an index."""
         return await self._bridge.call(partial(self._blocking().lookup, cls, name, key))
 
+    @keeping_scope
     async def fire(self, cls: type[A], id: Id, event: Event, /, **options: Any) -> A:
         """Fire an event in this transaction, with `Engine.fire`'s keywords."""
         return await self._bridge.call(partial(self._blocking().fire, cls, id, event, **options))
@@ -60,10 +63,12 @@ class AsyncProjected(Mirror[Projected[R]]):
     summarize = threaded(Projected[Any].summarize)
     wait = threaded(Projected[Any].wait)
 
+    @keeping_scope
     async def get(self, key: Id, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
         return await self._bridge.call(lambda: self._blocking().get(key, position=position))
 
+    @keeping_scope
     async def find(
         self,
         *,

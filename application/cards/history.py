@@ -12,7 +12,7 @@ from erstwhile.domain.cards.action import Action
 from erstwhile.domain.cards.card import FIELDS, Card, Kind
 from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.errors import NotFound
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import Actor, ActorKind
 from erstwhile.domain.model.changes import Change
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Record
@@ -40,6 +40,7 @@ class PastAct:
     at: datetime
     context: Mapping[str, Any]
     actions: list[PastAction]
+    actor_kind: ActorKind = None
 
 
 class Done(NamedTuple):
@@ -81,7 +82,7 @@ def past_act(core: Core, id: str) -> PastAct:
         for each in done
         if core.ambient.over(Card).sees(each.after.workspace or "")
     ]
-    return PastAct(id=id, actor=first.actor, at=first.at, context=first.metadata, actions=actions)
+    return PastAct(id, first.actor, first.at, first.metadata, actions, first.actor_kind)
 
 
 def whole_act(core: Core, id: str, *, to_undo: bool = False) -> tuple[list[Record], list[Done]]:

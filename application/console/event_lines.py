@@ -1,8 +1,8 @@
 """Events, as the console's lists show them."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
+from erstwhile.console.hiding import without_secrets
 from erstwhile.console.naming import Subject, changed_values, subject_of
 from erstwhile.console.visit import Visit
 from erstwhile.domain.cases import ActivityRecorded
@@ -35,8 +35,6 @@ def event_line(visit: Visit, record: Record | Unreadable) -> EventLine:
     if isinstance(record.event, ActivityRecorded):
         title = record.event.activity
     data = _data(visit, record)
-    if not visit.may_see_actor(record):
-        record = replace(record, actor=None, metadata={})
     return EventLine(record.position, record, data, title, subject_of(visit, record))
 
 
@@ -48,7 +46,7 @@ def _data(visit: Visit, record: Record) -> dict[str, Any]:
         return flattened(event.fields)
     if isinstance(event, ValuesChanged):
         return changed_values(visit, record, event)
-    data = event.model_dump(mode="json", exclude={"token_hash"}, exclude_none=True)
+    data = without_secrets(record.type, event.model_dump(mode="json", exclude_none=True))
     if record.type.startswith(RESERVED):
         for name in _BOOKKEEPING:
             data.pop(name, None)
@@ -61,7 +59,7 @@ def latest_events(
     """The latest events that match the request's filters, and where the earlier ones end."""
     before = min(visit.number("before") or 2**62, visit.engine.position() + 1)
     scopes = {name: scope for name, scope in visit.scopes.items() if type in (None, name)}
-    if visit.scope.tenant and "actor" in visit.query:
+    if visit.is_guest and "actor" in visit.query:
         # Otherwise the filter would tell who has acted on a shared record.
         scopes = {name: scope for name, scope in scopes.items() if scope.tenant}
     found, reached = visit.browser.latest(

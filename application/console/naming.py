@@ -60,9 +60,9 @@ def _name(visit: Visit, type: str, id: str, tenant: str | None) -> str:
         match type.removeprefix(RESERVED):
             case "card" | "run":
                 return title_of(record)
-            case "membership" if visit.may_see_actor(record):
+            case "membership" if visit.may_see_team(record):
                 return f"{record.member} in {record.target}"
-            case "invitation" if visit.may_see_actor(record):
+            case "invitation" if visit.may_see_team(record):
                 return f"{record.address} to {record.target}"
             case "webhook":
                 return str(urlsplit(record.url).hostname)

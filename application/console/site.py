@@ -63,12 +63,13 @@ class Reply(NamedTuple):
 
 
 class Site:
-    """What requests share."""
+    """What requests share. `has_tenants` says so where the store may not show it yet."""
 
-    def __init__(self, engine: Engine, zone: tzinfo) -> None:
+    def __init__(self, engine: Engine, zone: tzinfo, *, has_tenants: bool = False) -> None:
         require_engine(engine)
         self._engine = engine
         self._zone = zone
+        self._has_tenants = has_tenants
         self._templates = load_templates(zone)
         self._cache = ResultCache(engine.position, engine._browser.last_erasure)
 
@@ -80,7 +81,8 @@ class Site:
         visit = Visit(self._engine, cache=self._cache, zone=self._zone, query=query, scope=scope)
         with visit.browser.visiting(scope):
             try:
-                page = _PAGES[path](visit)
+                with visit.admitted(self._has_tenants):
+                    page = _PAGES[path](visit)
                 status = 200
             except ErstwhileError as error:
                 status = _status(error)
@@ -93,7 +95,6 @@ class Site:
         common = {
             "link": visit.link,
             "again": visit.again,
-            "may_see_actor": visit.may_see_actor,
             "query": visit.query,
             "scope": visit.scope,
             "zone": self._zone,

@@ -8,7 +8,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from erstwhile.domain.model.actors import kind_of
+from erstwhile.console.hiding import with_bare_urls
 from erstwhile.presenting.words import counted
 from erstwhile.runtime.doors import RESERVED
 
@@ -29,7 +29,7 @@ def load_templates(zone: tzinfo) -> Environment:
         "when": partial(local_time, zone=zone),
         "duration": duration_text,
         "text": _text,
-        "kind": kind_of,
+        "bare_urls": with_bare_urls,
         "short": lambda name: name.removeprefix(RESERVED),
         "field_label": _field_label,
         "number": "{:,}".format,

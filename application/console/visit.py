@@ -1,17 +1,19 @@
 """One request: its parameters, and what it may see."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import datetime, tzinfo
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import urlencode
 
 from erstwhile.console.cache import ResultCache
-from erstwhile.domain.errors import InvalidInput, ScopeRequired
+from erstwhile.console.hiding import SECRET_FIELDS
+from erstwhile.domain.errors import InvalidInput, NotFound, ScopeRequired
+from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.filters import Filter, to_filter
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.codec.codec import Codec
@@ -23,6 +25,7 @@ T = TypeVar("T")
 _FURTHEST = 10**9
 _OF_QUESTIONS = {"type", "state", "where", "at", "q", "sort", "paths", "from", "to", "for"}
 _BUILT_IN_WITH_A_PAGE = ("case", f"{RESERVED}card")
+_TEAMS = (Membership.__stored_name__, Invitation.__stored_name__)
 
 
 class Page(NamedTuple):
@@ -33,7 +36,10 @@ class Page(NamedTuple):
 
 
 class Visit:
-    """`scopes` has each type that the visitor may see, with the scope that applies to it."""
+    """`scopes` has each type that the visitor may see, with the scope that applies to it.
+
+    A guest is a visitor who shares the records of no tenant with tenants that it may not know of.
+    """
 
     def __init__(
         self,
@@ -52,11 +58,21 @@ class Visit:
         self.zone = zone
         self.query = {name: value for name, value in query.items() if value}
         self.scope = scope
+        self.is_guest = bool(scope.tenant)
         self._remembered: dict[object, Any] = {}
         self.scopes: dict[str, Scope] = {}
         for name, codec in self.registry.by_name.items():
             with suppress(ScopeRequired):
                 self.scopes[name] = scope.over(codec.cls, query=True)
+
+    def admitted(self, has_tenants: bool) -> AbstractContextManager[None]:
+        """The block for a page. Where there are tenants, a visitor who has none is a guest too."""
+        if self.scope != SHARED:
+            return nullcontext()
+        self.is_guest = has_tenants or self.browser.has_tenants()
+        if self.is_guest:
+            self.scopes = {name: each for name, each in self.scopes.items() if name not in _TEAMS}
+        return self.browser.reading_as(frozenset(() if self.is_guest else [""]))
 
     def remembered(self, key: object, compute: Callable[[], T]) -> T:
         """A result that is computed once for this request, and less often still if it is slow."""
@@ -65,9 +81,9 @@ class Visit:
         result: T = self._remembered[key]
         return result
 
-    def may_see_actor(self, record: Record | Aggregate) -> bool:
-        """Whoever acted on what all tenants share may belong to another tenant."""
-        return not self.scope.tenant or record.tenant is not None
+    def may_see_team(self, record: Aggregate) -> bool:
+        """The members of what all tenants share may belong to another tenant."""
+        return not self.is_guest or record.tenant is not None
 
     def rows(self, size: int) -> range:
         """The rows of the page that the request names, and one more, which tells of a next page."""
@@ -97,7 +113,15 @@ class Visit:
 
     def codec(self) -> Codec[Any]:
         """The type that the request names."""
-        return self.registry.named(self.query.get("type", ""))
+        codec = self.registry.named(self.query.get("type", ""))
+        if codec.name in _TEAMS and codec.name not in self.scopes:
+            raise NotFound(f"{codec.name.removeprefix(RESERVED)} is shown only within a tenant")
+        if (secret := SECRET_FIELDS.get(codec.name)) and self._asks_about(secret):
+            raise InvalidInput(f"{secret} may hold a secret, so it cannot be asked about here")
+        return codec
+
+    def _asks_about(self, field: str) -> bool:
+        return any(field in self.query.get(name, "") for name in ("where", "sort", "by", "of"))
 
     def text(self, name: str) -> str | None:
         """A parameter that is text such as a store could hold."""

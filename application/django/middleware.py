@@ -7,8 +7,10 @@ from functools import partial
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
+from django.conf import settings
 from django.core.exceptions import PermissionDenied
 from django.http import FileResponse, Http404, HttpRequest, HttpResponse, JsonResponse
+from django.urls import get_resolver
 
 from erstwhile.django import config, singleton
 from erstwhile.presenting.statuses import SERVER_FAULT, body_of, status_of
@@ -35,6 +37,9 @@ class Middleware:
             markcoroutinefunction(self)
 
     def __call__(self, request: HttpRequest) -> Any:
+        # Django imports the views at its first request. What they make then is of no tenant.
+        if hasattr(settings, "ROOT_URLCONF"):
+            _ = get_resolver().url_patterns
         actor, tenant = config.callback("ACTOR") or user_id, config.callback("TENANT")
         asked = WebRequest(partial(actor, request), partial(tenant, request) if tenant else None)
         serving = partial(singleton.get()._ambient.using, request=asked)

@@ -1,17 +1,23 @@
 """A query that Django's `Paginator` and `ListView` can take."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from datetime import datetime
 from typing import Any, Generic, overload
 
+from erstwhile.django import singleton
 from erstwhile.django.singleton import engine
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.scope import SHARED
 
 
 class Records(Generic[A]):
-    """What `engine.find` would return, read only when it is counted, sliced or iterated."""
+    """What `engine.find` would return, read only when it is counted, sliced or iterated.
+
+    It keeps the scope that it was made in. Made outside any, it is read in the current one.
+    """
 
     def __init__(
         self,
@@ -25,6 +31,7 @@ class Records(Generic[A]):
         order_by: str | Sequence[str] | None = None,
     ) -> None:
         self._cls, self._order_by = cls, order_by
+        self._kept = singleton.scope_to_keep() if getattr(cls, "__scoped__", False) else SHARED
         self._chosen: dict[str, Any] = {
             "state": state,
             "at": at,
@@ -33,9 +40,13 @@ class Records(Generic[A]):
             "where": where,
         }
 
+    def _in_scope(self) -> AbstractContextManager[None]:
+        return engine._ambient.reusing(self._kept)
+
     def count(self) -> int:
         """How many records there are, counted in SQL."""
-        return engine.count(self._cls, **self._chosen)
+        with self._in_scope():
+            return engine.count(self._cls, **self._chosen)
 
     def __len__(self) -> int:
         return self.count()
@@ -44,7 +55,8 @@ class Records(Generic[A]):
         return bool(self[:1])
 
     def __iter__(self) -> Iterator[A]:
-        return engine.iterate(self._cls, order_by=self._order_by, **self._chosen)
+        with self._in_scope():
+            return engine.iterate(self._cls, order_by=self._order_by, **self._chosen)
 
     @overload
     def __getitem__(self, index: int) -> A: ...
@@ -61,6 +73,7 @@ class Records(Generic[A]):
         if start < 0 or (stop or 0) < 0 or index.step not in (None, 1):
             raise InvalidInput("Records cannot be sliced from the end, or with a step")
         limit = None if stop is None else max(stop - start, 0)
-        return engine.find(
-            self._cls, order_by=self._order_by, offset=start, limit=limit, **self._chosen
-        )
+        with self._in_scope():
+            return engine.find(
+                self._cls, order_by=self._order_by, offset=start, limit=limit, **self._chosen
+            )

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from erstwhile.django import config
 from erstwhile.django.hosted import DjangoEngine
+from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.engine import Engine
 
 _lock = RLock()
@@ -20,6 +21,13 @@ def get() -> DjangoEngine:
             # Importing them may have come back here, and got there first.
             _made = _made or DjangoEngine(types)
     return _made
+
+
+def scope_to_keep() -> Scope:
+    """As `Ambient`'s. At import the types may not be there yet, so it avoids making the engine."""
+    if _made is None and "scope_resolver" not in (config.value("OPTIONS") or ()):
+        return SHARED
+    return get()._ambient.scope_to_keep()
 
 
 def disconnect() -> None:

@@ -16,11 +16,13 @@ from erstwhile.console.site import HEADERS, PATHS, Site
 from erstwhile.django import config, singleton
 from erstwhile.engine import Engine
 
+PERMISSION = "erstwhile.view_console"
+
 
 def for_staff(request: HttpRequest) -> Access:
-    """Staff see the request's tenant. Only a superuser sees them all, if there are tenants."""
+    """Permitted staff see the request's tenant. Only a superuser sees all, if there are tenants."""
     user = getattr(request, "user", None)
-    if user is None or not (user.is_active and user.is_staff):
+    if user is None or not (user.is_active and user.is_staff and user.has_perm(PERMISSION)):
         return False
     tenant_of = config.callback("TENANT")
     if tenant_of is None:
@@ -31,7 +33,7 @@ def for_staff(request: HttpRequest) -> Access:
 
 @lru_cache(maxsize=8)
 def _site(engine: Engine, zone: tzinfo) -> Site:
-    return Site(engine, zone)
+    return Site(engine, zone, has_tenants=config.value("TENANT") is not None)
 
 
 @transaction.non_atomic_requests(config.alias())
@@ -53,7 +55,10 @@ def _refusal(request: HttpRequest) -> HttpResponse:
         with suppress(NoReverseMatch):
             login = reverse("admin:login")
             return HttpResponseRedirect(f"{login}?{urlencode({'next': request.get_full_path()})}")
-    return HttpResponse(REFUSAL, "text/plain", 403, headers=HEADERS)
+    advice = (
+        "" if config.value("CONSOLE") else f" It is for staff with the permission {PERMISSION}."
+    )
+    return HttpResponse(REFUSAL + advice, "text/plain", 403, headers=HEADERS)
 
 
 app_name = "erstwhile"

@@ -7,7 +7,7 @@ from erstwhile.core import Core
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import Actor, ActorKind
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.times import Moment
 
@@ -21,6 +21,7 @@ class Grant:
     target: Target
     granted_by: Actor | None
     granted_at: datetime
+    granted_by_kind: ActorKind = None
 
 
 def grants_of(core: Core, target: Target, role: str, moment: Moment) -> list[Grant]:
@@ -31,16 +32,15 @@ def grants_of(core: Core, target: Target, role: str, moment: Moment) -> list[Gra
 
 
 def _grant(core: Core, membership: Membership, role: str) -> Grant:
-    gained = _last_gained(core, membership, role)
-    granted_by = gained.actor
+    given = gained = _last_gained(core, membership, role)
     if invitation_id := getattr(gained.event, "invitation", None):
-        [invited] = core.history(Invitation, invitation_id, limit=1)
-        granted_by = invited.actor
+        [given] = core.history(Invitation, invitation_id, limit=1)
     return Grant(
         member=membership.member,
         role=role,
         target=membership.target,
-        granted_by=granted_by,
+        granted_by=given.actor,
+        granted_by_kind=given.actor_kind,
         granted_at=gained.at,
     )
 

@@ -19,7 +19,7 @@ from erstwhile.domain.memberships.invitation import (
     hashed,
 )
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import Actor, AnyActor
+from erstwhile.domain.model.actors import Actor, AnyActor, actor_of
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW, Moment, duration
 from erstwhile.memberships.arguments import (
@@ -191,9 +191,7 @@ class Invitations:
         return self._rights.allow(self._inviter(invitation), invitation.roles, to=member)
 
     def _inviter(self, invitation: Invitation) -> Actor | None:
-        """From the log, since `invited_by` does not tell SYSTEM from an id."""
-        [invited] = self._core.history(Invitation, invitation.id, limit=1)
-        return invited.actor
+        return actor_of(invitation.invited_by, invitation.invited_by_kind)
 
     def _require_addressed_to(self, invitation: Invitation, address: Addresses) -> None:
         if address is None and not self._members.policy().require_address:
@@ -236,9 +234,21 @@ class Invitations:
         now = self._core.now()
         found = self._open_at(moment, at or min(known_at or now, now))
         if moment == NOW:
-            return self.acceptable_among(found)
+            found = self.acceptable_among(found)
         # Who may invite is up to the code, so the log cannot say who could in the past.
-        return [] if self._scope.is_deleted(moment) else found
+        elif self._scope.is_deleted(moment):
+            return []
+        return list(map(self._as_shown, found))
+
+    def _as_shown(self, invitation: Invitation) -> Invitation:
+        """Tenants share the team of a shared record, but not who acts on it."""
+        if invitation.tenant or self._core.ambient.audience() is None:
+            return invitation
+        with self._scope.entered():
+            [invited] = self._core.history(Invitation, invitation.id, limit=1)
+        if invited.actor_kind != "hidden":
+            return invitation
+        return invitation.model_copy(update={"invited_by": None, "invited_by_kind": "hidden"})
 
     def _open_at(self, moment: Moment, then: datetime) -> list[Invitation]:
         with self._scope.entered():

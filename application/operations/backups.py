@@ -10,6 +10,7 @@ from typing import IO, Any, NamedTuple
 from erstwhile.domain.errors import InvalidInput, ProjectionFailed
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.webhooks import Webhook
+from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.files import exports
 from erstwhile.infrastructure.files.exports import Line
 from erstwhile.infrastructure.store import generations, log, seals
@@ -75,6 +76,10 @@ class Backups:
         for row, seal in seals.with_events(store, log.position(store)):
             # A tenant's values cannot be read without the global definitions.
             is_global_field = row.type == Catalogue.__stored_name__ and not row.tenant
+            if tenant and is_global_field:
+                # Who made them is none of the tenant's business.
+                extra = with_extra(row.extra, actor=None, tenant=None)
+                row, seal = row._replace(actor=None, metadata=None, key=None, extra=extra), None
             # An event that came through `eventsourcing` has no type. Only a seal needs it.
             if (row.type or seal) and (not tenant or row.tenant == tenant or is_global_field):
                 if seal and (not tenant or seal.first_commitment):

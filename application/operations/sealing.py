@@ -1,11 +1,11 @@
 """Extends the Merkle tree over the log, checks the log against a checkpoint, and proves records."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from secrets import token_bytes
 
 from erstwhile.domain.erasure.erasures import ERASURE, Erased
-from erstwhile.domain.errors import InvalidInput, why
+from erstwhile.domain.errors import AccessDenied, InvalidInput, why
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import Id
 from erstwhile.domain.sealing import leaves, merkle
@@ -19,6 +19,7 @@ from erstwhile.infrastructure.store.schema import EVENTS
 from erstwhile.infrastructure.store.seals import Sealed
 from erstwhile.projections.rebuild.verify import Difference
 from erstwhile.reading.reader import Reader, not_found
+from erstwhile.runtime.ambient import Ambient
 
 _MOST_NAMED = 100
 
@@ -29,7 +30,7 @@ class Sealer:
 
     _store: Store
     _reader: Reader
-    _now: Callable[[], int]
+    _ambient: Ambient
 
     def step(self, upto: int) -> bool:
         """Seal one batch, and say whether there may be more."""
@@ -49,7 +50,7 @@ class Sealer:
             if is_unchanged and landmarks.stands(store, read):
                 seals.origin(store)
                 seals.save(store, rows, replacing=list(salted))
-                now = Sealed(before.size + len(rows), reached, self._now())
+                now = Sealed(before.size + len(rows), reached, self._ambient.now())
                 seals.extend(store, before, [row.leaf or b"" for row in rows], now)
         return True
 
@@ -122,6 +123,11 @@ class Sealer:
         """As `Engine.prove`."""
         store = self._store
         _, record, scope = self._reader.address(cls, id)
+        if not record.tenant and self._ambient.tenant():
+            raise AccessDenied(
+                "a proof holds each event's actor and context, which on a shared record may be "
+                "another tenant's: make it outside any scope"
+            )
         latest = self.seal(key)
         checkpoint = Checkpoint.parse(text or latest)
         with store.apart_if_possible(), store.consistent():

@@ -9,7 +9,7 @@ from pydantic import NaiveDatetime
 
 from erstwhile.domain.errors import NotFound, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.events import Audience, Record, shown_to
 from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
@@ -37,10 +37,10 @@ class Unreadable(NamedTuple):
     problem: str
 
 
-def decoded(codec: Codec[Any], row: EventRow) -> Record | Unreadable:
+def decoded(codec: Codec[Any], row: EventRow, audience: Audience) -> Record | Unreadable:
     """An event of the log, or why this code cannot read it."""
     try:
-        return to_record(codec, row)
+        return shown_to(audience, to_record(codec, row))
     except UnreadableEvent as error:
         return Unreadable(row.position, str(error))
 
@@ -67,12 +67,20 @@ class Browser:
     @contextmanager
     def visiting(self, scope: Scope) -> Iterator[None]:
         """A block in `scope`, to which nothing of the caller's own settings applies."""
-        with self._ambient.detached(), self.within(scope):
+        with self._ambient.detached(), self._ambient.using(scope=scope):
             yield
 
+    def reading_as(self, audience: Audience) -> AbstractContextManager[None]:
+        """A block for a visitor who has no tenant, and may know only of some actors."""
+        return self._ambient.using(audience=audience)
+
     def within(self, scope: Scope) -> AbstractContextManager[None]:
-        """A block in `scope`."""
-        return self._ambient.using(scope=scope)
+        """A block in `scope`, for the same reader."""
+        return self._ambient.using(scope=scope, tenant=self._ambient.tenant())
+
+    def has_tenants(self) -> bool:
+        """Whether any record in the store belongs to a tenant."""
+        return any(activity.has_tenants(self._store, type) for type in log.types(self._store))
 
     def at_one_moment(self, cls: type[Aggregate]) -> AbstractContextManager[object]:
         """A block whose queries on one type all see the store as it was at one moment."""
@@ -126,7 +134,12 @@ class Browser:
                 names += [kind.__stored_name__, *kind.__aliases__]
         names = list(dict.fromkeys(names))
         rows, reached = activity.latest(self._store, scopes, before, limit, names, actor)
-        return [decoded(self._registry.by_name[row.type], row) for row in rows], reached
+        audience = self._ambient.audience()
+        found = [decoded(self._registry.by_name[row.type], row, audience) for row in rows]
+        if actor:
+            # A match would name an actor who is hidden.
+            found = [each for each in found if isinstance(each, Unreadable) or each.actor]
+        return found, reached
 
     def cause_of(self, record: Record) -> Record | None:
         """The event that caused this one, if the current scope sees it."""

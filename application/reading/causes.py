@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from erstwhile.domain.errors import NotFound
-from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.events import Record, shown_to
 from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import count
 from erstwhile.infrastructure.codec.records import to_record
@@ -50,9 +50,9 @@ class Causes:
         return row
 
     def _seen(self, rows: Iterable[EventRow]) -> list[Record]:
-        scope, found = self._ambient.scope(), []
+        scope, audience, found = self._ambient.scope(), self._ambient.audience(), []
         for row in rows:
             codec = self._registry.stored(row.type)
             if (scope if codec.scoped else SHARED).reaches(row.tenant, row.workspace):
-                found.append(to_record(codec, row))
+                found.append(shown_to(audience, to_record(codec, row)))
         return found

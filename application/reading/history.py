@@ -6,7 +6,7 @@ from datetime import datetime
 from erstwhile.domain.erasure.erasures import ERASURE, type_erased
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.changes import Change, changes, fields
-from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.events import Record, shown_to
 from erstwhile.domain.model.snapshots import Snapshots
 from erstwhile.domain.model.text import Id, count
 from erstwhile.domain.model.times import NOW, Moment
@@ -44,7 +44,11 @@ class History:
         """As `Engine.history`."""
         after = count("after", after)
         upto = after + (2**62 if limit is None else count("limit", limit))
-        return rewriting.undisturbed(self._store, lambda: list(self._records(cls, id, after, upto)))
+        found = rewriting.undisturbed(
+            self._store, lambda: list(self._records(cls, id, after, upto))
+        )
+        audience = self._ambient.audience()
+        return [shown_to(audience, record) for record in found]
 
     def _records(self, cls: type[Aggregate], id: Id, after: int, upto: int) -> Iterator[Record]:
         codec, record, scope = self._reader.address(cls, id)
@@ -70,7 +74,8 @@ class History:
     def of_commit(self, cls: type[Aggregate], first: int) -> list[Record]:
         """One type's events, of any scope, in the commit whose first position is `first`."""
         codec, rows = self._registry[cls], log.transaction(self._store, first)
-        return [to_record(codec, row) for row in rows if row.type == codec.name]
+        audience = self._ambient.audience()
+        return [shown_to(audience, to_record(codec, row)) for row in rows if row.type == codec.name]
 
     def diff(
         self, cls: type[Aggregate], id: Id, *moments: int | datetime | None
@@ -101,7 +106,7 @@ class History:
                     versions[name] = record.version + 1
         # Read anew, since `apply` may have changed the events that it was given.
         records = {
-            version: next(self._records(cls, id, version - 1, version))
+            version: self.of_record(cls, id, version - 1, 1)[0]
             for version in set(versions.values())
         }
         return {name: records[version] for name, version in versions.items()}
@@ -109,14 +114,16 @@ class History:
     def snapshots(self, cls: type[Aggregate], id: Id) -> Snapshots:
         """As `Engine.snapshots`."""
         codec, record, scope = self._reader.address(cls, id)
+        audience = self._ambient.audience()
         with self._states.reading(codec) as ready:
             generation, reached, *_ = ready[codec.name]
-            found = Snapshots(snapshots.of_record(self._store, generation, record))
+            found = Snapshots(snapshots.of_record(self._store, generation, record, audience))
             _, version, workspace = log.locate(self._store, record, Moment(position=reached))
         for staged in self._staged(record).values():
             version, workspace = staged.after.version, staged.after.workspace
             if reason := staged.snapshot_reason:
-                found.append(snapshots.described(version, reason, staged.row.at, staged.row.extra))
+                at, extra = staged.row.at, staged.row.extra
+                found.append(snapshots.described(record, audience, version, reason, at, extra))
         if not version or not scope.sees(workspace):
             raise not_found(cls, record.id)
         found.events_since = version - (found.last.version if found.last else 0)
@@ -126,6 +133,8 @@ class History:
         """As `Engine.subscribe`."""
         codecs = [self._registry[cls] for cls in types] or self._registry.by_name.values()
         scopes = {codec.name: self._ambient.over(codec.cls, query=True) for codec in codecs}
+
+        kept = self._ambient.scope_to_keep()
 
         def is_seen(row: EventRow) -> bool:
             about = row.type
@@ -138,4 +147,10 @@ class History:
             seen = filter(is_seen, rows)
             return [to_record(self._registry.by_name[row.type], row) for row in seen], reached
 
-        return Subscription(self._store.watch(), count("after", after), fetch)
+        def shown(record: Record) -> Record:
+            if record.tenant:
+                return record
+            with self._ambient.back_in(kept):
+                return shown_to(self._ambient.audience(), record)
+
+        return Subscription(self._store.watch(), count("after", after), fetch, shown)

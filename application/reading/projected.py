@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from erstwhile.domain.errors import InvalidInput, ProjectionBehind
 from erstwhile.domain.model.filters import Where, sort_keys, to_filter
+from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.totals import COUNT, By, Totals
 from erstwhile.infrastructure.store import log, rewriting
@@ -29,10 +30,15 @@ class Item(NamedTuple, Generic[R]):
 
 
 class Projected(Generic[R]):
-    """One projection's rows, in the current scope. With `position`, they are folded on demand."""
+    """One projection's rows, in the scope that it was made in, or else in the current one.
+
+    With `position`, they are folded on demand.
+    """
 
     def __init__(self, live: Live[R], ambient: Ambient) -> None:
         self._live, self._ambient = live, ambient
+        is_scoped = any(cls.__scoped__ for cls in live.projection.types)
+        self._kept = ambient.scope_to_keep() if is_scoped else SHARED
 
     def get(self, key: Id, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
@@ -88,7 +94,8 @@ class Projected(Generic[R]):
     ) -> T:
         live, tree = self._live, to_filter(where)
         # Its types are all scoped or all shared, so any of them gives the scope.
-        scope, *_ = (self._ambient.over(cls, query=is_query) for cls in live.projection.types)
+        with self._ambient.reusing(self._kept):
+            scope, *_ = (self._ambient.over(cls, query=is_query) for cls in live.projection.types)
         if position is None:
             layout = live.derivation.layout
             return live.read(lambda table: answer(Rows(live.store, layout, table, scope, tree)))

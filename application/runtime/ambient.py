@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from datetime import datetime
 from threading import RLock
@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import DefinitionError
+from erstwhile.domain.errors import AccessDenied, DefinitionError
 from erstwhile.domain.model.actors import Actor, AnyActor, checked_actor
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.events import Audience, Record
 from erstwhile.domain.model.exact import plain_json
 from erstwhile.domain.model.running import RUNNING, Transaction
 from erstwhile.domain.model.scope import SHARED, Scope
@@ -44,6 +44,8 @@ class Frame(NamedTuple):
     resolving: bool = True
     blocks: tuple[object, ...] = ()  # the inner transaction blocks that enclose this point
     request: WebRequest | None = None
+    tenant: str | None = None  # whose call it is, also while a service works outside any tenant
+    audience: Audience = None  # of a visitor who has no tenant, and yet may not see everything
 
     def data(self) -> Mapping[str, Any]:
         """The context, read-only."""
@@ -78,6 +80,8 @@ class Ambient:
     @contextmanager
     def using(self, **settings: Any) -> Iterator[None]:
         """A block with some settings replaced."""
+        if (scope := settings.get("scope")) and scope.tenant:
+            settings.setdefault("tenant", scope.tenant)
         token = self._frames.set(self.frame()._replace(**settings))
         try:
             yield
@@ -102,14 +106,20 @@ class Ambient:
 
     def detached(self) -> AbstractContextManager[None]:
         """A block for the worker, which belongs to no request."""
-        return self.using(**Frame(SHARED, resolving=False)._asdict())
+        return self.using(**Frame(SHARED, resolving=False, tenant="")._asdict())
 
     @contextmanager
     def following(self, record: Record, scope: Scope, depth: int = 0) -> Iterator[None]:
         """A block for what an event sets off later, with its actor and context."""
         context = orjson.dumps(record.metadata).decode() if record.metadata else None
         frame = Frame(
-            scope, record.actor, context, cause=record.position, depth=depth, resolving=False
+            scope,
+            record.actor,
+            context,
+            cause=record.position,
+            depth=depth,
+            resolving=False,
+            tenant=scope.tenant,
         )
         outer_frame, outer_handle = self._frames.set(frame), RUNNING.set(self.handle)
         try:
@@ -160,8 +170,43 @@ class Ambient:
     def scope(self) -> Scope:
         """The scope of the enclosing block, or else the resolver's."""
         frame = self.frame()
-        if frame.scope is not None:
-            return frame.scope
+        return frame.scope or self._resolved(frame)
+
+    def tenant(self) -> str:
+        """The tenant on whose behalf the engine has been called, or "" for none."""
+        frame = self.frame()
+        return self._resolved(frame).tenant if frame.tenant is None else frame.tenant
+
+    def audience(self) -> Audience:
+        """Whose actors and context the caller may read."""
+        tenant = self.tenant()
+        return frozenset([tenant]) if tenant else self.frame().audience
+
+    def scope_to_keep(self) -> Scope:
+        """For something that is made now and used later, in `back_in`."""
+        # At import there is no request, which a resolver need not expect. It is asked again at use.
+        with suppress(Exception):
+            return self.scope()
+        return SHARED
+
+    def back_in(self, kept: Scope) -> AbstractContextManager[None]:
+        """A block in a kept scope. What was made outside any scope follows the one in force."""
+        if kept == SHARED:
+            return nullcontext()
+        return self.using(scope=kept, tenant=kept.tenant)
+
+    def reusing(self, kept: Scope) -> AbstractContextManager[None]:
+        """As `back_in`, for a handle that may have been cached, and so reach another tenant."""
+        if kept == SHARED or not (callers := self.scope_to_keep()).tenant:
+            return self.back_in(kept)
+        if not callers.reaches(kept.tenant, kept.workspace):
+            raise AccessDenied(
+                "this was made in another scope, which it keeps: use it there, or make it outside "
+                "any scope, so that it follows the one in force"
+            )
+        return self.back_in(callers if callers.workspace else kept)
+
+    def _resolved(self, frame: Frame) -> Scope:
         found: Any = frame.request.scope() if frame.request else None
         if found is None and self._scope:
             found = self._scope()

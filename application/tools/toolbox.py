@@ -40,11 +40,15 @@ class _Tool(NamedTuple):
 
 
 class Toolbox:
-    """Tools to query, read, explain and fire on `types`, as one agent, in the caller's scope."""
+    """Tools to query, read, explain and fire on `types`, as one agent.
+
+    It keeps the scope that it was made in. Made outside any, it works in the caller's.
+    """
 
     def __init__(self, engine: Engine, types: Iterable[Type], *, actor: str) -> None:
         require_engine(engine)
-        self._engine = engine
+        self._engine, self._ambient = engine, engine._ambient
+        self._kept = self._ambient.scope_to_keep()
         self._actor = Agent(checked("an agent's id", actor))
         self._tools: dict[str, _Tool] = {}
         for cls in types:
@@ -74,7 +78,8 @@ class Toolbox:
             if not isinstance(name, str) or name not in self._tools:
                 raise unknown("tool", name, self._tools)
             tool = self._tools[name]
-            return tool.run(schemas.parse(tool.arguments, arguments))
+            with self._ambient.reusing(self._kept):
+                return tool.run(schemas.parse(tool.arguments, arguments))
         except (Refused, NotFound, Conflict) as error:
             return {"error": type(error).__name__, "message": str(error)}
 

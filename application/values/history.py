@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, NotFound, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import Actor, ActorKind
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import Scope
@@ -45,6 +45,7 @@ class ValueChange:
     transaction: int
     # The rules that `before` was stored under. They are no field, so that JSON leaves them out.
     stored_under: InitVar[Any] = None
+    actor_kind: ActorKind = None
 
     def __post_init__(self, stored_under: Rules) -> None:
         object.__setattr__(self, "stored_under", stored_under)
@@ -245,6 +246,7 @@ def _change(
         before=before,
         after=after,
         actor=record.actor,
+        actor_kind=record.actor_kind,
         at=record.at,
         context=record.metadata,
         position=record.position,

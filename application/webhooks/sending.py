@@ -13,7 +13,7 @@ from erstwhile.domain.erasure.erasures import ERASURE
 from erstwhile.domain.errors import ErstwhileError, TerminalState, described
 from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.event_view import event_view
-from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.events import Record, shown_to
 from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.webhooks import Unsubscribed, Webhook, is_called
 from erstwhile.infrastructure import http
@@ -75,7 +75,7 @@ class Sender:
     def _post(self, hook: Webhook, secrets: list[str], delivery: Delivery, timeout: float) -> int:
         from erstwhile.infrastructure.http.posting import post  # Most processes never send one.
 
-        body = _body(delivery.record)
+        body = _body(shown_to(self._core.ambient.audience(), delivery.record))
         # Real time, whatever the engine's clock says: the receiver checks it against its own.
         headers = http.signed(secrets, delivery.record.delivery_id or "", int(time.time()), body)
         try:

@@ -67,7 +67,9 @@ class Bulk:
         is_open = not scope.workspace and codec.cls not in self._registry.doors
         if is_in_place and is_open:
             now = self._ambient.now()
-            if sweeping.stage(codec, records, items, frame, unit, now):
+            is_noted = not scope.tenant and (frame.actor or frame.context)
+            fired_in = self._ambient.tenant() if is_noted else ""
+            if sweeping.stage(codec, records, items, frame, unit, now, fired_in):
                 return
         unit.load_keyed(_keys(records, items))
         for index, (id, event, *options) in enumerate(items):

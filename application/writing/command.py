@@ -39,10 +39,15 @@ def snapshot_choice(snapshot: bool | None, observations: Mapping[str, Any] | Non
 
 
 def extra_of(
-    actor: Actor | None, frame: Frame, snapshot: bool | None, observations: Mapping[str, Any] | None
+    actor: Actor | None,
+    frame: Frame,
+    snapshot: bool | None,
+    observations: Mapping[str, Any] | None,
+    fired_in: str,
 ) -> str | None:
     """The log's column `extra`, which holds what few events have."""
     extra: dict[str, Any] = {"snapshot": snapshot, "actor": kind_of(actor)}
+    extra["tenant"] = fired_in or None
     if observations is not None:
         extra["observations"] = orjson.Fragment(plain_json("observations", observations))
     if frame.importing:

@@ -42,6 +42,7 @@ def stage(
     frame: Frame,
     unit: UnitOfWork,
     now: int,
+    fired_in: str,
 ) -> bool:
     """Add all the events to the transaction, or none. Their records must be loaded."""
     lifecycle = codec.lifecycle
@@ -49,7 +50,7 @@ def stage(
         return False
     try:
         with deriving("apply"):
-            events, read_back = _swept(codec, records, items, frame, unit, now)
+            events, read_back = _swept(codec, records, items, frame, unit, now, fired_in)
     except (StoreError, MemoryError):
         raise
     except Exception:
@@ -65,6 +66,7 @@ def _swept(
     frame: Frame,
     unit: UnitOfWork,
     now: int,
+    fired_in: str,
 ) -> tuple[list[StagedEvent], dict[Key, Any]]:
     """It runs for every event, so it is one function, with what it needs in local names."""
     lifecycle, encoders, takes_stamp = codec.lifecycle, codec.encoders, codec.takes_stamp
@@ -76,7 +78,7 @@ def _swept(
         and not (transition.guards or callable(transition.to) or event in lifecycle.effectful)
     }
     actor, context, cause, blocks = frame.actor, frame.context, frame.cause, frame.blocks
-    actor_name, usual_extra = actor and str(actor), extra_of(actor, frame, None, None)
+    actor_name, usual_extra = actor and str(actor), extra_of(actor, frame, None, None, fired_in)
     last_index = {record: index for index, record in enumerate(records)}
     heads: dict[Key, Head | None] = {}
     aggregates: dict[Key, Any] = {}

@@ -94,13 +94,15 @@ class Writer:
             actor = ambient.actor(actor)
         else:
             actor = frame.actor
-        extra = None
-        is_special_actor = actor is not None and type(actor) is not str
-        if frame.importing or is_special_actor or snapshot is not None or observations is not None:
-            snapshot = snapshot_choice(snapshot, observations)
-            extra = extra_of(actor, frame, snapshot, observations)
         time = None if at is None else to_micros(at, "at")
         context = frame.context if metadata is None else frame.merged(metadata, "metadata")
+        extra, fired_in = None, ""
+        if not scope.tenant and (actor or context or key is not None or observations):
+            fired_in = ambient.tenant()
+        is_marked = fired_in or frame.importing or (actor is not None and type(actor) is not str)
+        if is_marked or snapshot is not None or observations is not None:
+            snapshot = snapshot_choice(snapshot, observations)
+            extra = extra_of(actor, frame, snapshot, observations, fired_in)
         if key is not None:
             key = checked_id("a key", key)
         if expected_version is not None:

@@ -9,6 +9,7 @@ from pydantic import Field
 from erstwhile.domain.errors import InvitationRefused
 from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.target import Target
+from erstwhile.domain.model.actors import ActorKind, kind_of
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event, Stamp
 from erstwhile.domain.model.lifecycle import Lifecycle
@@ -72,6 +73,7 @@ class Invitation(Aggregate, name="erstwhile.invitation", scoped="optional"):
     expires_at: datetime | None = None
     membership: str | None = None
     invited_by: str | None = None
+    invited_by_kind: ActorKind = None
 
     lifecycle = Lifecycle(
         Transition(Invited, to="pending"),
@@ -111,5 +113,6 @@ class Invitation(Aggregate, name="erstwhile.invitation", scoped="optional"):
                 for name, value in event:
                     setattr(self, name, value)
                 self.invited_by = stamp.actor and str(stamp.actor)
+                self.invited_by_kind = kind_of(stamp.actor)
             case Accepted():
                 self.membership = event.membership

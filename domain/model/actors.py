@@ -1,7 +1,7 @@
 """Who acts: a person, an automated agent, or the system itself."""
 
 from enum import Enum
-from typing import Final
+from typing import Final, Literal
 
 from erstwhile.domain.model.text import Id, checked_id
 
@@ -30,6 +30,8 @@ SYSTEM: Final = System.SYSTEM
 Actor = str | System
 AnyActor = Id | System
 """What a caller may give as an actor."""
+ActorKind = Literal["agent", "system", "hidden"] | None
+"""Goes beside an actor wherever one is sent, since JSON has only the name. A person has None."""
 
 
 def checked_actor(actor: object) -> Actor:
@@ -40,7 +42,7 @@ def checked_actor(actor: object) -> Actor:
     return Agent(id) if isinstance(actor, Agent) else id
 
 
-def kind_of(actor: Actor | None) -> str | None:
+def kind_of(actor: Actor | None) -> ActorKind:
     """ "system", "agent", or None for a person."""
     return "system" if actor is SYSTEM else "agent" if isinstance(actor, Agent) else None
 

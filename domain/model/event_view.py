@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from erstwhile.domain.model.actors import kind_of
 from erstwhile.domain.model.events import Record
 
 
@@ -17,5 +16,5 @@ def event_view(record: Record) -> dict[str, Any]:
         "actor": record.actor and str(record.actor),
         "at": record.at.isoformat(),
         "data": record.event.model_dump(mode="json"),
-        **({"actor_kind": kind} if (kind := kind_of(record.actor)) else {}),
+        **({"actor_kind": record.actor_kind} if record.actor_kind else {}),
     }

@@ -1,7 +1,7 @@
 """Events, and the record of one in the log."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Annotated, Any, ClassVar, get_args
 
@@ -15,10 +15,12 @@ from pydantic import (
 )
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.actors import Actor, ActorKind
 from erstwhile.domain.model.text import stored_name
 
 Upcaster = Callable[[dict[str, Any]], dict[str, Any]]
+Audience = frozenset[str] | None
+"""The tenants whose actors a reader may know of, with "" for no tenant. None stands for all."""
 STORED = ConfigDict(
     extra="forbid", ser_json_bytes="base64", val_json_bytes="base64", validate_by_name=True
 )
@@ -125,3 +127,15 @@ class Record:
     cause: int | None
     aggregate: Any = None  # the state after the event, for a projection that `needs_state`
     delivery_id: str | None = None  # for a deferred effect: the same at every attempt
+    actor_kind: ActorKind = None
+    fired_in: str | None = (
+        None  # for a record of no tenant: the tenant whose actor or context it has
+    )
+
+
+def shown_to(audience: Audience, record: Record) -> Record:
+    """An event as a reader gets it. Tenants share a record, but not who acted on it, or why."""
+    if audience is None or (record.tenant or record.fired_in or "") in audience:
+        return record
+    kind: ActorKind = None if record.actor is None else "hidden"
+    return replace(record, actor=None, actor_kind=kind, metadata={}, key=None, fired_in=None)

@@ -5,8 +5,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from erstwhile.domain.model.actors import ActorKind, kind_of
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.events import Event, Stamp
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.transition import ANY, Transition
@@ -88,6 +89,7 @@ class Run(Aggregate, name="erstwhile.run", scoped="optional"):
     identity: dict[str, Any] = Field(default_factory=dict)
     key: str = Field("", repr=False)
     initiator: str | None = None
+    initiator_kind: ActorKind = None
     context: dict[str, Any] = Field(default_factory=dict)
     outcome: Outcome | Literal["pending"] = "pending"
     counts: Counts = Field(default_factory=dict)
@@ -123,13 +125,14 @@ class Run(Aggregate, name="erstwhile.run", scoped="optional"):
         """The same, for an operator."""
         return REASONS[self.forced.reason_code] if self.forced else None
 
-    def apply(self, event: Event) -> None:
+    def apply(self, event: Event, stamp: Stamp) -> None:
         match event:
             case Queued():
                 self.type = event.type
                 self.identity = event.identity
                 self.key = event.key
                 self.initiator = event.initiator
+                self.initiator_kind = kind_of(stamp.actor)
                 self.context = event.context
                 self.queued_at = event.at
                 self.seen_at = event.at

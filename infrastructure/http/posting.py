@@ -44,7 +44,7 @@ def post(
             network = _Network(allowed, deadline, stack)
             context = _tls_context() if is_secure else None
             connection = httpcore.HTTPConnection(target.origin, context, network_backend=network)
-            sent = [("host", parts.netloc), *headers.items()]
+            sent = [("host", parts.netloc), ("user-agent", "Erstwhile-Webhooks"), *headers.items()]
             # The answer's body is never read.
             with (
                 connection,

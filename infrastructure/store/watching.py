@@ -54,9 +54,13 @@ class Subscription(Generic[T]):
     """
 
     def __init__(
-        self, watch: Watch, after: int, fetch: Callable[[int, int], tuple[Sequence[T], int]]
+        self,
+        watch: Watch,
+        after: int,
+        fetch: Callable[[int, int], tuple[Sequence[T], int]],
+        shown: Callable[[T], T] | None = None,
     ) -> None:
-        self._watch, self._reached, self._fetch = watch, after, fetch
+        self._watch, self._reached, self._fetch, self._shown = watch, after, fetch, shown
         self._ready: deque[T] = deque()
         self._passed: list[Landmark] = []
         # A host's transaction can know of positions that are not yet committed.
@@ -94,7 +98,12 @@ class Subscription(Generic[T]):
                 if time.monotonic() >= deadline:
                     break
                 stopped.wait(min(1, deadline - time.monotonic()))
-        return self._ready.popleft() if self._ready and not stopped.is_set() else None
+        if stopped.is_set() or not self._ready:
+            return None
+        # Before it is taken, so that an error loses no event.
+        item = self._shown(self._ready[0]) if self._shown else self._ready[0]
+        self._ready.popleft()
+        return item
 
     def _read(self, deadline: float) -> bool:
         """Wait a while for events and read some. Says whether there is time or reason to go on."""

@@ -227,3 +227,9 @@ def has_records(db: Database, type: str, scope: Scope) -> bool:
     # With the order, no planner reads the whole log in the hope of an early match.
     sql = f"SELECT 1 FROM {EVENTS} WHERE {visible_events(scope)} ORDER BY tenant, id LIMIT 1"
     return bool(db.read(sql, scoped(type, scope)))
+
+
+def has_tenants(db: Database, type: str) -> bool:
+    """Whether any record of a type belongs to a tenant."""
+    sql = f"SELECT 1 FROM {EVENTS} WHERE type = :type AND tenant > '' ORDER BY tenant, id LIMIT 1"
+    return bool(db.read(sql, {"type": type}))

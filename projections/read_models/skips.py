@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from erstwhile.domain.model.actors import ActorKind
 from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.skips import EventSkipped, Skip
+from erstwhile.infrastructure.codec.records import kind_in
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
 from erstwhile.projections.read_models.projection import Projection
@@ -20,6 +22,7 @@ class Skipped:
     error: str
     actor: str | None
     at: datetime
+    actor_kind: ActorKind = None
 
 
 def skip_id(projection: Projection[Any], position: int | str = "") -> str:
@@ -30,12 +33,16 @@ def skip_id(projection: Projection[Any], position: int | str = "") -> str:
 def of(db: Database, projection: Projection[Any]) -> list[Skipped]:
     """In the order of their events."""
     rows = db.read(
-        f"SELECT data, actor, at FROM {EVENTS} WHERE type = :type AND {db.locator}(id, :start) = 1 "
-        f"AND NOT {IS_TOMBSTONE}",
+        f"SELECT data, actor, at, extra FROM {EVENTS} WHERE type = :type "
+        f"AND {db.locator}(id, :start) = 1 AND NOT {IS_TOMBSTONE}",
         {"type": Skip.__stored_name__, "start": skip_id(projection)},
     )
     found = []
-    for data, actor, at in rows:
+    for data, actor, at, extra in rows:
         event = EventSkipped.model_validate_json(data)
-        found.append(Skipped(event.position, event.reason, event.error, actor, from_micros(at)))
+        found.append(
+            Skipped(
+                event.position, event.reason, event.error, actor, from_micros(at), kind_in(extra)
+            )
+        )
     return sorted(found, key=lambda each: each.position)

@@ -5,7 +5,7 @@ import pytest
 from starlette.applications import Starlette
 from starlette.testclient import TestClient
 
-from erstwhile import DefinitionError, Lifecycle, Transition
+from erstwhile import DefinitionError, Lifecycle, Retries, Transition
 from erstwhile.console import ALL_TENANTS, console
 from erstwhile.console.access import standalone
 from erstwhile.presenting import graphs
@@ -144,3 +144,23 @@ def test_a_record_is_shown_even_if_one_of_its_guards_breaks(open_engine):
 @pytest.mark.parametrize("link", ["type?type=invoice&after=%00", "runs?skip=100"])
 def test_odd_parameters_still_get_their_page(engine, link):
     assert mounted(engine, ALL_TENANTS).get(link).status_code == 200
+
+
+def test_no_page_shows_or_tells_the_secrets_in_a_webhooks_url(open_engine):
+    def call_out(counter, record):
+        raise OSError("no answer from https://ada:zebra@hooks.example.com/in?code=zebra")
+
+    class Caller(Counter):
+        lifecycle = Lifecycle(Transition(Added, to="open", deferred=[call_out]))
+
+    engine = open_engine([Caller, Counter], retries=Retries(attempts=1))
+    engine.fire(Caller, 1, Added())
+    engine.work()
+    engine.webhooks.subscribe("https://hooks.example.com/in?code=zebra#zebra", Counter)
+    client = mounted(engine, ALL_TENANTS)
+    pages = crawl(client)
+    assert [link for link, page in pages.items() if "zebra" in page] == []
+    for link in ("./", "log", "records.csv?type=webhook"):
+        assert "hooks.example.com/in" in pages[link], link
+    for question in ("by=url", "of=url&op=max", "where=url>'https://i'"):
+        assert client.get(f"summary?type=webhook&{question}").status_code == 400

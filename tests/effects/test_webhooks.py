@@ -1,3 +1,4 @@
+import json
 import socket
 import threading
 import time
@@ -66,9 +67,24 @@ def test_a_subscriber_gets_its_events_signed_to_the_standard(engine, server, sql
     [(_, headers, body)] = server.got
     message = Webhook(hook.secret).verify(body, headers)
     assert (message["type"], message["data"]["id"]) == ("invoice.sent", "after")
+    assert headers["user-agent"] == "Erstwhile-Webhooks"
     assert [attempt.status for attempt in engine.webhooks.attempts(hook.id)] == [204]
     shown = (sql("SELECT * FROM erstwhile_events"), hook, engine.webhooks.list())
     assert hook.secret[6:] not in repr(shown)
+
+
+def test_a_tenants_webhook_on_a_shared_type_gets_only_its_own_actors(engine, server):
+    engine.webhooks.subscribe(f"{server.url}/200", Counter)
+    with engine.scope("acme"):
+        engine.webhooks.subscribe(f"{server.url}/204", Counter)
+    for tenant, actor in {"acme": "ada", "globex": "hank"}.items():
+        with engine.scope(tenant):
+            engine.fire(Counter, 1, Added(), actor=actor)
+    engine.work()
+    actors = {"/200": [], "/204": []}
+    for path, _, body in server.got:
+        actors[path].append(json.loads(body)["data"]["actor"])
+    assert actors == {"/200": ["ada", "hank"], "/204": ["ada", None]}
 
 
 @pytest.mark.parametrize("status", [302, 404, 500])

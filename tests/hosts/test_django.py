@@ -113,3 +113,27 @@ def test_a_models_rows_and_their_history_are_adopted(python):
         "Ran 2 tests"
         in python("-m", "django", "test", "tests.adopting.legacy.cases", settings).stderr
     )
+
+
+@pytest.mark.parametrize("kind", ["memory"])
+def test_what_views_make_at_import_is_not_of_the_first_requests_tenant(python, tmp_path):
+    (tmp_path / "views.py").write_text(
+        "from tests.hosts.django.urls import *\n"
+        "from erstwhile.django import Records\n"
+        "wallets = Records(Wallet)\n"
+        "urlpatterns.append(path('', lambda request: HttpResponse(wallets[0].tenant)))"
+    )
+    (tmp_path / "serve.py").write_text(
+        "import django\n"
+        "from django.conf import settings\n"
+        "from django.core.management import call_command\n"
+        "from django.test import Client\n"
+        "django.setup()\n"
+        "settings.ROOT_URLCONF, settings.ALLOWED_HOSTS = 'views', ['testserver']\n"
+        "call_command('migrate', verbosity=0)\n"
+        "for tenant in ('acme', 'globex'):\n"
+        "    client = Client(headers={'x-tenant': tenant})\n"
+        "    client.get('/open/1')\n"
+        "    print(client.get('/').content.decode())"
+    )
+    assert python("serve.py").stdout.split() == ["acme", "globex"]

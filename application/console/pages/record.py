@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from erstwhile.cards.history import PastAct
 from erstwhile.console.event_lines import EventLine, event_line
+from erstwhile.console.hiding import without_secrets
 from erstwhile.console.naming import name_of, title_of
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.cards.card import Card
@@ -56,7 +57,11 @@ def record(visit: Visit) -> Page:
         fields = _fields(engine, shown)
         start = (shown.version - 1) // _TIMELINE_LENGTH * _TIMELINE_LENGTH
         history = engine.history(cls, id, after=start, limit=_TIMELINE_LENGTH)
+        may_see_team = visit.may_see_team(shown)
+        # To check as somebody tells which roles they hold.
+        actor = visit.query.get("actor", SYSTEM) if may_see_team else SYSTEM
         values = {
+            "may_see_team": may_see_team,
             "here": codec.name,
             "id": id,
             "shown": shown,
@@ -70,10 +75,8 @@ def record(visit: Visit) -> Page:
             "timeline": _timeline(visit, history),
             "snapshots": {snapshot.version: snapshot for snapshot in engine.snapshots(cls, id)},
             "values": _custom_values(engine, shown, moment),
-            "members": engine.memberships.of(cls, id).members(**moment)
-            if visit.may_see_actor(shown)
-            else [],
-            "next_events": _next_events(engine, newest, visit.query.get("actor", SYSTEM)),
+            "members": engine.memberships.of(cls, id).members(**moment) if may_see_team else [],
+            "next_events": _next_events(engine, newest, actor),
             "acts": _acts(engine, history) if cls is Card else [],
         }
     return Page("record.html", values)
@@ -91,9 +94,8 @@ def _fields(engine: Engine, shown: Aggregate) -> list[_Field]:
 
 def flat_data(aggregate: Aggregate) -> dict[str, Any]:
     """A record's state and own fields, as they are shown."""
-    data = flattened(record_view(aggregate)["data"])
-    data.pop("token_hash", None)
-    return {"state": aggregate.state} | data
+    data = without_secrets(aggregate.__stored_name__, record_view(aggregate)["data"])
+    return {"state": aggregate.state} | flattened(data)
 
 
 def _differs(before: dict[str, Any], name: str, value: Any) -> bool:

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from erstwhile.console import states
+from erstwhile.console.hiding import without_secrets
 from erstwhile.console.naming import title_of
 from erstwhile.console.process_map import process_map
 from erstwhile.console.visit import Page, Visit
@@ -91,8 +92,8 @@ def _views(visit: Visit, cls: type[Aggregate]) -> Iterator[dict[str, Any]]:
 
 def _shown(visit: Visit, records: list[Aggregate], at: datetime | None) -> list[dict[str, Any]]:
     views = record_views(visit.engine, records, at=at)
-    for view in views:
-        view["data"].pop("token_hash", None)
+    for record, view in zip(records, views, strict=True):
+        view["data"] = without_secrets(record.__stored_name__, view["data"])
     return views
 
 

@@ -10,7 +10,9 @@ def store(visit: Visit) -> Page:
     """Generations and the seal are of every tenant, so a tenant's visitor sees erasures alone."""
     # A request does not say which workspace its record was in.
     erasures = [] if visit.scope.workspace else visit.engine.erasures()
-    if not visit.scope.everything:
+    if visit.is_guest and not visit.scope.tenant:
+        erasures = []  # Those of no tenant may have been asked for by any tenant's people.
+    elif not visit.scope.everything:
         erasures = [each for each in erasures if (each.tenant or "") == visit.scope.tenant]
     values = {
         "here": "store",

@@ -33,6 +33,7 @@ from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.values import Values
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.codec.erasing import with_extra
+from erstwhile.infrastructure.codec.records import kind_in
 from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow
@@ -168,6 +169,7 @@ class Eraser:
             found[erased.request.erasure] = PastErasure(
                 **dict(erased.request),
                 actor=row.actor,
+                actor_kind=kind_in(row.extra),
                 at=known.at if known else from_micros(row.at),
                 position=row.position,
                 events=len(erased.positions) + (known.events if known else 0),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from erstwhile.domain.erasure.erasures import ErasureRequest
+from erstwhile.domain.model.actors import ActorKind
 
 
 @dataclass(frozen=True)
@@ -32,3 +33,4 @@ class PastErasure(ErasureRequest, frozen=True, defer_build=True):
     position: int
     events: int
     finished: bool
+    actor_kind: ActorKind = None

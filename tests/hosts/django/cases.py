@@ -14,7 +14,7 @@ from django.core.paginator import Paginator
 from django.db import connection, connections, transaction
 from django.test import SimpleTestCase, TestCase, TransactionTestCase
 
-from erstwhile import Conflict, F, ScopeRequired
+from erstwhile import AccessDenied, Conflict, F, ScopeRequired
 from erstwhile.django import Records, engine
 from tests.hosts.django.apps import heard
 from tests.hosts.django.domain import Opened, Wallet, times
@@ -145,11 +145,42 @@ class InEitherKindOfTest:
             return response.status_code, b"secret" in response.content
 
         assert seen("acme") == (403, False)
-        self.client.force_login(auth.User.objects.create_user("ada", is_staff=True))
+        self.client.force_login(ada := auth.User.objects.create_user("ada", is_staff=True))
+        assert seen("acme") == (403, False)
+        self.assertContains(self.client.get("/console/"), "erstwhile.view_console", status_code=403)
+        ada.user_permissions.add(auth.Permission.objects.get(codename="view_console"))
         assert [seen("acme"), seen("globex"), seen()] == [(200, True), (200, False), (200, False)]
         auth.User.objects.update(is_superuser=True)
         assert seen() == (200, True)
         assert self.client.post("/console/").status_code == 405
+
+    def test_staff_without_a_tenant_see_nobody_on_a_shared_type(self):
+        with engine.scope("globex"):
+            engine.fire(Counter, "shared", Added(), actor="hank")
+        engine.fire(Counter, "shared", Added(), actor="hank")
+        self.client.force_login(ada := auth.User.objects.create_user("ada", is_staff=True))
+        ada.user_permissions.add(auth.Permission.objects.get(codename="view_console"))
+        for page in ("log", "record?type=counter&id=shared"):
+            self.assertContains(response := self.client.get(f"/console/{page}"), "not shown")
+            self.assertNotContains(response, "hank")
+
+    def test_the_permissions_model_needs_no_table_and_no_migration(self):
+        for options in ({}, {"use_base_manager": True}):
+            call_command("dumpdata", "erstwhile", stdout=(out := StringIO()), **options)
+            assert json.loads(out.getvalue()) == []
+        call_command("makemigrations", check=True, dry_run=True, stdout=StringIO())
+
+    def test_records_keep_the_scope_that_they_were_made_in(self):
+        at_import = Records(Wallet)
+        for tenant in ("acme", "globex"):
+            with engine.scope(tenant):
+                engine.fire(Wallet, tenant, Opened())
+                kept = Records(Wallet)
+                assert [wallet.id for wallet in at_import] == [tenant]
+        assert ([wallet.id for wallet in kept], len(kept), kept[0].id) == (["globex"], 1, "globex")
+        for read in (list, len, bool):
+            with engine.scope("acme"), self.assertRaises(AccessDenied):
+                read(kept)
 
     def test_a_query_can_be_paged(self):
         for n in range(5):

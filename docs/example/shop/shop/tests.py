@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from django.contrib.auth.models import User
+from django.contrib.auth.models import Permission, User
 from django.test import TestCase
 
 from erstwhile import F
@@ -18,6 +18,7 @@ class ShopTests(TestCase):
     @classmethod
     def setUpTestData(cls) -> None:
         cls.user = User.objects.create_user("ada", is_staff=True)
+        cls.user.user_permissions.add(Permission.objects.get(codename="view_console"))
         for day in range(1, 26):
             placed = Placed(customer="acme" if day % 2 else "globex", total=Decimal(day))
             engine.fire(Order, day, placed, at=datetime(2025, 1, day, tzinfo=UTC))
