@@ -7,7 +7,6 @@ import sqlite3
 import tempfile
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import cache
 from itertools import count
 from pathlib import Path
 
@@ -17,7 +16,6 @@ from hypothesis import HealthCheck, settings
 
 from erstwhile import Engine
 from erstwhile.cli import run
-from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.testing import Clock
 from tests.support.models import TYPES
 from tests.support.postgres import Server, new_schema
@@ -63,17 +61,6 @@ def without_the_developers_settings():
     with pytest.MonkeyPatch.context() as patch:
         for name in ("ERSTWHILE_DB", "ERSTWHILE_APP", "ERSTWHILE_TOKEN"):
             patch.delenv(name, raising=False)
-        yield
-
-
-@pytest.fixture(scope="session", autouse=True)
-def with_the_shared_types_read_once():
-    """Their code never changes, and reading it would be a third of opening each engine."""
-    read, remembered = fingerprint.of_type, cache(fingerprint.of_type)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            fingerprint, "of_type", lambda cls: (remembered if cls in TYPES else read)(cls)
-        )
         yield
 
 

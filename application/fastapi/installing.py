@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from inspect import Parameter, iscoroutinefunction, signature
+from inspect import Parameter, iscoroutinefunction
 from typing import Any
 
 from starlette.applications import Starlette
@@ -15,6 +15,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from erstwhile.aio.engine import AsyncEngine
 from erstwhile.domain.errors import DefinitionError, ErstwhileError
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.fields import signature_of
 from erstwhile.engine import Engine
 from erstwhile.presenting.statuses import SERVER_FAULT, body_of, status_of
 from erstwhile.runtime.requests import WebRequest
@@ -57,7 +58,7 @@ def _teach_encoder() -> None:
 def _require_callback(name: str, callback: Callback | None) -> None:
     if callback is None:
         return
-    parameters = list(signature(callback).parameters.values()) if callable(callback) else []
+    parameters = list(signature_of(callback).parameters.values()) if callable(callback) else []
     defaults = [each.default for each in parameters]
     is_dependency = any(type(each).__module__.startswith("fastapi") for each in defaults) or any(
         hasattr(each.annotation, "__metadata__") for each in parameters

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
-from inspect import signature
 from pathlib import Path
 from typing import Any, TypeVar
 
 from erstwhile.domain.errors import ErstwhileError, InvalidInput
+from erstwhile.domain.model.fields import signature_of
 from erstwhile.infrastructure.store.urls import hide_passwords
 
 E = TypeVar("E")
@@ -41,7 +41,7 @@ def open_app(cls: type[E], app: str | Sequence[object], url: str) -> E:
 def _takes_a_url(found: Any) -> bool:
     """A web application can be called too, but not like this."""
     try:
-        signature(found).bind("url")
+        signature_of(found).bind("url")
     except (TypeError, ValueError):
         return False
     return not isinstance(found, type)

@@ -6,6 +6,7 @@ from typing import Any
 from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.values.field_type import FieldType
+from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.projections.read_models.projection import Projection
 from erstwhile.runtime.doors import RESERVED, Door, closed
@@ -39,6 +40,8 @@ class Registry:
                     f"{cls!r} is not an Aggregate class, a projection or a field type"
                 )
             self.by_name[cls.__stored_name__] = codec = Codec(cls)
+            # Before any of its code has filled a cache. Its module may still be loading.
+            fingerprint.of_type(cls, may_import=False)
             _ = codec.marks  # A replacement that does not fit is refused now, not at an erasure.
             events: list[tuple[str, Any]] = [("events", event) for event in cls.lifecycle.events]
             for kind, named in (("types", cls), *events):

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from datetime import datetime
-from inspect import signature
 from typing import Any, TypeVar
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.fields import signature_of
 from erstwhile.domain.model.text import Id
 from erstwhile.domain.model.times import from_micros
 from erstwhile.reading.finder import Finder
@@ -51,7 +51,7 @@ def called(block: Callable[..., T], transaction: object) -> T:
     if not callable(block):
         raise DefinitionError(f"transact takes a function, not {block!r}")
     try:
-        signature(block).bind()
+        signature_of(block).bind()
     except TypeError:
         return block(transaction)
     return block()

@@ -14,6 +14,7 @@ from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
 from typing_extensions import is_typeddict
 
 from erstwhile.domain.errors import DefinitionError, why
+from erstwhile.domain.model.fields import annotations_of
 
 _WRAPPERS = (typing.Required, typing.NotRequired, typing.Final)
 
@@ -170,7 +171,7 @@ def _fields(cls: type) -> dict[str, Any]:
     try:
         return typing.get_type_hints(cls, include_extras=True)
     except NameError:
-        return dict(cls.__annotations__)
+        return annotations_of(cls)
 
 
 def _mark_of(hint: Any, place: str) -> Personal | None:

@@ -1,9 +1,8 @@
 """The base class of every record type."""
 
 from collections.abc import Sequence
-from datetime import date
 from functools import cached_property
-from inspect import Parameter, get_annotations, signature
+from inspect import Parameter
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel
@@ -11,9 +10,16 @@ from pydantic.fields import FieldInfo
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.events import STORED, Event, Stamp, name_class, require_storable
-from erstwhile.domain.model.fields import Indexes, indexes_from, require_indexable
+from erstwhile.domain.model.fields import (
+    Indexes,
+    annotations_of,
+    indexes_from,
+    require_indexable,
+    signature_of,
+)
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.text import MAX_ID_BYTES
+from erstwhile.domain.model.varying import varies
 
 ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
 
@@ -87,7 +93,7 @@ class Aggregate(BaseModel):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        if taken := set(ENGINE_FIELDS) & set(get_annotations(cls)):
+        if taken := set(ENGINE_FIELDS) & set(annotations_of(cls)):
             raise DefinitionError(f"{cls.__name__}.{min(taken)} is set by the engine; rename it")
         require_storable(cls)
         if cls.__indexed__ and cls.__pydantic_complete__:
@@ -108,10 +114,10 @@ class Aggregate(BaseModel):
 
 def takes_stamp(cls: type[Aggregate]) -> bool:
     """Whether a type's `apply` needs a second argument."""
-    outer = list(signature(cls.apply, follow_wrapped=False).parameters.values())
+    outer = list(signature_of(cls.apply, follow_wrapped=False).parameters.values())
     if any(each.kind is Parameter.VAR_POSITIONAL for each in outer[:3]):
         # A decorator may pass its arguments on, and may as well supply one of its own.
-        inner = signature(cls.apply).parameters.values()
+        inner = signature_of(cls.apply).parameters.values()
         outer = [each for each in inner if each.name == "stamp" or "Stamp" in str(each.annotation)]
     else:
         outer = outer[2:3]
@@ -120,10 +126,8 @@ def takes_stamp(cls: type[Aggregate]) -> bool:
 
 
 def _varies(field: FieldInfo) -> bool:
-    if field.default_factory is None or field.default_factory_takes_validated_data:
-        return False
-    first, second = (field.get_default(call_default_factory=True) for _ in range(2))
-    return first != second or field.default_factory == date.today
+    factory: Any = field.default_factory
+    return bool(factory) and not field.default_factory_takes_validated_data and varies(factory)
 
 
 def _validating_setattr(self: BaseModel, name: str, value: object) -> None:

@@ -1,12 +1,15 @@
 """The fields of a type that a query can name, at every depth, and the indexes over them."""
 
 import dataclasses
+import inspect
+import sys
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
+from functools import partial
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from pathlib import PurePath
 from types import NoneType, UnionType
@@ -17,6 +20,16 @@ import pydantic
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import DefinitionError
+
+# Python 3.14 evaluates annotations when they are read, and one may name what is not there.
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    signature_of = partial(inspect.signature, annotation_format=Format.FORWARDREF)
+    annotations_of = partial(inspect.get_annotations, format=Format.FORWARDREF)
+else:
+    signature_of = partial(inspect.signature)
+    annotations_of = partial(inspect.get_annotations)
 
 TIMES = ("created_at", "updated_at", "state_since")
 """What the engine knows of every record, though the record has no such fields."""

@@ -7,6 +7,7 @@ import dataclasses
 import json
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
@@ -14,92 +15,50 @@ from pydantic import BaseModel
 
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.exact import same
-from erstwhile.infrastructure.codec.fingerprint.description import Description
-from erstwhile.infrastructure.codec.fingerprint.schemas import parts_of
-from erstwhile.infrastructure.codec.fingerprint.shapes import EMPTY_FACTORIES, field_names
-from erstwhile.infrastructure.codec.fingerprint.state import Call
+from erstwhile.domain.model.varying import is_surely_fixed, varies
+from erstwhile.infrastructure.codec.models import parts_of
 
 Reader = Callable[[str], Event]
-_Field = tuple[type, str]
 
-# Two calls of one of these may well agree, and a third, a day later, would not.
-_CLOCKS = {"now", "utcnow", "today", "localdate", "localtime"}
-_VARYING = {
-    *("time.time", "time.time_ns", "time.monotonic", "time.gmtime", "time.strftime", "time.ctime"),
-    *("os.getpid", "posix.getpid", "os.urandom", "posix.urandom", "socket.gethostname"),
-    *("uuid.uuid1", "uuid.uuid4", "uuid.uuid6", "uuid.uuid7"),
-}
-_VARYING_PACKAGES = {"random", "secrets"}
-# Apart from their clocks and `next`, these give the same answer to the same question.
-_STEADY_PACKAGES = {
-    *("builtins", "collections", "copy", "datetime", "decimal", "enum", "fractions"),
-    *("pydantic", "typing", "zoneinfo"),
-}
-_STEPS = {"builtins.next", "builtins.__next__", "builtins.id", "builtins.hash"}
+
+class Default:
+    """A call of its factory may use up a number, so none is made until the default is needed."""
+
+    def __init__(self, schema: dict[str, Any]) -> None:
+        self._schema, self.factory = schema, schema.get("default_factory")
+        self.may_vary = self.factory is not None and not is_surely_fixed(self.factory)
+        self._varies = None if self.may_vary else False
+
+    def varies(self, fields: dict[str, Any]) -> bool:
+        """`fields` are for a factory that takes the other fields."""
+        if self._varies is None:
+            self._varies = varies(self.maker(fields))
+        return self._varies
+
+    def maker(self, fields: dict[str, Any]) -> Callable[[], object]:
+        """What gives the default's value."""
+        if self.factory is None:
+            return lambda: self._schema.get("default")
+        takes_fields = self._schema.get("default_factory_takes_data")
+        return partial(self.factory, fields) if takes_fields else self.factory
+
+
+Suspects = dict[tuple[type, str], list[Default]]
 
 
 def guarded(event: type[Event], read: Reader) -> Reader:
     """`read`, with the check if a default of the event may vary, at any depth."""
     found = suspects(event)
-    return _Guard(read, found).read if found else read
+    return _Guard(event, read, found).read if found else read
 
 
-def suspects(model: type[BaseModel]) -> "Suspects":
+def suspects(model: type[BaseModel]) -> Suspects:
     """The fields whose defaults may vary, at any depth, by their class and name."""
     found: Suspects = defaultdict(list)
     for schema, holder, name in parts_of(model):
         if schema.get("type") == "default":
-            found[holder, name].append(_Default(schema, model))
+            found[holder, name].append(Default(schema))
     return {field: each for field, each in found.items() if any(d.may_vary for d in each)}
-
-
-class _Default:
-    """A factory's code is read first. A call may use up a number, so it is the last resort."""
-
-    def __init__(self, schema: dict[str, Any], model: type[BaseModel]) -> None:
-        self._schema = schema
-        self._varies: bool | None = False
-        factory = schema.get("default_factory")
-        if factory is not None and factory not in EMPTY_FACTORIES:
-            self._varies = _varies_by_its_code(factory, model)
-        self.may_vary = self._varies is not False
-
-    def varies(self, fields: dict[str, Any]) -> bool:
-        """`fields` are for a factory that takes the other fields."""
-        if self._varies is None:
-            self._varies = not same(self.make(fields), self.make(fields))
-        return self._varies
-
-    def make(self, fields: dict[str, Any]) -> object:
-        """The default's value."""
-        factory = self._schema.get("default_factory")
-        if factory is None:
-            return self._schema.get("default")
-        return factory(fields) if self._schema.get("default_factory_takes_data") else factory()
-
-
-Suspects = dict[_Field, list[_Default]]
-
-
-def _varies_by_its_code(factory: object, model: type[BaseModel]) -> bool | None:
-    """None if the code does not say."""
-    description = _Calls([model], [Call(factory)])
-    description.of(factory)
-    description.finish()
-    met, state = description.libraries.met, description.state
-    packages = {dotted.partition(".")[0] for dotted in met}
-    names = {dotted.rpartition(".")[-1] for dotted in met} | description.names.read
-    if names & _CLOCKS or met & _VARYING or packages & _VARYING_PACKAGES:
-        return True
-    may_count = met & _STEPS or state.assigned or state.filled
-    return None if may_count or packages - _STEADY_PACKAGES else False
-
-
-class _Calls(Description):
-    """A model that a factory makes knows which of its own defaults it has used."""
-
-    def shape(self, cls: type) -> object:
-        return None if issubclass(cls, BaseModel) else super().shape(cls)
 
 
 class _Json(NamedTuple):
@@ -135,13 +94,18 @@ class _Json(NamedTuple):
 class _Guard:
     """A model knows which of its fields were given. For other classes only the JSON tells."""
 
-    def __init__(self, read: Reader, suspects: Suspects) -> None:
+    def __init__(self, event: type[Event], read: Reader, suspects: Suspects) -> None:
         self._read, self._suspects = read, suspects
         self._needs_json = not all(issubclass(holder, BaseModel) for holder, _ in suspects)
+        is_recursive = event.__pydantic_core_schema__["type"] == "definitions"
+        is_flat = not is_recursive and all(holder is event for holder, _ in suspects)
+        self._top_level = {name for _, name in suspects} if is_flat else None
 
     def read(self, text: str) -> Event:
         """The event, or a ValueError that names the field."""
         event, data = self._read(text), _Json()
+        if self._top_level and self._top_level <= event.__pydantic_fields_set__:
+            return event
         if self._needs_json:
             write = event.__pydantic_serializer__.to_json
             now = write(event, round_trip=True, by_alias=False, warnings=False).decode()
@@ -177,10 +141,12 @@ class _Guard:
                 self._check(inside, part, f"{path}{name}.")
 
 
-def _varies(defaults: list[_Default], value: object, fields: dict[str, Any]) -> bool:
+def _varies(defaults: list[Default], value: object, fields: dict[str, Any]) -> bool:
     """All typed dicts have one class, so a field's value may have come from several defaults."""
     fixed = [each for each in defaults if not each.varies(fields)]
-    return len(fixed) < len(defaults) and not any(same(each.make(fields), value) for each in fixed)
+    return len(fixed) < len(defaults) and not any(
+        same(each.maker(fields)(), value) for each in fixed
+    )
 
 
 def _fields_of(value: Any) -> dict[str, Any]:
@@ -188,6 +154,10 @@ def _fields_of(value: Any) -> dict[str, Any]:
         return value.__dict__
     if isinstance(value, dict):
         return value if all(type(key) is str for key in value) else {}
-    if dataclasses.is_dataclass(value) or isinstance(value, tuple):
-        return {name: getattr(value, name, None) for name in field_names(type(value))}
-    return {}
+    if dataclasses.is_dataclass(value):
+        return {each.name: getattr(value, each.name, None) for each in dataclasses.fields(value)}
+    return (
+        dict(zip(getattr(value, "_fields", ()), value, strict=False))
+        if isinstance(value, tuple)
+        else {}
+    )

@@ -1,14 +1,13 @@
 """Any pydantic model to and from JSON, under its fields' own names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, why
 from erstwhile.domain.model.limits import MAX_NESTING, is_too_deep, too_deep
-from erstwhile.infrastructure.codec.fingerprint.schemas import parts_of
 
 SURELY_FITS = 2 * MAX_NESTING
 """JSON of this length is within every limit."""
@@ -26,6 +25,7 @@ _PLAIN_SETTINGS = {
     *("values_schema", "variadic_item_index", "sub_type", "microseconds_precision"),
     *("validate_default", "extra_behavior", "frozen"),
 }
+_NOT_SCHEMAS = ("metadata", "default", "config", "expected", "members", "custom_error_context")
 
 
 def reader(model: type[BaseModel]) -> Callable[[str], Any]:
@@ -63,3 +63,39 @@ def unstorable(what: str, error: ValueError) -> InvalidInput:
     if is_too_deep(error):
         return too_deep(what)
     return InvalidInput(f"{what} cannot be stored: {why(error)}")
+
+
+class Part(NamedTuple):
+    """One node of a schema, and the field that it is for. A typed dict's `holder` is `dict`."""
+
+    schema: dict[str, Any]
+    holder: type
+    field: str
+
+
+def parts_of(model: type[BaseModel]) -> Iterator[Part]:
+    """Each node of a model's schema, once."""
+    seen: set[int] = set()
+    pending: list[tuple[object, type, str]] = [(model.__pydantic_core_schema__, model, "")]
+    while pending:
+        node, holder, field = pending.pop()
+        if isinstance(node, list | tuple):
+            pending += [(each, holder, field) for each in node]
+        elif isinstance(node, dict) and id(node) not in seen:
+            seen.add(id(node))
+            part = Part(node, _holder(node) or holder, node.get("name", field))
+            yield part
+            for key, inside in node.items():
+                if key == "fields" and isinstance(inside, dict):
+                    pending += [(each, part.holder, name) for name, each in inside.items()]
+                elif key == "choices" and isinstance(inside, dict):
+                    pending.append((list(inside.values()), part.holder, part.field))
+                elif key not in _NOT_SCHEMAS and isinstance(inside, dict | list | tuple):
+                    pending.append((inside, part.holder, part.field))
+
+
+def _holder(node: dict[str, Any]) -> type | None:
+    if node.get("type") == "typed-dict":
+        return dict
+    made = node.get("function") if node.get("type") == "call" else node.get("cls")
+    return made if isinstance(made, type) else None

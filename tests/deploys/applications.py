@@ -25,6 +25,9 @@ def write(folder, case, side=OLD):
     folder.mkdir(exist_ok=True)
     (folder / "app.py").write_text(IMPORTS + re.sub(r"( *)\$(\w+)", fill, APP))
     (folder / "other.py").write_text(IMPORTS + slots["other"])
+    for name in (name for name in chosen if name.endswith(".py")):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(chosen[name])
     return folder
 
 

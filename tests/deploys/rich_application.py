@@ -1,4 +1,4 @@
-"""An application with a little of everything. Its fingerprints are pinned, so do not change it."""
+"""An application with a little of everything."""
 
 import dataclasses
 import re

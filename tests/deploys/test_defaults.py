@@ -7,6 +7,7 @@ import time
 from decimal import Decimal
 from functools import partial
 from itertools import count
+from types import SimpleNamespace
 from typing import Annotated, NamedTuple, NotRequired
 from uuid import UUID, uuid4
 
@@ -14,12 +15,13 @@ import pytest
 from pydantic import BaseModel, Field, RootModel, create_model, model_serializer, model_validator
 from typing_extensions import TypedDict
 
-from erstwhile import Aggregate, Event, Lifecycle, Transition, UnreadableEvent
+from erstwhile import Aggregate, DefinitionError, Event, Lifecycle, Transition, UnreadableEvent
 from erstwhile.infrastructure.codec import defaults
 from erstwhile.infrastructure.codec.codec import Codec
 
 NUMBERS = count()
 DRAWN = []
+CONFIG = SimpleNamespace(today=dt.date(2020, 1, 1))
 DICE = random.Random(1)
 
 
@@ -58,8 +60,9 @@ FIXED = {
     "time of day": (dt.time, lambda: dt.time(9)),
     "model with its clock overridden": (Slot, lambda: Slot(day=dt.date(2020, 1, 1))),
     "from the data": (int, lambda data: len(data)),
+    "uuid": (UUID, lambda: UUID(int=1)),
+    "setting that is called today": (dt.date, lambda: CONFIG.today),
 }
-HARDER_TO_TELL = {"uuid": (UUID, lambda: UUID(int=1))}
 
 
 def as_model(kind, factory):
@@ -121,14 +124,21 @@ def test_an_event_that_lacks_a_varying_default_is_unreadable_and_one_that_has_it
     assert read(paid, event.model_dump_json()) == event
 
 
-@each_of(FIXED | HARDER_TO_TELL)
+@pytest.mark.parametrize("name", ["today", "year in a helper", "whole seconds", "rare chance"])
+def test_a_type_may_not_have_a_default_that_varies_slowly(name):
+    hint, factory = VARYING[name]
+    with pytest.raises(DefinitionError, match="default that varies"):
+        create_model("Bill", __base__=Aggregate, x=(hint, Field(default_factory=factory)))
+
+
+@each_of(FIXED)
 def test_a_fixed_factory_fills_in_an_old_event(hint, factory):
     paid = paid_with(x=(hint, Field(default_factory=factory)))
     assert read(paid, "{}") == paid()
 
 
-@each_of(FIXED)
-def test_an_event_with_no_varying_default_is_read_with_no_check(hint, factory):
+@pytest.mark.parametrize("factory", [list, Decimal, lambda: [1]])
+def test_an_event_with_plain_defaults_is_read_with_no_check(factory):
     paid = paid_with(x=(dt.time | object, Field(default_factory=factory)))
     reader = paid.model_validate_json
     assert defaults.guarded(paid, reader) is reader

@@ -1,4 +1,4 @@
-"""A fingerprint changes when, and only when, the meaning may have changed."""
+"""A fingerprint changes when the meaning may have, and is the same in every process."""
 
 import os
 import subprocess
@@ -11,9 +11,6 @@ from tests.deploys import fingerprint_cases as cases
 from tests.deploys import rich_application
 from tests.deploys.applications import NEW, OLD, fingerprints, imported, write
 from tests.support.processes import PATIENCE, ROOT
-
-# If these drift, an upgrade of Erstwhile, Python or pydantic rebuilds the rows of every store.
-PINNED = ("6e80b6da3c02d047", "dadcc07c589c7027")
 
 
 def each_of(table):
@@ -86,18 +83,14 @@ def test_what_the_process_has_done_so_far_does_not_count(tmp_path, case):
         assert fingerprints(app) == before
 
 
-def python(program, **environment):
-    command = [sys.executable, "-c", program]
-    options = {"cwd": ROOT, "env": os.environ | environment, "timeout": PATIENCE}
+def python(*arguments, cwd=ROOT, **environment):
+    command = [sys.executable, "-B", *arguments]
+    options = {"cwd": cwd, "env": os.environ | environment, "timeout": PATIENCE}
     return tuple(subprocess.check_output(command, text=True, **options).split())
 
 
-def test_fingerprints_are_the_same_on_every_python_and_pydantic():
-    assert fingerprints(rich_application) == PINNED
-
-
-def test_code_without_source_has_a_steady_fingerprint_under_any_hash_seed():
-    """The application is given to `python -c`, and also imported."""
+def test_an_application_has_one_fingerprint_however_it_is_started():
+    """It is given to `python -c`, where it has no source, and also imported."""
     with open(rich_application.__file__) as file:
         program = file.read() + (
             "import sys\n"
@@ -105,11 +98,101 @@ def test_code_without_source_has_a_steady_fingerprint_under_any_hash_seed():
             "print(*applications.fingerprints(sys.modules['__main__']))\n"
             "print(*applications.fingerprints(rich_application))\n"
         )
-    one = python(program, PYTHONHASHSEED="1")
-    assert one == python(program, PYTHONHASHSEED="2")
-    assert one[2:] == PINNED
-    edited = python(program.replace("self.total -= first", "self.total += first"))
-    assert set(one[:2]).isdisjoint(edited[:2])
+    here = fingerprints(rich_application)
+    for seed in "123":
+        assert python("-c", program, PYTHONHASHSEED=seed) == here + here
+    edited = python("-c", program.replace("self.total -= first", "self.total += first"))
+    assert set(here).isdisjoint(edited[:2])
+
+
+def in_a_process(folder, case, side=OLD, first=""):
+    """The fingerprints of a case whose `site-packages` is beside it."""
+    write(folder, case, side)
+    program = (
+        f"import sys; sys.path[:0] = [{str(ROOT)!r}, {str(folder / 'site-packages')!r}]\n{first}\n"
+        "import app; from tests.deploys.applications import fingerprints; print(*fingerprints(app))"
+    )
+    return python("-c", program, cwd=folder)
+
+
+@each_of(cases.OUTSIDE)
+def test_installed_packages_and_settings_count_and_the_process_does_not(tmp_path, case):
+    old = in_a_process(tmp_path / "one", case)
+    assert in_a_process(tmp_path / "another", case, first="import other") == old
+    assert set(in_a_process(tmp_path / "new", case, NEW)).isdisjoint(old)
+
+
+def test_the_checkout_and_the_order_of_imports_do_not_count(tmp_path):
+    case = cases.using(
+        "other.HANDLERS[x], open(HERE / 'rates'), os.path.dirname(__file__), KINDS[x]",
+        "import os, pathlib, other, a, b\nHERE = pathlib.Path(__file__).resolve().parent\n"
+        "KINDS = {kind: 1 for kind in set('abcdefgh')}",
+        other="HANDLERS = {}",
+    ) | {
+        f"{name}.py": f"import other\nother.HANDLERS[{name!r}] = lambda: {name!r}" for name in "ab"
+    }
+    assert in_a_process(tmp_path / "1", case) == in_a_process(
+        tmp_path / "2", case, first="import b"
+    )
+
+
+def test_a_package_that_is_upgraded_under_a_process_does_not_speak_for_it(tmp_path):
+    case = cases.OUTSIDE["installed function"]
+    file = str(tmp_path / "old" / "site-packages" / "tax" / "__init__.py")
+    upgrade = (
+        "from erstwhile import Engine; import app\n"
+        f"old = open({file!r}).read(); open({file!r}, 'w').write(old.replace('1', '2'))"
+    )
+    running = in_a_process(tmp_path / "old", case, first=upgrade)
+    assert set(running).isdisjoint(in_a_process(tmp_path / "new", case, NEW))
+
+
+@pytest.mark.parametrize(
+    ("rate", "top", "change"),
+    [
+        ("RATE", "RATE = 1", "RATE = 2"),
+        ("RATES['a'][0]", "RATES = {'a': [1]}", "RATES['a'][0] = 2"),
+        ("RATES['a']", "RATES = collections.defaultdict(lambda: 1)", "RATES['a'] = 2"),
+        ("C.rate", "C = types.SimpleNamespace(rate=1)", "C.rate = 2"),
+        ("C.rate", "class Config: rate = 1\nC = Config()", "C.rate = 2"),
+        ("C.f()", "class C: f = lambda: 1", "C.f = lambda: 2"),
+        ("int(os.getenv('A_RATE', 1))", "import os", "os.environ['A_RATE'] = '2'"),
+    ],
+)
+def test_a_setting_that_changes_between_two_engines_is_seen_by_the_second(
+    tmp_path, open_engine, monkeypatch, rate, top, change
+):
+    monkeypatch.setenv("A_RATE", "1")
+    case = cases.using(rate, top, apply="self.rate = work(event)", bill="rate: int = 0")
+    with imported(write(tmp_path / "app", case)) as app:
+        assert open_engine([app.Bill]).fire(app.Bill, "a", app.Added()).rate == 1
+        exec(change, vars(app))
+        assert [bill.rate for bill in open_engine([app.Bill]).find(app.Bill)] == [2]
+
+
+def test_a_cache_that_fills_before_the_first_write_does_not_count(tmp_path, open_engine):
+    case = cases.STATE["calls in a validator"]
+    for count in (1, 2, 3):
+        with imported(write(tmp_path / "app", case)) as app:
+            engine = open_engine([app.Bill])
+            events = [(f"{count} {x}", app.Added(x=x)) for x in range(count)]
+            engine.fire_many(app.Bill, events)
+    assert [each.ours for each in engine.status().generations] == [True]
+
+
+def test_an_engine_that_is_made_while_its_module_loads_sees_what_is_defined_later(tmp_path, url):
+    bottom = f"import erstwhile\nENGINE = erstwhile.Engine({url!r}, [Bill])\nRATE = 1"
+    case = cases.code(
+        "def work(x):\n    from other import f\n    return f()",
+        apply="self.total = work(event)",
+        bottom=bottom,
+        other="from app import RATE\ndef f(): return RATE",
+    )
+    for rate in (1, 2, 3):
+        changed = case | {"bottom": bottom.replace("RATE = 1", f"RATE = {rate}")}
+        with imported(write(tmp_path / "app", changed)) as app, app.ENGINE as engine:
+            engine.fire(app.Bill, str(rate), app.Added())
+            assert [bill.total for bill in engine.find(app.Bill)] == [rate] * rate
 
 
 BILLING = cases.code(

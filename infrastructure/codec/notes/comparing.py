@@ -19,7 +19,7 @@ from pydantic_core import TzInfo
 
 from erstwhile.domain.model.exact import is_plain, same, shown
 from erstwhile.infrastructure.codec import defaults
-from erstwhile.infrastructure.codec.fingerprint.schemas import parts_of
+from erstwhile.infrastructure.codec.models import parts_of
 from erstwhile.infrastructure.codec.notes import classes, factories
 from erstwhile.infrastructure.codec.notes.restoring import Note, Notes, Path, members_of
 
@@ -271,12 +271,12 @@ class _Comparison:
         if not unset or not (unset := unset & type(given).__pydantic_fields__.keys()):
             return
         for name in sorted(unset) if self._inspector.varying else ():
-            if suspects := self._inspector.varying.get((type(given), name)):
-                if not self._is_state:
-                    unset.remove(name)  # The event has fixed its value.
-                elif any(each.varies(vars(given)) for each in suspects):
+            suspects = self._inspector.varying.get((type(given), name), ())
+            if any(each.varies(vars(given)) for each in suspects):
+                if self._is_state:
                     problem = "has a default that varies, so a replay would differ"
                     raise Inexact((*path, name), f"{problem}; put the value in an event")
+                unset.remove(name)  # The event has fixed its value.
         if unset:
             self.notes.for_all.append(Note(path, "unset", sorted(unset)))
 
