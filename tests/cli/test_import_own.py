@@ -119,7 +119,7 @@ def test_a_bad_cell_stops_the_whole_file_unless_it_is_to_be_skipped(load, engine
     assert engine.position() == before
     report = load("import-values invoice", text, *options, "--skip-invalid", "--json").json
     assert [(f["line"], f["column"]) for f in report["invalid"]] == [(3, "n"), (4, "n"), (5, "id")]
-    assert engine.values.get_many(Invoice, "ab") == {"a": {"n": 1}, "b": {}}
+    assert engine.values.get_many(Invoice, ["a", "b"]) == {"a": {"n": 1}, "b": {}}
 
 
 @pytest.mark.parametrize(
