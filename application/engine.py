@@ -8,7 +8,7 @@ from functools import partial
 from inspect import iscoroutine, isgenerator
 from itertools import islice
 from os import PathLike
-from typing import IO, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
@@ -38,7 +38,7 @@ from erstwhile.infrastructure.store.recorder import Recorder
 from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.memberships.memberships import Memberships
 from erstwhile.operations.apps import open_app
-from erstwhile.operations.backups import Backups, Restored
+from erstwhile.operations.backups import Backups, File, Restored
 from erstwhile.operations.checking import Check, Checker
 from erstwhile.operations.erasing.applying import Applier
 from erstwhile.operations.erasing.attachments import Attachments
@@ -654,12 +654,15 @@ class Engine:
         opener = partial(open_app, Engine, app or self._types.declared, self._store.url)
         return self._rebuilder.rebuild(names, workers, executor, opener, progress)
 
-    def export(self, file: IO[bytes], *, secrets: bool = False) -> None:
-        """Write the store, or inside a scope its tenant, as of one moment."""
+    def export(self, file: File, *, secrets: bool = False) -> None:
+        """Write the store, or inside a scope its tenant, as of one moment.
+
+        `file` is a path, or a file that is open in binary mode.
+        """
         self._backups.export(file, secrets)
 
-    def restore(self, file: IO[bytes]) -> Restored:
-        """Fill this empty store from a seekable export, whole or not at all."""
+    def restore(self, file: File) -> Restored:
+        """Fill this empty store from an export's path or open file, whole or not at all."""
         return self._backups.restore(file)
 
     def status(self) -> Status:

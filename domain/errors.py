@@ -149,9 +149,11 @@ class KeyReused(Refused):
 class Conflict(ErstwhileError):
     """A record is not at the version that the caller expected or read. Version 0 is absence."""
 
-    def __init__(self, type: str, id: str, expected: int, actual: int) -> None:
+    def __init__(self, type: str, id: str, expected: int, actual: int, changed: str = "") -> None:
         problem = f"is at version {actual}, not the expected version {expected}"
-        if actual == expected:
+        if changed:
+            problem = f"has had its {changed!r} changed since"
+        elif actual == expected:
             problem = (
                 f"has another version {actual} than was read, since it was erased from or the log "
                 "has gone back"

@@ -1,20 +1,13 @@
 """The `export` and `restore` commands."""
 
-import gzip
-import os
-import shutil
 import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from contextlib import ExitStack
+from typing import Annotated
 
 from typer import Argument, Option
 
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import note, print_json, say
-from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure.files import exports
 
 
@@ -27,37 +20,10 @@ def export(
     with shared.engine() as engine:
         if file == "-":
             return engine.export(sys.stdout.buffer, secrets=secrets)
-        path = Path(file).resolve()
-        if _is_part_of_store(path, shared.db):
-            raise InvalidInput(f"{file} is the store itself: name another file")
-        is_device = path.exists() and not path.is_file()
-        with path.open("wb") if is_device else _replacing(path) as target:
-            if file.endswith(".gz"):
-                with gzip.GzipFile("", "wb", compresslevel=6, fileobj=target, mtime=0) as packed:
-                    stream: Any = packed
-                    engine.export(stream, secrets=secrets)
-            else:
-                engine.export(target, secrets=secrets)
+        engine.export(file, secrets=secrets)
     if shared.json:
         return print_json({"file": file})
     say(f"exported to {file}")
-
-
-def _is_part_of_store(path: Path, db: str) -> bool:
-    suffix = path.name.removeprefix(Path(db).name)
-    return str(path).startswith(os.path.realpath(db)) and suffix in ("", "-wal", "-shm")
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path` and then rename, so that a failure leaves an earlier export whole."""
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        draft = Path(folder, "export")
-        with draft.open("wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        draft.replace(path)
 
 
 def restore(
@@ -65,11 +31,8 @@ def restore(
 ) -> None:
     """Fill an empty store from an export."""
     with ExitStack() as stack:
-        source: Any = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
-        if file == "-" or not source.seekable():
-            copy = stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(source, copy)
-            source = copy
+        given = sys.stdin.buffer if file == "-" else stack.enter_context(open(file, "rb"))
+        source = stack.enter_context(exports.rereadable(given))
         exports.check(source)  # Before a store is created for it.
         engine = stack.enter_context(shared.engine(create=True))
         done = engine.restore(source)

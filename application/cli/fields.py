@@ -7,13 +7,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from erstwhile.cli.options import At, KnownAt, Shared, TypeName
+from erstwhile.cli.firing import chosen_actor
+from erstwhile.cli.options import At, KnownAt, Shared, TypeName, as_system_option
 from erstwhile.cli.output import print_json, print_rows, say
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.catalogue import OnDelete
 from erstwhile.domain.values.field import Field
 from erstwhile.values.editing import SETTINGS
-from erstwhile.values.export_load import OnConflict
+from erstwhile.values.export_load import OnConflict, default_from_text
 
 _SHOWN = (
     "name",
@@ -55,17 +56,18 @@ def define(
     on_delete: OnDelete = "destroy",
     personal: Annotated[bool, Option("--personal", help="`erase` empties it.")] = False,
     actor: str | None = None,
+    as_system: Annotated[bool, as_system_option(verb="Define")] = False,
 ) -> None:
     """Define a field in this scope."""
     options: dict[str, Any] = dict(map(_parse_option, option or ()))
     options |= {
         "label": label,
         "required": required,
-        "default": default,
+        "default": default_from_text(field_type, default),
         "section": section,
         "on_delete": on_delete,
         "personal": personal,
-        "actor": actor,
+        "actor": chosen_actor(actor, as_system),
     }
     with shared.engine(create=True) as engine:
         field = engine.fields.define(shared.type(engine, type), name, field_type, **options)
@@ -105,10 +107,12 @@ def import_fields(
     on_conflict: OnConflict = "error",
     dry_run: Annotated[bool, Option("--dry-run", help="Only say what would happen.")] = False,
     actor: str | None = None,
+    as_system: Annotated[bool, as_system_option(verb="Import")] = False,
 ) -> None:
     """Import definitions into this scope, all or none."""
     content = sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
     data = _parse_json(content, file)
     with shared.engine(create=not dry_run) as engine:
-        report = engine.fields.load(data, on_conflict=on_conflict, dry_run=dry_run, actor=actor)
+        who = chosen_actor(actor, as_system)
+        report = engine.fields.load(data, on_conflict=on_conflict, dry_run=dry_run, actor=who)
     print_rows(shared, (line._asdict() for line in report))

@@ -32,7 +32,7 @@ def fire(
         cls = shared.type(engine, type)
         require_fireable(cls)
         fired = parse_event(cls.lifecycle.event(event), data)
-        who = _actor(actor, as_system)
+        who = chosen_actor(actor, as_system)
         record = engine.fire(cls, id, fired, actor=who, key=key, expected_version=expected_version)
     if shared.tenant is not None and record.tenant is None:
         note(f"note: {type} is not scoped, so every tenant shares this record")
@@ -55,7 +55,7 @@ def explain(
         raise InvalidInput("--data needs an EVENT")
     with shared.engine() as engine:
         cls = shared.type(engine, type)
-        who = _actor(actor, as_system)
+        who = chosen_actor(actor, as_system)
         kinds = list(cls.lifecycle.events) if event is None else [cls.lifecycle.event(event)]
         explanations = []
         for kind in kinds:
@@ -86,7 +86,8 @@ def _why_not(explanation: Explanation) -> str:
     return explanation.reason or ""
 
 
-def _actor(actor: str | None, as_system: bool) -> Actor | None:
+def chosen_actor(actor: str | None, as_system: bool) -> Actor | None:
+    """The actor that `--actor` and `--as-system` name."""
     if as_system and actor is not None:
         raise InvalidInput("give --actor or --as-system, not both")
     return SYSTEM if as_system else actor

@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Option
 
 from erstwhile.cli.file_options import DryRun, File, FileOptions, SkipInvalid
+from erstwhile.cli.firing import chosen_actor
 from erstwhile.cli.import_reports import ADVICE, print_notes, report_dry_run, require_no_faults
-from erstwhile.cli.options import Shared, TypeName
-from erstwhile.cli.output import bars, note, print_json, say
-from erstwhile.domain.cases import Case
+from erstwhile.cli.options import Shared, TypeName, as_system_option
+from erstwhile.cli.output import bars, print_json, say
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files import TableFile
@@ -30,12 +30,14 @@ def import_values(
     skip_invalid: SkipInvalid = False,
     dry_run: DryRun = False,
     actor: Annotated[str | None, Option(help="Who is importing.")] = None,
+    as_system: Annotated[bool, as_system_option(verb="Write")] = False,
     file_options: FileOptions,
 ) -> int:
     """Load a table's columns into the custom fields of the same names."""
     formats = file_options.formats(shared.zone())
     field_types = _parse_field_types(field or [])
     columns = [id, *field_types] if id else list(field_types)
+    who = chosen_actor(actor, as_system)
 
     def job(engine: Engine, table: TableFile) -> ValueImport:
         cls = shared.type(engine, type)
@@ -45,15 +47,14 @@ def import_values(
 
     with file_options.open(file, columns) as table:
         # Until the file has passed, a store that does not exist is not created.
-        with shared.engine(or_empty=True) as engine:
+        with shared.engine(or_empty=True) as engine, engine.context(actor=who):
             trial = job(engine, table)
+            trial.require_allowed()
             rows = sum(1 for _ in table.rows())
             if dry_run:
                 return report_dry_run(shared, rows, list(trial.check()))
             if not skip_invalid:
                 require_no_faults(trial.check(), advice=ADVICE)
-            if id is None and engine._browser.exists(Case, "1"):
-                note("note: without --id rows are numbered from 1, so they update existing cases")
         print_notes(table, trial.unused)
         invalid = []
 
@@ -65,7 +66,7 @@ def import_values(
 
         with (
             shared.engine(create=True) as engine,
-            engine.context(actor=actor),
+            engine.context(actor=who),
             bars(hidden=shared.json) as bar,
         ):
             real = job(engine, table)

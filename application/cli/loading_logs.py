@@ -65,6 +65,7 @@ class Loading:
                 time_column=columns.time.name if columns.time else None,
                 timers=self.timers,
                 as_system=self.as_system,
+                made_up_ids=table.made_up_ids,
             )
 
         with ExitStack() as stack:

@@ -18,7 +18,7 @@ Attributes = Mapping[str, Any] | None
 
 def checked_list(items: Iterable[str]) -> list[str]:
     """Several strings. One alone is refused, since it would be taken letter by letter."""
-    if not is_many(items):
+    if not is_many(items) or isinstance(items, bytes):
         raise InvalidInput(f"expected a list, not {items!r}")
     return list(items)
 

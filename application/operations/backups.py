@@ -1,13 +1,16 @@
 """Export and restore: a store, or one tenant of it, as a file."""
 
-import logging
+import os
 from base64 import b64decode, b64encode
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from hashlib import sha256
+from io import TextIOBase
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from erstwhile.domain.errors import InvalidInput, ProjectionFailed
+from erstwhile.domain.errors import InvalidInput, NotFound, ProjectionFailed
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.codec.erasing import with_extra
@@ -34,7 +37,8 @@ from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
 from erstwhile.webhooks.fan_out import CHECKPOINT
 
-logger = logging.getLogger("erstwhile")
+File = IO[bytes] | str | os.PathLike[str]
+"""A path, or a file that is open in binary mode."""
 _TABLES = {"attempt": ATTEMPTS, "secret": SECRETS}
 _BYTES_AT_ONCE = 2**22
 _BYTES_BESIDE_DATA = 2000
@@ -58,13 +62,20 @@ class Backups:
     _projections: Mapping[str, Live[Any]]
     _blobs: BlobStore
 
-    def export(self, file: IO[bytes], secrets: bool) -> None:
+    def export(self, file: File, secrets: bool) -> None:
         """As `Engine.export`."""
         scope = self._ambient.scope()
         if scope.workspace:
             raise InvalidInput(
                 "an export is of a whole tenant, or of the store: leave the workspace"
             )
+        if isinstance(file, str | os.PathLike):
+            if _is_part_of_store(Path(file), self._store.url):
+                raise InvalidInput(f"{file} is the store itself: name another file")
+            with exports.created(Path(file)) as stream:
+                return self.export(stream, secrets)
+        if isinstance(file, TextIOBase) or not hasattr(file, "write"):
+            raise InvalidInput("export takes a path, or a file that is open in binary mode")
         with self._store.consistent():
             exports.write(file, scope.tenant or None, self._lines(scope.tenant, secrets))
 
@@ -103,9 +114,14 @@ class Backups:
 
     def _attachments(self, wanted: list[tuple[str, str]]) -> Iterator[Line]:
         for tenant, digest in wanted:
-            if (content := self._blobs.get(tenant, digest)) is None:
-                logger.warning("the attachment %s is missing, so the export lacks it", digest)
-                continue
+            content = self._blobs.get(tenant, digest)
+            if content is None or sha256(content).hexdigest() != digest:
+                owner = f" of tenant {tenant!r}" if tenant else ""
+                raise NotFound(
+                    f"the attachment {digest}{owner} is missing or damaged, so an export would not "
+                    "be whole: use the engine that has your blob store (--app), put the content "
+                    "back, or erase the records that had it"
+                )
             encoded = b64encode(content).decode()
             yield {"kind": "attachment", "tenant": tenant, "digest": digest, "content": encoded}
 
@@ -121,8 +137,17 @@ class Backups:
             del line["passed_over_by"]  # Its workers find out for themselves.
             yield {"kind": "delivery", **line}
 
-    def restore(self, file: IO[bytes]) -> Restored:
+    def restore(self, file: File) -> Restored:
         """As `Engine.restore`."""
+        if isinstance(file, str | os.PathLike):
+            with open(file, "rb") as stream:
+                return self.restore(stream)
+        if isinstance(file, TextIOBase) or not hasattr(file, "read"):
+            raise InvalidInput("restore takes a path, or a file that is open in binary mode")
+        with exports.rereadable(file) as source:
+            return self._restore(source)
+
+    def _restore(self, file: IO[bytes]) -> Restored:
         store, codecs = self._store, self._registry.by_name
         exports.check(file)
         with store.locked():
@@ -197,3 +222,7 @@ class Backups:
         store.insert(EVENTS, rows)
         store.insert(SEALS, salts)
         return events
+
+
+def _is_part_of_store(path: Path, url: str) -> bool:
+    return str(path.resolve()) in (os.path.realpath(url) + end for end in ("", "-wal", "-shm"))

@@ -16,6 +16,7 @@ from erstwhile.domain.values import catalogue as events
 from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue, Definition, OnDelete
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.field_type import FieldType, Place
+from erstwhile.domain.values.types.choices import Select
 from erstwhile.domain.values.types.files import File
 from erstwhile.domain.values.types.reference import Reference
 from erstwhile.projections.queries.value_index import ValueIndex
@@ -176,6 +177,10 @@ class Editor:
             raise InvalidInput(f"{name!r} is already {type}: change its options with update")
         settings = self.settings(old)
         type_options = {key: value for key, value in options.items() if key != "default"}
+        self._require_allowed_type(type)
+        new_type = self._definitions.field_types[type]
+        if isinstance(old.field_type, Select) and issubclass(new_type, Select):
+            type_options.setdefault("choices", old.field_type.choices)
         without_default = self.build(type, settings | {"default": None}, type_options, old)
         converted_default = without_default.stored_as_input(old.definition.default, old)
         settings["default"] = options.get("default", converted_default)

@@ -9,6 +9,7 @@ from pydantic_core import to_jsonable_python
 from erstwhile.domain.errors import InvalidInput, unknown, why
 from erstwhile.domain.values.catalogue import OnDelete
 from erstwhile.domain.values.field import Rules
+from erstwhile.domain.values.types.json import Json, JsonText
 from erstwhile.values.editing import Editor
 
 OnConflict = Literal["error", "skip", "overwrite"]
@@ -54,13 +55,25 @@ def export_fields(editors: Sequence[Editor]) -> dict[str, Any]:
     types = {}
     for editor in editors:
         fields = [
-            {"type": field.type, **editor.settings(rules), "options": field.options}
+            _exported(editor, rules)
             for field in editor.catalogue.fields
             if (rules := editor.find(field.name))
         ]
         if fields:
             types[editor.catalogue.type] = {"sections": editor.catalogue.sections, "fields": fields}
     return {"format": 1, "types": to_jsonable_python(types)}
+
+
+def _exported(editor: Editor, rules: Rules) -> dict[str, Any]:
+    settings = editor.settings(rules)
+    if isinstance(rules.field_type, Json) and settings["default"] is not None:
+        settings["default"] = rules.field_type.format(settings["default"])
+    return {"type": rules.definition.type, **settings, "options": rules.definition.options}
+
+
+def default_from_text(type: str, default: Any) -> Any:
+    """In an export and on the command line, a json field's default is written as JSON text."""
+    return JsonText(default) if type == Json.name and isinstance(default, str) else default
 
 
 def load_fields(
@@ -97,7 +110,8 @@ def _load_field(
     editor: Editor, type: str, field: _Field, *, on_conflict: OnConflict, dry_run: bool
 ) -> Action:
     old = editor.field(field.name) if editor.find(field.name) else None
-    new = editor.build(field.type, dict(field), field.options, old)
+    settings = dict(field) | {"default": default_from_text(field.type, field.default)}
+    new = editor.build(field.type, settings, field.options, old)
     action = _action(old, new, on_conflict)
     if dry_run:
         if action == "overwrite" and old is not None and old.slot != new.slot:

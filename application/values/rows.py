@@ -12,10 +12,11 @@ from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.types.boolean import Boolean
 from erstwhile.domain.values.types.currency import Currency
 from erstwhile.domain.values.types.dates import Date, DateTime
+from erstwhile.domain.values.types.json import Json, JsonText
 from erstwhile.domain.values.types.lists import ListOf
 from erstwhile.domain.values.types.numbers import DecimalType, Integer, Percentage
 from erstwhile.infrastructure.files import money
-from erstwhile.infrastructure.files.cells import Number
+from erstwhile.infrastructure.files.cells import Number, Quoted
 from erstwhile.infrastructure.files.formats import Formats, Scalars
 from erstwhile.infrastructure.files.lists import ListColumn
 from erstwhile.infrastructure.files.messages import bad_cell
@@ -93,6 +94,14 @@ class _PercentageColumn(_Column):
         return f"{number}%" if cell.strip().endswith("%") else number
 
 
+class _JsonColumn(_Column):
+    """A cell spells JSON, unless the file itself says that it is a string."""
+
+    def value(self, line: int, cells: Sequence[str]) -> Any:
+        cell = cells[self.index]
+        return str(cell) if isinstance(cell, Quoted) else JsonText(cell)
+
+
 class _MoneyColumn(_Column):
     """The currency is written with the amount, or in a column of its own, or is not given."""
 
@@ -138,7 +147,12 @@ def _amount_and_units(cell: str) -> tuple[str, list[str]]:
 
 
 def _column_class(field_type: FieldType) -> type[_Column]:
-    kinds = {ListOf: _ListColumn, Percentage: _PercentageColumn, Currency: _MoneyColumn}
+    kinds = {
+        ListOf: _ListColumn,
+        Percentage: _PercentageColumn,
+        Currency: _MoneyColumn,
+        Json: _JsonColumn,
+    }
     return next((cls for kind, cls in kinds.items() if isinstance(field_type, kind)), _Column)
 
 

@@ -187,7 +187,10 @@ class Values:
         return self._reverter.revert(cls, id_text(id), change, actor)
 
     def revert_transaction(self, transaction: int, *, actor: AnyActor | None = None) -> int:
-        """Revert every change of one commit, in one commit. Returns how many records changed."""
+        """Revert every change of one commit, in one commit. Returns how many records changed.
+
+        Raises `Conflict`, and changes nothing, if one of those values has been changed since.
+        """
         return self._reverter.revert_transaction(transaction, actor)
 
     def restore(

@@ -232,7 +232,7 @@ def _required_but_empty(record: RecordValues, after: Slots) -> list[str]:
 def _event(slots: Slots, after: Slots, hidden: list[str]) -> ValuesChanged | None:
     """The event for the slots of `after` that differ, if any do."""
     differing = [
-        slot for slot, atoms in after.items() if not _alike(slots.get(slot, MISSING), atoms)
+        slot for slot, atoms in after.items() if not alike(slots.get(slot, MISSING), atoms)
     ]
     if not differing:
         return None
@@ -243,8 +243,8 @@ def _event(slots: Slots, after: Slots, hidden: list[str]) -> ValuesChanged | Non
     )
 
 
-def _alike(old: Any, new: Any) -> bool:
-    """Each is atoms, None or MISSING."""
+def alike(old: Any, new: Any) -> bool:
+    """Whether two slots hold the same. Each is atoms, None or MISSING."""
     if old == new:
         return True
     return isinstance(old, list) and isinstance(new, list) and same_value(old, new)

@@ -9,7 +9,7 @@ from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.types.choices import Select
 from erstwhile.domain.values.types.currency import Currency
 from erstwhile.domain.values.types.files import File
-from erstwhile.domain.values.types.json import Json
+from erstwhile.domain.values.types.json import Json, JsonText
 from erstwhile.domain.values.types.lists import ListOf
 from erstwhile.domain.values.types.text import LongText, Text
 
@@ -22,8 +22,8 @@ def as_input(value: Any, source: FieldType, target: FieldType) -> Any:
         return None
     if isinstance(target, Json):
         if type(source) in _FREE_TEXT:
-            return value  # Free text is taken to be JSON already.
-        return target.format(to_jsonable_python(value))
+            return JsonText(value)  # It is read, as it would be for any other type.
+        return to_jsonable_python(value)
     if isinstance(source, File):
         return value
     if isinstance(source, ListOf):

@@ -11,7 +11,7 @@ from erstwhile.domain.values import conversion
 from erstwhile.domain.values.catalogue import Definition, OnDelete
 from erstwhile.domain.values.cells import Atoms, from_atoms, same_value, to_atoms
 from erstwhile.domain.values.field_type import FieldType, Place, is_blank
-from erstwhile.domain.values.types.json import Json, JsonString
+from erstwhile.domain.values.types.choices import Select
 from erstwhile.domain.values.unknown_type import UnknownType
 
 _MOST_REASONS = 5
@@ -63,7 +63,7 @@ class Rules:
         """`raw` as it is stored. Raises ValueError with the reason if it is refused."""
         self.require_known()
         field_type = self.field_type
-        blank = is_blank(raw) and not (isinstance(raw, JsonString) and isinstance(field_type, Json))
+        blank = is_blank(raw)
         atoms = None
         if not blank or (raw is not None and field_type.keeps_blank):
             try:
@@ -123,7 +123,11 @@ class Rules:
         """A value that `source` has stored, as this field stores it."""
         if atoms is None:
             return None
-        return self.admit(self.stored_as_input(atoms, source), place)
+        raw = self.stored_as_input(atoms, source)
+        if isinstance(self.field_type, Select) and not is_blank(raw):
+            # The record has these choices already, so it keeps one that is retired.
+            place.held = to_atoms(self.field_type.cells(self.field_type.cast(raw)))
+        return self.admit(raw, place)
 
     def describe(self, order: int) -> Field:
         """What a caller is told about the field."""

@@ -28,10 +28,16 @@ class Time(Typed):
     """A date or a time in ISO 8601."""
 
 
+class Quoted(str):
+    """A string of a JSON file. It may still be read as a number or a time, but not as JSON."""
+
+    __slots__ = ()
+
+
 def packed(cell: str) -> Any:
     """A cell as JSON data, for a temporary file."""
-    if type(cell) is str:
-        return cell
+    if not isinstance(cell, Typed):
+        return str(cell)
     return [str(cell), cell.exact, cell.unit] if isinstance(cell, Number) else [str(cell)]
 
 

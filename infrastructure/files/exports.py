@@ -2,11 +2,16 @@
 
 import gzip
 import json
+import os
+import shutil
+import tempfile
 import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from hashlib import sha256
 from itertools import chain, islice
+from pathlib import Path
 from typing import IO, Any
 
 import orjson
@@ -68,6 +73,42 @@ def seal_row(position: int, line: Line) -> SealRow:
     """The reverse. Its leaf is made again when the store is next sealed."""
     first = line["first_commitment"]
     return SealRow(position, bytes.fromhex(line["salt"]), first and bytes.fromhex(first))
+
+
+@contextmanager
+def created(path: Path) -> Iterator[IO[bytes]]:
+    """A file for an export, which is gzipped if its name ends in .gz."""
+    is_device = path.exists() and not path.is_file()
+    with ExitStack() as stack:
+        stream: Any = stack.enter_context(
+            path.open("wb") if is_device else _replacing(path.resolve())
+        )
+        if path.suffix == ".gz":
+            stream = stack.enter_context(gzip.GzipFile("", "wb", 6, stream, mtime=0))
+        yield stream
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write beside `path` and then rename, so that a failure leaves an earlier export whole."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        draft = Path(folder, "export")
+        with draft.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+
+
+@contextmanager
+def rereadable(file: IO[bytes]) -> Iterator[IO[bytes]]:
+    """The file, or a copy of a pipe. An export is read once to check it, and again to load it."""
+    if file.seekable():
+        yield file
+        return
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(file, copy)
+        yield copy
 
 
 def write(file: IO[bytes], tenant: str | None, lines: Iterable[Line]) -> None:

@@ -9,7 +9,7 @@ from typing import NoReturn, TextIO
 import orjson
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.cells import Number
+from erstwhile.infrastructure.files.cells import Number, Quoted
 from erstwhile.infrastructure.files.header import count_named
 from erstwhile.infrastructure.files.messages import quoted
 from erstwhile.infrastructure.files.table_file import (
@@ -92,7 +92,7 @@ _ERRORS = (ValueError, RecursionError, orjson.JSONEncodeError)
 
 def _cell(value: object) -> str:
     if isinstance(value, str):
-        return value
+        return Quoted(value)
     text = "" if value is None else orjson.dumps(value).decode()
     return Number(text) if isinstance(value, orjson.Fragment) and text[-1].isdigit() else text
 

@@ -1,7 +1,7 @@
 """A table of text, whatever file it came from."""
 
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, unknown
 from erstwhile.infrastructure.files import own_output
@@ -33,6 +33,7 @@ class TableFile:
         self.notes: list[str] = list(notes)
         self.is_ours = own_output.is_ours(self.headers)
         self.is_in_order = False  # Its format says that each record's rows run oldest first.
+        self.made_up_ids: Collection[str] = ()  # They number its records, in this file alone.
         self._rows = rows
 
     def column(self, name: str) -> int:

@@ -44,6 +44,7 @@ def read_xes(file: InputFile, scratch: Path) -> TableFile:
 
     table = TableFile(names, rows, reader.notes())
     table.is_in_order = True
+    table.made_up_ids = reader.made_up_ids
     return table
 
 
@@ -60,6 +61,7 @@ class _Reader:
         self._event: dict[str, str] | None = None
         self._line = self._length = self._traces_read = self._renamed = self._empty = 0
         self._names_used: dict[int, int] = {}  # by hash, since a log may have millions
+        self.made_up_ids: set[str] = set()
         self._held_from = 0
 
     def read(self, stream: BinaryIO) -> None:
@@ -128,13 +130,16 @@ class _Reader:
             _write(self._traces, self._length, self._trace)
             self._trace, self._empty = None, self._empty + (not self._length)
 
-    def _unique(self, name: str) -> str:
+    def _unique(self, given: str) -> str:
         """Two traces are two cases, whatever they are called."""
         self._traces_read += 1
-        name = name or f"trace {self._traces_read}"
+        name = given or f"trace {self._traces_read}"
         uses = self._names_used[hash(name)] = self._names_used.get(hash(name), 0) + 1
         self._renamed += uses > 1
-        return name if uses == 1 else f"{name} ({uses})"
+        unique = name if uses == 1 else f"{name} ({uses})"
+        if unique != given:
+            self.made_up_ids.add(unique)
+        return unique
 
 
 def _foreign_encoding(start: bytes) -> str | None:

@@ -1,4 +1,5 @@
 from datetime import timedelta
+from functools import partial
 
 import pytest
 from pydantic import BaseModel
@@ -108,6 +109,10 @@ def test_inviting_again_replaces_and_pending_is_oldest_first(team):
 def test_bulk_changes_are_atomic(team):
     with pytest.raises(InvalidInput):
         team.invite_many(["a", " "], role="r")
+    for call in (team.revoke_many, partial(team.invite_many, role="r")):
+        for one in ("ab", b"ab"):
+            with pytest.raises(InvalidInput, match="expected a list"):
+                call(one)
     assert team.pending() == []
     with pytest.raises(InvalidInput):
         team.revoke_many([team.invite("a", role="r").id, ""])

@@ -46,7 +46,7 @@ def test_revert_restores_a_changes_before_under_todays_rules(engine, values):
 
 def test_a_record_can_be_restored_to_a_moment(engine, values, clock):
     engine.fields.define(Invoice, "note", "json")
-    values.set(Invoice, "a", {"note": '"text"'})
+    values.set(Invoice, "a", {"note": "text"})
     clock.now = day(1)
     values.set(Invoice, "a", {"n": 2, "note": [1]})
     values.restore(Invoice, "a", at=day(0))

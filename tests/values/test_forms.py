@@ -25,7 +25,7 @@ def written(engine, type, value, **options):
 
 @pytest.mark.parametrize("text", ['"123"', '"hello"', '""', '[{"b": 1, "a": "2"}]'])
 def test_json_that_was_read_is_written_back_and_copied_as_it_is(engine, text):
-    read = written(engine, "json", text)
+    read = written(engine, "json", json.loads(text))
     assert read == {"f": json.loads(text)}
     for again in (read, json.loads(json.dumps(read, sort_keys=True))):
         assert engine.values.validate(Order, "a", again) == {}

@@ -139,6 +139,18 @@ def test_a_definition_that_changes_values_needs_a_role_on_every_record(engine, a
     assert engine.values.get(Claim, "c") == {"other": 12}
 
 
+def test_an_import_by_someone_who_may_not_write_a_row_stores_nothing(engine, cli, tmp_path):
+    (file := tmp_path / "claims.csv").write_text("id,n\nown,1\nc,2\n")
+    command = ("import-values", "claim", file, "--id", "id", "--field", "n=integer")
+    command += ("--tenant", "t", "--app", f"{__name__}:APP")
+    before = engine.position()
+    for options in ((), ("--actor", "eve", "--skip-invalid"), ("--actor", "eve", "--dry-run")):
+        assert "needs the role" in cli(*command, *options).error
+    assert engine.position() == before
+    assert cli(*command, "--actor", "pam", "--json").json["changed"] == 2
+    assert cli(*command, "--as-system").status == 0
+
+
 def test_only_the_system_deletes_a_field_of_every_tenant(open_engine):
     engine = open_engine(APP)
     engine.fields.define(Claim, "n", "integer")

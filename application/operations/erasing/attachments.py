@@ -16,7 +16,8 @@ from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.operations.erasing.edits import Edit
 from erstwhile.projections.state.lookups import Lookups
 
-_DIGEST = re.compile(r'"digest\.t:([0-9a-f]{64})"')
+# An attachment's first two atoms. In JSON, no user's text can hold these unescaped quotes.
+_DIGEST = re.compile(r'[\[,]"digest\.t:([0-9a-f]{64})","size\.i:\d')
 _TO_DELETE = "unused attachment "
 
 

@@ -43,6 +43,7 @@ class Imports:
         time_column: str | None,
         timers: bool,
         as_system: bool,
+        made_up_ids: Collection[str],
     ) -> LogImport:
         """The import of a status history, or with an `AdoptionMapper`, of rows as they stand."""
         if cls in self._core.types.doors:
@@ -59,6 +60,7 @@ class Imports:
             time_column=time_column,
             timers=timers,
             as_system=as_system,
+            made_up_ids=made_up_ids,
         )
 
     def name_final_states(self, states: Collection[str]) -> None:

@@ -1,6 +1,6 @@
 """Imports a status history through a lifecycle."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +16,7 @@ from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.files.sorted_log import LogRow, SortedLog
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.rows import Head
 from erstwhile.operations.importing.events import EventMapper
 from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
@@ -43,6 +44,7 @@ class LogImport:
     time_column: str | None
     timers: bool = False
     as_system: bool = False
+    made_up_ids: Collection[str] = ()
 
     def check(self) -> list[Fault]:
         """Every row that would be refused. Nothing is stored."""
@@ -72,9 +74,17 @@ class LogImport:
     def _dry_run(self, unit: UnitOfWork, batches: Iterable[list[LogRow]]) -> list[Fault]:
         faults = []
         first_new_line: dict[str, int] = {}
+        is_another_files: dict[str, bool] = {}
         for rows in batches:
             new_lines = {row.line for row in self._new_rows(unit, rows)}
             for row in rows:
+                if row.id in self.made_up_ids and row.id not in is_another_files:
+                    # It is this file's record if it has the file's first row for it.
+                    is_another_files[row.id] = row.line in new_lines and bool(self._head(unit, row))
+                if is_another_files.get(row.id):
+                    reason = f"another file has used the made-up id {row.id!r}: name the trace"
+                    faults.append(Fault(line=row.line, column=None, id=row.id, reason=reason))
+                    continue
                 if row.line in new_lines:
                     first_new_line.setdefault(row.id, row.line)
                     try:
@@ -91,9 +101,12 @@ class LogImport:
                     )
         return faults
 
-    def _is_too_early(self, unit: UnitOfWork, row: LogRow) -> bool:
+    def _head(self, unit: UnitOfWork, row: LogRow) -> Head | None:
         tenant = self.core.ambient.over(self.cls).tenant
-        head = unit.heads.get(Key(self.core.types[self.cls].name, tenant, row.id))
+        return unit.heads.get(Key(self.core.types[self.cls].name, tenant, row.id))
+
+    def _is_too_early(self, unit: UnitOfWork, row: LogRow) -> bool:
+        head = self._head(unit, row)
         return head is not None and row.at < head.at
 
     def run(self, progress: Callable[[str, int, int], None]) -> int:

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from hashlib import sha256
 from typing import Any, NamedTuple
 
+import orjson
+
 from erstwhile.core import Core, Key
+from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
@@ -134,6 +138,39 @@ class ValueImport:
                 found.append(_Row(id, values, exists, faults))
             yield found
 
+    def require_allowed(self) -> None:
+        """Refuse the whole file, before any of it is stored, for what is no one row's fault."""
+        for batch in budget.portions(self._rows_with_ids(), _bytes_of, most=BATCH):
+            ids = [id for id, _, _ in batch if not _id_problem(id)]
+            with self._core.ambient.using(unit=(unit := self._transactions.unit())):
+                self._require_own_cases(ids, unit)
+                scopes = self._core.scopes_of(self._cls, ids, required=False)
+                TypeRoles(self._core, self._cls).require_editor(scopes)
+
+    @cached_property
+    def _file_key(self) -> str:
+        """The idempotency key with which this file creates the cases that it numbers."""
+        digest = sha256(orjson.dumps(list(map(loose, self._table.headers))))
+        for _, cells in self._table.rows():
+            digest.update(orjson.dumps(cells))
+        return f"file:{digest.hexdigest()[:32]}"
+
+    def _require_own_cases(self, ids: list[str], unit: UnitOfWork) -> None:
+        """A row's number says which case it is only within its own file."""
+        if self._id_index is not None:
+            return
+        codec = self._core.types[self._cls]
+        keys = [Key(codec.name, self._scope.tenant, id) for id in ids]
+        unit.load(codec, keys)
+        existing = [key for key in keys if unit.heads[key] or key in unit.erased]
+        unit.load_keyed([(key, self._file_key) for key in existing])
+        for key in existing:
+            if not unit.keyed(key, self._file_key):
+                raise InvalidInput(
+                    f"without --id rows are numbered from 1, and case {key.id!r} did not come from "
+                    "this very file: give the file a column of ids, and name it with --id"
+                )
+
     def check(self) -> Iterator[Fault]:
         """Every fault in the file. Nothing is stored."""
         for rows in self._batches():
@@ -170,7 +207,10 @@ class ValueImport:
             Key(codec.name, self._scope.tenant, row.id) for row in rows if not row.exists
         )
         unit.load(codec, keys)
-        new = [(key.id, ActivityRecorded(activity="new")) for key in keys if not unit.heads[key]]
+        self._require_own_cases(list(merged), unit)  # Another import may have begun since.
+        options = {"key": self._file_key} if self._id_index is None else {}
+        event = ActivityRecorded(activity="new")
+        new = [(key.id, event, options) for key in keys if not unit.heads[key]]
         with self._core.ambient.using(importing=True, timers=False):
             self._core.fire_many(Case, new)
             written = self._custom.values.set_many(self._cls, merged)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from erstwhile.domain.model.limits import require_fits
@@ -12,30 +13,41 @@ MAX_JSON_BYTES = 2**20
 
 
 class JsonString(str):
-    """A string that was read from JSON. Given to a field again, it is not parsed a second time."""
+    """A string that was read from JSON, so that a CSV file can put it in quotes."""
 
     __slots__ = ()
 
 
+@dataclass(frozen=True)
+class JsonText:
+    """Text that spells a JSON value, from a place that has only text, such as a CSV cell."""
+
+    text: str
+
+    def parsed(self) -> Any:
+        """The value. Blank text is None."""
+        require_within(len(self.text), None, 8 * MAX_JSON_BYTES, "bytes")
+        # The standard library's, because orjson reads a huge integer as a float.
+        return json.loads(self.text) if self.text.strip() else None
+
+
 class Json(FieldType):
-    """Any JSON. Text is parsed."""
+    """Any JSON. A string is kept as a string, whatever it spells."""
 
     name = "json"
     operators: ClassVar[Mapping[str, str]] = {}
+    keeps_blank = True
 
     def cast(self, raw: Any) -> Any:
-        # The standard library's, because orjson reads a huge integer as a float.
         try:
-            if isinstance(raw, str | bytes) and not isinstance(raw, JsonString):
-                require_within(len(raw), None, 8 * MAX_JSON_BYTES, "bytes")
-                raw = json.loads(raw)
-            text = self.format(raw)
+            value = raw.parsed() if isinstance(raw, JsonText) else raw
+            text = self.format(value)
             require_fits("the value", text, MAX_JSON_BYTES)
-            if json.loads(text) != raw:
+            if json.loads(text) != value:
                 raise ValueError("holds something that JSON would alter, such as a tuple")
         except (TypeError, RecursionError, json.JSONDecodeError) as error:
             raise ValueError(f"is not JSON: {error}") from None
-        return raw
+        return value
 
     def cells(self, value: Any) -> Cells:
         return {"": Opaque(self.format(value))}
