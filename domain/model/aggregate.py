@@ -19,6 +19,7 @@ from erstwhile.domain.model.fields import (
 )
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.text import MAX_ID_BYTES
+from erstwhile.domain.model.transition import names
 from erstwhile.domain.model.varying import varies
 
 ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
@@ -87,7 +88,7 @@ class Aggregate(BaseModel):
         if revision is not None:
             cls.__revision__ = revision
         if field_types is not None:
-            cls.__field_types__ = tuple(field_types)
+            cls.__field_types__ = names("a field type", field_types)
         if indexed is not None:
             cls.__indexed__ = indexes_from(cls.__name__, indexed)
 

@@ -26,8 +26,9 @@ def test_a_faulty_definition_fails_at_once(engine, name, type, options, cause):
         engine.fields.define(Invoice, name, type, **options)
 
 
-def test_a_type_may_limit_its_field_types(open_engine):
-    class Plain(Invoice, field_types=["text"]): ...
+@pytest.mark.parametrize("allowed", [["text"], "text"])
+def test_a_type_may_limit_its_field_types(open_engine, allowed):
+    class Plain(Invoice, field_types=allowed): ...
 
     with pytest.raises(InvalidInput, match="known: text"):
         open_engine([Plain]).fields.define(Plain, "x", "integer")
