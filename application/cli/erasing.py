@@ -120,9 +120,6 @@ def compact(shared: Shared) -> None:
 
 
 def _print(shared: Shared, report: ErasureReport, dry_run: bool) -> None:
-    if report.elsewhere:
-        tenants = ", ".join(report.elsewhere)
-        note(f"note: these tenants know the person too: {tenants}. Use --tenant or --all-tenants")
     if report.in_shared_records:
         note("note: records that belong to no tenant know the person too. Leave out --tenant")
     if shared.json:

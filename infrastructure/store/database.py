@@ -388,8 +388,11 @@ class Database(ABC):
         """Update by index. Each row holds the values of `sets`, then those of `by`."""
 
     @abstractmethod
-    def delete(self, table: Table, keys: Sequence[Row], where: str = "1 = 1") -> None:
-        """Delete by the table's key, which an index must have, those rows that also fit `where`."""
+    def delete(self, table: Table, keys: Sequence[Row], where: str = "") -> None:
+        """Delete by the table's key, which an index must have.
+
+        With `where`, only the rows that fit it too, which nobody else may be changing.
+        """
 
     @abstractmethod
     def walk(self, sql: str, params: Params) -> list[Row]:

@@ -1,6 +1,6 @@
 """What an erasure reads from the log, and the only statement that changes it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from operator import attrgetter
 from typing import TypeVar
 
@@ -136,25 +136,24 @@ def positions_of(db: Database, records: Sequence[Key]) -> list[int]:
     return [position for (position,) in db.read(sql, {"wanted": packed(records)})]
 
 
-def _is_actor(tenant: str | None) -> str:
-    of_tenant = "" if tenant is None else "AND tenant = :tenant"
+def acted_on(db: Database, actor: str, tenants: Collection[str] | None) -> dict[Key, int]:
+    """The records of some tenants, or of any, at which an actor has fired, and where first."""
+    among, params = of_tenants(db, tenants)
     # The system's own events have the actor SYSTEM, which a person may be called too.
     is_person = """coalesce(extra, '') NOT LIKE '%"actor":"system"%'"""
-    return f"FROM {EVENTS} WHERE actor = :actor {of_tenant} AND {is_person}"
+    sql = (
+        f"SELECT type, tenant, id, min(position + 0) FROM {EVENTS} WHERE actor = :actor "
+        f"AND {among} AND {is_person} GROUP BY type || '', type, tenant, id"
+    )
+    return {Key(*record): first for *record, first in db.read(sql, params | {"actor": actor})}
 
 
-def acted_on(db: Database, actor: str, tenant: str) -> dict[Key, int]:
-    """The records of a tenant that have events of an actor, each with the first such position."""
-    sql = f"SELECT type, id, min(position + 0) {_is_actor(tenant)} GROUP BY type || '', type, id"
-    rows = db.read(sql, {"actor": actor, "tenant": tenant})
-    return {Key(type, tenant, id): first for type, id, first in rows}
-
-
-def tenants_acted_in(db: Database, actor: str) -> set[str]:
-    """Where an actor has events."""
-    return {
-        each for (each,) in db.read(f"SELECT DISTINCT tenant {_is_actor(None)}", {"actor": actor})
-    }
+def of_tenants(db: Database, tenants: Collection[str] | None) -> tuple[str, dict[str, str]]:
+    """SQL for the rows of some tenants, or with None of any, and its parameters."""
+    if tenants is None:
+        return "1 = 1", {}
+    listed = db.listed({"tenant": "text"}, ":tenants")
+    return f"tenant IN ({listed})", {"tenants": packed([[each] for each in tenants])}
 
 
 def has_tenant(db: Database, tenant: str) -> bool:

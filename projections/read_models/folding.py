@@ -37,19 +37,19 @@ class Share(NamedTuple):
     number: int = 0
     of: int = 1
 
-    def has(self, key: str) -> bool:
+    def has(self, tenant: str, key: str) -> bool:
         """Whether a row is in this part."""
         return self.of == 1 or crc32(key.encode()) % self.of == self.number
 
 
 class Among(NamedTuple):
-    """The row keys that have one of some hashes."""
+    """The rows of some tenants whose keys have some hashes."""
 
-    hashes: Set[int]
+    hashes: Set[tuple[str, int]]
 
-    def has(self, key: str) -> bool:
+    def has(self, tenant: str, key: str) -> bool:
         """Whether a row is one of them."""
-        return key_hash(key) in self.hashes
+        return (tenant, key_hash(key)) in self.hashes
 
 
 def key_hash(key: str) -> int:
@@ -245,7 +245,8 @@ class Folder(Generic[R]):
         given = self.projection.keys(record) or ()
         distinct = dict.fromkeys([given] if isinstance(given, str) else given)
         keys = [checked("a row key", key) for key in distinct]
-        return [RowKey(record.tenant or "", key) for key in keys if share.has(key)]
+        tenant = record.tenant or ""
+        return [RowKey(tenant, key) for key in keys if share.has(tenant, key)]
 
     def _stored(self, table: Table, keys: set[RowKey], events: int) -> dict[RowKey, Row]:
         if not keys:

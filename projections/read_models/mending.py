@@ -72,12 +72,10 @@ class Mending:
 
     def _fold(self, positions: Sequence[int], hashed: set[tuple[int, str, int]]) -> None:
         sizes = log.sizes(self._store, positions)
-        for tenant in {tenant for _, tenant, _ in hashed}:
-            rows = Among({hash for _, of, hash in hashed if of == tenant})
-            ours = [each for each in positions if sizes[each][0].tenant == tenant]
-            for some in budget.portions(ours, lambda position: sizes[position][1] + 2000):
-                events = sorted(log.at_positions(self._store, some).values())
-                self._folder.fold_again(self._generation.id, self._table, events, rows)
+        rows = Among({(tenant, hash) for _, tenant, hash in hashed})
+        for some in budget.portions(positions, lambda position: sizes[position][1] + 2000):
+            events = sorted(log.at_positions(self._store, some).values())
+            self._folder.fold_again(self._generation.id, self._table, events, rows)
 
 
 def reads(generation: Generation, types: set[str]) -> bool:

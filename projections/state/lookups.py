@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import staging
+from erstwhile.infrastructure.store import rewriting, staging
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE, OWN_STATE_REACHED
 from erstwhile.infrastructure.store.rows import CURRENT, Key, named
@@ -42,12 +42,13 @@ class Lookups:
         """Every record that holds any key of one index."""
         return self._select(codec, name, held(NOW), {})
 
-    def ever(self, codec: Codec[Any], name: str, key: str, tenant: str | None) -> list[Holding]:
-        """The records that hold a key or once did, in one tenant or in any, earliest first."""
-        where = "closed IN (0, 1) AND key = :key" + (
-            "" if tenant is None else " AND tenant = :tenant"
-        )
-        return self._select(codec, name, where, {"key": key, "tenant": tenant})
+    def ever(
+        self, codec: Codec[Any], name: str, key: str, tenants: Collection[str] | None
+    ) -> list[Holding]:
+        """The records that hold a key or once did, in some tenants or in any, earliest first."""
+        among, params = rewriting.of_tenants(self._db, tenants)
+        where = f"closed IN (0, 1) AND key = :key AND {among}"
+        return self._select(codec, name, where, params | {"key": key})
 
     def is_held(self, codec: Codec[Any], record: Key, name: str, key: str) -> bool | None:
         """Whether a record holds a key, or None if it never has."""

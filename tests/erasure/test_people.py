@@ -89,7 +89,6 @@ def test_no_erasure_crosses_tenants(engine, url):
     for tenant in ("acme", "globex"):
         with engine.scope(tenant):
             plant(engine)
-    assert erase(engine).elsewhere == ["acme", "globex"]
     with engine.scope("globex"):
         register(engine, "theirs")
     before = exported(engine, "globex")
@@ -109,6 +108,48 @@ def test_no_erasure_crosses_tenants(engine, url):
     with engine.unscoped():
         erase(engine)
     assert (holds(engine, url), engine.verify()) == (False, [])
+
+
+def test_outside_any_scope_a_person_goes_from_the_whole_store(engine, url, open_engine, new_url):
+    register(engine, "shared", actor=SECRET)
+    for tenant in ("acme", "globex"):
+        with engine.scope(tenant):
+            plant(engine)
+    backup = exported(engine, "globex")
+    rehearsed, report = erase(engine, dry_run=True), erase(engine)
+    assert rehearsed.positions == report.positions
+    assert (holds(engine, url), engine.verify()) == (False, [])
+    assert [
+        (each.tenant, each.pseudonym, each.finished)
+        for each in sorted(engine.erasures(), key=lambda each: each.tenant or "")
+    ] == [(tenant, report.pseudonym, True) for tenant in (None, "acme", "globex")]
+    # A tenant's own list is enough for that tenant's backup.
+    restored = open_engine(TYPES, other := new_url())
+    restored.restore(BytesIO(backup))
+    with engine.scope("globex"), restored.scope("globex"):
+        restored.erase_again(engine.erasures())
+    assert not holds(restored, other)
+
+
+def test_a_person_takes_no_more_statements_for_being_in_many_tenants(engine, monkeypatch):
+    with engine.transaction():
+        for n in range(40):
+            with engine.scope(f"tenant {n}"):
+                register(engine, "c", actor="everywhere")
+            with engine.scope("one"):
+                register(engine, f"c{n}", actor="in one")
+    register(engine, "c", actor="first")
+    engine.work()
+    engine.erase_person("first", reason="so that both find the same preparations made")
+    execute, statements = engine._store._execute, []
+    monkeypatch.setattr(engine._store, "_execute", lambda *a: statements.append(a) or execute(*a))
+    counts = []
+    for person in ("in one", "everywhere"):
+        statements.clear()
+        assert len(engine.erase_person(person, reason="asked").positions) == 40
+        counts.append(len(statements))
+    assert counts[1] < counts[0] + 10
+    assert engine.verify() == []
 
 
 def test_a_tenant_leaves_only_tombstones_and_its_erasures(open_engine, url):
@@ -177,6 +218,31 @@ def test_an_erasure_that_is_cut_short_is_finished_under_the_same_pseudonym(
     assert finished.finished
     assert other.history(Customer, "c")[1].actor == cut_short.pseudonym
     assert (holds(other, url), other.verify()) == (False, [])
+
+
+@pytest.mark.parametrize("resumed_by", ["the worker", "the same call"])
+def test_the_tenants_that_a_killed_erasure_had_not_reached_are_not_forgotten(
+    engine, url, monkeypatch, resumed_by
+):
+    def die_in_the_second_batch(*arguments, **options):
+        record(*arguments, **options)
+        if next(batches) == 2:
+            raise Killed
+
+    for tenant in "abc":
+        with engine.scope(tenant):
+            register(engine, "c", actor=SECRET)
+    record, batches = recording.record, count(1)
+    monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
+    monkeypatch.setattr(recording, "record", die_in_the_second_batch)
+    with pytest.raises(Killed):
+        erase(engine)
+    assert len(engine.status().unfinished_erasures) == 2
+    engine.work() if resumed_by == "the worker" else erase(engine)
+    erasures = engine.erasures()
+    assert [(each.tenant, each.finished) for each in erasures] == [(each, True) for each in "abc"]
+    assert len({each.pseudonym for each in erasures}) == 1
+    assert (holds(engine, url), engine.status().unfinished_erasures) == (False, [])
 
 
 def test_an_export_made_during_an_erasure_lets_the_restored_store_finish_it(

@@ -1,6 +1,6 @@
 """One batch of an erasure, with every copy of what it changes, in one transaction."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -58,27 +58,27 @@ class Applier:
 
     def apply(
         self,
-        request: ErasureRequest,
+        requests: Mapping[str, ErasureRequest],
         edits: Sequence[Edit],
         signed: EventRow,
         *,
-        finished: bool,
+        finished: Collection[str],
         may_refuse: bool,
     ) -> None:
         """Inside `locked`. Once a part of the erasure is stored, no projection may refuse it."""
         store, found = self._store, generations.every(self._store)
         types = {edit.before[0].type for edit in edits}
         affected = [g for g in found if g.kind == PROJECTION_KIND and mending.reads(g, types)]
-        is_tenant = request.kind == "tenant"
-        mendings = {} if is_tenant else dict(self._mendings(affected, edits))
-        recording.record(store, request, edits, signed, finished=finished)
+        whole = [tenant for tenant, request in requests.items() if request.kind == "tenant"]
+        mendings = {} if whole else dict(self._mendings(affected, edits))
+        recording.record(store, requests, edits, signed, finished=finished)
         self._forget_state(found, edits)
         for type in sorted(types & self._types.by_name.keys()):
             self._states.make_current_if_near(self._types.by_name[type])
         for generation in affected:
-            if is_tenant:
-                mending.without_tenant(store, generation, request.tenant or "")
-            elif not self._mended(mendings.get(generation), may_refuse):
+            for tenant in whole:
+                mending.without_tenant(store, generation, tenant)
+            if not whole and not self._mended(mendings.get(generation), may_refuse):
                 mending.empty(store, generation)
         self._forget_the_rest(found, edits)
 

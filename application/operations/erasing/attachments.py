@@ -64,7 +64,7 @@ class Attachments:
     def _is_used(self, tenant: str, slots: set[str], digest: str) -> bool:
         codec = self._core.types[Values]
         keys = (str(index_key(slot, f"digest.t:{digest}")) for slot in slots)
-        return any(self._lookups.ever(codec, INDEX, key, tenant) for key in keys)
+        return any(self._lookups.ever(codec, INDEX, key, [tenant]) for key in keys)
 
     def delete(self, tenant: str, digests: set[str], *, is_whole_tenant: bool) -> None:
         """Another store could not take it back, so for that it is noted, and left to `sweep`."""

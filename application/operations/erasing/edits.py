@@ -28,8 +28,8 @@ class Edit(NamedTuple):
 class Subject(Protocol):
     """What is being erased."""
 
-    def records(self, done: Collection[Key]) -> list[Key]:
-        """Those that may still have to change, now that some are done."""
+    def records(self, tenants: Collection[str], done: Collection[Key]) -> list[Key]:
+        """Those of some of its tenants that may still have to change, now that some are done."""
 
     def edit(self, events: list[EventRow]) -> Edit:
         """How one of them changes."""

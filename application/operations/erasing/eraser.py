@@ -1,6 +1,7 @@
 """The calls that erase. They check a request, and see to what follows it."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from pydantic import ValidationError
 
 from erstwhile.core import Core
 from erstwhile.domain.cards.card import Card
-from erstwhile.domain.erasure.erasures import ERASURE, TOMBSTONE, Erased, ErasureRequest
+from erstwhile.domain.erasure.erasures import ERASURE, TOMBSTONE, Erased, ErasureRequest, Trace
 from erstwhile.domain.errors import (
     AccessDenied,
     DefinitionError,
@@ -129,23 +130,17 @@ class Eraser:
         reason = _without(checked("a reason", reason), [*addresses, name], pseudonym)
         details = {"context": _names("context", context), "pseudonym": pseudonym}
         signed = self._signed(actor)
+        asked = _request("person", reason, "", **details)
         with self._by_itself():
-            known_in = person.tenants()
             jobs = [
-                Job(
-                    _request("person", reason, tenant, traces=person.traces(tenant), **details),
-                    signed,
-                    name,
-                    addresses,
-                )
-                for tenant in (sorted(known_in) if scope.everything else [scope.tenant])
+                Job(_in_tenant(asked, tenant, traces), signed, name, addresses)
+                for tenant, traces in person.traces(
+                    [scope.tenant] if scope.tenant else None
+                ).items()
             ]
             report = self._carry_out(jobs, dry_run)
-        if scope.everything:
-            return report
-        if scope.tenant:  # It may not learn of other tenants.
-            return replace(report, in_shared_records="" in known_in)
-        return replace(report, elsewhere=sorted(known_in - {""}))
+            # A tenant may not learn of other tenants.
+            return replace(report, in_shared_records=bool(scope.tenant) and person.is_known_in(""))
 
     def erase_tenant(
         self, tenant: Id, *, reason: str, actor: AnyActor | None, dry_run: bool
@@ -206,9 +201,12 @@ class Eraser:
 
     def step(self, upto: int) -> bool:
         """The worker's job: finish what was cut short."""
-        if jobs := unfinished(self._store):
+        # One whose type this code lacks is left to a worker that has it.
+        types = (None, *self._core.types.by_name)
+        if jobs := [job for job in unfinished(self._store) if job.request.type in types]:
             with self._by_itself():
-                self._carry_out(jobs, dry_run=False)
+                # Those last that this code may have to refuse, since that ends the step.
+                self._carry_out(sorted(jobs, key=lambda job: job.request.kind == "fields"), False)
         elif not self._store.in_transaction():
             self._tidy()
         return False
@@ -218,11 +216,13 @@ class Eraser:
         for cls in (Membership, Invitation, Values, Run):
             if log.has_events(store, cls.__stored_name__):
                 self._states.catch_up(self._core.types[cls])  # Not while others wait for the lock.
-        for job in map(self._resumed, jobs):
-            subject = self._subject(job)
+        dry_run = _flag("dry_run", dry_run)
+        for together in _by_subject(self._resumed(jobs)):
+            subject = self._subject(together[0])
             own = subject.with_own_context if isinstance(subject, OfPerson) else subject.scrubbed
-            job = job._replace(signed=own(subject.scrubbed(job.signed)))
-            reports.append(self._runner.run(job, subject, dry_run=_flag("dry_run", dry_run)))
+            signed = own(subject.scrubbed(together[0].signed))
+            scrubbed = [job._replace(signed=signed) for job in together]
+            reports.append(self._runner.run(scrubbed, subject, dry_run=dry_run))
         if dry_run:
             return replace(combined(reports), pseudonym=None)
         self._transactions.forget()
@@ -233,25 +233,27 @@ class Eraser:
             host.after_commit(self._tidy)
         return replace(combined(reports), needs_compacting=bool(store.setting(UNCOMPACTED)))
 
-    def _resumed(self, job: Job) -> Job:
+    def _resumed(self, jobs: Sequence[Job]) -> Iterator[Job]:
         """The same request, if it was cut short, so that a person keeps one pseudonym."""
 
         def aim(each: Job) -> object:
             request = each.request
             return request.kind, request.tenant, request.type, request.id, each.name
 
-        for earlier in unfinished(self._store):
-            if aim(earlier) == aim(job):
-                more = {
-                    name: tuple(
-                        dict.fromkeys(getattr(earlier.request, name) + getattr(job.request, name))
-                    )
-                    for name in ("fields", "field_ids", "context", "traces")
-                }
-                addresses = list(dict.fromkeys((*earlier.addresses, *job.addresses)))
-                request = earlier.request.model_copy(update=more)
-                return earlier._replace(request=request, addresses=addresses)
-        return job
+        cut_short = {aim(each): each for each in unfinished(self._store)}
+        for job in jobs:
+            if (earlier := cut_short.get(aim(job))) is None:
+                yield job
+                continue
+            more = {
+                name: tuple(
+                    dict.fromkeys(getattr(earlier.request, name) + getattr(job.request, name))
+                )
+                for name in ("fields", "field_ids", "context", "traces")
+            }
+            addresses = list(dict.fromkeys((*earlier.addresses, *job.addresses)))
+            request = earlier.request.model_copy(update=more)
+            yield earlier._replace(request=request, addresses=addresses)
 
     def _subject(self, job: Job) -> Subject:
         if job.request.kind == "tenant":
@@ -322,6 +324,23 @@ def _request(kind: Any, reason: str, tenant: str, **details: Any) -> ErasureRequ
     return ErasureRequest(
         erasure=token_hex(8), kind=kind, reason=reason, tenant=tenant or None, **details
     )
+
+
+def _in_tenant(request: ErasureRequest, tenant: str, traces: list[Trace]) -> ErasureRequest:
+    """Each tenant has a request of its own, so that its list and its backups need no other's."""
+    own = {"erasure": token_hex(8), "tenant": tenant or None, "traces": tuple(traces)}
+    return request.model_copy(update=own)
+
+
+def _by_subject(jobs: Iterable[Job]) -> Iterator[list[Job]]:
+    """A person's jobs together, each with all that any of them knows. Any other job is alone."""
+    groups: dict[object, list[Job]] = defaultdict(list)
+    for job in jobs:
+        groups[job.request.pseudonym or job.request.erasure, job.request.context].append(job)
+    for group in groups.values():
+        name = next((job.name for job in group if job.name), None)
+        addresses = list(dict.fromkeys(each for job in group for each in job.addresses))
+        yield [job._replace(name=name, addresses=addresses) for job in group]
 
 
 def _parsed(requests: Iterable[Any]) -> list[ErasureRequest]:

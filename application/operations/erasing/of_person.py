@@ -1,5 +1,6 @@
-"""The erasure of a person, as an actor, a member and an invitee, within one tenant."""
+"""The erasure of a person, as an actor, a member and an invitee."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ from erstwhile.operations.erasing.edits import Edit, with_data, without_context
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.registry import Registry
 
+Tenants = Collection[str] | None  # None is all of them.
+
 
 @dataclass
 class Person:
@@ -31,54 +34,62 @@ class Person:
     name: str | None
     addresses: Sequence[str]
 
-    def memberships(self, tenant: str | None) -> dict[Key, int]:
+    def memberships(self, tenants: Tenants) -> dict[Key, int]:
         """Those that they have ever had, each with the position at which it began."""
-        return self._ever(Membership, "member", [self.name] if self.name else [], tenant)
+        return self._ever(Membership, "member", [self.name] if self.name else [], tenants)
 
-    def invitations(self, addresses: Sequence[str], tenant: str | None) -> dict[Key, int]:
+    def invitations(self, addresses: Sequence[str], tenants: Tenants) -> dict[Key, int]:
         """Those that were ever sent to some addresses."""
-        return self._ever(Invitation, "invitee", list(map(identity, addresses)), tenant)
+        return self._ever(Invitation, "invitee", list(map(identity, addresses)), tenants)
 
-    def _ever(self, cls: Any, index: str, keys: list[str], tenant: str | None) -> dict[Key, int]:
+    def _ever(self, cls: Any, index: str, keys: list[str], tenants: Tenants) -> dict[Key, int]:
         codec = self._types[cls]
-        held = [each for key in keys for each in self._lookups.ever(codec, index, key, tenant)]
+        held = [each for key in keys for each in self._lookups.ever(codec, index, key, tenants)]
         return dict(sorted(held, key=lambda each: -each.since))
 
-    def acted_on(self, tenant: str) -> dict[Key, int]:
+    def acted_on(self, tenants: Tenants) -> dict[Key, int]:
         """The records at which they have fired, each with the position of the first time."""
-        return rewriting.acted_on(self._store, self.name, tenant) if self.name else {}
+        return rewriting.acted_on(self._store, self.name, tenants) if self.name else {}
 
-    def tenants(self) -> set[str]:
-        """Every tenant that knows them, with "" for what belongs to none."""
-        found = (*self.memberships(None), *self.invitations(self.addresses, None))
-        acted_in = rewriting.tenants_acted_in(self._store, self.name) if self.name else set()
-        return acted_in | {record.tenant for record in found}
+    def is_known_in(self, tenant: str) -> bool:
+        """Whether they appear in a tenant, or with "" in what belongs to none."""
+        return any(found for _, found in self._places([tenant]))
 
-    def traces(self, tenant: str) -> tuple[Trace, ...]:
-        """Their first appearances. If a backup lacks one of these, it lacks all that follow."""
-        places: list[tuple[Any, dict[Key, int]]] = [
-            ("actor", self.acted_on(tenant)),
-            ("member", self.memberships(tenant)),
-            *(("address", self.invitations([each], tenant)) for each in self.addresses),
+    def _places(self, tenants: Tenants) -> list[tuple[Any, dict[Key, int]]]:
+        return [
+            ("actor", self.acted_on(tenants)),
+            ("member", self.memberships(tenants)),
+            *(("address", self.invitations([each], tenants)) for each in self.addresses),
         ]
-        firsts = [(place, min(found.values())) for place, found in places if found]
-        events = log.at_positions(self._store, [position for _, position in firsts])
-        traces = [
-            Trace(position=position, recorded_at=events[position].recorded_at, place=place)
-            for place, position in firsts
-        ]
-        return (*traces, *self._traces_in_contexts(tenant))
 
-    def _traces_in_contexts(self, tenant: str) -> list[Trace]:
-        wanted, firsts = set(map(identity, self.addresses)), dict[str, Trace]()
-        records = (*self.acted_on(tenant), *self.memberships(tenant)) if wanted else ()
-        for event in (each for record in records for each in self._with_context(record)):
+    def traces(self, tenants: Tenants) -> dict[str, list[Trace]]:
+        """Their first appearances in each tenant that knows them.
+
+        If a backup lacks one of these, it lacks all that follow.
+        """
+        places, traces = self._places(tenants), defaultdict[str, list[Trace]](list)
+        for place, found in places:
+            latest_first = sorted(found.items(), key=lambda each: -each[1])
+            firsts = {record.tenant: position for record, position in latest_first}
+            for event in log.links(self._store, firsts.values()):
+                trace = Trace(position=event.position, recorded_at=event.recorded_at, place=place)
+                traces[event.tenant].append(trace)
+        theirs = {record for place, found in places if place != "address" for record in found}
+        for (tenant, _), trace in self._traces_in_contexts(sorted(theirs)).items():
+            traces[tenant].append(trace)
+        return traces
+
+    def _traces_in_contexts(self, records: list[Key]) -> dict[tuple[str, str], Trace]:
+        """By tenant and address."""
+        wanted, firsts = set(map(identity, self.addresses)), dict[tuple[str, str], Trace]()
+        events = (each for record in records for each in self._with_context(record))
+        for event in events if wanted else ():
             for path, text in _texts(orjson.loads(event.metadata or "{}")):
-                known = firsts.get(address := identity(text))
+                known = firsts.get((event.tenant, address := identity(text)))
                 if address in wanted and (known is None or event.position < known.position):
                     place = {"position": event.position, "recorded_at": event.recorded_at}
-                    firsts[address] = Trace(**place, place="context", path=path)
-        return list(firsts.values())
+                    firsts[event.tenant, address] = Trace(**place, place="context", path=path)
+        return firsts
 
     def _with_context(self, record: Key) -> Iterator[EventRow]:
         return (event for event in rewriting.events_of(self._store, record) if event.metadata)
@@ -128,21 +139,21 @@ class OfPerson:
 
     def __init__(self, store: Store, person: Person, request: ErasureRequest) -> None:
         self._store, self._person, self._request = store, person, request
-        self._tenant, self._pseudonym = request.tenant or "", request.pseudonym or ""
+        self._pseudonym = request.pseudonym or ""
         self._identities = set(map(identity, person.addresses))
 
-    def records(self, done: Collection[Key]) -> list[Key]:
+    def records(self, tenants: Collection[str], done: Collection[Key]) -> list[Key]:
         """Invitations come first, since the accepted ones are found through the memberships."""
-        person, tenant = self._person, self._tenant
-        memberships = person.memberships(tenant)
+        person = self._person
+        memberships = person.memberships(tenants)
         accepted = [
-            Key(Invitation.__stored_name__, tenant, id)
+            Key(Invitation.__stored_name__, record.tenant, id)
             for record in memberships
             for event in rewriting.events_of(self._store, record)
             if (id := orjson.loads(event.data).get("invitation"))
         ]
-        invited = person.invitations(person.addresses, tenant)
-        return list(dict.fromkeys((*accepted, *invited, *memberships, *person.acted_on(tenant))))
+        invited = person.invitations(person.addresses, tenants)
+        return list(dict.fromkeys((*accepted, *invited, *memberships, *person.acted_on(tenants))))
 
     def scrubbed(self, event: EventRow) -> EventRow:
         """If they fired the event, it has their pseudonym, in its context too."""

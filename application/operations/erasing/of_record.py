@@ -62,11 +62,11 @@ class OfRecord:
             team = Target(type=type, id=id).key()
             parts.append(Key(Protection.__stored_name__, tenant, team))
             for cls in (Invitation, Membership):
-                held = self._lookups.ever(self._core.types[cls], "ever", team, tenant)
+                held = self._lookups.ever(self._core.types[cls], "ever", team, [tenant])
                 parts += dict.fromkeys(each.record for each in held)
         return parts
 
-    def records(self, done: Collection[Key]) -> list[Key]:
+    def records(self, tenants: Collection[str], done: Collection[Key]) -> list[Key]:
         """Its parts, and the records whose events have its context because it caused them."""
         vars(self).pop("_parts", None)  # Somebody may have joined its team meanwhile.
         caused = (event.record for event in self._caused.values())

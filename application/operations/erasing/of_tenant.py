@@ -22,7 +22,7 @@ class OfTenant:
     _store: Store
     _tenant: str
 
-    def records(self, done: Collection[Key]) -> list[Key]:
+    def records(self, tenants: Collection[str], done: Collection[Key]) -> list[Key]:
         """Those that are not yet tombstones."""
         types = sorted(set(log.types(self._store)) - {ERASURE}, key=lambda t: (t not in _FIRST, t))
         return rewriting.not_erased(self._store, self._tenant, types)

@@ -1,8 +1,9 @@
 """Writes one batch of an erasure into the log: its own events, and the rewritten ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import groupby
 from secrets import token_bytes
+from typing import NamedTuple
 
 from erstwhile.domain.erasure.erasures import (
     ERASURE,
@@ -22,21 +23,37 @@ from erstwhile.operations.erasing.edits import Edit
 _POSITIONS_IN_AN_EVENT = 2000
 
 
+class Part(NamedTuple):
+    """What one event of an erasure tells of: events of one type in one scope, or none."""
+
+    request: ErasureRequest
+    changed: list[EventRow]
+
+
 def record(
     store: Store,
-    request: ErasureRequest,
+    requests: Mapping[str, ErasureRequest],
     edits: Sequence[Edit],
     signed: EventRow,
     *,
-    finished: bool,
+    finished: Collection[str],
 ) -> None:
-    """Under the log's lock. `signed` has the time, the actor and the context for the new events."""
+    """Under the log's lock. `signed` has the time, the actor and the context for the new events.
+
+    `requests` are by tenant, and those of the `finished` tenants end with this batch.
+    """
     rewritings = _salted(store, edits)
-    parts = list(_parts(edits)) or [[]]  # The last batch may have nothing left but to say so.
+    # An error's text can lie in another tenant than the record that it quotes.
+    any_request = next(iter(requests.values()))
+    parts = [Part(requests.get(each[0].tenant, any_request), each) for each in _grouped(edits)]
+    told = {part.request.erasure for part in parts}
+    # The last batch may have nothing left but to say so.
+    parts += [Part(requests[each], []) for each in finished if requests[each].erasure not in told]
     first = log.position(store) + 1
+    ends = {part.request.erasure: position for position, part in enumerate(parts, first)}
     events: list[NewEvent] = []
     stored: dict[int, EventRow] = {}
-    for position, changed in enumerate(parts, first):
+    for position, (request, changed) in enumerate(parts, first):
         type, tenant, workspace = (
             _place(changed[0]) if changed else (ERASURE, request.tenant or "", "")
         )
@@ -46,7 +63,7 @@ def record(
             ids=tuple(dict.fromkeys(event.id for event in changed)),
             positions=tuple(event.position for event in changed),
             hashes=packed_hashes(rewritings[event.position] for event in changed),
-            finished=finished and changed is parts[-1],
+            finished=(request.tenant or "") in finished and position == ends[request.erasure],
         )
         id = erasure_id(request.erasure, position, type)
         place = {"type": ERASURE, "tenant": tenant, "id": id, "workspace": workspace}
@@ -83,7 +100,7 @@ def _place(event: EventRow) -> tuple[str, str, str]:
     return event.type, event.tenant, event.workspace
 
 
-def _parts(edits: Sequence[Edit]) -> Iterator[list[EventRow]]:
+def _grouped(edits: Sequence[Edit]) -> Iterator[list[EventRow]]:
     """One event tells of one type in one scope, so nobody sees a record that they may not."""
     changed = sorted((new for edit in edits for _, new in edit.changes()), key=_place)
     for _, group in groupby(changed, _place):

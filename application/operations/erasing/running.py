@@ -1,8 +1,10 @@
 """Carries a request out, a batch at a time, so that it can be taken up again after a kill."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import orjson
@@ -12,6 +14,7 @@ from erstwhile.infrastructure.store import rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.rows import EventRow, Key
+from erstwhile.infrastructure.store.schema import META
 from erstwhile.operations.erasing.applying import Applier
 from erstwhile.operations.erasing.attachments import Attachments
 from erstwhile.operations.erasing.edits import Edit, Subject
@@ -36,6 +39,11 @@ class Job(NamedTuple):
         """As it is stored."""
         return packed(self._replace(request=self.request.model_dump(mode="json")))  # type: ignore[arg-type]
 
+    @property
+    def note_name(self) -> str:
+        """Where it is stored."""
+        return UNFINISHED + self.request.erasure
+
 
 def unfinished(store: Store) -> list[Job]:
     """The jobs that are under way, or were cut short."""
@@ -47,7 +55,8 @@ def unfinished(store: Store) -> list[Job]:
 
 
 class _Turn(NamedTuple):
-    is_last: bool
+    jobs: dict[str, Job]  # those that the batch tells of, by tenant
+    finished: Collection[str]  # the tenants whose jobs it ends
     may_refuse: bool
     is_dry: bool
 
@@ -63,34 +72,46 @@ class Runner:
     _attachments: Attachments
     _errors_kept: Callable[[], ErrorsKept]
 
-    def run(self, job: Job, subject: Subject, *, dry_run: bool = False) -> ErasureReport:
-        """Do all of it, or refuse it before anything has changed."""
-        store, note = self._store, UNFINISHED + job.request.erasure
-        waiting, errors = subject.records(()), self._errors_kept()
+    def run(self, jobs: Sequence[Job], subject: Subject, *, dry_run: bool) -> ErasureReport:
+        """Do all of it, or refuse it before anything has changed.
+
+        A person has a job in each tenant that knows them, and those share their batches.
+        """
+        store, errors = self._store, self._errors_kept()
+        by_tenant = {job.request.tenant or "": job for job in jobs}
+        pending = deque(sorted(by_tenant))
+        waiting = sorted(subject.records(pending, ()), key=attrgetter("tenant"))
         done: set[Key] = set()
         reports: list[ErasureReport] = []
-        has_begun = store.setting(note) is not None
-        if job.request.kind == "person" and not has_begun:
+        noted = store.settings(UNFINISHED)
+        begun = {tenant for tenant, job in by_tenant.items() if job.request.erasure in noted}
+        if jobs[0].request.kind == "person" and not begun:
             for _ in self._edits(subject, waiting):
                 pass  # Every record is replayed before the first batch is stored.
         waiting.reverse()
-        while True:
+        is_first = True
+        while pending:
             with store.rehearsing() if dry_run else nullcontext(), self._applier.locked():
-                edits = self._next(subject, waiting, done)
-                if not waiting:
-                    # Under the lock, so nothing more can turn up.
+                edits, ended = self._next(subject, waiting, done), []
+                while pending and (not waiting or pending[0] < waiting[-1].tenant):
+                    ended.append(pending.popleft())
+                if ended:
+                    # Under the lock, so nothing more can turn up in those tenants.
                     taken = done if dry_run else {edit.before[0].record for edit in edits}
-                    late = [each for each in subject.records(done) if each not in taken]
+                    late = [each for each in subject.records(ended, done) if each not in taken]
                     edits += self._edits(subject, late)
+                may_refuse = dry_run or not begun
+                begun |= (edited := {edit.before[0].tenant for edit in edits})
                 edits += filter(Edit.changes, list(errors.edits(edits)))
-                if edits or (not waiting and (has_begun or reports)):
-                    may_refuse = dry_run or not (has_begun or reports)
-                    reports.append(
-                        self._stored(job, edits, _Turn(not waiting, may_refuse, dry_run))
-                    )
-                store.set_setting(note, job.note() if waiting else None)
-            if not waiting:
-                return combined(reports)
+                finished = dict.fromkeys(tenant for tenant in ended if tenant in begun)
+                if told := {tenant: by_tenant[tenant] for tenant in (*edited, *finished)}:
+                    reports.append(self._stored(edits, _Turn(told, finished, may_refuse, dry_run)))
+                if is_first:
+                    rest = [by_tenant[tenant] for tenant in pending]
+                    store.upsert(META, [(job.note_name, job.note()) for job in rest])
+                store.delete(META, [(by_tenant[tenant].note_name,) for tenant in ended])
+                is_first = False
+        return combined(reports)
 
     def _next(self, subject: Subject, waiting: list[Key], done: set[Key]) -> list[Edit]:
         edits: list[Edit] = []
@@ -111,18 +132,26 @@ class Runner:
                 if edit.changes():
                     yield edit
 
-    def _stored(self, job: Job, edits: list[Edit], turn: _Turn) -> ErasureReport:
+    def _stored(self, edits: list[Edit], turn: _Turn) -> ErasureReport:
+        job = next(iter(turn.jobs.values()))  # Several differ only in their tenants.
         request, signed = job.request, job.signed._replace(at=self._now())
+        requests = {tenant: each.request for tenant, each in turn.jobs.items()}
         self._applier.apply(
-            request, edits, signed, finished=turn.is_last, may_refuse=turn.may_refuse
+            requests, edits, signed, finished=turn.finished, may_refuse=turn.may_refuse
         )
         self._store.set_setting(UNCOMPACTED, request.erasure)
+        attachments = 0 if request.kind == "person" else self._detached(request, edits, turn)
+        positions = [old.position for edit in edits for old, _ in edit.changes()]
+        return ErasureReport(positions, len(edits), attachments, request.pseudonym)
+
+    def _detached(self, request: ErasureRequest, edits: list[Edit], turn: _Turn) -> int:
+        """Delete the attachments that only the edited records had, and count them."""
         tenant, is_tenant = request.tenant or "", request.kind == "tenant"
         digests = self._attachments.unused(tenant, edits, is_whole_tenant=is_tenant)
         if not turn.is_dry:
-            self._attachments.delete(tenant, digests, is_whole_tenant=is_tenant and turn.is_last)
-        positions = [old.position for edit in edits for old, _ in edit.changes()]
-        return ErasureReport(positions, len(edits), len(digests), request.pseudonym)
+            is_all = is_tenant and tenant in turn.finished
+            self._attachments.delete(tenant, digests, is_whole_tenant=is_all)
+        return len(digests)
 
 
 def combined(reports: Sequence[ErasureReport]) -> ErasureReport:

@@ -329,10 +329,14 @@ class PostgresStore(Store):
         sql = f"UPDATE {table} SET {assignments} FROM ({given}) w WHERE {matches}"
         self._by_index(sql, _wanted(rows))
 
-    def delete(self, table: Table, keys: Sequence[Row], where: str = "1 = 1") -> None:
+    def delete(self, table: Table, keys: Sequence[Row], where: str = "") -> None:
         given = self.listed({name: table.columns[name] for name in table.key}, ":wanted")
         matches = " AND ".join(f't."{name}" = w."{name}"' for name in table.key)
-        sql = f"DELETE FROM {table} t USING ({given}) w WHERE {matches} AND {where}"
+        sql = f"DELETE FROM {table} t USING ({given}) w WHERE {matches}"
+        if where:
+            # The planner may expect one row to fit, and go through all the keys for each that does.
+            found = self.nested(given, "t.ctid", f"{table} t", f"{matches} AND {where}")
+            sql = f"DELETE FROM {table} WHERE ctid = ANY (ARRAY({found}))"
         self._by_index(sql, _wanted(keys))
 
     def walk(self, sql: str, params: Params) -> list[Row]:

@@ -341,8 +341,8 @@ class SQLiteStore(Store):
         assignments = ", ".join(f'"{name}" = ?' for name in sets)
         self._many(f"UPDATE {table} SET {assignments} WHERE {_matching(by)}", rows)
 
-    def delete(self, table: Table, keys: Sequence[Row], where: str = "1 = 1") -> None:
-        self._many(f"DELETE FROM {table} WHERE {_matching(table.key)} AND {where}", keys)
+    def delete(self, table: Table, keys: Sequence[Row], where: str = "") -> None:
+        self._many(f"DELETE FROM {table} WHERE {_matching(table.key)} AND {where or 1}", keys)
 
     def walk(self, sql: str, params: Params) -> list[Row]:
         return self.read(sql, params)
