@@ -1,5 +1,8 @@
 """Django's databases, as our stores name them."""
 
+from typing import Any
+from urllib.parse import quote, urlencode
+
 from django.core.exceptions import ImproperlyConfigured
 from django.db.backends.base.base import BaseDatabaseWrapper
 
@@ -7,7 +10,7 @@ from erstwhile.django import config
 
 
 def url_of(connection: BaseDatabaseWrapper) -> str:
-    """What opens the same database."""
+    """What opens the same database, with the parameters that Django itself connects with."""
     if connection.vendor == "sqlite":
         return str(connection.settings_dict["NAME"])
     if connection.vendor != "postgresql":
@@ -15,18 +18,22 @@ def url_of(connection: BaseDatabaseWrapper) -> str:
             f"Erstwhile runs on SQLite and PostgreSQL, and the database {connection.alias!r} is "
             f"{connection.display_name}: name another as DATABASE in {config.NAME}"
         )
+    import psycopg  # A project on SQLite never needs it.
+
     given = connection.get_connection_params()
     # The rest are psycopg's own, such as its cursor class.
-    params = {name: value for name, value in given.items() if isinstance(value, str | int)}
-    params.pop("prepare_threshold", None)
-    if role := connection.settings_dict["OPTIONS"].get("assume_role"):
-        escaped = role.replace("\\", "\\\\").replace(" ", "\\ ")
-        params["options"] = f"{params.get('options', '')} -c role={escaped}".strip()
-    if schema := config.value("SCHEMA"):
-        params["schema"] = schema
-    url = " ".join(f"{name}={_quoted(value)}" for name, value in params.items())
-    return f"{url} pgbouncer=true" if config.value("PGBOUNCER") else url
+    known = {"conninfo", *(each.keyword.decode() for each in psycopg.pq.Conninfo.get_defaults())}
+    params = psycopg.conninfo.conninfo_to_dict(**{k: given[k] for k in given.keys() & known})
+    ours = {
+        "role": connection.settings_dict["OPTIONS"].get("assume_role"),
+        "schema": config.value("SCHEMA"),
+        "pgbouncer": config.value("PGBOUNCER") and "true",
+    }
+    params |= {name: value for name, value in ours.items() if value}
+    return f"postgresql://?{urlencode(sorted(params.items()), quote_via=quote)}"
 
 
-def _quoted(value: object) -> str:
-    return "'{}'".format(str(value).replace("\\", "\\\\").replace("'", "\\'"))
+def options_of(connection: BaseDatabaseWrapper) -> dict[str, Any]:
+    """The keywords for `Engine` that Django's settings imply."""
+    timeout = connection.vendor == "sqlite" and connection.settings_dict["OPTIONS"].get("timeout")
+    return {"lock_timeout": timeout} if timeout else {}

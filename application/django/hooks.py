@@ -32,7 +32,15 @@ def add(
             connection.rollback()
             raise
 
+    def before_savepoint() -> None:
+        # With autocommit off sqlite3 begins none for it, and its release would be a commit.
+        driver = connection.connection
+        if connection.in_atomic_block and driver and not driver.in_transaction:
+            driver.execute(f"BEGIN {getattr(connection, 'transaction_mode', None) or ''}")
+
     _around(connection, "commit", before=before_commit)
+    if connection.vendor == "sqlite":
+        _around(connection, "savepoint", before=before_savepoint)
     # This sets off our trigger, which cannot run inline projections.
     _around(connection, "check_constraints", before=lambda: staging.place(connection.connection))
     _around(connection.ops, "execute_sql_flush", after=lambda: engine().flush())

@@ -30,7 +30,11 @@ _WHERE = ("NAME", "HOST", "PORT", "USER")
 def in_another_process(url: str) -> Engine:
     """The same engine, for a part of a rebuild."""
     django.setup()
-    return Engine(url, config.types(), **config.options())
+    return Engine(url, config.types(), **_options())
+
+
+def _options() -> dict[str, Any]:
+    return databases.options_of(connections[config.alias()]) | config.options()
 
 
 class _RolledBack(Exception):
@@ -50,7 +54,7 @@ class DjangoEngine(Engine):
         self._is_opening = self._has_migrated = self._awaits_test_database = False
         self._opened_at: tuple[object, ...] | None = None
         self._borrowed = threading.local()
-        super().__init__(databases.url_of(connections[self._alias]), types, **config.options())
+        super().__init__(databases.url_of(connections[self._alias]), types, **_options())
 
     def _start(self) -> None:
         self._store.follow(self._transaction_in_use)

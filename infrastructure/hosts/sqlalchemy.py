@@ -70,6 +70,8 @@ class SQLAlchemyHost(Host):
             event.listen(self._connection, "commit", _before_commit)
             event.listen(self._connection, "prepare_twophase", _before_commit)
             event.listen(self._connection, "rollback", _end_blocks)
+            if self._connection.dialect.name == "sqlite":
+                _KeptOpen().listen(self._connection)
 
     def _run(self, function: Callable[[], T]) -> T:
         result: T = function() if self.wait is None else self.wait(greenlet_spawn(function))
@@ -125,6 +127,45 @@ class SQLAlchemyHost(Host):
         finally:
             for hook in hooks:
                 event.remove(*hook)
+
+
+class _KeptOpen:
+    """sqlite3 begins no transaction for a savepoint, and the release of such a one is a commit."""
+
+    def __init__(self) -> None:
+        self._made = 0  # of the savepoints that are open, those that we have seen begin
+
+    def listen(self, connection: Connection) -> None:
+        event.listen(connection, "savepoint", self._making)
+        event.listen(connection, "release_savepoint", self._releasing)
+        event.listen(connection, "rollback_savepoint", self._undoing)
+        for ending in ("commit", "rollback"):
+            event.listen(connection, ending, self._ending)
+
+    def _making(self, connection: Connection, _: object) -> None:
+        self._made += 1
+        if _begins_late(connection) and not _driver(connection).in_transaction:
+            connection.exec_driver_sql("BEGIN")
+
+    def _releasing(self, connection: Connection, name: str, _: object) -> None:
+        if not self._made and _begins_late(connection):
+            # The release takes the latest of that name, so the first stays until the real commit.
+            connection.dialect.do_savepoint(connection, name)
+        self._undoing()
+
+    def _undoing(self, *_: object) -> None:
+        self._made = max(0, self._made - 1)
+
+    def _ending(self, _: Connection) -> None:
+        self._made = 0
+
+
+def _driver(connection: Connection) -> Any:
+    return connection.connection.driver_connection
+
+
+def _begins_late(connection: Connection) -> bool:
+    return _driver(connection).isolation_level is not None
 
 
 def _end_blocks(connection: Connection) -> None:

@@ -38,20 +38,24 @@ class Options(NamedTuple):
     libpq: str
     is_pooled: bool
     schema: str | None
+    role: str | None
 
 
 def with_our_options(url: str) -> Options:
-    """Take `pgbouncer=true` and `schema=NAME` out of a URL or a connection string."""
+    """Take `pgbouncer=true`, `schema=NAME` and `role=NAME` out of a URL or a connection string."""
     is_url = url.startswith(("postgres://", "postgresql://"))
     start, mark, options = url.partition("?") if is_url else ("", "", url)
     given = options.split("&") if is_url else _IN_CONNECTION_STRING.findall(options)
-    kept, is_pooled, schema = [], False, None
+    kept, is_pooled, schema, role = [], False, None, None
     for option in given:
         name, _, value = (part.strip() for part in option.partition("="))
+        text = unquote(value) if is_url else re.sub(r"^'|'$|\\(.)", r"\1", value)
         if (name, value) == ("pgbouncer", "true"):
             is_pooled = True
+        elif name == "role":
+            role = text
         elif name == "schema":
-            schema = unquote(value) if is_url else re.sub(r"^'|'$|\\(.)", r"\1", value)
+            schema = text
             if not 0 < len(schema.encode(errors="replace")) <= 63 or "\0" in schema:
                 raise InvalidInput("the name of a schema has 1 to 63 bytes")
             if schema == "$user":
@@ -59,6 +63,6 @@ def with_our_options(url: str) -> Options:
         else:
             kept.append(option)
     if len(kept) == len(given):
-        return Options(url, is_pooled, schema)
+        return Options(url, is_pooled, schema, role)
     rest = ("&" if is_url else " ").join(kept)
-    return Options(f"{start}{mark}{rest}" if rest else start, is_pooled, schema)
+    return Options(f"{start}{mark}{rest}" if rest else start, is_pooled, schema, role)

@@ -137,3 +137,66 @@ def test_what_views_make_at_import_is_not_of_the_first_requests_tenant(python, t
         "    print(client.get('/').content.decode())"
     )
     assert python("serve.py").stdout.split() == ["acme", "globex"]
+
+
+def with_database(tmp_path, environment, changes, script):
+    """The arguments that run a script in a project whose database has some other settings."""
+    (tmp_path / "changed.py").write_text(
+        "from pathlib import Path\n"
+        "from tests.hosts.django.settings import *\n"
+        "INSTALLED_APPS, ERSTWHILE['OPTIONS'] = INSTALLED_APPS[:-1], {}\n"
+        f"DATABASES['default'] |= {changes}"
+    )
+    environment["DJANGO_SETTINGS_MODULE"] = "changed"
+    imports = "from django.db import connection; from erstwhile.django import engine; "
+    return "-m", "django", "shell", "-v0", "-c", imports + script
+
+
+@pytest.mark.parametrize("kind", ["postgres"])
+def test_the_engine_connects_with_djangos_settings(python, tmp_path, environment, postgres):
+    given = conninfo_to_dict(postgres) | {"dbname": environment["PGDATABASE"]}
+    given["options"] = "-cwork_mem=5MB"
+    (tmp_path / "services").write_text("[shop]\n" + "".join(f"{k}={v}\n" for k, v in given.items()))
+    environment["PGSERVICEFILE"] = str(tmp_path / "services")
+    options = (
+        "{'service': 'shop', 'passfile': Path('/no/pass'), 'sslrootcert': Path('/no/c a&=.pem'), "
+        "'keepalives_count': 7, 'sslcert': None, 'assume_role': 'pg_database_owner', "
+        "'server_side_binding': True, 'prepare_threshold': 3, 'isolation_level': 2, 'pool': False}"
+    )
+    script = (
+        "import json; engine.migrate(); connection.ensure_connection(); "
+        "own = engine._store._connector.connect(); "
+        "ask = \"SELECT current_user, current_setting('work_mem')\"; "
+        "print(json.dumps([[each.info.get_parameters(), each.execute(ask).fetchone()] "
+        "for each in (connection.connection, own)]))"
+    )
+    changes = f"{{'NAME': '', 'OPTIONS': {options}}}"
+    said = python(*with_database(tmp_path, environment, changes, script)).stdout
+    (djangos, session), (ours, our_session) = json.loads(said)
+    assert session == our_session == ["pg_database_owner", "5MB"]
+    assert djangos["sslrootcert"] == "/no/c a&=.pem"
+    del djangos["client_encoding"]
+    assert {name: ours.get(name) for name in djangos} == djangos
+
+
+@pytest.mark.parametrize("kind", ["sqlite"])
+def test_the_engine_opens_a_file_as_django_does(python, tmp_path, environment):
+    python("-m", "django", "migrate")
+    changes = "{'NAME': 'file:real.db?mode=ro', 'OPTIONS': {'timeout': 43}}"
+    script = "print(engine.position(), engine._store.lock_timeout); engine.cards.create('A')"
+    done = python(*with_database(tmp_path, environment, changes, script), status=1)
+    assert (done.stdout, "readonly" in done.stderr) == ("0 43\n", True)
+
+
+def test_without_autocommit_a_rollback_leaves_no_event(python, tmp_path, environment):
+    python("-m", "django", "migrate")
+    script = (
+        "from django.db import transaction; from erstwhile import Card\n"
+        "transaction.set_autocommit(False)\n"
+        "engine.cards.create('A')\n"
+        "transaction.rollback()\n"
+        "with transaction.atomic(): engine.cards.create('B')\n"
+        "transaction.rollback()\n"
+        "print(engine.count(Card))"
+    )
+    assert python(*with_database(tmp_path, environment, {}, script)).stdout == "0\n"

@@ -1,5 +1,5 @@
 import asyncio
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 
@@ -64,6 +64,22 @@ def test_savepoints_are_honoured_inside_a_block_and_around_one(engine, alchemy, 
         with engine.transaction(session=session):
             assert ids(engine) == ["1", "3"]
     assert (orders(), ids(engine), engine.verify()) == ([1, 3], ["1", "3"], [])
+
+
+@pytest.mark.parametrize("form", ["session", "connection"])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_a_savepoint_that_comes_first_commits_nothing(engine, alchemy, orders, form, depth):
+    with Session(alchemy) if form == "session" else alchemy.connect() as host:
+        for id, ending in enumerate(["rollback", "commit", "rollback", "commit"]):
+            with ExitStack() as savepoints:
+                for _ in range(depth):
+                    savepoints.enter_context(host.begin_nested())
+                host.execute(text(f"INSERT INTO orders VALUES ({id})"))
+                with engine.transaction(session=host):
+                    engine.fire(Counter, id, Added())
+            assert str(id) not in ids(engine)
+            getattr(host, ending)()
+    assert (orders(), ids(engine)) == ([1, 3], ["1", "3"])
 
 
 @pytest.mark.parametrize("ending", ["commit", "rollback"])
@@ -157,6 +173,9 @@ class TestAsync:
                 await ours.fire(Counter, id, Added())
 
             async with ours.transaction(session=session):
+                await write(1)
+            await session.rollback()
+            async with session.begin_nested(), ours.transaction(session=session):
                 await write(1)
             await session.rollback()
             async with session.begin(), ours.transaction(session=session):

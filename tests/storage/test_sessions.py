@@ -73,9 +73,9 @@ def test_a_named_schema_is_created_joined_and_followed_through_a_rename(open_eng
 
 def test_our_options_are_taken_out_of_either_form_of_url():
     url = "postgresql://h/d?schema=a%20b&port=1&pgbouncer=true"
-    assert with_our_options(url) == ("postgresql://h/d?port=1", True, "a b")
+    assert with_our_options(url) == ("postgresql://h/d?port=1", True, "a b", None)
     text = r"password='x schema=y' schema = 'it\'s'"
-    assert with_our_options(text) == ("password='x schema=y'", False, "it's")
+    assert with_our_options(text) == ("password='x schema=y'", False, "it's", None)
     with pytest.raises(InvalidInput, match="1 to 63 bytes"):
         with_our_options("postgresql://h/d?schema=")
 

@@ -88,7 +88,7 @@ class Connector:
 
     def __init__(self, url: str, lock_timeout: float) -> None:
         self._url, self._lock_timeout = url, lock_timeout
-        self._libpq, self.is_pooled, self.schema = with_our_options(url)
+        self._libpq, self.is_pooled, self.schema, self._role = with_our_options(url)
         try:
             given = conninfo_to_dict(self._libpq)
         except psycopg.Error:
@@ -106,6 +106,8 @@ class Connector:
         connection = None
         try:
             connection = self._open()
+            if self._role:
+                connection.execute("SELECT set_config('role', $1, false)", [self._role])
             if not self.is_pooled:  # There the next transaction may have another session.
                 session = _SESSION.format(milliseconds(self._lock_timeout))
                 connection.execute((session + DURABLE.format(local="false")).encode())

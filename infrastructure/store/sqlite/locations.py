@@ -2,7 +2,7 @@
 
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import parse_qs, unquote, urlsplit
+from urllib.parse import parse_qs, unquote, urlencode, urlsplit
 
 MEMORY = ":memory:"
 SCRATCH = ""  # a private file, which SQLite deletes itself, even after a crash
@@ -21,6 +21,7 @@ def of(name: str, *, create: bool) -> Location:
     """For a path, ":memory:", or one of SQLite's own `file:` names."""
     if name in (MEMORY, SCRATCH):
         return Location(name, name)
+    options: dict[str, list[str]] = {}
     # A file that really has such a name goes on being the store.
     if name.startswith("file:") and not Path(name).exists():
         parts = urlsplit(name)
@@ -30,4 +31,8 @@ def of(name: str, *, create: bool) -> Location:
         name = unquote(parts.path)
     # Absolute, so that later connections survive a change of directory.
     file = Path(name).absolute()
-    return Location(str(file), f"{file.as_uri()}?mode={'rwc' if create else 'rw'}", file)
+    options.pop("cache", None)  # Connections that share one fail where they should wait.
+    url = f"{file.as_uri()}?{urlencode(options, doseq=True)}" if options else str(file)
+    if options.get("mode", ["rwc"]) == ["rwc"]:
+        options["mode"] = ["rwc" if create else "rw"]
+    return Location(url, f"{file.as_uri()}?{urlencode(options, doseq=True)}", file)
