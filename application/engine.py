@@ -187,7 +187,8 @@ class Engine:
         deliveries.retries_by_kind["webhook"] = webhook_retries
         deliveries.add("timer", timers.deliver)
         deliveries.checks["timer"] = timers.is_stored
-        deliveries.add(listeners.HANDLER, self._listeners.deliver)
+        deliveries.add(listeners.HANDLER, self._listeners.deliver, self._listeners.names)
+        deliveries.add(listeners.HANDLER_OF_FORMAT_2, self._listeners.deliver)
         worker.add("state", states.step)
         worker.add("timers", timers.step)
         for name, projection in projections.items():
@@ -217,7 +218,7 @@ class Engine:
         self.values = custom.values
         self.memberships = Memberships(core)
         self.cards = Cards(core, self._reset_card)
-        self.runs = Runs(core)
+        self.runs = Runs(core, store)
         self.outbox = Outbox(store, types, ambient)
         self.webhooks = Webhooks(core, store, webhook_networks)
         worker.add("webhooks", FanOut(store, types, lookups).step)
@@ -225,9 +226,7 @@ class Engine:
         # Operations, and what each adapter needs beyond the public calls.
         self._rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
         self._backups = Backups(store, types, ambient, states, projections, blobs)
-        self._reporter = Reporter(
-            store, types, states, projections, timers, worker.failures, self.runs
-        )
+        self._reporter = Reporter(store, types, states, projections, timers, worker.failures)
         self._skipper = Skipper(core, projections)
         self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
         self._flows = Flows(store, types, ambient, reader, finder)
@@ -595,14 +594,19 @@ class Engine:
         """Every event that this one led to, however indirectly, in log order."""
         return self._causes.consequences(event)
 
-    def listen(self, listener: Listener, *types: type[Aggregate]) -> Callable[[], None]:
-        """Call `listener(aggregate, record)` after this engine's commits. Returns what stops it."""
+    def listen(
+        self, listener: Listener, *types: type[Aggregate], name: str | None = None
+    ) -> Callable[[], None]:
+        """Call `listener(aggregate, record)` after this engine's commits. Returns what stops it.
+
+        What a joined transaction leaves for it is stored under `name`, or else under its own.
+        """
         registry = self._types
         own = [
             codec.cls for name, codec in registry.by_name.items() if not name.startswith(RESERVED)
         ]
-        names = {name for cls in types or own for name in registry.names_of(cls)}
-        return self._listeners.add(listener, names)
+        names = {each for cls in types or own for each in registry.names_of(cls)}
+        return self._listeners.add(listener, names, name)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
         """The rows of one of this engine's projections."""

@@ -59,7 +59,7 @@ from erstwhile.values.values import Values
 from erstwhile.values.writing import Written
 from erstwhile.webhooks.webhooks import Attempt, Signing, Webhooks
 from erstwhile.worker.dead_letters import DeadLetter, Outbox
-from erstwhile.worker.failures import JobFailure
+from erstwhile.worker.jobs import JobFailure
 from erstwhile.worker.worker import WorkerThread
 
 __all__ = [

@@ -53,7 +53,7 @@ HANDED_OUT = {
     "infrastructure.store.watching": "Subscription",
     "worker.worker": "WorkerThread",
     "operations.status": "Status OutboxStatus ProjectionStatus GenerationStatus Untaken",
-    "worker.failures": "JobFailure",
+    "worker.jobs": "JobFailure",
     "operations.runaways": "Runaway",
     "projections.read_models.skips": "Skipped",
     "projections.state.duplicates": "DuplicateClaim",

@@ -1,6 +1,5 @@
 """The `status` command."""
 
-from dataclasses import replace
 from datetime import tzinfo
 
 from erstwhile.cli.options import Shared
@@ -13,16 +12,12 @@ def status(shared: Shared) -> None:
     """Show the log's position, the outbox, and how each projection and generation stands."""
     with shared.engine() as engine:
         found = engine.status()
-    if not shared.app:
-        found = replace(found, runs_without_policy={})  # Only the application knows its policies.
     if shared.json:
         return print_json(found)
     say(f"position {found.position}")
     _print_outbox(found.outbox, shared.zone())
     for failure in found.failing_jobs:
         say(f"failing since {when(failure.since, shared.zone())}: {failure.job}: {failure.error}")
-    for type, count in found.runs_without_policy.items():
-        say(f"no policy: {count:,} active runs of the type {type}")
     for projection in found.projections:
         for each in projection.skipped:
             who = f" by {each.actor}" if each.actor else ""

@@ -6,15 +6,12 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.times import from_micros
-from erstwhile.domain.runs.run import Run
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, outbox, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NoSuchTable
 from erstwhile.infrastructure.store.rows import (
-    CURRENT,
     LIVE,
     PROJECTION_KIND,
     REBUILDING,
@@ -31,9 +28,8 @@ from erstwhile.projections.rebuild.publishing import problem_publishing
 from erstwhile.projections.state import duplicates
 from erstwhile.projections.state.duplicates import DuplicateClaim
 from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.runs.runs import Runs
 from erstwhile.runtime.registry import Registry
-from erstwhile.worker.failures import Failures, JobFailure
+from erstwhile.worker.jobs import Failures, JobFailure
 from erstwhile.worker.timers import Timers
 
 _MOST_NAMED = 100
@@ -86,8 +82,7 @@ class GenerationStatus:
 class Status:
     """`stale` names the types whose state has yet to be built for this code.
 
-    `duplicate_claims` and `unreadable` name the first hundred of each kind. `runs_without_policy`
-    counts the active runs of each type that this code has no policy for. `sealed` is the
+    `duplicate_claims` and `unreadable` name the first hundred of each kind. `sealed` is the
     position that the tree has reached.
     """
 
@@ -99,7 +94,6 @@ class Status:
     duplicate_claims: list[DuplicateClaim] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)
     failing_jobs: list[JobFailure] = field(default_factory=list)
-    runs_without_policy: dict[str, int] = field(default_factory=dict)
     sealed: int = 0
     unfinished_erasures: list[str] = field(default_factory=list)
     needs_compacting: bool = False
@@ -115,7 +109,6 @@ class Reporter:
     _projections: Mapping[str, Live[Any]]
     _timers: Timers
     _failures: Failures
-    _runs: Runs
 
     def status(self) -> Status:
         """As `Engine.status`."""
@@ -126,10 +119,6 @@ class Reporter:
             for codec, generation in self._states.own().items()
             if generation is not None and generation.plan is None
         }
-        # It must not wait for rows that are being built.
-        has_current_runs = any(
-            c.cls is Run and each.reached == CURRENT for c, each in built.items()
-        )
         failing = self._failing_jobs()
         errors = {each.job: each.error for each in failing}
         projections = [live.status() for live in self._projections.values()]
@@ -145,7 +134,6 @@ class Reporter:
             duplicate_claims=self._duplicate_claims(built),
             unreadable=self._unreadable(built),
             failing_jobs=failing,
-            runs_without_policy=self._runs._without_policy(SHARED) if has_current_runs else {},
             sealed=seals.sealed(self._store).position,
             unfinished_erasures=[job.request.erasure for job in unfinished(self._store)],
             needs_compacting=bool(self._store.setting(UNCOMPACTED)),

@@ -57,7 +57,7 @@ def run_view(run: Run, freshness: Freshness) -> dict[str, Any]:
     return {
         "id": run.id,
         "status": run.status,
-        **run.model_dump(mode="json", exclude={"id", "state", "key"}),
+        **run.model_dump(mode="json", exclude={"id", "state", "key", "limits"}),
         "freshness": freshness.state,
         "display": freshness.display,
         "threshold_seconds": _seconds(freshness.threshold),

@@ -10,7 +10,6 @@ from erstwhile.domain.errors import Conflict
 from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.runs.freshness import freshness_of
-from erstwhile.domain.runs.policy import Policy
 from erstwhile.domain.runs.run import Completed, Kind, Outcome, Run
 from erstwhile.runs.writer import RunWriter
 
@@ -31,10 +30,9 @@ class Reconciled(NamedTuple):
 class Reconciler:
     """It reads only the active runs, through an index."""
 
-    def __init__(self, core: Core, writer: RunWriter, policies: Mapping[str, Policy]) -> None:
+    def __init__(self, core: Core, writer: RunWriter) -> None:
         self._core = core
         self._writer = writer
-        self._policies = policies
         self.adapters: dict[str, Adapter] = {}
 
     def reconcile(self, *, dry_run: bool) -> list[Reconciled]:
@@ -51,11 +49,9 @@ class Reconciler:
         scope = self._core.ambient.scope()
         if not scope.tenant:
             scope = EVERYTHING
-        runs = []
         with self._core.ambient.using(scope=scope):
-            for type in sorted({*self._policies, *self.adapters}):
-                runs += sorted(self._core.lookup(Run, "active", type), key=lambda run: run.id)
-        return runs
+            runs = self._core.lookup(Run, "outcome", "pending")
+        return sorted(runs, key=lambda run: (run.type, run.id))
 
     def _reconcile_one(self, run: Run, *, dry_run: bool) -> Reconciled | None:
         ending = self._ending_from_adapter(run) or self._ending_if_stale(run)
@@ -96,9 +92,9 @@ class Reconciler:
             return None
 
     def _ending_if_stale(self, run: Run) -> Completed | None:
-        policy = self._policies.get(run.type)
-        freshness = freshness_of(run, policy, self._core.now())
-        if policy is None or not policy.reconcile or freshness.state != "likely_stale":
+        limits = self._writer.limits_of(run)
+        freshness = freshness_of(run, limits, self._core.now())
+        if not limits.reconcile or freshness.state != "likely_stale":
             return None
         assert freshness.threshold and freshness.age and freshness.since
         kind: Kind = "stale_queued" if run.status == "queued" else "stale_running"

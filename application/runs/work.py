@@ -1,29 +1,31 @@
 """A worker's hold on its run."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from datetime import datetime, timedelta
+from datetime import datetime
 
-from erstwhile.core import Core, Key
-from erstwhile.domain.errors import TerminalState
+from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.domain.errors import LogRewound, TerminalState
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import checked
-from erstwhile.domain.runs.policy import Policy, heartbeat_interval
+from erstwhile.domain.runs.freshness import heartbeat_interval
 from erstwhile.domain.runs.run import Counts, Failure, Outcome, Progressed, Run, Started
-from erstwhile.runs.redacting import Problem, safe_failure
-from erstwhile.runs.writer import MAX_FAILURES, RunWriter
+from erstwhile.infrastructure.store import receipts
+from erstwhile.infrastructure.store.receipts import Receipts
+from erstwhile.runs.writer import MAX_FAILURES, Problem, RunWriter, safe_failure
 
 
 class Work:
     """Its calls commit at once, also from inside the job's own transactions and scopes."""
 
-    def __init__(self, core: Core, writer: RunWriter, *, run: Run, interval: timedelta) -> None:
+    def __init__(self, core: Core, writer: RunWriter, *, run: Run, made: Receipts) -> None:
         self.run = run
         self._core = core
         self._writer = writer
-        self._interval = interval
+        self._made = made
+        self._interval = heartbeat_interval(writer.limits_of(run))
         self._scope = Scope(tenant=run.tenant or "", workspace=run.workspace or "")
         self._transaction = core.ambient.unit()
         self._began_in_host = core.is_in_host()
@@ -53,10 +55,24 @@ class Work:
         self._failures.append(latest)
 
     def finish(self, outcome: Outcome) -> None:
-        """End the run now, with this outcome."""
+        """End the run now, with this outcome.
+
+        It cannot succeed, even partly, if the log has lost events that the job fired.
+        """
+        ending = self._writer.ending(outcome, counts=self._counts, failures=self._failures)
+
+        def end(transaction: OpenTransaction) -> Run:
+            run = self._writer.fire(self.run.id, ending)
+            if outcome in ("succeeded", "partially_succeeded") and self._made.confirmed:
+                transaction.with_commit(self._require_commits)
+            return run
+
         with self._as_when_started():
-            ending = self._writer.ending(outcome, counts=self._counts, failures=self._failures)
-            self.run = self._writer.fire(self.run.id, ending)
+            self.run = self._core.atomically(end)
+
+    def _require_commits(self) -> None:
+        if lost := receipts.missing(self._made.store, self._made.confirmed):
+            raise LogRewound(max(lost).position, min(lost).position - 1)
 
     @contextmanager
     def _as_when_started(self) -> Iterator[None]:
@@ -71,8 +87,8 @@ class Work:
 def start_work(
     core: Core,
     writer: RunWriter,
-    policies: Mapping[str, Policy],
     *,
+    made: Receipts,
     id: str,
     actor: AnyActor | None,
 ) -> Work:
@@ -85,4 +101,4 @@ def start_work(
         transaction = None  # If it fails, that must not put the run back in the queue.
     with core.ambient.using(unit=transaction):
         run = writer.fire(id, Started(at=core.now()), actor=actor)
-        return Work(core, writer, run=run, interval=heartbeat_interval(policies.get(run.type)))
+        return Work(core, writer, run=run, made=made)

@@ -1,12 +1,18 @@
-"""Makes and fires the events of runs."""
+"""Makes and fires the events of runs, with the secrets taken out of what a caller supplies."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
+import orjson
+
 from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidInput, unknown
+from erstwhile.domain.errors import InvalidInput, described, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.exact import plain_json
+from erstwhile.domain.model.text import checked
+from erstwhile.domain.redaction import redacted_data
+from erstwhile.domain.runs.freshness import Policy
 from erstwhile.domain.runs.run import (
     REASONS,
     Completed,
@@ -14,11 +20,14 @@ from erstwhile.domain.runs.run import (
     Failure,
     Forced,
     Kind,
+    Limits,
     Outcome,
     Run,
     Source,
 )
-from erstwhile.runs.redacting import Data, safe_data
+
+Data = Mapping[str, Any] | None
+Problem = BaseException | str
 
 MAX_FAILURES = 100
 _COUNT_NAMES = (
@@ -33,12 +42,35 @@ _COUNT_NAMES = (
 )
 
 
+def safe_data(what: str, data: Data) -> dict[str, Any]:
+    """JSON data without its secrets."""
+    safe: dict[str, Any] = redacted_data(orjson.loads(plain_json(what, data or {})))
+    return safe
+
+
+def safe_failure(problem: Problem, code: str | None = None) -> Failure:
+    """An exception or a message, without its secrets."""
+    if not isinstance(problem, BaseException | str):
+        raise InvalidInput(f"a failure must be an exception or a message, not {problem!r}")
+    default = "error" if isinstance(problem, str) else type(problem).__name__
+    return Failure(code=checked("a code", code or default, 255), message=described(problem))
+
+
 class RunWriter:
     """Every event of a run passes through it. A run may count under the `count_names`."""
 
     def __init__(self, core: Core) -> None:
         self._core = core
         self.count_names: set[str] = set(_COUNT_NAMES)
+        self.policies: dict[str, Policy] = {}
+
+    def limits_for(self, type: str) -> Limits:
+        """Those that a run of a type gets if it is queued now."""
+        return self.policies[type].limits() if type in self.policies else Limits()
+
+    def limits_of(self, run: Run) -> Limits:
+        """Those that a run has stored. One of format 2 has none, and gets this code's."""
+        return run.limits or self.limits_for(run.type)
 
     def checked_counts(self, given: Data) -> Counts:
         """Counts that have known names, and are numbers."""

@@ -16,7 +16,7 @@ class Delivery:
     record: Record
     aggregate: Any
     writes: list[Callable[[], None]] = field(default_factory=list)
-    holds_up: bool = True  # the rest of its lane, while it is being retried
+    holds_up: bool = True  # the rest of its lane, while it waits for a retry or for other code
 
 
 class NotForThisCode(Exception):

@@ -326,6 +326,7 @@ class UnitOfWork:
         *,
         needs: Sequence[str] = (),
         offset: int = -1,
+        own_lane: str | None = None,
     ) -> Deferred:
         """Leave work for the worker, by default about the latest event. A record's is in order."""
         offset %= len(self.events)
@@ -334,7 +335,7 @@ class UnitOfWork:
             position=offset,
             handler=handler,
             rank=len(self.outbox),
-            lane=lane(*record),
+            lane=own_lane or lane(*record),
             type=record.type,
             tenant=scope.tenant,
             workspace=scope.workspace,

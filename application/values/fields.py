@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from datetime import datetime
+from functools import wraps
 from typing import Any
 
 from erstwhile.core import Core, Key, OpenTransaction
@@ -274,6 +275,7 @@ class Fields:
         """
         require_hook(hook)
 
+        @wraps(hook)  # The outbox knows it by the hook's name.
         def listener(catalogue: Catalogue, record: Record) -> None:
             change = field_change(self._definitions, catalogue, record)
             if change is not None:

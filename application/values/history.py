@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, replace
 from datetime import datetime
+from functools import wraps
 from typing import Any, Literal, NamedTuple
 
 from erstwhile.core import Core
@@ -123,6 +124,7 @@ class History:
         """As `Values.on_change`."""
         require_hook(hook)
 
+        @wraps(hook)  # The outbox knows it by the hook's name.
         def listener(_: Values, record: Record) -> None:
             for change in self.of_events([record]):
                 try:
@@ -138,6 +140,7 @@ class History:
         """As `Values.on_image`."""
         require_hook(hook)
 
+        @wraps(hook)
         def images_only(change: ValueChange) -> None:
             if change.after and isinstance(rules_of(change).field_type, Image):
                 hook(change)

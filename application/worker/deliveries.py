@@ -19,8 +19,9 @@ from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import budget, log, outbox
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.leases import Startable
 from erstwhile.infrastructure.store.log import Link, Version
+from erstwhile.infrastructure.store.outbox import Startable
+from erstwhile.infrastructure.store.receipts import Receipts
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, RESTING, Entry, EventRow, Key
 from erstwhile.projections.state import loading
 from erstwhile.runtime.ambient import Ambient
@@ -33,10 +34,14 @@ _MARKS_KEPT = 16
 
 
 class Result(NamedTuple):
-    """The entry after an attempt, or None if it is done, and what its handler wants stored."""
+    """The entry after an attempt, or None if it is done, and what its handler wants stored.
+
+    It is done only as long as the log has the commits that it has `receipts` for.
+    """
 
     entry: Entry | None
     writes: Sequence[Callable[[], None]] = ()
+    receipts: Receipts | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -47,12 +52,18 @@ class Task:
     event: EventRow
     aggregate: Any
     lane: str
+    receipts: Receipts
 
 
 def delivery_id(entry: Entry, event: EventRow | Link) -> str:
     """The same at every attempt, and after a restore."""
     identity = (event.type, event.tenant, event.id, event.version)
     return f"msg_{entry.position}_{digest(entry.handler, event.recorded_at, identity)}"
+
+
+def lane_of(entry: Entry) -> str:
+    """An entry that has no lane is in one of its own."""
+    return entry.lane or str(entry.key)
 
 
 def _run_effect(name: str, delivery: Delivery) -> None:
@@ -130,14 +141,20 @@ class Deliveries:
         sizes = {position: size + states[record] for position, (record, size) in events.items()}
         return next(budget.portions(entries, lambda entry: sizes.get(entry.position, 0)))
 
-    def tasks(self, entries: list[Entry]) -> list[Task]:
+    def tasks(self, entries: Sequence[Entry]) -> list[Task]:
         """Entries with what they need, but for any whose event the log has lost."""
         if not entries:
             return []
         events = log.at_positions(self._store, [entry.position for entry in entries])
         aggregates = self._aggregates(list(events.values()))
         return [
-            Task(entry, event, aggregates.pop(entry.position, None), entry.lane or str(entry.key))
+            Task(
+                entry=entry,
+                event=event,
+                aggregate=aggregates.pop(entry.position, None),
+                lane=lane_of(entry),
+                receipts=Receipts(self._store, of_any_thread=True),
+            )
             for entry in entries
             if (event := events.get(entry.position))
         ]
@@ -166,9 +183,9 @@ class Deliveries:
         if missing := self.lacks(entry):
             return self._passed_over(entry, f"a worker lacked {missing}")
         kind, _, name = entry.handler.partition(" ")
-        delivery, retries = None, self.retries_by_kind.get(kind, self._retries)
+        delivery = None
         try:
-            if entry.attempts >= retries.attempts:
+            if entry.attempts >= self._retries_for(entry).attempts:
                 if kind in self.checks:
                     self.checks[kind](name, event.record)
                 died = "its worker died, or could not renew the lease"
@@ -178,10 +195,10 @@ class Deliveries:
                 [aggregate] = self._after(entry.type, [event])
             delivery = Delivery(entry, record, aggregate)
             scope = Scope(entry.tenant, entry.workspace)
-            with self.around_each(), self._ambient.following(record, scope):
+            with self.around_each(), self._ambient.following(record, scope), task.receipts:
                 self.handlers[kind](name, delivery)
         except (NotForThisCode, UnreadableEvent) as error:
-            return self._passed_over(entry, described(str(error)))
+            return self._passed_over(_stepping_aside(entry, delivery), described(str(error)))
         except NotYet as wait:
             return Result(
                 entry._replace(due=wait.until, status=RESTING if wait.rests else entry.status)
@@ -190,17 +207,21 @@ class Deliveries:
             # The rows that it needs are on their way, so this is no failure of its own.
             return Result(entry._replace(due=self._ambient.now() + self._retries.wait(1)))
         except (Exception, SystemExit, CancelledError) as error:
-            failed = self._failed(entry, error, retries)
-            if delivery and not delivery.holds_up:
-                failed = failed._replace(lane=outbox.lane(*entry.key))
+            failed = self.failed(_stepping_aside(entry, delivery), error)
             return Result(failed, delivery.writes if delivery else ())
-        return Result(None, delivery.writes)
+        return Result(None, delivery.writes, task.receipts)
+
+    def _retries_for(self, entry: Entry) -> Retries:
+        kind, _, _ = entry.handler.partition(" ")
+        return self.retries_by_kind.get(kind, self._retries)
 
     def _passed_over(self, entry: Entry, reason: str) -> Result:
         marks = [*entry.passed_over_by.split(), self._mark()][-_MARKS_KEPT:]
         return Result(entry._replace(due=AT_ONCE, error=reason, passed_over_by=" ".join(marks)))
 
-    def _failed(self, entry: Entry, error: BaseException, retries: Retries) -> Entry:
+    def failed(self, entry: Entry, error: BaseException | str) -> Entry:
+        """An entry with one more attempt counted. It waits for the next, or is a dead letter."""
+        retries = self._retries_for(entry)
         failed = entry._replace(attempts=entry.attempts + 1, error=described(error))
         logger.warning(
             "%s failed for position %s, attempt %s: %s",
@@ -209,3 +230,10 @@ class Deliveries:
         if failed.attempts >= retries.attempts:
             return failed._replace(status=DEAD)
         return failed._replace(due=self._ambient.now() + retries.wait(failed.attempts))
+
+
+def _stepping_aside(entry: Entry, delivery: Delivery | None) -> Entry:
+    """An entry that is not to hold up its lane moves to one of its own."""
+    if delivery is None or delivery.holds_up:
+        return entry
+    return entry._replace(lane=outbox.lane(*entry.key))

@@ -9,7 +9,7 @@ from typing import Any
 from erstwhile.domain.errors import Conflict, StoreUnavailable
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.hosts.host import Host
-from erstwhile.infrastructure.store import budget, log, staging
+from erstwhile.infrastructure.store import budget, log, receipts, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.landmarks import Landmark
@@ -211,6 +211,7 @@ class Committer:
 
     def _committed(self, unit: UnitOfWork, batch: Batch, first: int) -> None:
         unit.position = first
+        receipts.hand_out(self._store, batch, first)
         last = before = make_row(Landmark, (first - 1, batch.follows))
         if batch.events:
             last = make_row(Landmark, (first + len(batch.events) - 1, batch.token))

@@ -12,7 +12,7 @@ from erstwhile.domain.model.times import MICROSECOND, duration
 class Retries:
     """The wait starts at `first` and triples up to `longest`. After `attempts` comes a dead letter.
 
-    Another worker takes over a delivery that has been held for longer than `lease`.
+    A worker holds a delivery for the length of a `lease`, and renews that at most ten times.
     """
 
     attempts: int = 10

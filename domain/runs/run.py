@@ -1,6 +1,6 @@
 """A run. Its state is its status."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
@@ -48,8 +48,20 @@ class Forced(BaseModel):
     evidence: dict[str, Any]
 
 
+class Limits(BaseModel, frozen=True):
+    """How long a run may be silent, or None for ever, and whether it is then to be ended."""
+
+    queued: timedelta | None = timedelta(hours=24)
+    running: timedelta | None = timedelta(hours=24)
+    reconcile: bool = True
+
+    def of(self, status: str) -> timedelta | None:
+        """The age at which an active run is likely stale."""
+        return self.queued if status == "queued" else self.running
+
+
 class Queued(Event):
-    """A run was asked for. `key` stands for its type and identity."""
+    """A run was asked for. `key` stands for its type and identity. Format 2 stored no `limits`."""
 
     type: str
     identity: dict[str, Any]
@@ -57,6 +69,7 @@ class Queued(Event):
     initiator: str | None
     context: dict[str, Any]
     at: datetime
+    limits: Limits | None = None
 
 
 class Started(Event):
@@ -99,6 +112,7 @@ class Run(Aggregate, name="erstwhile.run", scoped="optional"):
     started_at: datetime | None = None
     seen_at: datetime | None = None
     completed_at: datetime | None = None
+    limits: Limits | None = None
 
     lifecycle = Lifecycle(
         Transition(Queued, to="queued"),
@@ -107,7 +121,10 @@ class Run(Aggregate, name="erstwhile.run", scoped="optional"):
         Transition(Completed, source=ANY, to="completed"),
         terminal=["completed"],
         claims={"identity": lambda run: run.key if run.outcome == "pending" else None},
-        indexes={"active": lambda run: run.type if run.outcome == "pending" else None},
+        indexes={
+            "active": lambda run: run.type if run.outcome == "pending" else None,
+            "outcome": lambda run: "pending" if run.outcome == "pending" else None,
+        },
     )
 
     @property
@@ -134,6 +151,7 @@ class Run(Aggregate, name="erstwhile.run", scoped="optional"):
                 self.initiator = event.initiator
                 self.initiator_kind = kind_of(stamp.actor)
                 self.context = event.context
+                self.limits = event.limits
                 self.queued_at = event.at
                 self.seen_at = event.at
             case Started():

@@ -1,11 +1,12 @@
-"""The outbox's rows: work that a commit left for the worker."""
+"""The outbox's rows: work that a commit left for the worker, and who holds it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from secrets import randbits
+from typing import Any, NamedTuple, Self
 
 from erstwhile.domain.model.timers import time_key
 from erstwhile.infrastructure.codec.fingerprint import digest
-from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.log import of_types
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, RESTING, WAITING, Entry, named
 from erstwhile.infrastructure.store.schema import EVENTS, IS_TIMER, OUTBOX
@@ -40,6 +41,94 @@ def remove(db: Database, entries: Sequence[Entry]) -> None:
     """Delete entries."""
     if entries:
         db.delete(OUTBOX, [entry.key for entry in entries])
+
+
+class Lease(NamedTuple):
+    """A worker's hold on an entry. It lasts until the entry is due, and holds up the entry's lane.
+
+    If it runs out, its worker has probably died. `is_to_blame` says whether that is to count as a
+    failed attempt: it does only if no other entry can have been the cause.
+    """
+
+    token: int
+    is_to_blame: bool
+
+    @classmethod
+    def new(cls, *, is_to_blame: bool) -> Self:
+        """One that no other worker has."""
+        return cls(randbits(60) + 1, is_to_blame)
+
+    @classmethod
+    def of(cls, entry: Entry) -> Self | None:
+        """The lease that an entry has, if any."""
+        token, is_to_blame = divmod(entry.lease, 2)
+        return cls(token, bool(is_to_blame)) if entry.lease else None
+
+    def stored(self) -> int:
+        """Both fields share one column, which is 0 for no lease."""
+        return 2 * self.token + self.is_to_blame
+
+
+def still_held(db: Database, entries: Sequence[Entry]) -> set[Entry]:
+    """Those whose lease no other worker has taken, and no fail-over has lost."""
+    if not entries:
+        return set()
+    sql = db.for_each(
+        {"position": "int", "handler": "text", "lease": "int"},
+        "o.position, o.handler, o.lease",
+        f"{OUTBOX} o",
+        "o.position = w.position AND o.handler = w.handler AND o.lease = w.lease",
+    )
+    leases = {(*entry.key, entry.lease): entry for entry in entries}
+    return {leases[row] for row in db.read(sql, {"wanted": packed(list(leases))})}
+
+
+class Startable(NamedTuple):
+    """The entries that one version of the code could start now: its timers, or all the others."""
+
+    db: Database
+    code: str
+    types: Sequence[str]
+    are_timers: bool
+    upto: int
+    now: int
+
+    def exist(self) -> bool:
+        """Whether there are any."""
+        return bool(self.db.read(*self._query("1 = 1", "position, rank", 1)))
+
+    def oldest(self, most: int) -> list[Entry]:
+        """The first in the order of the log."""
+        return named(Entry, self.db.walk(*self._query("1 = 1", "position, rank", most)))
+
+    def by_tenant(self, after: str, most: int) -> list[Entry]:
+        """The first of the tenants that follow one by name, going round until that one."""
+        found: list[Entry] = []
+        for tenants in ("tenant > :after", "tenant <= :after"):
+            if len(found) < most:
+                sql, params = self._query(tenants, "tenant, position, rank", most)
+                found += named(Entry, self.db.walk(sql, params | {"after": after}))
+        return found[:most]
+
+    def _query(self, where: str, order: str, most: int) -> tuple[str, dict[str, Any]]:
+        # What other code has to deliver holds up its lane too. So does another tenant's entry,
+        # which keeps a lane in order however the tenants take turns.
+        locator, (among, params) = self.db.locator, of_types(self.types)
+        is_held_up = (
+            f"SELECT 1 FROM {OUTBOX} b WHERE b.lane = o.lane AND b.status + 0 = {WAITING} "
+            f"AND b.lane <> '' AND (b.position, b.rank) < (o.position, o.rank) AND (b.due > :now "
+            f"OR b.tenant <> o.tenant OR {locator}(b.passed_over_by, :code) > 0) LIMIT 1"
+        )
+        kind = IS_TIMER if self.are_timers else f"NOT ({IS_TIMER})"
+        # The expressions leave the planner only the index that gives the order.
+        position = "position" if order.startswith("position") else "position + 0"
+        sql = (
+            f"SELECT {OUTBOX.names} FROM {OUTBOX} o WHERE status = {WAITING} AND {where} "
+            f"AND {kind} AND {position} <= :upto AND due <= :now "
+            f"AND {among} AND {locator}(o.passed_over_by, :code) = 0 AND ({is_held_up}) IS NULL "
+            f"ORDER BY {order} LIMIT {most}"
+        )
+        return sql, params | {"upto": self.upto, "now": self.now, "code": self.code}
 
 
 def wake_resting(db: Database, now: int) -> bool:

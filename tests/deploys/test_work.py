@@ -283,14 +283,89 @@ def test_a_card_handler_that_a_worker_lacks_waits_for_one_that_has_it(old, new):
     assert (SENT, untaken(old)) == (["Acme"], [])
 
 
-def test_a_worker_calls_the_listeners_that_it_has_and_waits_for_no_others(old, new, host):
+def fire_joined(engine, host, cls, id, *events):
+    with engine.transaction(connection=host):
+        for event in events:
+            engine.fire(cls, id, event)
+    host.commit()
+
+
+def audit(user, record):
+    SENT.append(f"audit {record.version}")
+
+
+def index(user, record):
+    SENT.append(f"index {record.version}")
+
+
+def test_a_listener_that_a_worker_lacks_waits_and_holds_up_nothing_else(deploy, host):
+    web, plain, indexing = (deploy(Thanking) for _ in range(3))
+    web.listen(audit), web.listen(index), indexing.listen(index)
+    fire_joined(web, host, Thanking, "ada", Joined(email="ada@x"), Visited())
+    assert plain.work() == []
+    assert SENT == ["thank ada"]
+    assert indexing.work() == []
+    assert (SENT[1:], untaken(plain)) == (
+        ["index 1", "index 2"],
+        [(f"listener {__name__}.audit", 1)],
+    )
+    assert f"{__name__}.audit" in indexing.check().problems[0]
+    assert web.work() == []
+    assert (SENT[3:], web.status().outbox.depth) == (["audit 1", "audit 2"], 0)
+
+
+def test_a_worker_takes_the_work_of_a_listener_once_it_has_it_for_that_type(old, new, host):
+    new.listen(audit)
+    old.listen(audit, Catalogue)
+    fire_joined(new, host, New, "ada", Joined(email="ada@x"))
+    assert (old.work(), SENT) == ([], [])
+    old.listen(index, name=f"{__name__}.audit")
+    assert (old.work(), SENT) == ([], ["index 1"])
+
+
+def test_listeners_with_no_name_of_their_own_are_told_apart(old, new, host):
+    def saying(word):
+        return lambda user, record: SENT.append(word)
+
     new.listen(lambda user, record: SENT.append("new"))
     old.listen(lambda user, record: SENT.append("old"))
+    for engine in (old, new):
+        for listener in (saying("one"), saying("two"), partial(audit)):
+            engine.listen(listener)
+    fire_joined(new, host, New, "ada", Joined(email="ada@x"))
+    assert (old.work(), SENT) == ([], ["one", "two", "audit 1"])
+    assert (new.work(), SENT[3:]) == ([], ["new"])
+
+
+def test_a_hook_of_custom_fields_waits_for_a_worker_that_has_that_hook(old, new, host):
+    def on_field(change):
+        SENT.append("field")
+
+    def on_value(change):
+        SENT.append("value")
+
+    def other(change):
+        SENT.append("other")
+
+    new.fields.on_change(on_field), new.values.on_change(on_value)
+    old.fields.on_change(other), old.values.on_change(other)
     with new.transaction(connection=host):
         new.fire(New, "ada", Joined(email="ada@x"))
+        new.fields.define(New, "zip", "text")
+        new.values.set(New, "ada", {"zip": "ab"})
     host.commit()
-    assert old.work() == new.work() == []
-    assert (SENT, old.status().outbox.depth) == (["old"], 0)
+    assert (old.work(), SENT) == ([], [])
+    assert (new.work(), SENT) == ([], ["field", "value"])
+
+
+def test_what_format_2_left_for_listeners_waits_for_a_worker_that_has_any(deploy, host, sql):
+    web, plain = deploy(Thanking), deploy(Thanking)
+    web.listen(audit)
+    fire_joined(web, host, Thanking, "ada", Joined(email="ada@x"), Visited())
+    sql("UPDATE erstwhile_deliveries SET lane = 'ada'")
+    sql("UPDATE erstwhile_deliveries SET handler = 'listeners', needs = '' WHERE needs <> ''")
+    assert (plain.work(), SENT) == ([], ["thank ada"])
+    assert (web.work(), SENT[1:]) == ([], ["audit 1", "audit 2"])
 
 
 class Postcode(FieldType):

@@ -152,7 +152,7 @@ def test_a_worker_that_is_stopped_gives_back_what_it_has_not_begun(open_engine):
 
 
 def test_one_tenants_backlog_does_not_starve_the_others(open_engine, clock, monkeypatch):
-    monkeypatch.setattr("erstwhile.worker.choosing._MOST", 10)
+    monkeypatch.setattr("erstwhile.worker.leasing._BATCH", 10)
     monkeypatch.setattr("erstwhile.projections.state.lookups.DUE_AT_ONCE", 10)
     delivered, expired = [], []
     cls = orders(lambda order, _: delivered.append(order.tenant))
@@ -172,7 +172,7 @@ def test_one_tenants_backlog_does_not_starve_the_others(open_engine, clock, monk
 def test_a_shared_records_deliveries_stay_in_order_while_tenants_take_turns(
     open_engine, monkeypatch
 ):
-    monkeypatch.setattr("erstwhile.worker.choosing._MOST", 3)
+    monkeypatch.setattr("erstwhile.worker.leasing._BATCH", 3)
     seen = []
 
     class Shared(orders(lambda order, _: seen.append(order.version)), scoped=False): ...

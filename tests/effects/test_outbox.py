@@ -90,7 +90,7 @@ def test_a_dead_letter_can_be_listed_retried_or_discarded(flaky, clock, cli, act
 
 
 def test_several_workers_deliver_each_entry_once_and_in_order(open_engine, monkeypatch):
-    monkeypatch.setattr("erstwhile.worker.choosing._MOST", 7)
+    monkeypatch.setattr("erstwhile.worker.leasing._BATCH", 7)
     seen = []
     cls = counter(deferred={"note": lambda counter, _: seen.append((counter.id, counter.total))})
     engines = [open_engine([cls]) for _ in range(3)]

@@ -6,12 +6,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from erstwhile import Engine, InvalidInput, NotFound, Refused, Run
+from erstwhile import Engine, InvalidInput, LogRewound, NotFound, Refused, Run
 from erstwhile.domain.redaction import redacted
-from tests.support.models import T0
+from erstwhile.runs.writer import RunWriter
+from tests.storage.test_rewinding import back_up  # noqa: F401
+from tests.support.models import T0, Added, Counter
 from tests.support.processes import PATIENCE, ROOT, child, in_threads
 
-MINUTE = timedelta(minutes=1)
+MINUTE, DAY = timedelta(minutes=1), timedelta(days=1)
 
 
 def app(url, clock=None):
@@ -74,6 +76,7 @@ def test_frequent_progress_does_not_flood_the_log_and_the_last_counts_are_kept(e
 def test_freshness_turns_at_the_threshold_and_the_reconciler_follows(engine, runs, clock):
     with engine.scope("t"):
         queued = runs.queue("sync")
+    runs.policy("other", covered=False)
     uncovered = runs.queue("other")
     with pytest.raises(Refused), runs.working(runs.queue("sync").id) as work:
         clock.now = T0 + 5 * MINUTE - timedelta(microseconds=1)
@@ -236,16 +239,72 @@ def test_the_failure_bridge_finds_a_tenants_run_from_outside_any_scope(engine):
     assert engine.runs.fail(id, "lost").outcome == "failed"
 
 
-def test_a_type_that_has_active_runs_and_no_policy_is_named(open_engine):
-    engine, hour = open_engine(), timedelta(hours=1)
-    engine.runs.policy("sync", queued_stale_after=hour, running_stale_after=hour)
-    with engine.scope("t"):
-        engine.runs.queue("sync")
-        typo = engine.runs.queue("snyc")
-    assert [problem.split(":")[0] for problem in engine.runs.check()] == ["snyc"]
-    assert engine.status().runs_without_policy == {"snyc": 1}
-    with engine.scope("other"):
-        assert engine.runs.check() == []
-    with engine.scope("t"):
-        engine.runs.complete(typo.id, "cancelled")
-    assert (engine.runs.check(), engine.status().runs_without_policy) == ([], {})
+def test_a_run_with_no_policy_is_ended_after_a_day_of_silence(engine, runs, clock):
+    with engine.scope("t", "w"):
+        queued = runs.queue("other")
+    with pytest.raises(Refused), runs.working(runs.queue("other").id) as work:
+        clock.now = T0 + DAY - timedelta(microseconds=1)
+        work.progress()
+        assert runs.reconcile() == []
+        clock.now = T0 + DAY
+        assert [run.id for run in runs.reconcile()] == [queued.id]
+        clock.now = T0 + 2 * DAY
+        assert engine.work() == []
+    assert runs.get(work.run.id).reason_code == "run.stale_running"
+    assert runs.queue("other").status == "queued"
+
+
+def test_a_run_keeps_the_limits_that_it_was_queued_with_in_every_process(runs, open_engine, clock):
+    runs.policy("endless", covered=False)
+    runs.policy("shown", queued_stale_after=MINUTE, running_stale_after=MINUTE, reconcile=False)
+    runs.policy("patient", queued_stale_after=timedelta.max, running_stale_after=timedelta.max)
+    ids = [runs.queue(type).id for type in ("sync", "endless", "shown", "patient")]
+    other = open_engine(clock=clock).runs
+    other.policy("sync", queued_stale_after=DAY, running_stale_after=DAY)
+    other.policy("endless", queued_stale_after=MINUTE, running_stale_after=MINUTE)
+    clock.now = T0 + 5 * MINUTE
+    assert [run.id for run in other.reconcile()] == ids[:1]
+    clock.now = T0 + 365 * DAY
+    assert other.reconcile() == []
+    assert [other.freshness(id).state for id in ids[1:]] == ["unknown", "likely_stale", "fresh"]
+
+
+def test_a_run_that_stored_no_limits_gets_this_codes(runs, clock, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(RunWriter, "limits_for", lambda *_: None)
+        covered, plain = runs.queue("sync"), runs.queue("other")
+    clock.now = T0 + 5 * MINUTE
+    assert [run.id for run in runs.reconcile()] == [covered.id]
+    clock.now = T0 + DAY
+    assert [run.id for run in runs.reconcile()] == [plain.id]
+
+
+def test_a_run_whose_writes_were_lost_does_not_succeed(open_engine, back_up):  # noqa: F811
+    engine = open_engine()
+    runs = engine.runs
+    engine.fire(Counter, "a", Added())
+    with pytest.raises(LogRewound), runs.working(runs.queue("sync").id) as work:
+        put_back = back_up()
+        engine.fire(Counter, "lost", Added())
+        put_back()
+        engine.fire(Counter, "kept", Added())
+    assert (work.run.outcome, work.run.failures[0].code) == ("failed", "LogRewound")
+    with runs.working(runs.queue("sync").id) as work:
+        engine.fire(Counter, "lost", Added())
+    assert work.run.outcome == "succeeded"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda runs, id: runs.fail(id, "lost", evidence=[1]), "evidence must be a mapping"),
+        (lambda runs, id: runs.fail(id, None), "an exception or a message"),
+        (lambda runs, id: runs.complete(id, "failed", failures=7), "an exception or a message"),
+        (lambda runs, id: runs.check(retry_after=30), "retry_after must be a timedelta"),
+    ],
+)
+def test_a_bad_argument_is_named_and_leaves_the_run_as_it_was(runs, call, message):
+    id = runs.queue("sync").id
+    with pytest.raises(InvalidInput, match=message):
+        call(runs, id)
+    assert runs.get(id).status == "queued"

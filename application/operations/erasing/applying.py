@@ -28,7 +28,7 @@ from erstwhile.projections.rebuild.builder import exclusively, readers_lock
 from erstwhile.projections.state.forgetting import withdraw
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.registry import Registry
-from erstwhile.worker.failures import Failures
+from erstwhile.worker.jobs import Failures
 
 
 @dataclass

@@ -25,9 +25,7 @@ def problems(engine, log, notes):
     lost = lost_events(notes)
     receipts = {event["id"] for event in of_type(log, "receipt")}
     due = set(_receipts_due(log))
-    # It ran, and a fail-over took its write before the worker recorded that it had finished.
-    lost_receipts = {event["id"] for event in of_type(lost, "receipt")}
-    yield from (f"the {effect} never ran" for effect in sorted(due - receipts - lost_receipts))
+    yield from (f"the {effect} never ran" for effect in sorted(due - receipts))
     undue = receipts - due - set(_receipts_due(lost))
     yield from (f"the {effect} ran, and was not due" for effect in sorted(undue))
     cards = _cards(log)
