@@ -65,8 +65,7 @@ TEAM = {
     "AccessDenied": "the team belongs to another scope.",
 }
 TEAM_CHANGE = TEAM | {
-    "AccessDenied": "the policy does not let the actor give or take the role, or the team belongs "
-    "to another scope."
+    "AccessDenied": "the actor may not make this change, or the team belongs to another scope."
 }
 GIVE_ROLE = TEAM_CHANGE | {"NotFound": "the team's record does not exist, or is a deleted card."}
 LAST_HOLDER = {"LastHolder": "the member would lose a protected role that nobody else holds."}
@@ -78,6 +77,10 @@ TOKEN = {
 CONVERTING = {"FieldInUse": "the field is in the middle of a change of type."}
 BAD_DEFINITION = {"InvalidValue": "a setting, an option or the default is not valid."}
 NO_RECORD_TO_WRITE = {"NotFound": "the record does not exist in this scope, or is a deleted card."}
+MAY_NOT_WRITE = {"AccessDenied": "the actor has no role that may change these values."}
+MAY_NOT_REDEFINE = {
+    "AccessDenied": "it would change or hide values, and the actor may not change every record's."
+}
 NO_LONGER_FITS = {"InvalidValue": "today's rules refuse an old value, or its field is gone."}
 NOT_COMPARABLE = {
     "InvalidInput": "the field is not a custom field, its values cannot be compared, or they mix "
@@ -162,7 +165,7 @@ RAISES = {
         "InvalidInput": "you ask for other processes, and the store is in memory.",
         "ErstwhileError": "a worker process dies, or cannot import your code.",
     },
-    "Engine.export": IN_WORKSPACE,
+    "Engine.export": IN_WORKSPACE | {"NotFound": "an attachment is missing or damaged."},
     "Engine.restore": {
         "InvalidInput": "the store already has events, or the file is not a whole export."
     },
@@ -351,10 +354,12 @@ RAISES = {
     "Team.history": TEAM,
     # Custom fields
     "Fields.define": {
+        **MAY_NOT_REDEFINE,
         **BAD_DEFINITION,
         "InvalidInput": "the name is taken, or you call it in a scope for a type that is shared.",
     },
     "Fields.update": {
+        **MAY_NOT_REDEFINE,
         **BAD_DEFINITION,
         "InvalidInput": "the new name is taken, or you give `type`, which needs `change_type`.",
         **CONVERTING,
@@ -370,8 +375,9 @@ RAISES = {
         "FieldInUse": "one of its fields is in the middle of a change of type."
     },
     "Fields.delete": {
+        **MAY_NOT_REDEFINE,
         "FieldInUse": 'the field has values and its `on_delete` is "restrict", or it is in the '
-        "middle of a change of type."
+        "middle of a change of type.",
     },
     "Fields.preview_type": {
         **BAD_DEFINITION,
@@ -379,6 +385,7 @@ RAISES = {
         **CONVERTING,
     },
     "Fields.change_type": {
+        **MAY_NOT_REDEFINE,
         "InvalidValue": "a value does not convert, or an option or the default is not valid.",
         "InvalidInput": "the field already has this type, or you call it inside a transaction.",
         **CONVERTING,
@@ -388,6 +395,7 @@ RAISES = {
     "Fields.by_section": NO_RECORD_THEN,
     "Fields.export": {},
     "Fields.load": {
+        **MAY_NOT_REDEFINE,
         **BAD_DEFINITION,
         "InvalidInput": "`data` is not an export, or a field differs from the one that is there "
         'and `on_conflict` is "error".',
@@ -397,19 +405,27 @@ RAISES = {
     "Fields.on_change": {},
     "Field.format": {},
     "Values.set": {
+        **MAY_NOT_WRITE,
         "InvalidValue": "a value is refused, or its field does not exist.",
         **NO_RECORD_TO_WRITE,
     },
     "Values.set_many": {
+        **MAY_NOT_WRITE,
         "InvalidValue": "a value is refused or has no field, and `skip_invalid` is off.",
         "NotFound": "a record does not exist or is a deleted card, and `skip_invalid` is off.",
     },
-    "Values.unset": {"InvalidValue": "a field is required, or does not exist.", **NO_RECORD},
+    "Values.unset": {
+        **MAY_NOT_WRITE,
+        "InvalidValue": "a field is required, or does not exist.",
+        **NO_RECORD,
+    },
     "Values.initialize": {
+        **MAY_NOT_WRITE,
         "InvalidValue": "a value is refused, or a required field is left without one.",
         **NO_RECORD_TO_WRITE,
     },
     "Values.backfill": {
+        **MAY_NOT_WRITE,
         "InvalidInput": "the field has no default.",
         "InvalidValue": "the default is refused for a record.",
     },
@@ -423,15 +439,19 @@ RAISES = {
     },
     "Values.history": NO_RECORD,
     "Values.revert": {
+        **MAY_NOT_WRITE,
         **NO_LONGER_FITS,
         "InvalidInput": "the change is of another record.",
         **NO_RECORD,
     },
     "Values.revert_transaction": {
+        **MAY_NOT_WRITE,
+        "Conflict": "one of the values has been changed since.",
         **NO_LONGER_FITS,
         "NotFound": "the commit changed no values, or changed some outside this scope.",
     },
     "Values.restore": {
+        **MAY_NOT_WRITE,
         "InvalidValue": "today's rules refuse an old value.",
         "InvalidInput": "you give none of `at`, `position` and `known_at`.",
         "NotFound": "the record did not exist at that moment, or is a deleted card.",
