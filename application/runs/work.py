@@ -80,6 +80,7 @@ class Work:
         with (
             nullcontext() if self._began_in_host else self._core.apart_from_host(),
             self._core.ambient.using(scope=self._scope, unit=self._transaction, cause=None),
+            self._made.paused(),  # A heartbeat that is lost takes none of the job's work with it.
         ):
             yield
 

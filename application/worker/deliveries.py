@@ -180,11 +180,11 @@ class Deliveries:
         entry, event, aggregate = task.entry, task.event, task.aggregate
         if event.event == TOMBSTONE:
             return Result(None)
-        if missing := self.lacks(entry):
-            return self._passed_over(entry, f"a worker lacked {missing}")
         kind, _, name = entry.handler.partition(" ")
         delivery = None
         try:
+            if missing := self.lacks(entry):
+                raise NotForThisCode(f"a worker lacked {missing}")
             if entry.attempts >= self._retries_for(entry).attempts:
                 if kind in self.checks:
                     self.checks[kind](name, event.record)

@@ -106,10 +106,12 @@ class Failures:
 
         So it outlives neither the call nor its process, however that ends.
         """
+        self._own[job] = JobFailure(job, problem, from_micros(since))
         self._write(job, packed(_Note(problem, since, until=time() + _HANG_SHOWN_FOR)))
 
     def has_returned(self, job: str) -> None:
         """Clear what `hangs` has noted."""
+        self._own.pop(job, None)
         self._write(job, None)
 
     def forget_texts(self, instead: str) -> None:

@@ -4,10 +4,11 @@ A fail-over or a restore can take them away before the work is recorded as done.
 then outlive what it stands for, so its transaction first checks the work's receipts.
 """
 
+import os
 import threading
 from collections import deque
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from typing import Self
@@ -25,6 +26,8 @@ _MOST_UNCONFIRMED = 100
 
 _ENCLOSING: ContextVar[tuple["Receipts", ...]] = ContextVar("erstwhile.receipts", default=())
 _OF_ANY_THREAD: set["Receipts"] = set()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_OF_ANY_THREAD.clear)
 
 
 class Receipts:
@@ -55,6 +58,15 @@ class Receipts:
     def __exit__(self, *_: object) -> None:
         _ENCLOSING.set(self._outer)
         self.leave_other_threads()
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """A block whose commits are no part of the work."""
+        token = _ENCLOSING.set(tuple(each for each in _ENCLOSING.get() if each is not self))
+        try:
+            yield
+        finally:
+            _ENCLOSING.reset(token)
 
     def leave_other_threads(self) -> None:
         """From now on, collect only what is committed inside the block."""

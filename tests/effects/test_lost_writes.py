@@ -1,5 +1,6 @@
 """Work counts as done only if the log still has what it wrote."""
 
+import asyncio
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -7,7 +8,7 @@ from datetime import timedelta
 
 import pytest
 
-from erstwhile import Aggregate, Engine, Event, Lifecycle, Retries, Transition
+from erstwhile import Aggregate, AsyncEngine, Engine, Event, Lifecycle, Retries, Transition
 from tests.storage.test_rewinding import back_up  # noqa: F401
 
 MOMENT = timedelta(microseconds=1)
@@ -102,6 +103,18 @@ def test_later_commits_in_the_place_of_a_lost_one_do_not_hide_it(
     engine.rebuild()
     engine.fire(cls, "o", Paid())
     assert (engine.work(), first.count, engine.count(Receipt)) == ([], 2, 6)
+
+
+def test_an_async_engines_write_that_is_lost_is_made_again(open_engine, url, losing):
+    async def write():
+        async with AsyncEngine(url, [Receipt]) as other:
+            await other.fire(Receipt, "r", Issued(), key="r")
+
+    cls = orders(deferred={"issue": (effect := losing(lambda: asyncio.run(write())))})
+    engine = open_engine([cls, Receipt])
+    engine.rebuild()
+    engine.fire(cls, "o", Paid())
+    assert (engine.work(), effect.count, engine.count(Receipt)) == ([], 2, 1)
 
 
 def test_a_records_later_effects_follow_one_that_runs_again(open_engine, losing):

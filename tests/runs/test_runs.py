@@ -294,6 +294,14 @@ def test_a_run_whose_writes_were_lost_does_not_succeed(open_engine, back_up):  #
     assert work.run.outcome == "succeeded"
 
 
+def test_a_lost_heartbeat_does_not_fail_a_run(runs, back_up):  # noqa: F811
+    with runs.working(runs.queue("sync").id) as work:
+        put_back = back_up()
+        work.progress(processed=1)
+        put_back()
+    assert (work.run.outcome, work.run.counts) == ("succeeded", {"processed": 1})
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
