@@ -78,6 +78,14 @@ class Site:
         if path in _STATIC:
             content = files(__package__).joinpath("static", path).read_bytes()
             return Reply(content, 200, _STATIC[path])
+        while True:
+            seen = self._cache.erasure
+            reply = self._page(path, query, scope)
+            # A record that the page had found may have been erased before it was shown.
+            if reply.status != 404 or self._cache.note_erasures() == seen:
+                return reply
+
+    def _page(self, path: str, query: dict[str, str], scope: Scope) -> Reply:
         visit = Visit(self._engine, cache=self._cache, zone=self._zone, query=query, scope=scope)
         with visit.browser.visiting(scope):
             try:

@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack, closing, suppress
 from contextvars import Context
-from datetime import timedelta
+from datetime import UTC, timedelta
 from itertools import count
 from typing import Annotated
 
@@ -21,6 +21,8 @@ from erstwhile import (
     Transition,
     snapshots,
 )
+from erstwhile.console.site import Site
+from erstwhile.domain.model.scope import SHARED
 from erstwhile.operations.erasing import recording
 from tests.erasure.people import Tally
 
@@ -193,6 +195,24 @@ def test_an_iteration_leaves_out_a_record_that_is_erased_before_its_turn(open_en
     records = engine.iterate(Old, **moment)
     engine.erase(Old, "a", whole=True, reason="asked")
     assert ids(records) == ["b"]
+
+
+def test_the_console_lists_the_rest_if_a_record_is_erased_under_it(open_engine, monkeypatch):
+    engine, other = open_engine([Old]), open_engine([New])
+    engine.fire_many(Old, [(id, Added(name="kim")) for id in ("stays", "goes")])
+    get_many = engine.values.get_many
+
+    def erase_first(*arguments, **moment):
+        Context().run(other.erase, New, "goes", whole=True, reason="asked")
+        return get_many(*arguments, **moment)
+
+    monkeypatch.setattr(engine.values, "get_many", erase_first)
+    reply = Site(engine, UTC).respond("type", {"type": "guests"}, SHARED)
+    assert (reply.status, b"stays" in reply.content, b"id=goes" in reply.content) == (
+        200,
+        True,
+        False,
+    )
 
 
 def test_an_emptied_projection_that_fails_on_a_replacement_serves_no_rows(open_engine):
