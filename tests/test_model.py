@@ -198,10 +198,10 @@ class Fire:
     actor: object = None
     key: str | None = None
     expected_version: int | None = None
-    hours: int | None = None
+    minutes: int | None = None
 
     def at(self, now):
-        return None if self.hours is None else now + timedelta(hours=self.hours)
+        return None if self.minutes is None else now + timedelta(minutes=self.minutes)
 
     def run(self, engine, now):
         options = {"key": self.key, "expected_version": self.expected_version, "at": self.at(now)}
@@ -228,7 +228,7 @@ class Fire:
             raise Expected(Conflict)
         state, held = self._moved(last)
         at = self.at(now) or (max(now, last.at) if last else now)
-        if last and at < last.at:
+        if (last and at < last.at) or at > now + timedelta(minutes=5):
             raise Expected(InvalidInput)
         if self.cls is User and held:
             users = model.find(Place(place.tenant), User)
@@ -330,7 +330,7 @@ options = {
     "actor": st.sampled_from([*MEMBERS, SYSTEM, None]),
     "key": st.sampled_from([None, None, "k1", "k2"]),
     "expected_version": often(None, 0, 1, 2, 3),
-    "hours": often(None, -2, 0, 2),
+    "minutes": often(None, -120, 0, 5, 6),
 }
 billing = st.sampled_from(
     [Drafted(), *(LineAdded(amount=n) for n in ("1.5", "2", "0")), Sent(), Paid()]

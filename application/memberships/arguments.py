@@ -8,6 +8,7 @@ import orjson
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.model.exact import plain_json
+from erstwhile.domain.model.limits import MAX_METADATA, require_small
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.transition import is_many
 
@@ -43,6 +44,7 @@ def checked_attributes(given: Attributes) -> Mapping[str, Any]:
     """A mapping, which is empty for None."""
     if not isinstance(given, Mapping | None):
         raise InvalidInput(f"attributes must be a mapping, not {type(given).__name__}")
+    require_small("attributes", given, MAX_METADATA)
     return given or {}
 
 

@@ -279,7 +279,7 @@ class UnitOfWork:
         record, row = staged.record, staged.row
         size = self._size + len(row.data) + len(row.metadata or "")
         if size > MAX_TRANSACTION or len(self.events) >= MAX_TRANSACTION_EVENTS:
-            raise _transaction_full()
+            raise transaction_full()
         self._size = size
         self.events.append(staged)
         self.heads[record] = staged.after
@@ -297,7 +297,7 @@ class UnitOfWork:
         sizes = (len(each.row.data) + len(each.row.metadata or "") for each in events)
         size = self._size + sum(sizes)
         if size > MAX_TRANSACTION or len(self.events) + len(events) > MAX_TRANSACTION_EVENTS:
-            raise _transaction_full()
+            raise transaction_full()
         self._size = size
         self.events += events
         heads = {staged.record: staged.after for staged in events}
@@ -409,7 +409,7 @@ class UnitOfWork:
             self._keyed.pop((record, row.key), None)
 
 
-def _transaction_full() -> TransactionFull:
+def transaction_full() -> TransactionFull:
     """The error for more than one commit may hold."""
     return TransactionFull(
         f"a transaction may hold {MAX_TRANSACTION_EVENTS:,} events and "
@@ -421,5 +421,5 @@ def for_one_commit(items: Iterable[Any]) -> list[Any]:
     """All of them, unless they are more than a commit may hold. Endless input is refused too."""
     listed = list(islice(items, MAX_TRANSACTION_EVENTS + 1))
     if len(listed) > MAX_TRANSACTION_EVENTS:
-        raise _transaction_full()
+        raise transaction_full()
     return listed

@@ -1,7 +1,7 @@
 """`fire`: check an event, apply it, and add it to a transaction."""
 
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, cast
 
@@ -26,7 +26,7 @@ from erstwhile.domain.model.running import DERIVING
 from erstwhile.domain.model.scope import SHARED
 from erstwhile.domain.model.text import Id, checked_id, count
 from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
-from erstwhile.domain.model.times import Moment, from_micros, to_micros
+from erstwhile.domain.model.times import MICROSECOND, Moment, from_micros, to_micros
 from erstwhile.domain.model.transition import Transition, call_now
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.codec.events import with_notes
@@ -45,6 +45,8 @@ from erstwhile.writing.command import Command, extra_of, snapshot_choice
 from erstwhile.writing.transactions import Transactions
 
 MAX_DEPTH = 32
+# Clocks differ a little. Any more is a mistake, and would date each later event of the record too.
+MAX_AHEAD = timedelta(minutes=5) // MICROSECOND
 
 
 class Writer:
@@ -165,7 +167,10 @@ class Writer:
             with self._ambient.judging(unit, actor):
                 judged = codec.decode(id, version + 1, transition.topic, data, extra)
                 state = checks.decide(transition, copy, judged)
-        time = self._ambient.now() if at is None else at
+        now = self._ambient.now()
+        time = now if at is None else at
+        if time > now + MAX_AHEAD:
+            raise _too_far_ahead(time, now)
         if before is not None and time < before.at:
             if at is not None:
                 raise _too_early(command, at, before.at)
@@ -291,4 +296,11 @@ def _too_early(command: Command, at: int, earliest: int) -> InvalidInput:
     return InvalidInput(
         f"at={from_micros(at).isoformat()} is before the previous event of {record}, "
         f"at {from_micros(earliest).isoformat()}"
+    )
+
+
+def _too_far_ahead(at: int, now: int) -> InvalidInput:
+    return InvalidInput(
+        f"at={from_micros(at).isoformat()} is more than five minutes ahead of the clock, which "
+        f"says {from_micros(now).isoformat()}: put a planned time in a field, or use a timer"
     )

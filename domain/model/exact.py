@@ -1,5 +1,6 @@
 """What is stored reads back exactly, or is refused before the write."""
 
+import reprlib
 from collections.abc import Mapping
 from dataclasses import is_dataclass
 from datetime import datetime, time
@@ -9,7 +10,17 @@ import orjson
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.limits import MAX_METADATA, is_too_deep, require_fits, too_deep
+from erstwhile.domain.model.limits import (
+    MAX_METADATA,
+    is_too_deep,
+    require_fits,
+    require_small,
+    too_deep,
+)
+
+# It looks at only a little of a value, which may be huge.
+_BRIEF = reprlib.Repr()
+_BRIEF.maxlevel, _BRIEF.maxstring, _BRIEF.maxlong, _BRIEF.maxother = 3, 200, 200, 200
 
 
 def same(a: Any, b: Any) -> bool:
@@ -47,7 +58,7 @@ def is_plain(value: Any) -> bool:
 
 def shown(value: object) -> str:
     """A value, short enough for a message."""
-    text = repr(value)
+    text = _BRIEF.repr(value)
     return text if len(text) <= 80 else text[:77] + "..."
 
 
@@ -56,6 +67,7 @@ def plain_json(what: str, data: Mapping[str, Any]) -> str:
     if not isinstance(data, Mapping):
         raise InvalidInput(f"{what} must be a mapping, not {type(data).__name__}")
     data = dict(data)
+    require_small(what, data, MAX_METADATA)
     try:
         text = orjson.dumps(data)
     except orjson.JSONEncodeError as error:

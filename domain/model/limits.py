@@ -1,7 +1,16 @@
 """Limits on what is stored. docs/guarantees.md lists them all."""
 
 import re
-from itertools import accumulate
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import is_dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from itertools import accumulate, chain
+from types import NoneType
+from uuid import UUID
+
+from pydantic import BaseModel
 
 from erstwhile.domain.errors import LimitExceeded
 
@@ -14,12 +23,63 @@ MAX_TRANSACTION = 2**27
 
 _UNSTRUCTURAL = bytes(set(range(256)) - set(b'[]{}"'))
 _STEPS = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
+# The fewest bytes that each takes as JSON, with its comma.
+_LEAST = {NoneType: 5, bool: 5, float: 4, date: 13, datetime: 22, UUID: 39}
+
+
+def require_small(what: str, value: object, most: int) -> None:
+    """Refuse, before it is serialised, a value whose JSON is sure to be too long.
+
+    A few bytes of memory can hold one list twice at each of many levels, as YAML's aliases do.
+    """
+    try:
+        size = least_size(value)
+    except RecursionError:
+        raise too_deep(what) from None
+    if size > most:
+        raise _too_long(what, most)
+
+
+def least_size(value: object) -> int:
+    """The fewest bytes that a value's JSON can have. A part that is held twice is measured once."""
+    return _least_size(value, {}, 0)
+
+
+def _least_size(value: object, measured: dict[int, int], depth: int) -> int:
+    if depth > 2 * MAX_NESTING:  # Not every level of objects is one of JSON.
+        raise RecursionError
+    size = 1  # Its opening bracket. The last comma stands for the other.
+    for part in _parts(value):
+        if type(part) is str:
+            size += len(part) + 3
+        elif type(part) is int:
+            size += part.bit_length() // 4 + 1
+        elif least := _LEAST.get(type(part)) or measured.get(id(part)):
+            size += least
+        elif isinstance(part, str | bytes | bytearray | Decimal):
+            size += len(str(part) if isinstance(part, Decimal) else part)
+        else:
+            measured[id(part)] = least = _least_size(part, measured, depth + 1) + 1
+            size += least
+    return size
+
+
+def _parts(value: object) -> Iterable[object]:
+    if isinstance(value, list | tuple | set | frozenset | deque):
+        return value
+    if isinstance(value, dict | Mapping):  # A dict is quicker to tell.
+        return chain(value, value.values())
+    if isinstance(value, BaseModel):
+        return chain(vars(value).values(), (value.__pydantic_extra__ or {}).values())
+    if is_dataclass(value):
+        return [getattr(value, name, None) for name in value.__dataclass_fields__]
+    return ()
 
 
 def require_fits(what: str, json: str, most: int) -> None:
     """Refuse JSON that is too long or too deep."""
     if len(json) > most // 4 and len(json.encode()) > most:
-        raise LimitExceeded(f"{what} is over the limit of {most // 2**20} MiB as JSON")
+        raise _too_long(what, most)
     if json.count("[") + json.count("{") > MAX_NESTING and _depth(json) > MAX_NESTING:
         raise too_deep(what)
 
@@ -30,6 +90,10 @@ def _depth(json: str) -> int:
     structure = unescaped.translate(None, _UNSTRUCTURAL).replace(b'""', b"")
     brackets = b"".join(structure.split(b'"')[::2])
     return max(accumulate(map(_STEPS.__getitem__, brackets)), default=0)
+
+
+def _too_long(what: str, most: int) -> LimitExceeded:
+    return LimitExceeded(f"{what} is over the limit of {most // 2**20} MiB as JSON")
 
 
 def too_deep(what: str) -> LimitExceeded:

@@ -12,6 +12,7 @@ from erstwhile.domain.errors import InvalidInput, Miswired, unknown, why
 from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.exact import shown
+from erstwhile.domain.model.limits import MAX_EVENT, require_small
 from erstwhile.infrastructure.codec.models import unstorable
 
 
@@ -23,6 +24,7 @@ def event_for(cls: type[Aggregate], id: str, state: str, fields: Mapping[str, An
     for name in fields:
         if name not in own:
             raise unknown(f"field of {cls.__stored_name__}", str(name), own)
+    require_small(f"{cls.__stored_name__} {id!r}", fields, MAX_EVENT)
     ours = {"id": id, "state": state, "version": 1}
     try:
         given = cls.model_validate({**fields, **ours}, by_name=True, by_alias=False)

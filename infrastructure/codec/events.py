@@ -10,8 +10,14 @@ import orjson
 from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.limits import MAX_EVENT, require_fits
-from erstwhile.infrastructure.codec.models import SURELY_FITS, reader, unstorable, writer
+from erstwhile.domain.model.limits import MAX_EVENT, require_fits, require_small
+from erstwhile.infrastructure.codec.models import (
+    SURELY_FITS,
+    containers,
+    reader,
+    unstorable,
+    writer,
+)
 from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Note, restore
 
 # A validated field of one of these types reads back as that type, so `==` is check enough.
@@ -36,10 +42,13 @@ class Encoder:
             field.annotation in _PLAIN and all(isinstance(m, Personal) for m in field.metadata)
             for field in fields.values()
         )
+        self._holds_others = bool(containers(cls) or cls.model_config.get("extra") == "allow")
         self._optional = {name for name, field in fields.items() if field.default is None}
 
     def encode(self, event: Event) -> Encoded:
         """The copy shares nothing with `event`."""
+        if self._holds_others:
+            require_small(self._name, event, MAX_EVENT)
         try:
             # Leaving these out keeps `model_fields_set` true for a partial update.
             unset = self._optional - event.__pydantic_fields_set__ if self._optional else None

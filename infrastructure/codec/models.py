@@ -1,8 +1,12 @@
 """Any pydantic model to and from JSON, under its fields' own names."""
 
 from collections.abc import Callable, Iterator
+from datetime import date, datetime
+from decimal import Decimal
 from functools import partial
-from typing import Any, NamedTuple
+from types import NoneType, UnionType
+from typing import Any, NamedTuple, get_args
+from uuid import UUID
 
 from pydantic import BaseModel
 
@@ -12,6 +16,7 @@ from erstwhile.domain.model.limits import MAX_NESTING, is_too_deep, too_deep
 SURELY_FITS = 2 * MAX_NESTING
 """JSON of this length is within every limit."""
 
+_SCALARS = (str, int, bool, Decimal, date, UUID, float, datetime, NoneType)
 # The nodes of a schema, and their settings, that look at nothing but a value's class.
 _PLAIN_NODES = {
     *("model", "model-fields", "model-field", "computed-field", "definitions", "definition-ref"),
@@ -43,6 +48,20 @@ def writer(model: type[BaseModel]) -> Callable[..., bytes]:
 def _has_aliases(model: type[BaseModel]) -> bool:
     model.model_rebuild()
     return "_alias'" in repr(model.__pydantic_core_schema__)
+
+
+def options_of(annotation: object) -> tuple[Any, ...]:
+    """The members of a union, or else the one type."""
+    return get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)
+
+
+def containers(model: type[BaseModel]) -> list[str]:
+    """The fields that may hold other values."""
+    return [
+        name
+        for name, field in model.model_fields.items()
+        if any(option not in _SCALARS for option in options_of(field.annotation))
+    ]
 
 
 def checks_values(model: type[BaseModel]) -> bool:

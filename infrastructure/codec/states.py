@@ -1,23 +1,27 @@
 """An aggregate as JSON, with notes on what JSON drops in front of its fields."""
 
 from collections.abc import Hashable
-from datetime import date, datetime
 from decimal import Decimal
 from math import isfinite
-from types import NoneType, UnionType
-from typing import Any, Generic, get_args
-from uuid import UUID
+from types import NoneType
+from typing import Any, Generic
 
 import orjson
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.limits import MAX_STATE, require_fits
-from erstwhile.infrastructure.codec.models import SURELY_FITS, reader, unstorable, writer
+from erstwhile.domain.model.limits import MAX_STATE, require_fits, require_small
+from erstwhile.infrastructure.codec.models import (
+    SURELY_FITS,
+    containers,
+    options_of,
+    reader,
+    unstorable,
+    writer,
+)
 from erstwhile.infrastructure.codec.notes import ATOMS, Inexact, Inspector, Notes, classes, restore
 
-_SCALARS = (str, int, bool, Decimal, date, UUID, float, datetime, NoneType)
 # Compact JSON has no line break, so the first one ends the notes.
 _START, _END = '{"~":', ",\n"
 _SHORT = 10_000
@@ -31,11 +35,9 @@ class States(Generic[A]):
         self._cls = cls
         self._read, self._write = reader(cls), writer(cls)
         self._inspector = Inspector(cls, is_state=True)
-        options = {name: _options(field.annotation) for name, field in cls.model_fields.items()}
+        options = {name: options_of(field.annotation) for name, field in cls.model_fields.items()}
         self._own = [name for name in options if name not in ENGINE_FIELDS]
-        self._containers = [
-            name for name, each in options.items() if any(one not in _SCALARS for one in each)
-        ]
+        self._containers = containers(cls)
         self._has_one_class_a_field = not self._containers and all(
             len(set(each) - {NoneType}) == 1 for each in options.values()
         )
@@ -75,6 +77,8 @@ class States(Generic[A]):
     def stored(self, aggregate: A) -> tuple[str, A]:
         """An aggregate's JSON, and what `load` makes of it. It must read back exactly."""
         fields = aggregate.__dict__
+        if self._containers:
+            require_small(self._called(aggregate), aggregate, MAX_STATE)
         try:
             text = self._write(aggregate, round_trip=True, warnings=False).decode()
             if len(text) > SURELY_FITS:
@@ -142,7 +146,3 @@ def notes_in(text: str) -> Notes:
 def _parted(text: str) -> tuple[Notes, str]:
     notes, _, fields = text.partition(_END)
     return Notes(*orjson.loads(notes.removeprefix(_START)) or ([], [])), "{" + fields
-
-
-def _options(annotation: object) -> tuple[Any, ...]:
-    return get_args(annotation) if isinstance(annotation, UnionType) else (annotation,)

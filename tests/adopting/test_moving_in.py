@@ -34,6 +34,11 @@ def translate(event):
 
 
 @pytest.fixture
+def clock():
+    """The library dates its events by the system's."""
+
+
+@pytest.fixture
 def old(kind, new_url):
     url = new_url()
     env = {"PERSISTENCE_MODULE": f"eventsourcing.{kind}", "SQLITE_DBNAME": url}

@@ -6,7 +6,8 @@ from tests.support.models import Drafted, Invoice, Order, Paid, day, sent_invoic
 
 
 @pytest.fixture
-def story(engine):
+def story(engine, clock):
+    clock.now = day(4)
     sent_invoice(engine, at=day(1), actor="ada")
     engine.fire(Invoice, "a", Paid(), at=day(3))
     engine.fire(Invoice, "b", Drafted(customer="[red]\x1b[2J"), at=day(4))

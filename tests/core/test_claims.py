@@ -55,7 +55,8 @@ def test_of_racing_claims_one_wins(engine):
     assert sorted(type(result).__name__ for result in results) == ["ClaimTaken"] * 5 + ["User"]
 
 
-def test_an_index_finds_many_records_now_and_then(engine):
+def test_an_index_finds_many_records_now_and_then(engine, clock):
+    clock.now = day(3)
     engine.fire(User, "b", Addressed(email=None, tags=["x", "y"]), at=day(1))
     engine.fire(User, "a", Addressed(email=None, tags=["x"]), at=day(2))
     engine.fire(User, "b", Addressed(email=None, tags=["y"]), at=day(3))

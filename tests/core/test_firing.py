@@ -184,8 +184,8 @@ def test_a_key_belongs_to_one_record_and_works_inside_a_transaction(engine):
 
 
 def test_time_never_goes_back_within_a_record(engine, clock):
-    engine.fire(Counter, "a", Added(), at=day(5))
-    engine.fire(Counter, "a", Added())
+    for clock.now in (day(5), day(4)):
+        engine.fire(Counter, "a", Added())
     with pytest.raises(InvalidInput, match="before the previous event"):
         engine.fire(Counter, "a", Added(), at=day(4))
     assert [record.at for record in engine.history(Counter, "a")] == [day(5), day(5)]

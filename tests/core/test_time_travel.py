@@ -94,7 +94,8 @@ def test_every_past_state_equals_a_plain_fold(url, strategies, transactions):
     "bounds",
     [{"version": 0}, {"version": 3}, {"at": day(0)}, {"position": 0}, {"version": 3, "at": day(9)}],
 )
-def test_a_moment_at_which_there_was_no_such_version_is_not_found(engine, bounds):
+def test_a_moment_at_which_there_was_no_such_version_is_not_found(engine, bounds, clock):
+    clock.now = day(9)
     for n in (1, 2):
         engine.fire(Counter, "a", Added(), at=day(n))
     with pytest.raises(NotFound, match="counter 'a' did not exist at"):
@@ -118,7 +119,8 @@ def test_find_pages_in_id_order_and_refuses_an_unknown_state(engine):
         engine.find(Invoice, state="drafted")
 
 
-def test_diff_and_blame_name_the_fields_and_events_that_changed(engine):
+def test_diff_and_blame_name_the_fields_and_events_that_changed(engine, clock):
+    clock.now = day(2)
     sent_invoice(engine, at=day(1))
     engine.fire(Invoice, "a", Paid(), at=day(2))
     assert engine.diff(Invoice, "a", 1, day(1)) == {

@@ -160,7 +160,8 @@ class Touches(Projection[Touch]):
         return Touch(by=record.aggregate.touched_by)
 
 
-def test_apply_gets_the_same_stamp_wherever_it_runs(engine, open_engine, new_url, on):
+def test_apply_gets_the_same_stamp_wherever_it_runs(engine, open_engine, new_url, on, clock):
+    clock.now = day(1)
     engine.fire(Bill, "a", Reminded(), at=day(1))
     on(3)
     actors = ["Agent('bot')", "None", "SYSTEM"]

@@ -226,6 +226,7 @@ def test_a_projection_may_not_mix_scoped_and_shared_types(open_engine):
 
 
 def test_time_in_state_adds_up_and_stuck_finds_what_has_not_moved(engine, clock, cli):
+    clock.now = day(10)
     sent_invoice(engine, "paid", at=day(0))
     engine.fire(Invoice, "paid", Paid(), at=day(3))
     for id, drafted in [("old", 1), ("older", 0), ("new", 9)]:
@@ -234,7 +235,6 @@ def test_time_in_state_adds_up_and_stuck_finds_what_has_not_moved(engine, clock,
     engine.work()
     [stay] = engine.projection(TimeInState(Invoice)).find(where=F("state") == "sent")
     assert (stay.row.spent, stay.row.since) == (timedelta(days=3), None)
-    clock.now = day(10)
     stuck = engine.stuck(Invoice, timedelta(days=9))
     assert [(invoice.id, since) for invoice, since in stuck] == [("older", day(0)), ("old", day(1))]
     assert len(cli("stuck", "invoice", "--for", "7d", "--json").json) == 3

@@ -89,7 +89,8 @@ def stock(path):
         engine.fire(Order, "empty", Placed(email="ada@example.com"), actor="ada")
         engine.fire(Order, "shipped", Placed(), actor=Agent("bot"))
         engine.fire(Order, "shipped", Filled(items=2), actor="kim")
-        engine.fire(Order, "shipped", Shipped(), actor="kim", at=OPENED + 48 * HOUR)
+        with app(path, OPENED + 48 * HOUR) as later, later.scope("acme", "north"):
+            later.fire(Order, "shipped", Shipped(), actor="kim")
 
         engine.fields.define(Order, "note", "text", section="Main")
         engine.fields.define(Order, "scan", "file")

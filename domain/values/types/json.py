@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from erstwhile.domain.model.limits import require_fits
+from erstwhile.domain.model.limits import require_fits, require_small
 from erstwhile.domain.values.cells import Cells, Opaque
 from erstwhile.domain.values.field_type import FieldType, require_within
 
@@ -41,6 +41,7 @@ class Json(FieldType):
     def cast(self, raw: Any) -> Any:
         try:
             value = raw.parsed() if isinstance(raw, JsonText) else raw
+            require_small("the value", value, MAX_JSON_BYTES)
             text = self.format(value)
             require_fits("the value", text, MAX_JSON_BYTES)
             if json.loads(text) != value:
