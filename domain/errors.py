@@ -197,7 +197,11 @@ class StoreUnavailable(StoreError):
 
 
 class OutcomeUnknown(StoreError):
-    """The connection broke during a commit, and the store stayed away."""
+    """The store failed during or after a commit, so what the call wrote may be stored."""
+
+
+TRANSIENT = (StoreBusy, StoreUnavailable, OutcomeUnknown)
+"""The errors that background work outlasts by trying again."""
 
 
 class LogRewound(StoreError):
@@ -212,6 +216,14 @@ class LogRewound(StoreError):
             f"{reached}, so what came after position {position} may be lost or different"
         )
         self.position = position
+
+
+def stored_in_part(what: str, error: Exception) -> OutcomeUnknown:
+    """The error for a call that makes several commits, and has failed after its first."""
+    return OutcomeUnknown(
+        f"{what} has begun, and was cut short: the worker finishes it, and `status` shows how it "
+        f"stands ({described(error)})"
+    )
 
 
 def described(error: BaseException | str, *, with_notes: bool = True) -> str:

@@ -3,6 +3,7 @@
 import re
 
 from erstwhile.domain import errors
+from erstwhile.infrastructure.store.base import OldFormat
 
 # The first that fits is given, so a class comes before its base.
 _ADVICE: dict[type[Exception], str] = {
@@ -22,6 +23,7 @@ _ADVICE: dict[type[Exception], str] = {
     errors.RebuildRequired: "run `erstwhile rebuild`",
     errors.ProjectionFailed: "mend the projection, or pass the event over with `erstwhile skip`",
     errors.ProjectionBehind: "start `erstwhile worker`",
+    OldFormat: "then run `erstwhile migrate`",
     errors.StoreBusy: "try again, or end the transaction that holds the store",
     errors.OutcomeUnknown: "see whether it was stored before you try again",
     errors.StoreUnavailable: "check --db and that the server is up, and then try again",

@@ -98,12 +98,12 @@ class Shared:
             return nullcontext(hosted.engine)
         url = self.db
         try:
-            if not create:
-                open_store(url, create=False).close()
+            # An engine would migrate an old store, for good. Only `erstwhile migrate` does that.
+            open_store(url, create=False).close()
         except NoStore:
-            if not or_empty:
+            if not (create or or_empty):
                 raise
-            url = MEMORY
+            url = url if create else MEMORY
         return open_app(Engine, self.app or [TimeInState(Case)], url)
 
     def type(self, engine: Engine, name: str) -> type[Aggregate]:

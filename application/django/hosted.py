@@ -18,7 +18,7 @@ from erstwhile.domain.errors import DefinitionError, StoreError
 from erstwhile.domain.model.running import Transaction
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.hosts.host import HostConnection
-from erstwhile.infrastructure.store.base import NoStore
+from erstwhile.infrastructure.store.base import NoStore, OldFormat
 from erstwhile.infrastructure.store.emptying import empty
 from erstwhile.infrastructure.store.sqlite.store import SQLiteStore
 from erstwhile.runtime.registry import Declared
@@ -160,7 +160,7 @@ class DjangoEngine(Engine):
                 with nullcontext() if isinstance(store, SQLiteStore) else store.apart():
                     self._open(create=create)
                 self._opened_at = where
-            except NoStore as missing:
+            except (NoStore, OldFormat) as missing:
                 which = "" if self._alias == DEFAULT_DB_ALIAS else f" --database {self._alias}"
                 missing.args = (f"{missing}: run `manage.py migrate{which}`",)
                 raise

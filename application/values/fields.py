@@ -1,12 +1,13 @@
 """`engine.fields`: the definitions of custom fields."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from datetime import datetime
 from functools import wraps
 from typing import Any
 
 from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.domain.errors import InvalidInput, InvalidValue, unknown
+from erstwhile.domain.errors import InvalidInput, InvalidValue, StoreError, stored_in_part, unknown
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
@@ -146,7 +147,8 @@ class Fields:
         catalogue, id = self._editors.edit(cls, actor, work)
         # The values go in commits of their own, so a transaction leaves them to the worker.
         if self._core.ambient.unit() is None:
-            self._unfinished.finish(catalogue, id, actor)
+            with _having_begun(f"the deletion of {name!r}"):
+                self._unfinished.finish(catalogue, id, actor)
 
     def preview_type(self, /, cls: Type, name: str, type: str, **options: Any) -> Items[Misfit]:
         """The values that `change_type` would fail on, each with `.id`, `.value` and `.reasons`."""
@@ -164,13 +166,14 @@ class Fields:
             editor.begin_conversion(new := editor.retyped(name, type, options).new)
             return editor.key, new.id
 
-        misfits = self.preview_type(cls, name, type, **options)
-        if not misfits:
-            catalogue, id = self._editors.edit(cls, actor, begin)
+        if misfits := self.preview_type(cls, name, type, **options):
+            raise _not_converted(name, type, misfits)
+        catalogue, id = self._editors.edit(cls, actor, begin)
+        with _having_begun(f"the conversion of {name!r}"):
             misfits = self._unfinished.finish(catalogue, id, actor)
+            field = self.get(cls, name)
         if misfits:
             raise _not_converted(name, type, misfits)
-        field = self.get(cls, name)
         if field.type != type:  # Another process met the misfit, and gave the change up.
             raise _not_converted(name, type, [])
         return field
@@ -282,6 +285,14 @@ class Fields:
                 hook(change)
 
         return self._core.listen(Catalogue, listener)
+
+
+@contextmanager
+def _having_begun(what: str) -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        raise stored_in_part(what, error) from error
 
 
 def _not_converted(name: str, type: str, misfits: list[Misfit]) -> InvalidValue:

@@ -12,7 +12,7 @@ from functools import partial
 from typing import TypeVar
 
 from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.domain.errors import StoreBusy, StoreUnavailable
+from erstwhile.domain.errors import TRANSIENT
 from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING
@@ -76,7 +76,7 @@ class UnfinishedWork:
             try:
                 if next(steps, None) is not None:
                     self._running[key] = steps
-            except (StoreBusy, StoreUnavailable):
+            except TRANSIENT:
                 raise
             except Exception as error:
                 error.add_note(f"in the fields of {key.id!r}, tenant {key.tenant!r}")

@@ -23,7 +23,7 @@ def checks_of(unit: UnitOfWork) -> Batch:
     return batch
 
 
-def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
+def batch_of(unit: UnitOfWork, generations: dict[str, int]) -> Batch:
     """Everything that the commit checks and writes. A type with generation 0 gets events alone."""
     if unit.entangled:
         raise DefinitionError(
@@ -31,7 +31,6 @@ def batch_of(unit: UnitOfWork, generations: dict[str, int], now: int) -> Batch:
             "nothing is stored; give concurrent tasks their own transactions"
         )
     batch = checks_of(unit)
-    batch.now = now
     batch.token = unit.token = unit.token or new_token()
     batch.generations = generations
     batch.events = [staged.row for staged in unit.events]

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from erstwhile.domain.errors import Conflict, StoreUnavailable
+from erstwhile.domain.errors import Conflict, OutcomeUnknown, StoreUnavailable
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.hosts.host import Host
-from erstwhile.infrastructure.store import budget, log, receipts, staging
+from erstwhile.infrastructure.store import budget, receipts, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.landmarks import Landmark
@@ -52,18 +52,23 @@ class Committer:
             return self._commit_in_host(unit, codecs, now)
         self._prepare(unit, codecs, now)
         known = unit.cache.landmark
-        batch, first = self._append(unit, codecs, now)
+        batch, first = self._append(unit, codecs)
         if first <= known.position:
             unit.cache.clear()
         self._committed(unit, batch, first)
 
-    def _append(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> tuple[Batch, int]:
+    def _batch(self, unit: UnitOfWork, generations: dict[str, int]) -> Batch:
+        batch = batching.batch_of(unit, generations)
+        batch.clock, batch.clock_ticks = self._ambient.now, self._ambient.clock_ticks
+        return batch
+
+    def _append(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> tuple[Batch, int]:
         generations = self._states.guess(codecs)
         while True:
             try:
                 if generations is None:
-                    return self._catch_up_and_append(unit, codecs, now)
-                batch = batching.batch_of(unit, generations, now)
+                    return self._catch_up_and_append(unit, codecs)
+                batch = self._batch(unit, generations)
                 return batch, self._store.commit(batch, self._inside_commit(unit, batch))
             except Behind:
                 generations = None
@@ -77,22 +82,22 @@ class Committer:
         store = self._store
         with store.staging.shown(staging.to_nothing):
             self._prepare(unit, codecs, now)
-            batch, first = self._stage(unit, codecs, now), 0
+            batch, first = self._stage(unit, codecs), 0
             if batch is None:
                 if unit.events:
                     store.staging.place()
                 with store.savepoint():  # Its failure is not to take the host's transaction along.
-                    batch, first = self._append(unit, codecs, now)
+                    batch, first = self._append(unit, codecs)
         with store.staging.shown(staging.to_nothing):  # Now that there may be something to show.
             self._committed(unit, batch, first)
 
-    def _stage(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> Batch | None:
+    def _stage(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> Batch | None:
         """Leave a transaction's batch for the host's commit, or return None if that cannot be."""
         store = self._store
 
         def append(host: Host) -> None:
             with store.lent(host):
-                self._append(unit, codecs, self._ambient.now())
+                self._append(unit, codecs)
 
         if not unit.events or not store.staging.is_open(needs_python=False):
             return None
@@ -101,8 +106,7 @@ class Committer:
             is_current = generations is None
             if (generations := generations or self._current_apart(unit, codecs)) is None:
                 return None
-            batch = batching.batch_of(unit, generations, now)
-            batch.clock_ticks = self._ambient.clock_ticks
+            batch = self._batch(unit, generations)
             # While other code writes too, only Python can catch up in time to check a claim.
             is_contested = batch.claims and time.monotonic() < self._overtaken_at + _CONTESTED_FOR
             needs_python = bool(is_contested or self._inside_commit(unit, batch))
@@ -133,7 +137,7 @@ class Committer:
             codecs, now = unit.codecs_written(), self._ambient.now()
             self._prepare(unit, codecs, now)
             near = self._worth_catching_up(unit, codecs)
-            return batching.batch_of(unit, self._make_current(codecs, near), now)
+            return self._batch(unit, self._make_current(codecs, near))
 
         try:
             batch, first = self._append_locked(unit, make_batch)
@@ -151,13 +155,11 @@ class Committer:
         if self._listeners.all and unit.joined:
             self._listeners.defer(unit)
 
-    def _catch_up_and_append(
-        self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int
-    ) -> tuple[Batch, int]:
+    def _catch_up_and_append(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> tuple[Batch, int]:
         near = self._worth_catching_up(unit, codecs)
 
         def make_batch() -> Batch:
-            return batching.batch_of(unit, self._make_current(codecs, near), now)
+            return self._batch(unit, self._make_current(codecs, near))
 
         if near:
             return self._append_locked(unit, make_batch)
@@ -183,7 +185,7 @@ class Committer:
             with self._store.locked():
                 batch = make_batch()
                 first = self._store.commit(batch, self._inside_commit(unit, batch))
-        except StoreUnavailable:
+        except (StoreUnavailable, OutcomeUnknown):
             if batch is None or self._store.in_transaction():
                 raise
             first = self._store.settle(batch, self._inside_commit(unit, batch))
@@ -236,6 +238,5 @@ class Committer:
         unit.position = self._store.position_of(batch)
         if not unit.position:
             return  # A savepoint that the host made by hand has undone it.
-        [first] = log.links(self._store, [unit.position])
         with self._ambient.using(**frame._asdict()):
-            self._announce(unit, first.recorded_at)
+            self._announce(unit, batch.now)

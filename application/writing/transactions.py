@@ -160,7 +160,7 @@ class Transactions:
             finally:
                 unit.open = False
             try:
-                if unit.events or unit.guessed:
+                if unit.heads:
                     self._committer.commit(unit)
                 return result
             except (Conflict, ClaimTaken) as error:

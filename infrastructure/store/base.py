@@ -2,7 +2,7 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from erstwhile.domain.errors import (
@@ -15,7 +15,7 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.infrastructure.store import migrations
 from erstwhile.infrastructure.store.batch import Batch, Behind, Derived, Release
-from erstwhile.infrastructure.store.database import LOG, Database, NotPermitted
+from erstwhile.infrastructure.store.database import LOG, Database, NotPermitted, in_doubt
 from erstwhile.infrastructure.store.line import Commit, Line, Then
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.schema import (
@@ -44,12 +44,15 @@ class Store(Database):
         self._line = Line()
 
     def open(self, *, create: bool) -> None:
-        """Check the store's format, creating the store first if it is missing and `create`."""
+        """Check the store's format. Only with `create` is it created or migrated."""
+        self.migrated_from = None
         if not self.has_table(META.name):
             if not create:
                 raise NoStore(self.label)
             self.create_tables()
-        if self._format() < migrations.current_format():
+        if (found := self._format()) < migrations.current_format():
+            if not create:
+                raise OldFormat(self.label, found)
             self._migrate()
 
     def _migrate(self) -> None:
@@ -123,6 +126,11 @@ class Store(Database):
             self.write(f"DELETE FROM {META} WHERE name = :name", {"name": name})
         else:
             self.upsert(META, [(name, value)])
+
+    def clear_setting(self, name: str, *, if_still: str | None) -> None:
+        """Remove a note, unless it has been set again."""
+        sql = f"DELETE FROM {META} WHERE name = :name AND value = :value"
+        self.write(sql, {"name": name, "value": if_still or ""})
 
     def commit(self, batch: Batch, then: Then | None = None) -> int:
         """Append `batch`, and run `then` in the same transaction. Returns the first position."""
@@ -217,37 +225,44 @@ class Store(Database):
                 first = self.append(batch)
                 then(first)
             return first
-        except StoreUnavailable as error:
+        except (StoreUnavailable, OutcomeUnknown) as error:
             if self._pinned.get() is not None or isinstance(error, NeverConnected):
                 raise
         return self.settle(batch, then)
 
     def settle(self, batch: Batch, then: Then | None) -> int:
-        """Finish a commit whose connection broke: find it in the log, or else make it now."""
+        """Finish a commit whose answer was lost: find it in the log, or else make it now."""
         deadline = time.monotonic() + self.lock_timeout
         while True:
+            is_absent = False
             try:
                 # Under the lock the first attempt has ended, or will fail its version check.
                 with self.locked():
-                    return self.position_of(batch) or self._commit_alone(batch, then)
-            except (StoreUnavailable, StoreBusy) as error:
+                    if first := self.position_of(batch):
+                        self.append(Batch(now=0, token=batch.token))  # A standby may yet lack it.
+                        return first
+                    is_absent = True
+                    return self._commit_alone(batch, then)
+            except StoreError as error:
+                if is_absent and not isinstance(error, StoreUnavailable | OutcomeUnknown):
+                    raise
                 if time.monotonic() > deadline:
-                    raise OutcomeUnknown(
-                        f"the connection broke during a commit, which may or may not be stored; "
-                        f"read the record, or fire again with the same key ({error})"
-                    ) from error
+                    raise in_doubt(error.__cause__ or error) from error
                 time.sleep(0.1)
 
     def position_of(self, batch: Batch) -> int:
-        """Where a batch's first event is in the log, or 0."""
+        """Where a batch's first event is in the log, or 0. The batch learns when it got there."""
         if not batch.events:
             return 0
-        position = self.value(
-            f"SELECT position FROM {EVENTS} WHERE type = :type AND tenant = :tenant "
+        found = self.read(
+            f"SELECT position, recorded_at FROM {EVENTS} WHERE type = :type AND tenant = :tenant "
             "AND id = :id AND version = :version AND token = :token",
             {**batch.events[0]._asdict(), "token": batch.token},
         )
-        return position or 0
+        if not found:
+            return 0
+        [(position, batch.now)] = found
+        return int(position)
 
     def write_derived(self, derived: Derived) -> None:
         """Write current state, snapshots and look-ups whose positions are final."""
@@ -273,7 +288,11 @@ class Store(Database):
 
     @abstractmethod
     def prepare_erasure(self) -> None:
-        """Under the log's lock, see to the copies that only this kind of database keeps."""
+        """Under an erasure's locks, see to the copies that only this kind of database keeps."""
+
+    @abstractmethod
+    def resample(self, but_for: Collection[str] = ()) -> None:
+        """Rid the planner's statistics, which quote values, of all that the tables have lost."""
 
     @abstractmethod
     def point_at(self, url: str) -> None:
@@ -285,7 +304,11 @@ class Store(Database):
 
     @abstractmethod
     def append(self, batch: Batch) -> int:
-        """Check and write a batch under the log's lock, and return its first position."""
+        """Check and write a batch under the log's lock, and return its first position.
+
+        One with a token and no events answers for earlier commits, as a repeated key does. So its
+        transaction too waits for any synchronous standby.
+        """
 
     @abstractmethod
     def create_state_tables(self, tables: StateTables, like: int) -> None:
@@ -316,3 +339,13 @@ class NoStore(StoreError):
 
     def __init__(self, label: str) -> None:
         super().__init__(f"there is no Erstwhile store at {label}")
+
+
+class OldFormat(StoreError):
+    """The store needs a migration, and was not opened to be changed."""
+
+    def __init__(self, label: str, found: int) -> None:
+        super().__init__(
+            f"{label} has format {found}, and this Erstwhile uses {migrations.current_format()}. "
+            "There is no way back from a migration, so take a backup first"
+        )

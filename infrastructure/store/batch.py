@@ -103,6 +103,7 @@ class Batch(Derived):
 
     __slots__ = (
         "claims",
+        "clock",
         "clock_ticks",
         "events",
         "follows",
@@ -117,7 +118,8 @@ class Batch(Derived):
     def __init__(self, now: int, token: int) -> None:
         super().__init__()
         self.now = now  # The commit moves it up to the time of the commit before.
-        self.clock_ticks = False  # If so, `now` also moves on for as long as the batch is staged.
+        self.clock: Callable[[], int] | None = None  # It gives a later `now`, under the log's lock.
+        self.clock_ticks = False  # If so, a server can add the time that the batch waits there.
         # Stored with each event, so that it can be told from any other in the same place.
         self.token = token
         self.follows = 0  # The commit notes here the mark of the event before its first.
@@ -131,6 +133,10 @@ class Batch(Derived):
         self.outbox: list[Entry] = []
         # Snapshots that would not all fit in memory. They are made while the commit is open.
         self.late_snapshots: list[Callable[[], Row]] = []
+
+    def read_clock(self) -> int:
+        """The time at which to record its events, if the log's lock is had now."""
+        return self.now if self.clock is None else self.clock()
 
     def derives_only_state(self) -> bool:
         """Whether current state is all that it writes beside its events."""

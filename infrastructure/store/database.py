@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import StoreError, StoreUnavailable
+from erstwhile.domain.errors import OutcomeUnknown, StoreError, StoreUnavailable
 from erstwhile.infrastructure.hosts.host import Host, HostConnection, ended_inside_block
 from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.pinning import Following, Pin
@@ -20,6 +20,8 @@ from erstwhile.infrastructure.store.table import Columns, Index, Table, quoted
 
 Params = Mapping[str, Any]
 LOG = "log"
+# They mean the same to the database, but only a lost answer to the first leaves any doubt.
+_END_WRITING, _END_READING = "COMMIT", "END"
 _BRIEF_WAIT = 0.1
 _SCANNED_AT_ONCE = 2000
 OUR_INDEX = "^erstwhile_.*_[0-9a-f]{8}$"
@@ -95,12 +97,19 @@ class Database(ABC):
         if type(connection) is HostConnection:
             with self.staging.shown():
                 return self._execute(connection, sql, params)
+        if connection is not None:
+            return self._execute(connection, sql, params)
         try:
-            return self.write(sql, params)
+            return self._read_by_itself(sql, params)
         except StoreUnavailable:
-            if connection is not None:
-                raise
-            return self.write(sql, params)
+            return self._read_by_itself(sql, params)
+
+    def _read_by_itself(self, sql: str, params: Params | None) -> list[Row]:
+        connection = self._pool.take()
+        try:
+            return self._execute(connection, sql, params)
+        finally:
+            self._release(connection)
 
     def value(self, sql: str, params: Params | None = None) -> Any:
         """The one column of a query's first row, or None if it has no rows."""
@@ -108,16 +117,22 @@ class Database(ABC):
             return value
         return None
 
-    def write(self, sql: str, params: Params | None = None) -> list[Row]:
-        """Run a statement once, and return any rows that it has."""
-        connection = self._pinned.get()
-        if connection is not None:
-            return self._execute(connection, sql, params)
-        connection = self._pool.take()
+    def write(self, sql: str, params: Params | Callable[[], Params] | None = None) -> list[Row]:
+        """Run a statement once, and return any rows that it has.
+
+        Parameters that hold the time come as a function, since a connection may be long in coming.
+        """
+        pinned = self._pinned.get()
+        connection = self._pool.take() if pinned is None else pinned
         try:
-            return self._execute(connection, sql, params)
+            return self._execute(connection, sql, params() if callable(params) else params)
+        except StoreUnavailable as error:
+            if pinned is None or sql == _END_WRITING:
+                raise in_doubt(error) from error
+            raise
         finally:
-            self._release(connection)
+            if pinned is None:
+                self._release(connection)
 
     @contextmanager
     def locked(self, name: str = LOG) -> Iterator[None]:
@@ -252,7 +267,7 @@ class Database(ABC):
         connection = self._begun(write)
         pin = self._pinned.set(connection)
         try:
-            with self._ending("COMMIT", "ROLLBACK"):
+            with self._ending(_END_WRITING if write else _END_READING, "ROLLBACK"):
                 yield
         finally:
             self._pinned.reset(pin)
@@ -527,6 +542,14 @@ class Database(ABC):
 
     @abstractmethod
     def _options(self, table: Table) -> str: ...
+
+
+def in_doubt(error: BaseException) -> OutcomeUnknown:
+    """The error for a commit whose answer never came."""
+    return OutcomeUnknown(
+        "the store failed during a commit, which may or may not be stored; look before you "
+        f"repeat the call, or fire again with the same key ({error})"
+    )
 
 
 def packed(rows: object) -> str:

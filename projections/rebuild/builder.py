@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable, described
+from erstwhile.domain.errors import TRANSIENT, StoreError, described
 from erstwhile.infrastructure.store import generations, landmarks, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NotPermitted, packed
@@ -193,7 +193,7 @@ class Builder:
         """If the database will not take a batch, `status` is to say so."""
         try:
             yield
-        except (StoreBusy, StoreUnavailable, NotPermitted):
+        except (*TRANSIENT, NotPermitted):
             raise
         except StoreError as error:
             with suppress(StoreError), self.store.briefly(), self.store.locked(self.lock):

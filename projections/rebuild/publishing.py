@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 
-from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable
+from erstwhile.domain.errors import TRANSIENT, StoreBusy, StoreError
 from erstwhile.infrastructure.store import generations
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
@@ -61,7 +61,7 @@ class Publisher:
             self._note(
                 own, f"it gets the name {self._public} once a transaction that reads it ends"
             )
-        except (StoreBusy, StoreUnavailable):
+        except TRANSIENT:
             pass
         except StoreError as error:
             self._tried_at = now

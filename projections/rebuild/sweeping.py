@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from datetime import timedelta
 
-from erstwhile.domain.errors import StoreBusy, StoreError, StoreUnavailable
+from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, StoreUnavailable
 from erstwhile.domain.model.times import MICROSECOND
 from erstwhile.infrastructure.store import generations, outbox
 from erstwhile.infrastructure.store.base import Store
@@ -73,7 +73,7 @@ class Sweeper:
                 return True
             except StoreBusy:
                 continue  # Somebody is still reading it.
-            except StoreUnavailable:
+            except (StoreUnavailable, OutcomeUnknown):
                 raise
             except StoreError as error:
                 if generation.error != str(error):

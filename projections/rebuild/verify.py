@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import orjson
 
 from erstwhile.domain.errors import (
+    TRANSIENT,
     InvalidInput,
     ProjectionFailed,
-    StoreBusy,
     StoreError,
-    StoreUnavailable,
 )
 from erstwhile.domain.model.changes import changes
 from erstwhile.domain.model.exact import shown
@@ -127,7 +126,7 @@ def _projection(live: Live[Any]) -> Iterator[Difference]:
             try:
                 stack.enter_context(store.consistent(table))
                 exists = store.has_table(table.name)
-            except (StoreBusy, StoreUnavailable):
+            except TRANSIENT:
                 raise
             except StoreError:
                 exists = False

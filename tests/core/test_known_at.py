@@ -1,11 +1,19 @@
 """Each service tells what was so at a time from what the store knew then."""
 
-from datetime import timedelta
+import sqlite3
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+from threading import Semaphore
 
+import psycopg
 import pytest
 
 from erstwhile import F, InvalidInput, Lifecycle, NotFound, Transition
+from erstwhile.testing import Clock
 from tests.support.models import Added, Counter, day
+from tests.support.processes import PATIENCE, eventually
 
 
 class Safe(Counter):
@@ -123,3 +131,63 @@ def test_a_backdated_change_to_a_card_was_not_yet_known(engine, backdate, cli):
     assert both(lambda **then: cards.get("Home", **then).content) == ("[[Away]]", "old")
     assert both(lambda **then: len(cards.referrers("Away", **then))) == (1, 0)
     assert [each["version"] for each in printed(cli, "show", "card", "Home")] == [2, 1]
+
+
+@pytest.mark.parametrize("own_clock", [False, True], ids=["system clock", "own clock"])
+@pytest.mark.parametrize("way", ["alone", "in line", "in bulk", "joined"])
+def test_known_at_repeats_a_report_that_was_made_while_writers_waited(
+    open_engine, url, kind, sql, own_clock, way
+):
+    clock = Clock() if own_clock else None
+    engines = [open_engine(clock=clock) for _ in range(2)]
+    for engine in engines:
+        engine.fire(Counter, "warm", Added())
+    if way == "in line":
+        engines = engines[:1] * 2
+    applied = Semaphore(0)
+
+    def write(engine, id):
+        applied.release()
+        if way == "joined":
+            connect = psycopg.connect if kind == "postgres" else sqlite3.connect
+            with closing(connect(url)) as host, host, engine.transaction(connection=host):
+                engine.fire(Counter, id, Added())
+        else:
+            count = 200 if way == "in bulk" else 1
+            engine.fire_many(Counter, [(id, Added())] * count)
+
+    if own_clock and way == "joined" and kind == "postgres":
+        pytest.skip("a bare connection's commit cannot ask the application's clock")
+    with ThreadPoolExecutor() as pool:
+        with open_engine()._store.locked():
+            writers = [pool.submit(write, engine, id) for id, engine in enumerate(engines)]
+            assert all(applied.acquire(timeout=PATIENCE) for _ in writers)
+            if kind == "postgres":
+                eventually(lambda: sql("SELECT 1 FROM pg_locks WHERE NOT granted"))
+            time.sleep(0.05)
+            report = engines[0].count(Counter)
+            made = clock.advance(timedelta(hours=1)) if clock else datetime.now(UTC)
+            clock.advance(timedelta(hours=1)) if clock else time.sleep(0.3)
+        for writer in writers:
+            writer.result()
+    assert (engines[0].count(Counter, known_at=made), engines[0].count(Counter)) == (report, 3)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda engine, at: engine.fire(Counter, "a", Added(), at=at),
+        lambda engine, at: engine.fire_many(Counter, [("a", Added(), {"at": at})]),
+        lambda engine, at: engine.adopt(Counter, "b", state="open", at=at),
+        lambda engine, at: engine.values.set(Counter, "a", {"size": 1}, at=at),
+    ],
+    ids=["fire", "fire_many", "adopt", "values"],
+)
+def test_an_event_may_be_dated_at_most_five_minutes_ahead(engine, clock, write):
+    engine.fields.define(Counter, "size", "integer")
+    latest, before = clock.now + timedelta(minutes=5), engine.position()
+    with pytest.raises(InvalidInput, match="five minutes ahead"):
+        write(engine, latest + timedelta(microseconds=1))
+    assert engine.position() == before
+    write(engine, latest)
+    assert engine.position() == before + 1

@@ -1,4 +1,4 @@
-"""From format 1 to format 2."""
+"""From the released formats to today's."""
 
 import gzip
 import json
@@ -27,7 +27,6 @@ from tests.support.postgres import new_schema
 from tests.support.processes import PATIENCE, ROOT, child, in_threads
 from tests.support.projections import Revenue
 
-FIXTURE = ROOT / "tests/fixtures/format-1"
 RELEASE = "c8f2d49"
 FORMAT = "SELECT value FROM erstwhile_meta WHERE name = 'format'"
 
@@ -39,11 +38,12 @@ def run_sql(url, statement):
         return cursor.fetchall() if cursor.description else None
 
 
-def write_format_1(url):
+def write_format(number, url):
+    fixture = ROOT / f"tests/fixtures/format-{number}"
     if is_postgres(url):
-        run_sql(url, gzip.decompress((FIXTURE / "postgres.sql.gz").read_bytes()))
+        run_sql(url, gzip.decompress((fixture / "postgres.sql.gz").read_bytes()))
     else:
-        Path(url).write_bytes(gzip.decompress((FIXTURE / "sqlite.db.gz").read_bytes()))
+        Path(url).write_bytes(gzip.decompress((fixture / "sqlite.db.gz").read_bytes()))
 
 
 def tables(url):
@@ -60,7 +60,7 @@ def every_row(url):
 
 @pytest.fixture
 def format_1(url):
-    write_format_1(url)
+    write_format(1, url)
 
 
 def test_four_engines_can_migrate_a_store_at_once(format_1, url, open_engine, sql):
@@ -88,8 +88,37 @@ def test_outside_readers_keep_their_rows_through_the_migration(format_1, url, sq
 
 
 def test_migrate_says_what_it_did(format_1, cli):
-    assert cli("migrate").out == "migrated from format 1 to 2\n"
-    assert cli("migrate").out == "the store has format 2\n"
+    assert cli("migrate").out == "migrated from format 1 to 3\n"
+    assert cli("migrate").out == "the store has format 3\n"
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_no_other_command_migrates(url, cli, number):
+    write_format(number, url)
+    before = every_row(url)
+    commands = ["check", "status", "verify", "export", "list invoice", "rebuild", "worker"]
+    for command in [*commands, "fields define invoice size text"]:
+        assert "run `erstwhile migrate`" in cli(*command.split()).error
+    assert every_row(url) == before
+
+
+@pytest.mark.parametrize("kind", ["postgres"])
+@pytest.mark.parametrize("number", [1, 2, None], ids=["format 1", "format 2", "new"])
+@pytest.mark.parametrize("rights", [None, "SELECT"])
+def test_a_role_that_may_not_write_changes_nothing_through_any_function(
+    url, open_engine, new_role, sql, number, rights
+):
+    if number:
+        write_format(number, url)
+    open_engine().fire(Counter, "more", Added())
+    theirs = new_role(rights or "REFERENCES")
+    before = every_row(url)
+    owners = "SELECT proname FROM pg_proc WHERE prosecdef AND pronamespace = current_schema()"
+    assert sql(f"{owners}::regnamespace") == [("erstwhile_alter",)]
+    for name in [*(name for name, _ in before["erstwhile_meta"]), "request 0"]:
+        with pytest.raises(psycopg.Error):
+            run_sql(theirs, f"SELECT erstwhile_alter('erstwhile_meta', '{name}')")
+    assert every_row(url) == before
 
 
 @pytest.mark.parametrize("kind", ["postgres"])
@@ -144,7 +173,7 @@ def open_without_permission(file):
 def test_a_read_only_file_is_told_to_be_migrated_and_left_as_it_is():
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "store.db")
-        write_format_1(str(file))
+        write_format(1, str(file))
         before = file.read_bytes()
         file.chmod(0o444)
         Path(folder).chmod(0o777)
@@ -170,6 +199,7 @@ def released(tmp_path_factory):
     return partial(child, released_process.__file__, env=os.environ | {"PYTHONPATH": str(folder)})
 
 
+@pytest.mark.slow
 def test_a_timer_that_a_worker_of_format_1_discarded_fires(released, url, sql, open_engine):
     with released("discard_a_timer", url) as process:
         assert process.wait(PATIENCE) == 0
@@ -228,19 +258,21 @@ def store(request, tmp_path_factory):
             url = str(tmp_path_factory.mktemp("shared") / "store.db")
         else:
             url = stack.enter_context(new_schema(request.getfixturevalue("postgres")))
-        write_format_1(url)
+        write_format(1, url)
         yield url
 
 
 on_both_stores = pytest.mark.parametrize("store", ["sqlite", "postgres"], indirect=True)
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_a_running_process_of_the_earlier_release_changes_no_event_delivery_or_row(outlived):
     for table in outlived.rows_before.keys() - {"erstwhile_meta"}:
         assert outlived.rows_after[table] == outlived.rows_before[table]
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_a_running_process_of_the_earlier_release_leaves_nothing_behind(outlived, store):
     with everything.app(store) as engine:
@@ -249,6 +281,7 @@ def test_a_running_process_of_the_earlier_release_leaves_nothing_behind(outlived
     assert {name for name in new if not name.startswith("erstwhile_present_")} == set()
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_a_running_process_of_the_earlier_release_gets_no_wrong_answer(outlived):
     assert outlived.answers == {
@@ -256,6 +289,7 @@ def test_a_running_process_of_the_earlier_release_gets_no_wrong_answer(outlived)
     }
 
 
+@pytest.mark.slow
 @on_both_stores
 def test_each_error_of_a_running_process_of_the_earlier_release_names_the_upgrade(outlived):
     # SQLite counts the values of an insert before any trigger or view can speak.
@@ -266,7 +300,7 @@ def test_each_error_of_a_running_process_of_the_earlier_release_names_the_upgrad
 
 @pytest.mark.parametrize("kind", ["postgres"])
 def test_a_store_migrates_through_a_url_that_names_its_schema(url, postgres):
-    write_format_1(url)
+    write_format(1, url)
     schema = conninfo_to_dict(url)["options"].partition("search_path=")[2]
     with everything.app(f"{postgres}{'&' if '?' in postgres else '?'}schema={schema}") as engine:
         assert engine.verify() == []

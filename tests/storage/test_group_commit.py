@@ -166,8 +166,8 @@ def test_nobody_commits_for_a_waiter_that_has_timed_out(open_engine, pool, log_h
 
 @on_postgres
 @pytest.mark.parametrize("then", ["commit", "erase"])
-def test_a_dead_waiters_batch_is_dropped(engine, url, pool, log_held, sql, then):
-    warmed(engine)
+def test_a_dead_waiters_batch_is_dropped(open_engine, url, pool, log_held, sql, then):
+    engine = warmed(open_engine())
     with child("-c", FIRE_AND_WAIT, url, stdin=PIPE, stdout=PIPE) as process:
         process.stdout.readline()
         with log_held():
@@ -189,8 +189,8 @@ def test_a_dead_waiters_batch_is_dropped(engine, url, pool, log_held, sql, then)
 
 
 @on_postgres
-def test_a_waiter_whose_connection_is_cut_commits_once(engine, pool, log_held, sql):
-    warmed(engine)
+def test_a_waiter_whose_connection_is_cut_commits_once(open_engine, pool, log_held, sql):
+    engine = warmed(open_engine())
     with log_held():
         ours = pool.submit(engine.fire, Counter, "ours", Added())
         eventually(lambda: sql(WAITING_FOR_THE_LOG) == [(1,)])

@@ -1,85 +1,30 @@
 import os
 import shutil
-import socket
 import sqlite3
 import subprocess
-import threading
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from typing import Any
 
 import psycopg
 import pytest
+from pydantic import BaseModel
 
-from erstwhile import Engine, LimitExceeded, OutcomeUnknown, StoreError, StoreUnavailable
+from erstwhile import (
+    Aggregate,
+    Engine,
+    Event,
+    InvalidInput,
+    Lifecycle,
+    LimitExceeded,
+    StoreError,
+    StoreUnavailable,
+    Transition,
+)
 from erstwhile.domain.model import limits
 from tests.support.models import TYPES, Added, Box, Counter, Drafted, Order, Put, day
-from tests.support.postgres import Server, new_schema, reserved_port
+from tests.support.postgres import Server, reserved_port
 from tests.support.processes import PATIENCE, eventually, in_processes, in_threads
 from tests.support.projections import Trail, counted, trail
-
-
-class Inline(Trail):
-    inline = True
-
-
-@contextmanager
-def cutting_proxy(port):
-    """Forwards to our server. Once `cut_at` is set, it lets that through and drops the answer."""
-
-    def pump(source, sink, cut, upstream):
-        with suppress(OSError):
-            while (data := source.recv(65536)) and (upstream or not cut.is_set()):
-                if upstream and proxy.cut_at and proxy.cut_at in data:
-                    proxy.cut_at, proxy.refusing = None, proxy.stays_away
-                    cut.set()
-                sink.sendall(data)
-        for end in (source, sink):
-            with suppress(OSError):
-                end.shutdown(socket.SHUT_RDWR)
-        source.close()
-
-    def accept():
-        with suppress(OSError):
-            while client := listener.accept()[0]:
-                if proxy.refusing:
-                    client.close()
-                    continue
-                server, cut = socket.create_connection(("127.0.0.1", port)), threading.Event()
-                for ends in ((client, server, cut, True), (server, client, cut, False)):
-                    threading.Thread(target=pump, args=ends, daemon=True).start()
-
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        proxy = threading.Thread(target=accept, daemon=True)
-        proxy.cut_at, proxy.stays_away, proxy.refusing = None, False, False
-        proxy.port = listener.getsockname()[1]
-        proxy.start()
-        yield proxy
-        listener.shutdown(socket.SHUT_RDWR)
-
-
-@pytest.fixture
-def proxied(own_server):
-    with new_schema(own_server.tcp_url) as url, cutting_proxy(own_server.port) as proxy:
-        yield url.replace(f":{own_server.port}/", f":{proxy.port}/"), proxy
-
-
-@pytest.mark.parametrize(("types", "cut_at"), [([], b'"added"'), ([Inline], b"COMMIT\0")])
-def test_a_commit_whose_answer_is_lost_is_stored_once(proxied, types, cut_at):
-    url, proxy = proxied
-    with Engine(url, [Counter, *types]) as engine:
-        engine.fire(Counter, "a", Added())
-        proxy.cut_at = cut_at
-        assert engine.fire(Counter, "a", Added()).version == 2
-        assert (proxy.cut_at, engine.position(), engine.verify()) == (None, 2, [])
-
-
-def test_a_store_that_stays_away_gives_outcome_unknown(proxied):
-    url, proxy = proxied
-    with Engine(url, [Counter], lock_timeout=0.3) as engine:
-        proxy.cut_at, proxy.stays_away = b'"open"', True
-        with pytest.raises(OutcomeUnknown):
-            engine.fire(Counter, "a", Added(), key="k")
-        proxy.refusing = False
-        assert (engine.fire(Counter, "a", Added(), key="k").version, engine.position()) == (1, 1)
 
 
 def fire_with_keys(url):
@@ -145,6 +90,76 @@ def test_input_up_to_a_limit_is_kept_and_past_it_is_refused(engine, monkeypatch)
         for _ in range(4):
             engine.fire(Counter, "a", Added())
     assert engine.position() == 2
+
+
+def doubled(part):
+    for _ in range(60):
+        part = [part, part]
+    return part
+
+
+class Node(BaseModel):
+    children: list["Node"] = []
+
+
+class Grown(Event):
+    tree: Node = Node()
+    copies: int = 0
+
+
+class Tree(Aggregate):
+    leaves: list[str] = []
+    anything: Any = None
+    lifecycle = Lifecycle(Transition(Grown, to="grown"))
+
+    def apply(self, event):
+        self.leaves = ["x" * 2**20] * event.copies
+
+
+def doubled_tree():
+    node = Node()
+    for _ in range(40):
+        node = Node(children=[node, node])
+    return node
+
+
+def in_context(engine, value):
+    with engine.context(x=value):
+        pass
+
+
+DOORS = {
+    "event": lambda e, v: e.fire(Box, "b", Put(value=v)),
+    "bulk": lambda e, v: e.fire_many(Box, [("b", Put(value=v))]),
+    "metadata": lambda e, v: e.fire(Box, "b", Put(), metadata={"x": v}),
+    "observations": lambda e, v: e.fire(Box, "b", Put(), observations={"x": v}),
+    "context": in_context,
+    "adoption": lambda e, v: e.adopt(Tree, "t", state="grown", fields={"anything": v}),
+    "custom value": lambda e, v: e.values.set(Box, "a", {"extra": v}),
+    "field's default": lambda e, v: e.fields.define(Box, "more", "json", default=v),
+    "member": lambda e, v: e.memberships.of(Box, "a").add("kim", role="r", attributes={"x": v}),
+    "run's identity": lambda e, v: e.runs.queue("sync", identity={"x": v}),
+    "run's context": lambda e, v: e.runs.queue("sync", context={"x": v}),
+    "nested models": lambda e, _: e.fire(Tree, "t", Grown(tree=doubled_tree())),
+    "state": lambda e, _: e.fire(Tree, "t", Grown(copies=10**5)),
+}
+
+
+def test_a_small_value_that_would_expand_past_a_limit_is_refused_at_every_door(open_engine):
+    engine = open_engine([Box, Tree])
+    engine.fire(Box, "a", Put())
+    engine.fields.define(Box, "extra", "json")
+    before = engine.position()
+    for value in (doubled(["x"]), ["x" * 2**20] * 10**5, [10**4000] * 10**5):
+        for call in DOORS.values():
+            with pytest.raises(InvalidInput, match="limit"):
+                call(engine, value)
+    assert engine.position() == before
+
+
+def test_a_part_may_be_held_twice_within_the_limit(engine):
+    part = {"a": [1, None]}
+    assert engine.fire(Box, "a", Put(value=[part, part])).value == [part, part]
 
 
 def test_the_longest_names_together_fit_every_index(engine):

@@ -47,13 +47,13 @@ class Applier:
         store = self._store
         with ExitStack() as locks:
             locks.enter_context(store.locked())
-            store.prepare_erasure()
             for generation in generations.every(store):
                 locks.enter_context(exclusively(store, generation))
                 if generation.stage == RETIRED:  # Its tables could be dropped at any moment.
                     store.lock_shared(readers_lock(generation.kind, generation.name))
             for name in (seals.LOCK, outbox.LOCK, rewriting.LOCK):
                 locks.enter_context(store.locked(name))
+            store.prepare_erasure()
             yield
 
     def apply(

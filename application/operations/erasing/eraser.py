@@ -20,6 +20,7 @@ from erstwhile.domain.errors import (
     NotFound,
     ProjectionFailed,
     StoreError,
+    stored_in_part,
     why,
 )
 from erstwhile.domain.memberships.invitation import Invitation
@@ -35,9 +36,10 @@ from erstwhile.domain.values.values import Values
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.codec.records import kind_in
-from erstwhile.infrastructure.store import log, rewriting
+from erstwhile.infrastructure.store import generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.rows import EventRow
+from erstwhile.infrastructure.store.rows import STATE_KIND, EventRow
+from erstwhile.infrastructure.store.state_tables import past_name, present_name
 from erstwhile.memberships.arguments import checked_address
 from erstwhile.operations.erasing.attachments import Attachments
 from erstwhile.operations.erasing.edits import Subject
@@ -45,7 +47,14 @@ from erstwhile.operations.erasing.of_person import OfPerson, Person, traced
 from erstwhile.operations.erasing.of_record import OfRecord
 from erstwhile.operations.erasing.of_tenant import OfTenant
 from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
-from erstwhile.operations.erasing.running import UNCOMPACTED, Job, Runner, combined, unfinished
+from erstwhile.operations.erasing.running import (
+    SAMPLED,
+    UNCOMPACTED,
+    Job,
+    Runner,
+    combined,
+    unfinished,
+)
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
@@ -138,9 +147,9 @@ class Eraser:
                     [scope.tenant] if scope.tenant else None
                 ).items()
             ]
-            report = self._carry_out(jobs, dry_run)
             # A tenant may not learn of other tenants.
-            return replace(report, in_shared_records=bool(scope.tenant) and person.is_known_in(""))
+            is_shared = bool(scope.tenant) and person.is_known_in("")
+            return replace(self._carry_out(jobs, dry_run), in_shared_records=is_shared)
 
     def erase_tenant(
         self, tenant: Id, *, reason: str, actor: AnyActor | None, dry_run: bool
@@ -208,30 +217,40 @@ class Eraser:
                 # Those last that this code may have to refuse, since that ends the step.
                 self._carry_out(sorted(jobs, key=lambda job: job.request.kind == "fields"), False)
         elif not self._store.in_transaction():
+            self._resample()  # Here its failure is the job's, and so shows in `status`.
             self._tidy()
         return False
 
     def _carry_out(self, jobs: Sequence[Job], dry_run: bool) -> ErasureReport:
-        store, reports = self._store, []
+        store, dry_run = self._store, _flag("dry_run", dry_run)
         for cls in (Membership, Invitation, Values, Run):
             if log.has_events(store, cls.__stored_name__):
                 self._states.catch_up(self._core.types[cls])  # Not while others wait for the lock.
-        dry_run = _flag("dry_run", dry_run)
+        if dry_run:
+            return replace(combined(list(self._batches(jobs, dry_run=True))), pseudonym=None)
+        reports = []
+        try:
+            for report in self._batches(jobs, dry_run=False):
+                reports.append(report)
+            self._transactions.forget()
+            self._refill_projections()
+            if (host := store.host()) is None:
+                self._tidy()
+            elif host.after_commit:
+                host.after_commit(self._tidy)
+            return replace(combined(reports), needs_compacting=bool(store.setting(UNCOMPACTED)))
+        except Exception as error:
+            if not reports:
+                raise
+            raise stored_in_part("the erasure", error) from error
+
+    def _batches(self, jobs: Sequence[Job], *, dry_run: bool) -> Iterator[ErasureReport]:
         for together in _by_subject(self._resumed(jobs)):
             subject = self._subject(together[0])
             own = subject.with_own_context if isinstance(subject, OfPerson) else subject.scrubbed
             signed = own(subject.scrubbed(together[0].signed))
             scrubbed = [job._replace(signed=signed) for job in together]
-            reports.append(self._runner.run(scrubbed, subject, dry_run=dry_run))
-        if dry_run:
-            return replace(combined(reports), pseudonym=None)
-        self._transactions.forget()
-        self._refill_projections()
-        if (host := store.host()) is None:
-            self._tidy()
-        elif host.after_commit:
-            host.after_commit(self._tidy)
-        return replace(combined(reports), needs_compacting=bool(store.setting(UNCOMPACTED)))
+            yield from self._runner.run(scrubbed, subject, dry_run=dry_run)
 
     def _resumed(self, jobs: Sequence[Job]) -> Iterator[Job]:
         """The same request, if it was cut short, so that a person keeps one pseudonym."""
@@ -280,15 +299,24 @@ class Eraser:
         """What can be done only once an erasure is committed."""
         self._attachments.sweep()
         with suppress(StoreError):  # `status` shows that it is still to be done.
+            self._resample()
             self._compact(only_if_quick=True)
+
+    def _resample(self) -> None:
+        """The planner's statistics quote rows, but those of a type's own tables no other type's."""
+        store = self._store
+        if noted := store.settings(SAMPLED):
+            states = (each for each in generations.every(store) if each.kind == STATE_KIND)
+            others = [each.id for each in states if each.name not in noted]
+            store.resample(but_for={*map(present_name, others), *map(past_name, others)})
+            for type, value in noted.items():
+                store.clear_setting(SAMPLED + type, if_still=value)
 
     def _compact(self, *, only_if_quick: bool) -> None:
         store = self._store
         noted = store.setting(UNCOMPACTED)
         if (noted or not only_if_quick) and store.compact(only_if_quick=only_if_quick):
-            with store.locked():
-                if store.setting(UNCOMPACTED) == noted:
-                    store.set_setting(UNCOMPACTED, None)
+            store.clear_setting(UNCOMPACTED, if_still=noted)
 
     def _whole_tenant(self, what: str) -> Scope:
         scope = self._core.ambient.scope()

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from operator import attrgetter
+from secrets import token_hex
 from typing import NamedTuple
 
 import orjson
@@ -24,7 +25,7 @@ from erstwhile.operations.erasing.reports import ErasureReport
 from erstwhile.runtime.registry import Registry
 
 EVENTS_AT_ONCE = 1000
-UNFINISHED, UNCOMPACTED = "erasing ", "uncompacted"
+UNFINISHED, UNCOMPACTED, SAMPLED = "erasing ", "uncompacted", "sampled "
 
 
 class Job(NamedTuple):
@@ -72,8 +73,10 @@ class Runner:
     _attachments: Attachments
     _errors_kept: Callable[[], ErrorsKept]
 
-    def run(self, jobs: Sequence[Job], subject: Subject, *, dry_run: bool) -> ErasureReport:
-        """Do all of it, or refuse it before anything has changed.
+    def run(
+        self, jobs: Sequence[Job], subject: Subject, *, dry_run: bool
+    ) -> Iterator[ErasureReport]:
+        """Do all of it, with a report after each batch, or refuse it before anything has changed.
 
         A person has a job in each tenant that knows them, and those share their batches.
         """
@@ -82,7 +85,6 @@ class Runner:
         pending = deque(sorted(by_tenant))
         waiting = sorted(subject.records(pending, ()), key=attrgetter("tenant"))
         done: set[Key] = set()
-        reports: list[ErasureReport] = []
         noted = store.settings(UNFINISHED)
         begun = {tenant for tenant, job in by_tenant.items() if job.request.erasure in noted}
         if jobs[0].request.kind == "person" and not begun:
@@ -104,14 +106,16 @@ class Runner:
                 begun |= (edited := {edit.before[0].tenant for edit in edits})
                 edits += filter(Edit.changes, list(errors.edits(edits)))
                 finished = dict.fromkeys(tenant for tenant in ended if tenant in begun)
-                if told := {tenant: by_tenant[tenant] for tenant in (*edited, *finished)}:
-                    reports.append(self._stored(edits, _Turn(told, finished, may_refuse, dry_run)))
+                told = {tenant: by_tenant[tenant] for tenant in (*edited, *finished)}
+                turn = _Turn(told, finished, may_refuse, dry_run)
+                report = self._stored(edits, turn) if told else None
                 if is_first:
                     rest = [by_tenant[tenant] for tenant in pending]
                     store.upsert(META, [(job.note_name, job.note()) for job in rest])
                 store.delete(META, [(by_tenant[tenant].note_name,) for tenant in ended])
                 is_first = False
-        return combined(reports)
+            if report is not None:
+                yield report
 
     def _next(self, subject: Subject, waiting: list[Key], done: set[Key]) -> list[Edit]:
         edits: list[Edit] = []
@@ -139,7 +143,9 @@ class Runner:
         self._applier.apply(
             requests, edits, signed, finished=turn.finished, may_refuse=turn.may_refuse
         )
-        self._store.set_setting(UNCOMPACTED, request.erasure)
+        # Each batch leaves another value, so a tidying that began before it leaves the notes be.
+        traces = {UNCOMPACTED, *(SAMPLED + edit.before[0].type for edit in edits)}
+        self._store.upsert(META, [(name, token_hex(8)) for name in sorted(traces)])
         attachments = 0 if request.kind == "person" else self._detached(request, edits, turn)
         positions = [old.position for edit in edits for old, _ in edit.changes()]
         return ErasureReport(positions, len(edits), attachments, request.pseudonym)

@@ -33,8 +33,8 @@ def lists_of(batch: Batch) -> dict[str, Sequence[Row]]:
 def as_json(batch: Batch, wait: str) -> str:
     """All of them, for a batch that waits in a table."""
     lists = {name: rows for name, rows in lists_of(batch).items() if rows}
-    details = {"wait": wait, "now": batch.now, "ticks": batch.clock_ticks, "token": batch.token}
-    return packed(details | lists)
+    time = {"now": batch.read_clock(), "ticks": batch.clock_ticks}
+    return packed({"wait": wait, "token": batch.token, **time, **lists})
 
 
 def position(batch: Batch, first: int, recorded_at: int, follows: int, verdict: str | None) -> int:

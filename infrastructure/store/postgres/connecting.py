@@ -53,9 +53,16 @@ class Connection(psycopg.Connection[Any]):
 
     patience = _PROBE_WAIT
     is_worth_waiting: Callable[["Connection"], bool] | None = None
+    notices: list[str | None]  # by the server's function that sent each
 
     def wait(self, gen: PQGen[T], *args: Any, **options: Any) -> T:
-        return super().wait(self._watched(gen), *args, **options)
+        result = super().wait(self._watched(gen), *args, **options)
+        # If its wait for a standby is cancelled, the server only warns, and calls the commit done.
+        while self.notices:
+            if self.notices.pop() == "SyncRepWaitForLSN":
+                self.pgconn.finish()
+                raise GivenUp("the server stopped waiting for its synchronous standby")
+        return result
 
     def _watched(self, exchange: PQGen[T]) -> PQGen[T]:
         """psycopg resumes this ten times a second, and says whether the socket is ready."""
@@ -67,7 +74,7 @@ class Connection(psycopg.Connection[Any]):
                     silent_since, is_given_up = None, False
                 elif is_given_up:  # One turn later, since the answer may have crossed the question.
                     self.pgconn.finish()
-                    raise Silent("the server has stopped answering")
+                    raise GivenUp("the server has stopped answering")
                 elif silent_since is None:
                     silent_since = time.monotonic()
                 elif time.monotonic() - silent_since > self.patience:
@@ -79,8 +86,8 @@ class Connection(psycopg.Connection[Any]):
             return result
 
 
-class Silent(psycopg.OperationalError):
-    """A connection was given up."""
+class GivenUp(psycopg.OperationalError):
+    """We have closed a connection, so that it counts as broken."""
 
 
 class Connector:
@@ -124,6 +131,8 @@ class Connector:
         options = self._options | options
         connection = Connection.connect(self._libpq, autocommit=True, **options)
         connection.cursor_factory = Cursor
+        connection.notices = notices = []
+        connection.add_notice_handler(lambda notice: notices.append(notice.source_function))
         if self.is_pooled:
             connection.prepare_threshold = None
         return connection

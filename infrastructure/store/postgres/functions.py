@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from importlib.resources import files
 
 from erstwhile.infrastructure.store.batch import Claim, Release
+from erstwhile.infrastructure.store.database import LOG
 from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
-from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE
+from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE, LOCK
 from erstwhile.infrastructure.store.rows import NewEvent
 from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.table import Columns, columns_of, quoted
@@ -35,11 +36,9 @@ LISTS: Mapping[str, Columns] = {
 """The arguments of `erstwhile_append` that are lists of rows, named as in `Batch`."""
 
 _SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql", "staging.sql", "grouping.sql")
-_LOG_LOCK = "'erstwhile_meta'::regclass::oid::int, hashtext('log')"
+_LOCK = "'erstwhile_meta'::regclass::oid::int, hashtext('{}')"
 # Nobody commits for a role with other rights, or for a session that wants more of a commit.
 _PEERS = "current_user || ' ' || current_setting('synchronous_commit')"
-IS_ABANDONED = "pg_try_advisory_xact_lock_shared(hashtextextended('erstwhile ticket', ticket))"
-"""SQL that says whether the writer of a waiting row is gone."""
 
 # The commit works these out, since they hold positions.
 _PLACED = {"position", "cause", "since_position", "until_position"}
@@ -72,11 +71,14 @@ def script(schema: str) -> str:
         fills[f"{name}_of_a"] = _rows(columns, f"a->'{name}'")
         fills[f"{name}_columns"] = quoted(*(column for column in columns if column not in _PLACED))
     fills["lists_of_a"] = ", ".join(f"a->'{name}'" for name in LISTS)
+    fills["versions_of_a_alone"] = ", ".join(
+        "a->'versions'" if name == "versions" else "NULL" for name in LISTS
+    )
     fills["append_a"] = (
         "erstwhile_append(true, wait_ms, (a->'now')::bigint, (a->'token')::bigint, a->'states', "
-        f"{fills['lists_of_a']})"
+        f"{fills['lists_of_a']}, sent_at)"
     )
-    fills |= {"log_lock": _LOG_LOCK, "peers": _PEERS, "is_abandoned": IS_ABANDONED}
+    fills |= {"log_lock": _LOCK.format(LOG), "erasure_lock": _LOCK.format(LOCK), "peers": _PEERS}
     fills["failed_claim"] = _rows(LISTS["claims"], "jsonb_build_array(failed - 0)")
     fills |= {"mark": MARK, "record_mark": RECORD_MARK, "is_erasure": IS_AN_ERASURE, "home": schema}
     text = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPTS)

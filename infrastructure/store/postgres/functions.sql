@@ -30,11 +30,29 @@ BEGIN
     END IF;
 END $$;
 
+-- Makes this transaction's commit wait for the synchronous standbys, and so for all earlier commits.
+-- Only one that has written waits, and a row's lock is the least that can be written.
+CREATE OR REPLACE FUNCTION ${home}.erstwhile_await_standbys() RETURNS void
+LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
+BEGIN
+    IF current_setting('synchronous_standby_names') <> '' AND current_setting('transaction_read_only') = 'off'
+        AND has_table_privilege('erstwhile_meta', 'UPDATE') THEN
+        PERFORM FROM erstwhile_meta WHERE name = 'format' FOR KEY SHARE;
+        IF current_setting('synchronous_commit') = 'off' THEN
+            PERFORM set_config('synchronous_commit', 'on', true);
+        END IF;
+    END IF;
+END $$;
+
+GRANT EXECUTE ON FUNCTION ${home}.erstwhile_await_standbys TO PUBLIC;
+
 -- One commit in one round trip. Each argument is a list of rows, as `Batch` describes them.
+-- `clock` is the writer's time, to which the server adds what has passed since any `sent_at`.
 -- It returns the first position, the time recorded and the mark of the event before, or the check that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_append(
     may_wait boolean, wait_ms text, clock bigint, new_token bigint, states jsonb, ${lists},
+    sent_at timestamptz DEFAULT NULL,
     OUT first_position bigint, OUT recorded bigint, OUT follows bigint, OUT failed text
 ) LANGUAGE plpgsql SET search_path = ${home}, pg_temp
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
@@ -80,8 +98,12 @@ BEGIN
     SELECT position + 1, recorded_at, ${mark} INTO first_position, recorded, follows
     FROM erstwhile_events ORDER BY position DESC LIMIT 1;
     first_position := coalesce(first_position, 1);
-    recorded := greatest(recorded, clock);
-    IF events IS NULL THEN RETURN; END IF;
+    recorded := greatest(
+        recorded, clock, clock + (extract(epoch FROM clock_timestamp() - sent_at) * 1000000)::bigint);
+    IF events IS NULL THEN
+        IF new_token <> 0 THEN PERFORM erstwhile_await_standbys(); END IF;
+        RETURN;
+    END IF;
 
     IF others > 0 THEN
         UPDATE erstwhile_generations g SET checkpoint = first_position - 1 FROM ${generations} w

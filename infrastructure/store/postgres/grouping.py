@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import orjson
 
-from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError, StoreUnavailable
+from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError
 from erstwhile.infrastructure.store.base import NeverConnected
 from erstwhile.infrastructure.store.batch import Batch, Behind
-from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.database import Database, Params, in_doubt
 from erstwhile.infrastructure.store.line import Commit
 from erstwhile.infrastructure.store.postgres import appending
-from erstwhile.infrastructure.store.postgres.functions import IS_ABANDONED
 
 WAITING = "erstwhile_waiting"
 # A larger batch gains too little from a shared sync to be worth a copy in the table.
@@ -19,10 +18,11 @@ _MOST_BYTES = 100_000
 _CALL = "CALL erstwhile_commit(:home, :wait, :batches, NULL, NULL)"
 
 
-def is_small(batch: Batch) -> bool:
+def may_be_left(batch: Batch) -> bool:
     """Whether a batch may be left for another process."""
     return (
-        len(batch.events) <= _MOST_EVENTS
+        batch.clock_ticks
+        and len(batch.events) <= _MOST_EVENTS
         and len(batch.acquired) <= 10 * _MOST_EVENTS
         and sum(len(event.data) for event in batch.events) <= _MOST_BYTES
         and sum(states.size() for states in batch.states) <= _MOST_BYTES
@@ -31,16 +31,18 @@ def is_small(batch: Batch) -> bool:
 
 def commit(db: Database, home: str, wait: str, group: Sequence[Commit]) -> bool:
     """Note each commit's outcome, and say whether they had to wait for the lock."""
-    batches = ",".join(appending.as_json(each.batch, wait) for each in group)
+
+    def params() -> Params:
+        batches = ",".join(appending.as_json(each.batch, wait) for each in group)
+        return {"home": home, "wait": wait, "batches": f"[{batches}]"}
+
     try:
-        [(outcomes, ticket)] = db.write(
-            _CALL, {"home": home, "wait": wait, "batches": f"[{batches}]"}
-        )
+        [(outcomes, ticket)] = db.write(_CALL, params)
     except NeverConnected:
         raise
     except StoreError as error:
         # Another process may be committing them at this moment, so they have to be settled.
-        raise StoreUnavailable(str(error)) from error
+        raise in_doubt(error) from error
     for each, outcome in zip(group, orjson.loads(outcomes), strict=True):
         if outcome is not None:
             try:
@@ -54,8 +56,3 @@ def commit(db: Database, home: str, wait: str, group: Sequence[Commit]) -> bool:
             f"(lock_timeout is {db.lock_timeout:g} s)"
         )
     return ticket is not None
-
-
-def forget_abandoned(db: Database) -> None:
-    """Delete the batches whose writers have died or given up."""
-    db.write(f"DELETE FROM {WAITING} WHERE {IS_ABANDONED}")

@@ -5,7 +5,7 @@
 -- of its batches in the log, and appends only those that are not there. Nothing depends on a row
 -- being served, and only the log says what was.
 CREATE UNLOGGED TABLE IF NOT EXISTS ${home}.erstwhile_waiting (
-    ticket bigint PRIMARY KEY, peers text, batches jsonb
+    ticket bigint PRIMARY KEY, peers text, batches jsonb, sent_at timestamptz
 );
 
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_in_turn(own bigint, wait_ms text, batches jsonb)
@@ -19,6 +19,7 @@ DECLARE
     outcome jsonb;
     outcomes jsonb := '[]';
     ticket bigint;
+    sent_at timestamptz := statement_timestamp();
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
     IF own IS NOT NULL THEN
@@ -58,14 +59,14 @@ BEGIN
     IF own IS NOT NULL AND has_appended THEN
         BEGIN
             -- From about our own ticket on, so that the scan need not pass old deleted rows.
-            FOR ticket, batches IN
+            FOR ticket, batches, sent_at IN
                 DELETE FROM erstwhile_waiting w WHERE w.ticket = ANY (ARRAY(
                     SELECT near.ticket FROM erstwhile_waiting near
                     WHERE near.ticket > own - 200 AND near.peers = ${peers}
                     ORDER BY near.ticket LIMIT 100 FOR UPDATE SKIP LOCKED
-                )) RETURNING w.ticket, w.batches
+                )) RETURNING w.ticket, w.batches, w.sent_at
             LOOP
-                CONTINUE WHEN ${is_abandoned};
+                CONTINUE WHEN pg_try_advisory_xact_lock_shared(hashtextextended('erstwhile ticket', ticket));
                 FOR i IN 0 .. jsonb_array_length(batches) - 1 LOOP
                     a := batches->i;
                     PERFORM FROM ${append_a};
@@ -87,9 +88,24 @@ DECLARE
     path text := pg_catalog.set_config('search_path', home || ', pg_temp', true);
 BEGIN
     IF NOT pg_try_advisory_xact_lock(${log_lock}) THEN
-        INSERT INTO erstwhile_waiting VALUES (txid_current(), ${peers}, batches) RETURNING ticket INTO own;
+        own := txid_current();
+        -- The row may outlive its writer, so it must hold nothing that is being erased, or has been.
+        IF pg_try_advisory_xact_lock_shared(${erasure_lock}) THEN
+            INSERT INTO erstwhile_waiting SELECT own, ${peers}, batches, statement_timestamp()
+            WHERE NOT EXISTS (
+                SELECT FROM jsonb_array_elements(batches) a,
+                    erstwhile_append(false, wait_ms, 0, 0, NULL, ${versions_of_a_alone})
+                WHERE failed IS NOT NULL);
+        END IF;
         COMMIT;  -- The table is unlogged, so this waits for no disk.
         path := pg_catalog.set_config('search_path', path, true);
     END IF;
     outcomes := erstwhile_append_in_turn(own, wait_ms, batches);
+
+    -- Whoever committed for us may have been cut off from the standbys. Nobody queues behind this wait.
+    IF own IS NOT NULL AND pg_catalog.current_setting('synchronous_standby_names') <> '' THEN
+        COMMIT;
+        path := pg_catalog.set_config('search_path', path, true);
+        PERFORM erstwhile_await_standbys();
+    END IF;
 END $$;

@@ -16,9 +16,10 @@ EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
     NULL;
 END $$;
 
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_staged(a jsonb, clock bigint, token bigint)
+CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_staged(a jsonb, staged_at timestamptz)
 RETURNS jsonb LANGUAGE sql SET search_path = ${home}, pg_temp AS $$
-    SELECT failed::jsonb FROM erstwhile_append(true, a->>'wait', clock, token, a->'states', ${lists_of_a})
+    SELECT failed::jsonb FROM erstwhile_append(true, a->>'wait', (a->'now')::bigint, (a->'token')::bigint,
+        a->'states', ${lists_of_a}, CASE WHEN (a->'ticks')::boolean THEN staged_at END)
 $$;
 
 -- Appends a staged batch as its transaction commits, unless Python has done so.
@@ -26,7 +27,6 @@ CREATE OR REPLACE FUNCTION ${home}.erstwhile_place() RETURNS trigger
 LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
 DECLARE
     a jsonb := NEW.arguments;
-    clock bigint := (a->>'now')::bigint;
     failed jsonb;
     details jsonb;
 BEGIN
@@ -35,16 +35,13 @@ BEGIN
     IF a IS NULL THEN
         RAISE EXCEPTION 'Erstwhile has events waiting in this transaction: commit it through Django or SQLAlchemy';
     END IF;
-    IF (a->'ticks')::boolean THEN
-        clock := clock + (extract(epoch FROM clock_timestamp() - NEW.staged_at) * 1000000)::bigint;
-    END IF;
-    failed := erstwhile_append_staged(a, clock, NEW.token);
+    failed := erstwhile_append_staged(a, NEW.staged_at);
 
     -- Other code has written since. The events go in alone, and whoever next reads derives the rest.
     IF failed->>0 = 'behind' AND NOT a ? 'claims' THEN
         a := a - '{states, snapshots, released, acquired}'::text[] || jsonb_build_object('generations',
             (SELECT jsonb_agg(jsonb_build_array(g.type, 0)) FROM ${generations_of_a} g));
-        failed := erstwhile_append_staged(a, clock, NEW.token);
+        failed := erstwhile_append_staged(a, NEW.staged_at);
     END IF;
 
     IF failed->>0 = 'version' THEN

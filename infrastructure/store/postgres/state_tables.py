@@ -73,6 +73,11 @@ def settle_views(db: Store) -> None:
                     _request(db, "show", **unsettled["request"])
 
 
+def resample_as_owner(db: Store, table: str) -> None:
+    """Have the store's owner do what only a table's owner may."""
+    _request(db, "resample", 0, table=table.removeprefix("erstwhile_"))
+
+
 def writer(generation: int) -> str:
     """The name of the function that writes a generation's rows."""
     return f"erstwhile_write_{generation:x}"
@@ -87,5 +92,7 @@ def _described(table: Table) -> dict[str, Any]:
 
 def _request(db: Store, action: str, generation: int, **details: Any) -> None:
     name = f"request {token_hex(8)}"
-    db.upsert(META, [(name, packed({"action": action, "generation": generation, **details}))])
-    db.write(f"SELECT erstwhile_alter('{META}'::regclass, :name)", {"name": name})
+    # In one transaction, so that no other role ever sees the request.
+    with db.savepoint():
+        db.upsert(META, [(name, packed({"action": action, "generation": generation, **details}))])
+        db.write(f"SELECT erstwhile_alter('{META}'::regclass, :name)", {"name": name})

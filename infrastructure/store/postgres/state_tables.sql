@@ -2,8 +2,8 @@
 --
 -- Each deploy needs new tables, and the application's role may have no right to create any. So
 -- erstwhile_alter runs as the store's owner. It takes its request from a row of erstwhile_meta,
--- which only a role that may write to the store can leave there. The request holds no SQL: each
--- name is quoted or checked, and each type is one of a fixed few.
+-- which only a role that may write to the store can leave there, and it touches no other row. The
+-- request holds no SQL: each name is quoted or checked, and each type is one of a fixed few.
 
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_alter(meta regclass, request_name text) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $function$
@@ -33,6 +33,9 @@ BEGIN
     IF home IS NULL THEN
         RAISE insufficient_privilege USING MESSAGE = 'the table is not one of this owner''s stores';
     END IF;
+    IF NOT starts_with(request_name, 'request ') THEN
+        RAISE insufficient_privilege USING MESSAGE = 'this is not a request';
+    END IF;
     EXECUTE format('DELETE FROM %I.erstwhile_meta WHERE name = $1 RETURNING value::jsonb', home)
     INTO STRICT request USING request_name;
     suffix := to_hex((request->>'generation')::bigint);
@@ -46,6 +49,13 @@ BEGIN
     IF request->>'action' = 'drop' THEN
         EXECUTE format('DROP TABLE IF EXISTS %1$I.%2$I, %1$I.%3$I', home, present, past);
         EXECUTE format('DROP FUNCTION IF EXISTS %I.%I', home, writer);
+
+    ELSIF request->>'action' = 'resample' THEN
+        -- Not another role's table, whose triggers would run with the owner's rights.
+        SELECT oid INTO STRICT template FROM pg_class
+        WHERE oid = format('%I.%I', home, 'erstwhile_' || (request->>'table'))::regclass
+            AND pg_get_userbyid(relowner) = current_user;
+        EXECUTE format('SELECT %I.erstwhile_resample($1)', home) USING template;
 
     ELSIF request->>'action' = 'create' THEN
         -- The past comes first, since its rows are copied from the present ones before they change.
@@ -194,6 +204,39 @@ BEGIN
 END $function$;
 
 GRANT EXECUTE ON FUNCTION ${home}.erstwhile_alter TO PUBLIC;
+
+-- Replaces the values that the planner has sampled from a table, if it has any.
+CREATE OR REPLACE FUNCTION ${home}.erstwhile_resample(target regclass) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    names text;
+    blanks text;
+    place tid;
+BEGIN
+    -- It waits for an ANALYZE that may have read a row before it was erased.
+    EXECUTE format('LOCK %s IN SHARE UPDATE EXCLUSIVE MODE', target);
+    IF NOT EXISTS (
+        SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = target
+            AND (relrowsecurity OR EXISTS (SELECT FROM pg_stats WHERE schemaname = nspname AND tablename = relname))
+    ) THEN
+        RETURN;
+    END IF;
+    EXECUTE format('ANALYZE %s', target);
+    IF (SELECT reltuples > 0 FROM pg_class WHERE oid = target) THEN RETURN; END IF;
+
+    -- ANALYZE keeps the old sample if it finds no row. So it is shown a blank one, which nobody else sees.
+    SELECT string_agg(quote_ident(attname), ', '),
+        string_agg(CASE typcategory WHEN 'D' THEN $blank$'epoch'$blank$ ELSE $blank$'0'$blank$ END, ', ')
+    INTO names, blanks FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+    WHERE attrelid = target AND attnum > 0 AND attnotnull AND NOT atthasdef AND attidentity = '';
+    EXECUTE format('INSERT INTO %s (%s) VALUES (%s) RETURNING ctid', target, names, blanks) INTO place;
+    EXECUTE format('ANALYZE %s', target);
+    EXECUTE format('DELETE FROM %s WHERE ctid = $1', target) USING place;
+    IF (SELECT reltuples <= 0 FROM pg_class WHERE oid = target) THEN
+        RAISE lock_not_available USING MESSAGE = format('%s is too sparse to sample until it is vacuumed', target);
+    END IF;
+END $$;
+
+GRANT EXECUTE ON FUNCTION ${home}.erstwhile_resample TO PUBLIC;
 
 -- Keeps a generation's tables from being dropped until the transaction ends, if they still exist.
 CREATE OR REPLACE FUNCTION ${home}.erstwhile_hold(generation bigint) RETURNS boolean

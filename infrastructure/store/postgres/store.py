@@ -1,6 +1,7 @@
 """The PostgreSQL store."""
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
+import time
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from secrets import token_hex
 from typing import Any, ClassVar
@@ -51,13 +52,19 @@ _LEAST_VERSION = (14,)
 _COPY_FROM = 2000
 _ROWS_MERGED_QUICKLY = 20_000
 _ARGUMENTS = ("may_wait", "wait", "now", "token", "states", *functions.LISTS)
-_APPEND = f"SELECT *{{}} FROM erstwhile_append(:{', :'.join(_ARGUMENTS)})"
+_SENT_AT = "CASE WHEN :ticks THEN statement_timestamp() END"
+_APPEND = f"SELECT *{{}} FROM erstwhile_append(:{', :'.join(_ARGUMENTS)}, {_SENT_AT})"
 _SCANS = ("enable_sort", "enable_seqscan", "enable_hashjoin", "enable_mergejoin")
 _IDENTITY = (
     "SELECT current_setting('transaction_isolation'), pg_postmaster_start_time(), "
     "current_database(), to_regclass(:meta)::oid"
 )
-_FILE = "SELECT pg_relation_filenode('{table}'::regclass)"
+_STATISTICS = "pg_catalog.pg_statistic"
+# A table that is written anew keeps the deleted rows that an open transaction may still need.
+_REWRITTEN = (
+    "SELECT pg_relation_filenode(oid), age(relfrozenxid) < age(CAST(CAST(:began AS text) AS xid)) "
+    "FROM pg_class WHERE oid = CAST(CAST(:table AS text) AS regclass)"
+)
 _IN_HOME = "relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = :schema)"
 _ADVISORY = f"FROM pg_locks WHERE locktype = 'advisory' AND classid = '{META}'::regclass::oid"
 _ATTACHED = """
@@ -128,24 +135,56 @@ class PostgresStore(Store):
     def install(self) -> None:
         if self.value("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
             raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
+        new = [table for table in (STAGED, grouping.WAITING) if not self.has_table(table)]
         self._run(self._pinned.get(), functions.script(self._quoted_schema), None)
         template = OUTBOX.name if self.has_table(OUTBOX.name) else "erstwhile_outbox"
-        for table in (STAGED, grouping.WAITING):
+        for table in new:
             self.copy_rights(template, table)
 
     def prepare_erasure(self) -> None:
-        grouping.forget_abandoned(self)
+        # A writer who misses its row appends for itself.
+        self.write(f"DELETE FROM {grouping.WAITING}")
+
+    def resample(self, but_for: Collection[str] = ()) -> None:
+        sql = (
+            "SELECT relname, pg_has_role(relowner, 'USAGE') FROM pg_class "
+            f"WHERE relkind = 'r' AND starts_with(relname, 'erstwhile_') AND {_IN_HOME}"
+        )
+        for table, is_ours in self.read(sql, {"schema": self.schema}):
+            if table not in but_for:
+                with suppress(NoSuchTable), self.savepoint():  # It may have been dropped since.
+                    if is_ours:
+                        self.write(f"SELECT erstwhile_resample('{table}'::regclass)")
+                    else:
+                        state_tables.resample_as_owner(self, table)
 
     def compact(self, *, only_if_quick: bool) -> bool:
         if only_if_quick:
             return False
-        for table in self.tables_named("erstwhile_"):
-            before = self.value(_FILE.format(table=table))
-            # The planner's statistics hold sample values too.
-            self.write(f"VACUUM (FULL, ANALYZE) {table}")
-            if self.value(_FILE.format(table=table)) == before:
-                raise NotPermitted(f"only the owner of {table} can compact it")
+        self.resample()
+        began = self.value("SELECT CAST(CAST(pg_current_xact_id() AS xid) AS text)")
+        deadline = time.monotonic() + self.lock_timeout
+        # The smallest table comes first, so the wait for older transactions is spent on it.
+        ours = dict.fromkeys([META.name, *self.tables_named("erstwhile_")])
+        for table in [*(f"{self._quoted_schema}.{each}" for each in ours), _STATISTICS]:
+            while not self._rewrite(table, began):
+                if time.monotonic() > deadline:
+                    raise StoreBusy(
+                        f"{self.label} keeps erased rows for an older transaction, such as a "
+                        "report, a dump or a replica's: compact again once that has ended"
+                    )
+                time.sleep(0.2)
         return True
+
+    def _rewrite(self, table: str, began: str) -> bool:
+        """Write a table's file anew. Says whether it lost all rows deleted before `began`."""
+        asked = {"table": table, "began": began}
+        [(former_file, _)] = self.read(_REWRITTEN, asked)
+        self.write(f"VACUUM FULL {table}")
+        [(file, is_clean)] = self.read(_REWRITTEN, asked)
+        if file == former_file:
+            raise NotPermitted(f"this role may not compact {table}: use the database's owner")
+        return bool(is_clean)
 
     def erase_rows(self, tables: Sequence[str]) -> None:
         guard = '"erstwhile_events_append_only"'
@@ -157,18 +196,22 @@ class PostgresStore(Store):
         if not batch.events:
             return self.check(self.staging.unstaged(batch), batch)
         self.note_append()
-        if not self.in_transaction():
-            return self._append_by_itself(batch)
         self.staging.place()
-        return self._append_whole(batch)
+        if not batch.clock_ticks:
+            # The server cannot tell how far an application's own clock moves during a wait.
+            with suppress(_Taken):
+                return self._append_whole(batch, may_wait=False)
+            with self.locked():
+                return self._append_whole(batch)
+        return self._append_whole(batch) if self.in_transaction() else self._append_by_itself(batch)
 
     def _append_by_itself(self, batch: Batch) -> int:
-        if len(batch.events) > 1 and not grouping.is_small(batch):
+        if len(batch.events) > 1 and not grouping.may_be_left(batch):
             return self._append_whole(batch)
-        if not self._is_contended and len(batch.acquired) < _COPY_FROM:
+        if not self._is_contended:
             with suppress(_Taken):
-                return self._append(batch, appending.lists_of(batch), may_wait=False)
-        if not grouping.is_small(batch):
+                return self._append_whole(batch, may_wait=False)
+        if not grouping.may_be_left(batch):
             return self._append_whole(batch)
         self._commit_in_turn([commit := Commit(batch, None, 0)])
         if commit.error is not None:
@@ -177,7 +220,7 @@ class PostgresStore(Store):
 
     def _append_group(self, group: list[Commit]) -> None:
         self._line.fill(group)
-        if all(each.then is None and grouping.is_small(each.batch) for each in group):
+        if all(each.then is None and grouping.may_be_left(each.batch) for each in group):
             self.note_append()
             self._commit_in_turn(group)
         else:
@@ -201,12 +244,12 @@ class PostgresStore(Store):
         finally:
             super()._release(connection)
 
-    def _append_whole(self, batch: Batch) -> int:
+    def _append_whole(self, batch: Batch, *, may_wait: bool = True) -> int:
         lists = appending.lists_of(batch)
         if len(batch.acquired) < _COPY_FROM:
-            return self._append(batch, lists)
+            return self._append(batch, lists, may_wait=may_wait)
         with self._transaction(write=True):
-            first = self._append(batch, lists | {"acquired": []})
+            first = self._append(batch, lists | {"acquired": []}, may_wait=may_wait)
             self.insert(LOOKUPS, batch.placed(first).acquired)
         return first
 
@@ -226,7 +269,8 @@ class PostgresStore(Store):
     def _append(
         self, batch: Batch, lists: Mapping[str, Sequence[Row]], *, may_wait: bool = True
     ) -> int:
-        params: dict[str, Any] = {"now": batch.now, "token": batch.token, "may_wait": may_wait}
+        params: dict[str, Any] = {"token": batch.token, "may_wait": may_wait}
+        params["ticks"] = batch.clock_ticks
         params["wait"] = milliseconds(self._wait.get())
         sql = _APPEND.format("")
         # Naming a writer here is quicker than having the append look for it. But it may have been
@@ -237,7 +281,9 @@ class PostgresStore(Store):
         for name, listed in lists.items():
             params[name] = orjson.dumps(listed, default=tuple).decode() if listed else None
         try:
-            [(first, recorded_at, follows, failed, *_)] = self.write(sql, params)
+            [(first, recorded_at, follows, failed, *_)] = self.write(
+                sql, lambda: params | {"now": batch.read_clock()}
+            )
         except _NoSuchWriter:
             raise Behind from None
         if failed == appending.BUSY:
@@ -341,11 +387,11 @@ class PostgresStore(Store):
 
     def walk(self, sql: str, params: Params) -> list[Row]:
         with self.staging.shown():
-            return self._by_index(sql, params)
+            return self._by_index(sql, params, write=False)
 
-    def _by_index(self, sql: str, params: Params) -> list[Row]:
+    def _by_index(self, sql: str, params: Params, *, write: bool = True) -> list[Row]:
         """Without statistics, as on a table that has just been filled, the planner would scan."""
-        with nullcontext() if self.is_joined() else self._transaction(write=False):
+        with nullcontext() if self.is_joined() else self._transaction(write=write):
             self.write("; ".join(f"SET LOCAL {setting} = off" for setting in _SCANS))
             rows = self.write(sql, params)
             self.write("; ".join(f"SET LOCAL {setting} TO DEFAULT" for setting in _SCANS))

@@ -4,7 +4,7 @@ import math
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext, suppress
 from secrets import token_hex
 from typing import Any, ClassVar
@@ -20,6 +20,7 @@ from erstwhile.infrastructure.store.database import (
     NotPermitted,
     Overflow,
     Params,
+    in_doubt,
     require_version,
 )
 from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
@@ -205,6 +206,11 @@ class SQLiteStore(Store):
     def prepare_erasure(self) -> None:
         self.write(f"PRAGMA {_ZEROES}")
 
+    def resample(self, but_for: Collection[str] = ()) -> None:
+        # Only somebody else's ANALYZE makes these samples, and our queries need none.
+        if self.has_table("sqlite_stat4"):
+            self.write("DELETE FROM sqlite_stat4 WHERE tbl GLOB 'erstwhile_*'")
+
     def compact(self, *, only_if_quick: bool) -> bool:
         size = self.value("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
         # Rows that have moved between pages can leave copies, which only this removes.
@@ -275,7 +281,7 @@ class SQLiteStore(Store):
         # Nothing is written until every check has passed, so one that fails needs no rollback.
         for others in overtaken:
             execute(_LEAVE_BEHIND, others)
-        batch.now = max(recorded_at, batch.now)
+        batch.now = max(recorded_at, batch.read_clock()) if last else batch.read_clock()
         opening, *rest = batch.events
         execute(_APPEND, (first, first, batch.now, batch.token, *opening))
         if rest:
@@ -524,6 +530,8 @@ class SQLiteStore(Store):
             or str(error) == _APPEND_ONLY
         ):
             return DuplicateRow(f"{self.label}: {error}")
+        if name.endswith("_FSYNC"):  # The commit was written, and a recovery may find it.
+            return in_doubt(error)
         if str(error).startswith("no such table"):
             return NoSuchTable(f"{self.label}: {error}")
         if str(error) == "integer overflow":
