@@ -68,6 +68,8 @@ def _named(name, thing):
     if not inspect.isclass(thing):
         return {}
     found = {"is a": public_bases(thing)}
+    if issubclass(thing, BaseModel):
+        thing.model_rebuild()  # Until then it has its parent's signature.
     if name not in _NO_PROMISED_CONSTRUCTOR and not issubclass(thing, Exception):
         found["signature"] = signature(thing)
     if thing in (erstwhile.Aggregate, erstwhile.Event):
