@@ -273,8 +273,7 @@ class Engine:
         """Nothing before this touches the database."""
         store, types = self._store, self._types
         store.open(create=create)
-        if any(codec.cls.__aliases__ for codec in types.by_name.values()):
-            types.adopt(log.types(store))
+        types.recall(store)
         own = [codec for codec in types.by_name.values() if codec.cls in types.declared]
         self._states.introduce(own)
         for projection in self._projections.values():
@@ -613,6 +612,8 @@ class Engine:
         name = getattr(projection, "name", projection)
         if name not in self._projections:
             raise unknown("projection", name, self._projections, Miswired)
+        for cls in self._projections[name].projection.types:
+            _ = self._types[cls]  # This raises if the type's `scoped` would hide rows.
         return Projected(self._projections[name], self._ambient)
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> Subscription[Record]:

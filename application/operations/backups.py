@@ -13,6 +13,7 @@ from typing import IO, Any, NamedTuple
 from erstwhile.domain.errors import InvalidInput, NotFound, ProjectionFailed
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.webhooks import Webhook
+from erstwhile.infrastructure.codec.declarations import DECLARED, Declarations
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.files import exports
 from erstwhile.infrastructure.files.exports import Line
@@ -84,6 +85,10 @@ class Backups:
         attachments, webhooks = set[tuple[str, str]](), set[str]()
         if not tenant and (origin := store.setting(seals.ORIGIN)):
             yield {"kind": "origin", "name": origin}
+        in_use = log.types(store)
+        for type, note in sorted(store.settings(DECLARED).items()):
+            if type in in_use:
+                yield {"kind": "declared", "type": type, "note": note}
         for row, seal in seals.with_events(store, log.position(store)):
             # A tenant's values cannot be read without the global definitions.
             is_global_field = row.type == Catalogue.__stored_name__ and not row.tenant
@@ -157,7 +162,7 @@ class Backups:
                 events = self._load(file)
             except (KeyError, TypeError, ValueError) as error:
                 raise InvalidInput(f"the export has a malformed line: {error}") from None
-            self._registry.adopt(log.types(store))
+            self._registry.recall(store)
             generations.set_all_behind(store, 0)
             newest = log.position(store)
             # A tenant's export may end before the point that the webhooks had reached.
@@ -184,6 +189,11 @@ class Backups:
             match line["kind"]:
                 case "origin":
                     store.set_setting(seals.ORIGIN, line["name"])
+                case "declared":
+                    declared = Declarations.parse(line["note"])
+                    if codec := self._registry.by_name.get(line["type"]):
+                        declared.add(codec.cls)
+                    store.set_setting(DECLARED + line["type"], declared.note())
                 case "seal":
                     seal = line
                 case "event":

@@ -1,7 +1,8 @@
 """Tells, before a deploy, what this code would make of a store. It stores nothing."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,18 +15,19 @@ from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import DISCARDED, Entry, EventRow, Key
 from erstwhile.infrastructure.store.schema import OUTBOX
 from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild import scratch
-from erstwhile.projections.state import duplicates
+from erstwhile.projections.state import duplicates, loading
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.values.definitions import Definitions
 from erstwhile.worker.deliveries import Deliveries
 
 _MOST_NAMED = 10_000
-# So many events of each kind are read twice, to see whether they read the same.
+# So many events of each kind are read and replayed twice, to see whether they come out the same.
 _READ_TWICE = 20
 
 
@@ -57,22 +59,18 @@ class Checker:
         for row in log.everything(self._store, EventRow, newest):
             events.read(row)
         problems = events.problems()
-        for name in sorted(log.with_events(self._store, list(codecs))):
-            problems += self._hidden_by_scoping(codecs[name])
-            problems += self._states_ever(codecs[name])
-            problems += self._replay(codecs[name], newest, events.named)
+        for name, tenants in sorted(log.tenants_at_the_ends(self._store, list(codecs)).items()):
+            if hidden := codecs[name].hides(tenants):
+                problems.append(hidden)
+            elif tenants:
+                problems += self._states_ever(codecs[name])
+                problems += self._replay_twice(codecs[name], events.examples[name])
+                problems += self._replay(codecs[name], newest, events.named)
         for live in self._projections.values():
             problems += self._fold(live, newest)
         problems += self._waiting_work()
         problems += self._fields(events.catalogues)
         return Check(problems, due)
-
-    def _hidden_by_scoping(self, codec: Codec[Any]) -> Iterator[str]:
-        tenants = log.tenants_at_the_ends(self._store, codec.name)
-        if codec.scoped is True and "" in tenants:
-            yield f"{codec.name} is scoped, and has records of no tenant, which no tenant sees"
-        if not codec.scoped and any(tenants):
-            yield f"{codec.name} is shared, and has records of tenants, which this code cannot see"
 
     def _states_ever(self, codec: Codec[Any]) -> Iterator[str]:
         lifecycle = codec.lifecycle
@@ -82,6 +80,15 @@ class Checker:
             if lifecycle.aliases.get(state, state) not in lifecycle.states:
                 problem = f"{codec.name} has been in the state {state!r}"
                 yield f"{problem}, which its lifecycle does not have"
+
+    def _replay_twice(self, codec: Codec[Any], examples: list[Version]) -> Iterator[str]:
+        for record, version, _ in examples:
+            with suppress(UnreadableEvent):  # The full replay names it.
+                one, other = (loading.replayed(self._store, codec, record, version) for _ in "12")
+                if not same(one.aggregate, other.aggregate):
+                    problem = f"{label(codec.cls, record.id)} replays differently each time"
+                    yield _in_tenant(f"{problem}: its apply, or a default, varies", record.tenant)
+                    return
 
     def _replay(self, codec: Codec[Any], upto: int, named: set[Key]) -> list[str]:
         """Each record that this code could not load or store again, and each shared claim."""
@@ -135,6 +142,11 @@ class Checker:
         except UnreadableEvent:
             return  # Reported with the events.
         for catalogue in catalogues.values():
+            codec = self._core.types.by_name.get(catalogue.type)
+            for name in (each.name for each in catalogue.fields):
+                if codec and name in codec.cls.model_fields:
+                    problem = f"{name!r} is both a field of {codec.name} and a custom field"
+                    yield _in_tenant(f"{problem}: rename one of them", catalogue.scope.tenant)
             for definition in (*catalogue.fields, *catalogue.former.values()):
                 try:
                     self._definitions.rules(definition, catalogue.scope).require_known()
@@ -152,6 +164,8 @@ class _EventCheck:
         self._seen: Counter[tuple[str, str]] = Counter()
         self.named: set[Key] = set()
         self.catalogues: set[Key] = set()
+        # By type, the versions that the first few events of each kind have made.
+        self.examples: dict[str, list[Version]] = defaultdict(list)
 
     def read(self, row: EventRow) -> None:
         codec, kind = self._codecs.get(row.type), (row.type, row.event)
@@ -163,6 +177,8 @@ class _EventCheck:
         if row.type == Catalogue.__stored_name__:
             self.catalogues.add(row.record)
         self._seen[kind] += 1
+        if self._seen[kind] <= _READ_TWICE:
+            self.examples[row.type].append(Version(row.record, row.version, row.workspace))
         stored = (row.id, row.version, row.event, row.data, row.extra)
         try:
             event = codec.decode(*stored)

@@ -1,17 +1,18 @@
 """Every question about many records starts here. Its SQL is in `projections.queries`."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
 from erstwhile.domain.cases import Case, Endings
-from erstwhile.domain.errors import InvalidInput, LimitExceeded, Miswired, unknown
-from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded, Miswired, unknown
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.filters import SortKey, Where, expanded, sort_keys, to_filter
 from erstwhile.domain.model.lifecycle import Lifecycle, lookup_key
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import Id, checked, checked_id, count, id_text
 from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
 from erstwhile.domain.model.totals import COUNT
@@ -42,6 +43,7 @@ CustomFields = Callable[[str, Scope, Moment], Mapping[str, Sequence[Rules]]]
 
 _MOST_STATES = 20_000
 _ALL = 2**61
+_TRUSTED_FOR = 10  # seconds
 
 
 class Finder:
@@ -59,6 +61,8 @@ class Finder:
         self._store, self._registry, self._ambient = store, registry, ambient
         self._lookups = lookups
         self._states, self._custom_fields = states, custom_fields
+        self._trusted: set[tuple[Codec[Any], Scope]] = set()
+        self._trusted_until = 0.0
 
     def reading(self, cls: type[Aggregate]) -> AbstractContextManager[object]:
         """A block in which a type's records and their custom fields are read at one moment."""
@@ -95,6 +99,8 @@ class Finder:
         tree = expanded(to_filter(where))
         named = {*others, *(each.name for each in tree.conditions())}
         foreign = named - cls.model_fields.keys()
+        if own := named.difference(foreign, ENGINE_FIELDS):
+            foreign |= self._kept_by_custom_fields(codec, chosen.scope, own)
         may_be_custom = bool(foreign) and log.has_events(store, Catalogue.__stored_name__)
 
         def asked(ready: Ready, values: int | None = None) -> T:
@@ -116,6 +122,28 @@ class Finder:
                 self._with_values(cls),
                 lambda ready: asked(ready[codec.name], ready[Values.__stored_name__].id),
             )
+
+    def _kept_by_custom_fields(self, codec: Codec[Any], scope: Scope, own: set[str]) -> set[str]:
+        """Those of a type's own names that a custom field had first, and so keeps in its scope.
+
+        Only other code can have defined such a field, so a scope that has none is trusted a while.
+        """
+        if time.monotonic() > self._trusted_until:
+            self._trusted, self._trusted_until = set(), time.monotonic() + _TRUSTED_FOR
+        if (codec, scope) in self._trusted or codec.cls not in self._registry.declared:
+            return set()
+        has_any = log.has_events(self._store, Catalogue.__stored_name__)
+        defined = self._custom_fields(codec.name, scope, NOW) if has_any else {}
+        if defined.keys().isdisjoint(codec.cls.model_fields):
+            self._trusted.add((codec, scope))
+        everywhere = SHARED, Scope(scope.tenant), scope
+        for name in sorted(own & defined.keys()):
+            if not any(rules.scope in everywhere for rules in defined[name]):
+                raise DefinitionError(
+                    f"{name!r} is a field of {codec.name}, and a custom field for some of these "
+                    "records: rename one of them"
+                )
+        return own & defined.keys()
 
     def find(
         self,

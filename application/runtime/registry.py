@@ -1,6 +1,6 @@
 """The types that an engine knows."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
@@ -8,6 +8,9 @@ from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.codec.declarations import DECLARED, Declarations
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.read_models.projection import Projection
 from erstwhile.runtime.doors import RESERVED, Door, closed
 
@@ -59,6 +62,8 @@ class Registry:
             if cls.__stored_name__ not in self.by_name:
                 self.by_name[cls.__stored_name__] = Codec(cls)
         self._by_class = {codec.cls: codec for codec in self.by_name.values()}
+        # The types that this code may not use, and why. They are kept so that `check` can say so.
+        self.refused: dict[type[Aggregate], str] = {}
         self._adopt_now: Callable[[], object] | None = None
 
     def adopt_when_needed(self, open_store: Callable[[], object]) -> None:
@@ -73,30 +78,48 @@ class Registry:
             raise closed(cls)
         return door
 
-    def adopt(self, stored: Collection[str]) -> None:
-        """A renamed type goes on under whichever of its names the store's events have."""
-        for codec in [codec for codec in self.by_name.values() if codec.cls.__aliases__]:
-            used = [
-                name
-                for name in (codec.cls.__stored_name__, *codec.cls.__aliases__)
-                if name in stored
-            ]
-            if len(used) > 1 or any(
-                self.by_name.get(a, codec) is not codec for a in codec.cls.__aliases__
-            ):
-                raise DefinitionError(f"an alias of {codec.name} is in use as a type of its own")
-            if used:
-                del self.by_name[codec.name]
-                [codec.name] = used
-                self.by_name[codec.name] = codec
+    def recall(self, store: Store) -> None:
+        """Fit the application's types to what the store has of other versions of its code."""
+        notes = {name: Declarations.parse(note) for name, note in store.settings(DECLARED).items()}
+        own = [codec for codec in self.by_name.values() if codec.cls in self.declared]
+        if any(codec.cls.__aliases__ for codec in own) or any(n.stored_as for n in notes.values()):
+            stored = log.types(store)
+            for codec in own:
+                self._rename(codec, stored, notes)
+        tenants = log.tenants_at_the_ends(store, [codec.name for codec in own])
+        for codec in own:
+            codec.recall(notes.get(codec.name) or Declarations())
             self._by_class[codec.cls] = codec
+            if problem := codec.hides(tenants[codec.name]):
+                self.refused[codec.cls] = problem
+                del self._by_class[codec.cls]
+
+    def _rename(
+        self, codec: Codec[Any], stored: list[str], notes: Mapping[str, Declarations]
+    ) -> None:
+        """A renamed type goes on under the name that has events, or else that was used first.
+
+        So does its old code, if the new code came first.
+        """
+        names = [codec.cls.__stored_name__, *codec.cls.__aliases__]
+        used = [name for name in names if name in stored]
+        if len(used) > 1 or any(self.by_name.get(name, codec) is not codec for name in names):
+            raise DefinitionError(f"an alias of {codec.name} is in use as a type of its own")
+        noted = [notes[name].stored_as or name for name in names if name in notes]
+        free = [name for name in noted if self.by_name.get(name, codec) is codec]
+        del self.by_name[codec.name]
+        codec.name = (used or free or names)[0]
+        self.by_name[codec.name] = codec
 
     def __getitem__(self, cls: type[A]) -> Codec[A]:
         try:
             return self._by_class[cls]
         except (KeyError, TypeError):
-            if self._adopt_now and isinstance(cls, type) and cls in self.declared:
-                self._adopt_now()
+            if isinstance(cls, type) and issubclass(cls, Aggregate) and cls in self.declared:
+                if self._adopt_now:
+                    self._adopt_now()
+                if cls in self.refused:
+                    raise DefinitionError(self.refused[cls]) from None
                 return self._by_class[cls]
             raise DefinitionError(
                 f"{getattr(cls, '__name__', repr(cls))} is not one of this engine's classes: "

@@ -1,11 +1,12 @@
 """Turns a record's fields into an `Adopted` event's, and back under its class of the day."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import product
 from typing import Any
 
 from pydantic import AliasChoices, ValidationError
+from pydantic_core import to_jsonable_python
 
 from erstwhile.domain.erasure.personal import without_personal
 from erstwhile.domain.errors import InvalidInput, Miswired, unknown, why
@@ -13,7 +14,8 @@ from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.exact import shown
 from erstwhile.domain.model.limits import MAX_EVENT, require_small
-from erstwhile.infrastructure.codec.models import unstorable
+from erstwhile.infrastructure.codec import models
+from erstwhile.infrastructure.codec.defaults import History, guarded
 
 
 def event_for(cls: type[Aggregate], id: str, state: str, fields: Mapping[str, Any]) -> Adopted:
@@ -34,7 +36,7 @@ def event_for(cls: type[Aggregate], id: str, state: str, fields: Mapping[str, An
         event = Adopted(state=state, fields=_data_of(given, fields))
         copy = _read(cls, event.fields | ours)
     except ValueError as error:
-        raise unstorable(f"{cls.__stored_name__} {id!r}", error) from None
+        raise models.unstorable(f"{cls.__stored_name__} {id!r}", error) from None
     for name in fields:
         if (value := getattr(given, name)) != (read := getattr(copy, name)):
             raise InvalidInput(
@@ -50,6 +52,35 @@ def apply(aggregate: Aggregate, event: Adopted) -> None:
     adopted = _read(type(aggregate), event.fields | ours)
     vars(aggregate).update(vars(adopted))
     object.__setattr__(aggregate, "__pydantic_private__", adopted.__pydantic_private__)
+
+
+def reader(cls: type[Aggregate], history: History) -> Callable[[str], Any]:
+    """Reads an adoption, unless a default would stand in for a value that has a former name."""
+    read = models.reader(Adopted)
+
+    def read_and_check(text: str) -> Adopted:
+        event: Adopted = read(text)
+        # Fields are often removed and added at once, so the record's own must be alike in shape.
+        replaced = {
+            name: [f for f in formers if "." in name or _might_hold(cls, name, event.fields.get(f))]
+            for name, formers in history.replaced.items()
+        }
+        data = event.fields | {"id": "", "state": event.state, "version": 1}
+        if any(replaced.values()):
+            guarded(cls, lambda _: _read(cls, data), History({}, replaced))(json.dumps(data))
+        return event
+
+    return read_and_check if history.replaced else read
+
+
+def _might_hold(cls: type[Aggregate], name: str, value: object) -> bool:
+    field = cls.model_fields.get(name)
+    if field is None or value is None:
+        return False
+    if field.default is None or field.is_required() or field.default_factory_takes_validated_data:
+        return True
+    default = to_jsonable_python(field.get_default(call_default_factory=True), fallback=str)
+    return all(isinstance(default, shape) == isinstance(value, shape) for shape in (dict, list))
 
 
 def erased(cls: type[Aggregate], id: str, event: Adopted) -> Adopted:

@@ -1,7 +1,7 @@
 """Turns one type's events and state into JSON, and back."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property, lru_cache, partial
 from hashlib import sha256
 from operator import itemgetter
 from typing import Any, Generic
@@ -29,6 +29,7 @@ from erstwhile.domain.model.running import DERIVING, deriving
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec import adopting, defaults, fingerprint, models, upcasting
 from erstwhile.infrastructure.codec.columns import Columns
+from erstwhile.infrastructure.codec.declarations import Declarations
 from erstwhile.infrastructure.codec.events import Encoded, Encoder, notes_in
 from erstwhile.infrastructure.codec.notes import restore
 from erstwhile.infrastructure.codec.states import States
@@ -36,7 +37,7 @@ from erstwhile.infrastructure.store.state_tables import StateTables
 
 _TELLING_LENGTH = 4  # A shorter text could be part of any key.
 _REPLAYED = ("version", "event", "data", "extra", "target")
-_ADOPTIONS = Encoder(Adopted)
+_ADOPTIONS = Encoder(Adopted, {})
 _engine_fields = itemgetter(*ENGINE_FIELDS)
 
 
@@ -62,16 +63,37 @@ class Codec(Generic[A]):
         self._names = frozenset(cls.model_fields)
         self.tables: Callable[[int], StateTables] = lru_cache(maxsize=4)(self._tables)
         self._defaults_suffice = not any(f.is_required() for f in cls.model_fields.values())
-        self.decoders: dict[str, Callable[[str], Event]] = {
-            name: decoder
-            for event in lifecycle.events
-            for name, decoder in upcasting.decoders(
-                event, defaults.guarded(event, models.reader(event))
-            ).items()
-        }
-        self.encoders = {event: Encoder(event).encode for event in lifecycle.events}
-        self.decoders[Adopted.__stored_name__] = models.reader(Adopted)
-        self.encoders[Adopted] = _ADOPTIONS.encode
+        for event in lifecycle.events:
+            event.model_rebuild()
+        self._watched = defaults.without_varying_dataclasses(cls)
+        self.decoders: dict[str, Callable[[str], Event]] = {}
+        self.encoders: dict[type[Event], Callable[[Any], Encoded]] = {Adopted: _ADOPTIONS.encode}
+        self._declared: Declarations | None = None
+        self.recall(Declarations())
+
+    def recall(self, earlier: Declarations) -> None:
+        """Read and write events in the light of what earlier code has declared."""
+        if (declared := earlier.add(self.cls)) == self._declared:
+            return
+        self._declared = declared
+        for event in self.lifecycle.events:
+            read, history = models.reader(event), partial(declared.of_event, event)
+            readers = [
+                defaults.guarded(event, read, history(n + 1)) for n in range(event.__version__)
+            ]
+            self.decoders |= upcasting.decoders(event, readers)
+            self.encoders[event] = Encoder(event, history(event.__version__).defaults).encode
+        self.decoders[Adopted.__stored_name__] = adopting.reader(self.cls, declared.of_state())
+
+    def hides(self, tenants: Collection[str]) -> str | None:
+        """What is wrong, if this code's `scoped` could not reach records of some tenants."""
+        if self.scoped is True and "" in tenants:
+            problem = "is scoped, and has records of no tenant, which no tenant sees"
+        elif not self.scoped and any(tenants):
+            problem = "is shared, and has records of tenants, which this code cannot see"
+        else:
+            return None
+        return f"{self.name} {problem}: put `scoped` back, or make it 'optional'"
 
     @cached_property
     def fingerprint(self) -> str:
@@ -134,7 +156,10 @@ class Codec(Generic[A]):
 
         `stamp` is needed only if the type `takes_stamp`.
         """
-        self._apply(aggregate, event, state, stamp)
+        if self._watched:
+            self._watched(partial(self._apply, aggregate, event, state, stamp))
+        else:
+            self._apply(aggregate, event, state, stamp)
         return self.stored(aggregate)
 
     def _apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> None:

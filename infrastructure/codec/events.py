@@ -1,6 +1,6 @@
 """An event as JSON. Notes on what JSON drops go in the log's column `extra`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from decimal import Decimal
 from uuid import UUID
@@ -11,6 +11,7 @@ from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.limits import MAX_EVENT, require_fits, require_small
+from erstwhile.infrastructure.codec.defaults import NONE
 from erstwhile.infrastructure.codec.models import (
     SURELY_FITS,
     containers,
@@ -25,7 +26,6 @@ _PLAIN = (
     *(str, int, bool, Decimal, date, UUID),
     *(dict[str, str], list[str], dict[str, list[str] | None]),
 )
-
 Encoded = tuple[str, Event, Sequence[Note]]
 """An event's JSON, the event as a replay will see it, and its notes."""
 
@@ -33,7 +33,7 @@ Encoded = tuple[str, Event, Sequence[Note]]
 class Encoder:
     """Writes the events of one class."""
 
-    def __init__(self, cls: type[Event]) -> None:
+    def __init__(self, cls: type[Event], first_defaults: Mapping[str, str]) -> None:
         fields = cls.model_fields
         self._name = cls.__stored_name__
         self._read, self._write = reader(cls), writer(cls)
@@ -43,7 +43,10 @@ class Encoder:
             for field in fields.values()
         )
         self._holds_others = bool(containers(cls) or cls.model_config.get("extra") == "allow")
-        self._optional = {name for name, field in fields.items() if field.default is None}
+        optional = {name for name, field in fields.items() if field.default is None}
+        # Where older events mean something else by leaving a field out, its None is written.
+        self._spelt_out = {name for name in optional if first_defaults.get(name, NONE) != NONE}
+        self._optional = optional - self._spelt_out
 
     def encode(self, event: Event) -> Encoded:
         """The copy shares nothing with `event`."""
@@ -58,12 +61,14 @@ class Encoder:
             copy = self._read(text)
         except ValueError as error:
             raise unstorable(self._name, error) from None
-        if self._is_plain and copy.__dict__ == event.__dict__:
+        if self._is_plain and not self._spelt_out and copy.__dict__ == event.__dict__:
             return text, copy, ()
         try:
             notes = self._inspector.notes(event, copy).for_all
         except Inexact as error:
             raise InvalidInput(f"{self._name}{error}") from None
+        if left := self._spelt_out - event.__pydantic_fields_set__:
+            notes.append(Note((), "unset", sorted(left)))
         restore(copy, notes)
         return text, copy, notes
 

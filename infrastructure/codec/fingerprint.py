@@ -91,7 +91,7 @@ def of_type(cls: type[Aggregate], *, may_import: bool = True) -> str:
     Guards, roles, effects and targets are not in it: the log holds what they decided. A class is
     walked again only if something that the last walk read has changed.
     """
-    if _is_built_in(cls):
+    if is_built_in(cls):
         return digest(cls.__stored_name__, cls.__revision__)
     taken = _taken.get(cls)
     if taken is None or (may_import and taken.lacks_modules) or any(map(_has_moved, taken.reads)):
@@ -106,7 +106,9 @@ def of_type(cls: type[Aggregate], *, may_import: bool = True) -> str:
         walk = _Walk(Application([cls, *lifecycle.events]), ["apply"], may_import=may_import)
         walk.read(cls, "lifecycle")
         walk.read(cls, "__revision__")
-        _taken[cls] = taken = walk.take([_state(cls), sorted(lookups), timers, snapshots])
+        _taken[cls] = taken = walk.take(
+            [_state(cls), cls.__scoped__, sorted(lookups), timers, snapshots]
+        )
     return taken.fingerprint
 
 
@@ -122,14 +124,14 @@ def of_projection(projection: Any, types: Mapping[str, type[Aggregate]]) -> str:
     return walk.take([projection, projection.version, projection.row, indexes, sources]).fingerprint
 
 
-def _is_built_in(cls: type) -> bool:
+def is_built_in(cls: type) -> bool:
     """One of these goes by its revision alone, so that tidying it rebuilds no store."""
     return cls.__module__.startswith("erstwhile.domain.")
 
 
 def _log(cls: type[Aggregate]) -> object:
     """How a type's events are read."""
-    if _is_built_in(cls):
+    if is_built_in(cls):
         return cls.__revision__
     events = {
         event.__stored_name__: (event, set(event.__aliases__), sorted(event.__upcasters__.items()))
@@ -140,7 +142,7 @@ def _log(cls: type[Aggregate]) -> object:
 
 def _state(cls: type[Aggregate]) -> object:
     """How a type's events are read and applied. A built-in base goes by its revision."""
-    built_in = [base for base in cls.__mro__ if issubclass(base, Aggregate) and _is_built_in(base)]
+    built_in = [base for base in cls.__mro__ if issubclass(base, Aggregate) and is_built_in(base)]
     return cls, cls.__revision__, [base.__revision__ for base in built_in], _log(cls)
 
 

@@ -14,10 +14,14 @@ from erstwhile.infrastructure.codec.notes.moving import Tracker
 Decoder = Callable[[str], Event]
 
 
-def decoders(event: type[Event], current: Decoder) -> dict[str, Decoder]:
-    """A decoder for everything that the log may call this event."""
+def decoders(event: type[Event], readers: list[Decoder]) -> dict[str, Decoder]:
+    """A decoder for everything that the log may call this event.
+
+    `readers` has, for each version in turn, what reads its data once that is upcast.
+    """
+    *earlier, current = readers
     by_version: dict[int, Decoder] = {
-        version: Upcaster(event, version, current) for version in range(1, event.__version__)
+        version: Upcaster(event, version, read) for version, read in enumerate(earlier, 1)
     }
     by_version[event.__version__] = current
     names = (*event.__aliases__, event.__stored_name__)

@@ -163,11 +163,15 @@ def with_events(db: Database, types: Sequence[str]) -> set[str]:
         return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
 
 
-def tenants_at_the_ends(db: Database, type: str) -> set[str]:
-    """The first and the last of the tenants that have records of a type. "" comes first."""
-    first = f"SELECT tenant FROM {EVENTS} WHERE type = :type ORDER BY tenant"
-    [ends] = db.read(f"SELECT ({first} LIMIT 1), ({first} DESC LIMIT 1)", {"type": type})
-    return set(ends) - {None}
+def tenants_at_the_ends(db: Database, types: Sequence[str]) -> dict[str, set[str]]:
+    """For each type, the first and the last of the tenants that have records. "" comes first."""
+    first = (
+        f"SELECT tenant FROM {EVENTS} WHERE type = w.type AND NOT {IS_TOMBSTONE} ORDER BY tenant"
+    )
+    ends = f"w.type, ({first} LIMIT 1) AS lowest, ({first} DESC LIMIT 1) AS highest"
+    sql = db.for_each({"type": "text"}, ends, "(SELECT 1) one", "1 = 1")
+    rows = db.read(sql, {"wanted": packed([[type] for type in types])})
+    return {type: set(tenants) - {None} for type, *tenants in rows}
 
 
 def has_events(db: Database, type: str) -> bool:

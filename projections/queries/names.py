@@ -1,7 +1,7 @@
 """Which term a name stands for.
 
-A type's own field comes first, then a custom field, and then everything else. So a custom field
-that is called `created_at` keeps its name.
+A custom field comes first, so one that is called `created_at`, or whose name the type has since
+given to a field of its own, keeps that name.
 """
 
 from collections.abc import Mapping, Sequence

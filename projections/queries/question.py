@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Generic, NamedTuple
 
-from erstwhile.domain.errors import NotFound
+from erstwhile.domain.errors import NotFound, UnreadableEvent
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.filters import Condition, Filter
@@ -20,10 +20,11 @@ from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import EVENTS
+from erstwhile.infrastructure.store.schema import EVENTS, UNREADABLE
 from erstwhile.infrastructure.store.table import Table, columns_of, prefixed
 from erstwhile.projections.queries import matches
 from erstwhile.projections.queries.conditions import ALWAYS, NEVER, Part, clause, required
+from erstwhile.projections.queries.containers import LookupKeys
 from erstwhile.projections.queries.custom_fields import CustomField
 from erstwhile.projections.queries.drivers import driver
 from erstwhile.projections.queries.matches import Match
@@ -95,10 +96,35 @@ class Question(Generic[A]):
                 yield each.part
 
     def rows(self, select: list[str], more: str) -> Iterator[Row]:
-        """The rows of one query, for each part in turn."""
+        """The rows of one total, for each part in turn."""
+        if self._ready.has_unreadable:
+            self._require_readable()
         with closing(self.loaded_parts()) as parts:
             for part, _, _ in parts:
                 yield from self.db.read(part.select(select, more), self.names.params | part.params)
+
+    def _require_readable(self) -> None:
+        """A total is refused if it depends on the fields of a record that this code cannot read."""
+
+        def is_derived(name: str) -> bool:
+            term = self.names[name]
+            return isinstance(term, LookupKeys) or not term.columns(None) <= _FROM_THE_LOG
+
+        def if_certain(condition: Condition) -> str | None:
+            return None if is_derived(condition.name) else self._sql[id(condition)]
+
+        if not any(map(is_derived, self._named)):
+            return
+        present, params = self._tables.present.name, self.names.params
+        ours = f"FROM {UNREADABLE} u WHERE u.generation = {params.add(self._ready.id)}"
+        among = f"(s.tenant, s.id) IN (SELECT u.tenant, u.id {ours})"
+        is_now = self.chosen.moment == NOW
+        rows = Part(present, among, {}) if is_now else self._from_log(present, among)
+        by_then = "u.tenant = s.tenant AND u.id = s.id AND u.version <= s.version"
+        problem = f"(SELECT u.problem {ours} AND {by_then})"
+        where = f"{self._visible} AND {clause(self._where, if_certain)} AND {problem} IS NOT NULL"
+        for (found,) in self.db.read(rows.narrowed(where).select([problem], " LIMIT 1"), params):
+            raise UnreadableEvent(f"this total needs a record that cannot be read: {found}")
 
     def of_version(self, record: A, select: list[str]) -> Row:
         """Some SQL that needs no field, for a record at the version in hand."""

@@ -23,6 +23,8 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
+from erstwhile.infrastructure.codec.declarations import DECLARED, Declarations
+from erstwhile.infrastructure.codec.fingerprint import is_built_in
 from erstwhile.infrastructure.store import budget, generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Derived
@@ -112,7 +114,19 @@ class StateDerivation:
         # Rights that were given or taken on the rows that outside readers get, hold for these too.
         like = max(others, key=lambda each: (bool(each.table), each.stage == LIVE), default=None)
         self._sink.create_state_tables(self._codec.tables(generation.id), like.id if like else 0)
+        if self._sink is self._source:
+            self._declare()
         return generation
+
+    def _declare(self) -> None:
+        """Add this code to the store's memory of the type. The caller holds the type's lock."""
+        store, cls = self._sink, self._codec.cls
+        if is_built_in(cls):
+            return
+        declared = Declarations.parse(store.setting(DECLARED + self.name)).add(cls)
+        store.set_setting(DECLARED + self.name, declared.note())
+        for former in cls.__aliases__ if self.name == cls.__stored_name__ else ():
+            store.set_setting(DECLARED + former, Declarations(stored_as=self.name).note())
 
     def ready_to_publish(self, generation: Generation, *, may_take_long: bool) -> bool:
         return True
@@ -197,6 +211,9 @@ class StateDerivation:
         records: dict[Key, list[Row]] = defaultdict(list)
         for (tenant, id), run in groupby(batch, _RECORD):
             records[Key(self.name, tenant, id)] += run
+        tenants = {record.tenant for record, run in records.items() if _NAME(run[0]) != TOMBSTONE}
+        if problem := self._codec.hides(tenants):
+            raise DefinitionError(problem)
         begun = [record for record, events in records.items() if _VERSION(events[0]) > 1]
         stored = self._stored(generation, begun)
         derived = Derived(room=budget.BYTES if len(batch) > 1 else math.inf)

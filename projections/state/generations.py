@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from erstwhile.domain.errors import RebuildRequired, StoreBusy, StoreError
+from erstwhile.domain.errors import DefinitionError, RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, rewriting, staging
 from erstwhile.infrastructure.store.base import Store
@@ -218,8 +218,10 @@ class StateGenerations:
             catching_up.note_use(now)
             generation = generation or catching_up.generation()
             if generation.reached < upto:
-                catching_up.builder.step(generation, upto)
-                more = True
+                # A type whose `scoped` would hide records is refused, and holds up no other.
+                with suppress(DefinitionError):
+                    catching_up.builder.step(generation, upto)
+                    more = True
             elif generation.checkpoint is not None:
                 with suppress(StoreBusy), self._store.briefly():
                     self.make_current_if_near(codec)

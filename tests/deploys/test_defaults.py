@@ -60,6 +60,7 @@ FIXED = {
     "time of day": (dt.time, lambda: dt.time(9)),
     "model with its clock overridden": (Slot, lambda: Slot(day=dt.date(2020, 1, 1))),
     "from the data": (int, lambda data: len(data)),
+    "from the data alone": (int, lambda data: 1 if "a" not in data else data["b"]),
     "uuid": (UUID, lambda: UUID(int=1)),
     "setting that is called today": (dt.date, lambda: CONFIG.today),
 }
@@ -141,7 +142,7 @@ def test_a_fixed_factory_fills_in_an_old_event(hint, factory):
 def test_an_event_with_plain_defaults_is_read_with_no_check(factory):
     paid = paid_with(x=(dt.time | object, Field(default_factory=factory)))
     reader = paid.model_validate_json
-    assert defaults.guarded(paid, reader) is reader
+    assert defaults.guarded(paid, reader, defaults.History()) is reader
 
 
 @pytest.mark.parametrize(

@@ -129,6 +129,26 @@ def test_a_filter_that_matches_the_last_readable_version_raises(reader):
         reader.find(Reader, where=F("email") == "kim@x")
 
 
+@for_causes("event", "field", "apply")
+def test_a_total_that_needs_its_fields_is_refused_and_any_other_is_right(reader):
+    has_email = F("email") != "nobody"
+    for total in (
+        lambda: reader.count(Reader, where=F("email") == "nobody"),
+        lambda: reader.counts(Reader, where=has_email),
+        lambda: reader.summarize(Reader, by="email"),
+        lambda: reader.count(Reader, where=has_email, position=4),
+        lambda: reader.count(Reader, where=has_email, state="paused"),
+    ):
+        with pytest.raises(UnreadableEvent, match="'kim'"):
+            total()
+    assert reader.count(Reader) == 3
+    assert reader.count(Reader, where=has_email, state="trial") == 2
+    assert reader.count(Reader, where=has_email & (F("id") != "kim")) == 2
+    assert reader.count(Reader, where=has_email, position=3) == 3
+    with reader.scope("acme"):
+        assert reader.count(Reader, where=has_email) == 0
+
+
 def test_it_is_counted_under_the_state_that_the_log_gives(reader, cause):
     _, state = CAUSES[cause]
     assert reader.counts(Reader) == {"trial": 2, state: 1}

@@ -120,7 +120,8 @@ def test_a_record_that_this_code_cannot_read_is_judged_as_it_last_could_be(
     assert ids(engine.find(cls, where=F("total") < 3, position=2)) == ["a", "b"]
     for moment in ({}, {"position": 5}):
         assert ids(engine.find(cls, where=F("total") != 2, order_by="-total", **moment)) == ["a"]
-        assert engine.summarize(cls, {"sum": F("total").sum()}, **moment)[0]["sum"] == 3
+        with pytest.raises(UnreadableEvent, match="this total needs .* has gifted"):
+            engine.summarize(cls, {"sum": F("total").sum()}, **moment)
         with pytest.raises(UnreadableEvent, match="'b' has gifted"):
             engine.find(cls, where=F("total") == 2, **moment)
 
