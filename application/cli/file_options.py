@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from erstwhile.infrastructure.files import TableFile, open_table
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.columns import Formats
+from erstwhile.infrastructure.files.opening import open_table
+from erstwhile.infrastructure.files.tables import TableFile
 
 File = Annotated[str, Argument(metavar="FILE", help="CSV, TSV, JSON, XES or xlsx; - for stdin.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Report every row that would be refused.")]

@@ -10,8 +10,8 @@ from erstwhile.cli.loading_logs import Loading, NewestFirst, Timers, Where
 from erstwhile.cli.options import Shared, TypeName, as_system_option
 from erstwhile.domain.cases import Case
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.infrastructure.files import TableFile
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.columns import Formats
+from erstwhile.infrastructure.files.tables import TableFile
 from erstwhile.operations.importing.events import (
     AdoptionMapper,
     CaseMapper,

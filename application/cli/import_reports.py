@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from erstwhile.cli.options import Shared
 from erstwhile.cli.output import note, print_json, say
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files import TableFile
-from erstwhile.operations.importing.faults import Fault
+from erstwhile.infrastructure.files.cells import RowFault
+from erstwhile.infrastructure.files.tables import TableFile
 from erstwhile.presenting.words import counted
 
 ADVICE = "--dry-run lists them all, and --skip-invalid leaves them out"
@@ -21,7 +21,7 @@ def print_notes(table: TableFile, unused_columns: list[str]) -> None:
         note(f"note: no field takes these columns, so they are left out: {names}")
 
 
-def require_no_faults(faults: Iterable[Fault], *, advice: str) -> None:
+def require_no_faults(faults: Iterable[RowFault], *, advice: str) -> None:
     """Raise the first fault, with a count of the others."""
     remaining = iter(faults)
     first = next(remaining, None)
@@ -33,7 +33,7 @@ def require_no_faults(faults: Iterable[Fault], *, advice: str) -> None:
     raise InvalidInput(message)
 
 
-def report_dry_run(shared: Shared, rows: int, faults: list[Fault]) -> int:
+def report_dry_run(shared: Shared, rows: int, faults: list[RowFault]) -> int:
     """List the rows that would be refused, and return the exit status."""
     if shared.json:
         print_json({"rows": rows, "refused": [fault._asdict() for fault in faults]})

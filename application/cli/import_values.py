@@ -12,8 +12,8 @@ from erstwhile.cli.options import Shared, TypeName, as_system_option
 from erstwhile.cli.output import bars, print_json, say
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.files import TableFile
-from erstwhile.operations.importing.faults import Fault
+from erstwhile.infrastructure.files.cells import RowFault
+from erstwhile.infrastructure.files.tables import TableFile
 from erstwhile.operations.importing.values import ValueImport
 from erstwhile.presenting.words import counted
 
@@ -58,7 +58,7 @@ def import_values(
         print_notes(table, trial.unused)
         invalid = []
 
-        def on_skip(fault: Fault) -> None:
+        def on_skip(fault: RowFault) -> None:
             if shared.json:
                 invalid.append(fault)
             else:

@@ -12,7 +12,7 @@ from erstwhile.cli.output import abridged, print_csv, print_json, print_table
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import count
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.files.own_output import RECORD_COLUMNS
+from erstwhile.infrastructure.files.tables import RECORD_COLUMNS
 from erstwhile.presenting.spreadsheets import csv_row
 from erstwhile.presenting.views import record_views
 

@@ -15,11 +15,11 @@ from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.files import TableFile
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.cells import RowFault
+from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.infrastructure.files.sorted_log import SortedLog
+from erstwhile.infrastructure.files.tables import TableFile
 from erstwhile.operations.importing.events import EventMapper
-from erstwhile.operations.importing.faults import Fault
 from erstwhile.operations.importing.log_rows import (
     LogColumns,
     keep_where,
@@ -117,7 +117,7 @@ def _require_states_of_cases(
 
 
 def _report(
-    shared: Shared, rows: SortedLog, *, added: int, noun: str, skipped: list[Fault] | None
+    shared: Shared, rows: SortedLog, *, added: int, noun: str, skipped: list[RowFault] | None
 ) -> None:
     if shared.json:
         found: dict[str, object] = {"events": rows.events, f"{noun}s": rows.records, "added": added}

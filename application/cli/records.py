@@ -10,7 +10,7 @@ from erstwhile.domain.cards.card import Card
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.event_view import event_view
 from erstwhile.engine import Engine
-from erstwhile.infrastructure.files.own_output import EVENT_COLUMNS
+from erstwhile.infrastructure.files.tables import EVENT_COLUMNS
 from erstwhile.parsing import parse_duration
 from erstwhile.presenting.spreadsheets import csv_row
 from erstwhile.presenting.views import flattened, last_position_of, record_view, record_views

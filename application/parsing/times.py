@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files import TimeColumn
+from erstwhile.infrastructure.files.times import TimeColumn
 
 _UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 

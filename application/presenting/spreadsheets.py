@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TextIO
 
 from erstwhile.domain.values.types.json import JsonString
-from erstwhile.infrastructure.files.own_output import guarded
+from erstwhile.infrastructure.files.tables import guarded
 from erstwhile.presenting.views import flattened
 
 

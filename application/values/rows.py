@@ -15,13 +15,10 @@ from erstwhile.domain.values.types.dates import Date, DateTime
 from erstwhile.domain.values.types.json import Json, JsonText
 from erstwhile.domain.values.types.lists import ListOf
 from erstwhile.domain.values.types.numbers import DecimalType, Integer, Percentage
-from erstwhile.infrastructure.files import money
-from erstwhile.infrastructure.files.cells import Number, Quoted
-from erstwhile.infrastructure.files.formats import Formats, Scalars
-from erstwhile.infrastructure.files.lists import ListColumn
-from erstwhile.infrastructure.files.messages import bad_cell
-from erstwhile.infrastructure.files.numbers import is_exact
-from erstwhile.infrastructure.files.table_file import loose
+from erstwhile.infrastructure.files.cells import BadCell, NumberCell, StringCell
+from erstwhile.infrastructure.files.columns import Formats, ListColumn, ScalarColumn
+from erstwhile.infrastructure.files.numbers import currency_of, is_exact, split_currency, unit_in
+from erstwhile.infrastructure.files.tables import loose
 
 _NUMBERS = Integer | DecimalType | Percentage | Currency
 
@@ -34,7 +31,7 @@ class MappedRow(NamedTuple):
 
 
 def _scalar_kind(field_type: FieldType) -> str:
-    """What `Scalars` is to read a field's text as. "" leaves it as text."""
+    """What `ScalarColumn` is to read a field's text as. "" leaves it as text."""
     if isinstance(field_type, _NUMBERS):
         return "whole" if isinstance(field_type, Integer) else "number"
     if isinstance(field_type, Boolean):
@@ -53,7 +50,7 @@ class _Column:
         self.index = index
         self.header = header
         self.rules = rules
-        self.scalars = Scalars(header, _scalar_kind(rules.field_type), formats)
+        self.scalars = ScalarColumn(header, _scalar_kind(rules.field_type), formats)
 
     def pieces(self, line: int, cell: str) -> list[str]:
         """The parts of a cell that are each one scalar."""
@@ -85,11 +82,11 @@ class _ListColumn(_Column):
 
 class _PercentageColumn(_Column):
     def pieces(self, line: int, cell: str) -> list[str]:
-        return [cell if isinstance(cell, Number) else cell.strip().removesuffix("%")]
+        return [cell if isinstance(cell, NumberCell) else cell.strip().removesuffix("%")]
 
     def value(self, line: int, cells: Sequence[str]) -> Any:
         number, cell = super().value(line, cells), cells[self.index]
-        if isinstance(cell, Number) and cell.unit == "%":
+        if isinstance(cell, NumberCell) and cell.unit == "%":
             return f"{number.scaleb(2):f}%"
         return f"{number}%" if cell.strip().endswith("%") else number
 
@@ -99,7 +96,7 @@ class _JsonColumn(_Column):
 
     def value(self, line: int, cells: Sequence[str]) -> Any:
         cell = cells[self.index]
-        return str(cell) if isinstance(cell, Quoted) else JsonText(cell)
+        return str(cell) if isinstance(cell, StringCell) else JsonText(cell)
 
 
 class _MoneyColumn(_Column):
@@ -124,26 +121,26 @@ class _MoneyColumn(_Column):
         _, units = _amount_and_units(cell)
         if self.currency_index is not None and (beside := cells[self.currency_index].strip()):
             units.append(beside)
-        if not units and isinstance(cell, Number) and cell.unit and not self._given:
+        if not units and isinstance(cell, NumberCell) and cell.unit and not self._given:
             problem = f"is shown in {cell.unit!r}; name that currency with --currency"
-            raise bad_cell(line, self.header, cell, problem)
-        if not units and (in_header := money.unit_in(re.sub(r"[A-Za-z]{3,}", "", self.header))):
+            raise BadCell(line, self.header, cell, problem)
+        if not units and (in_header := unit_in(re.sub(r"[A-Za-z]{3,}", "", self.header))):
             units.append(in_header)
         try:
-            code = money.currency_of(units, self._expected)
+            code = currency_of(units, self._expected)
         except ValueError as error:
-            raise bad_cell(line, self.header, cell, str(error)) from None
+            raise BadCell(line, self.header, cell, str(error)) from None
         return {"amount": amount, "currency": code or self._given}
 
 
 def _amount_and_units(cell: str) -> tuple[str, list[str]]:
-    if isinstance(cell, Number):
-        return cell, [cell.unit] if money.unit_in(cell.unit) else []
+    if isinstance(cell, NumberCell):
+        return cell, [cell.unit] if unit_in(cell.unit) else []
     with suppress(ValueError, RecursionError):
         match cell.startswith("{") and json.loads(cell, parse_float=str, parse_int=str):
             case {"amount": str(amount), "currency": str(code)} if is_exact(amount):
-                return Number(amount), [code]
-    return money.parted(cell.strip())
+                return NumberCell(amount), [code]
+    return split_currency(cell.strip())
 
 
 def _column_class(field_type: FieldType) -> type[_Column]:
@@ -218,8 +215,8 @@ class RowMapper:
                     values[name] = column.value(line, cells)
                 elif column.rules.definition.required:
                     values[name] = None
-            except InvalidInput as error:
-                errors[name] = [str(error).removeprefix(f"line {line}, column {column.header!r}: ")]
+            except BadCell as error:
+                errors[name] = [error.reason]
         return MappedRow(values, errors)
 
 

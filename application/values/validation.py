@@ -6,7 +6,7 @@ from typing import Any
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, InvalidValue
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.reading import RecordValues, ValueReader
 from erstwhile.values.rows import RowMapper

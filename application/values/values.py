@@ -12,7 +12,7 @@ from erstwhile.domain.model.filters import Where
 from erstwhile.domain.model.text import Id, checked, checked_id, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.types.files import Attachment
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.values.defaults import Defaults
 from erstwhile.values.history import History, ValueChange
 from erstwhile.values.reading import ValueReader

@@ -8,11 +8,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, TextIO
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.footer import without_footer
-from erstwhile.infrastructure.files.header import Header, count_named, find_header, sampled
-from erstwhile.infrastructure.files.messages import quoted
-from erstwhile.infrastructure.files.table_file import MAX_COLUMNS, NumberedRow, TableFile
-from erstwhile.infrastructure.files.text_file import MAX_LINE, TextFile
+from erstwhile.infrastructure.files.cells import quoted
+from erstwhile.infrastructure.files.sources import TextFile
+from erstwhile.infrastructure.files.tables import (
+    MAX_COLUMNS,
+    MAX_LINE,
+    Header,
+    NumberedRow,
+    TableFile,
+    count_named,
+    find_header,
+    sampled,
+    without_footer,
+)
 
 _DELIMITERS = ",;\t|"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t"}
@@ -61,6 +69,7 @@ class _Trial:
 
 def read_delimited(text: TextFile, columns: Sequence[str], delimiter: str | None) -> TableFile:
     """Find the delimiter and the header."""
+    text.check()
     # The limit is the whole process's, so it is only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     trial = _best_trial(text, columns, _dialects(text, delimiter))
@@ -73,7 +82,7 @@ def read_delimited(text: TextFile, columns: Sequence[str], delimiter: str | None
         body_alone = without_footer(body, width=len(names), note=table.note)
         return _even(body_alone, trial.dialect, width=len(names), cells_per_row=cells_per_row)
 
-    table = TableFile(names, rows, notes=text.notes + trial.header.notes())
+    table = TableFile(names, rows, notes=trial.header.notes())
     return table
 
 

@@ -2,41 +2,57 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice, pairwise
-from typing import NoReturn, TextIO
+import sys
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import partial
+from itertools import chain, islice, pairwise
+from json.encoder import encode_basestring
+from pathlib import Path
+from typing import Any, TextIO
 
+import ijson
 import orjson
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.cells import Number, Quoted
-from erstwhile.infrastructure.files.header import count_named
-from erstwhile.infrastructure.files.messages import quoted
-from erstwhile.infrastructure.files.table_file import (
+from erstwhile.infrastructure.files.cells import NumberCell, StringCell, quoted
+from erstwhile.infrastructure.files.sources import TextFile
+from erstwhile.infrastructure.files.tables import (
+    MAX_LINE,
     NumberedRow,
     TableFile,
     check_filling,
     check_width,
+    count_named,
 )
-from erstwhile.infrastructure.files.text_file import MAX_LINE, TextFile
 
-_Records = Iterator[tuple[int, dict[str, str]]]
+_Objects = Iterator[tuple[int, str]]  # each with its line, as JSON text
 _MOST_VALUES = 1_000_000
 _ADVICE = "a table is an array of objects, or one object on each line"
-_SPACE = re.compile(r"[ \t\r\n]*")
+_PIECE = 2**18
+_OPENING = {"start_map": "{", "start_array": "["}
+_CLOSING = {"end_map": "}", "end_array": "]"}
+_ESCAPE = re.compile(r"(?i)\\\\|\\ud[89ab]..\\ud[c-f]..|(?P<half_pair>\\ud[89a-f])")
 
 
-def read_json_lines(text: TextFile, columns: Sequence[str]) -> TableFile:
+def read_json_lines(text: TextFile, scratch: Path, columns: Sequence[str]) -> TableFile:
     """One object on each line."""
-    table = _table(text, _lines)
+    text.check()
+    if text.start.partition("\n")[0].rstrip().endswith(("{", "[", ",")) and "\n" in text.start:
+        raise InvalidInput(f"{text.name} is one JSON object over several lines; {_ADVICE}")
+    with text.open() as stream:
+        objects = ((line, each) for line, each in enumerate(stream, 1) if not each.isspace())
+        table = _table(text.name, objects, scratch)
     if count_named(table.headers, columns) < len(columns):
         _refuse_a_wrapper(text.name, table)
     return table
 
 
-def read_json_array(text: TextFile) -> TableFile:
+def read_json_array(text: TextFile, scratch: Path) -> TableFile:
     """Where objects share a line, each counts as one more line."""
-    return _table(text, _items)
+    text.check(long_lines=True)
+    with text.open() as stream:
+        return _table(text.name, _objects_in_array(text.name, stream), scratch)
 
 
 def _refuse_a_wrapper(name: str, table: TableFile) -> None:
@@ -49,26 +65,61 @@ def _refuse_a_wrapper(name: str, table: TableFile) -> None:
                 )
 
 
-def _table(text: TextFile, records: Callable[[TextFile], _Records]) -> TableFile:
-    """Read the file once for its keys. Null and an absent key are blank cells."""
+def _table(name: str, objects: _Objects, scratch: Path) -> TableFile:
+    """Parse the objects once, into a file under `scratch`: the last one may bring a new key."""
+    copy = scratch / "objects"
     keys: dict[str, None] = {}
     filled = 0
-    for height, (_, record) in enumerate(records(text), 1):
-        keys |= dict.fromkeys(record)
-        filled += len(record)
-        check_width(len(keys))
-        check_filling(height * len(keys), filled)
+    with copy.open("wb") as out:
+        for height, (line, content) in enumerate(objects, 1):
+            record = _record(line, content)
+            keys |= dict.fromkeys(record)
+            filled += len(record)
+            check_width(len(keys))
+            check_filling(height * len(keys), filled)
+            out.write(orjson.dumps((line, record), option=orjson.OPT_APPEND_NEWLINE))
     if not keys:
-        raise InvalidInput(f"{text.name} is empty")
-    names = list(keys)
+        raise InvalidInput(f"{name} is empty")
 
     def rows() -> Iterator[NumberedRow]:
-        for line, record in records(text):
-            cells = [record.get(name, "") for name in names]
-            if "".join(cells).strip():
-                yield line, cells
+        with copy.open("rb") as stream:
+            for line, record in map(orjson.loads, stream):
+                cells = [_cell(record.get(key)) for key in keys]
+                if "".join(cells).strip():
+                    yield line, cells
 
-    return TableFile(names, rows, text.notes)
+    return TableFile(list(keys), rows)
+
+
+def _record(line: int, content: str) -> dict[str, Any]:
+    """An object whose values are strings, None, or else a list that holds their JSON text."""
+    if len(content) > _MOST_VALUES and sum(map(content.count, ",[{")) > _MOST_VALUES:
+        raise LimitExceeded(f"line {line} has an object of over {_MOST_VALUES:,} values")
+    try:
+        found = _decoder.decode(content)
+        if not isinstance(found, dict):
+            raise ValueError(f"found {quoted(content.strip())}")
+        record = {
+            key: value if value is None or type(value) is str else [orjson.dumps(value).decode()]
+            for key, value in found.items()
+        }
+        # Escapes can spell what is not text: NUL, and half a surrogate pair, which will not encode.
+        if "\\u" in content:
+            texts = [each for each in (*record, *record.values()) if type(each) is str]
+            if b"\0" in "".join(texts).encode():
+                raise ValueError("it has a NUL character")
+    except (ValueError, RecursionError, orjson.JSONEncodeError) as error:
+        reason = error.msg if isinstance(error, json.JSONDecodeError) else error
+        raise InvalidInput(f"line {line} is not one JSON object: {reason}") from error
+    return record
+
+
+def _cell(value: str | list[str] | None) -> str:
+    """Null and an absent key are blank cells."""
+    if isinstance(value, str):
+        return StringCell(value)
+    [text] = value or [""]
+    return NumberCell(text) if text[-1:].isdigit() else text
 
 
 def _without_repeated_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
@@ -87,122 +138,79 @@ _decoder = json.JSONDecoder(
     parse_float=orjson.Fragment,
     parse_constant=orjson.Fragment,
 )
-_ERRORS = (ValueError, RecursionError, orjson.JSONEncodeError)
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, str):
-        return Quoted(value)
-    text = "" if value is None else orjson.dumps(value).decode()
-    return Number(text) if isinstance(value, orjson.Fragment) and text[-1].isdigit() else text
+def _objects_in_array(name: str, stream: TextIO) -> _Objects:
+    """Spell each element as JSON text again, so that it is judged as a line of JSON Lines is."""
+    parts: list[str] = []
+    depth = start = size = 0
+    for line, length, events in _events(stream):
+        size += length
+        if size > MAX_LINE or len(parts) > 4 * _MOST_VALUES:
+            raise LimitExceeded(
+                f"line {line} has an object of over {MAX_LINE:,} characters "
+                f"or {_MOST_VALUES:,} values"
+            )
+        for event, value in events:
+            if depth == 1 and event != "end_array":
+                if event != "start_map" and not start:
+                    kind = "arrays" if event == "start_array" else "plain values"
+                    raise InvalidInput(f"{name} is a JSON array of {kind}; {_ADVICE}")
+                start, parts = max(start + 1, line), []
+            if event == "map_key":
+                parts += (encode_basestring(value), ":")
+            elif event == "string":
+                parts += (encode_basestring(value), ",")
+            elif event in _OPENING:
+                depth += 1
+                parts.append(_OPENING[event])
+            elif event in _CLOSING:
+                depth -= 1
+                if parts[-1] == ",":
+                    parts.pop()
+                parts += (_CLOSING[event], ",")
+            else:
+                parts += (_scalar_text(value), ",")
+            if depth == 1 and parts[-1] == ",":
+                yield start, "".join(parts[:-1])
+                size = 0
 
 
-def _lines(text: TextFile) -> _Records:
-    with text.open() as stream:
-        is_first = True
-        for line, content in enumerate(stream, 1):
-            if content.isspace():
-                continue
-            _require_few_values(line, content)
-            try:
-                record = _record(_decoder.decode(content), content)
-            except _ERRORS as error:
-                if is_first and content.rstrip().endswith(("{", "[", ",")):
-                    problem = f"{text.name} is one JSON object over several lines"
-                    raise InvalidInput(f"{problem}; {_ADVICE}") from error
-                _refuse(line, error)
-            is_first = False
-            yield line, record
+def _scalar_text(value: Decimal | int | bool | None) -> str:
+    if isinstance(value, Decimal):
+        # `str` would give 0.0000001 an exponent.
+        return f"{value:f}" if -100 < value.adjusted() < 0 else str(value)
+    return json.dumps(value)
 
 
-class _Window:
-    """The part of a file that is being parsed."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-        self._text, self._at = "", 0
-        self.line = 1
-
-    def peek(self) -> str:
-        """The next character that is no space, or "" at the end."""
-        while True:
-            self._move_to(_SPACE.match(self._text, self._at).end())  # type: ignore[union-attr]
-            if self._at < len(self._text) or not self._read_more():
-                return self._text[self._at : self._at + 1]
-
-    def take(self) -> str:
-        """The same, and move past it."""
-        character = self.peek()
-        self._at += len(character)
-        return character
-
-    def record(self) -> dict[str, str]:
-        """The object that starts here."""
-        while True:
-            try:
-                value, end = _decoder.raw_decode(self._text, self._at)
-                break
-            except json.JSONDecodeError as error:
-                may_be_cut_off = "Unterminated" in error.msg or len(self._text) - error.pos < 20
-                if not (may_be_cut_off and self._read_more()):
-                    raise
-        content = self._text[self._at : end]
-        self._move_to(end)
-        return _record(value, content)
-
-    def _move_to(self, end: int) -> None:
-        self.line += self._text.count("\n", self._at, end)
-        self._at = end
-
-    def _read_more(self) -> bool:
-        held = self._text[self._at :]
-        if len(held) > MAX_LINE:
-            raise LimitExceeded(f"line {self.line} has an object of over {MAX_LINE:,} characters")
-        _require_few_values(self.line, held)
-        more = self._stream.read(max(2**16, len(held) // 2))
-        self._text, self._at = held + more, 0
-        return bool(more)
+def _events(stream: TextIO) -> Iterator[tuple[int, int, list[tuple[str, Any]]]]:
+    """For each piece of the text: its line, its length, and what the parser finds in it."""
+    events = ijson.sendable_list()
+    parser = ijson.basic_parse_coro(events)
+    line, held = 1, ""
+    try:
+        for text in chain(iter(partial(stream.readline, _PIECE), ""), " "):
+            # What may be the start of an escape or a number waits for its end.
+            if whole := text.rstrip("\\u0123456789abcdefABCDEF"):
+                _require_parsable(line, held + whole)
+                parser.send((held + whole).encode())
+                held = ""
+            held += text[len(whole) :]
+            yield line, len(text), events
+            events.clear()
+            line += text.endswith(("\n", "\r"))
+        parser.close()
+    except ijson.JSONError as error:
+        reason, *_ = str(error).splitlines()
+        raise InvalidInput(f"line {line}: the JSON array is damaged or cut off: {reason}") from None
+    except ArithmeticError:
+        raise InvalidInput(f"line {line} has a number whose exponent is too large") from None
 
 
-def _items(text: TextFile) -> _Records:
-    with text.open() as stream:
-        window, line = _Window(stream), 0
-        window.take()
-        mark = window.take() if window.peek() == "]" else ","
-        while mark == ",":
-            start = window.peek()
-            if not line and start != "{":
-                kind = "arrays" if start == "[" else "plain values"
-                raise InvalidInput(f"{text.name} is a JSON array of {kind}; {_ADVICE}")
-            line = max(line + 1, window.line)
-            try:
-                record = window.record()
-            except LimitExceeded:
-                raise
-            except _ERRORS as error:
-                _refuse(line, error)
-            yield line, record
-            mark = window.take()
-        if mark != "]" or window.peek():
-            problem = "is cut off" if not mark else "is followed by other text, or lacks a comma"
-            raise InvalidInput(f"line {window.line}: the JSON array {problem}")
-
-
-def _require_few_values(line: int, content: str) -> None:
-    if len(content) > _MOST_VALUES and sum(map(content.count, ",[{")) > _MOST_VALUES:
-        raise LimitExceeded(f"line {line} has an object of over {_MOST_VALUES:,} values")
-
-
-def _refuse(line: int, error: Exception) -> NoReturn:
-    reason = error.msg if isinstance(error, json.JSONDecodeError) else error
-    raise InvalidInput(f"line {line} is not one JSON object: {reason}") from error
-
-
-def _record(value: object, content: str) -> dict[str, str]:
-    if not isinstance(value, dict):
-        raise ValueError(f"found {quoted(content.strip())}")
-    record = {key: _cell(item) for key, item in value.items()}
-    # Escapes can spell what is not text: NUL, and half a surrogate pair, which will not encode.
-    if "\\u" in content and b"\0" in "".join([*record, *record.values()]).encode():
-        raise ValueError("it has a NUL character")
-    return record
+def _require_parsable(line: int, text: str) -> None:
+    """ijson turns half a surrogate pair into "?", and crashes on an integer that Python refuses."""
+    if "\\u" in text and any(each["half_pair"] for each in _ESCAPE.finditer(text)):
+        raise InvalidInput(f"line {line} has half a surrogate pair, which is not text")
+    most = sys.get_int_max_str_digits()
+    if len(text) > most > 0 and re.search(rf"[0-9](?<![0-9]{{2}})[0-9]{{{most}}}", text):
+        raise LimitExceeded(f"line {line} has more than {most:,} digits in a row")

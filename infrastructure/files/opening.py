@@ -8,10 +8,9 @@ from tempfile import TemporaryDirectory
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.infrastructure.files.delimited import read_delimited
-from erstwhile.infrastructure.files.input_file import ZIP, InputFile, prepare_input
 from erstwhile.infrastructure.files.json_tables import read_json_array, read_json_lines
-from erstwhile.infrastructure.files.table_file import TableFile
-from erstwhile.infrastructure.files.text_file import TextFile
+from erstwhile.infrastructure.files.sources import ZIP, InputFile, TextFile, prepare_input
+from erstwhile.infrastructure.files.tables import TableFile
 from erstwhile.infrastructure.files.workbook import read_workbook
 from erstwhile.infrastructure.files.xes import read_xes
 
@@ -24,10 +23,7 @@ _OTHER_FILES = {
     b"BZh91AY": "a bzip2 archive",
     b"\x28\xb5\x2f\xfd": "a Zstandard archive",
 }
-_XES = re.compile(
-    rb"[\xef\xbb\xbf\xfe\xff]*(?:\s|<\?.*?\?>|<!--.*?-->)*+<(?:!DOCTYPE )?(?:\w+:)?log[\s>/\[]",
-    re.DOTALL,
-)
+_XES = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->)*+<(?:!DOCTYPE )?(?:\w+:)?log[\s>/\[]", re.DOTALL)
 # A header such as "[id],[name]" is none.
 _JSON_ARRAY = re.compile(
     r'\[\s*(?:[{\[]|\]\s*$|(?:"[^"]*"|-?[\d.]+|true|false|null)\s*(?:,|\]\s*$))'
@@ -55,26 +51,29 @@ def open_table(
             yield read_workbook(file, scratch, columns=columns, sheet=sheet)
         elif sheet is not None:
             raise InvalidInput(f"{file.name} is not a workbook, so --sheet does not apply")
-        elif _XES.match(file.start.replace(b"\0", b"")):
-            yield read_xes(file, scratch)
         else:
-            yield _read_text(file, columns, encoding=encoding, delimiter=delimiter)
+            yield _read_text(file, scratch, columns, encoding=encoding, delimiter=delimiter)
 
 
 def _read_text(
-    file: InputFile, columns: Sequence[str], *, encoding: str | None, delimiter: str | None
+    file: InputFile,
+    scratch: Path,
+    columns: Sequence[str],
+    *,
+    encoding: str | None,
+    delimiter: str | None,
 ) -> TableFile:
     for signature, kind in _OTHER_FILES.items():
         if file.start.startswith(signature):
             raise InvalidInput(f"{file.name} is {kind}; {_ADVICE}")
     text = TextFile(file, encoding)
-    with text.open() as stream:
-        start = stream.read(4096).lstrip()
+    if _XES.match(text.start):
+        return read_xes(text, scratch)
     if delimiter is None:
-        if re.match(r'\{\s*["}]', start):
-            return read_json_lines(text, columns)
-        if _JSON_ARRAY.match(start):
-            return read_json_array(text)
-        if re.match(r"<(\?xml|!doctype|html|table)", start, re.IGNORECASE):
+        if re.match(r'\{\s*["}]', text.start):
+            return read_json_lines(text, scratch, columns)
+        if _JSON_ARRAY.match(text.start):
+            return read_json_array(text, scratch)
+        if re.match(r"<(\?xml|!doctype|html|table)", text.start, re.IGNORECASE):
             raise InvalidInput(f"{file.name} is XML or HTML; {_ADVICE}")
     return read_delimited(text, columns, delimiter)

@@ -3,23 +3,19 @@
 An event's attributes are columns under their keys, and its trace's are under `case:` and theirs.
 """
 
-import codecs
-import re
 from collections.abc import Iterator
-from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 from xml.parsers import expat
 
 import orjson
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.cells import Number, Time, packed, unpacked
-from erstwhile.infrastructure.files.input_file import InputFile
+from erstwhile.infrastructure.files.cells import NumberCell, TimeCell, packed, unpacked
 from erstwhile.infrastructure.files.numbers import is_exact
-from erstwhile.infrastructure.files.table_file import NumberedRow, TableFile, check_width
-from erstwhile.infrastructure.files.text_file import MAX_LINE
+from erstwhile.infrastructure.files.sources import TextFile
+from erstwhile.infrastructure.files.tables import MAX_LINE, NumberedRow, TableFile, check_width
 
 ID, EVENT, TIME, ACTOR = "case:concept:name", "concept:name", "time:timestamp", "org:resource"
 _ATTRIBUTES = {"string", "date", "int", "float", "boolean", "id", "list", "container"}
@@ -27,11 +23,12 @@ _DEEPEST = 100
 _CHUNK = 2**20
 
 
-def read_xes(file: InputFile, scratch: Path) -> TableFile:
+def read_xes(text: TextFile, scratch: Path) -> TableFile:
     """Parse it once, into two files under `scratch`: a trace's attributes may follow its events."""
     events, traces = scratch / "events", scratch / "traces"
-    with file.open() as stream, events.open("wb") as out, traces.open("wb") as traces_out:
-        reader = _Reader(file.name, out, traces_out, _foreign_encoding(file.start))
+    text.check(long_lines=True)
+    with text.open() as stream, events.open("wb") as out, traces.open("wb") as traces_out:
+        reader = _XesReader(text.name, out, traces_out)
         reader.read(stream)
     names = list(reader.keys)
 
@@ -48,12 +45,11 @@ def read_xes(file: InputFile, scratch: Path) -> TableFile:
     return table
 
 
-class _Reader:
-    def __init__(self, name: str, events: BinaryIO, traces: BinaryIO, encoding: str | None) -> None:
+class _XesReader:
+    def __init__(self, name: str, events: BinaryIO, traces: BinaryIO) -> None:
         self._name, self._events, self._traces = name, events, traces
         self.keys = dict.fromkeys([ID, EVENT, TIME])
-        self._parser = parser = expat.ParserCreate(encoding and "utf-8")
-        self._encoding = encoding
+        self._parser = parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.StartDoctypeDeclHandler = self._refuse_doctype
         self._open: list[tuple[str, str]] = []  # the tag and the key of each open element
@@ -64,19 +60,16 @@ class _Reader:
         self.made_up_ids: set[str] = set()
         self._held_from = 0
 
-    def read(self, stream: BinaryIO) -> None:
+    def read(self, stream: TextIO) -> None:
         try:
-            chunks: Iterator[bytes] = iter(partial(stream.read, _CHUNK), b"")
-            if self._encoding:
-                chunks = map(str.encode, codecs.iterdecode(chunks, self._encoding))
             parsed = 0
-            for chunk in chunks:
+            while chunk := stream.read(_CHUNK):
                 self._parser.Parse(chunk)
-                parsed += len(chunk)
+                parsed += len(chunk.encode())
                 if parsed - self._held_from > MAX_LINE:
                     raise LimitExceeded(f"{self._name} has an event of over {MAX_LINE:,} bytes")
-            self._parser.Parse(b"", True)
-        except (expat.ExpatError, LookupError, UnicodeError) as error:
+            self._parser.Parse("", True)
+        except expat.ExpatError as error:
             raise InvalidInput(f"{self._name} is damaged or cut-off XES: {error}") from error
         if not self._line:
             raise InvalidInput(f"{self._name} has no events")
@@ -142,19 +135,12 @@ class _Reader:
         return unique
 
 
-def _foreign_encoding(start: bytes) -> str | None:
-    """One that is declared, and that the parser may not know."""
-    declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w.-]+)""", start)
-    name = declared[1].decode() if declared else "utf-8"
-    return None if name.lower().startswith("utf") else name
-
-
 def _cell(tag: str, value: str) -> str:
     if tag in ("float", "date") and value in ("nan", "NaT"):
         return ""  # So pandas writes a missing value.
     if tag in ("int", "float") and is_exact(value):
-        return Number(value)
-    return Time(value.strip()) if tag == "date" else value
+        return NumberCell(value)
+    return TimeCell(value.strip()) if tag == "date" else value
 
 
 def _write(file: BinaryIO, number: int, cells: dict[str, str]) -> None:

@@ -32,8 +32,10 @@ def unopened_store(
     url = os.fspath(url) if isinstance(url, os.PathLike) else url
     if not isinstance(url, str) or not url or "\0" in url:
         raise InvalidInput("a store is a file path, ':memory:' or a postgresql:// URL")
-    if not lock_timeout > 0 or pool_size < 1:
-        raise InvalidInput("lock_timeout and pool_size must be positive")
+    if not (isinstance(lock_timeout, int | float) and lock_timeout > 0):
+        raise InvalidInput(f"lock_timeout is a positive number of seconds, not {lock_timeout!r}")
+    if not (isinstance(pool_size, int) and pool_size > 0):
+        raise InvalidInput(f"pool_size is a positive whole number, not {pool_size!r}")
     if is_postgres(url):
         from erstwhile.infrastructure.store.postgres.store import PostgresStore
 

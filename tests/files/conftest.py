@@ -1,6 +1,6 @@
 import pytest
 
-from erstwhile.infrastructure.files import open_table
+from erstwhile.infrastructure.files.opening import open_table
 
 
 @pytest.fixture

@@ -9,7 +9,8 @@ import openpyxl
 import pytest
 
 from erstwhile import Case, InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files import table_file, text_file, workbook
+from erstwhile.infrastructure.files import json_tables, sources, tables, workbook
+from erstwhile.infrastructure.files.opening import open_table
 
 XES = """<?xml version="1.0" encoding="{encoding}"?>
 <!-- A comment may come first. -->
@@ -42,11 +43,16 @@ def zipped(**members):
     return out.getvalue()
 
 
-@pytest.mark.parametrize("encoding", ["UTF-8", "ISO-8859-1", "UTF-16", "GB18030"])
-def test_xes_needs_no_options(cli, write, engine, encoding):
-    outcome = cli(
-        "import-log", write(gzip.compress(XES.format(encoding=encoding).encode(encoding)))
-    )
+@pytest.mark.parametrize("encoding", ["ISO-8859-1", "UTF-16", "GB18030"])
+def test_xes_in_another_encoding_is_read_once_that_is_named(read, encoding):
+    content = XES.format(encoding=encoding).encode(encoding)
+    with pytest.raises(InvalidInput, match="--encoding"):
+        read(content)
+    assert read(content, encoding=encoding) == read(XES.format(encoding="UTF-8"))
+
+
+def test_xes_needs_no_options(cli, write, engine):
+    outcome = cli("import-log", write(gzip.compress(XES.format(encoding="UTF-8").encode())))
     assert outcome.out == "4 events in 2 cases\n"
     assert "repeat another's name" in outcome.err
     first, *later = engine.history(Case, "a")
@@ -67,9 +73,9 @@ def test_xes_needs_no_options(cli, write, engine, encoding):
         ('["a", "b"]', "a JSON array of plain values"),
         ('{\n  "data": []\n}', "one JSON object over several lines"),
         ('{"data": [{"id": 1}]}', "with an array under 'data'"),
-        ('[{"id": 1},', "not one JSON object"),
-        ('[{"id": 1}', "is cut off"),
-        ('[{"id": 1}] [', "followed by other text"),
+        ('[{"id": 1},', "cut off"),
+        ('[{"id": 1}', "cut off"),
+        ('[{"id": 1}] [', "trailing garbage"),
         ("[]", "is empty"),
         (zipped(**{"a.csv": "id", "b.csv": "id"}), "'a.csv', 'b.csv'"),
         (zipped(**{"a.csv": "id\n" * 999})[:50], "zip"),
@@ -87,6 +93,22 @@ def test_a_json_array_is_read_an_object_at_a_time(read, indent):
     headers, *rows = read(json.dumps(objects, indent=indent))
     assert headers == ["id", "text", "ok"]
     assert rows == [[str(each["id"]), each["text"], "true"] for each in objects]
+
+
+def test_an_object_of_an_array_is_known_by_the_line_where_it_starts(write):
+    with open_table(write('[\n{\n"a": 1\n}, {\n"a": 2\n},\n\n{"a": 3}, {"a": 4}]')) as table:
+        assert [line for line, _ in table.rows()] == [2, 4, 8, 9]
+
+
+@pytest.mark.parametrize("piece", range(1, 14))
+def test_an_array_reads_the_same_wherever_its_pieces_end(read, monkeypatch, piece):
+    monkeypatch.setattr(json_tables, "_PIECE", piece)
+    objects = [{"a": "\U0001f600\\ud800", "b": {"c": [[], {}, ",", None]}, "d": -12.5}]
+    assert read(json.dumps(objects)) == read(json.dumps(*objects))
+    with pytest.raises(InvalidInput, match="surrogate"):
+        read(json.dumps([{"a": "\ud800"}]))
+    with pytest.raises(LimitExceeded, match="digits in a row"):
+        read('[{"a":' + "9" * 5000 + "}]")
 
 
 def test_a_zip_gives_its_one_table(read):
@@ -118,6 +140,8 @@ EXPANDING = {
     "runs of empty lines": (lambda: ("a,b" + "\n" * 900) * 3, "empty rows"),
     "new keys": (lambda: "".join(f'{{"k{n}":1}}\n' for n in range(9000)), "is filled"),
     "values": (lambda: '{"a":[' + "0," * 1_000_001 + "0]}", "1,000,000 values"),
+    "values in an array": (lambda: '[{"a":[' + "0," * 1_000_001 + "0]}]", "1,000,000 values"),
+    "text in an array": (lambda: '[{"a":"' + "a" * 17 * 2**20, "an object of over"),
     "cell": (lambda: workbook_with(f"<row>{CELL.format('x' * 17 * 2**20)}</row>"), "a cell, a row"),
     "far row": (lambda: workbook_with(f'<row r="2000000000">{CELL}</row>'), "empty rows"),
     "attribute": (lambda: '<log><trace><string value="' + "x" * 17 * 2**20, "an event of over"),
@@ -126,7 +150,7 @@ EXPANDING = {
 
 @pytest.mark.parametrize("make, problem", EXPANDING.values(), ids=EXPANDING)
 def test_a_file_that_expands_is_refused_by_a_stated_limit(read, monkeypatch, make, problem):
-    for module in (table_file, text_file, workbook):
+    for module in (tables, sources, workbook):
         monkeypatch.setattr(module, "MAX_EMPTY_ROWS", 1000)
     with pytest.raises(LimitExceeded, match=problem):
         read(make())

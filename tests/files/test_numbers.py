@@ -1,7 +1,7 @@
 import pytest
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files import NumberColumn
+from erstwhile.infrastructure.files.numbers import NumberColumn
 
 
 def numbers(*values, **options):

@@ -8,16 +8,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files import open_table
+from erstwhile.infrastructure.files.opening import open_table
 
 CLEAN = "id,name,note\n007,Müller,NA\n2,Créé,\n"
 TABLE = [["id", "name", "note"], ["007", "Müller", "NA"], ["2", "Créé", ""]]
 SAVED = {
     "clean": CLEAN,
-    **{
-        name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
-    },
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
     **{f"delimiter {each!r}": CLEAN.replace(",", each) for each in (";", "\t", "|", ", ")},
     **{f"ending {each!r}": CLEAN.replace("\n", each) for each in ("\r", "\r\n", "\n\n,,\n")},
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
@@ -45,11 +42,8 @@ def test_rows_carry_the_line_where_they_start_on_every_pass(write):
 
 
 def test_what_was_assumed_is_noted(write):
-    with open_table(write(("Title\n" + CLEAN).encode("cp1252"))) as table:
-        assert table.notes == [
-            "not UTF-8, so read as Windows-1252; --encoding names another",
-            "the header is on line 2; left out what is above",
-        ]
+    with open_table(write("Title\n" + CLEAN)) as table:
+        assert table.notes == ["the header is on line 2; left out what is above"]
 
 
 def test_standard_input_can_be_read_twice(monkeypatch):
@@ -94,8 +88,7 @@ def test_columns_match_exactly_then_loosely_and_never_by_chance(write):
         ('a,b\n1,2\n1,"2\n3,4\n', "line 3 has an unclosed quote"),
         ('a,"b\n1,2\n', "line 1 has an unclosed quote"),
         ("a,b\n1,2\n1,\0\n", "line 3 has a NUL"),
-        (b"a,b\n1,\xc3\xa9\n1,\xe9\n", "line 3 has bytes .* --encoding"),
-        (CLEAN.encode("utf-16")[:-1], "line 3 has bytes"),
+        (b"a,b\n1,\xc3\xa9\n1,\xe9\n", "line 3 is not UTF-8 .* --encoding"),
         ("a,b;c\n1,2;3\n", "could be ',' or ';'.*--delimiter"),
         ("\n \n", "is empty"),
         (SAVED["gzip"][:-9], "cut-off gzip"),
@@ -106,6 +99,13 @@ def test_columns_match_exactly_then_loosely_and_never_by_chance(write):
         ('{"a":1,"a":2}', "'a' appears twice"),
         ('{"a":"\\u0000"}', "line 1 .* NUL"),
         ('{"a":"\\ud800"}', "line 1 .* surrogate"),
+        ('[{"a":1},\n{"b":{"a":1,"a":2}}]', "line 2 .* 'a' appears twice"),
+        ('[{"a":1},\n2]', "line 2 is not one JSON object"),
+        ('[{"a":"\\u0000"}]', "line 1 .* NUL"),
+        ('[{"a":"\\ud800"}]', "line 1 .* surrogate"),
+        ('[{"a":"\\uD800\\u0041"}]', "line 1 .* surrogate"),
+        ('[{"a":1e99999999999999999999}]', "exponent is too large"),
+        ('[{"a":1}]e', "damaged or cut off"),
     ],
 )
 def test_a_malformed_file_is_refused_with_its_cause(read, content, message):
@@ -116,30 +116,39 @@ def test_a_malformed_file_is_refused_with_its_cause(read, content, message):
 @pytest.mark.parametrize(
     ("word", "encoding"),
     [
-        ("Москва", "cp1251"),
+        ("Müller", "cp1252"),
         ("Wałęsa", "cp1250"),
-        ("Dvořák", "cp1250"),
-        ("Işık", "cp1254"),
         ("東京都", "shift_jis"),
-        ("Müller", "mac_roman"),
+        ("Müller", "utf-16"),
+        ("plain", "utf-16-be"),
+        ("Müller", "utf-32"),
     ],
 )
-def test_another_code_page_must_be_named(read, word, encoding):
-    content = f"a,b\n1,{word}\n".encode(encoding)
-    with pytest.raises(InvalidInput, match="line 2 .*--encoding"):
+@pytest.mark.parametrize("form", ["a,b\n1,%s\n", '{"a":1,"b":"%s"}', '[{"a":1,"b":"%s"}]'])
+def test_any_encoding_but_utf8_must_be_named(read, word, encoding, form):
+    content = (form % word).encode(encoding)
+    with pytest.raises(InvalidInput, match=r"line \d .*not UTF-8.*--encoding.*cp1252.*utf-16"):
         read(content)
-    assert read(content, encoding=encoding)[1] == ["1", word]
+    assert read(content, encoding=encoding) == [["a", "b"], ["1", word]]
+
+
+@pytest.mark.parametrize("content", [CLEAN, CLEAN.encode("utf-16")[:-1]], ids=["other", "cut"])
+def test_a_file_must_be_in_the_encoding_that_is_named(read, content):
+    with pytest.raises(InvalidInput, match="is not utf-16 text"):
+        read(content, encoding="utf-16")
+
+
+@pytest.mark.parametrize("form", ["%s", "[%s]"])
+def test_json_numbers_keep_their_digits(read, form):
+    content = '{"a":1.50,"b":123456789012345678901234567890,"c":[1.0,true],"d":null,"e":0.0000001}'
+    expected = ["1.50", "123456789012345678901234567890", "[1.0,true]", "", "0.0000001"]
+    assert read(form % content)[1] == expected
 
 
 @pytest.mark.parametrize("option", [{"encoding": "hex"}, {"delimiter": ";;"}, {"sheet": "a"}])
 def test_a_bad_option_is_named(read, option):
     with pytest.raises(InvalidInput, match=f"--{next(iter(option))}"):
         read(CLEAN, **option)
-
-
-def test_json_numbers_keep_their_digits(read):
-    content = '{"a":1.50,"b":123456789012345678901234567890,"c":[1.0,true],"d":null}'
-    assert read(content)[1] == ["1.50", "123456789012345678901234567890", "[1.0,true]", ""]
 
 
 def test_a_missing_file_is_named(tmp_path):
@@ -158,7 +167,7 @@ def test_lines_and_unpacked_content_are_limited(read, monkeypatch):
     assert read("a,b\n1," + "x" * 200_000)[1] == ["1", "x" * 200_000]
     with pytest.raises(LimitExceeded, match="line 2 is longer"):
         read("a,b\n1," + "x" * (16 << 20))
-    monkeypatch.setattr("erstwhile.infrastructure.files.input_file.MAX_UNPACKED_BYTES", 10)
+    monkeypatch.setattr("erstwhile.infrastructure.files.sources.MAX_UNPACKED_BYTES", 10)
     with pytest.raises(LimitExceeded, match="more than 10 bytes"):
         read(SAVED["gzip"])
 

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files import TimeColumn
+from erstwhile.infrastructure.files.times import TimeColumn
 
 ROME = ZoneInfo("Europe/Rome")
 

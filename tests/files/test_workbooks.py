@@ -7,7 +7,7 @@ import pytest
 from openpyxl import Workbook
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files import open_table
+from erstwhile.infrastructure.files.opening import open_table
 
 
 def workbook(formats=None, **sheets):

@@ -16,7 +16,7 @@ from erstwhile.domain.cards.card import Card
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import F
-from erstwhile.infrastructure.files.own_output import RECORD_COLUMNS
+from erstwhile.infrastructure.files.tables import RECORD_COLUMNS
 from erstwhile.presenting.spreadsheets import csv_row, write_csv
 from erstwhile.presenting.views import flattened, record_views
 

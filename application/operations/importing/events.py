@@ -14,10 +14,9 @@ from erstwhile.domain.errors import InvalidInput, unknown, why
 from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.infrastructure.files.formats import Formats, Scalars
-from erstwhile.infrastructure.files.lists import ListColumn
+from erstwhile.infrastructure.files.columns import Formats, ListColumn, ScalarColumn
 from erstwhile.infrastructure.files.sorted_log import LogRow
-from erstwhile.infrastructure.files.table_file import loose
+from erstwhile.infrastructure.files.tables import loose
 from erstwhile.projections.queries.columns import Column
 
 _KINDS = {"int": "whole", "real": "number", "decimal": "number", "time": "time", "date": "date"}
@@ -59,7 +58,7 @@ class _MappedField(NamedTuple):
 
     name: str
     header: str
-    reader: Scalars
+    reader: ScalarColumn
     column: Column
     element_kind: str | None  # if it is a list of scalars
 
@@ -73,7 +72,7 @@ class _Fields:
         self._formats = formats
         # Reversed, so that of two headers that are alike the first wins.
         self._headers = {loose(header): header for header in reversed(headers)}
-        self._readers: dict[tuple[str, str], Scalars] = {}
+        self._readers: dict[tuple[str, str], ScalarColumn] = {}
         self._fields = {model: list(self._map_fields(model)) for model in models}
         self._inner = {model: _inner_columns(model, headers) for model in self._fields}
         used = {header for header, _ in self._readers}.union(*self._inner.values())
@@ -88,7 +87,9 @@ class _Fields:
             kind = "text" if field.annotation is timedelta else _KINDS.get(column.kind, "text")
             kind = "boolean" if field.annotation in (bool, bool | None) else kind
             # Models share a column's reader, so that all its values decide its format.
-            reader = self._readers.setdefault((header, kind), Scalars(header, kind, self._formats))
+            reader = self._readers.setdefault(
+                (header, kind), ScalarColumn(header, kind, self._formats)
+            )
             yield _MappedField(
                 name=name,
                 header=header,
@@ -124,7 +125,7 @@ class _Fields:
     def _elements(self, line: int, header: str, kind: str, text: str) -> list[Any]:
         lists = ListColumn(header, kind=kind, separator=self._formats.list_separator)
         lists.observe(line, text)
-        scalars = Scalars(header, kind, self._formats)
+        scalars = ScalarColumn(header, kind, self._formats)
         return [scalars.parse(line, piece) for piece in lists.pieces(line, text)]
 
 

@@ -8,13 +8,12 @@ from erstwhile.core import Core
 from erstwhile.domain.cases import Case, Endings, FinalStatesNamed
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
-from erstwhile.infrastructure.files import TableFile
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.infrastructure.files.sorted_log import SortedLog
+from erstwhile.infrastructure.files.tables import TableFile
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.operations.importing.adoption import TableAdoption
 from erstwhile.operations.importing.events import AdoptionMapper, EventMapper
-from erstwhile.operations.importing.logs import LogImport
+from erstwhile.operations.importing.logs import LogImport, TableAdoption
 from erstwhile.operations.importing.values import ValueImport
 from erstwhile.runtime.doors import closed
 from erstwhile.values.services import ValueServices

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import to_micros
-from erstwhile.infrastructure.files import TableFile, TimeColumn, xes
-from erstwhile.infrastructure.files.formats import Formats
+from erstwhile.infrastructure.files import xes
+from erstwhile.infrastructure.files.cells import BadCell, RowFault
+from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.infrastructure.files.sorted_log import LogRow, SortedLog
+from erstwhile.infrastructure.files.tables import TableFile
+from erstwhile.infrastructure.files.times import TimeColumn
 from erstwhile.operations.importing.events import CaseMapper, EventMapper
-from erstwhile.operations.importing.faults import Fault
 
 _SUGGESTED_FROM = 100
 
@@ -48,7 +50,7 @@ class LogColumns:
 
 def read_log(
     table: TableFile, columns: LogColumns, mapper: EventMapper, newest_first: bool | None = None
-) -> tuple[SortedLog, list[Fault]]:
+) -> tuple[SortedLog, list[RowFault]]:
     """The rows of `table`, sorted, and the faults of those with no readable id, time or event."""
     faults = _settle_time_format(table, columns)
     # This pass gets a copy of the faults, since the next one finds the same again.
@@ -102,8 +104,8 @@ def _require_some(table: TableFile, index: int, values: set[str]) -> None:
     raise unknown(f"value of the column {table.headers[index]!r}", min(values), seen)
 
 
-def _settle_time_format(table: TableFile, columns: LogColumns) -> list[Fault]:
-    faults: list[Fault] = []
+def _settle_time_format(table: TableFile, columns: LogColumns) -> list[RowFault]:
+    faults: list[RowFault] = []
     if columns.time is None:
         return faults
     time_index = table.column(columns.time.name)
@@ -112,13 +114,13 @@ def _settle_time_format(table: TableFile, columns: LogColumns) -> list[Fault]:
             columns.time.observe(line, cells[time_index])
         except InvalidInput as error:
             id = cells[table.column(columns.id)].strip()
-            faults.append(Fault.of(line, id, error))
+            faults.append(RowFault.of(line, id, error))
     columns.time.settle()
     return faults
 
 
 def _log_rows(
-    table: TableFile, columns: LogColumns, mapper: EventMapper, *, faults: list[Fault]
+    table: TableFile, columns: LogColumns, mapper: EventMapper, *, faults: list[RowFault]
 ) -> Iterator[LogRow]:
     """Rows that are in `faults` are skipped, and other unreadable ones are added to it."""
     id_index = table.column(columns.id)
@@ -131,7 +133,7 @@ def _log_rows(
         try:
             return checked(what, cells[index].strip())
         except InvalidInput as error:
-            raise type(error)(f"line {line}, column {table.headers[index]!r}: {error}") from None
+            raise BadCell(line, table.headers[index], None, str(error)) from None
 
     faulty_lines = {fault.line for fault in faults}
     for line, cells in table.rows():
@@ -147,4 +149,4 @@ def _log_rows(
             filled = {name: cells[index] for name, index in others if cells[index].strip()}
             yield LogRow(line=line, id=id, at=at, event=event, actor=actor, cells=filled)
         except InvalidInput as error:
-            faults.append(Fault.of(line, cells[id_index].strip(), error))
+            faults.append(RowFault.of(line, cells[id_index].strip(), error))

@@ -1,4 +1,4 @@
-"""Imports a status history through a lifecycle."""
+"""Imports a status history through a lifecycle, or adopts a table's rows as they stand."""
 
 from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager
@@ -13,13 +13,14 @@ from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.fingerprint import digest
+from erstwhile.infrastructure.files.cells import RowFault
 from erstwhile.infrastructure.files.sorted_log import LogRow, SortedLog
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Head
 from erstwhile.operations.importing.events import EventMapper
-from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
+from erstwhile.writing.adopter import Adopter, Adoption
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
 
@@ -46,7 +47,7 @@ class LogImport:
     as_system: bool = False
     made_up_ids: Collection[str] = ()
 
-    def check(self) -> list[Fault]:
+    def check(self) -> list[RowFault]:
         """Every row that would be refused. Nothing is stored."""
         if self._takes_any_row():
             return []
@@ -59,7 +60,7 @@ class LogImport:
     def _takes_any_row(self) -> bool:
         return self.cls is Case and not log.has_events(self.db, Case.__stored_name__)
 
-    def _check_record_by_record(self) -> list[Fault] | None:
+    def _check_record_by_record(self) -> list[RowFault] | None:
         """None if a guard reads a record whose own rows may be in another batch."""
         type_name = self.core.types[self.cls].name
         faults = []
@@ -71,7 +72,7 @@ class LogImport:
                 return None
         return faults
 
-    def _dry_run(self, unit: UnitOfWork, batches: Iterable[list[LogRow]]) -> list[Fault]:
+    def _dry_run(self, unit: UnitOfWork, batches: Iterable[list[LogRow]]) -> list[RowFault]:
         faults = []
         first_new_line: dict[str, int] = {}
         is_another_files: dict[str, bool] = {}
@@ -83,7 +84,7 @@ class LogImport:
                     is_another_files[row.id] = row.line in new_lines and bool(self._head(unit, row))
                 if is_another_files.get(row.id):
                     reason = f"another file has used the made-up id {row.id!r}: name the trace"
-                    faults.append(Fault(line=row.line, column=None, id=row.id, reason=reason))
+                    faults.append(RowFault(line=row.line, column=None, id=row.id, reason=reason))
                     continue
                 if row.line in new_lines:
                     first_new_line.setdefault(row.id, row.line)
@@ -91,13 +92,13 @@ class LogImport:
                         self._fire(unit, row)
                     except (Refused, NotFound) as error:
                         column = self.time_column if self._is_too_early(unit, row) else None
-                        faults.append(Fault.of(row.line, row.id, error, column))
+                        faults.append(RowFault.of(row.line, row.id, error, column))
                     continue
                 line = first_new_line.pop(row.id, None)
                 if line and not any(fault.line == line for fault in faults[-BATCH:]):
                     reason = f"this new row comes before line {row.line}, which is already stored"
                     faults.append(
-                        Fault(line=line, column=self.time_column, id=row.id, reason=reason)
+                        RowFault(line=line, column=self.time_column, id=row.id, reason=reason)
                     )
         return faults
 
@@ -156,3 +157,26 @@ class LogImport:
 
 def _idempotency_key(row: LogRow) -> str:
     return f"row:{row.at}:{digest(row.event)}:{row.repeat}"
+
+
+@dataclass(kw_only=True)
+class TableAdoption(LogImport):
+    """It checks, resumes and reports as the import of a status history does."""
+
+    adopter: Adopter
+
+    def _add(self, rows: list[LogRow], unit: UnitOfWork) -> int:
+        with self._importing(unit):
+            return self.adopter.stage(self.cls, list(map(self._adoption, rows)), unit)
+
+    def _fire(self, unit: UnitOfWork, row: LogRow) -> None:
+        self._add([row], unit)
+
+    def _new_rows(self, unit: UnitOfWork, rows: list[LogRow]) -> list[LogRow]:
+        new = super()._new_rows(unit, rows)  # It also loads the records, all at once.
+        return new if self.time_column else rows
+
+    def _adoption(self, row: LogRow) -> Adoption:
+        options: dict[str, Any] = self._options(row) if self.time_column else {"actor": row.actor}
+        given = {"id": row.id, **dict(self.mapper.event(row)), **options}
+        return self.adopter.checked(self.cls, given)

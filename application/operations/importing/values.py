@@ -15,11 +15,10 @@ from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.values.field import Rules
-from erstwhile.infrastructure.files import TableFile
-from erstwhile.infrastructure.files.formats import Formats
-from erstwhile.infrastructure.files.table_file import loose
+from erstwhile.infrastructure.files.cells import RowFault
+from erstwhile.infrastructure.files.columns import Formats
+from erstwhile.infrastructure.files.tables import TableFile, loose
 from erstwhile.infrastructure.store import budget
-from erstwhile.operations.importing.faults import Fault
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.values.rows import RowMapper, headers_for
 from erstwhile.values.services import ValueServices
@@ -32,7 +31,7 @@ class _Row(NamedTuple):
     id: str
     values: dict[str, Any]
     exists: bool
-    faults: list[Fault]
+    faults: list[RowFault]
 
 
 @dataclass
@@ -126,15 +125,15 @@ class ValueImport:
                 faults = []
                 for name, reasons in errors.items():
                     header = self._mapper.header(name)
-                    faults.append(Fault(line, column=header, id=id, reason="; ".join(reasons)))
+                    faults.append(RowFault(line, column=header, id=id, reason="; ".join(reasons)))
                 exists = id in scopes
                 if id in id_problems:
                     faults.append(
-                        Fault(line, column=self._id_header, id=id, reason=id_problems[id])
+                        RowFault(line, column=self._id_header, id=id, reason=id_problems[id])
                     )
                 elif not exists and self._cls is not Case:
                     reason = f"there is no {self._cls.__stored_name__} {id!r}"
-                    faults.append(Fault(line, column=self._id_header, id=id, reason=reason))
+                    faults.append(RowFault(line, column=self._id_header, id=id, reason=reason))
                 found.append(_Row(id, values, exists, faults))
             yield found
 
@@ -171,14 +170,14 @@ class ValueImport:
                     "this very file: give the file a column of ids, and name it with --id"
                 )
 
-    def check(self) -> Iterator[Fault]:
+    def check(self) -> Iterator[RowFault]:
         """Every fault in the file. Nothing is stored."""
         for rows in self._batches():
             for row in rows:
                 yield from row.faults
 
     def run(
-        self, *, progress: Callable[[int], None], on_skip: Callable[[Fault], None]
+        self, *, progress: Callable[[int], None], on_skip: Callable[[RowFault], None]
     ) -> RowCounts:
         """Define the missing fields, write in batches, and count what was done."""
         with self._core.ambient.using(scope=self._scope), self._transactions.block():

@@ -1,22 +1,31 @@
-"""The bytes of a file or a pipe, unpacked, in a form that can be read again and again."""
+"""A file or a pipe, unpacked, as bytes or as text that can be read again and again."""
 
 import gzip
+import io
 import re
 import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.infrastructure.files.messages import quoted
+from erstwhile.infrastructure.files.cells import quoted
+from erstwhile.infrastructure.files.tables import MAX_EMPTY_ROWS, MAX_LINE, too_many_empty_rows
 
 MAX_UNPACKED_BYTES = 16 << 30
 ZIP = b"PK\x03\x04"
 _TABLES = {".csv", ".tsv", ".json", ".jsonl", ".ndjson", ".xlsx", ".xes", ".gz"}
 _NO_DATA = re.compile(r"/$|(^|/)(__MACOSX/|\.|readme\b|licen[cs]e\b)", re.IGNORECASE)
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+_OF_EMPTY_ROWS = ' \t\r\n,;|"'
+ENCODING_ADVICE = (
+    "name its encoding with --encoding, such as cp1252 (Excel's CSV in Western languages), "
+    "utf-16 (Excel's Unicode text), cp1250, cp1251 or shift_jis"
+)
 
 
 class InputFile:
@@ -112,3 +121,53 @@ def _copy(name: str, read: Callable[[int], bytes], path: Path) -> Path:
 
 def _unreadable(name: str, error: OSError) -> InvalidInput:
     return InvalidInput(f"cannot read {name}: {error.strerror or error}")
+
+
+class TextFile:
+    """A file's text, in UTF-8 with or without its mark, or in the encoding that is given."""
+
+    def __init__(self, file: InputFile, encoding: str | None) -> None:
+        self.name = file.name
+        self._file = file
+        self._encoding = encoding or "UTF-8"
+        try:
+            "a".encode(self._encoding)  # Unlike a look-up, it refuses a codec such as "hex".
+        except (LookupError, ValueError):
+            problem = f"unknown encoding {quoted(self._encoding)} for {self.name}"
+            raise InvalidInput(f"{problem}; {ENCODING_ADVICE}") from None
+        with self.open() as stream:
+            self.start = stream.read(4096).lstrip()
+
+    @contextmanager
+    def open(self) -> Iterator[TextIO]:
+        """The text after any byte-order mark, with line endings as they are."""
+        # Decoders work in blocks, so bad bytes are let through for `check` to name their line.
+        with (
+            self._file.open() as raw,
+            io.TextIOWrapper(raw, self._encoding, errors="surrogateescape", newline="") as stream,
+        ):
+            try:
+                if stream.read(1) != "\ufeff":
+                    stream.seek(0)
+                yield stream
+            except UnicodeError:
+                raise self._not_text(self.name) from None
+
+    def check(self, *, long_lines: bool = False) -> None:
+        """Refuse bytes that do not decode, NUL, and lines that are too long or mostly empty."""
+        allowance = MAX_EMPTY_ROWS
+        with self.open() as stream:
+            for line, text in enumerate(iter(partial(stream.readline, MAX_LINE + 1), ""), 1):
+                if not text.isascii() and _SURROGATE.search(text):
+                    raise self._not_text(f"line {line}")
+                if "\0" in text:
+                    raise self._not_text(f"line {line} has a NUL character, so the file")
+                if len(text) > MAX_LINE and not long_lines:
+                    raise LimitExceeded(f"line {line} is longer than {MAX_LINE:,} characters")
+                # A very wide empty row takes as long as many.
+                allowance += 3 if text.lstrip(_OF_EMPTY_ROWS) else -1 - len(text) // 64
+                if allowance < 0:
+                    raise too_many_empty_rows(line)
+
+    def _not_text(self, what: str) -> InvalidInput:
+        return InvalidInput(f"{what} is not {self._encoding} text; {ENCODING_ADVICE}")

@@ -1,14 +1,80 @@
-"""Reads a column whose cells are lists."""
+"""Reads a column of any kind, whether each cell is one value or a list."""
 
 import json
 import re
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
+from typing import Any, Literal
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.infrastructure.files.cells import Number, Typed
-from erstwhile.infrastructure.files.format_choice import FormatChoice
-from erstwhile.infrastructure.files.messages import bad_cell
-from erstwhile.infrastructure.files.numbers import is_number
+from erstwhile.domain.values.types.boolean import truth_of
+from erstwhile.infrastructure.files.cells import BadCell, FormatChoice, NumberCell, TypedCell
+from erstwhile.infrastructure.files.numbers import NumberColumn, is_number
+from erstwhile.infrastructure.files.tables import TableFile
+from erstwhile.infrastructure.files.times import TimeColumn
+
+
+@dataclass(frozen=True)
+class Formats:
+    """What is None is decided from each column's values."""
+
+    zone: tzinfo = UTC
+    day_first: bool | None = None
+    time_format: str | None = None
+    clock_change: Literal["earlier", "later"] | None = None
+    decimal_comma: bool | None = None
+    currency: str | None = None
+    list_separator: str | None = None
+
+    def of(self, table: TableFile) -> "Formats":
+        """With what a table's origin says."""
+        return replace(self, decimal_comma=bool(self.decimal_comma)) if table.is_ours else self
+
+    def times(self, name: str) -> TimeColumn:
+        """A reader for a column of times."""
+        return TimeColumn(
+            name,
+            zone=self.zone,
+            day_first=self.day_first,
+            format=self.time_format,
+            repeated=self.clock_change,
+        )
+
+
+class ScalarColumn:
+    """A column of one kind: `observe` every cell, `settle`, then `parse`."""
+
+    def __init__(self, name: str, kind: str, formats: Formats) -> None:
+        self._kind = kind
+        self._reader: NumberColumn | TimeColumn | None = None
+        if kind in ("date", "time"):
+            self._reader = formats.times(name)
+        elif kind in ("number", "whole"):
+            is_whole = kind == "whole"
+            self._reader = NumberColumn(name, decimal_comma=formats.decimal_comma, whole=is_whole)
+
+    def observe(self, line: int, text: str) -> None:
+        """Learn from one cell, or raise if it can be read in no way."""
+        if self._reader:
+            self._reader.observe(line, text)
+
+    def settle(self) -> None:
+        """Raise unless the cells leave one way to read them."""
+        if self._reader:
+            self._reader.settle()
+
+    def parse(self, line: int, text: str) -> Any:
+        """A cell's value. Text stays as it is."""
+        if self._kind == "boolean":
+            truth = truth_of(text, any_language=True)
+            return str(text) if truth is None else truth
+        if self._reader is None:
+            return str(text)
+        if isinstance(self._reader, TimeColumn) and self._kind == "date":
+            return self._reader.parse_date(line, text)
+        return self._reader.parse(line, text)
+
 
 _STRONG, _COMMAS, _SPACES = r";|\||\n", ",", r"\s"
 _READINGS = {"one number": _STRONG, "parted by commas": _COMMAS, "parted by spaces": _SPACES}
@@ -32,7 +98,7 @@ class ListColumn:
     """`observe` every cell, `settle`, and then ask for a cell's `pieces`.
 
     A list is printed as a program would, in brackets, or else its separator is the column's.
-    `kind` is that of the elements, as `Scalars` takes it.
+    `kind` is that of the elements, as `ScalarColumn` takes it.
     """
 
     def __init__(self, name: str, *, kind: str, separator: str | None = None) -> None:
@@ -62,7 +128,7 @@ class ListColumn:
 
     def pieces(self, line: int, text: str) -> list[str]:
         """A cell's elements."""
-        if isinstance(text, Typed):
+        if isinstance(text, TypedCell):
             return [text]
         if (printed := self.printed(line, text)) is not None:
             return printed
@@ -79,13 +145,13 @@ class ListColumn:
     def printed(self, line: int, text: str) -> list[str] | None:
         """The elements, if the cell is a list as JSON, Python, Java, R or PostgreSQL print one."""
         if len(text) > _LONGEST:
-            raise bad_cell(line, self._name, text, f"is a list of over {_LONGEST:,} characters")
+            raise BadCell(line, self._name, text, f"is a list of over {_LONGEST:,} characters")
         if not (match := _BRACKETED.fullmatch(text)):
             return None
         inside = next(group for group in match.groups() if group is not None).strip()
         unquoted = re.sub(_QUOTED, "", inside, flags=re.DOTALL)
         if re.match(r"\s*[\[{]", unquoted) or (text[0] == "{" and re.match(r"\s*:", unquoted)):
-            raise bad_cell(line, self._name, text, "is not a flat list")
+            raise BadCell(line, self._name, text, "is not a flat list")
         is_quoted = bool(re.match(_QUOTED, inside, flags=re.DOTALL))
         if re.search(r"[\]}]", unquoted) or (
             text[0] == "(" and inside and not is_quoted and "," not in inside
@@ -105,12 +171,11 @@ def _number_readings(text: str, whole: bool) -> dict[str, list[str]]:
     parted = {name: _parted(text, separator) for name, separator in _READINGS.items()}
     if ", " in text:  # Then a comma with no space after it is inside a number.
         parted["parted by commas"] = _parted(text, ", ")
-    readings = {
+    return {
         name: pieces
         for name, pieces in parted.items()
         if all(is_number(piece, whole=whole) for piece in pieces)
     }
-    return readings
 
 
 def _parted(text: str, separator: str) -> list[str]:
@@ -122,7 +187,7 @@ def _parted(text: str, separator: str) -> list[str]:
 
 def _element(text: str) -> str:
     number = _PLAIN_NUMBER.fullmatch(text)
-    return Number(number[1]) if number else _unquoted(text)
+    return NumberCell(number[1]) if number else _unquoted(text)
 
 
 def _unquoted(text: str) -> str:
