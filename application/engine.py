@@ -13,7 +13,6 @@ from typing import Any, Self, TypeVar
 from erstwhile.cards.cards import Cards
 from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
-from erstwhile.domain.cards.card import Card
 from erstwhile.domain.erasure.erasures import ErasureRequest
 from erstwhile.domain.errors import DefinitionError, InvalidInput, Miswired, unknown
 from erstwhile.domain.model.actors import AnyActor
@@ -36,7 +35,7 @@ from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
 from erstwhile.infrastructure.store.opening import unopened_store
 from erstwhile.infrastructure.store.recorder import Recorder
 from erstwhile.infrastructure.store.watching import Subscription
-from erstwhile.memberships.memberships import Memberships
+from erstwhile.memberships.memberships import Memberships, reset_team
 from erstwhile.operations.apps import open_app
 from erstwhile.operations.backups import Backups, File, Restored
 from erstwhile.operations.checking import Check, Checker
@@ -217,7 +216,7 @@ class Engine:
         self.fields = custom.fields
         self.values = custom.values
         self.memberships = Memberships(core)
-        self.cards = Cards(core, self._reset_card)
+        self.cards = Cards(core, resets=[partial(reset_team, core), self.values._reset])
         self.runs = Runs(core, store)
         self.outbox = Outbox(store, types, ambient)
         self.webhooks = Webhooks(core, store, webhook_networks)
@@ -278,10 +277,6 @@ class Engine:
         self._states.introduce(own)
         for projection in self._projections.values():
             projection.opened()
-
-    def _reset_card(self, id: str, moment: Moment | None) -> None:
-        self.memberships._reset(Card, id, moment)
-        self.values._reset(Card, id, moment)
 
     def __enter__(self) -> Self:
         return self

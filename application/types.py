@@ -32,8 +32,8 @@ from erstwhile.domain.sealing.proofs import Proof, ProvenEvent
 from erstwhile.domain.values.field import Field
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.store.watching import Subscription
-from erstwhile.memberships.grants import Grant
 from erstwhile.memberships.invitations import Issued
+from erstwhile.memberships.listing import Grant
 from erstwhile.memberships.memberships import Memberships
 from erstwhile.memberships.team import Team
 from erstwhile.operations.backups import Restored

@@ -1,12 +1,10 @@
 """The types that every engine has."""
 
-from erstwhile.domain.cards.act_record import ActRecord
-from erstwhile.domain.cards.card import Card
+from erstwhile.domain.cards.card import ActRecord, Card
 from erstwhile.domain.cases import Case, Endings
 from erstwhile.domain.erasure.erasures import Erasure
 from erstwhile.domain.memberships.invitation import Invitation
-from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.protection import Protection
+from erstwhile.domain.memberships.membership import Membership, Protection
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.skips import Skip
 from erstwhile.domain.values.catalogue import Catalogue

@@ -27,7 +27,7 @@ MODULES = [
 ]
 HANDED_OUT = {
     "memberships.memberships": "Memberships",
-    "memberships.grants": "Grant",
+    "memberships.listing": "Grant",
     "memberships.team": "Team",
     "memberships.invitations": "Issued",
     "domain.memberships.membership": "Membership",

@@ -5,16 +5,18 @@ from typing import Any, NoReturn
 
 from erstwhile.core import Ambient
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action, Draft, Fault
-from erstwhile.domain.cards.card import Card, Kind
-from erstwhile.domain.cards.stage_runner import Stop
-from erstwhile.domain.cards.stages import (
+from erstwhile.domain.cards.action import (
     FINALIZE,
     INTEGRATE_WITH_DELAY,
     PREPARE_TO_STORE,
     STAGES,
     VALIDATE,
+    Action,
+    CardFault,
+    Draft,
+    Stop,
 )
+from erstwhile.domain.cards.card import Card, Kind
 from erstwhile.domain.errors import InvalidCard, unknown
 from erstwhile.domain.model.actors import Actor
 
@@ -87,7 +89,7 @@ class Act:
         """Report a fault. Validation goes on, and then nothing is stored."""
         if self._action.stage > VALIDATE:
             raise self._action.wrong_stage("adding an error")
-        self._action.faults.append(Fault(field, message))
+        self._action.faults.append(CardFault(field, message))
 
     def attach(self, name: str, /, **attributes: Any) -> None:
         """Add a subcard, with any of `content`, `type`, `name`, `subcards` and `delete`."""

@@ -1,35 +1,40 @@
-"""`engine.cards`."""
+"""`engine.cards`, and the way from `engine.fire` to an act."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from datetime import datetime
 from functools import cache, partial
 from typing import Any, TypeVar, get_args
 from uuid import uuid4
 
-from erstwhile.cards.action_list import ActionList
-from erstwhile.cards.door import CardDoor, require_version
-from erstwhile.cards.handler_calls import Build
+from erstwhile.cards.actions import ActionList
+from erstwhile.cards.cascades import Cascades, still_needed
 from erstwhile.cards.history import PastAct, PastAction, acts_of, past_act, stored_action
-from erstwhile.cards.integration import OUTBOX_KIND, WorkerTask
 from erstwhile.cards.roles import CardRoles
-from erstwhile.cards.running_act import RunningAct
-from erstwhile.cards.steps import Reset
-from erstwhile.cards.stored_cards import StoredCards
+from erstwhile.cards.running_act import OUTBOX_KIND, AddAction, Reset, RunningAct, WorkerTask
+from erstwhile.cards.stored_cards import StoredCards, is_built_on
 from erstwhile.cards.undo import Undo, add_rollback
 from erstwhile.core import Core, Delivery
-from erstwhile.domain.cards.act_record import ActionsTaken
-from erstwhile.domain.cards.action import Action
-from erstwhile.domain.cards.card import Card, Kind
-from erstwhile.domain.cards.choice import HandlerChoice
+from erstwhile.domain.cards.action import Action, HandlerChoice
+from erstwhile.domain.cards.card import (
+    FIELDS,
+    ActionsTaken,
+    Card,
+    CardCreated,
+    CardDeleted,
+    CardUpdated,
+    Kind,
+)
 from erstwhile.domain.cards.handlers import Function, Handler, Handlers
 from erstwhile.domain.cards.links import linked
 from erstwhile.domain.cards.names import clean, is_among, key, look
-from erstwhile.domain.errors import NotFound, Refused, unknown
-from erstwhile.domain.model import transition
+from erstwhile.domain.errors import AccessDenied, Conflict, InvalidCard, NotFound, Refused, unknown
+from erstwhile.domain.model import checks, transition
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.checks import name_of
+from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.filters import F
+from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import Moment
 
 H = TypeVar("H", bound=Function)
@@ -41,6 +46,12 @@ Subcards = Mapping[str, Mapping[str, Any]] | None
 NO_ACT = ""
 """The `act` of the card that a save returns, if that save changed nothing."""
 
+_KINDS: dict[type[Event], Kind] = {
+    CardCreated: "create",
+    CardUpdated: "update",
+    CardDeleted: "delete",
+}
+
 
 class Cards:
     """A change returns the card, or None if a handler stopped it with success.
@@ -49,15 +60,17 @@ class Cards:
     Each takes `actor`, and the names of handlers to `skip` or to `request`.
     """
 
-    def __init__(self, core: Core, reset: Reset) -> None:
+    def __init__(self, core: Core, resets: Sequence[Reset]) -> None:
         self._core = core
-        self._reset = reset
+        self._resets = resets
         self._stored = StoredCards(core)
         self._roles = CardRoles(core)
         self._handlers = Handlers()
         self._current: ContextVar[RunningAct | None] = ContextVar("erstwhile.act", default=None)
-        self._door = CardDoor(core, self._stored, self._roles, partial(self._save, actor=None))
-        core.types.doors[Card] = self._door
+        self._service_handler = _CardServiceHandler(
+            core, self._stored, self._roles, partial(self._save, actor=None)
+        )
+        core.types.doors[Card] = self._service_handler
         core.add_handler(OUTBOX_KIND, self._integrate_in_worker, self._handlers.names)
 
     def on(
@@ -261,7 +274,7 @@ class Cards:
         name = clean(name)
         with self._core.ambient.context(actor, {}):
             try:
-                self._core.atomically(lambda _: self._door.require_by_name(name, action))
+                self._core.atomically(lambda _: self._service_handler.require_by_name(name, action))
             except (Refused, NotFound):
                 return False
         return True
@@ -301,11 +314,11 @@ class Cards:
 
     def _at_version(self, name: str, expected_version: int | None) -> Card:
         card = self._stored.require(name)
-        require_version(card, expected_version)
+        _require_version(card, expected_version)
         return card
 
     def _save(
-        self, build: Build, *, actor: AnyActor | None, skip: Names = (), request: Names = ()
+        self, build: AddAction, *, actor: AnyActor | None, skip: Names = (), request: Names = ()
     ) -> Card | None:
         """Save in a new act, or from inside a handler of this scope, as a subsave of its act."""
         choice = HandlerChoice(
@@ -333,7 +346,7 @@ class Cards:
         delivery.holds_up = False
         choice = HandlerChoice(tuple(event.skip), tuple(event.request))
         act = self._running_act(delivery.record.id, choice)
-        act.integration.run_in_worker(action, task.first_stage)
+        act.run_in_worker(action, task.first_stage)
 
     def _running_act(self, id: str, choice: HandlerChoice) -> RunningAct:
         return RunningAct(
@@ -343,9 +356,92 @@ class Cards:
             stored=self._stored,
             roles=self._roles,
             handlers=self._handlers,
-            reset=self._reset,
+            resets=self._resets,
             current=self._current,
         )
+
+
+class _CardServiceHandler:
+    """The `ServiceHandler` of cards: what `fire`, `explain` and `can` ask. `save` makes an act."""
+
+    def __init__(
+        self,
+        core: Core,
+        stored: StoredCards,
+        roles: CardRoles,
+        save: Callable[[AddAction], Card | None],
+    ) -> None:
+        self._core, self._stored, self._roles, self._save = core, stored, roles, save
+
+    def roles(self, event: type[Event]) -> Collection[str]:
+        return self._roles.needed_for(_KINDS[event])
+
+    def creator(self) -> tuple[str, ...]:
+        return self._roles.of_creator
+
+    def fire(self, id: str, event: Event, expected_version: int | None) -> Card:
+        def build(actions: ActionList) -> Action:
+            card = self._card(id)
+            action = _added(actions, _KINDS[type(event)], card)
+            self._roles.require(action)
+            _require_version(card, expected_version)
+            checks.select(Card, id, card.state or None, type(event))
+            if action.kind == "create" and self._stored.scope.workspace not in ("", card.workspace):
+                raise AccessDenied(
+                    f"card {id!r} was the whole tenant's: give the new one its own id"
+                )
+            for field, value in event:
+                if field in FIELDS and value is not None:
+                    action.change(field, value)
+            return action
+
+        saved = self._save(build)
+        if saved is None:
+            raise InvalidCard({"abort": ["a handler stopped the card from being stored"]})
+        return saved
+
+    def require(self, id: str, event: type[Event]) -> None:
+        actions = ActionList(self._stored, HandlerChoice())
+        self._require(actions, _added(actions, _KINDS[event], self._card(id)))
+
+    def require_by_name(self, name: str, kind: Kind) -> None:
+        """In a transaction, refuse what an act would, without asking the handlers."""
+        actions = ActionList(self._stored, HandlerChoice())
+        if kind != "create":
+            return self._require(actions, _added(actions, kind, self._stored.require(name)))
+        self._require(actions, action := actions.create(name))
+        if fault := actions.name_fault(action):
+            raise InvalidCard({"name": [fault]})
+
+    def _require(self, actions: ActionList, action: Action) -> None:
+        self._roles.require(action)
+        if action.kind == "create":
+            self._roles.require_creator()
+        if action.kind == "delete" and action.before and action.before.state == "live":
+            Cascades(self._stored, self._roles, actions).carry_along(action)
+            for each in action.tree():
+                if each.kind == "delete":
+                    self._require_unneeded(actions, each)
+
+    def _require_unneeded(self, actions: ActionList, deletion: Action) -> None:
+        assert deletion.before is not None
+        name = deletion.before.name
+        if deletion.workspace and self._stored.held_in("", name):
+            return  # They get the tenant's card of that name.
+        if actions.is_taking(deletion.workspace, deletion.before):
+            return  # They get its stand-in.
+        for card in self._stored.dependents(deletion.before):
+            if is_built_on(card, name) and not actions.pending_on(card):
+                raise still_needed(name, card)
+
+    def _card(self, id: str) -> Card:
+        """A card as it stands, or a blank one in the caller's place."""
+        card = self._core.get_or_none(Card, id)
+        return card or Card(id=id, workspace=self._stored.scope.workspace)
+
+
+def _added(actions: ActionList, kind: Kind, card: Card) -> Action:
+    return actions.add(kind, card.name or "new card", card=card)
 
 
 def _limit(given: Names) -> frozenset[str]:
@@ -354,3 +450,9 @@ def _limit(given: Names) -> frozenset[str]:
 
 def _limit_by_key(given: Names) -> frozenset[str]:
     return frozenset(look(name.strip("+")) for name in _limit(given))
+
+
+def _require_version(card: Card, expected: int | None) -> None:
+    """Refuse an edit that started from another version."""
+    if expected is not None and count("expected_version", expected) != card.version:
+        raise Conflict("card", card.name, expected, card.version)

@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import orjson
 
-from erstwhile.cards.action_list import ActionList
+from erstwhile.cards.actions import ActionList
 from erstwhile.cards.roles import CardRoles
 from erstwhile.cards.stored_cards import StoredCards, is_built_on
 from erstwhile.domain.cards import names

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from erstwhile.cards.lives import Lives
+from erstwhile.cards.history import Incarnations
 from erstwhile.core import Core
-from erstwhile.domain.cards.action import Action, Life
+from erstwhile.domain.cards.action import Action, Incarnation
 from erstwhile.domain.cards.card import Card, Kind
 from erstwhile.domain.errors import AccessDenied
 from erstwhile.domain.memberships.membership import Membership
@@ -67,9 +67,11 @@ class CardRoles:
 
     def reach_others(self, card: Card) -> bool:
         """Whether a role on a card lets its holder affect strangers' cards that use it."""
-        return not Lives(self._core, card).began_in_passing()
+        return not Incarnations(self._core, card).began_in_passing()
 
-    def _require(self, card: _Subject, roles: Roles, verb: str, life: Life | None = None) -> None:
+    def _require(
+        self, card: _Subject, roles: Roles, verb: str, life: Incarnation | None = None
+    ) -> None:
         """In an earlier `life`, that life's last members count and the present ones do not."""
         if not roles or (life and self._held_in(life, card, roles)):
             return
@@ -77,7 +79,7 @@ class CardRoles:
         holders = covering(Card.__stored_name__, "" if life else card.id, home)
         self._core.require_role(holders, set(roles), f"to {verb} the card {card.name!r}")
 
-    def _held_in(self, life: Life, card: _Subject, roles: Roles) -> bool:
+    def _held_in(self, life: Incarnation, card: _Subject, roles: Roles) -> bool:
         actor = self._core.ambient.actor()
         if not isinstance(actor, str) or life.last_moment is None:
             return False

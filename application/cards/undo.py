@@ -1,17 +1,15 @@
 """The actions of a rollback and of an undo."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from erstwhile.cards.action_list import ActionList
-from erstwhile.cards.history import Done, PastAction, whole_act
-from erstwhile.cards.later_renames import LaterRenames
-from erstwhile.cards.lives import Lives
+from erstwhile.cards.actions import ActionList
+from erstwhile.cards.history import Incarnations, LoadedAction, PastAction, whole_act
 from erstwhile.cards.stored_cards import StoredCards, is_built_on
 from erstwhile.core import Core
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action, Life
-from erstwhile.domain.cards.card import FIELDS, Card, Kind, placed
+from erstwhile.domain.cards.action import Action, Incarnation
+from erstwhile.domain.cards.card import DEFAULT_TYPE, FIELDS, Card, Kind, placed
 from erstwhile.domain.cards.links import maybe_linked, relinked
 from erstwhile.domain.errors import AccessDenied, Conflict, InvalidInput
 from erstwhile.domain.memberships.invitation import Invitation
@@ -29,7 +27,7 @@ class _Restoration(NamedTuple):
     card: Card
     then: Card | None
     fields: Mapping[str, str]  # for a card that is to be live
-    life: Life | None  # that of `then`, unless it is the present one
+    life: Incarnation | None  # that of `then`, unless it is the present one
     is_carried: bool = False
 
 
@@ -41,7 +39,7 @@ def add_rollback(
         raise InvalidInput(f"that action is of {to.name!r}, another card")
     version = count("a version", to.version if isinstance(to, PastAction) else to)
     then = core.get(Card, card.id, Moment(version=version))
-    fields, lives = _fields_of(then), Lives(core, card)
+    fields, lives = _fields_of(then), Incarnations(core, card)
     if card.state != "live":
         renames = LaterRenames(core, stored, lives.moment_of(then.version), [card.id])
         fields = renames.followed(fields, card.workspace or "")
@@ -77,7 +75,7 @@ class Undo:
         self._just_after = Moment(position=records[-1].position) if records[-1].position else NOW
         updates = (each.changes for each in done if each.taken.action == "update")
         self._renames = [changes["name"] for changes in updates if "name" in changes]
-        self._by_card: dict[str, list[Done]] = {}
+        self._by_card: dict[str, list[LoadedAction]] = {}
         for each in reversed(done):
             self._by_card.setdefault(each.taken.card, []).append(each)
         named = {each.taken.card for each in done if "name" in each.changes}
@@ -122,7 +120,7 @@ class Undo:
         found = self._stored.everywhere("mentions", name, self._just_after)
         return frozenset(card.id for card in found) - self._by_card.keys()
 
-    def _restoration(self, done: list[Done]) -> _Restoration | None:
+    def _restoration(self, done: list[LoadedAction]) -> _Restoration | None:
         """None where the card is to be left as it is."""
         first = min(done, key=lambda each: each.taken.version)
         after = max(done, key=lambda each: each.taken.version).after
@@ -139,7 +137,7 @@ class Undo:
         fields = {field: getattr(before, field) for field in changed} if before else {}
         # Only a create or a delete changes lives, and mostly a card has had neither since.
         is_plain = card.version == after.version and all(e.taken.life is None for e in done)
-        lives = None if is_plain else Lives(self._core, card)
+        lives = None if is_plain else Incarnations(self._core, card)
         if lives and card.state == "live" and lives.earlier(after.version):
             edited.add("life")  # It is another card now, however alike.
         if first.taken.action == "create":
@@ -225,3 +223,45 @@ def _edited_since(card: Card, after: Card, fields: set[str]) -> set[str]:
     if card.state == after.state == "deleted":
         return set()
     return {field for field in (*fields, "state") if getattr(card, field) != getattr(after, field)}
+
+
+class LaterRenames:
+    """What comes back from the past follows the parts and types that were renamed `since`.
+
+    That leaves out the renames of the cards that are `restored` themselves.
+    """
+
+    def __init__(
+        self, core: Core, stored: StoredCards, since: Moment, restored: Collection[str]
+    ) -> None:
+        self._core, self._stored, self._since, self._restored = core, stored, since, restored
+        self._found: dict[tuple[str, str], str] = {}
+
+    def followed(self, fields: Mapping[str, str], workspace: str) -> dict[str, str]:
+        """A card's fields, with today's names for its parts and its type."""
+        followed = dict(fields)
+        if "name" in fields:
+            followed["name"] = self._by_parts(fields["name"], workspace)
+        if not names.is_among(fields.get("type", DEFAULT_TYPE), [DEFAULT_TYPE]):
+            followed["type"] = self._today(fields["type"], workspace)
+        return followed
+
+    def _by_parts(self, name: str, workspace: str) -> str:
+        left, plus, last = name.rpartition("+")
+        return f"{self._today(left, workspace)}+{self._today(last, workspace)}" if plus else name
+
+    def _today(self, name: str, workspace: str) -> str:
+        if (workspace, name) not in self._found:
+            found = self._new_name(name, workspace) or self._by_parts(name, workspace)
+            self._found[workspace, name] = found
+        return self._found[workspace, name]
+
+    def _new_name(self, name: str, workspace: str) -> str | None:
+        then = self._stored.seen_from(workspace, name, self._since)
+        if then is None or then.id in self._restored:
+            return None
+        with self._stored.within(""):
+            now = self._core.get(Card, then.id)
+        if now.state != "live" or names.is_among(now.name, [name]):
+            return None
+        return None if Incarnations(self._core, now).earlier(then.version) else now.name

@@ -9,7 +9,7 @@ from erstwhile.cli.output import print_rows
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.engine import Engine
-from erstwhile.memberships.grants import Grant
+from erstwhile.memberships.listing import Grant
 from erstwhile.memberships.team import Team
 
 OfType = Annotated[

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from erstwhile.console.visit import Visit
-from erstwhile.domain.cards.act_record import ActRecord
-from erstwhile.domain.cards.card import Card
+from erstwhile.domain.cards.card import ActRecord, Card
 from erstwhile.domain.erasure.erasures import Tombstone
 from erstwhile.domain.errors import ErstwhileError
 from erstwhile.domain.model.events import Record

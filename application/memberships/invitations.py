@@ -1,14 +1,13 @@
-"""One target's invitations."""
+"""One target's invitations, and their tokens: an id, a mark of the tenant and a secret."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from secrets import token_hex
+from secrets import token_hex, token_urlsafe
 from typing import NamedTuple
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, InvitationRefused, unknown
-from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.invitation import (
     Accepted,
     Declined,
@@ -17,23 +16,23 @@ from erstwhile.domain.memberships.invitation import (
     Invited,
     Revoked,
     hashed,
+    identity,
 )
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import Actor, AnyActor, actor_of
+from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW, Moment, duration
-from erstwhile.memberships.arguments import (
-    Addresses,
-    Attributes,
-    Roles,
-    checked_address,
-    checked_attributes,
-    checked_list,
-    checked_roles,
-)
-from erstwhile.memberships.members import Members
-from erstwhile.memberships.team_scope import TeamScope
-from erstwhile.memberships.tokens import invitation_for, is_of_tenant, new_token
+from erstwhile.domain.model.transition import is_many
+from erstwhile.memberships.access import Rights, Roles, TeamScope
+from erstwhile.memberships.listing import as_told, is_listed
+from erstwhile.memberships.members import Attributes, Members, checked_attributes, checked_roles
+
+Addresses = str | Sequence[str] | None
+
+_MARK_LENGTH = 8
+_SECRET_BYTES = 32
+_TOO_LONG = 200
 
 
 @dataclass(frozen=True)
@@ -49,12 +48,12 @@ class Issued:
 class Invitations:
     """Issues, accepts and revokes them. `Team` describes each call."""
 
-    def __init__(self, core: Core, scope: TeamScope, members: Members) -> None:
+    def __init__(self, core: Core, scope: TeamScope) -> None:
         self._core = core
         self._scope = scope
         self._target = scope.target
-        self._members = members
-        self._rights = members.rights
+        self._members = Members(core, scope)
+        self._rights = Rights(core, scope)
 
     def invite(
         self,
@@ -76,7 +75,7 @@ class Invitations:
             self._scope.require_not_deleted()
             id = token_hex(16)
             self._close_pending(address, replaced_by=id, now=now)
-            token = new_token(id, self._scope.made_in.tenant)
+            token = _new_token(id, self._scope.made_in.tenant)
             event = Invited(
                 target=self._target,
                 address=address,
@@ -150,7 +149,7 @@ class Invitations:
         return tuple(role for role in held.roles if not self._rights.allow(inviter, [role]))
 
     def preview(self, token: str) -> Invitation:
-        return self._scope.atomically(None, lambda: self._acceptable(token))
+        return self._scope.atomically(None, lambda: as_told(self._core, self._acceptable(token)))
 
     def decline(self, token: str, *, actor: AnyActor | None) -> None:
         def work() -> None:
@@ -194,7 +193,7 @@ class Invitations:
         return actor_of(invitation.invited_by, invitation.invited_by_kind)
 
     def _require_addressed_to(self, invitation: Invitation, address: Addresses) -> None:
-        if address is None and not self._members.policy().require_address:
+        if address is None and not self._scope.policy().require_address:
             return
         given = [address] if isinstance(address, str) else checked_list(address or ())
         owned = {identity(checked("an address", each)) for each in given if each}
@@ -212,13 +211,11 @@ class Invitations:
         for invitation in self._open_at(NOW, self._core.now()):
             self._core.fire(Invitation, invitation.id, Revoked())
 
-    def revoke(self, ids: Iterable[str], *, actor: AnyActor | None) -> list[str]:
-        wanted = checked_list(ids)
-
+    def revoke(self, ids: list[str], *, actor: AnyActor | None) -> list[str]:
         def work() -> list[str]:
             self._rights.require(())
             revoked = []
-            for id in wanted:
+            for id in ids:
                 found = self._core.get_or_none(Invitation, id)
                 if found and found.target == self._target and found.is_open(self._core.now()):
                     self._rights.require(found.roles)
@@ -232,28 +229,34 @@ class Invitations:
         moment = Moment.of(at=at, known_at=known_at)
         # An invitation that has expired since was still open for whoever asked at `known_at`.
         now = self._core.now()
-        found = self._open_at(moment, at or min(known_at or now, now))
-        if moment == NOW:
-            found = self.acceptable_among(found)
-        # Who may invite is up to the code, so the log cannot say who could in the past.
-        elif self._scope.is_deleted(moment):
-            return []
-        return list(map(self._as_shown, found))
-
-    def _as_shown(self, invitation: Invitation) -> Invitation:
-        """Tenants share the team of a shared record, but not who acts on it."""
-        if invitation.tenant or self._core.ambient.audience() is None:
-            return invitation
         with self._scope.entered():
-            [invited] = self._core.history(Invitation, invitation.id, limit=1)
-        if invited.actor_kind != "hidden":
-            return invitation
-        return invitation.model_copy(update={"invited_by": None, "invited_by_kind": "hidden"})
+            found = self._open_at(moment, at or min(known_at or now, now))
+            found = [each for each in found if is_listed(self._core, each)]
+            if moment == NOW:
+                found = self.acceptable_among(found)
+            # Who may invite is up to the code, so the log cannot say who could in the past.
+            elif self._scope.is_deleted(moment):
+                return []
+            return [as_told(self._core, each) for each in found]
 
     def _open_at(self, moment: Moment, then: datetime) -> list[Invitation]:
-        with self._scope.entered():
-            found = self._core.lookup(Invitation, "target", self._target.key(), moment)
+        found = self._core.lookup(Invitation, "target", self._target.key(), moment)
         return [invitation for invitation in found if invitation.is_open(then)]
+
+
+def checked_list(items: Iterable[str]) -> list[str]:
+    """Several strings. One alone is refused, since it would be taken letter by letter."""
+    if not is_many(items) or isinstance(items, bytes):
+        raise InvalidInput(f"expected a list, not {items!r}")
+    return list(items)
+
+
+def checked_address(address: object) -> str:
+    """An address, without white space around it."""
+    text = checked("an address", address.strip() if isinstance(address, str) else address)
+    if not identity(text):
+        raise InvalidInput(f"the address {text!r} has nothing in it that can be seen")
+    return text
 
 
 class _Invitee(NamedTuple):
@@ -282,3 +285,47 @@ def _deadline(now: datetime, expires_in: timedelta | None) -> datetime | None:
         return now + timedelta(microseconds=duration("expires_in", expires_in))
     except OverflowError:
         raise InvalidInput("expires_in reaches past the year 9999") from None
+
+
+def _new_token(invitation_id: str, tenant: str) -> str:
+    """A token that nobody can guess."""
+    return f"{invitation_id}.{_tenant_mark(tenant)}.{token_urlsafe(_SECRET_BYTES)}"
+
+
+def invitation_for(core: Core, token: object, scope: Scope) -> Invitation:
+    """The invitation that has this token: in the scope's tenant, or in any if it has none."""
+    mark = _mark_in(token)
+    if mark == _tenant_mark(""):
+        reach = SHARED
+    elif not scope.tenant:
+        reach = EVERYTHING
+    elif mark == _tenant_mark(scope.tenant):
+        reach = Scope(scope.tenant)  # So one for another workspace gets its own reason.
+    else:
+        raise InvitationRefused("other_tenant")
+    with core.ambient.using(scope=reach):
+        for invitation in core.lookup(Invitation, "token", hashed(str(token))):
+            return invitation
+    raise InvitationRefused("unknown")
+
+
+def is_of_tenant(token: object, tenant: str) -> bool:
+    """Whether a token says that it is."""
+    return _mark_in(token) == _tenant_mark(tenant)
+
+
+def _mark_in(token: object) -> str:
+    if not isinstance(token, str) or len(token) >= _TOO_LONG:
+        raise InvitationRefused("unknown")
+    try:
+        id, mark, _secret = token.split(".")
+    except ValueError:
+        raise InvitationRefused("unknown") from None
+    if not (id.isascii() and id.isalnum()) or len(mark) != _MARK_LENGTH:
+        raise InvitationRefused("unknown")
+    return mark
+
+
+def _tenant_mark(tenant: str) -> str:
+    """Lets a token from another tenant be recognised without reading that tenant."""
+    return hashed(tenant)[:_MARK_LENGTH]

@@ -1,39 +1,41 @@
 """One target's members and their roles."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
+import orjson
 from pydantic import ValidationError
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, LastHolder, NotFound, why
-from erstwhile.domain.memberships.membership import Joined, Left, Membership, RolesChanged
-from erstwhile.domain.memberships.protection import Protected, Protection
+from erstwhile.domain.memberships.membership import (
+    Joined,
+    Left,
+    Membership,
+    Protected,
+    Protection,
+    RolesChanged,
+)
 from erstwhile.domain.model.actors import AnyActor
+from erstwhile.domain.model.exact import plain_json
+from erstwhile.domain.model.limits import MAX_METADATA, require_small
 from erstwhile.domain.model.text import checked
 from erstwhile.domain.model.times import NOW, Moment
-from erstwhile.memberships.arguments import (
-    Attributes,
-    Roles,
-    as_stored,
-    checked_attributes,
-    checked_roles,
-)
-from erstwhile.memberships.policies import Policy
-from erstwhile.memberships.rights import Rights
-from erstwhile.memberships.team_scope import TeamScope
+from erstwhile.memberships.access import Rights, Roles, TeamScope
+from erstwhile.memberships.listing import is_listed
+
+Attributes = Mapping[str, Any] | None
 
 
 class Members:
     """Gives, takes and checks roles. `Team` describes each call."""
 
-    def __init__(self, core: Core, scope: TeamScope, policy: Callable[[], Policy]) -> None:
+    def __init__(self, core: Core, scope: TeamScope) -> None:
         self._core = core
         self._scope = scope
         self._target = scope.target
-        self.policy = policy
-        self.rights = Rights(core, scope, policy)
+        self._rights = Rights(core, scope)
 
     def add(
         self, member: str, *, role: Roles, attributes: Attributes, actor: AnyActor | None
@@ -41,16 +43,16 @@ class Members:
         added = checked_roles(role)
 
         def work() -> Membership:
-            self.rights.require(added)
+            self._rights.require(added)
             self._scope.require_not_deleted()
             given = checked_attributes(attributes)
             membership = self.active(member)
             held = membership.roles if membership else ()
             roles = tuple(dict.fromkeys(held + added))
             if membership and given and self._merged(member, given) != membership.attributes:
-                self.rights.require(roles, to=member)  # They go with all of the member's roles.
+                self._rights.require(roles, to=member)  # They go with all of the member's roles.
             elif roles != held:
-                self.rights.require(added, to=member)
+                self._rights.require(added, to=member)
             return self.join(member, roles=roles, attributes=given)
 
         return self._scope.atomically(actor, work)
@@ -62,8 +64,8 @@ class Members:
             membership = self.active(member)
             held = membership.roles if membership else ()
             if gained := set(roles) - set(held):
-                self.rights.require(gained, to=member)
-            self.rights.require_to_take(set(held) - set(roles), member)
+                self._rights.require(gained, to=member)
+            self._rights.require_to_take(set(held) - set(roles), member)
             if membership is None:
                 raise NotFound(f"{member!r} is not a member of {self._target}")
             if gained:
@@ -78,10 +80,10 @@ class Members:
         def work() -> bool:
             membership = self.active(member)
             if membership is None:
-                self.rights.require_to_take((), member)
+                self._rights.require_to_take((), member)
                 return False
             removed = named or membership.roles
-            self.rights.require_to_take(removed, member)
+            self._rights.require_to_take(removed, member)
             kept = tuple(held for held in membership.roles if held not in removed)
             return self._set_roles(membership, kept).version > membership.version
 
@@ -97,7 +99,7 @@ class Members:
         def work() -> None:
             before = self._protected_roles()
             given = set(checked_roles(role))
-            self.rights.require(given)
+            self._rights.require(given)
             after = before | given if enabled else before - given
             if after != before:
                 event = Protected(roles=tuple(sorted(after)))
@@ -105,19 +107,11 @@ class Members:
 
         self._scope.atomically(actor, work)
 
-    def require(self, roles: Sequence[str], *, actor: AnyActor | None) -> None:
-        wanted = checked_roles(roles)
-
-        def work() -> None:
-            self._core.require_role(self._scope.holders(), wanted, f"access to {self._target}")
-
-        self._scope.atomically(actor, work)
-
     def reset(self, moment: Moment | None) -> None:
         """Inside `TeamScope.atomically`, make the team as it was, or empty. No rule applies."""
         core, key = self._core, self._target.key()
-        wanted = {each.id: each for each in self.find(None, moment)} if moment else {}
-        for membership in self.find(None, NOW):
+        wanted = {each.id: each for each in self._find(None, moment)} if moment else {}
+        for membership in self._find(None, NOW):
             then = wanted.get(membership.id)
             if then and (then.roles, then.attributes) == (membership.roles, membership.attributes):
                 del wanted[then.id]
@@ -131,15 +125,16 @@ class Members:
         if set(protected) != self._protected_roles():
             core.fire(Protection, key, Protected(roles=protected))
 
-    def find(self, role: str | None, moment: Moment) -> list[Membership]:
-        if role is None:
-            index = "target"
-            key = self._target.key()
-        else:
-            index = "role"
-            key = self._target.key(checked("a role", role))
+    def listed(self, role: str | None, moment: Moment) -> list[Membership]:
+        """The members, or those with one role, that the caller is told of."""
         with self._scope.entered():
-            return self._core.lookup(Membership, index, key, moment)
+            return [each for each in self._find(role, moment) if is_listed(self._core, each)]
+
+    def _find(self, role: str | None, moment: Moment) -> list[Membership]:
+        if role is None:
+            return self._core.lookup(Membership, "target", self._target.key(), moment)
+        key = self._target.key(checked("a role", role))
+        return self._core.lookup(Membership, "role", key, moment)
 
     def id_of(self, member: str) -> str:
         """The id that someone's membership has, or would have."""
@@ -157,7 +152,9 @@ class Members:
         membership = self.active(member)
         merged = self._merged(member, attributes)
         if membership:
-            if invitation_id is None and merged == membership.attributes:
+            only_roles_change = invitation_id is None and merged == membership.attributes
+            # Another tenant's member joins anew, so that this one lists whom it has added.
+            if only_roles_change and is_listed(self._core, membership):
                 return self._set_roles(membership, roles)
             self._require_other_holders(membership, roles)
         event = Joined(
@@ -178,20 +175,20 @@ class Members:
         """A member's attributes with some more, validated and as they will be stored."""
         membership = self.active(member)
         attributes = {**(membership.attributes if membership else {}), **given}
-        if (attributes_model := self.policy().attributes) is not None:
+        if (attributes_model := self._scope.policy().attributes) is not None:
             try:
                 model = attributes_model.model_validate(attributes)
                 attributes = model.model_dump(mode="json", by_alias=True)
             except ValidationError as error:
                 raise InvalidInput(f"the attributes of {member!r}: {why(error)}") from None
-        return as_stored(attributes)
+        return _as_stored(attributes)
 
     def for_invitation(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Attributes as an invitation stores them. They must fit, but others may come later."""
-        if (attributes_model := self.policy().attributes) is None:
-            return as_stored(given)
+        if (attributes_model := self._scope.policy().attributes) is None:
+            return _as_stored(given)
         # The model reads a date or a decimal back from its JSON when the invitation is accepted.
-        attributes = as_stored({name: _as_json(value) for name, value in given.items()})
+        attributes = _as_stored({name: _as_json(value) for name, value in given.items()})
         try:
             attributes_model.model_validate(attributes)
         except ValidationError as error:
@@ -230,4 +227,26 @@ def _as_json(value: Any) -> Any:
     try:
         return to_jsonable_python(value, by_alias=True)
     except (PydanticSerializationError, ValueError):
-        return value  # `as_stored` refuses it, and says why.
+        return value  # `_as_stored` refuses it, and says why.
+
+
+def checked_roles(role: Roles) -> tuple[str, ...]:
+    """One role or several, in order and without repeats."""
+    given = role if isinstance(role, list | tuple | set | frozenset) else [role]
+    if not given:
+        raise InvalidInput("at least one role is needed")
+    return tuple(dict.fromkeys(checked("a role", name) for name in given))
+
+
+def checked_attributes(given: Attributes) -> Mapping[str, Any]:
+    """A mapping, which is empty for None."""
+    if not isinstance(given, Mapping | None):
+        raise InvalidInput(f"attributes must be a mapping, not {type(given).__name__}")
+    require_small("attributes", given, MAX_METADATA)
+    return given or {}
+
+
+def _as_stored(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes as they will read back. What JSON cannot hold is refused."""
+    stored: dict[str, Any] = orjson.loads(plain_json("attributes", attributes))
+    return stored

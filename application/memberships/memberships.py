@@ -10,8 +10,7 @@ from erstwhile.core import Core, Key
 from erstwhile.core.deleted import deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvitationRefused
-from erstwhile.domain.memberships.addresses import identity
-from erstwhile.domain.memberships.invitation import Invitation
+from erstwhile.domain.memberships.invitation import Invitation, identity
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -19,12 +18,16 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
 from erstwhile.domain.model.text import Id, checked_id, id_text
 from erstwhile.domain.model.times import Moment
-from erstwhile.memberships.arguments import Addresses, Attributes, Roles, checked_address
-from erstwhile.memberships.grants import Grant, grants_of
-from erstwhile.memberships.policies import Policy, checked_model
+from erstwhile.memberships.access import Roles, TeamPolicy, TeamScope, checked_model
+from erstwhile.memberships.invitations import (
+    Addresses,
+    Invitations,
+    checked_address,
+    invitation_for,
+)
+from erstwhile.memberships.listing import Grant, grants_of, is_listed
+from erstwhile.memberships.members import Attributes, Members
 from erstwhile.memberships.team import Team
-from erstwhile.memberships.team_scope import TeamScope
-from erstwhile.memberships.tokens import invitation_for
 
 
 class Memberships:
@@ -32,7 +35,7 @@ class Memberships:
 
     def __init__(self, core: Core) -> None:
         self._core = core
-        self._policies: dict[type[Aggregate] | None, Policy] = {None: Policy()}
+        self._policies: dict[type[Aggregate] | None, TeamPolicy] = {None: TeamPolicy()}
 
     def policy(
         self,
@@ -48,7 +51,7 @@ class Memberships:
         `require_address`, an accept must show the invited address.
         """
         known = None if cls is None else self._core.types[cls].cls
-        self._policies[known] = Policy.of(may_grant, require_address, attributes)
+        self._policies[known] = TeamPolicy.of(may_grant, require_address, attributes)
 
     def of(
         self,
@@ -63,17 +66,20 @@ class Memberships:
         """
         if cls is None and id is not None:
             raise InvalidInput("an id needs its type")
-        model = checked_model(attributes)
+        return Team(self._core, self._team_scope(cls, id_text(id), checked_model(attributes)))
 
-        def policy() -> Policy:
+    def _team_scope(
+        self, cls: type[Aggregate] | None, id: str | None, model: type[BaseModel] | None = None
+    ) -> TeamScope:
+        def policy() -> TeamPolicy:
             found = self._policies.get(cls) or self._policies[None]
             return replace(found, attributes=model) if model else found
 
-        return Team(self._core, TeamScope(self._core, cls, id_text(id)), policy)
+        return TeamScope(self._core, cls, id, policy)
 
     def preview(self, token: str) -> Invitation:
         """The invitation that a token would accept. It raises what `accept` would of the token."""
-        return self._team_for(token)._invitations.preview(token)
+        return Invitations(self._core, self._scope_for(token)).preview(token)
 
     def accept(
         self,
@@ -86,13 +92,13 @@ class Memberships:
         actor: AnyActor | None = None,
     ) -> Membership:
         """As a team's `accept`, for whichever team the token is of."""
-        return self._team_for(token).accept(
+        return Team(self._core, self._scope_for(token)).accept(
             token, member=member, address=address, carry=carry, attributes=attributes, actor=actor
         )
 
     def decline(self, token: str, *, actor: AnyActor | None = None) -> None:
         """Turn an invitation down."""
-        self._team_for(token)._invitations.decline(token, actor=actor)
+        Invitations(self._core, self._scope_for(token)).decline(token, actor=actor)
 
     def invitations(self, address: str) -> list[Invitation]:
         """What an address can accept, oldest first. Outside any tenant, that of all tenants."""
@@ -107,13 +113,14 @@ class Memberships:
         type = invitation.target.type
         if type and type not in self._core.types.by_name:
             return True  # Only code that has the type knows its policy.
-        return bool(self._team_of(invitation)._invitations.acceptable_among([invitation]))
+        invitations = Invitations(self._core, self._scope_of(invitation))
+        return bool(invitations.acceptable_among([invitation]))
 
-    def _team_for(self, token: str) -> Team:
+    def _scope_for(self, token: str) -> TeamScope:
         callers = self._core.ambient.scope()
-        return self._team_of(invitation_for(self._core, token, callers))
+        return self._scope_of(invitation_for(self._core, token, callers))
 
-    def _team_of(self, invitation: Invitation) -> Team:
+    def _scope_of(self, invitation: Invitation) -> TeamScope:
         callers = self._core.ambient.scope()
         type, id, _ = invitation.target
         home = Scope(invitation.tenant or "", invitation.workspace or "")
@@ -124,17 +131,7 @@ class Memberships:
         if not callers.sees(home.workspace):
             raise InvitationRefused("other_target")
         with self._core.ambient.using(scope=callers if is_shared and id else home):
-            return self.of(cls, id or None)
-
-    def _reset(self, cls: type[Aggregate], id: str, moment: Moment | None) -> None:
-        """Make a record's team as it was, or empty, and withdraw its invitations."""
-        team = self.of(cls, id)
-
-        def work() -> None:
-            team._members.reset(moment)
-            team._invitations.revoke_all()
-
-        team._scope.atomically(None, work)
+            return self._team_scope(cls, id or None)
 
     def targets(
         self,
@@ -153,7 +150,8 @@ class Memberships:
             shared_types = {name for name, codec in core.types.by_name.items() if not codec.scoped}
             with core.ambient.using(scope=SHARED):
                 unscoped = core.lookup(Membership, "member", member, moment)
-            found += [each for each in unscoped if each.target.type in shared_types]
+            shared = (each for each in unscoped if each.target.type in shared_types)
+            found += [each for each in shared if is_listed(core, each)]
         deleted = deleted_among(core, map(_record_of, found), moment)
         found = [membership for membership in found if _record_of(membership) not in deleted]
         return sorted(found, key=lambda membership: (membership.target, membership.tenant or ""))
@@ -185,6 +183,17 @@ class Memberships:
                 for role in sorted(roles):
                     grants += grants_of(core, target, role, moment)
         return grants
+
+
+def reset_team(core: Core, cls: type[Aggregate], id: str, moment: Moment | None) -> None:
+    """Make a record's team as it was, or empty, and withdraw its invitations. No rule applies."""
+    scope = TeamScope(core, cls, id, TeamPolicy)
+
+    def work() -> None:
+        Members(core, scope).reset(moment)
+        Invitations(core, scope).revoke_all()
+
+    scope.atomically(None, work)
 
 
 def _record_of(membership: Membership) -> Key:

@@ -1,7 +1,7 @@
 """What `memberships.of` hands out."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 
 from erstwhile.core import Core, OpenTransaction
@@ -11,18 +11,16 @@ from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.text import Id, id_text
 from erstwhile.domain.model.times import Moment
-from erstwhile.memberships.arguments import (
+from erstwhile.memberships.access import Roles, TeamScope
+from erstwhile.memberships.invitations import (
     Addresses,
-    Attributes,
-    Roles,
+    Invitations,
+    Issued,
     checked_list,
-    checked_roles,
+    is_of_tenant,
 )
-from erstwhile.memberships.invitations import Invitations, Issued
-from erstwhile.memberships.members import Members
-from erstwhile.memberships.policies import Policy
-from erstwhile.memberships.team_scope import TeamScope
-from erstwhile.memberships.tokens import is_of_tenant
+from erstwhile.memberships.listing import listed_events
+from erstwhile.memberships.members import Attributes, Members, checked_roles
 
 INVITATION_LIFETIME = timedelta(days=30)
 
@@ -34,14 +32,15 @@ class Team:
     type outside any tenant, since those work in the tenant too.
     """
 
-    def __init__(self, core: Core, scope: TeamScope, policy: Callable[[], Policy]) -> None:
+    def __init__(self, core: Core, scope: TeamScope) -> None:
         self.target = scope.target
         self._core = core
         self._scope = scope
-        self._members = Members(core, scope, policy)
-        self._invitations = Invitations(core, scope, self._members)
+        self._members = Members(core, scope)
+        self._invitations = Invitations(core, scope)
         outside = scope.outside_tenants()
-        self._outside = outside and Team(core, outside, policy)
+        self._members_outside = outside and Members(core, outside)
+        self._invitations_outside = outside and Invitations(core, outside)
 
     def invite(
         self,
@@ -89,8 +88,9 @@ class Team:
 
         Given the member's own `address`, or several, the invitation must be for one of them.
         """
-        team = self._outside if self._outside and is_of_tenant(token, "") else self
-        return team._invitations.accept(
+        outside = self._invitations_outside
+        invitations = outside if outside and is_of_tenant(token, "") else self._invitations
+        return invitations.accept(
             token,
             member=id_text(member),
             address=address,
@@ -109,8 +109,9 @@ class Team:
 
         def work(_: OpenTransaction) -> list[str]:
             revoked = self._invitations.revoke(wanted, actor=actor)
-            if self._outside and (theirs := list(filter(self._outside._invitations.has, wanted))):
-                revoked += self._outside.revoke_many(theirs, actor=actor)
+            outside = self._invitations_outside
+            if outside and (theirs := list(filter(outside.has, wanted))):
+                revoked += outside.revoke(theirs, actor=actor)
             return revoked
 
         return self._core.atomically(work)
@@ -153,12 +154,12 @@ class Team:
         return self._core.atomically(work)
 
     def _roles_outside(self, member: str) -> tuple[str, ...]:
-        return self._outside._members.roles_of(member) if self._outside else ()
+        return self._members_outside.roles_of(member) if self._members_outside else ()
 
     def _remove_outside(self, member: str, roles: list[str], actor: AnyActor | None) -> None:
         """By that team's rules, so a role that holds in one tenant cannot take these away."""
-        if self._outside and roles:
-            self._outside.remove(member, role=roles, actor=actor)
+        if self._members_outside and roles:
+            self._members_outside.remove(member, role=roles, actor=actor)
 
     def protect(self, role: Roles, *, enabled: bool = True, actor: AnyActor | None = None) -> None:
         """From now on a role never loses its last holder on this target, or again may."""
@@ -166,7 +167,12 @@ class Team:
 
     def require(self, *roles: str, actor: AnyActor | None = None) -> None:
         """Raise `AccessDenied` unless the actor has one of `roles` here, or on something wider."""
-        self._members.require(roles, actor=actor)
+        wanted = checked_roles(roles)
+
+        def work() -> None:
+            self._core.require_role(self._scope.holders(), wanted, f"access to {self.target}")
+
+        self._scope.atomically(actor, work)
 
     def members(
         self,
@@ -178,9 +184,9 @@ class Team:
     ) -> list[Membership]:
         """The members, or those with one role, by id. Each has `.member`, `.role` and `.roles`."""
         moment = Moment.of(at=at, position=position, known_at=known_at)
-        found = self._members.find(role, moment)
-        if self._outside:
-            found += self._outside._members.find(role, moment)
+        found = self._members.listed(role, moment)
+        if self._members_outside:
+            found += self._members_outside.listed(role, moment)
         return sorted(found, key=lambda membership: membership.member)
 
     def pending(
@@ -188,8 +194,8 @@ class Team:
     ) -> list[Invitation]:
         """The invitations that can be accepted, oldest first."""
         found = self._invitations.pending(at=at, known_at=known_at)
-        if self._outside:
-            found += self._outside.pending(at=at, known_at=known_at)
+        if self._invitations_outside:
+            found += self._invitations_outside.pending(at=at, known_at=known_at)
             found.sort(key=lambda invitation: invitation.invited_at or datetime.min)
         return found
 
@@ -197,8 +203,9 @@ class Team:
         """Every event of this target's invitations and memberships, in log order."""
         records = []
         with self._scope.entered():
-            for cls in (Invitation, Membership):
-                for found in self._core.lookup(cls, "ever", self.target.key()):
-                    records += self._core.history(cls, found.id)
+            for invitation in self._core.lookup(Invitation, "ever", self.target.key()):
+                records += listed_events(self._core, invitation)
+            for membership in self._core.lookup(Membership, "ever", self.target.key()):
+                records += listed_events(self._core, membership)
         # The open transaction's events have no position yet, and come last.
         return sorted(records, key=lambda record: record.position or math.inf)

@@ -99,7 +99,9 @@ class Writer:
         time = None if at is None else to_micros(at, "at")
         context = frame.context if metadata is None else frame.merged(metadata, "metadata")
         extra, fired_in = None, ""
-        if not scope.tenant and (actor or context or key is not None or observations):
+        # A service's event may name people in its data, as a membership's does.
+        names_anyone = actor or context or key is not None or observations or by is SERVICE
+        if names_anyone and not scope.tenant:
             fired_in = ambient.tenant()
         is_marked = fired_in or frame.importing or (actor is not None and type(actor) is not str)
         if is_marked or snapshot is not None or observations is not None:

@@ -1,15 +1,56 @@
-"""An action, and the draft through which handlers change its card."""
+"""An action on one card, the stages that it passes, and the draft that handlers change."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.card import DEFAULT_TYPE, FIELDS, Card, Kind
-from erstwhile.domain.cards.choice import HandlerChoice
-from erstwhile.domain.cards.stage_runner import Node
-from erstwhile.domain.cards.stages import STAGES
-from erstwhile.domain.errors import InvalidInput, WrongStage
+from erstwhile.domain.errors import InvalidInput, LimitExceeded, WrongStage
 from erstwhile.domain.model.times import Moment
+
+# In the code a stage is its place in this list, so that stages compare.
+STAGES = (
+    "initialize",
+    "prepare_to_validate",
+    "validate",
+    "prepare_to_store",
+    "store",
+    "finalize",
+    "integrate",
+    "after_integrate",
+    "integrate_with_delay",
+)
+
+INITIALIZE = STAGES.index("initialize")
+VALIDATE = STAGES.index("validate")
+PREPARE_TO_STORE = STAGES.index("prepare_to_store")
+STORE = STAGES.index("store")
+FINALIZE = STAGES.index("finalize")
+INTEGRATE = STAGES.index("integrate")
+AFTER_INTEGRATE = STAGES.index("after_integrate")
+INTEGRATE_WITH_DELAY = STAGES.index("integrate_with_delay")
+
+NOT_STARTED = INITIALIZE - 1
+
+MAX_DEPTH = 32
+
+
+class HandlerChoice(NamedTuple):
+    """The names of the handlers that a caller skips, and of those that it requests."""
+
+    skip: Sequence[str] = ()
+    request: Sequence[str] = ()
+
+    def merged(self, other: "HandlerChoice") -> "HandlerChoice":
+        """What either of the two skips or requests."""
+        return HandlerChoice(
+            skip=tuple(dict.fromkeys((*self.skip, *other.skip))),
+            request=tuple(dict.fromkeys((*self.request, *other.request))),
+        )
+
+
+class Stop(BaseException):
+    """Ends a card quietly. Not an Exception, so that a handler's own `except` lets it by."""
 
 
 class Draft:
@@ -32,22 +73,25 @@ class Draft:
         return f"Draft({self.name!r})"
 
 
-class Fault(NamedTuple):
+class CardFault(NamedTuple):
     """What a handler has reported with `act.error`."""
 
     field: str
     message: str
 
 
-class Life(NamedTuple):
-    """A card from a create that starts afresh. Its members and custom values belong to it."""
+class Incarnation(NamedTuple):
+    """One life of a card, from a create that starts afresh, with its members and custom values."""
 
     first_version: int
     last_moment: Moment | None = None  # before another took its place. None for a new one.
 
 
-class Action(Node):
-    """The create, update or delete of one card in an act."""
+class Action:
+    """The create, update or delete of one card in an act. Its children are its subcards.
+
+    `depth` is given for a main card, and follows for a subcard.
+    """
 
     def __init__(
         self,
@@ -61,16 +105,26 @@ class Action(Node):
         parent: "Action | None" = None,
         depth: int = 0,
     ) -> None:
-        # The name is checked first, so that a refused one leaves no subcard on the parent.
+        # These are checked first, so that a refusal leaves no subcard on the parent.
         name = before.name if before else _whole_name(given_name, parent)
-        super().__init__(parent, depth)
+        self.depth: int = parent.depth + 1 if parent else depth
+        if self.depth > MAX_DEPTH:
+            raise LimitExceeded(f"subcards and subsaves may nest {MAX_DEPTH} deep")
+        self.parent = parent
+        self.children: list[Action] = []
+        if parent is not None:
+            parent.children.append(self)
+
+        self.stage = NOT_STARTED  # the last one that it has entered
+        self.dropped = False  # it is no longer a part of the act
+        self.stopped = False  # its remaining handlers are skipped
         self.kind = kind
         self.given_name = given_name.strip()  # as the caller wrote it, so perhaps relative
         self.before = before
         self.workspace = workspace  # where its card belongs, which is "" for the tenant itself
         self.choice = choice
         self.after: Card | None = None  # once it is stored
-        self.faults: list[Fault] = []
+        self.faults: list[CardFault] = []
         self.automatic = False  # it creates a part or a type card that another card lacks
         self.carried = False  # another card's rename or delete has added it to the act
         self.cascaded = False  # all that it would carry along is carried by another
@@ -80,8 +134,12 @@ class Action(Node):
         self.spares: frozenset[str] = frozenset()  # the cards whose links its rename leaves alone
         # By card, the fields that its undo puts back, which its rename must leave alone too.
         self.restored: Mapping[str, Collection[str]] = {}
-        self.enters: Life | None = None  # another life, whose members and values its card gets
-        self.draws_on: Life | None = None  # another life, from which its card's content comes
+        self.enters: Incarnation | None = (
+            None  # another life, whose members and values its card gets
+        )
+        self.draws_on: Incarnation | None = (
+            None  # another life, from which its card's content comes
+        )
         self.on_rename: Callable[[Action], None] = lambda _: None
         self.card: Draft = Draft()
         self._set("_action", self)
@@ -93,6 +151,18 @@ class Action(Node):
     def _set(self, field: str, value: object) -> None:
         """A plain assignment to the draft would come back to `change`."""
         object.__setattr__(self.card, field, value)
+
+    def tree(self) -> Iterator["Action"]:
+        """This action and its subcards', depth first, without those that were dropped."""
+        if not self.dropped:
+            yield self
+            for child in self.children:
+                yield from child.tree()
+
+    def drop(self) -> None:
+        """Take this card and its subcards out of the act."""
+        for action in list(self.tree()):
+            action.dropped = True
 
     def wrong_stage(self, what: str) -> WrongStage:
         """The error for something that cannot work any more."""

@@ -1,6 +1,8 @@
-"""A card: its events, its state, and the other cards that it depends on."""
+"""What the log keeps of cards and of the acts that change them."""
 
 from typing import Annotated, Literal
+
+from pydantic import BaseModel
 
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.links import maybe_linked
@@ -106,3 +108,35 @@ class Card(Aggregate, name="erstwhile.card", scoped="optional"):
         for field, value in event:
             if value is not None:
                 setattr(self, field, value)
+
+
+class RecordedAction(BaseModel):
+    """One action, with what `Action` says of it."""
+
+    card: str
+    version: int
+    action: Kind
+    changed: bool
+    automatic: bool
+    carried: bool = False
+    life: int | None = None  # where it puts its card in another life: that life's first version
+    parent: int | None = None  # its place among the same commit's actions
+    # Only where they differ from the act's own.
+    skip: list[str] | None = None
+    request: list[str] | None = None
+
+
+class ActionsTaken(Event):
+    """The actions of one commit, in the order of their stages."""
+
+    actions: list[RecordedAction]
+    skip: list[str]
+    request: list[str]
+
+
+class ActRecord(Aggregate, name="erstwhile.act", scoped="optional"):
+    """An act has one event, and one more for each save that follows its commit."""
+
+    lifecycle = Lifecycle(
+        Transition(ActionsTaken, to="done"), Transition(ActionsTaken, source="done"), snapshots=[]
+    )

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action, Draft
+from erstwhile.domain.cards.action import STAGES, Action, Draft, HandlerChoice
 from erstwhile.domain.cards.card import FIELDS, Card, Kind
-from erstwhile.domain.cards.choice import HandlerChoice
-from erstwhile.domain.cards.stages import STAGES
 from erstwhile.domain.errors import DefinitionError, unknown
 
 Function = Callable[[Any, Any], object]

@@ -1,5 +1,7 @@
-"""A membership before its member exists."""
+"""A membership before its member exists, and when two addresses are the same."""
 
+import unicodedata
+from contextlib import suppress
 from datetime import datetime
 from hashlib import sha256
 from typing import Any
@@ -7,13 +9,34 @@ from typing import Any
 from pydantic import Field
 
 from erstwhile.domain.errors import InvitationRefused
-from erstwhile.domain.memberships.addresses import identity
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.actors import ActorKind, kind_of
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event, Stamp
+from erstwhile.domain.model.invisible import visible
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.model.transition import Transition
+
+_SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
+_FINAL_SIGMA = "\N{GREEK SMALL LETTER FINAL SIGMA}"
+
+
+def identity(address: str) -> str:
+    """It ignores case and Unicode form. It keeps ß apart from ss, as the domain system does."""
+    local, at, domain = visible(address).strip().rpartition("@")
+    # `lower` gives a capital sigma another form at the end of a word. A domain may mean that form.
+    local = local.lower().replace(_FINAL_SIGMA, _SIGMA)
+    domain = unicodedata.normalize("NFKC", domain).replace(_SIGMA.upper(), _SIGMA).lower()
+    return unicodedata.normalize("NFC", local + at + ".".join(map(_spelt_out, domain.split("."))))
+
+
+def _spelt_out(label: str) -> str:
+    if label.startswith("xn--"):
+        with suppress(UnicodeError):
+            spelt = label.removeprefix("xn--").encode("ascii").decode("punycode")
+            if spelt.isprintable() and not spelt.isascii():
+                return spelt
+    return label
 
 
 class Invited(Event):

@@ -1,4 +1,4 @@
-"""One member of one target. Its id is `target.key(member)`."""
+"""One member of one target, and the roles of a target that may not lose their last holder."""
 
 from typing import Any
 
@@ -34,6 +34,7 @@ class Left(Event):
 class Membership(Aggregate, name="erstwhile.membership", scoped="optional"):
     """`invitation` is the id of the one that was last accepted for it."""
 
+    # Its id is `target.key(member)`.
     target: Target = Target()
     member: str = ""
     roles: tuple[str, ...] = ()
@@ -72,3 +73,21 @@ class Membership(Aggregate, name="erstwhile.membership", scoped="optional"):
                 self.roles = ()
                 self.attributes = {}
                 self.invitation = None
+
+
+class Protected(Event):
+    """These roles may never lose their last holder."""
+
+    roles: tuple[str, ...]
+
+
+class Protection(Aggregate, name="erstwhile.protection", scoped="optional"):
+    """A target's protected roles. Its id is the target's key."""
+
+    roles: tuple[str, ...] = ()
+
+    lifecycle = Lifecycle(Transition(Protected, to="set"), Transition(Protected, source="set"))
+
+    def apply(self, event: Event) -> None:
+        if isinstance(event, Protected):
+            self.roles = event.roles

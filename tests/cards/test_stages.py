@@ -4,8 +4,7 @@ import threading
 import pytest
 
 from erstwhile import Card, DefinitionError, InvalidCard, InvalidInput, LimitExceeded, WrongStage
-from erstwhile.domain.cards.stage_runner import Node, StageRunner
-from erstwhile.domain.cards.stages import STAGES
+from erstwhile.domain.cards.action import STAGES
 from tests.support.models import day
 from tests.support.processes import in_threads
 
@@ -48,18 +47,6 @@ def test_missing_parts_are_made_between_the_store_handlers_and_the_write(engine,
         *["SS:1+2", *each("VI VP VV SP SS", "1"), *each("VI VP VV SP SS", "2"), "SS:11"],
         *each("SF II IA ID", "1+2 11 1 2"),
     ]
-
-
-def test_the_stage_runner_needs_no_store():
-    class Steps:
-        handle = staticmethod(lambda node: seen.append((node.depth, node.stage)))
-        validated = write = staticmethod(lambda node: None)
-        prerequisites = staticmethod(lambda node: [])
-
-    seen = []
-    Node(root := Node())
-    StageRunner(Steps()).advance(root, 1)
-    assert seen == [(0, 0), (1, 0), (0, 1), (1, 1)]
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -40,7 +40,7 @@ from erstwhile.infrastructure.store import generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import STATE_KIND, EventRow
 from erstwhile.infrastructure.store.state_tables import past_name, present_name
-from erstwhile.memberships.arguments import checked_address
+from erstwhile.memberships.invitations import checked_address
 from erstwhile.operations.erasing.attachments import Attachments
 from erstwhile.operations.erasing.edits import Subject
 from erstwhile.operations.erasing.of_person import OfPerson, Person, traced

@@ -8,8 +8,7 @@ from typing import Any
 import orjson
 
 from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest, Trace
-from erstwhile.domain.memberships.addresses import identity
-from erstwhile.domain.memberships.invitation import Accepted, Invitation, Invited, Revoked
+from erstwhile.domain.memberships.invitation import Accepted, Invitation, Invited, Revoked, identity
 from erstwhile.domain.memberships.membership import Joined, Left, Membership
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.runs.run import Queued, Run

@@ -9,15 +9,13 @@ import orjson
 
 from erstwhile.core import Core
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.act_record import ActRecord
-from erstwhile.domain.cards.card import Card, needs
+from erstwhile.domain.cards.card import ActRecord, Card, needs
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest
 from erstwhile.domain.erasure.personal import marks_in, without_personal
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.memberships.invitation import Invitation
-from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.memberships.protection import Protection
+from erstwhile.domain.memberships.membership import Membership, Protection
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.events import Event

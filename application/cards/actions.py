@@ -1,4 +1,4 @@
-"""The actions of one act."""
+"""The actions of one act, and whether their cards may have the names that they give them."""
 
 from collections.abc import Iterator, Mapping
 from types import MappingProxyType
@@ -7,9 +7,8 @@ from uuid import uuid4
 
 from erstwhile.cards.stored_cards import StoredCards
 from erstwhile.domain.cards import names
-from erstwhile.domain.cards.action import Action, Life
+from erstwhile.domain.cards.action import Action, HandlerChoice, Incarnation
 from erstwhile.domain.cards.card import FIELDS, Card, Kind
-from erstwhile.domain.cards.choice import HandlerChoice
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, NotFound
 
 MAX_CARDS = 10_000
@@ -96,7 +95,7 @@ class ActionList:
             depth=self.depth,
         )
         if kind == "create" and card.version > 0:
-            action.enters = Life(first_version=card.version + 1)
+            action.enters = Incarnation(first_version=card.version + 1)
         self._actions.append(action)
         self._by_id[action.card.id] = action
         self._index_name(action)
@@ -167,6 +166,32 @@ class ActionList:
         """The pending action on a card."""
         action = self._by_id.get(card.id)
         return action if action and action.is_pending else None
+
+    def name_fault(self, action: Action) -> str | None:
+        """Why a card may not have the name that an action gives it."""
+        if action.kind == "delete" or "name" not in action.changing:
+            return None
+        name = action.card.name
+        # Only a name that somebody chooses is held to today's rules, and kept off the tenant's.
+        is_chosen = not (action.carried or action.restoring)
+        keeps_key = action.before is not None and names.is_among(name, [action.before.name])
+        places = [action.workspace]
+        if is_chosen and not keeps_key:
+            places += [""] if action.workspace else []
+            try:
+                names.require_readable(name)
+            except InvalidInput as error:
+                return f"{name!a} {error}"
+        for place in places:
+            holder = self._stored.held_in(place, name)
+            holders = [holder] if holder else []
+            if is_chosen and not keeps_key:
+                holders += self._stored.looking_like(place, name)
+            for holder in holders:
+                # One that this act is changing may yet give the name up. If not, the write fails.
+                if holder.id != action.card.id and not self.pending_on(holder):
+                    return f"{holder.name!r} already exists"
+        return None
 
 
 def _subcards(name: str, attributes: object) -> Mapping[str, Any]:
