@@ -58,7 +58,7 @@ if TYPE_CHECKING:
     from erstwhile.domain.runs.run import Run
     from erstwhile.domain.sealing.proofs import check_proof
     from erstwhile.domain.values.field_type import FieldType
-    from erstwhile.domain.values.types.files import Attachment, Upload
+    from erstwhile.domain.values.types.structured import Attachment, Upload
     from erstwhile.engine import Engine
     from erstwhile.infrastructure.store.blobs import BlobStore
     from erstwhile.presenting.sending import to_json_data
@@ -143,7 +143,7 @@ _HOMES = {
     "Agent": "domain.model.actors",
     "Aggregate": "domain.model.aggregate",
     "AsyncEngine": "aio.engine",
-    "Attachment": "domain.values.types.files",
+    "Attachment": "domain.values.types.structured",
     "BlobStore": "infrastructure.store.blobs",
     "Card": "domain.cards.card",
     "Case": "domain.cases",
@@ -167,7 +167,7 @@ _HOMES = {
     "Tombstone": "domain.erasure.erasures",
     "Transaction": "domain.model.running",
     "Transition": "domain.model.transition",
-    "Upload": "domain.values.types.files",
+    "Upload": "domain.values.types.structured",
     "check_proof": "domain.sealing.proofs",
     "current": "domain.model.running",
     "to_json_data": "presenting.sending",

@@ -71,9 +71,11 @@ from erstwhile.runtime.ambient import ActorResolver, Ambient, Clock, ScopeResolv
 from erstwhile.runtime.doors import RESERVED
 from erstwhile.runtime.registry import Declared, Registry
 from erstwhile.values.definitions import Definitions
-from erstwhile.values.services import ValueServices
-from erstwhile.webhooks.fan_out import FanOut
+from erstwhile.values.fields import Fields
+from erstwhile.values.stored_values import StoredValues
+from erstwhile.values.values import Values
 from erstwhile.webhooks.sending import RETRIES as WEBHOOK_RETRIES
+from erstwhile.webhooks.sending import FanOut
 from erstwhile.webhooks.webhooks import Webhooks
 from erstwhile.worker.dead_letters import Outbox
 from erstwhile.worker.deliveries import Deliveries
@@ -211,12 +213,12 @@ class Engine:
             worker,
             deliveries,
         )
-        custom = ValueServices(core, ValueIndex(store, states, types.by_name), blobs)
-        self._definitions: Definitions = custom.definitions
-        self.fields = custom.fields
-        self.values = custom.values
+        stored_values = StoredValues(core, ValueIndex(store, states, types.by_name), blobs)
+        self._definitions: Definitions = stored_values.definitions
+        self.fields = Fields(core, stored_values)
+        self.values = Values(core, stored_values)
         self.memberships = Memberships(core)
-        self.cards = Cards(core, resets=[partial(reset_team, core), self.values._reset])
+        self.cards = Cards(core, resets=[partial(reset_team, core), stored_values.reset])
         self.runs = Runs(core, store)
         self.outbox = Outbox(store, types, ambient)
         self.webhooks = Webhooks(core, store, webhook_networks)
@@ -227,12 +229,12 @@ class Engine:
         self._backups = Backups(store, types, ambient, states, projections, blobs)
         self._reporter = Reporter(store, types, states, projections, timers, worker.failures)
         self._skipper = Skipper(core, projections)
-        self._checker = Checker(store, core, states, projections, deliveries, custom.definitions)
+        self._checker = Checker(store, core, states, projections, deliveries, self._definitions)
         self._flows = Flows(store, types, ambient, reader, finder)
         self._adopter = adopter = Adopter(types, ambient, transactions, reader, history, writer)
-        self._imports = Imports(store, core, transactions, writer, adopter, custom)
+        self._imports = Imports(store, core, transactions, writer, adopter, stored_values)
         self._browser = Browser(
-            store, types, ambient, reader, finder, causes, projections, custom.definitions.for_query
+            store, types, ambient, reader, finder, causes, projections, self._definitions.for_query
         )
         self._probes = Probes(store, ambient, writer, bulk, deliveries, projections)
         self._recorder = Recorder(store)

@@ -50,13 +50,11 @@ from erstwhile.reading.projected import Item, Projected
 from erstwhile.runs.reconciler import Reconciled
 from erstwhile.runs.runs import Runs
 from erstwhile.runs.work import Work
-from erstwhile.values.export_load import Imported
-from erstwhile.values.field_hooks import FieldChange
-from erstwhile.values.fields import Fields
+from erstwhile.values.fields import FieldChange, Fields, Imported
 from erstwhile.values.history import ValueChange
-from erstwhile.values.type_changes import Misfit
+from erstwhile.values.stored_values import Written
+from erstwhile.values.unfinished import Misfit
 from erstwhile.values.values import Values
-from erstwhile.values.writing import Written
 from erstwhile.webhooks.webhooks import Attempt, Signing, Webhooks
 from erstwhile.worker.dead_letters import DeadLetter, Outbox
 from erstwhile.worker.jobs import JobFailure

@@ -8,7 +8,7 @@ from erstwhile.domain.memberships.membership import Membership, Protection
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.skips import Skip
 from erstwhile.domain.values.catalogue import Catalogue
-from erstwhile.domain.values.values import Values
+from erstwhile.domain.values.values import ValuesRecord
 from erstwhile.domain.webhooks import Webhook
 
 BUILT_IN = (
@@ -19,7 +19,7 @@ BUILT_IN = (
     Invitation,
     Protection,
     Catalogue,
-    Values,
+    ValuesRecord,
     Card,
     ActRecord,
     Run,

@@ -18,7 +18,7 @@ from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.changes import Change
 from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import NOW, Moment
-from erstwhile.domain.values.values import Values, values_id
+from erstwhile.domain.values.values import ValuesRecord, values_id
 
 
 class _Restoration(NamedTuple):
@@ -168,7 +168,7 @@ class Undo:
 
         def attached(moment: Moment) -> set[tuple[str, int]]:
             team = Target(type, card.id).key()
-            values = core.get_or_none(Values, values_id(type, card.id), moment)
+            values = core.get_or_none(ValuesRecord, values_id(type, card.id), moment)
             found = [
                 *([values] if values and values.slots else []),
                 *core.lookup(Membership, "target", team, moment),

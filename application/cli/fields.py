@@ -14,7 +14,7 @@ from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.catalogue import OnDelete
 from erstwhile.domain.values.field import Field
 from erstwhile.values.editing import SETTINGS
-from erstwhile.values.export_load import OnConflict, default_from_text
+from erstwhile.values.fields import OnConflict, default_from_text
 
 _SHOWN = (
     "name",

@@ -13,7 +13,7 @@ from erstwhile.cli.output import bars, note, print_json, say
 from erstwhile.cli.reading_files import text_of
 from erstwhile.cli.sealing import PublicKey, key_in
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.sealing.checkpoints import Checkpoint
+from erstwhile.domain.sealing.proofs import Checkpoint
 from erstwhile.infrastructure.store.migrations import current_format
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.urls import is_postgres

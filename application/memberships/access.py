@@ -10,12 +10,7 @@ from pydantic import BaseModel
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
 from erstwhile.core.roles import TypeRoles
-from erstwhile.domain.errors import (
-    AccessDenied,
-    DefinitionError,
-    NotFound,
-    ScopeRequired,
-)
+from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, ScopeRequired
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
 from erstwhile.domain.model.actors import SYSTEM, Actor, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate

@@ -36,7 +36,7 @@ from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.registry import Registry
-from erstwhile.webhooks.fan_out import CHECKPOINT
+from erstwhile.webhooks.sending import CHECKPOINT
 
 File = IO[bytes] | str | os.PathLike[str]
 """A path, or a file that is open in binary mode."""

@@ -9,9 +9,8 @@ from erstwhile.domain.errors import AccessDenied, InvalidInput, why
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.text import Id
 from erstwhile.domain.sealing import leaves, merkle
-from erstwhile.domain.sealing.checkpoints import Checkpoint, private_key
 from erstwhile.domain.sealing.leaves import SALT_BYTES, Chains
-from erstwhile.domain.sealing.proofs import Proof, ProvenEvent
+from erstwhile.domain.sealing.proofs import Checkpoint, Proof, ProvenEvent, private_key
 from erstwhile.infrastructure.store import landmarks, log, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key, SealRow

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TextIO
 
-from erstwhile.domain.values.types.json import JsonString
+from erstwhile.domain.values.types.structured import JsonString
 from erstwhile.infrastructure.files.tables import guarded
 from erstwhile.presenting.views import flattened
 

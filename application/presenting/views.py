@@ -15,7 +15,7 @@ from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.totals import Total
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Run
-from erstwhile.domain.values.types.json import JsonString
+from erstwhile.domain.values.types.structured import JsonString
 from erstwhile.engine import Engine
 from erstwhile.runtime.doors import RESERVED
 

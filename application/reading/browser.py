@@ -14,7 +14,7 @@ from erstwhile.domain.model.fields import TIMES
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.domain.values.field import Rules
-from erstwhile.domain.values.types.dates import DateTime
+from erstwhile.domain.values.types.simple import DateTime
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import log, rewriting, seals

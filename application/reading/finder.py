@@ -18,7 +18,7 @@ from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
 from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field import Rules
-from erstwhile.domain.values.values import Values
+from erstwhile.domain.values.values import ValuesRecord
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
@@ -69,7 +69,7 @@ class Finder:
         return self._states.reading(*self._with_values(cls))
 
     def _with_values(self, cls: type[Aggregate]) -> list[Codec[Any]]:
-        return [self._registry[cls], self._registry[Values], self._registry[Catalogue]]
+        return [self._registry[cls], self._registry[ValuesRecord], self._registry[Catalogue]]
 
     def read(self, cls: type[Aggregate], ask: Callable[[Ready], T]) -> T:
         """Call `ask` where a type's records can be queried."""
@@ -120,7 +120,7 @@ class Finder:
                 return self.read(cls, asked)
             return self._states.read(
                 self._with_values(cls),
-                lambda ready: asked(ready[codec.name], ready[Values.__stored_name__].id),
+                lambda ready: asked(ready[codec.name], ready[ValuesRecord.__stored_name__].id),
             )
 
     def _kept_by_custom_fields(self, codec: Codec[Any], scope: Scope, own: set[str]) -> set[str]:

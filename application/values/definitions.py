@@ -4,17 +4,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 
-from erstwhile.core import Core
+from erstwhile.core import Core, Key
 from erstwhile.domain.errors import DefinitionError, unknown, why
 from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.times import NOW, Moment
-from erstwhile.domain.values.catalogue import Catalogue, Definition
+from erstwhile.domain.values.catalogue import Catalogue, Definition, catalogue_id
 from erstwhile.domain.values.field import Field, Rules
-from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.field_type import FieldType, UnknownType
 from erstwhile.domain.values.types import BUILT_IN
-from erstwhile.domain.values.unknown_type import UnknownType
 from erstwhile.infrastructure.store.database import packed
-from erstwhile.values.keys import catalogue_key
 
 
 class Definitions:
@@ -152,6 +150,11 @@ class Definitions:
                 rules.name = names[definition.id]
                 found[definition.slot] = rules
         return found
+
+
+def catalogue_key(type: str, scope: Scope) -> Key:
+    """The key of a scope's catalogue."""
+    return Key(Catalogue.__stored_name__, scope.tenant, catalogue_id(type, scope))
 
 
 def _covering(scope: Scope) -> tuple[Scope, ...]:

@@ -1,13 +1,12 @@
 """Changes to one catalogue, inside one transaction."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from secrets import token_hex
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 from erstwhile.core import Core, OpenTransaction
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import FieldInUse, InvalidInput, InvalidValue, LimitExceeded, unknown
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import Scope
@@ -15,14 +14,11 @@ from erstwhile.domain.model.text import checked, count
 from erstwhile.domain.values import catalogue as events
 from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue, Definition, OnDelete
 from erstwhile.domain.values.field import Rules, reasons
-from erstwhile.domain.values.field_type import FieldType, Place
-from erstwhile.domain.values.types.choices import Select
-from erstwhile.domain.values.types.files import File
-from erstwhile.domain.values.types.reference import Reference
-from erstwhile.projections.queries.value_index import ValueIndex
-from erstwhile.values.definitions import Definitions
-from erstwhile.values.keys import catalogue_key, keys_in_slot, without_deleted
-from erstwhile.values.type_changes import TypeChange
+from erstwhile.domain.values.field_type import FieldType
+from erstwhile.domain.values.types.simple import Select
+from erstwhile.domain.values.types.structured import File, Reference
+from erstwhile.values.definitions import catalogue_key
+from erstwhile.values.stored_values import StoredValues
 
 T = TypeVar("T")
 To = Literal["up", "down", "top", "bottom"] | int
@@ -31,25 +27,24 @@ MAX_NAME_BYTES = 255
 SETTINGS = ("name", "label", "required", "default", "section", "on_delete", "personal")
 
 
+class TypeChange(NamedTuple):
+    """A field as it is, and as it is to be."""
+
+    old: Rules
+    new: Rules
+
+
 class Editor:
     """The catalogue of one type in the current scope."""
 
     def __init__(
-        self,
-        unit: OpenTransaction,
-        cls: type[Aggregate],
-        *,
-        core: Core,
-        definitions: Definitions,
-        index: ValueIndex,
-        place_in: Callable[[Scope], Place],
+        self, core: Core, stored: StoredValues, unit: OpenTransaction, cls: type[Aggregate]
     ) -> None:
+        self._core = core
+        self._stored = stored
+        self._definitions = stored.definitions
         self._unit = unit
         self._cls = cls
-        self._core = core
-        self._definitions = definitions
-        self._index = index
-        self._place_in = place_in
         current = core.ambient.scope()
         self.scope = Scope(current.tenant, current.workspace)
         if self.scope.tenant and not core.types[cls].scoped:
@@ -163,7 +158,7 @@ class Editor:
         try:
             if isinstance(rules.field_type, File):
                 raise ValueError("a file has no default")
-            default = rules.admit(raw, self._place_in(self.scope))
+            default = rules.admit(raw, self._stored.place(self.scope))
         except ValueError as error:
             raise InvalidValue({rules.name: reasons(error)}, "the default") from None
         definition = rules.definition.model_copy(update={"default": default})
@@ -245,8 +240,8 @@ class Editor:
         """Refuse if any record has a value. The commit looks again, under the log's lock."""
 
         def check() -> None:
-            batches = keys_in_slot(self._index, rules.slot)
-            if any(without_deleted(self._core, keys) for keys in batches):
+            batches = self._stored.keys_in_slot(rules.slot)
+            if any(self._stored.without_deleted(keys) for keys in batches):
                 raise FieldInUse(f"{rules.name!r} still has values: {advice}")
 
         # Values that this transaction has written or removed are seen only by the commit.
@@ -306,38 +301,6 @@ class Editor:
     def _require_section(self, name: str) -> None:
         if name not in self.catalogue.sections:
             raise unknown("section", name, self.catalogue.sections)
-
-
-class Editors:
-    """Hands out editors, so that their users need not hold what an editor needs."""
-
-    def __init__(
-        self,
-        core: Core,
-        definitions: Definitions,
-        index: ValueIndex,
-        place_in: Callable[[Scope], Place],
-    ) -> None:
-        self._core = core
-        self._definitions = definitions
-        self._index = index
-        self._place_in = place_in
-
-    def open(self, unit: OpenTransaction, cls: type[Aggregate]) -> Editor:
-        """An editor of a type's catalogue in the current scope."""
-        return Editor(
-            unit,
-            cls,
-            core=self._core,
-            definitions=self._definitions,
-            index=self._index,
-            place_in=self._place_in,
-        )
-
-    def edit(self, cls: type[Aggregate], actor: AnyActor | None, work: Callable[[Editor], T]) -> T:
-        """Run `work` with an editor, in the open transaction or else in its own."""
-        with self._core.ambient.context(actor, {}):
-            return self._core.atomically(lambda unit: work(self.open(unit, cls)))
 
 
 def _slot(id: str, type: str, old: Rules | None) -> str:

@@ -1,29 +1,34 @@
-"""The history of values, and the hooks that follow it."""
+"""The history of values, and the undoing of its changes."""
 
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import InitVar, dataclass, replace
 from datetime import datetime
-from functools import wraps
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from erstwhile.core import Core
-from erstwhile.domain.errors import InvalidInput, NotFound, unknown
-from erstwhile.domain.model.actors import Actor, ActorKind
+from erstwhile.core import Core, OpenTransaction
+from erstwhile.domain.errors import Conflict, InvalidInput, InvalidValue, NotFound, unknown
+from erstwhile.domain.model.actors import Actor, ActorKind, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked
-from erstwhile.domain.model.times import Moment
+from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded
+from erstwhile.domain.values.cells import to_atoms
 from erstwhile.domain.values.field import Rules
-from erstwhile.domain.values.field_type import Place
-from erstwhile.domain.values.types.files import Attachment, Image
-from erstwhile.domain.values.values import Owner, Values, ValuesChanged, owner_of, values_id
-from erstwhile.values.definitions import Definitions
-from erstwhile.values.hooks import require_hook
+from erstwhile.domain.values.values import Owner, ValuesChanged, ValuesRecord, owner_of, values_id
+from erstwhile.values.stored_values import (
+    MISSING,
+    Given,
+    RecordValues,
+    StoredValues,
+    Written,
+    alike,
+    values_key,
+)
 
-logger = logging.getLogger("erstwhile")
 _UNCOMMITTED = 2**63  # Sorts after every position.
 
 
@@ -58,6 +63,9 @@ def rules_of(change: ValueChange) -> Rules:
     return rules
 
 
+ChangesById = Mapping[str, Sequence[ValueChange]]
+
+
 class _Conversion(NamedTuple):
     """The event at which a field went from one slot to another."""
 
@@ -66,15 +74,13 @@ class _Conversion(NamedTuple):
     new_slot: str
 
 
-class History:
+class ValueHistory:
     """Tells the log's events about slots as changes of fields."""
 
-    def __init__(
-        self, core: Core, definitions: Definitions, place_in: Callable[[Scope], Place]
-    ) -> None:
+    def __init__(self, core: Core, stored: StoredValues) -> None:
         self._core = core
-        self._definitions = definitions
-        self._place_in = place_in
+        self._stored = stored
+        self._definitions = stored.definitions
 
     def of_record(self, cls: type[Aggregate], id: str, name: str | None) -> list[ValueChange]:
         """As `Values.history`."""
@@ -107,53 +113,13 @@ class History:
                 by_slot[slot].require_known()
         return [change for record in records for change in _changes_in(record, by_slot)]
 
-    def content(self, cls: type[Aggregate], id: str, attachment: Attachment) -> bytes:
-        """As `Values.content`. The history says whether the record ever had the attachment."""
-        if not isinstance(attachment, Attachment):
-            raise InvalidInput(f"content takes an Attachment, not {type(attachment).__name__}")
-        known = any(change.after == attachment for change in self.of_record(cls, id, None))
-        scope = self._core.scopes_of(cls, [id])[id]
-        content = self._place_in(scope).blob(attachment.digest) if known else None
-        if content is None:
-            raise NotFound(
-                f"{cls.__stored_name__} {id!r} has no such attachment, or its content is gone"
-            )
-        return content
-
-    def on_change(self, hook: Callable[[ValueChange], object]) -> Callable[[], None]:
-        """As `Values.on_change`."""
-        require_hook(hook)
-
-        @wraps(hook)  # The outbox knows it by the hook's name.
-        def listener(_: Values, record: Record) -> None:
-            for change in self.of_events([record]):
-                try:
-                    hook(change)
-                except Exception:
-                    logger.exception(
-                        "a hook failed on %r at position %s", change.field, change.position
-                    )
-
-        return self._core.listen(Values, listener)
-
-    def on_image(self, hook: Callable[[ValueChange], object]) -> Callable[[], None]:
-        """As `Values.on_image`."""
-        require_hook(hook)
-
-        @wraps(hook)
-        def images_only(change: ValueChange) -> None:
-            if change.after and isinstance(rules_of(change).field_type, Image):
-                hook(change)
-
-        return self.on_change(images_only)
-
     def _all_changes(self, owner: Owner, scope: Scope) -> list[ValueChange]:
         """Oldest first. A change of type is one too, at the event that made it."""
         id = values_id(owner.type, owner.id)
         with self._core.ambient.using(scope=scope):
-            if self._core.get_or_none(Values, id) is None:
+            if self._core.get_or_none(ValuesRecord, id) is None:
                 return []
-            records = self._core.history(Values, id)
+            records = self._core.history(ValuesRecord, id)
             catalogues = self._definitions.catalogues(owner.type, [scope])
             by_slot = self._definitions.by_slot(catalogues)
             changes = [change for record in records for change in _changes_in(record, by_slot)]
@@ -185,7 +151,7 @@ class History:
         self, conversion: _Conversion, owner: Owner, by_slot: Mapping[str, Rules]
     ) -> ValueChange | None:
         moment = Moment(position=conversion.record.position)
-        values = self._core.get_or_none(Values, values_id(owner.type, owner.id), moment)
+        values = self._core.get_or_none(ValuesRecord, values_id(owner.type, owner.id), moment)
         if values is None or conversion.old_slot not in values.slots:
             return None
         before = values.slots[conversion.old_slot]
@@ -199,6 +165,108 @@ class History:
         )
         # The event is the catalogue's, which may be global.
         return replace(change, tenant=values.tenant)
+
+    # Nothing is taken out of the log. An undo is a new change, under today's rules.
+
+    def revert(
+        self, cls: type[Aggregate], id: str, change: ValueChange, actor: AnyActor | None
+    ) -> Written:
+        """As `Values.revert`."""
+        if not isinstance(change, ValueChange):
+            raise InvalidInput(
+                f"revert takes one of the changes that history gives, not {change!r}"
+            )
+        type = self._core.types[cls].name
+        tenant = self._core.ambient.over(cls).tenant or None
+        if change.type != type or change.id != id or change.tenant != tenant:
+            raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
+        return self._stored.write(cls, [id], partial(_undoing, [change]), actor=actor, reverts=True)
+
+    def revert_transaction(self, transaction: int, actor: AnyActor | None) -> int:
+        """As `Values.revert_transaction`."""
+        events = self._core.events_of_commit(ValuesRecord, count("transaction", transaction))
+        by_type = self._changes_of(transaction, events)
+
+        def undo(cls: type[Aggregate], changes: ChangesById) -> Written:
+            def plan(record: RecordValues) -> Given:
+                given = _undoing(changes[record.id], record)
+                if edited := self._edited_since(changes[record.id], record):
+                    raise self._conflict(edited, record, events)
+                return given
+
+            return self._stored.write(cls, list(changes), plan, actor=actor, reverts=True)
+
+        def work(_: OpenTransaction) -> int:
+            return sum(len(undo(cls, changes).changed) for cls, changes in by_type.items())
+
+        return self._core.atomically(work)
+
+    def restore(
+        self, cls: type[Aggregate], id: str, moment: Moment, actor: AnyActor | None
+    ) -> Written:
+        """As `Values.restore`."""
+        if moment == NOW:
+            raise InvalidInput("restore needs at= or position= or known_at=")
+        then = self._stored.read_one(cls, id, moment)
+        return self._stored.write(cls, [id], lambda now: _restoring(then, now), actor=actor)
+
+    def _changes_of(
+        self, transaction: int, events: Sequence[Record]
+    ) -> Mapping[type[Aggregate], ChangesById]:
+        # One answer for both, so that a tenant learns nothing of another's transactions.
+        not_found = NotFound(
+            f"transaction {transaction} changed no values, or not only in this scope"
+        )
+        by_type: dict[type[Aggregate], dict[str, list[ValueChange]]] = defaultdict(dict)
+        for change in self.of_events(events, whole=True):
+            cls = self._core.types.stored(change.type).cls
+            if self._core.ambient.over(cls).tenant != (change.tenant or ""):
+                raise not_found
+            by_type[cls].setdefault(change.id, []).append(change)
+        if not by_type:
+            raise not_found
+        return by_type
+
+    def _edited_since(
+        self, changes: Sequence[ValueChange], record: RecordValues
+    ) -> ValueChange | None:
+        """A change whose field holds neither what the commit left nor what the undo would write."""
+        by_id = {rules.id: rules for rules in record.fields.values()}
+        firsts = {change.field_id: change for change in reversed(changes)}
+        for last in {change.field_id: change for change in changes}.values():
+            first, rules = firsts[last.field_id], by_id[last.field_id]
+            left = MISSING if last.change == "destroy" else last.after
+            found = MISSING if first.change == "create" else first.before
+            if not any(self._holds(record, rules, each, rules_of(last)) for each in (left, found)):
+                return last
+        return None
+
+    def _holds(self, record: RecordValues, rules: Rules, value: Any, source: Rules) -> bool:
+        """Whether a field has a value that `source`, perhaps its earlier type, has read."""
+        held = record.slots.get(rules.slot, MISSING)
+        if value is None or value is MISSING:
+            return held is value
+        atoms: Any = to_atoms(source.field_type.cells(value))
+        if source.slot != rules.slot:
+            try:
+                atoms = rules.converted(atoms, source, self._stored.place(record.scope))
+            except ValueError:
+                return False
+        return alike(held, atoms)
+
+    def _conflict(
+        self, change: ValueChange, record: RecordValues, events: Sequence[Record]
+    ) -> Conflict:
+        key = values_key(change.type, record.scope.tenant, record.id)
+        then = max(event.version for event in events if event.id == key.id)
+        now = self._core.get_many(ValuesRecord, [key])[key].version
+        return Conflict(change.type, record.id, then, now, changed=change.field)
+
+
+def require_hook(hook: object) -> None:
+    """Refuse what cannot be called."""
+    if not callable(hook):
+        raise InvalidInput(f"a hook must be a function, not {type(hook).__name__}")
 
 
 def _visible_slots(record: Record) -> list[str]:
@@ -256,3 +324,33 @@ def _change(
         transaction=record.transaction,
         stored_under=rules,
     )
+
+
+def _undoing(changes: Sequence[ValueChange], record: RecordValues) -> Given:
+    """What puts each field back as it was before the first of these changes."""
+    by_id = {rules.id: rules for rules in record.fields.values()}
+    given = {}
+    for change in reversed(changes):
+        rules = by_id.get(change.field_id)
+        if rules is None:
+            raise InvalidValue({change.field: ["has been deleted, or another field hides it"]})
+        if change.change == "create":
+            given[rules.name] = MISSING
+        else:
+            given[rules.name] = rules.as_input(change.before, rules_of(change))
+    return given
+
+
+def _restoring(then: RecordValues, now: RecordValues) -> Given:
+    """What puts today's fields back as they were."""
+    filled_then = {rules.id: rules for rules in then.fields.values() if rules.slot in then.slots}
+    given = {}
+    for name, rules in now.fields.items():
+        old = filled_then.get(rules.id)
+        differs = then.slots.get(rules.slot, MISSING) != now.slots.get(rules.slot, MISSING)
+        if old is None:
+            if differs:
+                given[name] = MISSING
+        elif differs or old.slot != rules.slot:
+            given[name] = rules.stored_as_input(then.slots[old.slot], old)
+    return given

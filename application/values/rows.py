@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.field_type import FieldType
-from erstwhile.domain.values.types.boolean import Boolean
-from erstwhile.domain.values.types.currency import Currency
-from erstwhile.domain.values.types.dates import Date, DateTime
-from erstwhile.domain.values.types.json import Json, JsonText
-from erstwhile.domain.values.types.lists import ListOf
-from erstwhile.domain.values.types.numbers import DecimalType, Integer, Percentage
+from erstwhile.domain.values.types.simple import (
+    Boolean,
+    Date,
+    DateTime,
+    DecimalType,
+    Integer,
+    Percentage,
+)
+from erstwhile.domain.values.types.structured import Currency, Json, JsonText, ListOf
 from erstwhile.infrastructure.files.cells import BadCell, NumberCell, StringCell
 from erstwhile.infrastructure.files.columns import Formats, ListColumn, ScalarColumn
 from erstwhile.infrastructure.files.numbers import currency_of, is_exact, split_currency, unit_in
@@ -43,7 +46,7 @@ def _scalar_kind(field_type: FieldType) -> str:
     return ""
 
 
-class _Column:
+class _FieldColumn:
     """A column of a field that holds one scalar."""
 
     def __init__(self, index: int, header: str, rules: Rules, formats: Formats) -> None:
@@ -65,7 +68,7 @@ class _Column:
         return [self.scalars.parse(line, each) for each in self.pieces(line, cells[self.index])]
 
 
-class _ListColumn(_Column):
+class _ListColumn(_FieldColumn):
     def __init__(self, index: int, header: str, rules: Rules, formats: Formats) -> None:
         super().__init__(index, header, rules, formats)
         separator = formats.list_separator
@@ -80,7 +83,7 @@ class _ListColumn(_Column):
         return self._scalars(line, cells)
 
 
-class _PercentageColumn(_Column):
+class _PercentageColumn(_FieldColumn):
     def pieces(self, line: int, cell: str) -> list[str]:
         return [cell if isinstance(cell, NumberCell) else cell.strip().removesuffix("%")]
 
@@ -91,7 +94,7 @@ class _PercentageColumn(_Column):
         return f"{number}%" if cell.strip().endswith("%") else number
 
 
-class _JsonColumn(_Column):
+class _JsonColumn(_FieldColumn):
     """A cell spells JSON, unless the file itself says that it is a string."""
 
     def value(self, line: int, cells: Sequence[str]) -> Any:
@@ -99,7 +102,7 @@ class _JsonColumn(_Column):
         return str(cell) if isinstance(cell, StringCell) else JsonText(cell)
 
 
-class _MoneyColumn(_Column):
+class _MoneyColumn(_FieldColumn):
     """The currency is written with the amount, or in a column of its own, or is not given."""
 
     def __init__(self, index: int, header: str, rules: Rules, formats: Formats) -> None:
@@ -143,14 +146,14 @@ def _amount_and_units(cell: str) -> tuple[str, list[str]]:
     return split_currency(cell.strip())
 
 
-def _column_class(field_type: FieldType) -> type[_Column]:
+def _column_class(field_type: FieldType) -> type[_FieldColumn]:
     kinds = {
         ListOf: _ListColumn,
         Percentage: _PercentageColumn,
         Currency: _MoneyColumn,
         Json: _JsonColumn,
     }
-    return next((cls for kind, cls in kinds.items() if isinstance(field_type, kind)), _Column)
+    return next((cls for kind, cls in kinds.items() if isinstance(field_type, kind)), _FieldColumn)
 
 
 def headers_for(name: str, *, is_money: bool) -> list[str]:
@@ -166,7 +169,7 @@ class RowMapper:
     def __init__(
         self, headers: Sequence[str], fields: Mapping[str, Rules], formats: Formats
     ) -> None:
-        self._columns: dict[str, _Column] = {}
+        self._columns: dict[str, _FieldColumn] = {}
         alike: dict[str, list[int]] = {}
         for place, header in enumerate(headers):
             alike.setdefault(loose(header), []).append(place)

@@ -15,11 +15,10 @@ from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
 from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue
 from erstwhile.domain.values.field_type import FieldType
-from erstwhile.domain.values.order import order_of
-from erstwhile.domain.values.types.numbers import EXACT
-from erstwhile.domain.values.values import Values
+from erstwhile.domain.values.types.simple import EXACT, order_of
+from erstwhile.domain.values.values import ValuesRecord
 from erstwhile.projections.queries.custom_fields import Tally, is_number
-from erstwhile.values.keys import values_key
+from erstwhile.values.stored_values import values_key
 
 _SURELY_WHOLE = 990  # An index key of fewer bytes has not been cut short.
 
@@ -77,7 +76,7 @@ class Totals:
                     found[self._scalar(type_name, moment, tally)] += tally.records
             return found, field_types
 
-        found, field_types = self._core.at_one_moment(tallied, cls, Values, Catalogue)
+        found, field_types = self._core.at_one_moment(tallied, cls, ValuesRecord, Catalogue)
         compared_cells = [field_type.compared_cell for field_type in field_types]
         _require_one_unit(name, found, field_types)
         counts = {
@@ -103,7 +102,7 @@ class Totals:
             return _Scalar(cell, cells.read(kind, marked.removeprefix(kind)))
         # The key may be cut short, so the text comes from a record that holds it.
         holder = values_key(type_name, tally.tenant, tally.id)
-        atoms = self._core.get_many(Values, [holder], moment)[holder].slots[slot] or []
+        atoms = self._core.get_many(ValuesRecord, [holder], moment)[holder].slots[slot] or []
         stored = next(atom for atom in atoms if cells.index_key(slot, atom) == tally.key)
         return _Scalar(cell, cells.text_of(stored))
 

@@ -9,25 +9,41 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.domain.errors import TRANSIENT
+from erstwhile.domain.errors import (
+    TRANSIENT,
+    RebuildRequired,
+    StoreError,
+    TransactionFull,
+    described,
+)
 from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
-from erstwhile.domain.values.types.reference import Reference
-from erstwhile.domain.values.values import Values
-from erstwhile.projections.queries.value_index import ValueIndex
-from erstwhile.values.definitions import Definitions
-from erstwhile.values.keys import catalogue_key, keys_holding
-from erstwhile.values.type_changes import Converter, Misfit, TypeChange
-from erstwhile.values.writing import MISSING, ValueWriter
+from erstwhile.domain.values.field import reasons
+from erstwhile.domain.values.types.structured import Reference
+from erstwhile.domain.values.values import ValuesRecord, owner_of
+from erstwhile.values.definitions import catalogue_key
+from erstwhile.values.editing import TypeChange
+from erstwhile.values.stored_values import MISSING, StoredValues
 
 logger = logging.getLogger("erstwhile")
 
 T = TypeVar("T")
+
+
+class Misfit(NamedTuple):
+    """A value that a new type would refuse."""
+
+    id: str
+    tenant: str | None
+    value: object
+    reasons: list[str]
+
+
 Steps = Iterator[list[Misfit]]
 """Work that pauses after each commit, and yields the values that would not convert."""
 
@@ -35,23 +51,20 @@ Steps = Iterator[list[Misfit]]
 class UnfinishedWork:
     """What is left to do is in the catalogue, so any process can finish it, and several may try."""
 
-    def __init__(
-        self,
-        core: Core,
-        *,
-        definitions: Definitions,
-        converter: Converter,
-        writer: ValueWriter,
-        index: ValueIndex,
-    ) -> None:
+    def __init__(self, core: Core, stored: StoredValues) -> None:
         self._core = core
-        self._definitions = definitions
-        self._converter = converter
-        self._writer = writer
-        self._index = index
+        self._stored = stored
         self._running: dict[Key, Steps] = {}
         self._turns: deque[Key] = deque()
         self._failures: dict[Key, Exception] = {}
+
+    def preview(self, change: TypeChange) -> list[Misfit]:
+        """Every value that would not convert."""
+        by_record = {}
+        for keys in self._batches(change.old.slot):
+            for misfit in self._convert(change, keys, write=False):
+                by_record[misfit.tenant, misfit.id] = misfit
+        return list(by_record.values())
 
     def finish(self, key: Key, field_id: str, actor: AnyActor | None) -> list[Misfit]:
         """Do all of one field's work now. Returns the values that would not convert."""
@@ -93,7 +106,7 @@ class UnfinishedWork:
         return bool(catalogue.sweeping or self._conversions(catalogue))
 
     def _conversions(self, catalogue: Catalogue) -> list[TypeChange]:
-        live = self._definitions.live(catalogue)
+        live = self._stored.definitions.live(catalogue)
         changes = (TypeChange(old=rules, new=rules.next) for rules in live if rules.next)
         return list(filter(self._knows, changes))
 
@@ -126,8 +139,8 @@ class UnfinishedWork:
             return catalogue.converting.get(definition.id) == definition
 
         misfits: list[Misfit] = []
-        for batch in keys_holding(self._core, self._index, change.old.slot):
-            convert = partial(self._converter.convert, change, batch)
+        for batch in self._batches(change.old.slot):
+            convert = partial(self._convert, change, batch, write=True)
             misfits = self._commit_if(key, wanted, convert) or []
             if misfits:
                 break
@@ -141,19 +154,46 @@ class UnfinishedWork:
             self._commit_if(key, wanted, partial(self._fire, key, ended))
         yield misfits
 
+    def _convert(self, change: TypeChange, keys: list[Key], *, write: bool) -> list[Misfit]:
+        """Fill the new type's slot and leave the old one. Returns what would not convert."""
+        old, new = change
+        misfits = []
+        for key, values in self._core.get_many(ValuesRecord, keys).items():
+            if old.slot not in values.slots or new.slot in values.slots:
+                continue
+            atoms = values.slots[old.slot]
+            try:
+                converted = new.converted(atoms, old, self._stored.place(values.scope))
+                if write:
+                    self._stored.write_slots(key, values, {new.slot: converted}, [new.slot])
+            except (StoreError, RebuildRequired, TransactionFull):
+                raise
+            except Exception as error:
+                if not self._stored.without_deleted([key]):
+                    continue
+                # Whatever else goes wrong would do so again, and keep the field locked for good.
+                why = reasons(error) if isinstance(error, ValueError) else [described(error)]
+                misfits.append(Misfit(owner_of(key.id).id, values.tenant, old.read(atoms), why))
+        return misfits
+
     def _sweeping(self, key: Key, slot: str, *, hidden: bool) -> Steps:
         def wanted(catalogue: Catalogue) -> bool:
             return slot in catalogue.sweeping
 
         def sweep(batch: list[Key]) -> None:
-            for holder, values in self._core.get_many(Values, batch).items():
-                self._writer.write_slot(holder, values, slot, MISSING, hidden=hidden)
+            for holder, values in self._core.get_many(ValuesRecord, batch).items():
+                self._stored.write_slots(holder, values, {slot: MISSING}, [slot] if hidden else [])
 
-        for batch in keys_holding(self._core, self._index, slot):
+        for batch in self._batches(slot):
             self._commit_if(key, wanted, partial(sweep, batch))
             yield []
         self._commit_if(key, wanted, partial(self._fire, key, SlotSwept(slot=slot)))
         yield []
+
+    def _batches(self, slot: str) -> Iterator[list[Key]]:
+        """The values that have something in a slot, as many at a time as can be loaded."""
+        for keys in self._stored.keys_in_slot(slot):
+            yield from self._core.portions(ValuesRecord, keys)
 
     def _commit_if(
         self, key: Key, wanted: Callable[[Catalogue], bool], work: Callable[[], T]

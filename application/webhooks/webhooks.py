@@ -16,12 +16,11 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import count
 from erstwhile.domain.model.times import duration, from_micros
 from erstwhile.domain.webhooks import Rotated, Subscribed, Unsubscribed, Webhook
-from erstwhile.infrastructure import http
+from erstwhile.infrastructure.http.addresses import checked_url
 from erstwhile.infrastructure.store import webhook_rows
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.webhooks.sending import Sender
+from erstwhile.webhooks.sending import Sender, new_secret
 
-TIMEOUT = 10.0
 _FOR_EVER = 2**61
 Items = list  # The class below has a method of that name.
 
@@ -53,8 +52,7 @@ class Webhooks:
             self._allowed = [ip_network(network) for network in networks]
         except ValueError as error:
             raise InvalidInput(f"webhook_networks: {error}") from None
-        sender = Sender(core, db, self._allowed)
-        core.add_handler("webhook", lambda id, delivery: sender.send(id, delivery, TIMEOUT))
+        core.add_handler("webhook", Sender(core, db, self._allowed).send)
 
     def subscribe(
         self,
@@ -67,13 +65,13 @@ class Webhooks:
         """Send a type's events, or only some, to `url` from now on."""
         codec = self._core.types[cls]
         self._core.ambient.over(cls)
-        http.checked_url(url, self._allowed)
+        checked_url(url, self._allowed)
         for event in events:
             if event not in cls.lifecycle.events:
                 raise InvalidInput(f"{codec.name} has no event {event!r}")
         # A worker with older code knows an event only by a former name.
         names = tuple(name for each in events for name in (each.__stored_name__, *each.__aliases__))
-        signing = Signing(uuid4().hex, http.new_secret())
+        signing = Signing(uuid4().hex, new_secret())
         self._fire(
             signing.id,
             Subscribed(url=url, type=codec.name, events=names, shared=not codec.scoped),
@@ -89,7 +87,7 @@ class Webhooks:
     def rotate(self, id: str, *, overlap: timedelta = timedelta(days=1)) -> Signing:
         """Give a webhook a new secret. For the `overlap`, messages are signed with the old too."""
         micros = min(duration("overlap", overlap), _FOR_EVER)
-        signing = Signing(id, http.new_secret())
+        signing = Signing(id, new_secret())
         now = self._core.ambient.now()
         rotate = partial(webhook_rows.rotate, self._db, id, signing.secret, now, micros)
         self._fire(id, Rotated(), None, rotate)

@@ -1,20 +1,30 @@
 """A definition together with its type: the rules for one field's values."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Annotated, Any
 
 from pydantic import SerializeAsAny, ValidationError, WithJsonSchema
+from pydantic_core import to_jsonable_python
 
 from erstwhile.domain.model.exact import same
 from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.values import conversion
 from erstwhile.domain.values.catalogue import Definition, OnDelete
 from erstwhile.domain.values.cells import Atoms, from_atoms, same_value, to_atoms
-from erstwhile.domain.values.field_type import FieldType, Place, is_blank
-from erstwhile.domain.values.types.choices import Select
-from erstwhile.domain.values.unknown_type import UnknownType
+from erstwhile.domain.values.field_type import FieldType, Place, UnknownType, is_blank
+from erstwhile.domain.values.types.simple import DecimalType, LongText, Select, Text
+from erstwhile.domain.values.types.structured import (
+    Currency,
+    File,
+    Json,
+    JsonText,
+    ListOf,
+    Reference,
+)
 
 _MOST_REASONS = 5
+
+_FREE_TEXT = (Text, LongText)
 
 
 @dataclass(frozen=True)
@@ -98,7 +108,11 @@ class Rules:
         if field_type.compared_cell is None:
             return False
         try:
-            value = field_type._as_given(raw)
+            # The casts of these round or refuse by their options, which may have changed.
+            if isinstance(field_type, Select | DecimalType | Reference):
+                value = field_type.as_given(raw)
+            else:
+                value = field_type.cast(raw)
             return value is not None and same_value(atoms, to_atoms(field_type.cells(value)))
         except (ValueError, NotImplementedError):
             return False
@@ -109,7 +123,7 @@ class Rules:
 
     def as_input(self, value: Any, source: "Rules") -> Any:
         """What to give `admit` for a value that `source`, perhaps of another type, has read."""
-        return conversion.as_input(value, source.field_type, self.field_type)
+        return _as_input(value, source.field_type, self.field_type)
 
     def stored_as_input(self, atoms: Atoms | None, source: "Rules") -> Any:
         """What to give `admit` for a value that `source` has stored."""
@@ -157,3 +171,42 @@ def reasons(error: ValueError) -> list[str]:
             message = f"{option}: {message}"
         found.append(message)
     return found
+
+
+def _as_input(value: Any, source: FieldType, target: FieldType) -> Any:
+    """What to give `target` for a value that `source` has read. `target` may still refuse it."""
+    if value is None:
+        return None
+    if isinstance(target, Json):
+        if type(source) in _FREE_TEXT:
+            return JsonText(value)  # It is read, as it would be for any other type.
+        return to_jsonable_python(value)
+    if isinstance(source, File):
+        return value
+    if isinstance(source, ListOf):
+        return _list_as_input(value, target)
+    if isinstance(target, Text | Select) and not isinstance(target, ListOf):
+        if isinstance(source, Json | Currency):
+            return source.format(value)
+        return _text(value)
+    return value
+
+
+def _list_as_input(elements: list[Any], target: FieldType) -> Any:
+    if isinstance(target, ListOf):
+        if isinstance(target, Text):
+            return [_text(element) for element in elements]
+        return elements
+    if not elements:
+        return None
+    if len(elements) == 1 or isinstance(target, Text | Select):
+        return ", ".join(_text(element) for element in elements)
+    return elements
+
+
+def _text(scalar: object) -> str:
+    """Without the rounding and the labels of `format`."""
+    if isinstance(scalar, Decimal):
+        return f"{scalar:f}"
+    text = str(to_jsonable_python(scalar))
+    return text.lower() if isinstance(scalar, bool) else text

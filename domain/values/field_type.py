@@ -1,10 +1,11 @@
 """The base of every field type."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NoReturn, Protocol, Self
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, model_validator
 
+from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.cells import Cells
 
@@ -58,10 +59,6 @@ class FieldType(BaseModel):
         """The value that `raw` stands for. Raise ValueError with the reason if there is none."""
         raise NotImplementedError
 
-    def _as_given(self, raw: Any) -> Any:
-        """As `cast`, without what the options round or refuse."""
-        return self.cast(raw)
-
     def check(self, value: Any) -> None:
         """Raise ValueError if the options refuse a value. A filter's operands are not checked."""
 
@@ -84,10 +81,6 @@ class FieldType(BaseModel):
         """What `op` compares its cell with."""
         return self.cells(self.cast(raw))[self.operators[op]]
 
-    def _unit_of(self, operand: Any) -> Any:
-        """The unit that a filter's operand names, if any."""
-        return None
-
     def format(self, value: Any) -> str:
         """A value for people."""
         return str(value)
@@ -108,6 +101,24 @@ class Bounded(FieldType):
 
     def check(self, value: Any) -> None:
         require_within(value, self.min, self.max)
+
+
+class UnknownType(FieldType):
+    """Stands in for a type that only other code has, as during a deploy.
+
+    Its field keeps its name and its values, and refuses to be used. Other fields go on.
+    """
+
+    operators: ClassVar[Mapping[str, str]] = {}
+
+    problem: str
+
+    def refuse(self) -> NoReturn:
+        """Raise the error that says what this code lacks."""
+        raise InvalidInput(self.problem)
+
+    def assemble(self, cells: Mapping[str, list[Any]]) -> Any:
+        self.refuse()
 
 
 def validator(annotation: Any) -> Callable[[Any], Any]:

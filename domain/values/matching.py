@@ -8,6 +8,7 @@ from erstwhile.domain.model.filters import Condition, lacks
 from erstwhile.domain.values.cells import atom, folded, index_key
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.field_type import SEARCH, is_blank
+from erstwhile.domain.values.types.structured import Currency
 
 NULL_TESTS = ("is_null", "is_not_null")
 
@@ -63,7 +64,9 @@ def spans(rules: Rules, condition: Condition) -> list[Span]:
         return str(index_key(rules.slot, operand))
 
     def unit_of(raw: Any) -> str:
-        unit = field_type._unit_of(raw) if field_type.operators[op] != field_type.unit else None
+        if not isinstance(field_type, Currency) or field_type.operators[op] == field_type.unit:
+            return ""
+        unit = field_type.unit_of(raw)
         return "" if unit is None else str(index_key(rules.slot, atom(field_type.unit or "", unit)))
 
     try:

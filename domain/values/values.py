@@ -42,11 +42,11 @@ def owner_of(values_id: str) -> Owner:
     return Owner(type, id)
 
 
-def _keys(values: "Values") -> list[str]:
+def _keys(values: "ValuesRecord") -> list[str]:
     return [key for slot, atoms in values.slots.items() for key in index_keys(slot, atoms)]
 
 
-class Values(Aggregate, name="erstwhile.values", scoped="optional"):
+class ValuesRecord(Aggregate, name="erstwhile.values", scoped="optional"):
     """What one record holds in its custom fields. It lives in that record's scope."""
 
     __id_bytes__ = Aggregate.__id_bytes__ + 64

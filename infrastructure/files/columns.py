@@ -8,7 +8,7 @@ from datetime import UTC, tzinfo
 from typing import Any, Literal
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.values.types.boolean import truth_of
+from erstwhile.domain.values.types.simple import truth_of
 from erstwhile.infrastructure.files.cells import BadCell, FormatChoice, NumberCell, TypedCell
 from erstwhile.infrastructure.files.numbers import NumberColumn, is_number
 from erstwhile.infrastructure.files.tables import TableFile

@@ -14,10 +14,7 @@ from erstwhile.domain.values.catalogue import SLOT_LENGTH
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.matching import Span
-from erstwhile.domain.values.order import order_of
-from erstwhile.domain.values.types.choices import Select
-from erstwhile.domain.values.types.dates import Date, DateTime
-from erstwhile.domain.values.types.text import Text
+from erstwhile.domain.values.types.simple import Date, DateTime, Select, Text, order_of
 from erstwhile.domain.values.values import INDEX
 from erstwhile.infrastructure.codec.columns import SEPARATOR
 from erstwhile.infrastructure.codec.scalars import MARK, UNROUNDED, escaped, unescaped

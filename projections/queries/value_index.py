@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from erstwhile.domain.values import matching
-from erstwhile.domain.values.values import INDEX, Values
+from erstwhile.domain.values.values import INDEX, ValuesRecord
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import named
@@ -27,7 +27,7 @@ class ValueIndex:
         self, db: Database, generations: StateGenerations, codecs: Mapping[str, Codec[Any]]
     ) -> None:
         self._db, self._generations = db, generations
-        self._values = codecs[Values.__stored_name__]
+        self._values = codecs[ValuesRecord.__stored_name__]
 
     def holders(self, slot: str, after: Holding | None, limit: int) -> list[Holding]:
         """A page of what is held in a slot, by every tenant."""

@@ -12,7 +12,7 @@ import pytest
 from standardwebhooks import Webhook
 
 from erstwhile import InvalidInput, NotFound
-from erstwhile.infrastructure.http import checked_url, require_allowed
+from erstwhile.infrastructure.http.addresses import checked_url, require_allowed
 from erstwhile.infrastructure.http.posting import post
 from tests.support.models import Added, Counter, Drafted, Invoice, Order, Sent, day, sent_invoice
 from tests.support.processes import PATIENCE
@@ -106,7 +106,7 @@ def test_only_2xx_is_delivered_and_no_one_else_gets_it_again(engine, server, clo
 
 @pytest.mark.parametrize("path", ["/slow", "/hints/103"])
 def test_an_answer_that_drips_or_never_ends_is_cut_off(engine, server, monkeypatch, path):
-    monkeypatch.setattr("erstwhile.webhooks.webhooks.TIMEOUT", 0.7)
+    monkeypatch.setattr("erstwhile.webhooks.sending.TIMEOUT", 0.7)
     hook = engine.webhooks.subscribe(f"{server.url}{path}", Counter)
     for id in "abc":
         engine.fire(Counter, id, Added())
@@ -240,7 +240,7 @@ def test_a_rotation_stands_or_falls_with_its_transaction(engine, server):
 def test_a_subscriber_that_timed_out_gets_one_thread_until_it_answers(
     engine, server, clock, monkeypatch
 ):
-    monkeypatch.setattr("erstwhile.webhooks.webhooks.TIMEOUT", 0.3)
+    monkeypatch.setattr("erstwhile.webhooks.sending.TIMEOUT", 0.3)
     hook = engine.webhooks.subscribe(f"{server.url}/slow", Counter)
     engine.fire(Counter, "first", Added())
     engine.work()

@@ -3,8 +3,7 @@ import json
 import pytest
 
 from erstwhile import Conflict, F, FieldInUse, InvalidInput, InvalidValue, NotFound
-from erstwhile.domain.values.values import Values
-from erstwhile.values import keys
+from erstwhile.domain.values.values import ValuesRecord
 from tests.support.models import Drafted, Invoice, Order, day
 
 
@@ -181,13 +180,13 @@ def test_changing_a_type_converts_all_or_none(engine):
 def test_an_interrupted_change_is_finished_by_the_worker(engine, open_engine, monkeypatch, action):
     engine.fields.define(Invoice, "n", "text")
     engine.values.set_many(Invoice, ["a", "b", "c"], {"n": "1"})
-    monkeypatch.setattr(keys, "BATCH", 1)
+    monkeypatch.setattr("erstwhile.values.stored_values._BATCH", 1)
 
     def interrupt(change, record):
         if record.type == "erstwhile.values":
             raise KeyboardInterrupt
 
-    engine.listen(interrupt, Values)
+    engine.listen(interrupt, ValuesRecord)
     with pytest.raises(KeyboardInterrupt):
         getattr(engine.fields, action)(Invoice, "n", *["integer"] * (action == "change_type"))
     other = open_engine()

@@ -5,7 +5,7 @@ import pytest
 from erstwhile import FieldType, InvalidValue
 from erstwhile.infrastructure.store import budget
 from erstwhile.runtime import unit_of_work
-from erstwhile.values.writing import ValueWriter
+from erstwhile.values.stored_values import StoredValues
 from tests.support.models import Drafted, Order
 
 
@@ -67,7 +67,7 @@ def test_large_values_are_converted_backfilled_and_destroyed_in_batches_that_fit
 
 
 def test_one_tenants_failing_work_shows_in_status_and_holds_up_no_other(engine, monkeypatch):
-    write = ValueWriter.write_slot
+    write = StoredValues.write_slots
 
     def failing(writer, key, *rest, **options):
         if key.tenant == "acme":
@@ -78,7 +78,7 @@ def test_one_tenants_failing_work_shows_in_status_and_holds_up_no_other(engine, 
         fill(engine, tenant, ["x"])
         with engine.scope(tenant), engine.transaction():
             engine.fields.delete(Order, "f")
-    monkeypatch.setattr(ValueWriter, "write_slot", failing)
+    monkeypatch.setattr(StoredValues, "write_slots", failing)
     assert len(engine.work()) == 1
     assert "tenant 'acme'" in engine.status().failing_jobs[0].error
     with engine.scope("globex"):

@@ -8,7 +8,7 @@ from erstwhile.core import Core
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.cells import index_key
-from erstwhile.domain.values.values import INDEX, Values
+from erstwhile.domain.values.values import INDEX, ValuesRecord
 from erstwhile.infrastructure.store import rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
@@ -23,7 +23,7 @@ _TO_DELETE = "unused attachment "
 
 def digests_in(events: Iterable[EventRow]) -> set[str]:
     """The attachments that some events of custom values name."""
-    values = (event.data for event in events if event.type == Values.__stored_name__)
+    values = (event.data for event in events if event.type == ValuesRecord.__stored_name__)
     return {digest for data in values for digest in _DIGEST.findall(data)}
 
 
@@ -62,7 +62,7 @@ class Attachments:
         }
 
     def _is_used(self, tenant: str, slots: set[str], digest: str) -> bool:
-        codec = self._core.types[Values]
+        codec = self._core.types[ValuesRecord]
         keys = (str(index_key(slot, f"digest.t:{digest}")) for slot in slots)
         return any(self._lookups.ever(codec, INDEX, key, [tenant]) for key in keys)
 

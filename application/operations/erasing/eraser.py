@@ -32,7 +32,7 @@ from erstwhile.domain.model.text import Id, checked, checked_id
 from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.model.transition import is_many
 from erstwhile.domain.runs.run import Run
-from erstwhile.domain.values.values import Values
+from erstwhile.domain.values.values import ValuesRecord
 from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.codec.records import kind_in
@@ -223,7 +223,7 @@ class Eraser:
 
     def _carry_out(self, jobs: Sequence[Job], dry_run: bool) -> ErasureReport:
         store, dry_run = self._store, _flag("dry_run", dry_run)
-        for cls in (Membership, Invitation, Values, Run):
+        for cls in (Membership, Invitation, ValuesRecord, Run):
             if log.has_events(store, cls.__stored_name__):
                 self._states.catch_up(self._core.types[cls])  # Not while others wait for the lock.
         if dry_run:

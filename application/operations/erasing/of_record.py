@@ -21,7 +21,7 @@ from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.values.catalogue import Definition
-from erstwhile.domain.values.values import Values, values_id
+from erstwhile.domain.values.values import ValuesRecord, values_id
 from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.erasing import rewritten
@@ -55,7 +55,7 @@ class OfRecord:
     @cached_property
     def _parts(self) -> list[Key]:
         type, tenant, id = self._record
-        parts = [self._record, Key(Values.__stored_name__, tenant, values_id(type, id))]
+        parts = [self._record, Key(ValuesRecord.__stored_name__, tenant, values_id(type, id))]
         if self._request.kind == "record":
             team = Target(type=type, id=id).key()
             parts.append(Key(Protection.__stored_name__, tenant, team))

@@ -16,7 +16,7 @@ from erstwhile.operations.importing.events import AdoptionMapper, EventMapper
 from erstwhile.operations.importing.logs import LogImport, TableAdoption
 from erstwhile.operations.importing.values import ValueImport
 from erstwhile.runtime.doors import closed
-from erstwhile.values.services import ValueServices
+from erstwhile.values.stored_values import StoredValues
 from erstwhile.writing.adopter import Adopter
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -31,7 +31,7 @@ class Imports:
     _transactions: Transactions
     _writer: Writer
     _adopter: Adopter
-    _values: ValueServices
+    _values: StoredValues
 
     def of_log(
         self,
@@ -83,7 +83,7 @@ class Imports:
         return ValueImport(
             core=self._core,
             transactions=self._transactions,
-            custom=self._values,
+            stored=self._values,
             cls=cls,
             table=table,
             id_column=id_column,

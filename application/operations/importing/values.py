@@ -20,8 +20,9 @@ from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.infrastructure.files.tables import TableFile, loose
 from erstwhile.infrastructure.store import budget
 from erstwhile.runtime.unit_of_work import UnitOfWork
+from erstwhile.values.editing import Editor
 from erstwhile.values.rows import RowMapper, headers_for
-from erstwhile.values.services import ValueServices
+from erstwhile.values.stored_values import StoredValues
 from erstwhile.writing.transactions import Transactions
 
 BATCH = 1000
@@ -55,7 +56,7 @@ class ValueImport:
         *,
         core: Core,
         transactions: Transactions,
-        custom: ValueServices,
+        stored: StoredValues,
         cls: type[Aggregate],
         table: TableFile,
         id_column: str | None,
@@ -64,7 +65,7 @@ class ValueImport:
     ) -> None:
         self._core = core
         self._transactions = transactions
-        self._custom = custom
+        self._stored = stored
         self._cls = cls
         self._table = table
         if id_column is None and cls is not Case:
@@ -74,8 +75,7 @@ class ValueImport:
         self._id_index = None if id_column is None else table.column(id_column)
         self._id_header = None if self._id_index is None else table.headers[self._id_index]
         self._scope = self._core.ambient.over(cls)
-        self._definitions = custom.definitions
-        self._writer = custom.writer
+        self._definitions = stored.definitions
         fields = self._definitions.by_scope(self._core.types[cls].name, [self._scope])[self._scope]
         self.new = dict(self._undefined(fields, field_types))
         self._mapper = RowMapper(table.headers, fields | self.new, formats.of(table))
@@ -94,7 +94,7 @@ class ValueImport:
             found = fields.get(column) or alike.get(loose(column))
             if found is None:
                 with self._core.ambient.using(scope=self._scope):
-                    editor = self._custom.editors.open(self._transactions.unit(), self._cls)
+                    editor = Editor(self._core, self._stored, self._transactions.unit(), self._cls)
                 yield column, editor.build(type, {"name": column}, {}, None)
             elif found.definition.type != type:
                 raise InvalidInput(
@@ -119,8 +119,8 @@ class ValueImport:
             for id, line, cells in batch:
                 values, errors = self._mapper.map(line, cells)
                 scope = scopes.get(id, self._scope)
-                errors |= self._writer.check(
-                    self.new | fields[scope], {}, values, self._writer.place(scope)
+                errors |= self._stored.check(
+                    self.new | fields[scope], {}, values, self._stored.place(scope)
                 ).errors
                 faults = []
                 for name, reasons in errors.items():
@@ -180,9 +180,8 @@ class ValueImport:
         self, *, progress: Callable[[int], None], on_skip: Callable[[RowFault], None]
     ) -> RowCounts:
         """Define the missing fields, write in batches, and count what was done."""
-        with self._core.ambient.using(scope=self._scope), self._transactions.block():
-            for name, rules in self.new.items():
-                self._custom.fields.define(self._cls, name, rules.definition.type)
+        with self._core.ambient.using(scope=self._scope):
+            self._transactions.atomically(self._define_new)
         counts = RowCounts()
         for rows in self._batches():
             for row in rows:
@@ -196,6 +195,11 @@ class ValueImport:
             counts.skipped += len(rows) - len(good)
             progress(counts.rows)
         return counts
+
+    def _define_new(self, unit: UnitOfWork) -> None:
+        for name, rules in self.new.items():
+            editor = Editor(self._core, self._stored, unit, self._cls)
+            editor.save(editor.build(rules.definition.type, {"name": name}, {}, None), None)
 
     def _write(self, rows: list[_Row], unit: UnitOfWork) -> tuple[int, int]:
         merged: dict[str, dict[str, Any]] = {}
@@ -212,7 +216,9 @@ class ValueImport:
         new = [(key.id, event, options) for key in keys if not unit.heads[key]]
         with self._core.ambient.using(importing=True, timers=False):
             self._core.fire_many(Case, new)
-            written = self._custom.values.set_many(self._cls, merged)
+            written = self._stored.write(
+                self._cls, list(merged), lambda record: merged[record.id], actor=None
+            )
         return len(new), len(written.changed)
 
 

@@ -1,22 +1,32 @@
 """The built-in field types. To add one, subclass `FieldType` in this package and list it here."""
 
 from erstwhile.domain.values.field_type import FieldType
-from erstwhile.domain.values.types.boolean import Boolean
-from erstwhile.domain.values.types.choices import Select
-from erstwhile.domain.values.types.currency import Currency
-from erstwhile.domain.values.types.dates import Date, DateTime
-from erstwhile.domain.values.types.files import File, Image
-from erstwhile.domain.values.types.json import Json
-from erstwhile.domain.values.types.lists import (
+from erstwhile.domain.values.types.simple import (
+    Boolean,
+    Color,
+    Date,
+    DateTime,
+    DecimalType,
+    Email,
+    Integer,
+    LongText,
+    Percentage,
+    Select,
+    Text,
+    Url,
+)
+from erstwhile.domain.values.types.structured import (
+    Currency,
     DateArray,
     DecimalArray,
+    File,
+    Image,
     IntegerArray,
+    Json,
     MultiSelect,
+    Reference,
     TextArray,
 )
-from erstwhile.domain.values.types.numbers import DecimalType, Integer, Percentage
-from erstwhile.domain.values.types.reference import Reference
-from erstwhile.domain.values.types.text import Color, Email, LongText, Text, Url
 
 _TYPES: list[type[FieldType]] = [
     Text,

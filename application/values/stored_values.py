@@ -1,8 +1,10 @@
-"""Checks values and fires their events. Every write of a value comes through here."""
+"""Reads and checks records' values, and fires their events. Every write comes through here."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import InitVar, dataclass
 from datetime import datetime
+from functools import partial
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, GetCoreSchemaHandler
@@ -11,19 +13,27 @@ from pydantic_core import CoreSchema
 from erstwhile.core import Core, Key, OpenTransaction
 from erstwhile.core.deleted import deleted_among
 from erstwhile.core.roles import TypeRoles
-from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, TransactionFull, unknown
+from erstwhile.domain.errors import (
+    InvalidInput,
+    InvalidValue,
+    NotFound,
+    ScopeRequired,
+    TransactionFull,
+    unknown,
+)
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.sendable import sent_as
-from erstwhile.domain.model.times import Moment
+from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.cells import same_value
 from erstwhile.domain.values.field import Rules, reasons
-from erstwhile.domain.values.values import Slots, Values, ValuesChanged, values_id
-from erstwhile.infrastructure.store.blobs import BlobStore
+from erstwhile.domain.values.values import Slots, ValuesChanged, ValuesRecord, owner_of, values_id
+from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
+from erstwhile.projections.queries.value_index import ValueIndex
 from erstwhile.values.definitions import Definitions
-from erstwhile.values.place import RecordPlace
-from erstwhile.values.reading import RecordValues, ValueReader
+
+_BATCH = 500
 
 UNSET: Any = object()
 """A caller's wish to make a value missing, which a required field refuses."""
@@ -34,6 +44,26 @@ Given = Mapping[str, Any]
 """Raw values, by their fields' names."""
 Errors = dict[str, list[str]]
 """Each faulty field's reasons."""
+
+
+class RecordValues(NamedTuple):
+    """The fields that hold for a record, by name, and what it has stored."""
+
+    id: str
+    scope: Scope
+    fields: Mapping[str, Rules]
+    slots: Slots
+
+    def by_name(self) -> dict[str, Any]:
+        """The record's values. Missing ones are left out, and those of an unknown type."""
+        slots = self.slots
+        return {
+            name: rules.read(slots[rules.slot])
+            for name, rules in self.fields.items()
+            if rules.slot in slots and rules.is_known
+        }
+
+
 Plan = Callable[[RecordValues], Given]
 """Says what to write to a record, in view of what it holds. It runs again if the write retries."""
 
@@ -77,16 +107,112 @@ class Checked(NamedTuple):
     errors: Errors
 
 
-class ValueWriter:
+class RecordPlace:
+    """The domain's `Place`, for one write to one record."""
+
+    def __init__(self, core: Core, blobs: BlobStore, scope: Scope) -> None:
+        self._core = core
+        self._blobs = blobs
+        self._kept: dict[str, bytes] = {}
+        self.scope = scope
+        self.held: list[str] | None = None
+
+    def exists(self, type: str, id: str, scope: Scope) -> bool:
+        cls = self._core.types.named(type).cls
+        caller = self._core.ambient.scope()
+        try:
+            with self._core.ambient.using(scope=scope):
+                [found] = self._core.scopes_of(cls, [id]).values()
+        except (NotFound, ScopeRequired):
+            return False
+        if deleted_among(self._core, [Key(cls.__stored_name__, found.tenant, id)]):
+            return False
+        if found.tenant and caller.tenant:
+            return caller.reaches(found.tenant, found.workspace)
+        return True
+
+    def blob(self, digest: str) -> bytes | None:
+        unit = self._core.ambient.unit()
+        if unit:
+            uncommitted = unit.blobs.get((self.scope.tenant, digest))
+            if uncommitted is not None:
+                return uncommitted
+        return self._blobs.get(self.scope.tenant, digest)
+
+    def keep(self, digest: str, content: bytes) -> None:
+        self._kept[digest] = content
+
+    def store_kept(self, unit: OpenTransaction) -> None:
+        """Store the content that was kept, now that the write has been accepted."""
+        for digest, content in self._kept.items():
+            unit.blobs[self.scope.tenant, digest] = content
+            put = partial(self._blobs.put, self.scope.tenant, digest, content)
+            if isinstance(self._blobs, DatabaseBlobs):
+                unit.with_commit(put)
+            else:
+                # Another store cannot join the commit. Content that nothing refers to is harmless.
+                put()
+
+
+class StoredValues:
     """Any number of records take a fixed number of statements."""
 
-    def __init__(
-        self, core: Core, definitions: Definitions, reader: ValueReader, blobs: BlobStore
-    ) -> None:
+    def __init__(self, core: Core, index: ValueIndex, blobs: BlobStore) -> None:
+        self.definitions = Definitions(core)
         self._core = core
-        self._definitions = definitions
-        self._reader = reader
+        self._index = index
         self._blobs = blobs
+
+    # Reading
+
+    def read_one(self, cls: type[Aggregate], id: str, moment: Moment = NOW) -> RecordValues:
+        """The values of a record, which must exist."""
+        [record] = self.read(cls, [id], moment)
+        return record
+
+    def read(self, cls: type[Aggregate], ids: Sequence[str], moment: Moment) -> list[RecordValues]:
+        """The values of records, which must exist."""
+        core = self._core
+        # At one moment, since a change of type moves the definition and the values together.
+        return core.at_one_moment(
+            lambda: self._load(core.types[cls].name, core.scopes_of(cls, ids, moment), moment)
+        )
+
+    def _load(
+        self, type: str, scopes: Mapping[str, Scope], moment: Moment = NOW
+    ) -> list[RecordValues]:
+        """The values of records whose scopes are known, by their ids."""
+        fields = self.definitions.by_scope(type, scopes.values(), moment)
+        keys = {id: values_key(type, scope.tenant, id) for id, scope in scopes.items()}
+        stored = self._core.get_many(ValuesRecord, list(keys.values()), moment)
+        records = []
+        for id, scope in scopes.items():
+            values = stored.get(keys[id])
+            slots = {} if values is None else values.slots
+            records.append(RecordValues(id, scope, fields[scope], slots))
+        return records
+
+    def keys_in_slot(self, slot: str) -> Iterator[list[Key]]:
+        """The keys of all tenants' values that have something in a slot, in batches.
+
+        A value with several elements may come in more than one batch.
+        """
+        after = None
+        while holdings := self._index.holders(slot, after, _BATCH):
+            keys = (Key(ValuesRecord.__stored_name__, each.tenant, each.id) for each in holdings)
+            yield list(dict.fromkeys(keys))
+            after = holdings[-1]
+
+    def without_deleted(self, keys: Iterable[Key]) -> list[Key]:
+        """The keys of those values whose records are not deleted."""
+        records = {}
+        for key in keys:
+            owner = owner_of(key.id)
+            records[key] = Key(owner.type, key.tenant, owner.id)
+        deleted = deleted_among(self._core, records.values())
+        return [key for key, record in records.items() if record not in deleted]
+
+    # Writing
 
     def place(self, scope: Scope) -> RecordPlace:
         """The place for a value in `scope`."""
@@ -114,10 +240,10 @@ class ValueWriter:
             TypeRoles(self._core, cls).require_editor(scopes)
             invalid = {id: {"id": ["does not exist"]} for id in ids if id not in scopes}
             type = self._core.types[cls].name
-            records = self._reader.load(type, scopes)
+            records = self._load(type, scopes)
             fields_then = {}
             if at:
-                fields_then = self._definitions.by_scope(type, scopes.values(), Moment.of(at=at))
+                fields_then = self.definitions.by_scope(type, scopes.values(), Moment.of(at=at))
             keys = (Key(type, scope.tenant, id) for id, scope in scopes.items())
             deleted = set() if reverts else {key.id for key in deleted_among(self._core, keys)}
             changed = []
@@ -193,12 +319,8 @@ class ValueWriter:
                 errors[name] = reasons(error)
         return Checked(after, hidden, errors)
 
-    def write_slot(self, key: Key, values: Values, slot: str, atoms: Any, *, hidden: bool) -> None:
-        """In a transaction, put atoms that need no check in one slot, or empty it with MISSING."""
-        self.write_slots(key, values, {slot: atoms}, [slot] if hidden else [])
-
-    def write_slots(self, key: Key, values: Values, after: Slots, hidden: list[str]) -> None:
-        """The same for several slots, in one event."""
+    def write_slots(self, key: Key, values: ValuesRecord, after: Slots, hidden: list[str]) -> None:
+        """In a transaction, put atoms that need no check in slots, or empty them with MISSING."""
         event = _event(values.slots, after, hidden)
         if event is not None:
             self._fire(key.id, values.scope, event)
@@ -207,7 +329,47 @@ class ValueWriter:
         self, id: str, scope: Scope, event: ValuesChanged, at: datetime | None = None
     ) -> None:
         with self._core.ambient.using(scope=scope):
-            self._core.fire(Values, id, event, at=at)
+            self._core.fire(ValuesRecord, id, event, at=at)
+
+    # When one life of a card gives way to another
+
+    def reset(self, cls: type[Aggregate], id: str, moment: Moment | None) -> None:
+        """In a transaction, give a record the values that it had at a moment, or none.
+
+        They come back as they were stored, so no rule that is newer can refuse them.
+        """
+        type, scope = self._core.types[cls].name, self._core.scopes_of(cls, [id])[id]
+        key = values_key(type, scope.tenant, id)
+        values = self._core.get_many(ValuesRecord, [key]).get(key)
+        if values is None:
+            return
+        past = self._core.get_many(ValuesRecord, [key], moment).get(key) if moment else None
+        slots_then = past.slots if past else {}
+        fields_then = self._fields_by_id(type, scope, moment) if moment else {}
+        after: Slots = {}
+        hidden = []
+        for rules in self._fields_by_id(type, scope, NOW).values():
+            old = fields_then.get(rules.id, rules)
+            atoms = slots_then.get(old.slot, MISSING)
+            after[rules.slot] = self._as_stored_by(rules, atoms, old, scope)
+            if rules.next:
+                hidden.append(rules.next.slot)
+                converted = self._as_stored_by(rules.next, after[rules.slot], rules, scope)
+                after[rules.next.slot] = converted
+        self.write_slots(key, values, after, hidden)
+
+    def _fields_by_id(self, type: str, scope: Scope, moment: Moment) -> dict[str, Rules]:
+        """With those that a narrower field hides."""
+        catalogues = self.definitions.catalogues(type, [scope], moment)
+        return {rules.id: rules for each in catalogues for rules in self.definitions.live(each)}
+
+    def _as_stored_by(self, rules: Rules, atoms: Any, source: Rules, scope: Scope) -> Any:
+        """A value that does not fit its field's new type stays in history alone."""
+        if atoms is MISSING or rules.slot == source.slot:
+            return atoms
+        with suppress(ValueError):
+            return rules.converted(atoms, source, self.place(scope))
+        return MISSING
 
 
 def _retyped_since(fields_then: Mapping[str, Rules], record: RecordValues, after: Slots) -> Errors:
@@ -248,3 +410,8 @@ def alike(old: Any, new: Any) -> bool:
     if old == new:
         return True
     return isinstance(old, list) and isinstance(new, list) and same_value(old, new)
+
+
+def values_key(type: str, tenant: str, id: str) -> Key:
+    """The key of a record's values."""
+    return Key(ValuesRecord.__stored_name__, tenant, values_id(type, id))
