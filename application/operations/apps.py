@@ -30,7 +30,8 @@ def open_app(cls: type[E], app: str | Sequence[object], url: str) -> E:
         raise
     except Exception as error:
         problem = hide_passwords(f"{type(error).__name__}: {error}", url)
-        raise InvalidInput(f"cannot load --app {app}: {problem}") from error
+        advice = "run from the folder that has the module, and name its list of types"
+        raise InvalidInput(f"cannot load --app {app}: {problem}; {advice}") from error
     if not isinstance(engine, cls):
         raise InvalidInput(
             f"--app {app} must be a list of types, or a function from a URL to an Engine"

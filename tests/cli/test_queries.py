@@ -111,7 +111,7 @@ def test_a_backdated_record_is_seen_by_at_and_not_by_known_at(ask, ids):
     ("kind", "format"), [("sqlite", ""), ("sqlite", "--json"), ("postgres", "--csv")]
 )
 def test_a_list_takes_no_more_memory_as_it_grows(ask, engine, monkeypatch, format):
-    monkeypatch.setattr("erstwhile.cli.listing._BATCH", 100)
+    monkeypatch.setattr("erstwhile.cli.reading._BATCH", 100)
     monkeypatch.setattr("erstwhile.cli.output._MOST_WRAPPED_ROWS", 100)
     with engine.transaction():
         for number in range(3000):

@@ -244,7 +244,10 @@ def test_both_work_from_the_command_line(cli, engine, url, tmp_path, monkeypatch
     private, public = (
         saved(name, key) for name, key in zip(("private", "public"), keys(), strict=True)
     )
-    checkpoint = saved("checkpoint", cli("seal", "--key", private).out.encode("utf-16"))
+    sealed = cli("seal", "--key", private).out
+    wide = saved("wide", sealed.encode("utf-16"))
+    assert "save it as UTF-8" in cli("verify", "--checkpoint", wide).error
+    checkpoint = saved("checkpoint", sealed.encode("utf-8-sig"))
     assert (
         "would erase from 1 events"
         in cli("erase", "customer", "c", "--reason", "r", "--dry-run").out
