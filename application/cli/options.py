@@ -21,8 +21,7 @@ from erstwhile.infrastructure.store.base import NoStore
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.operations.apps import open_app
-from erstwhile.parsing import parse_filter, parse_time, parse_zone
-from erstwhile.parsing.zones import in_zone
+from erstwhile.parsing import in_zone, parse_filter, parse_time, parse_zone
 from erstwhile.projections.read_models.time_in_state import TimeInState
 
 _LARGEST = 2**28

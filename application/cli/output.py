@@ -19,12 +19,12 @@ from rich.table import Table
 from rich.text import Text
 
 from erstwhile.cli.options import Shared
-from erstwhile.presenting.spreadsheets import write_csv
-from erstwhile.presenting.views import flattened
+from erstwhile.presenting.views import flattened, write_csv
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MOST_WRAPPED_ROWS = 1000
 _MOST_PADDING = 60
+_MOST_IN_MEMORY = 2**20
 
 
 def safe(value: object) -> str:
@@ -121,7 +121,7 @@ def _print_wrapped(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> Non
 def _print_padded(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     widths = [0] * len(headers)
     # Through a file once it is large, because the last row may widen a column.
-    with tempfile.SpooledTemporaryFile(2**20, "w+", encoding="utf-8") as buffer:
+    with tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY, "w+", encoding="utf-8") as buffer:
         for row in chain([headers], rows):
             cells = [safe(cell) for cell in row]
             widths = [max(width, len(cell)) for width, cell in zip(widths, cells, strict=True)]

@@ -38,8 +38,8 @@ from erstwhile.infrastructure.files.tables import EVENT_COLUMNS, RECORD_COLUMNS
 from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.parsing import parse_duration, parse_event, parse_zone
 from erstwhile.presenting import graphs
-from erstwhile.presenting.spreadsheets import csv_row
 from erstwhile.presenting.views import (
+    csv_row,
     explanation_view,
     flattened,
     last_position_of,

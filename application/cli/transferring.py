@@ -36,7 +36,7 @@ from erstwhile.operations.importing.log_rows import (
 )
 from erstwhile.operations.importing.logs import LogImport
 from erstwhile.operations.importing.values import ValueImport
-from erstwhile.presenting.words import counted
+from erstwhile.presenting.views import counted
 
 File = Annotated[str, Argument(metavar="FILE", help="CSV, TSV, JSON, XES or xlsx; - for stdin.")]
 DryRun = Annotated[bool, flag("--dry-run", help="Report every row that would be refused.")]

@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from erstwhile.console.hiding import with_bare_urls
-from erstwhile.presenting.words import counted
+from erstwhile.presenting.views import counted
 from erstwhile.runtime.doors import RESERVED
 
 _SHORT_UNITS = {"day": "d", "hour": "h", "minute": "min", "second": "s"}

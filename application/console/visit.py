@@ -17,8 +17,7 @@ from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.parsing import parse_filter, parse_time
-from erstwhile.parsing.zones import in_zone
+from erstwhile.parsing import in_zone, parse_filter, parse_time
 from erstwhile.runtime.doors import RESERVED
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from django.http import FileResponse, Http404, HttpRequest, HttpResponse, JsonRe
 from django.urls import get_resolver
 
 from erstwhile.django import config, singleton
-from erstwhile.presenting.statuses import SERVER_FAULT, body_of, status_of
+from erstwhile.presenting.sending import SERVER_FAULT, body_of, status_of
 from erstwhile.runtime.requests import WebRequest
 
 Serving = Callable[[], AbstractContextManager[None]]

@@ -17,7 +17,7 @@ from erstwhile.domain.errors import DefinitionError, ErstwhileError
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.fields import signature_of
 from erstwhile.engine import Engine
-from erstwhile.presenting.statuses import SERVER_FAULT, body_of, status_of
+from erstwhile.presenting.sending import SERVER_FAULT, body_of, status_of
 from erstwhile.runtime.requests import WebRequest
 
 Callback = Callable[[Request], Any]

@@ -26,7 +26,6 @@ _CHUNK = 2**20
 def read_xes(text: TextFile, scratch: Path) -> TableFile:
     """Parse it once, into two files under `scratch`: a trace's attributes may follow its events."""
     events, traces = scratch / "events", scratch / "traces"
-    text.check(long_lines=True)
     with text.open() as stream, events.open("wb") as out, traces.open("wb") as traces_out:
         reader = _XesReader(text.name, out, traces_out)
         reader.read(stream)

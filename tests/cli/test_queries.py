@@ -111,10 +111,15 @@ def test_a_backdated_record_is_seen_by_at_and_not_by_known_at(ask, ids):
     ("kind", "format"), [("sqlite", ""), ("sqlite", "--json"), ("postgres", "--csv")]
 )
 def test_a_list_takes_no_more_memory_as_it_grows(ask, engine, monkeypatch, format):
-    monkeypatch.setattr("erstwhile.cli.reading._BATCH", 100)
-    monkeypatch.setattr("erstwhile.cli.output._MOST_WRAPPED_ROWS", 100)
+    for size in (
+        "cli.reading._BATCH",
+        "cli.output._MOST_WRAPPED_ROWS",
+        "cli.output._MOST_IN_MEMORY",
+        "projections.queries.iterating._AT_ONCE",
+    ):
+        monkeypatch.setattr(f"erstwhile.{size}", 50)
     with engine.transaction():
-        for number in range(3000):
+        for number in range(600):
             engine.fire(Sale, f"{number:0900}", Made(total=number))
 
     def peak(records):
@@ -127,9 +132,10 @@ def test_a_list_takes_no_more_memory_as_it_grows(ask, engine, monkeypatch, forma
             finally:
                 tracemalloc.stop()
 
-    # The ids of the later records alone would take 1.35 MB.
-    smaller = peak(1500)
-    assert peak(3000) - smaller < 700_000
+    peak(1)  # The first run also fills caches.
+    smaller = peak(200)
+    # The ids of the later records alone would take 360 kB.
+    assert peak(600) - smaller < 180_000
 
 
 def test_a_summary_has_exact_totals_under_plain_names(ask):

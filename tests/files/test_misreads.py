@@ -1,9 +1,7 @@
 """Ordinary files, through the command line, and the values that they must give."""
 
 import io
-import os
-import subprocess
-import sys
+from contextlib import redirect_stdout
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
@@ -11,6 +9,7 @@ import openpyxl
 import pytest
 
 from erstwhile import ActivityRecorded, Case
+from erstwhile.cli import run
 
 LOG = ["--id", "id", "--event", "status", "--time", "at"]
 
@@ -41,14 +40,14 @@ def workbook(*cells):
 def imported(cli, engine, write):
     """The values of the field `v`, or the error."""
 
-    def run(content, type, *options, **settings):
+    def values(content, type, *options, **settings):
         engine.fields.define(Case, "v", type, **settings)
         outcome = cli("import-values", "case", write(content), "--id", "id", *options)
         if outcome.status:
             return outcome.error
         return [engine.values.get(Case, case.id).get("v") for case in engine.find(Case)]
 
-    return run
+    return values
 
 
 def decimals(*texts):
@@ -251,11 +250,9 @@ def test_our_own_csv_imports_back_unchanged(
 )
 def test_output_survives_a_stream_in_a_code_page(engine, url, command, expected):
     engine.fire(Case, "a", ActivityRecorded(activity="保留"))
-    printed = subprocess.check_output(
-        [sys.executable, "-m", "erstwhile", *command, "--db", url],
-        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
-    )
-    assert expected in printed
+    with redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")) as stream:
+        assert run([*command, "--db", url]) == 0
+    assert expected in stream.buffer.getvalue()
 
 
 MIXED = """id,field,status,at

@@ -17,8 +17,7 @@ from erstwhile.domain.errors import InvalidInput, LimitExceeded, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import F
 from erstwhile.infrastructure.files.tables import RECORD_COLUMNS
-from erstwhile.presenting.spreadsheets import csv_row, write_csv
-from erstwhile.presenting.views import flattened, record_views
+from erstwhile.presenting.views import csv_row, flattened, record_views, write_csv
 
 _PAGE_SIZE = 25
 _USUAL_COLUMNS = 6

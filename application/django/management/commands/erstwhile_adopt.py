@@ -13,7 +13,7 @@ from erstwhile.django import engine
 from erstwhile.django.adopting import BATCH, ModelRows
 from erstwhile.domain.errors import ErstwhileError, InvalidInput, unknown
 from erstwhile.infrastructure.store.budget import portions
-from erstwhile.presenting.words import counted
+from erstwhile.presenting.views import counted
 
 
 class Command(BaseCommand):

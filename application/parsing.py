@@ -1,13 +1,25 @@
-"""Reads a filter such as `age > 30 and not city contains port`."""
+"""Reads what people type, on the command line and in the console: times, filters and events."""
 
+import json
 import re
 from collections import deque
+from collections.abc import Collection
+from datetime import UTC, datetime, timedelta, tzinfo
+from decimal import Decimal
+from typing import Any
+from zoneinfo import ZoneInfo
 
 import orjson
+from pydantic import ValidationError
 
-from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.domain.model.filters import MAX_DEPTH, Condition, Filter, Where
+from erstwhile.domain.errors import InvalidInput, LimitExceeded, why
+from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.filters import MAX_DEPTH, Condition, Filter, Group, Where
+from erstwhile.infrastructure.files.times import TimeColumn
+from erstwhile.runtime.doors import RESERVED, closed
 
+_UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 _TOKEN = re.compile(r"""\s*("[^"]*"|'[^']*'|[<>=!]+|[()]|[^\s()<>=!"']+)""")
 _SYMBOLS = {
     "=": "eq",
@@ -21,8 +33,46 @@ _SYMBOLS = {
 }
 
 
+def parse_time(text: str, zone: tzinfo) -> datetime:
+    """A time in any format that can mean only one."""
+    column = TimeColumn("time", zone=zone)
+    try:
+        column.observe(1, text)
+        column.settle()
+        return column.parse(1, text)
+    except InvalidInput:
+        raise InvalidInput(
+            f"{text!r} is not one clear time; write it as 2024-03-31T09:30:00+02:00"
+        ) from None
+
+
+def parse_zone(option: str, text: str) -> tzinfo:
+    """A zone's name or an offset, which was given as `option`."""
+    try:
+        if text.startswith(("+", "-")):
+            return datetime.strptime(text, "%z").tzinfo or UTC
+        return UTC if text.upper() in ("UTC", "Z") else ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        raise InvalidInput(
+            f"{option} {text!r} is not a time zone, such as Europe/Rome or +02:00"
+        ) from None
+
+
+def parse_duration(text: str) -> timedelta:
+    """A duration such as 7d or 1h30m."""
+    if not re.fullmatch(r"(\d{1,7}(\.\d+)?[wdhms]){1,5}", text):
+        raise InvalidInput(f"{text!r} is not a duration, such as 7d, 12h or 1h30m")
+    duration = timedelta(0)
+    for number, unit in re.findall(r"([\d.]+)(.)", text):
+        duration += timedelta(**{_UNITS[unit]: float(number)})
+    return duration
+
+
 def parse_filter(text: str) -> Where:
-    """A filter from text, or from JSON. Operands stay text, for the field's type to cast."""
+    """A filter such as `age > 30 and not city contains port`, or one in JSON.
+
+    Operands stay text, for the field's type to cast.
+    """
     if not text.strip():
         return []
     if text.lstrip().startswith(("{", "[")):
@@ -33,7 +83,7 @@ def parse_filter(text: str) -> Where:
         return data
     if _TOKEN.sub("", text).strip():
         raise InvalidInput(f"the filter {text!r} has a quote that is not closed")
-    parser = _Parser(_TOKEN.findall(text))
+    parser = _FilterParser(_TOKEN.findall(text))
     found = parser.parse_or(depth=0)
     if parser.tokens:
         raise InvalidInput(
@@ -43,7 +93,7 @@ def parse_filter(text: str) -> Where:
     return found
 
 
-class _Parser:
+class _FilterParser:
     """`tokens` are those not yet read. `not` binds tightest, then `and`, then `or`."""
 
     def __init__(self, tokens: list[str]) -> None:
@@ -145,3 +195,46 @@ class _Parser:
             # A present value is neither null nor missing, so this is the complement of `is empty`.
             return Condition(name, "is_not_null")
         return Condition(name, "is_null", include_missing)
+
+
+def in_zone(where: Filter, time_fields: Collection[str], zone: tzinfo) -> Filter:
+    """The same filter, with `zone` on each time that has no offset."""
+    match where:
+        case Group():
+            return Group(where.kind, (in_zone(part, time_fields, zone) for part in where.parts))
+        case Condition() if where.name in time_fields:
+            return Condition(where.name, where.op, _with_offset(where.value, zone))
+    return where
+
+
+def _with_offset(operand: Any, zone: tzinfo) -> Any:
+    """Anything but an ISO time without an offset is left for the field to read or refuse."""
+    if isinstance(operand, list | tuple):
+        return [_with_offset(each, zone) for each in operand]
+    try:
+        is_naive = datetime.fromisoformat(operand).tzinfo is None
+    except (TypeError, ValueError):
+        return operand
+    return parse_time(operand, zone) if is_naive else operand
+
+
+def require_fireable(cls: type[Aggregate]) -> None:
+    """Refuse a built-in type, whose rules are in its service and not all in its lifecycle."""
+    if cls.__stored_name__.startswith(RESERVED):
+        raise closed(cls)
+
+
+def parse_event(event: type[Event], text: str) -> Event:
+    """An event from its data as a JSON object."""
+    try:
+        data = json.loads(text, parse_float=_float_if_exact)
+        return event.model_validate_json(json.dumps(data))
+    except ValidationError as error:
+        raise InvalidInput(f"{event.__stored_name__}: {why(error)}") from None
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"the data of {event.__stored_name__} is not JSON: {error}") from None
+
+
+def _float_if_exact(number: str) -> float | str:
+    """A number that a float would round stays text, which a decimal field reads whole."""
+    return float(number) if Decimal(repr(float(number))) == Decimal(number) else number
