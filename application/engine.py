@@ -1,5 +1,6 @@
 """The engine: a thin front over its services, and the one place that wires them together."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing, contextmanager
@@ -83,15 +84,15 @@ from erstwhile.worker.timers import Timers
 from erstwhile.worker.worker import Worker, WorkerThread
 from erstwhile.writing import listeners
 from erstwhile.writing.adopter import Adopter
-from erstwhile.writing.bulk import Bulk, Item
 from erstwhile.writing.committing import Committer
 from erstwhile.writing.explainer import Explainer
 from erstwhile.writing.listeners import Listener, Listeners
 from erstwhile.writing.running import RunningTransaction, called
 from erstwhile.writing.transactions import Transactions
-from erstwhile.writing.writer import Writer
+from erstwhile.writing.writer import Item, Writer
 
 T = TypeVar("T")
+logger = logging.getLogger("erstwhile")
 
 
 class Engine:
@@ -177,7 +178,6 @@ class Engine:
         committer = Committer(store, ambient, states, inline, self._listeners)
         self._transactions = transactions = Transactions(store, ambient, lookups, committer)
         self._writer = writer = Writer(types, ambient, transactions, reader)
-        self._bulk = bulk = Bulk(types, ambient, transactions, writer)
         self._explainer = Explainer(types, ambient, transactions, reader)
         ambient.handle = RunningTransaction(ambient, reader, finder, writer)
 
@@ -209,7 +209,6 @@ class Engine:
             transactions,
             self._listeners,
             writer,
-            bulk,
             worker,
             deliveries,
         )
@@ -236,7 +235,7 @@ class Engine:
         self._browser = Browser(
             store, types, ambient, reader, finder, causes, projections, self._definitions.for_query
         )
-        self._probes = Probes(store, ambient, writer, bulk, deliveries, projections)
+        self._probes = Probes(store, ambient, writer, deliveries, projections)
         self._recorder = Recorder(store)
         self._wire_erasure(core, lookups, blobs)
 
@@ -274,6 +273,8 @@ class Engine:
         """Nothing before this touches the database."""
         store, types = self._store, self._types
         store.open(create=create)
+        if store.migrated_from:
+            logger.warning("%s has been migrated from format %s", store.label, store.migrated_from)
         types.recall(store)
         own = [codec for codec in types.by_name.values() if codec.cls in types.declared]
         self._states.introduce(own)
@@ -325,7 +326,7 @@ class Engine:
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         """Fire each `(id, event)` in order, in one commit. If one is refused, none is stored."""
-        self._bulk.fire_many(cls, events, actor, metadata)
+        self._writer.fire_many(cls, events, actor, metadata)
 
     def adopt(
         self,

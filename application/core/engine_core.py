@@ -37,7 +37,6 @@ from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.worker import Worker
 from erstwhile.writing import rules
-from erstwhile.writing.bulk import Bulk
 from erstwhile.writing.listeners import Listeners
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -60,7 +59,6 @@ class EngineCore:
     _transactions: Transactions
     _listeners: Listeners
     _writer: Writer
-    _bulk: Bulk
     _worker: Worker
     _deliveries: Deliveries
 
@@ -71,7 +69,7 @@ class EngineCore:
         return self._writer.fire(cls, id, event, by=SERVICE, **options)
 
     def fire_many(self, cls: type[Aggregate], events: Iterable[Any]) -> None:
-        self._bulk.fire_many(cls, events)
+        self._writer.fire_many(cls, events)
 
     def atomically(self, work: Callable[[OpenTransaction], T]) -> T:
         return self._transactions.atomically(work)

@@ -12,7 +12,6 @@ from erstwhile.projections.read_models.live import Live
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, Handler
 from erstwhile.worker.deliveries import Deliveries
-from erstwhile.writing.bulk import Bulk
 from erstwhile.writing.writer import Writer
 
 
@@ -24,13 +23,11 @@ class Probes:
         store: Store,
         ambient: Ambient,
         writer: Writer,
-        bulk: Bulk,
         deliveries: Deliveries,
         projections: Mapping[str, Live[Any]],
     ) -> None:
         self._store, self._ambient, self._writer = store, ambient, writer
         self._deliveries, self._projections = deliveries, projections
-        self._bulk = bulk
         self.attached = False
 
     def attach(
@@ -44,7 +41,7 @@ class Probes:
         """Wrap every command, commit and delivery."""
         self.attached = True
         vars(self._writer)["fire"] = partial(fire, self._writer.fire)
-        vars(self._bulk)["fire_many"] = partial(fire_many, self._bulk.fire_many)
+        vars(self._writer)["fire_many"] = partial(fire_many, self._writer.fire_many)
         vars(self._store)["commit"] = partial(commit, self._store.commit)
         for kind, handler in self._deliveries.handlers.items():
             self._deliveries.handlers[kind] = partial(deliver, handler)

@@ -100,7 +100,7 @@ class History:
         # A field last changed at the event after the last one that left it with another value.
         versions = dict.fromkeys(final, 1)
         for record in self._records(cls, id, 0, last.version - 1):
-            codec.advance(aggregate, record)
+            codec.apply_record(aggregate, record, record.event)
             for name, value in final.items():
                 if getattr(aggregate, name) != value:
                     versions[name] = record.version + 1

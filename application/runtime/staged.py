@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 from erstwhile.domain.model.lifecycle import Keys
 from erstwhile.infrastructure.codec.codec import Codec
@@ -14,7 +15,8 @@ from erstwhile.infrastructure.store.state_tables import LARGEST_PAST_STATE
 _NOT_WORTH_SHEDDING = 256
 
 
-class StagedEvent(NamedTuple):
+@dataclass(slots=True)
+class StagedEvent:
     """An event that waits for the commit, with its record before and after it.
 
     In a large transaction, a head that is neither a record's first nor its last may have no data.
@@ -42,9 +44,7 @@ def shed(events: list[StagedEvent], offsets: Sequence[int]) -> list[int]:
         earlier = last.get(staged.record)
         last[staged.record] = offset
         if earlier is not None and len(events[earlier].after.data) > _largest_kept(staged.codec):
-            head = events[earlier].after._replace(data="")
-            events[earlier] = events[earlier]._replace(after=head)
-            events[offset] = staged._replace(before=head)
+            staged.before = events[earlier].after = events[earlier].after.with_data("")
     return sorted(last.values())
 
 

@@ -1,6 +1,6 @@
 """A transaction's private view: what it has read, and the events that it will commit."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import islice
 from threading import RLock
 from time import monotonic
@@ -21,6 +21,7 @@ from erstwhile.infrastructure.store.log import KeyedEvent, Version
 from erstwhile.infrastructure.store.outbox import lane
 from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key
 from erstwhile.projections.state import loading
+from erstwhile.projections.state.fold import Fold
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.cache import Cache, Seen
 from erstwhile.runtime.staged import StagedEvent, StagedStates, shed
@@ -89,6 +90,10 @@ class UnitOfWork:
         self._last_ids: dict[tuple[str, str], str] = {}
         # Aggregates that were decoded from `heads`, and that nobody holds yet.
         self._decoded: dict[Key, Any] = {}
+        # While `fire_many` runs: the folds that go on to its next events, and the last events
+        # whose states have not been made into JSON yet.
+        self.folds: dict[Key, Fold[Any]] = {}
+        self._unwritten: dict[Key, StagedEvent] = {}
         self._keyed: dict[tuple[Key, str], KeyedEvent | None] = {}
         self._stored_holders: dict[tuple[_LookupKey, Scope], list[Key]] = {}
         self._new_holders: dict[_LookupKey, dict[Key, None]] = {}
@@ -196,16 +201,22 @@ class UnitOfWork:
 
     def copy(self, codec: Codec[A], record: Key, head: Head) -> A:
         """An aggregate for the record's `head`, which the caller may keep and change."""
+        if record in self._unwritten:
+            self._write_state(record)
         decoded: A | None = self._decoded.pop(record, None)
         return codec.load(head.data) if decoded is None else decoded
 
-    def copy_to_apply(self, codec: Codec[A], record: Key, head: Head) -> A:
-        """The same, just as a replay would hold it."""
-        decoded: A | None = self._decoded.pop(record, None)
-        aggregate = codec.load(head.data) if decoded is None else decoded
-        return (
-            aggregate if codec.resume(aggregate, head.data) else self._replayed(codec, record, head)
-        )
+    def fold(self, codec: Codec[A], record: Key, workspace: str) -> Fold[A]:
+        """A loaded record, just as a replay would hold it. `workspace` is for a new one."""
+        if record in self._unwritten:
+            self._write_state(record)
+        head = self.heads[record]
+        if head is None:
+            return Fold(codec, codec.blank(record.tenant, record.id, workspace), None, workspace)
+        aggregate = self.copy(codec, record, head)
+        if not codec.resume(aggregate, head.data):
+            aggregate = self._replayed(codec, record, head)
+        return Fold(codec, aggregate, head, head.workspace)
 
     def _replayed(self, codec: Codec[A], record: Key, head: Head) -> A:
         [found] = loading.past(self._store, codec, [Version(record, head.version, head.workspace)])
@@ -248,7 +259,9 @@ class UnitOfWork:
         self.heads, self.versions_read, self._decoded = {}, {}, {}
         self._keyed, self._stored_holders = {}, {}
 
-    def holders(self, codec: Codec[A], scope: Scope, name: str, key: str) -> list[A]:
+    def holders(
+        self, codec: Codec[A], scope: Scope, name: str, key: str, but_for: Key | None = None
+    ) -> list[A]:
         """The records of a tenant that hold a look-up key, this transaction's writes included."""
         wanted = _LookupKey(codec.name, name, key)
         stored = self._stored_holders.get((wanted, scope))
@@ -260,7 +273,7 @@ class UnitOfWork:
             for record in self._new_holders.get(wanted, ())
             if scope.everything or record.tenant == scope.tenant
         ]
-        candidates = list(dict.fromkeys((*stored, *new)))
+        candidates = [each for each in dict.fromkeys((*stored, *new)) if each != but_for]
         self.load(codec, candidates)
         found = (self.copy(codec, each, head) for each in candidates if (head := self.heads[each]))
         return [holder for holder in found if (name, key) in codec.lifecycle.keys(holder)]
@@ -274,8 +287,11 @@ class UnitOfWork:
 
     # Writing
 
-    def stage(self, staged: StagedEvent, decoded: object) -> None:
-        """Take on one more event. `decoded` is its record afterwards, which nobody holds."""
+    def add(self, staged: StagedEvent, decoded: object) -> None:
+        """Take on one more event. `decoded` is its record afterwards, which nobody holds.
+
+        If that is None, the event's head has no data, and the record's fold must be in `folds`.
+        """
         record, row = staged.record, staged.row
         size = self._size + len(row.data) + len(row.metadata or "")
         if size > MAX_TRANSACTION or len(self.events) >= MAX_TRANSACTION_EVENTS:
@@ -283,29 +299,35 @@ class UnitOfWork:
         self._size = size
         self.events.append(staged)
         self.heads[record] = staged.after
-        self._decoded[record] = decoded
         if row.key is not None:
             self._keyed[record, row.key] = KeyedEvent(row.version, row.event, row.data)
         if staged.keys_after is not staged.keys_before:
             self._move_keys(record, staged.keys_before, staged.keys_after)
+        if decoded is None:
+            self._unwritten[record] = staged
+        else:
+            self._written(staged, decoded)
+
+    def _write_state(self, record: Key) -> None:
+        staged = self._unwritten[record]
+        data, decoded = staged.codec.stored(self.folds[record].aggregate)
+        self.heads[record] = staged.after = staged.after.with_data(data)
+        self._written(staged, decoded)
+
+    def _written(self, staged: StagedEvent, decoded: object) -> None:
+        self._unwritten.pop(staged.record, None)
+        self._decoded[staged.record] = decoded
         self._unshed_size += len(staged.after.data)
         if self._unshed_size > budget.BYTES:
             self._shed()
 
-    def stage_all(self, events: Sequence[StagedEvent], decoded: Mapping[Key, object]) -> None:
-        """As `stage`, for events with no keys of any kind, whose states are already shed."""
-        sizes = (len(each.row.data) + len(each.row.metadata or "") for each in events)
-        size = self._size + sum(sizes)
-        if size > MAX_TRANSACTION or len(self.events) + len(events) > MAX_TRANSACTION_EVENTS:
-            raise transaction_full()
-        self._size = size
-        self.events += events
-        heads = {staged.record: staged.after for staged in events}
-        self.heads |= heads
-        self._decoded |= decoded
-        self._unshed_size += sum(len(head.data) for head in heads.values())
-        if self._unshed_size > budget.BYTES:
-            self._shed()
+    def end_folds(self) -> None:
+        """Give each record's last state its JSON, so that anything may follow."""
+        try:
+            for record in list(self._unwritten):
+                self._write_state(record)
+        finally:
+            self.folds.clear()
 
     def _shed(self) -> None:
         offsets = [*self._unshed, *range(self._unshed_from, len(self.events))]
@@ -395,15 +417,15 @@ class UnitOfWork:
         last = {staged.record: offset for offset, staged in enumerate(self.events)}
         for record in records & last.keys():
             staged = self.events[last[record]]
-            self.heads[record] = head = states.after(staged)
-            self.events[last[record]] = staged._replace(after=head)
+            self.heads[record] = staged.after = states.after(staged)
         self._unshed, self._unshed_from = sorted(last.values()), len(self.events)
 
     def _unstage(self, staged: StagedEvent) -> None:
         record, row = staged.record, staged.row
         self._size -= len(row.data) + len(row.metadata or "")
         self.heads[record] = staged.before
-        self._decoded.pop(record, None)
+        for held in (self._decoded, self._unwritten, self.folds):
+            held.pop(record, None)
         self._move_keys(record, staged.keys_after, staged.keys_before)
         if row.key is not None:
             self._keyed.pop((record, row.key), None)

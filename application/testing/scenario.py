@@ -111,7 +111,8 @@ def _record_after(
     _, event_for_guards, _ = codec.encode(event)
     state = decide(transition, before.model_copy(deep=True), event_for_guards)
     _, event_to_apply, _ = codec.encode(event)
-    _, after = codec.apply(before.model_copy(deep=True), event_to_apply, state, stamp)
+    codec.apply_new(changed := before.model_copy(deep=True), event_to_apply, state, stamp)
+    _, after = codec.stored(changed)
     return after
 
 

@@ -111,11 +111,9 @@ def _require_free_claims(
     unit: UnitOfWork, address: Address[Any], event: Event, state: str, stamp: Stamp
 ) -> None:
     codec, record, scope = address
-    aggregate = rules.record_to_judge(unit, codec, record, scope)
-    before = NO_KEYS
-    if head := unit.heads[record]:
-        aggregate = unit.copy_to_apply(codec, record, head)
-        before = codec.lifecycle.keys(aggregate)
+    aggregate = unit.fold(codec, record, scope.workspace).aggregate
+    before = codec.lifecycle.keys(aggregate) if aggregate.version else NO_KEYS
     _, event, _ = codec.encode(event)
-    codec.apply(aggregate, event, state, stamp)
+    codec.apply_new(aggregate, event, state, stamp)
+    codec.stored(aggregate)
     rules.require_free_claims(unit, codec, record, codec.lifecycle.keys(aggregate) - before)

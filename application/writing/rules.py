@@ -80,11 +80,11 @@ def require_free_claims(unit: UnitOfWork, codec: Codec[Any], record: Key, keys: 
     for name, key in sorted(keys - unclaimed) if claims else ():
         if name in claims:
             try:
-                holders = unit.holders(codec, Scope(record.tenant), name, key)
+                holders = unit.holders(codec, Scope(record.tenant), name, key, but_for=record)
             except UnreadableEvent as error:
                 # A record that this code cannot read keeps the keys that it had.
                 raise ClaimTaken(codec.name, name, key) from error
-            if any(holder.id != record.id for holder in holders):
+            if holders:
                 raise ClaimTaken(codec.name, name, key)
     return unclaimed
 

@@ -18,8 +18,7 @@ from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.cache import Cache
 from erstwhile.runtime.unit_of_work import UnitOfWork
-from erstwhile.writing import batching
-from erstwhile.writing.committing import Committer
+from erstwhile.writing.committing import Committer, checks_of
 
 T = TypeVar("T")
 OPTIMISTIC_ATTEMPTS = 6
@@ -191,7 +190,7 @@ class Transactions:
 
     def _is_stale(self, unit: UnitOfWork) -> bool:
         try:
-            self._store.commit(batching.checks_of(unit))
+            self._store.commit(checks_of(unit))
         except Conflict:
             unit.cache.forget(unit.heads)
             return True

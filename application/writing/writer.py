@@ -1,9 +1,12 @@
-"""`fire`: check an event, apply it, and add it to a transaction."""
+"""`fire` and `fire_many`: check an event, apply it, and add it to a transaction."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, cast
+
+import orjson
 
 from erstwhile.domain.errors import (
     AccessDenied,
@@ -13,47 +16,65 @@ from erstwhile.domain.errors import (
     ErstwhileError,
     InvalidInput,
     KeyReused,
+    Miswired,
     RecordErased,
 )
 from erstwhile.domain.memberships.membership import Joined, Membership
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import SYSTEM, AnyActor
+from erstwhile.domain.model.actors import SYSTEM, Actor, AnyActor, kind_of
 from erstwhile.domain.model.adoption import Adopted, transition_to
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Stamp, topic
+from erstwhile.domain.model.exact import plain_json
 from erstwhile.domain.model.running import DERIVING
-from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.text import Id, checked_id, count
-from erstwhile.domain.model.timers import NONE_FIRED, held_keys, next_keys
 from erstwhile.domain.model.times import MICROSECOND, Moment, from_micros, to_micros
 from erstwhile.domain.model.transition import Transition, call_now
+from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.codec.events import with_notes
-from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.infrastructure.store.log import KeyedEvent
-from erstwhile.infrastructure.store.rows import Key, NewEvent, make_row
-from erstwhile.projections.state.fold import next_head
+from erstwhile.infrastructure.store.rows import Key, NewEvent
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient, Frame
 from erstwhile.runtime.doors import SERVICE, closed
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.staged import StagedEvent
-from erstwhile.runtime.unit_of_work import UnitOfWork
+from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit
 from erstwhile.writing import rules
-from erstwhile.writing.command import Command, extra_of, snapshot_choice
 from erstwhile.writing.transactions import Transactions
 
 MAX_DEPTH = 32
 # Clocks differ a little. Any more is a mistake, and would date each later event of the record too.
 MAX_AHEAD = timedelta(minutes=5) // MICROSECOND
 
+Item = tuple[Id, Event] | tuple[Id, Event, Mapping[str, Any]]
+"""A record's id, an event, and perhaps options as `fire` takes them."""
+
+_OPTIONS = ("actor", "at", "metadata", "key", "expected_version", "snapshot", "observations")
+
+
+@dataclass(slots=True)
+class Command:
+    """How events are to be fired at a type: by whom, where, and with which checked options."""
+
+    codec: Codec[Any]
+    scope: Scope
+    frame: Frame
+    actor: Actor | None
+    metadata: str | None  # as JSON
+    at: int | None = None
+    key: str | None = None
+    expected_version: int | None = None
+    snapshot: bool | None = None  # the caller's choice, which overrides the strategies
+    extra: str | None = None
+    returns_record: bool = True
+
 
 class Writer:
-    """The one way to write.
-
-    `fire` and `_stage` run for every event, so what is rare stays behind a cheap test.
-    """
+    """The one way to write. `_add` runs for every event, so what is rare is behind a cheap test."""
 
     def __init__(
         self, registry: Registry, ambient: Ambient, transactions: Transactions, reader: Reader
@@ -79,12 +100,12 @@ class Writer:
         ambient = self._ambient
         frame = ambient.frame()
         codec = self._registry[cls]
-        scope = ambient.scope().over(cls) if codec.scoped else SHARED
+        scope = ambient.over(cls)
         id = checked_id("an id", id, codec.id_bytes)
-        record = make_row(Key, (codec.name, scope.tenant, id))
+        record = Key(codec.name, scope.tenant, id)
         if type(event) not in codec.lifecycle.events and by is not SERVICE:
             checks.require_known(cls, event)
-        if frame.judging or frame.depth > MAX_DEPTH or DERIVING.get():
+        if _is_out_of_place(frame):
             raise _out_of_place(frame, cls, id, event)
         if cls in self._registry.doors and by is not SERVICE:
             door = self._registry.door(cls)
@@ -92,50 +113,134 @@ class Writer:
                 raise closed(cls)
             with ambient.context(actor, metadata or {}):
                 return cast(A, door.fire(id, event, expected_version))
-        if actor is not None or ambient.resolves_actor or frame.request:
-            actor = ambient.actor(actor)
-        else:
-            actor = frame.actor
-        time = None if at is None else to_micros(at, "at")
-        context = frame.context if metadata is None else frame.merged(metadata, "metadata")
-        extra, fired_in = None, ""
-        # A service's event may name people in its data, as a membership's does.
-        names_anyone = actor or context or key is not None or observations or by is SERVICE
-        if names_anyone and not scope.tenant:
-            fired_in = ambient.tenant()
-        is_marked = fired_in or frame.importing or (actor is not None and type(actor) is not str)
-        if is_marked or snapshot is not None or observations is not None:
-            snapshot = snapshot_choice(snapshot, observations)
-            extra = extra_of(actor, frame, snapshot, observations, fired_in)
-        if key is not None:
-            key = checked_id("a key", key)
-        if expected_version is not None:
-            expected_version = count("expected_version", expected_version)
-        command = make_row(
-            Command,
-            (codec, record, scope, event, actor, time, context, key, expected_version, snapshot,
-             extra),
-        )  # fmt: skip
+        command = self._command(
+            codec, scope, by, actor, at, metadata, key, expected_version, snapshot, observations
+        )
 
         fired: A
         if type(event) in codec.lifecycle.effectful:
-            fired = self._transactions.atomically(partial(self._stage_with_effects, command))
+            work = partial(self._add_with_effects, command, record, event)
+            fired = self._transactions.atomically(work)
             return fired
         unit = frame.unit
         if unit is not None:
             with unit.lock:
                 if unit.open:
-                    fired = self._stage(command, frame, unit)
+                    fired = self._add(command, record, event, unit)
                     return fired
             unit.require_whole()
-        fired = self._transactions.retrying(partial(self._stage, command, frame), guessing=True)
+        work = partial(self._add, command, record, event)
+        fired = self._transactions.retrying(work, guessing=True)
         return fired
 
-    def _stage(self, command: Command, frame: Frame, unit: UnitOfWork) -> Any:
+    def fire_many(
+        self,
+        cls: type[Aggregate],
+        events: Iterable[Item],
+        actor: AnyActor | None = None,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> None:
+        """As `Engine.fire_many`."""
+        ambient, codec = self._ambient, self._registry[cls]
+        scope = ambient.over(cls)
+        if isinstance(events, Mapping | str) or not isinstance(events, Iterable):
+            raise Miswired(f"fire_many takes a list of (id, event), not {type(events).__name__}")
+        items = for_one_commit(events)
+        records, keys = _records_and_keys(codec, scope, items)
+        frame = ambient.frame()
+        context = frame.context if metadata is None else frame.merged(metadata, "metadata")
+
+        def add_all(unit: UnitOfWork) -> None:
+            unit.load_to_write(codec, dict.fromkeys(records))
+            unit.load_keyed(keys)
+            self._add_many(codec, scope, records, items, unit)
+
+        if items:
+            with ambient.using(actor=ambient.actor(actor), context=context):
+                self._transactions.atomically(add_all)
+
+    def _add_many(
+        self,
+        codec: Codec[Any],
+        scope: Scope,
+        records: list[Key],
+        items: list[Any],
+        unit: UnitOfWork,
+    ) -> None:
+        usual = self._command(codec, scope)
+        usual.returns_record = False
+        # `fire` sees to whatever else an event needs, if only an error.
+        needs_no_more = codec.lifecycle.events.keys() - codec.lifecycle.effectful
+        if _is_out_of_place(usual.frame) or codec.cls in self._registry.doors:
+            needs_no_more = set()
+        index = 0
+        try:
+            for index, (record, item) in enumerate(zip(records, items, strict=True)):  # noqa: B007
+                event, command = item[1], usual
+                options = item[2] if len(item) > 2 else None
+                if type(event) not in needs_no_more:
+                    unit.end_folds()
+                    self.fire(codec.cls, record.id, event, **options or {})
+                    continue
+                if options:
+                    command = self._command(codec, scope, **options)
+                    command.returns_record = False
+                self._add(command, record, event, unit)
+        except BaseException as error:
+            unit.folds.clear()
+            error.add_note(_at_item(index))
+            raise
+        unit.end_folds()
+
+    def _command(
+        self,
+        codec: Codec[Any],
+        scope: Scope,
+        by: object = None,
+        actor: AnyActor | None = None,
+        at: datetime | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        key: Id | None = None,
+        expected_version: int | None = None,
+        snapshot: bool | None = None,
+        observations: Mapping[str, Any] | None = None,
+    ) -> Command:
+        ambient = self._ambient
+        frame, actor = ambient.frame(), ambient.actor(actor)
+        context = frame.context if metadata is None else frame.merged(metadata, "metadata")
+        command = Command(codec, scope, frame, actor, context)
+        if at is not None:
+            command.at = to_micros(at, "at")
+        if key is not None:
+            command.key = checked_id("a key", key)
+        if expected_version is not None:
+            command.expected_version = count("expected_version", expected_version)
+
+        # The log's column `extra` holds what few events have.
+        extra: dict[str, Any] = {}
+        if snapshot is not None or observations is not None:
+            if not isinstance(snapshot, bool | None):
+                raise InvalidInput(f"snapshot must be True or False, not {snapshot!r}")
+            # Observations belong to a snapshot, so they ask for one.
+            extra["snapshot"] = command.snapshot = snapshot is not False
+        if actor is not None and (kind := kind_of(actor)):
+            extra["actor"] = kind
+        # A service's event may name people in its data, as a membership's does.
+        names_anyone = actor or context or key is not None or observations or by is SERVICE
+        if names_anyone and not scope.tenant and (fired_in := ambient.tenant()):
+            extra["tenant"] = fired_in
+        if observations is not None:
+            extra["observations"] = orjson.Fragment(plain_json("observations", observations))
+        if frame.importing:
+            extra |= {"imported": True, "timers": frame.timers}
+        if extra:
+            command.extra = orjson.dumps(extra).decode()
+        return command
+
+    def _add(self, command: Command, record: Key, event: Event, unit: UnitOfWork) -> Any:
         """Check, apply, and add to the transaction. Until the last step nothing has changed."""
-        codec, record, scope, event, actor, at, metadata, key, expected, snapshot, extra = command
-        type_name, tenant, id = record
-        lifecycle = codec.lifecycle
+        codec, scope, actor, frame = command.codec, command.scope, command.actor, command.frame
+        lifecycle, extra = codec.lifecycle, command.extra
 
         # Load the record, and check who asks.
         before = unit.heads.get(record) or unit.head_to_write(codec, record)
@@ -143,105 +248,108 @@ class Writer:
             rules.require_access(
                 self._registry, self._ambient, unit, record, scope, type(event), actor
             )
-        if before is None:
-            if record in unit.erased:
-                raise RecordErased(checks.label(codec.cls, id))
-            version, source, workspace = 0, "", scope.workspace
-        else:
-            version, source, workspace = before.version, before.state, before.workspace
-        data, event, notes = codec.encode(event)
+        if before is None and record in unit.erased:
+            raise RecordErased(checks.label(codec.cls, record.id))
+        version, source = (before.version, before.state) if before else (0, "")
+        data, event, notes = codec.encoders[type(event)](event)
         if notes:
             extra = with_notes(extra, notes)
-        if key is not None and before and (earlier := unit.keyed(record, key)):
-            _require_same_event(command, data, earlier)
+        if command.key is not None and before and (earlier := unit.keyed(record, command.key)):
+            _require_same_event(command, record, type(event), data, earlier)
             return self._reader.past(codec, record, scope, Moment(version=earlier.version), unit)
-        if expected is not None and expected != version:
-            raise Conflict(type_name, id, expected, version)
+        if command.expected_version is not None and command.expected_version != version:
+            raise Conflict(record.type, record.id, command.expected_version, version)
 
         # Ask the lifecycle and its guards.
         transition = lifecycle.moves.get((type(event), source)) or _transition(
-            codec.cls, id, source, event
+            codec.cls, record.id, source, event
         )
         state = transition.to or source
         if transition.guards or not isinstance(state, str):
             # On copies, so that a guard that changes its arguments changes nothing.
             copy = rules.record_to_judge(unit, codec, record, scope)
             with self._ambient.judging(unit, actor):
-                judged = codec.decode(id, version + 1, transition.topic, data, extra)
+                judged = codec.decode(record.id, version + 1, transition.topic, data, extra)
                 state = checks.decide(transition, copy, judged)
-        now = self._ambient.now()
-        time = now if at is None else at
-        if time > now + MAX_AHEAD:
-            raise _too_far_ahead(time, now)
-        if before is not None and time < before.at:
-            if at is not None:
-                raise _too_early(command, at, before.at)
+            before = unit.heads[record]  # It may have got its JSON only now.
+        time = self._ambient.now()
+        if command.at is not None:
+            time = _checked_time(command, record, time, before.at if before else None)
+        elif before and time < before.at:
             time = before.at
 
         # Apply the event, and work out the record's claims, indexes and timers.
-        if before is None:
-            aggregate = codec.blank(tenant, id, workspace)
-        else:
-            aggregate = unit.copy_to_apply(codec, record, before)
-        keys_before = keys_after = NO_KEYS
-        fired_timers = NONE_FIRED
-        if lifecycle.keyed and before:
-            keys_before = held_keys(aggregate, before.since, before.fired_timers)
+        fold = unit.folds.get(record) or unit.fold(codec, record, scope.workspace)
         stamp = Stamp(from_micros(time), actor) if codec.takes_stamp else None
-        state_json, read_back = codec.apply(aggregate, event, state, stamp)
-        if lifecycle.keyed:
-            since = time
-            if before and state == source:
-                since, fired_timers = before.since, before.fired_timers
-            keys_after, fired_timers = next_keys(
-                read_back, since, fired_timers, keys_before, transition.name, time, frame.timers
-            )
-            if unclaimed := rules.require_free_claims(
-                unit, codec, record, keys_after - keys_before
-            ):
-                keys_after -= unclaimed
-                extra = with_extra(extra, unclaimed=sorted(unclaimed))
-        after, snapshot_reason = next_head(
-            lifecycle, before, state, workspace, time, snapshot, fired_timers, state_json
+        keys_before = fold.keys
+        snapshot_reason = fold.advance(
+            codec.apply_new, event, state, time, stamp, command.snapshot, frame.timers
         )
+        keys_after = fold.keys
+
+        # Check that the new state reads back, unless that is sure and nobody needs its JSON yet.
+        state_json, read_back = "", None
+        if command.returns_record or snapshot_reason or not fold.may_wait_for_json():
+            state_json, read_back = fold.stored()
+        if snapshot_reason:
+            fold.note_snapshot(len(state_json))
+        if lifecycle.claims and (
+            unclaimed := rules.require_free_claims(unit, codec, record, keys_after - keys_before)
+        ):
+            keys_after -= unclaimed
+            extra = with_extra(extra, unclaimed=sorted(unclaimed))
 
         cause = frame.cause
         if cause is not None and cause < 0 and unit is not frame.unit:
             cause = None  # A task has outlived the effect that started it.
-        row = make_row(
-            NewEvent,
-            (type_name, tenant, id, version + 1, workspace, transition.topic, data, source, state,
-             time, actor and str(actor), metadata, key, cause, extra),
-        )  # fmt: skip
-        staged = make_row(
-            StagedEvent,
-            (codec, record, row, before, after, snapshot_reason, keys_before, keys_after,
-             frame.blocks),
-        )  # fmt: skip
-        unit.stage(staged, read_back)
-        return aggregate
+        row = NewEvent(
+            type=record.type,
+            tenant=record.tenant,
+            id=record.id,
+            version=version + 1,
+            workspace=fold.workspace,
+            event=transition.topic,
+            data=data,
+            source=source,
+            target=state,
+            at=time,
+            actor=actor and str(actor),
+            metadata=command.metadata,
+            key=command.key,
+            cause=cause,
+            extra=extra,
+        )
+        after, blocks = fold.head(state_json), frame.blocks
+        staged = StagedEvent(
+            codec, record, row, before, after, snapshot_reason, keys_before, keys_after, blocks
+        )
+        unit.add(staged, read_back)
+        if not command.returns_record:
+            unit.folds[record] = fold
+        return fold.aggregate
 
-    def _stage_with_effects(self, command: Command, unit: UnitOfWork) -> Any:
+    def _add_with_effects(
+        self, command: Command, record: Key, event: Event, unit: UnitOfWork
+    ) -> Any:
         ambient, codec = self._ambient, command.codec
-        frame = ambient.frame()
+        command.frame = frame = ambient.frame()  # It is now inside its transaction.
         offset = len(unit.events)
-        aggregate = self._stage(command, frame, unit)
+        aggregate = self._add(command, record, event, unit)
         if len(unit.events) == offset:
             return aggregate  # An idempotency key has come back.
         staged = unit.events[offset]
-        id, source = staged.record.id, staged.row.source
-        transition = checks.select(codec.cls, id, source or None, type(command.event))
+        state_json = staged.after.data  # An effect's own events may make the transaction shed it.
+        transition = checks.select(codec.cls, record.id, staged.row.source or None, type(event))
         if not frame.importing:
             for name in transition.deferred:
                 unit.defer(f"effect {name}", ambient.scope())
         with ambient.caused_by(offset, command.actor, command.metadata):
             if staged.before is None and codec.lifecycle.creator:
                 created_at = from_micros(staged.after.at)
-                self.grant_creator(codec.cls, id, codec.lifecycle.creator, created_at)
+                self.grant_creator(codec.cls, record.id, codec.lifecycle.creator, created_at)
             if not frame.importing:
                 for effect in transition.effects:
-                    record = unit.record(offset, ambient.now())
-                    call_now(effect, codec.load(staged.after.data), record)
+                    call_now(effect, codec.load(state_json), unit.record(offset, ambient.now()))
         return aggregate
 
     def grant_creator(
@@ -258,28 +366,74 @@ class Writer:
                 self.fire(Membership, target.key(actor), joined, at=at, by=SERVICE)
 
 
+def _records_and_keys(
+    codec: Codec[Any], scope: Scope, items: list[Any]
+) -> tuple[list[Key], list[tuple[Key, str]]]:
+    """Each item's record, and the idempotency keys, so that one statement can read each kind."""
+    by_id: dict[str, Key] = {}
+    records: list[Key] = []
+    keys: list[tuple[Key, str]] = []
+    try:
+        for item in items:
+            key = None if type(item) is tuple and len(item) == 2 else _options(item).get("key")
+            given = item[0]
+            record = by_id.get(given) if type(given) is str else None
+            if record is None:
+                id = checked_id("an id", given, codec.id_bytes)
+                record = by_id[id] = Key(codec.name, scope.tenant, id)
+            if key is not None:
+                keys.append((record, checked_id("a key", key)))
+            records.append(record)
+    except InvalidInput as error:
+        error.add_note(_at_item(len(records)))
+        raise
+    return records, keys
+
+
+def _options(item: object) -> Mapping[str, Any]:
+    match item:
+        case (_, _):
+            return {}
+        case (_, _, Mapping() as options):
+            if unknown := [name for name in options if name not in _OPTIONS]:
+                raise Miswired(f"fire has no option {unknown[0]!r}; it has {', '.join(_OPTIONS)}")
+            return options
+        case _:
+            raise Miswired("each item of fire_many is (id, event) or (id, event, options)")
+
+
+def _at_item(index: int) -> str:
+    return f"at item {index} of fire_many"
+
+
 def _transition(cls: type[Aggregate], id: str, source: str, event: Event) -> Transition:
     if type(event) is Adopted:
         return transition_to(event.state)
     return checks.select(cls, id, source or None, type(event))
 
 
-def _require_same_event(command: Command, data: str, earlier: KeyedEvent) -> None:
-    codec, id = command.codec, command.record.id
-    first = codec.decode(id, earlier.version, earlier.event, earlier.data)
+def _require_same_event(
+    command: Command, record: Key, kind: type[Event], data: str, earlier: KeyedEvent
+) -> None:
+    codec = command.codec
+    first = codec.decode(record.id, earlier.version, earlier.event, earlier.data)
     # Without notes on either side, since an event of format 1 has none.
-    event = codec.decoders[topic(command.event.__stored_name__, command.event.__version__)](data)
+    event = codec.decoders[topic(kind.__stored_name__, kind.__version__)](data)
     if first != event or _field_types(first) != _field_types(event):
         other = "other data" if type(first) is type(event) else "another event"
         raise KeyReused(
-            f"key {command.key!r} of {checks.label(codec.cls, id)} was used for {earlier.event} "
-            f"at version {earlier.version}, and now comes with {other}"
+            f"key {command.key!r} of {checks.label(codec.cls, record.id)} was used for "
+            f"{earlier.event} at version {earlier.version}, and now comes with {other}"
         )
 
 
 def _field_types(event: Event) -> list[type]:
     """`==` alone would take 1 for 1.0 or True."""
     return [type(value) for value in vars(event).values()]
+
+
+def _is_out_of_place(frame: Frame) -> bool:
+    return frame.judging or frame.depth > MAX_DEPTH or DERIVING.get() is not None
 
 
 def _out_of_place(frame: Frame, cls: type[Aggregate], id: str, event: Event) -> ErstwhileError:
@@ -293,16 +447,21 @@ def _out_of_place(frame: Frame, cls: type[Aggregate], id: str, event: Event) -> 
     )
 
 
-def _too_early(command: Command, at: int, earliest: int) -> InvalidInput:
-    record = checks.label(command.codec.cls, command.record.id)
-    return InvalidInput(
-        f"at={from_micros(at).isoformat()} is before the previous event of {record}, "
-        f"at {from_micros(earliest).isoformat()}"
-    )
+def _checked_time(command: Command, record: Key, now: int, previous: int | None) -> int:
+    """The time that the caller has given."""
+    assert command.at is not None
+    if command.at > now + MAX_AHEAD:
+        problem = (
+            f"more than five minutes ahead of the clock, which says {_shown(now)}: put a planned "
+            "time in a field, or use a timer"
+        )
+    elif previous is not None and command.at < previous:
+        label = checks.label(command.codec.cls, record.id)
+        problem = f"before the previous event of {label}, at {_shown(previous)}"
+    else:
+        return command.at
+    raise InvalidInput(f"at={_shown(command.at)} is {problem}")
 
 
-def _too_far_ahead(at: int, now: int) -> InvalidInput:
-    return InvalidInput(
-        f"at={from_micros(at).isoformat()} is more than five minutes ahead of the clock, which "
-        f"says {from_micros(now).isoformat()}: put a planned time in a field, or use a timer"
-    )
+def _shown(time: int) -> str:
+    return from_micros(time).isoformat()

@@ -2,12 +2,13 @@
 
 import re
 from collections import deque
-from collections.abc import Iterable, Mapping
-from dataclasses import is_dataclass
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date, datetime
 from decimal import Decimal
+from functools import lru_cache
 from itertools import accumulate, chain
 from types import NoneType
+from typing import Any
 from uuid import UUID
 
 from pydantic import BaseModel
@@ -25,6 +26,7 @@ _UNSTRUCTURAL = bytes(set(range(256)) - set(b'[]{}"'))
 _STEPS = {ord("["): 1, ord("{"): 1, ord("]"): -1, ord("}"): -1}
 # The fewest bytes that each takes as JSON, with its comma.
 _LEAST = {NoneType: 5, bool: 5, float: 4, date: 13, datetime: 22, UUID: 39}
+_TEXTS = (str, bytes, bytearray)
 
 
 def require_small(what: str, value: object, most: int) -> None:
@@ -49,31 +51,37 @@ def _least_size(value: object, measured: dict[int, int], depth: int) -> int:
     if depth > 2 * MAX_NESTING:  # Not every level of objects is one of JSON.
         raise RecursionError
     size = 1  # Its opening bracket. The last comma stands for the other.
-    for part in _parts(value):
-        if type(part) is str:
+    kind: type = type(value)
+    for part in _parts_of(kind)(value):
+        kind = type(part)
+        if kind is str:
             size += len(part) + 3
-        elif type(part) is int:
+        elif kind is int:
             size += part.bit_length() // 4 + 1
-        elif least := _LEAST.get(type(part)) or measured.get(id(part)):
+        elif kind is Decimal:
+            size += len(str(part))
+        elif least := _LEAST.get(kind) or measured.get(id(part)):
             size += least
-        elif isinstance(part, str | bytes | bytearray | Decimal):
-            size += len(str(part) if isinstance(part, Decimal) else part)
+        elif isinstance(part, _TEXTS):
+            size += len(part)
         else:
             measured[id(part)] = least = _least_size(part, measured, depth + 1) + 1
             size += least
     return size
 
 
-def _parts(value: object) -> Iterable[object]:
-    if isinstance(value, list | tuple | set | frozenset | deque):
-        return value
-    if isinstance(value, dict | Mapping):  # A dict is quicker to tell.
-        return chain(value, value.values())
-    if isinstance(value, BaseModel):
-        return chain(vars(value).values(), (value.__pydantic_extra__ or {}).values())
-    if is_dataclass(value):
-        return [getattr(value, name, None) for name in value.__dataclass_fields__]
-    return ()
+@lru_cache(maxsize=1024)
+def _parts_of(kind: type) -> Callable[[Any], Iterable[Any]]:
+    if issubclass(kind, list | tuple | set | frozenset | deque):
+        return iter
+    if issubclass(kind, Mapping):
+        return lambda value: chain(value, value.values())
+    if issubclass(kind, BaseModel) and kind.model_config.get("extra") == "allow":
+        return lambda value: chain(vars(value).values(), (value.model_extra or {}).values())
+    if issubclass(kind, BaseModel):
+        return lambda value: value.__dict__.values()
+    names = getattr(kind, "__dataclass_fields__", ())
+    return lambda value: [getattr(value, name, None) for name in names]
 
 
 def require_fits(what: str, json: str, most: int) -> None:

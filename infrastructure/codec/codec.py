@@ -1,6 +1,6 @@
 """Turns one type's events and state into JSON, and back."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property, lru_cache, partial
 from hashlib import sha256
 from operator import itemgetter
@@ -13,6 +13,7 @@ from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.erasure.personal import Mark, marks_in
 from erstwhile.domain.errors import (
     DefinitionError,
+    InvalidInput,
     RecordErased,
     StoreError,
     UnreadableEvent,
@@ -38,7 +39,7 @@ from erstwhile.infrastructure.store.state_tables import StateTables
 _TELLING_LENGTH = 4  # A shorter text could be part of any key.
 _REPLAYED = ("version", "event", "data", "extra", "target")
 _ADOPTIONS = Encoder(Adopted, {})
-_engine_fields = itemgetter(*ENGINE_FIELDS)
+_identity = itemgetter("id", "tenant", "workspace")
 
 
 class Codec(Generic[A]):
@@ -151,55 +152,61 @@ class Codec(Generic[A]):
         """An event's stored form. It must read back exactly."""
         return self.encoders[type(event)](event)
 
-    def apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> tuple[str, A]:
-        """Apply a new event. Returns the new state's JSON, and a copy read back from it.
+    def apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> None:
+        """The one place where an event changes a record. The caller is in a `deriving` block.
 
         `stamp` is needed only if the type `takes_stamp`.
         """
-        if self._watched:
-            self._watched(partial(self._apply, aggregate, event, state, stamp))
-        else:
-            self._apply(aggregate, event, state, stamp)
-        return self.stored(aggregate)
-
-    def _apply(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> None:
         fields = aggregate.__dict__
         fields["version"] += 1
         fields["state"] = state
-        ours = _engine_fields(fields)
+        if type(event) is Adopted:
+            adopting.apply(aggregate, event)
+        elif self.takes_stamp:
+            aggregate.apply(event, stamp)
+        else:
+            aggregate.apply(event)
+
+    def apply_new(self, aggregate: A, event: Event, state: str, stamp: Stamp | None) -> None:
+        """`apply` an event that is not stored yet, and refuse what a replay could not repeat."""
+        fields = aggregate.__dict__
+        identity, version = _identity(fields), fields["version"] + 1
         token = DERIVING.set("apply")
         try:
-            if type(event) is Adopted:
-                adopting.apply(aggregate, event)
-            elif self.takes_stamp:
-                aggregate.apply(event, stamp)
+            if self._watched:
+                self._watched(partial(self.apply, aggregate, event, state, stamp))
             else:
-                aggregate.apply(event)
+                self.apply(aggregate, event, state, stamp)
         except Exception as error:
             # The caller may be catching the application's own error, so that is what it gets.
             error.add_note(f"while applying {event.__stored_name__} to {_at_version(aggregate)}")
             raise
         finally:
             DERIVING.reset(token)
-        if _engine_fields(fields) != ours:
+        if (
+            fields["version"] != version
+            or fields["state"] != state
+            or _identity(fields) != identity
+        ):
             raise DefinitionError(
                 f"{self.cls.__name__}.apply may not set {', '.join(ENGINE_FIELDS)}: the engine does"
             )
 
-    def advance(self, aggregate: A, record: Record) -> None:
-        """Apply an event that is in the log, which `apply` is then free to keep or change."""
+    def apply_record(self, aggregate: A, record: Record, event: Event) -> None:
+        """`apply` an entry of the log. The application is free to keep or change `event`."""
         try:
-            self._apply(aggregate, record.event, record.target, Stamp(record.at, record.actor))
-        except Exception as error:
-            raise failed_replay(aggregate, record.event.__stored_name__, error) from error
-
-    def reapply(self, aggregate: A, record: Record) -> tuple[str, A]:
-        """As `apply`, for an event that is in the log. The record's own is left untouched."""
-        event = record.event.model_copy(deep=True)
-        try:
-            return self.apply(aggregate, event, record.target, Stamp(record.at, record.actor))
+            with deriving("apply"):
+                self.apply(aggregate, event, record.target, Stamp(record.at, record.actor))
         except Exception as error:
             raise failed_replay(aggregate, event.__stored_name__, error) from error
+
+    def reapply(self, aggregate: A, record: Record) -> tuple[str, A]:
+        """As `apply_record` and then `stored`. The record's own event is left untouched."""
+        self.apply_record(aggregate, record, record.event.model_copy(deep=True))
+        try:
+            return self.stored(aggregate)
+        except (InvalidInput, DefinitionError) as error:
+            raise failed_replay(aggregate, record.event.__stored_name__, error) from error
 
     def decode(
         self, id: str, version: int, name: str, data: str, extra: str | None = None
@@ -239,28 +246,23 @@ class Codec(Generic[A]):
 
     def replay(self, aggregate: A, events: Iterable[tuple[Any, ...]]) -> None:
         """Apply stored events, each a row of `replayed_columns`, to `aggregate`."""
-        decoders, fields = self.decoders, aggregate.__dict__
-        apply: Callable[[Event], None] = aggregate.apply
-        if self.takes_stamp:
-            apply, events = _with_stamps(aggregate, events)
-        if aliases := self.lifecycle.aliases:
-            events = ((*rest, aliases.get(target, target)) for *rest, target in events)
+        decoders, apply, stamp = self.decoders, self.apply, None
+        aliases, takes_stamp = self.lifecycle.aliases, self.takes_stamp
         with deriving("apply"):
-            for version, name, data, extra, target in events:
+            for row in events:
+                if takes_stamp:
+                    version, name, data, extra, state, at, actor = row
+                    stamp = stamp_of(at, actor, extra)
+                else:
+                    version, name, data, extra, state = row
                 try:
                     event = None if extra else decoders[name](data)
                 except Exception:
                     event = None
-                if event is None:
+                if event is None:  # `decode` knows of notes, and says what is wrong.
                     event = self.decode(aggregate.id, version, name, data, extra)
-                fields["version"] = version
-                fields["state"] = target
                 try:
-                    # An adoption is marked as imported, so most events are spared the second test.
-                    if extra and type(event) is Adopted:
-                        adopting.apply(aggregate, event)
-                    else:
-                        apply(event)
+                    apply(aggregate, event, aliases.get(state, state) if aliases else state, stamp)
                 except Exception as error:
                     raise failed_replay(aggregate, name, error) from error
 
@@ -270,20 +272,6 @@ def stamp_of(at: int, actor: str | None, extra: str | None) -> Stamp:
     return Stamp(
         from_micros(at), actor_of(actor, orjson.loads(extra).get("actor") if extra else None)
     )
-
-
-def _with_stamps(
-    aggregate: Aggregate, rows: Iterable[tuple[Any, ...]]
-) -> tuple[Callable[[Event], None], Iterator[tuple[Any, ...]]]:
-    """The rows without their stamps, and an `apply` that adds the latest. Others pay nothing."""
-    stamps: list[Stamp] = []
-
-    def events() -> Iterator[tuple[Any, ...]]:
-        for version, name, data, extra, target, at, actor in rows:
-            stamps.append(stamp_of(at, actor, extra))
-            yield version, name, data, extra, target
-
-    return lambda event: aggregate.apply(event, stamps.pop()), events()
 
 
 class ReplayFailed(UnreadableEvent):

@@ -96,16 +96,19 @@ class States(Generic[A]):
             self._plain.add(tuple(map(type, fields.values())))
         return text, copy
 
-    def is_surely_storable(self, fields: dict[str, Any]) -> bool:
+    def is_surely_storable(self, fields: dict[str, Any], classes: tuple[type, ...]) -> bool:
         """Whether a state's plain fields show that `stored` would take it, without asking."""
-        if tuple(map(type, fields.values())) not in self._plain:
+        if classes not in self._plain:
             return False
         for name in self._own:
             value = fields[name]
             if type(value) is str:
                 if not value.isascii() or len(value) > _SHORT:
                     return False
-            elif type(value) in (float, Decimal) and not isfinite(value):
+            elif type(value) is Decimal:
+                if not value.is_finite():
+                    return False
+            elif type(value) is float and not isfinite(value):
                 return False
         return True
 

@@ -46,7 +46,13 @@ from erstwhile.infrastructure.store.schema import DERIVED, UNREADABLE
 from erstwhile.infrastructure.store.state_tables import StateRows, View, present_name, view_name
 from erstwhile.projections.rebuild.derivation import Part, Stride
 from erstwhile.projections.state import loading
-from erstwhile.projections.state.fold import Fold, FoldedEvent, folded_columns, passed_over, trusted
+from erstwhile.projections.state.fold import (
+    FoldedEvent,
+    Replay,
+    folded_columns,
+    passed_over,
+    trusted,
+)
 from erstwhile.projections.state.forgetting import forget
 
 _PAGE = 10_000
@@ -261,7 +267,7 @@ class StateDerivation:
                 if stored is not None and stored.head.version == first.version - 1:
                     start = trusted(codec, stored, "current state")
                 start = start or loading.replayed(self._source, codec, record, first.version - 1)
-            fold = Fold(codec, record, first.workspace, start, out.derived, out.generation)
+            fold = Replay(codec, record, first.workspace, start, out.derived, out.generation)
             # Only a past table needs the versions in between.
             for run in [[event] for event in events] if out.states.tables.has_past else [events]:
                 fold.feed(run)

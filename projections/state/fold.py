@@ -1,18 +1,17 @@
 """Derives a record's current state, snapshots and look-ups from its events."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, NamedTuple
 
 import orjson
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput
-from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import A
-from erstwhile.domain.model.lifecycle import Keys, Lifecycle
+from erstwhile.domain.model.events import Event, Stamp
+from erstwhile.domain.model.lifecycle import Keys
 from erstwhile.domain.model.running import deriving
 from erstwhile.domain.model.timers import MARK, NONE_FIRED, held_keys, next_keys
-from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.codec import Codec, failed_replay, stamp_of
 from erstwhile.infrastructure.store.batch import NO_KEYS, Derived
 from erstwhile.infrastructure.store.budget import NOTHING
@@ -21,13 +20,14 @@ from erstwhile.infrastructure.store.rows import (
     Key,
     StoredHead,
     is_intact,
-    make_row,
     snapshot_row,
 )
 
 logger = logging.getLogger("erstwhile")
 
 _NO_EXTRA: dict[str, Any] = {}
+# Checking each state of a larger record in full would make n events cost n squared.
+_LARGE = 16_384
 
 
 class FoldedEvent(NamedTuple):
@@ -59,43 +59,6 @@ class Loaded(NamedTuple, Generic[A]):
     aggregate: A
 
 
-def next_head(
-    lifecycle: Lifecycle,
-    before: Head | None,
-    state: str,
-    workspace: str,
-    at: int,
-    snapshot_choice: bool | None,
-    fired_timers: str,
-    data: str,
-) -> tuple[Head, str | None]:
-    """A record's head one event later, and the reason for a snapshot if it gets one."""
-    if before is None:
-        version, since, created_at, snapshot_version, snapshot_at = 1, at, at, 0, at
-    else:
-        version = before.version + 1
-        since = before.since if state == before.state else at
-        created_at = before.created_at
-        snapshot_version = before.snapshot_version
-        snapshot_at = before.snapshot_at
-    reason = lifecycle.snapshots.reason(
-        snapshot_choice, state in lifecycle.terminal, version - snapshot_version, at - snapshot_at
-    )
-    if reason is not None:
-        snapshot_version, snapshot_at = version + lifecycle.snapshots.respite(len(data)), at
-    head = (
-        version, state, workspace, at, since, created_at, snapshot_version, snapshot_at,
-        fired_timers, data,
-    )  # fmt: skip
-    return make_row(Head, head), reason
-
-
-def with_snapshot(lifecycle: Lifecycle, head: Head, data: str) -> Head:
-    """What `next_head` gives with `data`, from what it gave without, if that gets a snapshot."""
-    counted_from = head.version + lifecycle.snapshots.respite(len(data))
-    return head._replace(snapshot_version=counted_from, data=data)
-
-
 def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
     """What a stored row holds, or None if it is damaged."""
     record, head = stored.record, stored.head
@@ -118,15 +81,118 @@ def trusted(codec: Codec[A], stored: StoredHead, what: str) -> Loaded[A] | None:
 
 def passed_over(codec: Codec[Any], head: Head | None, row: FoldedEvent) -> Head:
     """The head of a record that cannot be read, moved on by what the log itself says of it."""
-    lifecycle = codec.lifecycle
-    state = lifecycle.aliases.get(row.target, row.target)
-    data = head.data if head else ""
-    head, _ = next_head(lifecycle, head, state, row.workspace, row.at, False, NONE_FIRED, data)
-    return head._replace(version=row.version)
+    state = codec.lifecycle.aliases.get(row.target, row.target)
+    return Head(
+        version=row.version,
+        state=state,
+        workspace=row.workspace,
+        at=row.at,
+        since=head.since if head and head.state == state else row.at,
+        created_at=head.created_at if head else row.at,
+        snapshot_version=head.snapshot_version if head else 0,
+        snapshot_at=head.snapshot_at if head else row.at,
+        fired_timers=NONE_FIRED,
+        data=head.data if head else "",
+    )
 
 
 class Fold(Generic[A]):
-    """One record, moving through its stored events. What it derives goes to any `out`."""
+    """One record, moving from event to event: its state, its head, and its keys and timers.
+
+    A new event and a stored one both go through `advance`, so live and replayed state agree.
+    """
+
+    def __init__(self, codec: Codec[A], aggregate: A, head: Head | None, workspace: str) -> None:
+        self.aggregate, self.workspace = aggregate, workspace
+        self._codec, self._lifecycle = codec, codec.lifecycle
+        self.keys = NO_KEYS
+        self._classes_when_large: tuple[type, ...] | None = None
+        if head is None:
+            self.version, self._state, self._fired_timers = 0, "", NONE_FIRED
+            return
+        self.version, self._state, self._fired_timers = head.version, head.state, head.fired_timers
+        self._at, self._since, self._created_at = head.at, head.since, head.created_at
+        self._snapshot_version, self._snapshot_at = head.snapshot_version, head.snapshot_at
+        if codec.lifecycle.keyed:
+            self.keys = held_keys(aggregate, head.since, head.fired_timers)
+
+    def advance(
+        self,
+        apply: Callable[[A, Event, str, Stamp | None], None],
+        event: Event,
+        state: str,
+        at: int,
+        stamp: Stamp | None,
+        snapshot_choice: bool | None,
+        starts_timers: bool,
+    ) -> str | None:
+        """Apply an event, and return the reason for a snapshot if it gets one.
+
+        If the application's code raises, the head and the keys stay those of the event before.
+        """
+        lifecycle, stays = self._lifecycle, state == self._state
+        apply(self.aggregate, event, state, stamp)
+        if lifecycle.keyed:
+            self.keys, self._fired_timers = next_keys(
+                self.aggregate,
+                since=self._since if stays else at,
+                fired=self._fired_timers if stays else NONE_FIRED,
+                before=self.keys,
+                event=event.__stored_name__,
+                at=at,
+                starts_timers=starts_timers,
+            )
+        if not self.version:
+            self._created_at, self._snapshot_version, self._snapshot_at = at, 0, at
+        if not stays:
+            self._state, self._since = state, at
+        self.version += 1
+        self._at = at
+        return lifecycle.snapshots.reason(
+            snapshot_choice,
+            state in lifecycle.terminal,
+            self.version - self._snapshot_version,
+            at - self._snapshot_at,
+        )
+
+    def stored(self) -> tuple[str, A]:
+        """The state's JSON, and a copy read back from it. It raises if they would differ."""
+        data, copy = self._codec.stored(self.aggregate)
+        if len(data) > _LARGE:
+            self._classes_when_large = tuple(map(type, vars(self.aggregate).values()))
+        return data, copy
+
+    def may_wait_for_json(self) -> bool:
+        """Whether a state that nobody stores can go without `stored`, which is most of its cost."""
+        codec, fields = self._codec, self.aggregate.__dict__
+        if codec.checks_values or codec.cls.__indexed__:
+            return False
+        classes = tuple(map(type, fields.values()))
+        return classes == self._classes_when_large or codec.is_surely_storable(fields, classes)
+
+    def note_snapshot(self, size: int) -> None:
+        """Count towards the next snapshot from this one, which has so many characters."""
+        self._snapshot_version = self.version + self._lifecycle.snapshots.respite(size)
+        self._snapshot_at = self._at
+
+    def head(self, data: str) -> Head:
+        """The record as it now stands, with this as its JSON."""
+        return Head(
+            self.version,
+            self._state,
+            self.workspace,
+            self._at,
+            self._since,
+            self._created_at,
+            self._snapshot_version,
+            self._snapshot_at,
+            self._fired_timers,
+            data,
+        )
+
+
+class Replay(Fold[A]):
+    """A fold of stored events. The snapshots and look-ups that it derives go to any `out`."""
 
     def __init__(
         self,
@@ -137,81 +203,46 @@ class Fold(Generic[A]):
         out: Derived | None,
         generation: int = 0,
     ) -> None:
-        self._codec, self._record, self._workspace = codec, record, workspace
-        self._out, self._generation = out, generation
-        self._head: Head | None = None
-        self._keys = NO_KEYS
         if start is None:
-            self.aggregate = codec.blank(record.tenant, record.id, workspace)
+            super().__init__(
+                codec, codec.blank(record.tenant, record.id, workspace), None, workspace
+            )
         else:
-            self._head, self.aggregate = start
-            codec.resume(self.aggregate, self._head.data)
-            if codec.lifecycle.keyed:
-                self._keys = held_keys(self.aggregate, self._head.since, self._head.fired_timers)
+            codec.resume(start.aggregate, start.head.data)
+            super().__init__(codec, start.aggregate, start.head, workspace)
+        self._record = record
+        self._out, self._generation = out, generation
 
     def feed(self, events: Iterable[FoldedEvent]) -> None:
         """Apply the next events. If one cannot be, it raises `UnreadableEvent`."""
+        codec, id = self._codec, self._record.id
+        apply, aliases = codec.apply, self._lifecycle.aliases
         with deriving("apply"):
-            self._feed(events)
+            for row in events:
+                event = codec.decode(id, row.version, row.event, row.data, row.extra)
+                extra = orjson.loads(row.extra) if row.extra else _NO_EXTRA
+                state = aliases.get(row.target, row.target)
+                stamp = stamp_of(row.at, row.actor, row.extra) if codec.takes_stamp else None
+                keys_before, starts_timers = self.keys, extra.get("timers") is not False
+                try:
+                    reason = self.advance(
+                        apply, event, state, row.at, stamp, extra.get("snapshot"), starts_timers
+                    )
+                except Exception as error:
+                    raise failed_replay(self.aggregate, row.event, error) from error
+                if self.keys is not keys_before:
+                    self._move(keys_before, self._claimed(keys_before, extra), row)
+                if reason:
+                    self._take_snapshot(reason)
 
-    def _feed(self, events: Iterable[FoldedEvent]) -> None:
-        codec, aggregate, id = self._codec, self.aggregate, self._record.id
-        lifecycle, fields = codec.lifecycle, aggregate.__dict__
-        aliases, is_keyed, workspace = lifecycle.aliases, lifecycle.keyed, self._workspace
-        takes_stamp = codec.takes_stamp
-        for row in events:
-            _, _, _, version, _, name, data, state, at, _, extra_json, actor = row
-            event = codec.decode(id, version, name, data, extra_json)
-            if aliases:
-                state = aliases.get(state, state)
-            extra = orjson.loads(extra_json) if extra_json else _NO_EXTRA
-            fields["version"] = version
-            fields["state"] = state
-            fired_timers = NONE_FIRED
-            try:
-                if extra_json and type(event) is Adopted:
-                    adopting.apply(aggregate, event)
-                elif takes_stamp:
-                    aggregate.apply(event, stamp_of(at, actor, extra_json))
-                else:
-                    aggregate.apply(event)
-                if is_keyed:
-                    fired_timers = self._move_keys(row, event.__stored_name__, extra)
-            except Exception as error:
-                raise failed_replay(aggregate, name, error) from error
-            # The JSON is left out, since only a snapshot and the last head need it.
-            self._head, reason = next_head(
-                lifecycle, self._head, state, workspace, at, extra.get("snapshot"), fired_timers, ""
-            )
-            if reason:
-                self._take_snapshot(reason)
-
-    def _move_keys(self, row: FoldedEvent, event: str, extra: dict[str, Any]) -> str:
-        """Work out the record's keys after an event, and return the timers that have fired."""
-        since, fired_timers = row.at, NONE_FIRED
-        if self._head is not None and self._head.state == self.aggregate.state:
-            since, fired_timers = self._head.since, self._head.fired_timers
-        before = self._keys
-        self._keys, fired_timers = next_keys(
-            self.aggregate,
-            since,
-            fired_timers,
-            before,
-            event,
-            row.at,
-            extra.get("timers") is not False,
-        )
-        self._move(
-            before, self._keys - self._unclaimed(before, extra) if extra else self._keys, row
-        )
-        return fired_timers
-
-    def _unclaimed(self, before: Keys, extra: dict[str, Any]) -> Keys:
-        """The new keys that come of an erasure's replacements, which many records can have."""
+    def _claimed(self, before: Keys, extra: dict[str, Any]) -> Keys:
+        """Its keys, less new ones that come of an erasure's replacements, which many can have."""
+        if not extra:
+            return self.keys
         noted = frozenset(map(tuple, extra.get("unclaimed", ())))
         if extra.get("erased"):
-            noted |= self._codec.claims_on_replacements(self._keys)
-        return (self._keys - before) & noted
+            noted |= self._codec.claims_on_replacements(self.keys)
+        return self.keys - (noted - before)
 
     def _move(self, before: Keys, after: Keys, row: FoldedEvent) -> None:
         if self._out is not None:
@@ -219,28 +250,23 @@ class Fold(Generic[A]):
 
     def _take_snapshot(self, reason: str) -> None:
         """Even where it is not kept, its size says when the next one is due."""
-        assert self._head is not None
         try:
-            data, _ = self._codec.stored(self.aggregate)
+            data, _ = self.stored()
         except (InvalidInput, DefinitionError):
             data = ""  # It would not read back, so readers go on to an earlier one.
-        self._head = with_snapshot(self._codec.lifecycle, self._head, data)
+        self.note_snapshot(len(data))
         if self._out is not None:
-            self._out.add_snapshot(snapshot_row(self._generation, self._record, self._head, reason))
-
-    def head(self, data: str) -> Head:
-        """The record as it now stands, with this as its JSON."""
-        assert self._head is not None
-        return self._head.with_data(data)
+            row = snapshot_row(self._generation, self._record, self.head(data), reason)
+            self._out.add_snapshot(row)
 
     def give_up(self, events: Iterable[FoldedEvent]) -> Head | None:
         """After `feed` has raised, the record's head at its last good event, if it had any.
 
         It keeps its claims and indexes, and loses its timers, which this code could not fire.
         """
-        if self._head is None:
+        if not self.version:
             return None
-        failed = next(row for row in events if row.version > self._head.version)
-        kept = frozenset((name, key) for name, key in self._keys if not name.startswith(MARK))
-        self._move(self._keys, kept, failed)
-        return self._head
+        failed = next(row for row in events if row.version > self.version)
+        kept = frozenset((name, key) for name, key in self.keys if not name.startswith(MARK))
+        self._move(self.keys, kept, failed)
+        return self.head("")

@@ -19,7 +19,7 @@ from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import STORED_HEAD, Head, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.state_tables import present_name
-from erstwhile.projections.state.fold import Fold, FoldedEvent, Loaded, folded_columns, trusted
+from erstwhile.projections.state.fold import FoldedEvent, Loaded, Replay, folded_columns, trusted
 
 _SAME_RECORD = "s.tenant = w.tenant AND s.id = w.id"
 _OF_WANTED = f"s.generation = {OWN_STATE} AND {_SAME_RECORD}"
@@ -327,7 +327,7 @@ def _continued(
     after = start.head.version if start else 0
     for page in filter(None, log.stream(db, record, after, version, folded_columns(codec))):
         events = named(FoldedEvent, page)
-        fold = fold or Fold(codec, record, events[0].workspace, start, out=None)
+        fold = fold or Replay(codec, record, events[0].workspace, start, out=None)
         fold.feed(events)
     if fold is None:
         raise StoreUnavailable(f"the log went back while {codec.name} {record.id!r} was read")

@@ -1,3 +1,5 @@
+from contextlib import suppress
+from contextvars import ContextVar
 from datetime import timedelta
 from decimal import Decimal
 from itertools import repeat
@@ -5,7 +7,7 @@ from typing import Any
 from uuid import uuid4
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pydantic import Field
 
@@ -26,6 +28,7 @@ from erstwhile import (
     Refused,
     TerminalState,
     Transition,
+    current,
     snapshots,
 )
 from erstwhile.infrastructure.store import budget
@@ -154,6 +157,83 @@ def test_it_stores_and_refuses_just_what_fire_would(engine):
 
     agree()
     assert engine.count(Diary) > 10
+    assert engine.verify() == []
+
+
+class Named(Event):
+    name: str
+
+
+class Checked(Event):
+    other: str
+
+
+class Poked(Event):
+    other: str
+
+
+def is_behind(seat, event):
+    return seat.total <= current().get(Seat, event.other).total or "it is ahead"
+
+
+def poke(seat, record):
+    """What it adds to the other seat is taken back, and then it adds less."""
+    with suppress(ZeroDivisionError), ENGINE.get().transaction():
+        current().fire(Seat, record.event.other, Added(n=100))
+        raise ZeroDivisionError
+    current().fire(Seat, record.event.other, Added())
+
+
+class Seat(Aggregate, scoped=True):
+    total: int = 0
+    name: str = ""
+
+    lifecycle = Lifecycle(
+        Transition(Begun, to="open"),
+        Transition(Added, source="open"),
+        Transition(Named, source="open"),
+        Transition(Checked, source="open", guards=[is_behind]),
+        Transition(Poked, source="open", effects=[poke]),
+        Transition(Ended, source="open", to="ended", after=lambda it: timedelta(days=1 + it.total)),
+        claims={"name": lambda it: it.name},
+        snapshots=[snapshots.Count(4)],
+    )
+
+    def apply(self, event):
+        self.total += getattr(event, "n", 0)
+        self.name = getattr(event, "name", self.name)
+
+
+ENGINE = ContextVar("engine")
+
+
+def test_guards_claims_timers_and_effects_see_what_they_would_under_fire(open_engine, clock):
+    ENGINE.set(engine := open_engine([Seat], clock=clock))
+    ids = st.sampled_from("ab")
+    named = st.builds(Named, name=st.sampled_from(["x", "y", "z", ""]))
+    asking = st.builds(Checked, other=ids) | st.builds(Poked, other=ids)
+    events = st.just(Added()) | st.just(Added()) | named | named | asking
+
+    def one_by_one(steps):
+        with engine.transaction():
+            for id, event in steps:
+                engine.fire(Seat, id, event)
+
+    def seen(write):
+        with engine.scope(uuid4().hex):
+            engine.fire_many(Seat, [("a", Begun()), ("b", Begun())])
+            refusal = outcome(write)
+            seats = [(each.version, each.total, each.name) for each in engine.find(Seat)]
+            holders = [[each.id for each in engine.lookup(Seat, "name", name)] for name in "xyz"]
+            return refusal, seats, holders, [engine.snapshots(Seat, id) for id in "ab"]
+
+    @given(st.lists(st.tuples(ids, events), max_size=12))
+    @example([("a", Named(name="x")), ("a", Named(name="y")), ("a", Named(name="x"))])
+    @example([("a", Added()), ("a", Added()), ("b", Checked(other="a")), ("b", Poked(other="a"))])
+    def agree(steps):
+        assert seen(lambda: engine.fire_many(Seat, steps)) == seen(lambda: one_by_one(steps))
+
+    agree()
     assert engine.verify() == []
 
 

@@ -102,6 +102,12 @@ def test_no_other_command_migrates(url, cli, number):
     assert every_row(url) == before
 
 
+def test_an_engine_says_that_it_has_migrated(format_1, open_engine, caplog):
+    for _ in range(2):
+        open_engine()
+    assert caplog.text.count("has been migrated from format 1") == 1
+
+
 @pytest.mark.parametrize("kind", ["postgres"])
 @pytest.mark.parametrize("number", [1, 2, None], ids=["format 1", "format 2", "new"])
 @pytest.mark.parametrize("rights", [None, "SELECT"])

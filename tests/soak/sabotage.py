@@ -3,7 +3,7 @@
 import psycopg
 
 from erstwhile.infrastructure.store.sqlite import store as sqlite_store
-from erstwhile.writing import batching
+from erstwhile.writing import committing
 from tests.soak.chaos import FAIL_OVER
 from tests.soak.journal import only
 from tests.soak.model.accounts import Audit
@@ -29,7 +29,7 @@ class NoVersionCheck(Sabotage):
     """For audits' commits only. Elsewhere the log's unique index would raise and give it away."""
 
     def break_process(self):
-        checks = batching.checks_of
+        checks = committing.checks_of
 
         def unchecked(unit):
             batch = checks(unit)
@@ -37,7 +37,7 @@ class NoVersionCheck(Sabotage):
                 batch.versions = {}
             return batch
 
-        batching.checks_of = unchecked
+        committing.checks_of = unchecked
 
     def has_struck(self, notes):
         return "audit" in acknowledged(notes).values()

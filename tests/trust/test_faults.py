@@ -2,6 +2,7 @@ import os
 import shutil
 import sqlite3
 import subprocess
+import tracemalloc
 from contextlib import suppress
 from typing import Any
 
@@ -160,6 +161,24 @@ def test_a_small_value_that_would_expand_past_a_limit_is_refused_at_every_door(o
 def test_a_part_may_be_held_twice_within_the_limit(engine):
     part = {"a": [1, None]}
     assert engine.fire(Box, "a", Put(value=[part, part])).value == [part, part]
+
+
+@pytest.mark.parametrize("call", ["fire_many"])
+def test_a_bulk_call_stops_at_the_transactions_limit(open_engine, monkeypatch, call):
+    monkeypatch.setattr("erstwhile.runtime.unit_of_work.MAX_TRANSACTION", 2**20)
+    engine, text, ids = open_engine([Box]), "x" * 2**17, range(400)
+    items = {
+        "fire_many": [(id, Put(value=text)) for id in ids],
+        "adopt_many": [{"id": id, "state": "full", "fields": {"value": text}} for id in ids],
+    }
+    tracemalloc.start()
+    try:
+        with pytest.raises(LimitExceeded, match="batches"):
+            getattr(engine, call)(Box, items[call])
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < len(text) * len(ids) / 4
 
 
 def test_the_longest_names_together_fit_every_index(engine):

@@ -15,7 +15,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.operations.erasing.edits import Edit
-from erstwhile.projections.state.fold import Fold, FoldedEvent
+from erstwhile.projections.state.fold import FoldedEvent, Replay
 
 
 def replayed(codec: Codec[Any], edit: Edit) -> Edit:
@@ -71,7 +71,7 @@ def _matters_to_state(codec: Codec[Any], edit: Edit) -> bool:
 
 
 def _folded(codec: Codec[Any], events: list[EventRow]) -> Iterator[Aggregate]:
-    fold = Fold(codec, events[0].record, events[0].workspace, None, out=None)
+    fold = Replay(codec, events[0].record, events[0].workspace, None, out=None)
     for event in events:
         fold.feed([FoldedEvent(*(getattr(event, name) for name in FoldedEvent._fields))])
         yield fold.aggregate

@@ -27,7 +27,7 @@ ATOMS = frozenset({str, int, bool, NoneType, float, Decimal, date, timedelta, UU
 """Two equal values of one of these classes cannot be told apart."""
 
 _FIXED_OFFSETS = (NoneType, timezone, TzInfo)
-_LONG = 8
+_LONG = 3
 _fields_set = attrgetter("__pydantic_fields_set__")
 
 

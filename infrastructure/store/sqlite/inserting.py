@@ -7,6 +7,7 @@ statement, a column that is the same in all of them is bound once, and NULL is n
 import sqlite3
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import chain, count
 from typing import Any, Literal
 
 from erstwhile.infrastructure.store.rows import Row
@@ -26,21 +27,20 @@ def insert(
     """Insert rows, each after its number counted from any `first`, and the values in `shared`."""
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         chunk = rows[start : start + _ROWS_AT_ONCE]
-        bindings: list[Binding] = []
-        params: list[Any] = []
-        if first is not None:
-            bindings.append("counting")
-            params.append(first + start)
+        bindings: list[Binding] = [] if first is None else ["counting"]
+        params: list[Any] = [] if first is None else [first + start]
+        varying = []
         for column in (*zip(shared), *zip(*chunk, strict=True)):
             value = column[0]
             if column.count(value) < len(column):
                 bindings.append("each")
-                params += column
+                varying.append(column)
             elif value is None:
                 bindings.append("null")
             else:
                 bindings.append("once")
                 params.append(value)
+        params += chain.from_iterable(zip(*varying, strict=True))
         connection.execute(
             _statement(f"{table} ({table.names})", tuple(bindings), len(chunk)), params
         )
@@ -48,19 +48,10 @@ def insert(
 
 @lru_cache(maxsize=256)
 def _statement(table: str, bindings: tuple[Binding, ...], rows: int) -> str:
-    columns, used = [], 0
-    for binding in bindings:
-        if binding == "null":
-            columns.append(["NULL"] * rows)
-        elif binding == "counting":
-            columns.append([f"?{used + 1} + {row}" for row in range(rows)])
-            used += 1
-        elif binding == "once":
-            columns.append([f"?{used + 1}"] * rows)
-            used += 1
-        else:
-            columns.append([f"?{used + 1 + row}" for row in range(rows)])
-            used += rows
-    values = ", ".join(f"({', '.join(row)})" for row in zip(*columns, strict=True))
+    """Each row of VALUES has its number, and then the columns that vary."""
+    places = count(2)
+    spelt = {"null": "NULL", "once": "?", "counting": "? + column1"}
+    select = ", ".join(spelt.get(binding) or f"column{next(places)}" for binding in bindings)
+    values = ", ".join(f"({row}{', ?' * bindings.count('each')})" for row in range(rows))
     # OR FAIL spares a statement journal. After any error the whole transaction is rolled back.
-    return f"INSERT OR FAIL INTO {table} VALUES {values}"
+    return f"INSERT OR FAIL INTO {table} SELECT {select} FROM (VALUES {values})"

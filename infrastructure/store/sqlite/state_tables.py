@@ -1,9 +1,10 @@
 """A generation's tables and a type's view, in SQLite."""
 
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from operator import itemgetter
 
 from erstwhile.domain.errors import StoreError
 from erstwhile.infrastructure.store.database import Database
@@ -93,9 +94,9 @@ class _Statements:
 
     def __init__(self, tables: StateTables) -> None:
         self._table = table = tables.present
-        self._numbers = {name: number for number, name in enumerate(table.columns, 1)}
+        self._places = {name: place for place, name in enumerate(table.columns)}
         indexed = {name for index in table.indexes for name in index.columns.split(", ")}
-        self.indexed = {name: self._numbers[name] - 1 for name in sorted(indexed - {*table.key})}
+        self.indexed = {name: self._places[name] for name in sorted(indexed - {*table.key})}
         marks = ", ".join("?" * len(table.columns))
         key = quoted(*table.key)
         conflict = f"ON CONFLICT ({key}) DO UPDATE SET {table.updates}"
@@ -103,12 +104,14 @@ class _Statements:
         self.select = f"SELECT * FROM {table} WHERE tenant = ? AND id = ?"
         self.update = lru_cache(maxsize=64)(self._update)
 
-    def _update(self, moved: tuple[str, ...]) -> str:
-        """It finds no row if any other indexed column has changed."""
+    def _update(self, moved: tuple[str, ...]) -> tuple[str, Callable[[Row], Row]]:
+        """SQL that finds no row if any other indexed column has changed, and a row's parameters."""
         fixed = [*self._table.key, *(name for name in self.indexed if name not in moved)]
-        sets = (f'"{name}" = ?{n}' for name, n in self._numbers.items() if name not in fixed)
-        matches = (f'"{name}" IS ?{self._numbers[name]}' for name in fixed)
-        return f"UPDATE {self._table} SET {', '.join(sets)} WHERE {' AND '.join(matches)}"
+        changed = [name for name in self._places if name not in fixed]
+        sets = ", ".join(f'"{name}" = ?' for name in changed)
+        matches = " AND ".join(f'"{name}" IS ?' for name in fixed)
+        params = itemgetter(*(self._places[name] for name in (*changed, *fixed)))
+        return f"UPDATE {self._table} SET {sets} WHERE {matches}", params
 
 
 _statements = lru_cache(maxsize=256)(_Statements)
@@ -123,7 +126,8 @@ def write(connection: sqlite3.Connection, tables: StateTables, rows: PlacedRows)
         connection.executemany(statements.upsert, rows.present)
     else:
         for row in rows.present:
-            if not connection.execute(statements.update(()), row).rowcount:
+            update, params = statements.update(())
+            if not connection.execute(update, params(row)).rowcount:
                 connection.execute(statements.upsert, row)
 
 
@@ -140,7 +144,8 @@ def _write_with_past(
         _, tenant, id, *_ = row
         if old := stored.get((tenant, id)):
             moved = [name for name, place in statements.indexed.items() if old[place] != row[place]]
-            connection.execute(statements.update(tuple(moved)), row)
+            update, params = statements.update(tuple(moved))
+            connection.execute(update, params(row))
         else:
             connection.execute(statements.upsert, row)
 
