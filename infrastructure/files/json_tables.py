@@ -202,7 +202,9 @@ def _events(stream: TextIO) -> Iterator[tuple[int, int, list[tuple[str, Any]]]]:
         parser.close()
     except ijson.JSONError as error:
         reason, *_ = str(error).splitlines()
-        raise InvalidInput(f"line {line}: the JSON array is damaged or cut off: {reason}") from None
+        raise InvalidInput(
+            f"line {line}: the array is cut off or not strict JSON: {reason}"
+        ) from None
     except ArithmeticError:
         raise InvalidInput(f"line {line} has a number whose exponent is too large") from None
 

@@ -139,8 +139,8 @@ EXPANDING = {
     "empty lines": (lambda: "a,b" + "\n" * 2000, "empty rows"),
     "runs of empty lines": (lambda: ("a,b" + "\n" * 900) * 3, "empty rows"),
     "new keys": (lambda: "".join(f'{{"k{n}":1}}\n' for n in range(9000)), "is filled"),
-    "values": (lambda: '{"a":[' + "0," * 1_000_001 + "0]}", "1,000,000 values"),
-    "values in an array": (lambda: '[{"a":[' + "0," * 1_000_001 + "0]}]", "1,000,000 values"),
+    "values": (lambda: '{"a":[' + "0," * 1001 + "0]}", "1,000 values"),
+    "values in an array": (lambda: '[{"a":[' + "0," * 1001 + "0]}]", "1,000 values"),
     "text in an array": (lambda: '[{"a":"' + "a" * 17 * 2**20, "an object of over"),
     "cell": (lambda: workbook_with(f"<row>{CELL.format('x' * 17 * 2**20)}</row>"), "a cell, a row"),
     "far row": (lambda: workbook_with(f'<row r="2000000000">{CELL}</row>'), "empty rows"),
@@ -152,6 +152,7 @@ EXPANDING = {
 def test_a_file_that_expands_is_refused_by_a_stated_limit(read, monkeypatch, make, problem):
     for module in (tables, sources, workbook):
         monkeypatch.setattr(module, "MAX_EMPTY_ROWS", 1000)
+    monkeypatch.setattr(json_tables, "_MOST_VALUES", 1000)
     with pytest.raises(LimitExceeded, match=problem):
         read(make())
 

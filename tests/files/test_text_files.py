@@ -105,7 +105,7 @@ def test_columns_match_exactly_then_loosely_and_never_by_chance(write):
         ('[{"a":"\\ud800"}]', "line 1 .* surrogate"),
         ('[{"a":"\\uD800\\u0041"}]', "line 1 .* surrogate"),
         ('[{"a":1e99999999999999999999}]', "exponent is too large"),
-        ('[{"a":1}]e', "damaged or cut off"),
+        ('[{"a":1}]e', "not strict JSON"),
     ],
 )
 def test_a_malformed_file_is_refused_with_its_cause(read, content, message):
