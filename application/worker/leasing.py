@@ -1,6 +1,6 @@
 """Leases batches of the outbox, by turns between tenants, and records what came of them."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -51,6 +51,10 @@ class Leaser:
         """Learn how long deliveries take, from a moving average that one outlier does not upset."""
         seconds = min(seconds, 2 * _SECONDS_PER_THREAD)
         self._seconds_each = 0.8 * (self._seconds_each or seconds) + 0.2 * seconds
+
+    def share(self) -> int:
+        """How many entries a thread is given at a time."""
+        return max(1, round(_SECONDS_PER_THREAD / (self._seconds_each or _SECONDS_PER_THREAD)))
 
     def exchange(
         self, results: Mapping[Entry, Result], renew: Sequence[Entry], demand: Demand | None
@@ -104,7 +108,7 @@ class Leaser:
             for entry, each in made.items()
             if not lost.isdisjoint(each.confirmed)
             # What is missing from a host's transaction twice, the handler itself has rolled back.
-            or (entry.error != _LOST and not all(map(self._store.position_of, [*each.unconfirmed])))
+            or (entry.error != _LOST and not all(map(self._store.position_of, each.unconfirmed)))
         }
 
     def _lease(self, startable: Startable, demand: Demand, until: int) -> list[Entry]:
@@ -136,13 +140,12 @@ class Leaser:
         A suspect is an entry whose lease ran out, perhaps because it killed its worker. It takes a
         whole share, and a worker holds one at a time, so that the guilty one is found.
         """
-        seconds_each = self._seconds_each or _SECONDS_PER_THREAD
-        share = max(1, round(_SECONDS_PER_THREAD / seconds_each))
+        share = self.share()
         # While deliveries are quick, the threads that are busy now will soon be free too.
         room = share * demand.threads if share > 1 else max(1, demand.threads - len(demand.held))
         has_suspect = any(lease and lease.is_to_blame for lease in map(Lease.of, demand.held))
         closed_lanes = set(map(lane_of, demand.held))
-        in_lane: Counter[str] = Counter()
+        in_lane: dict[str, int] = defaultdict(int)
         batch = []
         for entry in candidates:
             lane, is_suspect = lane_of(entry), entry.lease != 0

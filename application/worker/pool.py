@@ -72,7 +72,6 @@ class DeliveryPool:
         self._running: dict[str, _Held] = {}  # by lane
         self._results: dict[Entry, Result] = {}
         self._hung: dict[_Held, int] = {}  # each with when it was given up
-        self._threads: set[threading.Thread] = set()
         self._upto = self._finished = 0
         self._is_attended = False  # by a `step`, whose caller will ask for the next batch
         self._wants_more = False  # from the keeper
@@ -80,6 +79,7 @@ class DeliveryPool:
 
         self._exchanging = threading.Lock()  # It guards the store and the rest.
         self._exchanged_at = self._stepped_at = self._report_hangs_at = 0.0
+        self._threads: set[threading.Thread] = set()
         self._keeper: threading.Thread | None = None
 
     def step(self, upto: int, *, waits_for_slow: bool) -> bool:
@@ -146,6 +146,9 @@ class DeliveryPool:
                     self._running[held.task.lane] = held
                     held.since, held.thread = monotonic(), threading.current_thread()
                     self._leaser.started(held.task.entry)
+                    if self._is_running_low():
+                        self._wants_more = True
+                        self._ran_dry.notify_all()
                     return held
                 if not waits:
                     break
@@ -252,11 +255,18 @@ class DeliveryPool:
         return [*self._running.values(), *self._waiting]
 
     def _demand(self) -> Demand | None:
-        """A pool asks for more once it has a thread with no lane to work on."""
+        """A pool asks for more once it has a thread with no lane to work on, or soon will."""
         tasks, threads = [held.task for held in self._all_held()], max(1, self._size)
-        if self._stopped.is_set() or len({task.lane for task in tasks}) >= threads:
+        has_idle_thread = len({task.lane for task in tasks}) < threads
+        if self._stopped.is_set() or not (has_idle_thread or self._is_running_low()):
             return None
         return Demand(self._upto, threads, held=[task.entry for task in tasks])
+
+    def _is_running_low(self) -> bool:
+        """Whether several threads will soon all be free, and would then wait for the store."""
+        if self._size <= 1 or self._waiting or self._leaser.share() == 1:
+            return False
+        return any(monotonic() - held.since < _SLOW for held in self._running.values())
 
     def _take_on(self, leased: Sequence[Entry]) -> bool:
         tasks: list[Task] = []
@@ -266,14 +276,17 @@ class DeliveryPool:
         finally:
             with self._has_tasks:
                 self._waiting += [_Held(task, monotonic(), renew_at) for task in tasks]
-                for entry in set(leased) - {task.entry for task in tasks}:
-                    self._results[entry] = _untried(entry)
-                while len(self._threads) < min(self._size, len(self._all_held())):
-                    self._threads.add(self._start_thread(self._serve))
+                if len(tasks) < len(leased):
+                    unread = set(leased) - {task.entry for task in tasks}
+                    self._results |= {entry: _untried(entry) for entry in unread}
+                needed = min(self._size, len(self._all_held()))
                 self._has_tasks.notify_all()
-                if tasks and self._size > 1 and self._demand():
-                    self._wants_more = True  # A few long lanes have filled the batch.
+                if tasks and self._size > 1:
+                    # It wants more only if a few long lanes have filled the batch.
+                    self._wants_more = self._demand() is not None
                     self._ran_dry.notify_all()
+        while len(self._threads) < needed:
+            self._threads.add(self._start_thread(self._serve))
         # Another connection could not see the leases of a transaction that is still open.
         if self._keeper is None and not self._store.in_transaction():
             self._keeper = self._start_thread(self._keep)
@@ -294,6 +307,8 @@ class DeliveryPool:
             leases, holds_any = self._wants_more, self._running or self._waiting or self._results
         if leases or (holds_any and monotonic() - self._exchanged_at >= self._patience / 2):
             self._exchange(leases=leases)
+            with self._ran_dry:
+                self._ran_dry.notify_all()  # A `step` may be waiting to hear that there is no more.
         if self._hung and monotonic() >= self._report_hangs_at:
             self._report_hangs_at = monotonic() + _REPORT_HANGS_EVERY
             for held, since in self._hung.copy().items():

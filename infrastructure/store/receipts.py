@@ -6,7 +6,6 @@ then outlive what it stands for, so its transaction first checks the work's rece
 
 import os
 import threading
-from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -40,11 +39,14 @@ class Receipts:
     def __init__(self, store: Store, *, of_any_thread: bool = False) -> None:
         self.confirmed: list[Landmark] = []
         # Left in transactions whose end we do not see. One that is missing may be rolled back.
-        self.unconfirmed: deque[Batch] = deque(maxlen=_MOST_UNCONFIRMED)
+        self.unconfirmed: list[Batch] = []
         self.store = store
         self._of_any_thread = of_any_thread
         self._shares_log = {store: True}
         self._lock = threading.Lock()
+
+    def __bool__(self) -> bool:
+        return bool(self.confirmed or self.unconfirmed)
 
     def __enter__(self) -> Self:
         self._outer = _ENCLOSING.get()
@@ -78,7 +80,8 @@ class Receipts:
             return
         with self._lock:
             if not position:
-                return self.unconfirmed.append(batch)
+                self.unconfirmed = [*self.unconfirmed, batch][-_MOST_UNCONFIRMED:]
+                return
             self.confirmed.append(Landmark(position, batch.token))
             if len(self.confirmed) > _MOST_KEPT:
                 with suppress(StoreError):
