@@ -1,10 +1,12 @@
+from functools import partial
+from threading import Barrier
+
 import pytest
 
 from erstwhile import (
     AccessDenied,
     Card,
     Conflict,
-    Engine,
     InvalidCard,
     InvalidInput,
     NotFound,
@@ -12,7 +14,7 @@ from erstwhile import (
 )
 from erstwhile.domain.cards.names import key
 from tests.cards.test_stages import stored
-from tests.support.processes import PATIENCE, in_processes
+from tests.support.processes import PATIENCE, in_threads
 
 
 def test_a_key_ignores_case_normal_form_and_separators_but_not_plurals():
@@ -22,10 +24,10 @@ def test_a_key_ignores_case_normal_form_and_separators_but_not_plurals():
     assert len({key(name) for name in ("cat", "cats", "कि", "की", "a b", "ab", "a+b")}) == 7
 
 
-@pytest.mark.parametrize("name", ["", " ", "a++b", "+a", "a+", "!!", "x" * 256, "a\0", None])
-def test_a_bad_name_is_refused(cards, name):
-    with pytest.raises(InvalidInput):
-        cards.create(name)
+def test_a_bad_name_is_refused(cards):
+    for name in ("", " ", "a++b", "+a", "a+", "!!", "x" * 256, "a\0", None):
+        with pytest.raises(InvalidInput):
+            cards.create(name)
 
 
 def test_a_compound_creates_its_parts_and_its_type(engine, cards):
@@ -39,16 +41,20 @@ def test_a_compound_creates_its_parts_and_its_type(engine, cards):
         cards.update("Milk", name="sugar")
 
 
-def create(url):
-    with Engine(url, lock_timeout=PATIENCE) as engine:
+def test_engines_that_race_to_create_a_name_make_one_card(engine, open_engine):
+    all_ready, outcomes = Barrier(3), []
+
+    def create(cards):
+        # On its first try, each has found the name free before any commits.
+        waits = [all_ready.wait]
+        cards.on("finalize")(lambda *_: waits and waits.pop()(PATIENCE))
         try:
-            return engine.cards.create("One+Two").version
+            outcomes.append(cards.create("One+Two").version)
         except Refused:
-            return 0
+            outcomes.append(0)
 
-
-def test_processes_that_race_to_create_a_name_make_one_card(engine, url):
-    assert sorted(in_processes(create, [(url,)] * 3)) == [0, 0, 1]
+    in_threads(*(partial(create, open_engine().cards) for _ in range(3)))
+    assert sorted(outcomes) == [0, 0, 1]
     assert stored(engine) == ["One", "One+Two", "Two"]
 
 
@@ -203,23 +209,13 @@ def test_a_save_in_another_scope_is_an_act_of_its_own(engine):
         assert [a.name for act in engine.cards.history("Audit") for a in act.actions] == ["Audit"]
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "Admin\u200b",
-        "Ad\u00admin",
-        "A\u200ddmin+x",
-        "\u3164",
-        "\u0301",
-        "\ufffc",
-        "a+\x01",
-        "\u202enimdA",
-    ],
-)
-def test_invisible_characters_make_no_blank_name_and_no_second_of_a_name(cards, name):
+def test_invisible_characters_make_no_blank_name_and_no_second_of_a_name(cards):
     cards.create("Admin")
-    with pytest.raises(InvalidInput):
-        cards.create(name)
+    lookalikes = ("Admin\u200b", "Ad\u00admin", "A\u200ddmin+x", "\u202enimdA")
+    blanks = ("\u3164", "\u0301", "\ufffc", "a+\x01")
+    for name in lookalikes + blanks:
+        with pytest.raises(InvalidInput):
+            cards.create(name)
 
 
 def test_a_name_may_have_invisible_characters_where_nothing_looks_like_it(cards):

@@ -49,11 +49,8 @@ def test_missing_parts_are_made_between_the_store_handlers_and_the_write(engine,
     ]
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_every_card_runs_every_stage_once_in_order_never_ahead_of_its_parent(
-    engine, cards, trace, seed
-):
-    rng, parents = random.Random(seed), {}
+def test_every_card_runs_every_stage_once_in_order_never_ahead_of_its_parent(engine, cards, trace):
+    rng, parents = random.Random(0), {}
 
     def grow(parent, depth):
         parents[name := f"c{len(parents)}"] = parent
@@ -68,14 +65,20 @@ def test_every_card_runs_every_stage_once_in_order_never_ahead_of_its_parent(
 
     for stage in STAGES[:-1]:
         cards.on(stage)(attach)
-    name, attributes = grow(None, 3)
-    cards.create(name, **attributes)
-    engine.work()
-    for name, parent in parents.items():
-        assert [step for step in trace if step[3:] == name] == each(" ".join(SHORT.values()), name)
-        for stage in SHORT.values() if parent else ():
-            assert trace.index(f"{stage}:{parent}") < trace.index(f"{stage}:{name}")
-    assert len(cards.history("c0")[0].actions) == len(parents) == len(stored(engine))
+    for seed in range(8):
+        rng.seed(seed)
+        parents.clear()
+        trace.clear()
+        with engine.scope(f"tenant-{seed}"):
+            name, attributes = grow(None, 3)
+            cards.create(name, **attributes)
+            engine.work()
+            assert len(cards.history("c0")[0].actions) == len(parents) == len(stored(engine))
+        for name, parent in parents.items():
+            steps = [step for step in trace if step[3:] == name]
+            assert steps == each(" ".join(SHORT.values()), name), seed
+            for stage in SHORT.values() if parent else ():
+                assert trace.index(f"{stage}:{parent}") < trace.index(f"{stage}:{name}"), seed
 
 
 @pytest.mark.parametrize("stage", STAGES)

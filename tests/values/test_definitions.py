@@ -7,9 +7,8 @@ from erstwhile.domain.values.values import ValuesRecord
 from tests.support.models import Drafted, Invoice, Order, day
 
 
-@pytest.mark.parametrize(
-    ("name", "type", "options", "cause"),
-    [
+def test_a_faulty_definition_fails_at_once(engine):
+    faulty = [
         ("x", "integer", {"min": 2, "max": 1}, "2 is above 1"),
         ("x", "text", {"pattern": "("}, "does not compile"),
         ("x", "integer", {"max": 1, "default": 2}, "default.*at most 1"),
@@ -18,11 +17,10 @@ from tests.support.models import Drafted, Invoice, Order, day
         ("x", "select", {"choices": ["a", "a"]}, "same value"),
         ("total", "text", {}, "cannot name"),
         ("state", "text", {}, "cannot name"),
-    ],
-)
-def test_a_faulty_definition_fails_at_once(engine, name, type, options, cause):
-    with pytest.raises(InvalidInput, match=cause):
-        engine.fields.define(Invoice, name, type, **options)
+    ]
+    for name, type, options, cause in faulty:
+        with pytest.raises(InvalidInput, match=cause):
+            engine.fields.define(Invoice, name, type, **options)
 
 
 @pytest.mark.parametrize("allowed", [["text"], "text"])

@@ -63,17 +63,16 @@ def ids(engine, **query):
     return "".join(invoice.id for invoice in engine.find(Invoice, **query))
 
 
-@pytest.mark.parametrize(
-    ("type", "value", "expected"), OPERATORS, ids=[row[0] for row in OPERATORS]
-)
-def test_an_operator_treats_present_none_and_missing_as_the_table_says(
-    engine, type, value, expected
-):
-    engine.fields.define(Invoice, "x", type, **({"target": Invoice} if type == "reference" else {}))
-    engine.values.set_many(Invoice, {"a": {"x": value}, "b": {"x": None}})
-    for matches, filters in expected.items():
-        for where in filters:
-            assert ids(engine, where=where) == ids(engine, where=where, at=day(1)) == matches, where
+def test_an_operator_treats_present_none_and_missing_as_the_table_says(engine):
+    for type, value, expected in OPERATORS:
+        options = {"target": Invoice} if type == "reference" else {}
+        engine.fields.define(Invoice, "x", type, on_delete="nullify", **options)
+        engine.values.set_many(Invoice, {"a": {"x": value}, "b": {"x": None}})
+        for matches, filters in expected.items():
+            for where in filters:
+                now, then = ids(engine, where=where), ids(engine, where=where, at=day(1))
+                assert now == then == matches, (type, where)
+        engine.fields.delete(Invoice, "x")
 
 
 def test_a_mistaken_filter_says_what_there_is(engine):

@@ -82,19 +82,19 @@ def test_the_table_covers_the_22_types():
     assert (set(TABLE), len(TABLE)) == (set(BUILT_IN), 22)
 
 
-@pytest.mark.parametrize("type", TABLE)
-def test_a_type_casts_what_it_can_and_refuses_the_rest(engine, type):
-    options, good, bad = TABLE[type]
-    engine.fields.define(Invoice, "x", type, **options)
-    for raw, value in good:
-        engine.values.set(Invoice, "a", {"x": raw})
-        assert repr(engine.values.get(Invoice, "a")) == repr({"x": value})
-    before = engine.position()
-    for raw in bad:
-        with pytest.raises(InvalidValue) as caught:
-            engine.values.set(Invoice, "a", {"x": raw})
-        assert list(caught.value.errors) == ["x"]
-    assert (engine.position(), engine.verify()) == (before, [])
+def test_a_type_casts_what_it_can_and_refuses_the_rest(engine):
+    for type, (options, good, bad) in TABLE.items():
+        engine.fields.define(Invoice, name := f"my {type}", type, **options)
+        for raw, value in good:
+            engine.values.set(Invoice, "a", {name: raw})
+            assert repr(engine.values.get(Invoice, "a")[name]) == repr(value), type
+        before = engine.position()
+        for raw in bad:
+            with pytest.raises(InvalidValue) as caught:
+                engine.values.set(Invoice, "a", {name: raw})
+            assert list(caught.value.errors) == [name]
+        assert engine.position() == before
+    assert engine.verify() == []
 
 
 def test_a_pattern_cannot_hang_the_process(engine):
