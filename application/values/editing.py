@@ -16,7 +16,7 @@ from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue, Definition
 from erstwhile.domain.values.field import Rules, reasons
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.domain.values.types.simple import Select
-from erstwhile.domain.values.types.structured import File, Reference
+from erstwhile.domain.values.types.structured import File, ReferenceType
 from erstwhile.values.definitions import catalogue_key
 from erstwhile.values.stored_values import StoredValues
 
@@ -136,11 +136,11 @@ class Editor:
 
     def _field_type(self, type: str, options: Mapping[str, Any], old: Rules | None) -> FieldType:
         field_type = self._definitions.field_types[type].model_validate(options)
-        if isinstance(field_type, Reference):
+        if isinstance(field_type, ReferenceType):
             self._check_target(field_type, old)
         return field_type
 
-    def _check_target(self, reference: Reference, old: Rules | None) -> None:
+    def _check_target(self, reference: ReferenceType, old: Rules | None) -> None:
         target = self._core.types.named(reference.target)
         fixed = reference.fixed_scope()
         if fixed is None:
@@ -149,7 +149,7 @@ class Editor:
             raise ValueError(f"{reference.target} is not scoped, so it takes no target_scope")
         # Format 1 took an empty one, and such a field must stay free to change.
         was = old.field_type if old else None
-        if not fixed.tenant and not (isinstance(was, Reference) and was.fixed_scope() == fixed):
+        if not fixed.tenant and not (isinstance(was, ReferenceType) and was.fixed_scope() == fixed):
             raise ValueError("target_scope needs a tenant")
         if reference.target_scope and self.scope.tenant not in ("", fixed.tenant):
             raise ValueError("target_scope may not be another tenant")

@@ -24,7 +24,7 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.scope import EVERYTHING
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
 from erstwhile.domain.values.field import reasons
-from erstwhile.domain.values.types.structured import Reference
+from erstwhile.domain.values.types.structured import ReferenceType
 from erstwhile.domain.values.values import ValuesRecord, owner_of
 from erstwhile.values.definitions import catalogue_key
 from erstwhile.values.editing import TypeChange
@@ -115,7 +115,7 @@ class UnfinishedWork:
 
         If not, it would take every value for a misfit, so the work is left for code that has.
         """
-        if isinstance(change.new.field_type, Reference):
+        if isinstance(change.new.field_type, ReferenceType):
             try:
                 self._core.types.named(change.new.field_type.target)
             except ValueError:

@@ -19,7 +19,7 @@ from erstwhile.domain.values.types.structured import (
     Json,
     JsonText,
     ListOf,
-    Reference,
+    ReferenceType,
 )
 
 _MOST_REASONS = 5
@@ -109,7 +109,7 @@ class Rules:
             return False
         try:
             # The casts of these round or refuse by their options, which may have changed.
-            if isinstance(field_type, Select | DecimalType | Reference):
+            if isinstance(field_type, Select | DecimalType | ReferenceType):
                 value = field_type.as_given(raw)
             else:
                 value = field_type.cast(raw)

@@ -229,7 +229,7 @@ def _encoder(
 
 def encode_list(field: Field, scalar: Scalar, values: Collection[Any]) -> Row:
     """The columns of a list. An element that is None is left out."""
-    if isinstance(scalar, scalars.Text) and scalars.need_no_escape(values):
+    if isinstance(scalar, scalars.TextScalar) and scalars.need_no_escape(values):
         elements = list(values)
     else:
         elements = [scalar.element(plain(value)) for value in values if value is not None]

@@ -21,7 +21,7 @@ _STATE = ""
 
 
 @dataclass
-class Fields:
+class DeclaredFields:
     """Those of a type, or of one version of an event, at every depth.
 
     `defaults` has each field that there has ever been, with the first default that it was given.
@@ -51,13 +51,13 @@ class Declarations:
     """One type's note. That of a former name says only what the type is `stored_as`."""
 
     stored_as: str | None = None
-    fields: dict[str, Fields] = field(default_factory=dict)
+    fields: dict[str, DeclaredFields] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, note: str | None) -> "Declarations":
         """From the store."""
         data = orjson.loads(note or "{}")
-        fields = {name: Fields(**each) for name, each in data.get("fields", {}).items()}
+        fields = {name: DeclaredFields(**each) for name, each in data.get("fields", {}).items()}
         return cls(data.get("stored_as"), fields)
 
     def note(self) -> str:
@@ -67,9 +67,10 @@ class Declarations:
     def add(self, cls: type[Aggregate]) -> "Declarations":
         """Take in one more version of the code."""
         self.stored_as = None
-        self.fields.setdefault(_STATE, Fields()).add(cls)
+        self.fields.setdefault(_STATE, DeclaredFields()).add(cls)
         for event in cls.lifecycle.events:
-            self.fields.setdefault(self._topic(event, event.__version__), Fields()).add(event)
+            topic = self._topic(event, event.__version__)
+            self.fields.setdefault(topic, DeclaredFields()).add(event)
         return self
 
     def of_state(self) -> History:
@@ -81,7 +82,7 @@ class Declarations:
         defaults: dict[str, str] = {}
         replaced: dict[str, list[str]] = {}
         for later in range(event.__version__, version - 1, -1):
-            fields = self.fields.get(self._topic(event, later), Fields())
+            fields = self.fields.get(self._topic(event, later), DeclaredFields())
             defaults |= {name: was for name, was in fields.defaults.items() if was}
             # An event refuses an unknown field of its own anyway. A nested model ignores one.
             replaced |= {name: old for name, old in fields.replaced.items() if _holder(name)}

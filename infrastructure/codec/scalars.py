@@ -104,7 +104,7 @@ def for_search(stored: str) -> str | None:
     return None if stored.isascii() else folded(stored)
 
 
-class Text(Scalar):
+class TextScalar(Scalar):
     """Text in the order of its code points."""
 
     columns: ClassVar[Mapping[str, str]] = {"": "text", "_folded": "text"}
@@ -124,10 +124,10 @@ class Text(Scalar):
         return (element,)
 
 
-class IndexedText(Text):
+class IndexedText(TextScalar):
     """An index entry has a limit, so long text is known by its start and its digest."""
 
-    columns: ClassVar[Mapping[str, str]] = {**Text.columns, "_whole": "text"}
+    columns: ClassVar[Mapping[str, str]] = {**TextScalar.columns, "_whole": "text"}
 
     def encode(self, value: Any) -> Row:
         text = escaped(value if type(value) is str else str(value))
@@ -142,7 +142,7 @@ class IndexedText(Text):
         return _CUT in key
 
 
-class Identifier(Text):
+class Identifier(TextScalar):
     """A UUID, as its text."""
 
     kind = "uuid"
@@ -315,7 +315,7 @@ def numbered_day(number: int) -> date:
     return date.fromordinal(number + _FIRST_DAY)
 
 
-TEXT, INDEXED_TEXT = Text(), IndexedText()
+TEXT, INDEXED_TEXT = TextScalar(), IndexedText()
 TIME = Ordinal("time", _micros, from_micros)
 COUNTER = Ordinal("int", int, int)
 BY_TYPE: Mapping[type, Scalar] = {

@@ -24,7 +24,7 @@ from erstwhile.domain.values.types.structured import (
     IntegerArray,
     Json,
     MultiSelect,
-    Reference,
+    ReferenceType,
     TextArray,
 )
 
@@ -48,7 +48,7 @@ _TYPES: list[type[FieldType]] = [
     DecimalArray,
     DateArray,
     Json,
-    Reference,
+    ReferenceType,
     File,
     Image,
 ]

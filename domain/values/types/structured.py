@@ -258,7 +258,7 @@ class Json(FieldType):
         return json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
 
 
-class Reference(FieldType):
+class ReferenceType(FieldType):
     """The id of a record of the `target` type, in `target_scope` if that is given."""
 
     name = "reference"
