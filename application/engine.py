@@ -230,7 +230,9 @@ class Engine:
         self._skipper = Skipper(core, projections)
         self._checker = Checker(store, core, states, projections, deliveries, self._definitions)
         self._flows = Flows(store, types, ambient, reader, finder)
-        self._adopter = adopter = Adopter(types, ambient, transactions, reader, history, writer)
+        self._adopter = adopter = Adopter(
+            store, types, ambient, transactions, reader, history, writer
+        )
         self._imports = Imports(store, core, transactions, writer, adopter, stored_values)
         self._browser = Browser(
             store, types, ambient, reader, finder, causes, projections, self._definitions.for_query
@@ -713,7 +715,7 @@ class Engine:
         context: Sequence[str] = (),
         dry_run: bool = False,
     ) -> ErasureReport:
-        """Turn an actor, member and invitee into a pseudonym with no roles, in this scope."""
+        """Turn an actor, member and invitee into a pseudonym with no roles, in a tenant or all."""
         return self._eraser.erase_person(
             person,
             addresses=addresses,

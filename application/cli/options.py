@@ -23,6 +23,7 @@ from erstwhile.infrastructure.store.sqlite.locations import MEMORY
 from erstwhile.operations.apps import open_app
 from erstwhile.parsing import in_zone, parse_filter, parse_time, parse_zone
 from erstwhile.projections.read_models.time_in_state import TimeInState
+from erstwhile.projections.state.generations import on_trial
 
 _LARGEST = 2**28
 
@@ -108,7 +109,7 @@ class Shared:
             raise InvalidInput("--workspace needs --tenant")
         if self.tenant is not None and self.all_tenants:
             raise InvalidInput("give --tenant or --all-tenants, not both")
-        with self._opened(create, or_empty) as engine, ExitStack() as stack:
+        with on_trial(), self._opened(create, or_empty) as engine, ExitStack() as stack:
             if self.tenant is not None:
                 stack.enter_context(engine.scope(self.tenant, self.workspace))
             if self.all_tenants:

@@ -10,6 +10,7 @@ from io import TextIOBase
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from erstwhile.domain.erasure.erasures import KnownMark
 from erstwhile.domain.errors import InvalidInput, NotFound, ProjectionFailed
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.webhooks import Webhook
@@ -17,7 +18,7 @@ from erstwhile.infrastructure.codec.declarations import DECLARED, Declarations
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.files import exports
 from erstwhile.infrastructure.files.exports import Line
-from erstwhile.infrastructure.store import generations, log, seals
+from erstwhile.infrastructure.store import generations, log, marks, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import new_token
 from erstwhile.infrastructure.store.blobs import BlobStore
@@ -113,6 +114,7 @@ class Backups:
                     yield {"kind": kind, **line}
         if webhooks and (queued := store.setting(CHECKPOINT)):
             yield {"kind": "webhooks", "position": int(queued)}
+        yield from ({"kind": "mark", **mark.model_dump()} for mark in marks.known(store))
         for job in unfinished(store):
             if not tenant or job.request.tenant == tenant:
                 yield {"kind": "erasing", "erasure": job.request.erasure, "note": job.note()}
@@ -216,6 +218,8 @@ class Backups:
                     self._blobs.put(line["tenant"], line["digest"], b64decode(line["content"]))
                 case "webhooks":
                     store.set_setting(CHECKPOINT, str(line["position"]))
+                case "mark":
+                    marks.remember(store, [KnownMark.model_validate(line)])
                 case "erasing":
                     store.set_setting(UNFINISHED + line["erasure"], line["note"])
                 case "delivery":

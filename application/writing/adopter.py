@@ -12,6 +12,9 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.text import checked, checked_id
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.codec import adopting
+from erstwhile.infrastructure.codec.marks import replaced
+from erstwhile.infrastructure.store import marks
+from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.reading.history import History
 from erstwhile.reading.reader import Reader
@@ -38,6 +41,7 @@ class Adopter:
 
     def __init__(
         self,
+        store: Store,
         registry: Registry,
         ambient: Ambient,
         transactions: Transactions,
@@ -45,6 +49,7 @@ class Adopter:
         history: History,
         writer: Writer,
     ) -> None:
+        self._store = store
         self._registry, self._ambient, self._transactions = registry, ambient, transactions
         self._reader, self._history, self._writer = reader, history, writer
 
@@ -95,7 +100,7 @@ class Adopter:
                 continue
             if record not in latest:
                 latest[record] = self._latest(cls, record, unit)
-                if _was_erased(cls, record, latest[record], unit):
+                if self._was_erased(cls, record, latest[record], unit):
                     erased.add(record)
             if not isinstance(latest[record], Adopted | None):
                 if is_known:
@@ -104,7 +109,7 @@ class Adopter:
                     f"{label(cls, record.id)} has events of its own, so it can no longer be adopted"
                 )
             if record in erased:  # The old system still has what was erased here.
-                event = adopting.erased(cls, record.id, event)
+                event = self._erased(cls, record, event)
             if event != latest[record] or ("at" in options and not is_known):
                 self._fire(cls, record, event, options | ({"key": None} if is_known else {}))
                 latest[record] = event
@@ -126,14 +131,22 @@ class Adopter:
         [last] = self._history.of_record(cls, record.id, head.version - 1, 1)
         return last.event
 
+    def _was_erased(
+        self, cls: type[Aggregate], record: Key, latest: Event | None, unit: UnitOfWork
+    ) -> bool:
+        if not isinstance(latest, Adopted) or not unit.was_erased_from(record):
+            return False
+        erased = self._erased(cls, record, latest)
+        return adopting.as_read(cls, record.id, erased) == adopting.as_read(cls, record.id, latest)
+
+    def _erased(self, cls: type[Aggregate], record: Key, event: Adopted) -> Adopted:
+        """This code's marks come last, so that their replacements stand."""
+        kind = record.type, Adopted.__stored_name__
+        known = [mark for mark in marks.known(self._store) if (mark.type, mark.event) == kind]
+        return adopting.erased(cls, record.id, Adopted(**replaced(event.model_dump(), known)))
+
 
 def _is_dated_last(adoption: Adoption, unit: UnitOfWork) -> bool:
     """A row can change while its time does not, and is then one more version of that time."""
     head, at = unit.heads[adoption.record], adoption.options.get("at")
     return head is not None and at is not None and to_micros(at, "at") == head.at
-
-
-def _was_erased(cls: type[Aggregate], record: Key, latest: Event | None, unit: UnitOfWork) -> bool:
-    if not isinstance(latest, Adopted) or not unit.was_erased_from(record):
-        return False
-    return adopting.erased(cls, record.id, latest) is latest

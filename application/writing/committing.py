@@ -152,6 +152,7 @@ class Committer:
     def _prepare(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> None:
         for codec in codecs:
             self._states.note_use(codec, now)
+            self._states.declare(codec)
         if self._inline:
             for live in self._inline_for({codec.name for codec in codecs}):
                 live.before_commit(now)

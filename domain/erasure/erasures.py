@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 
+from erstwhile.domain.erasure.personal import Path
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.lifecycle import Lifecycle
@@ -29,6 +30,23 @@ class Trace(BaseModel, frozen=True):
     path: tuple[str | int, ...] = ()  # where in the context
 
 
+class KnownMark(BaseModel, frozen=True):
+    """A `Personal` mark that some version of the code has declared, as the store remembers it."""
+
+    type: str
+    event: str  # or "" for the record's own fields
+    version: int
+    path: Path  # With `within` and `key`, it is as in `Place`.
+    within: str
+    key: str
+    replacement: str  # as JSON
+    default: str  # as JSON
+
+    def __str__(self) -> str:
+        steps = ("*" if step is None else str(step) for step in self.path)
+        return ".".join((self.event or self.type, *steps))
+
+
 class ErasureRequest(BaseModel, frozen=True):
     """What was to be erased. It holds nothing personal, so it can be kept anywhere."""
 
@@ -43,6 +61,7 @@ class ErasureRequest(BaseModel, frozen=True):
     context: tuple[str, ...] = ()
     pseudonym: str | None = None
     traces: tuple[Trace, ...] = ()
+    marks: tuple[KnownMark, ...] = ()  # A backup may be older than some of them.
 
 
 class Rewriting(NamedTuple):

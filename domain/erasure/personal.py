@@ -7,13 +7,22 @@ from collections.abc import Callable, Iterator, Mapping
 from copy import copy, deepcopy
 from dataclasses import dataclass
 from functools import cache
-from types import UnionType
+from types import NoneType, UnionType
 from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin
 
-from pydantic import BaseModel, PydanticUserError, TypeAdapter, ValidationError
+from pydantic import (
+    BaseModel,
+    PlainSerializer,
+    PydanticUserError,
+    RootModel,
+    TypeAdapter,
+    ValidationError,
+    WrapSerializer,
+)
+from pydantic_core import PydanticUndefined
 from typing_extensions import is_typeddict
 
-from erstwhile.domain.errors import DefinitionError, why
+from erstwhile.domain.errors import DefinitionError, InvalidInput, why
 from erstwhile.domain.model.fields import annotations_of
 
 _WRAPPERS = (typing.Required, typing.NotRequired, typing.Final)
@@ -26,31 +35,118 @@ class Personal:
     replacement: Any
 
 
+Path = tuple[str | int | None, ...]
+"""The way to a place in JSON. None stands for every item of a list, or value of an object."""
+
+
+class Place(NamedTuple):
+    """Where a class's JSON has a value.
+
+    A path cannot lead past a union, a serialiser or a type that holds itself. There it ends, and
+    `within` says which value beneath is meant. That is found under `key`, if it has one.
+    """
+
+    path: Path = ()
+    within: str = ""
+    key: str | None = ""  # None once a serialiser may have moved it
+    default: Any = None
+
+    def down(self, step: str | int | None) -> "Place":
+        """One step further in."""
+        return self if self.within else Place((*self.path, step))
+
+    def in_doubt(self, why: str) -> "Place":
+        """The same, as far as a path goes."""
+        return self if self.within else Place(self.path, why)
+
+
 class Mark(NamedTuple):
     """A place that is marked, and what an erasure leaves there."""
 
-    place: str
+    place: Place
     replacement: Any
 
 
 def marks_in(cls: type) -> list[Mark]:
     """Every mark of a class. One whose replacement does not fit its field is refused."""
-    return list(_marks(cls, cls.__name__, set()))
+    return list(_marks(cls, cls.__name__, Place(), set()))
 
 
-def _marks(hint: Any, place: str, seen: set[int]) -> Iterator[Mark]:
+def _marks(hint: Any, label: str, place: Place, seen: set[object]) -> Iterator[Mark]:
     hint = _unwrapped(hint)
-    if get_origin(hint) is Annotated and _mark_of(hint, place):
-        yield Mark(place, _replacement(hint, place))
-    elif get_origin(hint) is Annotated:
-        yield from _marks(get_args(hint)[0], place, seen)
-    elif id(hint) not in seen:
-        seen.add(id(hint))  # A type may hold itself.
-        if isinstance(cls := get_origin(hint) or hint, type):
-            for name, field in _fields(cls).items():
-                yield from _marks(field, f"{place}.{name}", seen)
-        for argument in get_args(hint) if get_origin(hint) is not typing.Literal else ():
-            yield from _marks(argument, place, seen)
+    if get_origin(hint) is Annotated and _mark_of(hint, label):
+        yield Mark(place, _replacement(hint, label))
+        return
+    held = _held_by(hint)
+    if id(hint) in held:
+        place = place.in_doubt("itself")
+    visit = id(hint), place.path, place.within, place.key
+    if visit not in seen and any(map(_may_be_marked, held.values())):
+        seen.add(visit)
+        for inner, name, at in _inside(hint, place):
+            yield from _marks(inner, label + name, at, seen)
+
+
+def _may_be_marked(hint: Any) -> bool:
+    notes = hint.__metadata__ if get_origin(hint) is Annotated else ()
+    return any(each is Personal or isinstance(each, Personal) for each in notes)
+
+
+def _held_by(hint: Any) -> dict[int, Any]:
+    """The types that a type holds at any depth, by their identity."""
+    found: dict[int, Any] = {}
+    waiting = [hint]
+    while waiting:
+        inner = (_unwrapped(each) for each, _, _ in _inside(waiting.pop(), Place()))
+        new = {id(each): each for each in inner if id(each) not in found}
+        found |= new
+        waiting += new.values()
+    return found
+
+
+def _inside(hint: Any, place: Place) -> Iterator[tuple[Any, str, Place]]:
+    """Each type that a type holds, with what that adds to its label, and its place."""
+    cls, arguments = get_origin(hint) or hint, get_args(hint)
+    if _has_serialiser(hint):
+        place = place.in_doubt("a serialiser")._replace(key=None)
+    if cls is Annotated:
+        yield arguments[0], "", place
+    elif cls in (Union, UnionType):
+        arms = [arm for arm in arguments if arm is not NoneType]
+        yield from ((arm, "", place.in_doubt("a union") if arms[1:] else place) for arm in arms)
+    elif isinstance(cls, type) and (fields := _fields(cls)):
+        yield from ((fields[name], f".{name}", _of_field(cls, name, place)) for name in fields)
+        yield from (
+            (each, "", place.in_doubt("a parameter")._replace(key=None)) for each in arguments
+        )
+    elif isinstance(cls, type) and issubclass(cls, Mapping) and arguments:
+        yield arguments[0], "", place.in_doubt("its keys")
+        yield from ((each, "", place.down(None)) for each in arguments[1:])
+    elif cls is not typing.Literal:
+        is_fixed = cls is tuple and ... not in arguments
+        for index, each in enumerate(arguments):
+            yield each, "", place.down(index if is_fixed else None)
+
+
+def _of_field(cls: type, name: str, place: Place) -> Place:
+    if issubclass(cls, RootModel):
+        return place
+    index = list(_fields(cls)).index(name) if issubclass(cls, tuple) else None
+    field = cls.model_fields[name] if issubclass(cls, BaseModel) else None
+    default = None if field is None or field.default is PydanticUndefined else field.default
+    if not place.within:
+        return place.down(name if index is None else index)._replace(default=default)
+    key = name if index is None and place.key is not None else place.key
+    # An event's class can be renamed freely, and is the only one at the top.
+    holder = cls.__name__ if place.path else ""
+    return Place(place.path, f"{holder}.{name}", key, default)
+
+
+def _has_serialiser(hint: Any) -> bool:
+    if get_origin(hint) is Annotated:
+        return any(isinstance(each, PlainSerializer | WrapSerializer) for each in hint.__metadata__)
+    decorators = getattr(hint, "__pydantic_decorators__", None) if isinstance(hint, type) else None
+    return bool(decorators and (decorators.model_serializers or decorators.field_serializers))
 
 
 def without_personal(value: Any, hint: Any = Any) -> Any:
@@ -108,8 +204,11 @@ def _in_mapping(value: Mapping[Any, Any], hint: Any) -> Any:
         return value
     rebuilt: Any = copy(value)
     rebuilt.clear()
-    for key, held in items:
-        rebuilt[key] = held
+    for number, (key, held) in enumerate(items, 1):
+        # Keys that all become one would take their values, which are not marked, with them.
+        if key in rebuilt and not isinstance(key, str):
+            raise InvalidInput(f"several keys would become {key!r}: mark the whole dictionary")
+        rebuilt[f"{key} {number}" if key in rebuilt else key] = held
     return rebuilt
 
 

@@ -83,23 +83,30 @@ def _might_hold(cls: type[Aggregate], name: str, value: object) -> bool:
     return all(isinstance(default, shape) == isinstance(value, shape) for shape in (dict, list))
 
 
+def as_read(cls: type[Aggregate], id: str, event: Adopted) -> Adopted:
+    """With the fields that the class has, under their present names."""
+    record = _read(cls, event.fields | {"id": id, "state": event.state, "version": 1})
+    names = record.model_fields_set.difference(ENGINE_FIELDS)
+    return Adopted(state=event.state, fields=_data_of(record, names))
+
+
 def erased(cls: type[Aggregate], id: str, event: Adopted) -> Adopted:
     """Without what the class marks, or what its events mark under the name of one of its fields.
 
-    Whatever the class no longer has goes too, since nothing says that it is not personal.
+    It is the very same event if it has none of that, and otherwise `as_read`.
     """
-    record = _read(cls, event.fields | {"id": id, "state": event.state, "version": 1})
-    names = record.model_fields_set.difference(ENGINE_FIELDS)
-    record = without_personal(record)
+    read = _read(cls, event.fields | {"id": id, "state": event.state, "version": 1})
+    names = read.model_fields_set.difference(ENGINE_FIELDS)
+    before, record = _data_of(read, names), without_personal(read)
     for kind, name in product(cls.lifecycle.events, names):
-        for alike in _names_of(cls, name).intersection(kind.model_fields):
+        for alike in names_of(cls, name).intersection(kind.model_fields):
             hint = kind.model_fields[alike].rebuild_annotation()
             vars(record)[name] = without_personal(getattr(record, name), hint)
     fields = _data_of(record, names)
-    return event if fields == event.fields else Adopted(state=event.state, fields=fields)
+    return event if fields == before else Adopted(state=event.state, fields=fields)
 
 
-def _names_of(cls: type[Aggregate], name: str) -> set[str]:
+def names_of(cls: type[Aggregate], name: str) -> set[str]:
     """A field's name, and those that it has had."""
     alias = cls.model_fields[name].validation_alias
     aliases = alias.choices if isinstance(alias, AliasChoices) else [alias]

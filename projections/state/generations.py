@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.errors import DefinitionError, RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log, rewriting, staging
+from erstwhile.infrastructure.codec.marks import declared
+from erstwhile.infrastructure.store import generations, log, marks, rewriting, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Behind
 from erstwhile.infrastructure.store.database import NoSuchTable, NotPermitted
@@ -19,6 +22,18 @@ from erstwhile.projections.rebuild.rebuilding import Target
 from erstwhile.projections.state.derivation import StateDerivation
 
 T = TypeVar("T")
+
+_ON_TRIAL = ContextVar("erstwhile.on_trial", default=False)
+
+
+@contextmanager
+def on_trial() -> Iterator[None]:
+    """A block whose code may never be deployed, so that opening a store leaves no marks there."""
+    token = _ON_TRIAL.set(True)
+    try:
+        yield
+    finally:
+        _ON_TRIAL.reset(token)
 
 
 class StateGenerations:
@@ -42,6 +57,8 @@ class StateGenerations:
         self._tended_at: dict[str, int] = {}
         # What each type's last commit used. It is a guess, which the next commit checks.
         self._last_used: dict[Codec[Any], int] = {}
+        self._marks = {codec: declared(codec) for codec in self._types if codec.cls not in BUILT_IN}
+        self._declared: set[Codec[Any]] = set()
 
     def builder(self, codec: Codec[Any]) -> Builder:
         """What builds one type's rows."""
@@ -55,10 +72,27 @@ class StateGenerations:
         """What a rebuild needs to know of a type."""
         return Target(self.builder(codec), self._publishers[codec])
 
+    def declare(self, codec: Codec[Any]) -> None:
+        """Have the store know a type's personal fields, before this code writes any."""
+        if self._marks.get(codec) and codec not in self._declared:
+            with self._store.apart_if_possible(), self._store.staging.shown(staging.to_nothing):
+                marks.remember(self._store, self._marks[codec])
+                if not self._store.in_transaction():  # which might yet be rolled back
+                    self._declared.add(codec)
+
+    def _declare_if_possible(self, codecs: Collection[Codec[Any]]) -> None:
+        """The store may be another by now, as after a restore."""
+        self._declared.difference_update(codecs)
+        with suppress(StoreError), self._store.briefly():
+            for codec in codecs:
+                self.declare(codec)
+
     # Each type's view
 
     def introduce(self, codecs: Collection[Codec[Any]]) -> None:
         """Give each type that the store has never seen its view, where the role may."""
+        if not _ON_TRIAL.get():
+            self._declare_if_possible(codecs)
         known = {each.name for each in generations.every(self._store) if each.kind == STATE_KIND}
         new = [codec for codec in codecs if codec.name not in known]
         used = log.with_events(self._store, [codec.name for codec in new]) if new else set()
@@ -74,6 +108,7 @@ class StateGenerations:
         if tended_at is None or abs(now - tended_at) >= VOUCH_EVERY:
             self._tended_at[type] = now
             codec = self._codecs[type]
+            self._declare_if_possible([codec])
             with suppress(StoreError):
                 self._publishers[codec].tend(self.builder(codec).all())
 

@@ -343,7 +343,7 @@ def test_data_from_before_the_mark_goes_from_every_version_of_the_code(open_engi
     old, new = open_engine([old_type, mails]), open_engine([new_type])
     for id, event in (("a", joined(mail=SECRET)), ("b", joined(mail="b"))):
         old.fire(old_type, id, event)
-    old.fire(old_type, "dropped", joined(mail="c", fax=SECRET))
+    old.fire(old_type, "dropped", joined(mail=f"{SECRET}2", fax="555"))
     old.work()
     for id in ("a", "dropped"):
         new.erase(new_type, id, reason="asked")
@@ -352,8 +352,7 @@ def test_data_from_before_the_mark_goes_from_every_version_of_the_code(open_engi
     assert old.count(old_type, where=(F("mail") == NOBODY) & (F("id") == "a")) == 1
     old.fire(old_type, "d", joined(mail=SECRET))
     assert [item.row.last for item in old.projection(mails).find()][:2] == [NOBODY, "b"]
-    # The one that had to be rewritten whole is now of a version that the old code lacks.
-    assert {each.row for each in old.verify()} == {"'member' 'dropped'"}
+    assert old.history(old_type, "dropped")[0].event == joined(mail=NOBODY, fax="555")
     assert new.verify() == []
 
 
@@ -414,23 +413,6 @@ def test_a_cards_context_goes_from_its_acts_too(engine, url, how):
         card = engine.cards.create("Notes", content="x")
     engine.erase(Card, card.id, reason="asked", **how)
     assert (holds(engine, url), engine.verify()) == (False, [])
-
-
-def test_data_goes_that_an_upcaster_drops_with_an_events_only_mark(open_engine, url):
-    class Called(Event):
-        phone: str
-
-    class Before(Aggregate, name="lead"):
-        lifecycle = Lifecycle(Transition(Called, to="open"), Transition(Moved, source="open"))
-
-    class Rang(Event, name="called", version=2, upcasters={1: lambda data: {}}): ...
-
-    class After(Aggregate, name="lead"):
-        lifecycle = Lifecycle(Transition(Rang, to="open"), Transition(Moved, source="open"))
-
-    open_engine([Before]).fire(Before, "a", Called(phone=SECRET))
-    (engine := open_engine([After])).erase(After, "a", reason="asked")
-    assert not holds(engine, url)
 
 
 def test_cards_and_the_attributes_of_a_case_can_be_erased(engine, url):

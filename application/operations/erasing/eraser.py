@@ -115,8 +115,11 @@ class Eraser:
             if events[0].event != TOMBSTONE:
                 subject = self._of_record(request)
                 subject.require_meaningful(events)
-                field_ids = subject.field_ids(events[0].workspace)
-                request = request.model_copy(update={"field_ids": field_ids})
+                found = {
+                    "field_ids": subject.field_ids(events[0].workspace),
+                    "marks": () if whole else subject.marks(),
+                }
+                request = request.model_copy(update=found)
             return self._carry_out([Job(request, signed)], dry_run)
 
     def erase_person(
@@ -268,7 +271,7 @@ class Eraser:
                 name: tuple(
                     dict.fromkeys(getattr(earlier.request, name) + getattr(job.request, name))
                 )
-                for name in ("fields", "field_ids", "context", "traces")
+                for name in ("fields", "field_ids", "context", "traces", "marks")
             }
             addresses = list(dict.fromkeys((*earlier.addresses, *job.addresses)))
             request = earlier.request.model_copy(update=more)

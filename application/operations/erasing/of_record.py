@@ -11,8 +11,8 @@ from erstwhile.core import Core
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.card import ActRecord, Card, needs
 from erstwhile.domain.cases import ActivityRecorded, Case
-from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest
-from erstwhile.domain.erasure.personal import marks_in, without_personal
+from erstwhile.domain.erasure.erasures import TOMBSTONE, ErasureRequest, KnownMark
+from erstwhile.domain.erasure.personal import without_personal
 from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership, Protection
@@ -24,14 +24,15 @@ from erstwhile.domain.values.catalogue import Definition
 from erstwhile.domain.values.values import ValuesRecord, values_id
 from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.codec.erasing import rewritten
-from erstwhile.infrastructure.store import log, rewriting
+from erstwhile.infrastructure.codec.erasing import Rewriter
+from erstwhile.infrastructure.codec.marks import declared
+from erstwhile.infrastructure.store import log, marks, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key
 from erstwhile.operations.erasing.edits import Edit, tombstones, with_data, without_context
 from erstwhile.operations.erasing.replaying import require_state_erased
 from erstwhile.projections.state.lookups import Lookups
-from erstwhile.values.definitions import Definitions
+from erstwhile.values.definitions import Definitions, catalogue_key
 
 
 @dataclass
@@ -116,17 +117,20 @@ class OfRecord:
         if record != self._record:
             slots = self._personal_slots(events[0].workspace)
             return Edit(events, [self.scrubbed(_emptied(event, slots)) for event in events])
-        edit = Edit(events, [self.scrubbed(self._erased(event)) for event in events])
-        require_state_erased(self._codec, edit)
+        known = self.marks()  # Under the log's lock, they cover every event that is there.
+        rewriter = Rewriter(self._codec, known, self._without_personal)
+        try:
+            edit = Edit(events, [self.scrubbed(rewriter.rewritten(event)) for event in events])
+        except InvalidInput as error:
+            raise InvalidInput(f"nothing is erased, since {error}") from error
+        require_state_erased(self._codec, edit, known)
         return edit
 
-    def _erased(self, event: EventRow) -> EventRow:
-        try:
-            return rewritten(self._codec, event, self._without_personal)
-        except InvalidInput as error:
-            raise InvalidInput(
-                f"nothing is erased, since a replacement does not do: {error}"
-            ) from error
+    def marks(self) -> tuple[KnownMark, ...]:
+        """Those that any version of the code has declared for the record's type."""
+        names = self._core.types.names_of(self._codec.cls)
+        every = (*marks.known(self._store), *self._request.marks, *declared(self._codec))
+        return tuple(dict.fromkeys(mark for mark in every if mark.type in names))
 
     def _without_personal(self, event: Event) -> Event:
         if self._codec.cls is Case and isinstance(event, ActivityRecorded):
@@ -156,22 +160,22 @@ class OfRecord:
                 by_id.setdefault(definition.id, []).append(definition)
             yield from by_id.values()
 
-    def _is_to_go(self, field: Definition) -> bool:
-        request = self._request
-        return field.personal or field.name in request.fields or field.id in request.field_ids
-
     def field_ids(self, workspace: str) -> tuple[str, ...]:
-        """Those of the custom fields that are emptied."""
+        """Those of the custom fields that are emptied: any that is named, or was ever personal."""
+        request, scope = self._request, Scope(self._record.tenant, workspace)
+        wanted = set(request.field_ids)
+        for catalogue in self._definitions.catalogues(self._codec.name, [scope]):
+            record = catalogue_key(self._codec.name, catalogue.scope)
+            for event in rewriting.events_of(self._store, record):
+                if (field := orjson.loads(event.data).get("field", {})).get("personal"):
+                    wanted.add(field["id"])
         fields = (latest for *_, latest in self._definitions_ever(workspace))
-        return tuple(field.id for field in fields if self._is_to_go(field))
+        return tuple(each.id for each in fields if each.id in wanted or each.name in request.fields)
 
     def _personal_slots(self, workspace: str) -> set[str]:
-        return {
-            definition.slot
-            for *earlier, latest in self._definitions_ever(workspace)
-            if self._is_to_go(latest)
-            for definition in (*earlier, latest)
-        }
+        ids = self.field_ids(workspace)
+        every = (each for definitions in self._definitions_ever(workspace) for each in definitions)
+        return {definition.slot for definition in every if definition.id in ids}
 
     def require_meaningful(self, events: list[EventRow]) -> None:
         """Refuse a request that would quietly leave what its caller means to remove."""
@@ -187,9 +191,11 @@ class OfRecord:
                 )
             if name not in known:
                 raise unknown("custom field or attribute", name, known)
-        is_adopted = events[0].event == Adopted.__stored_name__
-        marks = self._codec.marks or (is_adopted and marks_in(self._codec.cls))
-        has_work = marks or request.fields or request.context
+        unused = (
+            ("",) if events[0].event == Adopted.__stored_name__ else ("", Adopted.__stored_name__)
+        )
+        has_marks = any(mark.event not in unused for mark in self.marks())
+        has_work = has_marks or request.fields or request.context
         if request.kind == "fields" and not has_work and not self._personal_slots(workspace):
             raise InvalidInput(
                 f"nothing in {self._codec.name} is marked as personal: mark its events' fields "

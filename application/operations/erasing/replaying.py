@@ -1,16 +1,17 @@
 """Replays a record as an erasure would leave it, before anything is changed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import orjson
 
-from erstwhile.domain.erasure.erasures import TOMBSTONE
+from erstwhile.domain.erasure.erasures import TOMBSTONE, KnownMark
 from erstwhile.domain.erasure.personal import without_personal
 from erstwhile.domain.errors import ErstwhileError, InvalidInput, StoreError, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.lifecycle import Keys
+from erstwhile.infrastructure.codec import marks
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.erasing import with_extra
 from erstwhile.infrastructure.store.rows import EventRow
@@ -47,7 +48,7 @@ def replayed(codec: Codec[Any], edit: Edit) -> Edit:
     return edit._replace(after=events)
 
 
-def require_state_erased(codec: Codec[Any], edit: Edit) -> None:
+def require_state_erased(codec: Codec[Any], edit: Edit, known: Sequence[KnownMark]) -> None:
     """Refuse to leave a value in a field that the record's class marks, and its events do not."""
     if any(event.erasure for event in edit.before):
         return  # Its fields may be made of replacements by now, in any way.
@@ -55,8 +56,13 @@ def require_state_erased(codec: Codec[Any], edit: Edit) -> None:
         before, after = (_last_state(codec, events) for events in (edit.before, edit.after))
     except UnreadableEvent:
         return  # `replayed` says why.
+    own = [mark for mark in known if not mark.event and mark.path and not mark.within]
+    data = after.model_dump(mode="json", by_alias=False, warnings=False) if own else {}
+    replacements = [orjson.loads(mark.replacement) for mark in known]
+    left = {mark.path[0] for mark in own if marks.is_left(data, mark, replacements)}
     for name, value in without_personal(after):
-        if value != getattr(after, name) == getattr(before, name):
+        is_left = name in left or value != getattr(after, name)
+        if is_left and getattr(after, name) == getattr(before, name):
             raise InvalidInput(
                 f"nothing is erased, since {label(codec.cls, after.id)} would keep its {name}: an "
                 "erasure changes events, so mark the events' fields that it comes from"

@@ -11,8 +11,8 @@ from erstwhile.domain.model.actors import ActorKind
 class ErasureReport:
     """What an erasure changed, or in a dry run would change.
 
-    `elsewhere` names the tenants that also know a person, if it was asked for outside any scope.
-    If it was asked for in a tenant, `in_shared_records` says that records of no tenant know them.
+    If a person is erased in a tenant, `in_shared_records` says that records of no tenant know them.
+    Outside any scope no tenant is left that knows them, so `elsewhere` is empty.
     If it `needs_compacting`, the database's files may still hold bytes of what was erased.
     """
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import orjson
 
 from erstwhile.domain.erasure.erasures import ErasureRequest
-from erstwhile.infrastructure.store import rewriting
+from erstwhile.infrastructure.store import marks, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.rows import EventRow, Key
@@ -143,6 +143,7 @@ class Runner:
         self._applier.apply(
             requests, edits, signed, finished=turn.finished, may_refuse=turn.may_refuse
         )
+        marks.remember(self._store, request.marks)
         # Each batch leaves another value, so a tidying that began before it leaves the notes be.
         traces = {UNCOMPACTED, *(SAMPLED + edit.before[0].type for edit in edits)}
         self._store.upsert(META, [(name, token_hex(8)) for name in sorted(traces)])
