@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 from erstwhile import Engine, Retries
-from tests.soak.model import accounts, holds, lockers, members
+from tests.soak.model import accounts, guests, holds, lockers, members
 from tests.soak.model.purses import Purse
 from tests.soak.model.receipts import Receipt
 from tests.support.models import Counter
@@ -24,6 +24,7 @@ class App:
         self.Balances, self.InlineBalances = accounts.balance_projections(version, self.Account)
         self.Directory, self.InlineDirectory = members.directory_projections(version, self.Member)
         self.Usage, self.InlineUsage = lockers.usage_projections(version, self.Locker)
+        self.Guest, self.Signed, self.GuestBook, self.InlineGuestBook = guests.guest_types(version)
         self.projections = [
             self.Balances,
             self.InlineBalances,
@@ -31,12 +32,15 @@ class App:
             self.InlineDirectory,
             self.Usage,
             self.InlineUsage,
+            self.GuestBook,
+            self.InlineGuestBook,
         ]
         types = [
             self.Account,
             self.Member,
             self.Hold,
             self.Locker,
+            self.Guest,
             accounts.Audit,
             Counter,
             Purse,
@@ -58,6 +62,11 @@ class App:
         """Fill an empty store with what the writers expect."""
         engine = self.engine
         engine.fields.define(self.Account, "note", "text")
+        engine.fields.define(self.Guest, "allergy", "text", personal=True)
+        engine.fields.define(self.Guest, "tier", "text")
+        for id in guests.REGULARS:
+            engine.fire(self.Guest, id, self.Signed(email="", phone="", party=guests.PARTY))
+            engine.values.set(self.Guest, id, {"tier": "gold"})
         with engine.context(version=self.version.number), engine.transaction():
             for id in accounts.ACCOUNTS:
                 engine.fire(self.Account, id, accounts.Opened(amount=accounts.OPENING))

@@ -36,6 +36,7 @@ def faults(slots, server, fail_over, random):
         "writer killed": lambda: kill("writer"),
         "worker killed": lambda: kill("worker"),
         "rebuild killed": lambda: kill("rebuild"),
+        "eraser killed": lambda: kill("eraser"),
         FAIL_OVER: fail_over,
     }
     if server:

@@ -10,6 +10,7 @@ from tests.soak.checks import (
     balances,
     claims,
     effects,
+    erasures,
     losses,
     subscriptions,
     tenants,
@@ -53,6 +54,7 @@ def examine(url, folder, versions):
         found += timers.problems(log, versions)
         found += webhooks.problems(log, notes)
         found += effects.problems(newest.engine, log, notes)
+        found += erasures.problems(newest.engine, log, notes)
         for app in apps:
             found += (f"version {app.version.number}: {p}" for p in answers.problems(app, log))
     return log, found + idle

@@ -5,6 +5,7 @@ Each raises `WrongAnswer` unless it gets what that write, and its own version's 
 
 from erstwhile import F, UnreadableEvent
 from tests.soak.expectations import WrongAnswer, expect
+from tests.soak.guest_questions import ABOUT_GUESTS
 from tests.soak.model.accounts import TOTAL
 from tests.soak.model.members import Listing, registration
 from tests.soak.tenant_questions import IN_A_SCOPE
@@ -77,4 +78,4 @@ def flagged_record(app, id):
 
 
 ABOUT_A_MEMBER = [get, find, lookup, counts, inline_projection, async_projection]
-QUESTIONS = [*ABOUT_A_MEMBER, *IN_A_SCOPE, ledger_total, flagged_record]
+QUESTIONS = [*ABOUT_A_MEMBER, *IN_A_SCOPE, *ABOUT_GUESTS, ledger_total, flagged_record]

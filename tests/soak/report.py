@@ -46,6 +46,7 @@ class Report:
             "  in the run": len(only(notes, "timer fired")),
             "webhooks": _tally(note["subscriber"] for note in only(notes, "webhook received")),
             "receipts": len(of_type(self.log, "receipt")),
+            "erasures": _tally(note["kind"] for note in only(notes, "erased")),
             "rebuilds": _tally(note["name"] for note in only(notes, "rebuilt")),
             "events": len(self.log),
             "problems": len(self.problems),

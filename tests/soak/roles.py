@@ -13,10 +13,12 @@ from erstwhile import Engine, OutcomeUnknown
 from tests.soak import batches
 from tests.soak.app import LOCK_TIMEOUT, App
 from tests.soak.checks.answers import unexplained_differences
+from tests.soak.eraser import Eraser
 from tests.soak.journal import Journal
 from tests.soak.model.purses import Purse
 from tests.soak.patience import patiently
 from tests.soak.sabotage import SABOTAGES
+from tests.soak.versions import INITIAL, OLDEST
 from tests.soak.witness import Witness
 from tests.soak.writer import Writer
 
@@ -74,6 +76,12 @@ def warm_up(life):
         patiently(life.app.engine.rebuild, name)
 
 
+def erase(life):
+    version = OLDEST if life.app.version.is_newer else INITIAL
+    with patiently(App, version, life.url, life.journal, lock_timeout=LOCK_TIMEOUT) as other:
+        Eraser([life.app, other], life.journal, life.seed).run(life.stopping)
+
+
 def witness(life):
     with patiently(Engine, life.url, [Purse]) as rival:
         Witness(life.app, rival, life.journal).run()
@@ -84,6 +92,7 @@ ROLES = {
     "worker": work,
     "rebuild": rebuild,
     "warm-up": warm_up,
+    "eraser": erase,
     "witness": witness,
 }
 

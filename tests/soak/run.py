@@ -20,7 +20,7 @@ from tests.soak.slots import Slot
 from tests.soak.versions import INITIAL
 from tests.support.postgres import Server
 
-ROLES = ["writer", "writer", "writer", "worker", "worker", "rebuild"]
+ROLES = ["writer", "writer", "writer", "worker", "worker", "rebuild", "eraser"]
 # How much longer a slow machine may take to see every fault and every kind of work once.
 GRACE = 240
 

@@ -1,8 +1,12 @@
 """Ways to break the engine, to show that the soak notices."""
 
+import time
+
 import psycopg
 
+from erstwhile.infrastructure.store import generations, marks
 from erstwhile.infrastructure.store.sqlite import store as sqlite_store
+from erstwhile.projections.rebuild.catching_up import CatchingUp
 from erstwhile.writing import committing
 from tests.soak.chaos import FAIL_OVER
 from tests.soak.journal import only
@@ -79,6 +83,40 @@ class NoTokenCheck(Sabotage):
         return bool(only(notes, "failed over"))
 
 
+class NoMarksRemembered(Sabotage):
+    """An erasure knows only the marks of its own code."""
+
+    def break_process(self):
+        marks.known = lambda store: []
+
+    def has_struck(self, notes):
+        return any(
+            each["kind"] == "fields" and not each["is_newer"] for each in only(notes, "erased")
+        )
+
+
+class ReadersNotHeldOff(Sabotage):
+    """Readers go ahead with a generation that an erasure has taken rows from."""
+
+    def break_process(self):
+        update, reach = generations.update, CatchingUp.reach
+
+        def without_a_goal(db, generation, **changes):
+            return update(db, generation, **changes | ({"goal": 0} if "goal" in changes else {}))
+
+        def reach_and_dawdle(catching_up, upto):
+            """So that it does not take luck for an erasure to come just then."""
+            reached, builder = reach(catching_up, upto), catching_up.builder
+            if "guest" in builder.derivation.name and not builder.store.in_transaction():
+                time.sleep(0.3)
+            return reached
+
+        generations.update, CatchingUp.reach = without_a_goal, reach_and_dawdle
+
+    def has_struck(self, notes):
+        return any("guest_" in note["text"] for note in only(notes, "problem"))
+
+
 def _rewrite_append(url, old, new):
     with psycopg.connect(url, autocommit=True) as connection:
         sql = "SELECT pg_get_functiondef('erstwhile_append'::regproc)"
@@ -91,4 +129,6 @@ SABOTAGES = {
     "version-check": NoVersionCheck(),
     "falling-behind": NobodyFallsBehind(),
     "token-check": NoTokenCheck(),
+    "remembered-marks": NoMarksRemembered(),
+    "erasure-goal": ReadersNotHeldOff(),
 }

@@ -53,6 +53,11 @@ IDLE = [
     "no worker fired the timer expired",
     "no worker fired the timer archived",
     "no worker fired the timer nudged",
+    *(
+        f"no {kind} erasure was made by {code} code"
+        for kind in ("fields", "person", "record")
+        for code in ("the oldest", "newer")
+    ),
     "no two versions wrote side by side",
 ]
 

@@ -25,3 +25,13 @@ def test_the_soak_fails_if_a_commit_leaves_no_other_generation_behind(kind, tmp_
 def test_the_soak_fails_if_a_commit_does_not_check_the_token(tmp_path):
     report = soak("sqlite", tmp_path, seconds=0, seed=1, sabotage="token-check")
     assert any("judged a lost balance" in problem for problem in report.problems), str(report)
+
+
+def test_the_soak_fails_if_readers_do_not_wait_for_what_an_erasure_has_taken(kind, tmp_path):
+    report = soak(kind, tmp_path, seconds=0, seed=1, sabotage="erasure-goal")
+    assert any("guest_" in problem for problem in report.problems), str(report)
+
+
+def test_the_soak_fails_if_an_erasure_knows_only_its_own_marks(tmp_path):
+    report = soak("sqlite", tmp_path, seconds=0, seed=1, sabotage="remembered-marks")
+    assert any("left its secret" in problem for problem in report.problems), str(report)

@@ -1,7 +1,9 @@
 """Every other check passes on a run in which nothing happened."""
 
 from collections import defaultdict
+from itertools import product
 
+from tests.soak.eraser import KINDS
 from tests.soak.journal import only
 from tests.soak.model.lockers import SCOPES
 from tests.soak.operations import OPERATIONS
@@ -53,5 +55,8 @@ def idleness(notes):
     fired = {note["timer"] for note in only(notes, "timer fired")}
     timers = [*INITIAL.timers, "nudged"]
     yield from (f"no worker fired the timer {name}" for name in timers if name not in fired)
+    erased = {(note["kind"], note["is_newer"]) for note in only(notes, "erased")}
+    for kind, is_newer in sorted(set(product(KINDS, (False, True))) - erased):
+        yield f"no {kind} erasure was made by {'newer' if is_newer else 'the oldest'} code"
     if not mixed_writes(notes):
         yield "no two versions wrote side by side"
