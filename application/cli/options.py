@@ -19,7 +19,7 @@ from erstwhile.domain.model.filters import Filter, Group, to_filter
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.base import NoStore
 from erstwhile.infrastructure.store.opening import open_store
-from erstwhile.infrastructure.store.sqlite.locations import MEMORY
+from erstwhile.infrastructure.store.sqlite.connecting import MEMORY
 from erstwhile.operations.apps import open_app
 from erstwhile.parsing import in_zone, parse_filter, parse_time, parse_zone
 from erstwhile.projections.read_models.time_in_state import TimeInState

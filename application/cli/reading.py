@@ -35,7 +35,7 @@ from erstwhile.domain.model.text import count
 from erstwhile.domain.model.totals import COUNT, OPERATIONS, UNITS, Period, Total, name_of
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files.tables import EVENT_COLUMNS, RECORD_COLUMNS
-from erstwhile.infrastructure.store.sqlite.locations import MEMORY
+from erstwhile.infrastructure.store.sqlite.connecting import MEMORY
 from erstwhile.parsing import parse_duration, parse_event, parse_zone
 from erstwhile.presenting import graphs
 from erstwhile.presenting.views import (

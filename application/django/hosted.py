@@ -19,7 +19,6 @@ from erstwhile.domain.model.running import Transaction
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.hosts.host import HostConnection
 from erstwhile.infrastructure.store.base import NoStore, OldFormat
-from erstwhile.infrastructure.store.emptying import empty
 from erstwhile.infrastructure.store.sqlite.store import SQLiteStore
 from erstwhile.runtime.registry import Declared
 
@@ -114,7 +113,7 @@ class DjangoEngine(Engine):
     def flush(self) -> None:
         """Empty the store, as Django has just emptied its own tables."""
         with suppress(NoStore):
-            empty(self._store)
+            self._store.admin.empty()
             self._transactions.forget()
             for projection in self._projections.values():
                 projection.opened()

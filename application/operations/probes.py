@@ -6,7 +6,7 @@ from typing import Any
 
 from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.sqlite.locations import MEMORY
+from erstwhile.infrastructure.store.sqlite.connecting import MEMORY
 from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.projections.read_models.live import Live
 from erstwhile.runtime.ambient import Ambient

@@ -111,11 +111,11 @@ class Rebuilder:
     def _restore_tables(self) -> None:
         """Bring back any table of derived rows that has been dropped by hand."""
         for table in DERIVED:
-            if not self._store.has_table(table.name):
+            if not self._store.admin.has_table(table.name):
                 with self._store.locked():
-                    if not self._store.has_table(table.name):
-                        self._store.create(table)
-                        self._store.copy_rights(GENERATIONS.name, table.name)
+                    if not self._store.admin.has_table(table.name):
+                        self._store.admin.create(table)
+                        self._store.admin.copy_rights(GENERATIONS.name, table.name)
 
     def _targets(self, name: str) -> list[Target]:
         if name == STATE:

@@ -2,8 +2,11 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import copy_context
+from threading import Lock
 
 from erstwhile.domain.errors import (
     ClaimTaken,
@@ -13,10 +16,11 @@ from erstwhile.domain.errors import (
     StoreError,
     StoreUnavailable,
 )
+from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import migrations
+from erstwhile.infrastructure.store.admin import Admin
 from erstwhile.infrastructure.store.batch import Batch, Behind, Derived, Release
 from erstwhile.infrastructure.store.database import LOG, Database, NotPermitted, in_doubt
-from erstwhile.infrastructure.store.line import Commit, Line, Then
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.schema import (
     EVENTS,
@@ -25,8 +29,103 @@ from erstwhile.infrastructure.store.schema import (
     SNAPSHOTS,
     TABLES,
 )
-from erstwhile.infrastructure.store.state_tables import StateRows, StateTables, View
+from erstwhile.infrastructure.store.state_tables import StateRows
 from erstwhile.infrastructure.store.watching import Watch
+
+Then = Callable[[int], None]
+"""What else a commit does in its transaction. It is given the first position."""
+
+LARGEST_GROUP = 60
+"""PostgreSQL slows every reader while a transaction has over 64 savepoints that wrote."""
+
+
+class Commit:
+    """One that waits in line. If it ends with no position and no error, nobody has tried it."""
+
+    def __init__(self, batch: Batch, then: Then | None, patience: float) -> None:
+        self.batch, self.then = batch, then
+        self.context = copy_context()
+        self.deadline = time.monotonic() + patience
+        self.first = 0
+        self.error: Exception | None = None
+        self.is_in_doubt = False  # Its group failed as a whole, perhaps after it was stored.
+        self.leads = False
+        self._asleep = Lock()
+        self._asleep.acquire()
+
+    def sleep(self, seconds: float = -1) -> bool:
+        """Wait to be woken, and say whether it was."""
+        return self._asleep.acquire(timeout=seconds)
+
+    def wake(self) -> None:
+        """Let its thread go on."""
+        self._asleep.release()
+
+    def time_left(self) -> float:
+        """For how many more seconds it may wait for a lock."""
+        return max(0.0, self.deadline - time.monotonic())
+
+
+class CommitQueue:
+    """One process's commits wait here, so that those that wait together share a sync.
+
+    One thread leads at a time. It commits its own batch and those that are waiting, and then passes
+    the lead to whoever has come first since. The database's own lock keeps the log in order.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+        after_fork(self.reset)
+
+    def reset(self) -> None:
+        """Start empty, as a forked child must: the threads in line are the parent's."""
+        self._lock = Lock()
+        self._is_led = False
+        self._waiting: deque[Commit] = deque()
+
+    def lead_if_free(self) -> bool:
+        """Take the lead if nobody has it. Whoever has it must `pass_on`."""
+        with self._lock:
+            was_led, self._is_led = self._is_led, True
+        return not was_led
+
+    def wait(self, commit: Commit) -> None:
+        """Return once the commit leads, or a leader is done with it, or its time is up."""
+        with self._lock:
+            if not self._is_led:
+                self._is_led = commit.leads = True
+                return
+            self._waiting.append(commit)
+        try:
+            if not commit.sleep(commit.time_left()) and not self._withdraw(commit):
+                commit.sleep()
+        except BaseException:
+            if not self._withdraw(commit) and commit.leads:
+                self.pass_on()
+            raise
+
+    def _withdraw(self, commit: Commit) -> bool:
+        with self._lock:
+            if is_waiting := commit in self._waiting:
+                self._waiting.remove(commit)
+        return is_waiting
+
+    def fill(self, group: list[Commit]) -> None:
+        """Move waiting commits to the leader's group. The leader must wake each of them."""
+        with self._lock:
+            while self._waiting and len(group) < LARGEST_GROUP:
+                group.append(self._waiting.popleft())
+
+    def pass_on(self) -> None:
+        """Give up the lead."""
+        with self._lock:
+            if self._waiting:
+                following = self._waiting.popleft()
+                following.leads = True
+                following.wake()
+            else:
+                self._is_led = False
+
 
 SETUP = "setup"
 _MIGRATION_PATIENCE = 3
@@ -37,16 +136,17 @@ _NEGLIGIBLE_WAIT = 0.1
 class Store(Database):
     """The log and everything beside it, in one database."""
 
+    admin: Admin
     migrated_from: int | None = None  # the format that it had, if opening it changed that
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
         super().__init__(label, pool, lock_timeout)
-        self._line = Line()
+        self._queue = CommitQueue()
 
     def open(self, *, create: bool) -> None:
         """Check the store's format. Only with `create` is it created or migrated."""
         self.migrated_from = None
-        if not self.has_table(META.name):
+        if not self.admin.has_table(META.name):
             if not create:
                 raise NoStore(self.label)
             self.create_tables()
@@ -63,7 +163,7 @@ class Store(Database):
                 with self.briefly(), self.locked(SETUP):
                     self._lock_log_of_any_format()
                     for step in migrations.STEPS[self._format() - 1 :]:
-                        step(self)
+                        step(self.admin)
                     self.set_setting("format", str(migrations.current_format()))
                 self.migrated_from = found
                 return
@@ -81,10 +181,12 @@ class Store(Database):
                 ) from error
 
     def _lock_log_of_any_format(self) -> None:
-        self._lock(LOG)
+        self.take_lock(LOG)
 
     def _format(self) -> int:
-        ours = {"name", "value"} == self.columns(META.name) and self.has_table(EVENTS.name)
+        ours = {"name", "value"} == self.admin.columns(META.name) and self.admin.has_table(
+            EVENTS.name
+        )
         found = self.setting("format") if ours else None
         if found is None or not str(found).isdecimal():
             raise self._foreign(META.name)
@@ -101,50 +203,27 @@ class Store(Database):
     def create_tables(self) -> None:
         """Create the store, unless another process has just done so."""
         with self.locked(SETUP):
-            if not self.has_table(META.name):
+            if not self.admin.has_table(META.name):
                 for table in TABLES:
-                    if self.has_table(table.name):
+                    if self.admin.has_table(table.name):
                         raise self._foreign(table.name)
-                    self.create(table)
-                self.install()
+                    self.admin.create(table)
+                self.admin.install()
                 self.set_setting("format", str(migrations.current_format()))
-
-    def setting(self, name: str) -> str | None:
-        """A value from the store's own notes."""
-        sql = f"SELECT value FROM {META} WHERE name = :name"
-        value: str | None = self.value(sql, {"name": name})
-        return value
-
-    def settings(self, prefix: str) -> dict[str, str]:
-        """The notes whose names start with `prefix`, by the rest of their names."""
-        sql = f"SELECT name, value FROM {META} WHERE substr(name, 1, {len(prefix)}) = :prefix"
-        return {name[len(prefix) :]: value for name, value in self.read(sql, {"prefix": prefix})}
-
-    def set_setting(self, name: str, value: str | None) -> None:
-        """Set a value in the store's own notes, or with None remove it."""
-        if value is None:
-            self.write(f"DELETE FROM {META} WHERE name = :name", {"name": name})
-        else:
-            self.upsert(META, [(name, value)])
-
-    def clear_setting(self, name: str, *, if_still: str | None) -> None:
-        """Remove a note, unless it has been set again."""
-        sql = f"DELETE FROM {META} WHERE name = :name AND value = :value"
-        self.write(sql, {"name": name, "value": if_still or ""})
 
     def commit(self, batch: Batch, then: Then | None = None) -> int:
         """Append `batch`, and run `then` in the same transaction. Returns the first position."""
         if not batch.events or self._pinned.get() is not None:
             return self._commit_alone(batch, then)
-        if not self._line.lead_if_free():
-            return self._commit_in_line(Commit(batch, then, self._wait.get()))
+        if not self._queue.lead_if_free():
+            return self._commit_queued(Commit(batch, then, self._wait.get()))
         try:
             return self._commit_alone(batch, then)
         finally:
-            self._line.pass_on()
+            self._queue.pass_on()
 
-    def _commit_in_line(self, commit: Commit) -> int:
-        self._line.wait(commit)
+    def _commit_queued(self, commit: Commit) -> int:
+        self._queue.wait(commit)
         if commit.leads:
             self._lead(commit)
         if commit.is_in_doubt:
@@ -170,7 +249,7 @@ class Store(Database):
         except StoreError:
             pass  # As each is settled, it finds out whether the error was its own.
         finally:
-            self._line.pass_on()
+            self._queue.pass_on()
             for commit in group:
                 commit.is_in_doubt = is_in_doubt
                 commit.wake()
@@ -197,7 +276,7 @@ class Store(Database):
         for done, commit in enumerate(group, 1):
             yield commit
             if done == len(group):
-                self._line.fill(group)
+                self._queue.fill(group)
 
     def _append_pinned(self, batch: Batch) -> int:
         """As `append` in an open transaction, which only a failed check need leave usable."""
@@ -283,24 +362,8 @@ class Store(Database):
         return Watch(self)
 
     @abstractmethod
-    def compact(self, *, only_if_quick: bool) -> bool:
-        """Write the store's files anew, so that nothing is left of deleted rows. Says if it has."""
-
-    @abstractmethod
-    def prepare_erasure(self) -> None:
-        """Under an erasure's locks, see to the copies that only this kind of database keeps."""
-
-    @abstractmethod
-    def resample(self, but_for: Collection[str] = ()) -> None:
-        """Rid the planner's statistics, which quote values, of all that the tables have lost."""
-
-    @abstractmethod
     def point_at(self, url: str) -> None:
         """Close the connections, and make later ones to another database of the same kind."""
-
-    @abstractmethod
-    def erase_rows(self, tables: Sequence[str]) -> None:
-        """Inside a transaction, delete every row of some tables, even the log's."""
 
     @abstractmethod
     def append(self, batch: Batch) -> int:
@@ -311,23 +374,8 @@ class Store(Database):
         """
 
     @abstractmethod
-    def create_state_tables(self, tables: StateTables, like: int) -> None:
-        """Create a generation's tables, with the rights of those of the generation `like`."""
-
-    @abstractmethod
     def write_states(self, states: StateRows) -> None:
         """Write rows whose positions are final to a generation's tables."""
-
-    @abstractmethod
-    def drop_state_tables(self, generation: int) -> bool:
-        """Take one step towards dropping a generation's tables, and say if more are needed."""
-
-    @abstractmethod
-    def show(self, view: View, generation: int, former: int) -> None:
-        """Create a type's view, or point it at another generation than the `former`."""
-
-    def settle_views(self) -> None:
-        """Take out of the views what only transactions that have since ended needed."""
 
 
 class NeverConnected(StoreUnavailable):

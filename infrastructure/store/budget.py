@@ -4,13 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate
 from operator import itemgetter
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+from erstwhile.infrastructure.store.dialect import Dialect
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.table import quoted
-
-if TYPE_CHECKING:
-    from erstwhile.infrastructure.store.database import Database
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -53,7 +51,7 @@ class Query(NamedTuple):
     alias: str = ""
 
 
-def read(db: "Database", query: Query) -> Some:
+def read(sql: Dialect, query: Query) -> Some:
     """As many of a query's rows as fit.
 
     The first try leaves large values out. Mostly there are none, so that is the only one.
@@ -61,12 +59,12 @@ def read(db: "Database", query: Query) -> Some:
     named = {name: query.alias + quoted(name) if name else "NULL" for name in query.columns}
     large = [name for name in query.columns if name in query.large]
     small = max(_ALWAYS_SMALL, BYTES // max(query.most, 1))
-    guarded = named | {name: unless_large(db, named[name], small, _TOO_LARGE) for name in large}
+    guarded = named | {name: unless_large(sql, named[name], small, _TOO_LARGE) for name in large}
     rows = query.run(query.sql(", ".join(guarded.values())))
     places = (itemgetter(query.columns.index(name)) for name in large)
     if not any(_TOO_LARGE in map(place, rows) for place in places):
         return Some(rows, are_all=True)
-    size = " + ".join(f"coalesce({db.size_of(named[name])}, 0)" for name in large)
+    size = " + ".join(f"coalesce({sql.size_of(named[name])}, 0)" for name in large)
     sizes = [each for (each,) in query.run(query.sql(size))]
     count = max(1, sum(total <= BYTES for total in accumulate(sizes)))
     whole = query.sql(", ".join(named.values()))
@@ -75,9 +73,9 @@ def read(db: "Database", query: Query) -> Some:
     return Some(query.run(f"SELECT * FROM ({whole}) fitting LIMIT {count}"), are_all=False)
 
 
-def unless_large(db: "Database", column: str, most: int, instead: str) -> str:
+def unless_large(sql: Dialect, column: str, most: int, instead: str) -> str:
     """SQL for a text column, or for a stand-in where it has more than `most` bytes."""
-    return f"CASE WHEN {db.size_of(column)} > {most} THEN '{instead}' ELSE {column} END"
+    return f"CASE WHEN {sql.size_of(column)} > {most} THEN '{instead}' ELSE {column} END"
 
 
 def portions(

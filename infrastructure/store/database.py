@@ -3,20 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
-from secrets import token_hex
-from typing import Any, ClassVar, NamedTuple
+from contextvars import ContextVar, Token
+from typing import Any, ClassVar, Protocol
 
 import orjson
 
 from erstwhile.domain.errors import OutcomeUnknown, StoreError, StoreUnavailable
 from erstwhile.infrastructure.hosts.host import Host, HostConnection, ended_inside_block
 from erstwhile.infrastructure.store import budget
-from erstwhile.infrastructure.store.pinning import Following, Pin
+from erstwhile.infrastructure.store.dialect import Dialect
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.schema import META
 from erstwhile.infrastructure.store.staging import Staging
-from erstwhile.infrastructure.store.table import Columns, Index, Table, quoted
+from erstwhile.infrastructure.store.table import Table, quoted
 
 Params = Mapping[str, Any]
 LOG = "log"
@@ -24,8 +24,6 @@ LOG = "log"
 _END_WRITING, _END_READING = "COMMIT", "END"
 _BRIEF_WAIT = 0.1
 _SCANNED_AT_ONCE = 2000
-OUR_INDEX = "^erstwhile_.*_[0-9a-f]{8}$"
-"""The names that we give to indexes, as a regular expression."""
 
 
 class DuplicateRow(StoreError):
@@ -48,32 +46,14 @@ class _Rehearsed(Exception):
     """Rolls a rehearsal back."""
 
 
-class HandOver(NamedTuple):
-    """The rows of a `new` table are to be found under the name of the `public` one."""
-
-    new: Table
-    public: str
-    had: Sequence[str]  # the columns that we gave the public table, if that is known
-    aside: str  # the name under which its former rows are to be found
-    keeps_former: bool  # whether anybody needs them
-
-
 class Database(ABC):
     """Runs SQL with `:name` parameters, on the connection of the enclosing block if any."""
 
-    types: ClassVar[Mapping[str, str]]
-    exact_numbers: ClassVar[bool]
-    locator: ClassVar[str]  # the function that finds one text in another
-    like: ClassVar[str]  # the LIKE that ignores the case of ASCII letters
-    joiner: ClassVar[str]  # the aggregate function that joins texts
-    # A condition on a state row `s` that always holds, without which no index but the key is used.
-    indexable: ClassVar[str]
+    sql: ClassVar[Dialect]
     # Whether tables are dropped at once. If so, a single statement needs no transaction.
     drops_at_once: ClassVar[bool]
-    # What a column cannot be called, and the most bytes that one entry of an index may have.
-    reserved_columns: ClassVar[frozenset[str]]
-    largest_index_entry: ClassVar[float]
     url: str  # what another process would open; `label` is what may be shown
+    schema = ""  # on PostgreSQL, the one that holds the store
     is_in_memory = False  # If so, no other process can open it.
 
     def __init__(self, label: str, pool: Pool, lock_timeout: float) -> None:
@@ -140,7 +120,7 @@ class Database(ABC):
         if name == LOG:
             self.staging.place()
         with self._transaction(write=True):
-            self._lock(name)
+            self.take_lock(name)
             yield
 
     @contextmanager
@@ -308,30 +288,6 @@ class Database(ABC):
         """Close the connections that are not in use. Later calls make new ones."""
         self._pool.close_idle()
 
-    def create(self, table: Table) -> None:
-        """Create a table and its indexes."""
-        columns = ", ".join(
-            f"{quoted(name)} {self.types[kind.rstrip('?')]}{'' if '?' in kind else ' NOT NULL'}"
-            for name, kind in table.columns.items()
-        )
-        key = quoted(*table.key)
-        self.write(f"CREATE TABLE {table} ({columns}, PRIMARY KEY ({key})) {self._options(table)}")
-        for index in table.indexes:
-            self.create_index(table.name, index)
-
-    def create_index(self, table: str, index: Index) -> None:
-        """Its name is random, because an index keeps its name when its table is renamed."""
-        name = quoted(f"{table[:50]}_{token_hex(4)}")
-        kind = "UNIQUE INDEX" if index.unique else "INDEX"
-        where = f" WHERE {index.where}" if index.where else ""
-        self.write(f"CREATE {kind} {name} ON {table} ({index.columns}){where}")
-
-    def for_each(
-        self, wanted: Columns, select: str, table: str, where: str, param: str = ":wanted"
-    ) -> str:
-        """As `nested`, for each row of a `packed` parameter that has the columns `wanted`."""
-        return self.nested(self.listed(wanted, param), select, table, where)
-
     def scan(self, table: Table, **leading: object) -> Iterator[Row]:
         """A table in key order, a page at a time, or the rows with these first key columns."""
         fixed = [f'"{name}" = :{name}' for name in leading] or ["1 = 1"]
@@ -349,7 +305,7 @@ class Database(ABC):
                 lambda sql: self.walk(sql, params),
                 _SCANNED_AT_ONCE,
             )
-            return budget.read(self, query).rows
+            return budget.read(self.sql, query).rows
 
         rows = page(fixed, leading)
         while rows:
@@ -372,21 +328,32 @@ class Database(ABC):
         self.walk(f"DELETE FROM {table} WHERE {fixed}", params)
         return bool(ends)
 
-    def drop(self, name: str) -> None:
-        """Drop a table if it exists."""
-        self.write(f"DROP TABLE IF EXISTS {name}")
+    def setting(self, name: str) -> str | None:
+        """A value from the store's own notes."""
+        sql = f"SELECT value FROM {META} WHERE name = :name"
+        value: str | None = self.value(sql, {"name": name})
+        return value
+
+    def settings(self, prefix: str) -> dict[str, str]:
+        """The notes whose names start with `prefix`, by the rest of their names."""
+        sql = f"SELECT name, value FROM {META} WHERE substr(name, 1, {len(prefix)}) = :prefix"
+        return {name[len(prefix) :]: value for name, value in self.read(sql, {"prefix": prefix})}
+
+    def set_setting(self, name: str, value: str | None) -> None:
+        """Set a value in the store's own notes, or with None remove it."""
+        if value is None:
+            self.write(f"DELETE FROM {META} WHERE name = :name", {"name": name})
+        else:
+            self.upsert(META, [(name, value)])
+
+    def clear_setting(self, name: str, *, if_still: str | None) -> None:
+        """Remove a note, unless it has been set again."""
+        sql = f"DELETE FROM {META} WHERE name = :name AND value = :value"
+        self.write(sql, {"name": name, "value": if_still or ""})
 
     def _on_conflict(self, table: Table) -> str:
         action = f"UPDATE SET {table.updates}" if table.updates else "NOTHING"
         return f"ON CONFLICT ({quoted(*table.key)}) DO {action}"
-
-    def has_table(self, name: str) -> bool:
-        """Whether a table exists."""
-        return bool(self.columns(name))
-
-    @abstractmethod
-    def columns(self, table: str) -> set[str]:
-        """The names of a table's columns, or none if there is no such table."""
 
     @abstractmethod
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
@@ -414,70 +381,12 @@ class Database(ABC):
         """The rows of a query that must follow an index's order, and never sort."""
 
     @abstractmethod
-    def analyze(self, table: str) -> None:
-        """Tell the planner about a table that has just been filled."""
-
-    @abstractmethod
-    def tables_named(self, prefix: str) -> list[str]:
-        """The names of the tables that start with `prefix`."""
-
-    @abstractmethod
-    def hand_over(self, asked: HandOver) -> None:
-        """Do it within a transaction, keeping all that others have attached to the public table."""
-
-    @abstractmethod
-    def rehearse(self, asked: HandOver) -> None:
-        """Raise the error that a hand-over would, quickly and without changing anything."""
-
-    def make_room(self, asked: HandOver) -> None:  # noqa: B027
-        """Do ahead of a hand-over whatever would hold up readers during it."""
-
-    @abstractmethod
-    def is_quick(self, asked: HandOver) -> bool:
-        """Whether a hand-over takes so little time that a request may do it."""
-
-    @abstractmethod
-    def attached_to(self, table: str) -> list[str]:
-        """The views, triggers and the like that others have built on a table."""
-
-    @abstractmethod
     def is_held(self, lock: str) -> bool:
         """Whether another transaction holds a named lock."""
 
     @abstractmethod
     def is_replica(self) -> bool:
         """Whether the database follows another, so that its log may merely be behind."""
-
-    @abstractmethod
-    def size_of(self, column: str) -> str:
-        """SQL for the number of bytes in a text."""
-
-    @abstractmethod
-    def identity_of(self, column: str) -> str:
-        """What two names have in common if the database takes them for the same."""
-
-    @abstractmethod
-    def drop_gradually(self, name: str) -> bool:
-        """Take one step towards dropping a table, and say whether more are needed."""
-
-    @abstractmethod
-    def copy_rights(self, source: str, target: str) -> None:
-        """Give a new table the owner, grants and policies of another, if that one exists."""
-
-    def share_owner(self, table: str) -> None:  # noqa: B027
-        """Give a new table to the store's owner, if an administrator has made it."""
-
-    @abstractmethod
-    def retire_name(self, name: str, new_name: str, message: str) -> None:
-        """Rename a table, and leave a view in its place that fails with `message`."""
-
-    @abstractmethod
-    def refuse_format_1(self, message: str) -> None:
-        """Make the commits and rebuilds of the release that wrote format 1 fail with `message`."""
-
-    @abstractmethod
-    def install(self) -> None:
-        """Create or replace the triggers and functions."""
 
     @abstractmethod
     def share(self, name: str) -> None:
@@ -494,31 +403,8 @@ class Database(ABC):
     def _hold(self, tables: Sequence[Table]) -> None: ...
 
     @abstractmethod
-    def nested(self, outer: str, select: str, table: str, where: str, first: str = "") -> str:
-        """SQL that runs one indexed query for each row `w` of the query `outer`.
-
-        Its rows start with any `first` columns of `w`. A condition on those spares the query.
-        """
-
-    @abstractmethod
-    def listed(self, columns: Columns, param: str) -> str:
-        """SQL for the rows of a `packed` parameter."""
-
-    @abstractmethod
     def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
         """A query's rows, `size` at a time. Close it before the enclosing transaction ends."""
-
-    @abstractmethod
-    def unindexed(self, table: Table) -> str:
-        """What follows a table's alias where none of its indexes but the key would help."""
-
-    @abstractmethod
-    def micros_of(self, time: str) -> str:
-        """SQL for a column of the kind "time" in microseconds, rounded down to a second."""
-
-    @abstractmethod
-    def holding(self, generation: str) -> str:
-        """SQL that keeps a generation's tables until the transaction ends, if it has any."""
 
     @abstractmethod
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]: ...
@@ -535,13 +421,11 @@ class Database(ABC):
     def _begin(self, connection: Any, write: bool) -> None: ...
 
     @abstractmethod
-    def _lock(self, name: str) -> None: ...
+    def take_lock(self, name: str) -> None:
+        """Hold a named lock until the transaction ends, or goes back to an earlier savepoint."""
 
     @abstractmethod
     def _is_reusable(self, connection: Any) -> bool: ...
-
-    @abstractmethod
-    def _options(self, table: Table) -> str: ...
 
 
 def in_doubt(error: BaseException) -> OutcomeUnknown:
@@ -566,3 +450,37 @@ def require_version(db: Database, product: str, found: Sequence[int], least: Seq
     if tuple(found) < tuple(least):
         have, need = (".".join(map(str, version)) for version in (found, least))
         raise StoreError(f"{db.label} is on {product} {have}, and Erstwhile needs {need} or later")
+
+
+_UNSET = object()
+
+
+class Pin(Protocol):
+    """Holds the connection of the enclosing block, or None where the pool is to give one."""
+
+    def get(self) -> Any: ...
+
+    def set(self, connection: Any, /) -> Token[Any]: ...
+
+    def reset(self, token: Token[Any], /) -> None: ...
+
+
+class Following:
+    """A pin that, outside our own blocks, asks a framework whether it has a transaction open."""
+
+    def __init__(self, find: Callable[[], HostConnection | None]) -> None:
+        self._find = find
+        self._own: ContextVar[Any] = ContextVar("erstwhile.connection", default=_UNSET)
+
+    def get(self) -> Any:
+        """The connection in use."""
+        own = self._own.get()
+        return self._find() if own is _UNSET else own
+
+    def set(self, connection: Any, /) -> Token[Any]:
+        """Use a connection, or with None the pool's, whatever the framework does."""
+        return self._own.set(connection)
+
+    def reset(self, token: Token[Any], /) -> None:
+        """Undo a `set`."""
+        self._own.reset(token)

@@ -60,7 +60,7 @@ def own_states(db: Database, owners: Sequence[tuple[str, str]]) -> list[Ready]:
         params: dict[str, str] = {}
         for number, (type, fingerprint) in enumerate(missing):
             params |= {f"type{number}": type, f"fingerprint{number}": fingerprint}
-        held = db.holding("w.id") if db.in_transaction() else "true"
+        held = db.sql.holding("w.id") if db.in_transaction() else "true"
         for number, *row in db.read(_own_states(held, len(missing)), params):
             known[missing[number]] = Ready(*row)
     return [known[owner] for owner in owners]
@@ -143,7 +143,7 @@ def count_unreadable(db: Database, generation: int) -> int:
 
 def unreadable_among(db: Database, generation: int, records: Sequence[Any]) -> list[Unreadable]:
     """Those of them that are among these records."""
-    sql = db.for_each(
+    sql = db.sql.for_each(
         RECORD,
         prefixed("u", UNREADABLE.columns),
         f"{UNREADABLE} u",

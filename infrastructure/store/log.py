@@ -98,7 +98,7 @@ def fitting(
         lambda sql: run(sql, params),
         most,
     )
-    return budget.read(db, query)
+    return budget.read(db.sql, query)
 
 
 def _greatest(column: str, where: str) -> str:
@@ -158,7 +158,7 @@ def last_id(db: Database, type: str, tenant: str) -> str:
 def with_events(db: Database, types: Sequence[str]) -> set[str]:
     """Those of `types` that have records."""
     first = f"(SELECT min(e.type) FROM {EVENTS} e WHERE e.type >= w.type)"
-    sql = db.for_each({"type": "text"}, "w.type", "(SELECT 1) one", f"{first} = w.type")
+    sql = db.sql.for_each({"type": "text"}, "w.type", "(SELECT 1) one", f"{first} = w.type")
     with db.staging.shown(staging.to_types(types)):
         return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
 
@@ -169,7 +169,7 @@ def tenants_at_the_ends(db: Database, types: Sequence[str]) -> dict[str, set[str
         f"SELECT tenant FROM {EVENTS} WHERE type = w.type AND NOT {IS_TOMBSTONE} ORDER BY tenant"
     )
     ends = f"w.type, ({first} LIMIT 1) AS lowest, ({first} DESC LIMIT 1) AS highest"
-    sql = db.for_each({"type": "text"}, ends, "(SELECT 1) one", "1 = 1")
+    sql = db.sql.for_each({"type": "text"}, ends, "(SELECT 1) one", "1 = 1")
     rows = db.read(sql, {"wanted": packed([[type] for type in types])})
     return {type: set(tenants) - {None} for type, *tenants in rows}
 
@@ -191,7 +191,7 @@ def types(db: Database) -> list[str]:
 def sample(db: Database, upto: int, size: int) -> list[Key]:
     """The records of about `size` events from all along the log."""
     positions = Random(0).sample(range(1, upto + 1), min(size, upto))
-    sql = db.for_each({"n": "int"}, select_list(Key), EVENTS.name, "position = w.n")
+    sql = db.sql.for_each({"n": "int"}, select_list(Key), EVENTS.name, "position = w.n")
     return named(Key, db.read(sql, {"wanted": packed([[n] for n in positions])}))
 
 
@@ -288,7 +288,7 @@ def workspaces(db: Database, records: Sequence[Key], moment: Moment) -> dict[Key
     if not records:
         return {}
     where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')} AND NOT {IS_TOMBSTONE}"
-    sql = db.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
+    sql = db.sql.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
     with db.staging.shown(staging.to_records(records)):
         found = db.read(sql, {"wanted": packed(records), **moment.bounds()})
     return {Key(type, tenant, id): workspace for type, tenant, id, workspace in found}
@@ -300,7 +300,7 @@ def versions(db: Database, records: Sequence[Key], moment: Moment) -> list[Versi
     where = f"{OF_WANTED} AND e.version = ({last} ORDER BY e.version DESC LIMIT 1)"
     where += f" AND NOT e.{IS_TOMBSTONE}"
     select = "e.type, e.tenant, e.id, e.version, e.workspace"
-    sql = db.for_each(RECORD, select, f"{EVENTS} e", where)
+    sql = db.sql.for_each(RECORD, select, f"{EVENTS} e", where)
     with db.staging.shown(staging.to_records(records)):
         rows = db.read(sql, {"wanted": packed(records), **moment.bounds()})
     found = {Key(type, tenant, id): rest for type, tenant, id, *rest in rows}
@@ -329,7 +329,7 @@ def history(db: Database, record: Key, after: int, upto: int) -> Iterator[EventR
 
 def keyed(db: Database, wanted: Sequence[tuple[Key, str]]) -> dict[tuple[Key, str], KeyedEvent]:
     """What is stored under each (record, idempotency key)."""
-    sql = db.for_each(
+    sql = db.sql.for_each(
         RECORD | {"key": "text"},
         "e.type, e.tenant, e.id, e.key, e.version, e.event, e.data",
         f"{EVENTS} e",
@@ -350,15 +350,17 @@ def at_positions(db: Database, positions: Sequence[int]) -> dict[int, EventRow]:
 
 def links(db: Database, positions: Iterable[int]) -> list[Link]:
     """The events at some positions, without their data."""
-    sql = db.for_each({"n": "int"}, prefixed("e", Link._fields), f"{EVENTS} e", "e.position = w.n")
+    sql = db.sql.for_each(
+        {"n": "int"}, prefixed("e", Link._fields), f"{EVENTS} e", "e.position = w.n"
+    )
     return named(Link, db.read(sql, {"wanted": packed([[each] for each in set(positions)])}))
 
 
 def sizes(db: Database, positions: Iterable[int]) -> dict[int, tuple[Key, int]]:
     """Whose each event is, and its bytes."""
-    size = " + ".join(f"coalesce({db.size_of(f'e.{name}')}, 0)" for name in LARGE)
+    size = " + ".join(f"coalesce({db.sql.size_of(f'e.{name}')}, 0)" for name in LARGE)
     select = f"e.position, e.type, e.tenant, e.id, {size}"
-    sql = db.for_each({"n": "int"}, select, f"{EVENTS} e", "e.position = w.n")
+    sql = db.sql.for_each({"n": "int"}, select, f"{EVENTS} e", "e.position = w.n")
     rows = db.read(sql, {"wanted": packed([[position] for position in set(positions)])})
     return {position: (Key(*record), size) for position, *record, size in rows}
 
@@ -370,7 +372,7 @@ def caused_by(db: Database, positions: Sequence[int]) -> list[EventRow]:
 
 def _matching(db: Database, column: str, values: Sequence[int]) -> list[EventRow]:
     select = prefixed("e", EVENTS.columns)
-    sql = db.for_each({"n": "int"}, select, f"{EVENTS} e", f"e.{column} = w.n")
+    sql = db.sql.for_each({"n": "int"}, select, f"{EVENTS} e", f"e.{column} = w.n")
     return named(EventRow, db.read(sql, {"wanted": packed([[value] for value in set(values)])}))
 
 

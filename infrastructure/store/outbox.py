@@ -73,7 +73,7 @@ def still_held(db: Database, entries: Sequence[Entry]) -> set[Entry]:
     """Those whose lease no other worker has taken, and no fail-over has lost."""
     if not entries:
         return set()
-    sql = db.for_each(
+    sql = db.sql.for_each(
         {"position": "int", "handler": "text", "lease": "int"},
         "o.position, o.handler, o.lease",
         f"{OUTBOX} o",
@@ -113,7 +113,7 @@ class Startable(NamedTuple):
     def _query(self, where: str, order: str, most: int) -> tuple[str, dict[str, Any]]:
         # What other code has to deliver holds up its lane too. So does another tenant's entry,
         # which keeps a lane in order however the tenants take turns.
-        locator, (among, params) = self.db.locator, of_types(self.types)
+        locator, (among, params) = self.db.sql.locator, of_types(self.types)
         is_held_up = (
             f"SELECT 1 FROM {OUTBOX} b WHERE b.lane = o.lane AND b.status + 0 = {WAITING} "
             f"AND b.lane <> '' AND (b.position, b.rank) < (o.position, o.rank) AND (b.due > :now "

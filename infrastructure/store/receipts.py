@@ -125,6 +125,6 @@ def missing(store: Store, commits: Collection[Landmark]) -> set[Landmark]:
     """Those that the log no longer has."""
     if not commits:
         return set()
-    sql = store.for_each({"n": "int"}, f"e.position, {MARK}", f"{EVENTS} e", "e.position = w.n")
+    sql = store.sql.for_each({"n": "int"}, f"e.position, {MARK}", f"{EVENTS} e", "e.position = w.n")
     wanted = packed([[commit.position] for commit in commits])
     return set(commits).difference(store.read(sql, {"wanted": wanted}))

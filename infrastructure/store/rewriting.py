@@ -132,7 +132,7 @@ def events_of(db: Database, record: Key) -> list[EventRow]:
 
 def positions_of(db: Database, records: Sequence[Key]) -> list[int]:
     """Where their events are."""
-    sql = db.for_each(RECORD, "e.position", f"{EVENTS} e", log.OF_WANTED)
+    sql = db.sql.for_each(RECORD, "e.position", f"{EVENTS} e", log.OF_WANTED)
     return [position for (position,) in db.read(sql, {"wanted": packed(records)})]
 
 
@@ -152,7 +152,7 @@ def of_tenants(db: Database, tenants: Collection[str] | None) -> tuple[str, dict
     """SQL for the rows of some tenants, or with None of any, and its parameters."""
     if tenants is None:
         return "1 = 1", {}
-    listed = db.listed({"tenant": "text"}, ":tenants")
+    listed = db.sql.listed({"tenant": "text"}, ":tenants")
     return f"tenant IN ({listed})", {"tenants": packed([[each] for each in tenants])}
 
 
@@ -175,7 +175,7 @@ def not_erased(db: Database, tenant: str, types: Sequence[str]) -> list[Key]:
 def forget_deliveries(db: Database, rewritten: Sequence[int], gone: Sequence[int]) -> None:
     """Errors can quote a record. And nothing is to be delivered for the events that are `gone`."""
     db.delete(Table(OUTBOX.name, OUTBOX.columns, ("position",)), [(each,) for each in gone])
-    among = f"position IN ({db.listed({'n': 'int'}, ':wanted')})"
+    among = f"position IN ({db.sql.listed({'n': 'int'}, ':wanted')})"
     params = {"wanted": packed([[each] for each in (*rewritten, *gone)]), "text": ERASED_TEXT}
     # Without its lease, a worker that is delivering one cannot store an error from the old data.
     db.write(

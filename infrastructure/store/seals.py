@@ -47,7 +47,9 @@ def origin(db: Store) -> str:
 
 def at_positions(db: Database, positions: Sequence[int]) -> dict[int, SealRow]:
     """The rows that some events have."""
-    sql = db.for_each({"n": "int"}, prefixed("s", SEALS.columns), f"{SEALS} s", "s.position = w.n")
+    sql = db.sql.for_each(
+        {"n": "int"}, prefixed("s", SEALS.columns), f"{SEALS} s", "s.position = w.n"
+    )
     rows = named(SealRow, db.read(sql, {"wanted": packed([[each] for each in positions])}))
     return {row.position: row for row in rows}
 

@@ -99,7 +99,7 @@ def moves(
             f"(SELECT {figure} FROM {events} AND source = from_state AND target = to_state)"
             for figure in ("count(*)", "min(at)", "max(at)")
         )
-        listed = db.listed({"from_state": "text", "to_state": "text"}, ":wanted")
+        listed = db.sql.listed({"from_state": "text", "to_state": "text"}, ":wanted")
         sql = f"SELECT from_state, to_state, {apart} FROM ({listed}) w"
         rows = db.read(sql, params | {"wanted": packed(made)})
     # The index has those of erased records too, and another index has only those.
@@ -167,7 +167,7 @@ def stays(
     drawn = f"{visible_events(scope)} AND {_MOVE} AND source = ''{_until(until)} AND {is_drawn}"
     params = scoped(type, scope) | {"until": until}
     records = db.read(f"SELECT tenant, id FROM {EVENTS} WHERE {drawn}", params)
-    sql = db.for_each(
+    sql = db.sql.for_each(
         {"tenant": "text", "id": "text"},
         "e.tenant, e.id, e.version, e.source, e.target, e.at",
         f"{EVENTS} e",
@@ -211,7 +211,7 @@ def _moves_by_step(
     erased = [row for row in erased if row[:2] in made]
     # Within a tenant each count is a stretch of the index, so nothing has to be sorted.
     wanted = [(*move, step) for move in made for step in range(len(ends))]
-    listed = db.listed({"from_state": "text", "to_state": "text", "step": "int"}, ":wanted")
+    listed = db.sql.listed({"from_state": "text", "to_state": "text", "step": "int"}, ":wanted")
     counted = db.read(
         f"SELECT from_state, to_state, step, (SELECT count(*) FROM {EVENTS} "
         f"WHERE {visible_events(scope)} AND {_MOVE} AND source = from_state AND target = to_state "

@@ -96,10 +96,10 @@ class ListField(Term):
     def _holds_any(self, raws: list[Any]) -> str:
         field, scalar = self.stored.field, self.stored.scalar
         sought = [SEPARATOR + scalar.element(cast(field, raw)) + SEPARATOR for raw in raws]
-        found = f"{self._db.locator}({self._column}, {{}}) > 0"
+        found = f"{self._db.sql.locator}({self._column}, {{}}) > 0"
         if len(sought) <= _MOST_INLINE:
             return " OR ".join(found.format(self._params.text(each)) for each in sought) or NEVER
-        listed = self._db.listed({"c": "text"}, self._params.add(packed(list(zip(sought)))))
+        listed = self._db.sql.listed({"c": "text"}, self._params.add(packed(list(zip(sought)))))
         return f"EXISTS (SELECT 1 FROM ({listed}) sought WHERE {found.format('sought.c')})"
 
     def grouping(self, *, careful: bool) -> Reading:
@@ -190,7 +190,7 @@ class MappingEntry(Single):
         self._order = f"coalesce({self._number}, '4' || {self._text})"
 
     def _entry(self, column: str, mark: str) -> str:
-        start, locate = SEPARATOR + self._key + mark, self._db.locator
+        start, locate = SEPARATOR + self._key + mark, self._db.sql.locator
         place = f"{locate}({column}, {self._params.text(start)})"
         rest = f"substr({column}, {place} + {len(start)})"
         end = f"{locate}({rest}, {self._params.text(SEPARATOR)})"
@@ -266,4 +266,4 @@ class MappingEntry(Single):
             numbers = [from_spelled(each) for each in listed.split(",")] if listed else []
             return Sum(self._value(reduce(UNROUNDED.add, numbers, Decimal(0))), len(numbers))
 
-        return Reading([f"{self._db.joiner}({self._number}, ',')"], read)
+        return Reading([f"{self._db.sql.joiner}({self._number}, ',')"], read)

@@ -159,7 +159,7 @@ class CustomField(Term):
         if not entries:
             return "NULL"
         listed, separator = self._params.text("".join(entries)), self._params.text(SEPARATOR)
-        found = f"nullif({self._db.locator}({listed}, {separator} || l.key || {separator}), 0)"
+        found = f"nullif({self._db.sql.locator}({listed}, {separator} || l.key || {separator}), 0)"
         start = f"{found} + length(l.key) + {2 * len(SEPARATOR)}"
         return f"coalesce(substr({listed}, {start}, {_RANK_DIGITS}), '{'9' * _RANK_DIGITS}')"
 
@@ -179,7 +179,7 @@ class CustomField(Term):
             raise InvalidInput(f"{self.name!r} has no values that can be compared")
         text = self._params.text
         element = f"replace({_WITH_DIGITS}, {text(MARK)}, {text(escaped(MARK))})"
-        listed = f"{self._db.joiner}({element}, {text(SEPARATOR)})"
+        listed = f"{self._db.sql.joiner}({element}, {text(SEPARATOR)})"
 
         place_of = order_of([rules.field_type for rules in self.definitions])
 
@@ -240,7 +240,7 @@ class CustomField(Term):
             is_whole = all(note.startswith("i") for note in listed)
             return Sum(int(total) if is_whole else total, len(listed), _named(units))
 
-        notes = f"{self._db.joiner}({self._of_cell(_summed_cell, 'l.note')}, ',')"
+        notes = f"{self._db.sql.joiner}({self._of_cell(_summed_cell, 'l.note')}, ',')"
         return Reading([notes, *self._units()], read)
 
     def tally(self, part: Part) -> list[Tally]:
@@ -255,7 +255,7 @@ class CustomField(Term):
         ]
 
     def _tally(self, kind: Kind[None], part: Part) -> list[Tally]:
-        rows = self._db.nested(
+        rows = self._db.sql.nested(
             part.select(["s.tenant", "s.id"]),
             "l.key, l.note, length(w.tenant) || ':' || w.tenant || w.id AS holder",
             f"{LOOKUPS} l",

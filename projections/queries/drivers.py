@@ -33,7 +33,7 @@ def driver(
 
 def _holders(db: Database, names: Names, chosen: Selection, ranges: list[Range]) -> str:
     tenant = "" if chosen.scope.everything else " AND l.tenant = :tenant"
-    return db.for_each(
+    return db.sql.for_each(
         _RANGE,
         "l.tenant, substr(l.id, CAST(w.skip AS int) + 1) AS id",
         f"{LOOKUPS} l",

@@ -36,7 +36,7 @@ _LARGEST_STREAMED = 16_384
 
 def streamed_columns(db: Database) -> list[str]:
     """As `COLUMNS`, without the states that are too large to be read many at a time."""
-    return [*COLUMNS[:-1], budget.unless_large(db, "s.data", _LARGEST_STREAMED, "")]
+    return [*COLUMNS[:-1], budget.unless_large(db.sql, "s.data", _LARGEST_STREAMED, "")]
 
 
 def in_portions(db: Database, codec: Codec[A], rows: Sequence[Row]) -> Iterator[list[Row]]:

@@ -85,6 +85,7 @@ class Names:
         entry = self.params.text(SEPARATOR + escaped(key) + TEXT_OF_KEY)
         sql = (
             f"SELECT 1 FROM {present_name(self._generation)} s "
-            f"WHERE {self._db.locator}({column}, {entry}) > 0{in_scope(self._chosen.scope, 's.')}"
+            f"WHERE {self._db.sql.locator}({column}, {entry}) > 0"
+            f"{in_scope(self._chosen.scope, 's.')}"
         )
         return bool(self._db.read(f"{sql} LIMIT 1", self.params))

@@ -185,7 +185,7 @@ class _Number(OwnField):
         ends = [f"sum({column} >> {_LOW_BITS})", f"sum({column} & {2**_LOW_BITS - 1})"]
         sql = [
             *(ends if careful else ["0", f"sum({column})"]),
-            f"{self._db.joiner}({self._rest}, ',') FILTER (WHERE {column} & 1 = 1)",
+            f"{self._db.sql.joiner}({self._rest}, ',') FILTER (WHERE {column} & 1 = 1)",
             count.format(column),
         ]
         return Reading([*sql, *(f"max({places})" for places in self._places)], read)

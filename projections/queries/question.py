@@ -149,7 +149,7 @@ class Question(Generic[A]):
         if holders:
             same = "x.tenant = w.tenant AND x.id = w.id"
             rest = prefixed("x", (c for c in tables.present.columns if c not in ("tenant", "id")))
-            held = self.db.nested(holders, rest, f"{tables.present} x", same, "w.tenant, w.id")
+            held = self.db.sql.nested(holders, rest, f"{tables.present} x", same, "w.tenant, w.id")
             present = Part(f"({held})", ALWAYS, {})
         if moment == NOW:
             yield from self._of(present, tables.present.columns, by_id)
@@ -173,8 +173,8 @@ class Question(Generic[A]):
 
     def _table(self, table: Table, uses_index: bool) -> Part:
         if uses_index:
-            return Part(table.name, self.db.indexable, {})
-        return Part(table.name, ALWAYS, {}, hint=self.db.unindexed(table))
+            return Part(table.name, self.db.sql.indexable, {})
+        return Part(table.name, ALWAYS, {}, hint=self.db.sql.unindexed(table))
 
     def _of(self, rows: Part, columns: Iterable[str], by_id: str | None) -> Iterator[Loaded[A]]:
         missing = self._needed.difference(columns)
@@ -222,7 +222,7 @@ class Question(Generic[A]):
             if is_readable:
                 records[match.id, match.tenant] = record
         where = clause(self._where, lambda condition: self._sql[id(condition)])
-        part = Part(f"({self.db.listed(columns, ':loaded')})", where, {"loaded": packed(given)})
+        part = Part(f"({self.db.sql.listed(columns, ':loaded')})", where, {"loaded": packed(given)})
         return Loaded(part, records, last=(candidates[-1].id, candidates[-1].tenant))
 
     def _from_log(self, present: str, among: str) -> Part:
@@ -248,7 +248,7 @@ class Question(Generic[A]):
             "data": "''",
         }
         table = self._tables.present
-        hint = self.db.unindexed(table) if present == table.name else ""
+        hint = self.db.sql.unindexed(table) if present == table.name else ""
         select = [f"s.{name}" for name in ("tenant", "id", "id_folded", "workspace", "created_at")]
         select += [
             f"CASE WHEN {unchanged} THEN s.{name} ELSE {sql} END AS {name}"

@@ -81,7 +81,7 @@ def in_unknown_states(
     names = {f"state{i}": name for i, name in enumerate(codec.lifecycle.states)}
     table = present_name(generation)
     # The states alone come from an index, and mostly there is nothing more to look for.
-    unknown = f"s.state NOT IN ({', '.join(f':{name}' for name in names)}) AND {db.indexable}"
+    unknown = f"s.state NOT IN ({', '.join(f':{name}' for name in names)}) AND {db.sql.indexable}"
     unknown += f" AND {visible_states(codec, EVERYTHING)}"
     if not db.read(f"SELECT 1 FROM {table} s WHERE {unknown} LIMIT 1", names):
         return []
@@ -102,11 +102,11 @@ def in_unknown_states(
 def _stuck(
     db: Database, codec: Codec[Any], generation: int, chosen: Selection, since: int
 ) -> tuple[str, dict[str, Any]]:
-    sql = db.for_each(
+    sql = db.sql.for_each(
         {"state": "text"},
         "s.tenant, s.id, s.version, s.workspace, s.since",
         f"{present_name(generation)} s",
-        f"s.state = w.state AND {db.indexable} AND s.since <= :since "
+        f"s.state = w.state AND {db.sql.indexable} AND s.since <= :since "
         f"AND {visible_states(codec, chosen.scope)}",
     )
     params = {"wanted": packed(list(zip(chosen.states or ()))), "since": since}

@@ -33,7 +33,7 @@ class RowField(Single):
         self.keys = [f"s.{quoted(compared)}"]
         self.key_kinds = ["text" if self._is_text_number else column.kind]
         if column.kind == "time":
-            self.micros = db.micros_of(self._sql)
+            self.micros = db.sql.micros_of(self._sql)
         if column.kind in ("int", "decimal", "real"):
             self.zero = column.read(0)
 
@@ -65,7 +65,7 @@ class RowField(Single):
 
     def _places(self) -> str:
         text = f"CAST({self._sql} AS text)"
-        point = f"{self._db.locator}({text}, '.')"
+        point = f"{self._db.sql.locator}({text}, '.')"
         return f"CASE WHEN {point} > 0 THEN length({text}) - {point} ELSE 0 END"
 
     def grouping(self, *, careful: bool) -> Reading:
@@ -100,7 +100,7 @@ class RowField(Single):
             return Sum(reduce(UNROUNDED.add, numbers, Decimal(0)), len(numbers))
 
         if self._is_text_number:
-            return Reading([f"{self._db.joiner}({self._sql}, ',')"], read_listed)
+            return Reading([f"{self._db.sql.joiner}({self._sql}, ',')"], read_listed)
         if self.kind == "int":
             halves = [f"sum({self._sql} >> {_HALF})", f"sum({self._sql} & {2**_HALF - 1})"]
             return Reading([*halves, values], read_halves)

@@ -170,7 +170,7 @@ def among(
     if len(keys) == 1 and (len(values) <= _MOST_INLINE or "real" in kinds):
         return f"{together(keys)} IN ({', '.join(params.add(value) for (value,) in values)})"
     columns = {f"c{number}": kind for number, kind in enumerate(kinds)}
-    return f"{together(keys)} IN ({db.listed(columns, params.add(packed(list(values))))})"
+    return f"{together(keys)} IN ({db.sql.listed(columns, params.add(packed(list(values))))})"
 
 
 def search(db: Database, params: Parameters, text: str, op: str, needle: str) -> str:
@@ -179,7 +179,7 @@ def search(db: Database, params: Parameters, text: str, op: str, needle: str) ->
         return search_in_folded(db, params, f"lower({text})", op, needle)
     plain = needle.replace("!", "!!").replace("%", "!%").replace("_", "!_")
     pattern = {"starts_with": f"{plain}%", "ends_with": f"%{plain}"}.get(op, f"%{plain}%")
-    like = f"NOT {db.like}" if op == "not_contains" else db.like
+    like = f"NOT {db.sql.like}" if op == "not_contains" else db.sql.like
     return f"{text} {like} {params.add(pattern)} ESCAPE '!'"
 
 
@@ -189,8 +189,8 @@ def search_in_folded(db: Database, params: Parameters, text: str, op: str, needl
         return ALWAYS
     sought = params.text(needle)
     return {
-        "contains": f"{db.locator}({text}, {sought}) > 0",
-        "not_contains": f"{db.locator}({text}, {sought}) = 0",
+        "contains": f"{db.sql.locator}({text}, {sought}) > 0",
+        "not_contains": f"{db.sql.locator}({text}, {sought}) = 0",
         "starts_with": f"substr({text}, 1, length({sought})) = {sought}",
         "ends_with": f"substr({text}, length({text}) - length({sought}) + 1) = {sought}",
     }[op]

@@ -10,16 +10,16 @@ _SHORTENED = 50
 
 def column_names(db: Database, fields: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
     """A field's own name, unless the database keeps it for itself or confuses it with another."""
-    used = {*db.reserved_columns, *map(db.identity_of, taken)}
+    used = {*db.sql.reserved_columns, *map(db.sql.identity_of, taken)}
     names: dict[str, str] = {}
     for field in fields:
-        names[field] = "" if db.identity_of(field) in used else field
-        used.add(db.identity_of(field))
+        names[field] = "" if db.sql.identity_of(field) in used else field
+        used.add(db.sql.identity_of(field))
     for field in [field for field, name in names.items() if not name]:
         start = field.encode()[:_SHORTENED].decode(errors="ignore")
         candidates = (f"{start}_{number if number > 1 else ''}" for number in count(1))
-        names[field] = next(name for name in candidates if db.identity_of(name) not in used)
-        used.add(db.identity_of(names[field]))
+        names[field] = next(name for name in candidates if db.sql.identity_of(name) not in used)
+        used.add(db.sql.identity_of(names[field]))
     return names
 
 
@@ -31,7 +31,7 @@ def indexable(db: Database, columns: Sequence[str], sizes: Mapping[str, float]) 
     fitting, total = [], 0.0
     for column in columns:
         total += sizes[column]
-        if total > db.largest_index_entry:
+        if total > db.sql.largest_index_entry:
             break
         fitting.append(column)
     return fitting

@@ -10,8 +10,9 @@ import orjson
 from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log
+from erstwhile.infrastructure.store.admin import HandOver
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.database import HandOver, packed
+from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.rows import (
     LIVE,
     PROJECTION_KIND,
@@ -65,10 +66,10 @@ class RowsDerivation(Generic[R]):
         asked = self._hand_over(self.table(generation), holder)
         aside = asked.aside
         with store.locked(self.publishing_lock), store.locked(readers_lock(self.kind, self.name)):
-            store.hand_over(asked)
+            store.admin.hand_over(asked)
         self._note_columns()
         if holder is None:
-            store.drop(aside)
+            store.admin.drop(aside)
         else:
             generations.update(store, holder, table=aside, renames=holder.renames + 1)
         renames = generation.renames + 1
@@ -86,19 +87,19 @@ class RowsDerivation(Generic[R]):
 
     def ready_to_publish(self, generation: Generation, *, may_take_long: bool) -> bool:
         asked = self._hand_over(self.table(generation))
-        if not may_take_long and not self._sink.is_quick(asked):
+        if not may_take_long and not self._sink.admin.is_quick(asked):
             return False
         with self._sink.locked(lock_of(self.kind, self.name)):
             now = generations.reread(self._sink, generation)
             if now is not None and now.table == generation.table:
-                self._sink.make_room(asked)
+                self._sink.admin.make_room(asked)
         return True
 
     def require_replaceable(self, found: list[Generation]) -> None:
         if any(each.table == self.public_name for each in found):
             empty = replace(self.layout.table, name=f"erstwhile_rehearsal_{token_hex(8)}")
-            self._sink.create(empty)
-            self._sink.rehearse(self._hand_over(empty))
+            self._sink.admin.create(empty)
+            self._sink.admin.rehearse(self._hand_over(empty))
 
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
         public = self.public_name
@@ -112,13 +113,13 @@ class RowsDerivation(Generic[R]):
             goal=max([least_goal, *reached]),
             table=public if is_first else private_table(generation),
         )
-        self._sink.drop(generation.table)
-        self._sink.create(self.table(generation))
+        self._sink.admin.drop(generation.table)
+        self._sink.admin.create(self.table(generation))
         if not is_first:
             # Whoever keeps the public table must be able to keep this one.
-            self._sink.copy_rights(public, generation.table)
+            self._sink.admin.copy_rights(public, generation.table)
         elif self._sink is self.folder.source:
-            self._sink.share_owner(generation.table)
+            self._sink.admin.share_owner(generation.table)
             self._note_columns()
         return generation
 

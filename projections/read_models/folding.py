@@ -256,12 +256,12 @@ class Folder(Generic[R]):
         query = budget.Query(
             list(table.columns),
             table.long_texts if events > 1 else (),  # One event's rows cannot be split.
-            lambda select: sink.for_each(key, select, f"{table} r", same),
+            lambda select: sink.sql.for_each(key, select, f"{table} r", same),
             lambda sql: sink.read(sql, {"wanted": wanted}),
             most=len(keys),
             alias="r.",
         )
-        rows = budget.read(sink, query).or_over_budget()
+        rows = budget.read(sink.sql, query).or_over_budget()
         return {RowKey(tenant, key): (tenant, key, *rest) for tenant, key, *rest in rows}
 
 

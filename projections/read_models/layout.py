@@ -60,7 +60,7 @@ class Layout(Generic[R]):
         self._inspector = Inspector(model, is_state=True)
 
         decimals = [name for name, column in self._columns.items() if column.kind == "decimal"]
-        self._sorted = [] if db.exact_numbers else decimals
+        self._sorted = [] if db.sql.exact_numbers else decimals
         sorting = [f"_sort_{name}" for name in self._sorted]
         self._names = column_names(db, [*self._columns, *sorting], taken=[*_OURS, _NOTES])
         columns = {self._names[name]: f"{each.kind}?" for name, each in self._columns.items()}

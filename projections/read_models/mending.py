@@ -59,7 +59,7 @@ class Mending:
 
     def _sources(self, hashed: set[tuple[int, str, int]]) -> dict[tuple[str, int], set[int]]:
         same = " AND ".join(f"s.{name} = w.{name}" for name in _BY_HASH.key)
-        sql = self._store.for_each(
+        sql = self._store.sql.for_each(
             {name: SOURCES.columns[name] for name in _BY_HASH.key},
             "s.tenant, s.key_hash, s.position, s.later",
             f"{SOURCES} s",
@@ -85,7 +85,7 @@ def reads(generation: Generation, types: set[str]) -> bool:
 
 def empty(store: Store, generation: Generation) -> None:
     """Delete all that a generation has folded. Its code starts again, and readers wait for that."""
-    if generation.table and store.has_table(generation.table):
+    if generation.table and store.admin.has_table(generation.table):
         store.write(f"DELETE FROM {generation.table}")
     for table in (SOURCES, UNREADABLE):
         store.write(f"DELETE FROM {table} WHERE generation = :id", {"id": generation.id})
@@ -100,7 +100,7 @@ def empty(store: Store, generation: Generation) -> None:
 def without_tenant(store: Store, generation: Generation, tenant: str) -> None:
     """Delete one tenant's rows, which come from that tenant's events alone."""
     params = {"id": generation.id, "tenant": tenant}
-    if generation.table and store.has_table(generation.table):
+    if generation.table and store.admin.has_table(generation.table):
         store.write(f"DELETE FROM {generation.table} WHERE _tenant = :tenant", params)
     for table in (SOURCES, UNREADABLE):
         store.write(f"DELETE FROM {table} WHERE generation = :id AND tenant = :tenant", params)

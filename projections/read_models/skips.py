@@ -34,7 +34,7 @@ def of(db: Database, projection: Projection[Any]) -> list[Skipped]:
     """In the order of their events."""
     rows = db.read(
         f"SELECT data, actor, at, extra FROM {EVENTS} WHERE type = :type "
-        f"AND {db.locator}(id, :start) = 1 AND NOT {IS_TOMBSTONE}",
+        f"AND {db.sql.locator}(id, :start) = 1 AND NOT {IS_TOMBSTONE}",
         {"type": Skip.__stored_name__, "start": skip_id(projection)},
     )
     found = []

@@ -152,7 +152,7 @@ class Builder:
             forget_cursors(self.store, generation)
         if events >= _WORTH_ANALYZING and not self.store.in_transaction():
             for table in self.derivation.tables(generation):
-                self.store.analyze(table)
+                self.store.admin.analyze(table)
         return Step(stored=True)
 
     def _follow(self, generation: Generation, upto: int) -> Step:

@@ -119,7 +119,7 @@ class Rebuild:
             retire(self._store, now)
             if now.table == public_table(now.name):
                 # Whoever starts afresh takes the name, which must not be dropped from under it.
-                self._store.drop(now.table)
+                self._store.admin.drop(now.table)
                 generations.update(self._store, now, table="")
 
 

@@ -64,7 +64,7 @@ class Sweeper:
 
     def delete_some(self) -> bool:
         """Delete one batch of a retired generation's rows, and say whether there was any."""
-        self._store.settle_views()
+        self._store.admin.settle_views()
         for generation in generations.every(self._store):
             if generation.stage != RETIRED:
                 continue
@@ -86,9 +86,9 @@ class Sweeper:
         store = self._store
         with store.briefly(), store.locked(readers_lock(generation.kind, generation.name)):
             if generation.kind == STATE_KIND:
-                if store.drop_state_tables(generation.id):
+                if store.admin.drop_state_tables(generation.id):
                     return
-            elif generation.table and store.drop_gradually(generation.table):
+            elif generation.table and store.admin.drop_gradually(generation.table):
                 return
         with store.locked(f"dropping {generation.id}"):
             for table in DERIVED:

@@ -68,7 +68,7 @@ def verify(
         yield from _holes(store)
         for type in sorted(set(log.types(store)) - set(codecs)):
             yield Difference(EVENTS.name, type, "this code has no such type, so it is not checked")
-        missing = [table for table in DERIVED if not store.has_table(table.name)]
+        missing = [table for table in DERIVED if not store.admin.has_table(table.name)]
         yield from (Difference(table.name, "the table", "is missing") for table in missing)
         if missing:
             return
@@ -105,7 +105,7 @@ def _records(
 ) -> Iterator[Difference]:
     ours, replayed = codec.tables(generation.id).all, codec.tables(fresh.generation.id).all
     for table, expected in zip(ours, replayed, strict=True):
-        if not store.has_table(table.name):
+        if not store.admin.has_table(table.name):
             yield Difference(table.name, "the table", "is missing")
             continue
         compare = partial(_heads, codec, table)
@@ -125,7 +125,7 @@ def _projection(live: Live[Any]) -> Iterator[Difference]:
         with ExitStack() as stack:
             try:
                 stack.enter_context(store.consistent(table))
-                exists = store.has_table(table.name)
+                exists = store.admin.has_table(table.name)
             except TRANSIENT:
                 raise
             except StoreError:

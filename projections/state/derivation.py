@@ -111,7 +111,7 @@ class StateDerivation:
 
     def publish(self, generation: Generation, holder: Generation | None) -> None:
         view = View(self.public_name, self._codec.columns.shown(), not self._codec.scoped)
-        self._sink.show(view, generation.id, holder.id if holder else 0)
+        self._sink.admin.show(view, generation.id, holder.id if holder else 0)
         if holder is not None:
             generations.update(self._sink, holder, table="")
         generations.update(self._sink, generation, table=self.public_name)
@@ -119,7 +119,9 @@ class StateDerivation:
     def prepare(self, generation: Generation, others: list[Generation]) -> Generation:
         # Rights that were given or taken on the rows that outside readers get, hold for these too.
         like = max(others, key=lambda each: (bool(each.table), each.stage == LIVE), default=None)
-        self._sink.create_state_tables(self._codec.tables(generation.id), like.id if like else 0)
+        self._sink.admin.create_state_tables(
+            self._codec.tables(generation.id), like.id if like else 0
+        )
         if self._sink is self._source:
             self._declare()
         return generation
@@ -142,7 +144,7 @@ class StateDerivation:
             each for each in found if (each.fingerprint, each.stage) == (self.fingerprint, LIVE)
         ]
         for table in (table for each in ours for table in self._codec.tables(each.id).all):
-            if attached := self._sink.attached_to(table.name):
+            if attached := self._sink.admin.attached_to(table.name):
                 raise StoreError(
                     f"a rebuild replaces {table}, and the {min(attached)} would not follow it: "
                     f"drop that, or use the view {self.public_name}"
@@ -246,12 +248,12 @@ class StateDerivation:
         query = budget.Query(
             STORED_HEAD,
             ["data"],
-            lambda select: sink.for_each(key, select, table, same),
+            lambda select: sink.sql.for_each(key, select, table, same),
             lambda sql: sink.read(sql, {"wanted": wanted}),
             most=len(records),
             alias="s.",
         )
-        rows = budget.read(sink, query).or_over_budget()
+        rows = budget.read(sink.sql, query).or_over_budget()
         return {each.record: each for each in (StoredHead.parse(self.name, row) for row in rows)}
 
     def _fold_record(

@@ -35,7 +35,7 @@ def find(db: Database, codec: Codec[Any], generation: int, limit: int) -> list[D
         "HAVING count(*) > 1 ORDER BY key, tenant LIMIT :limit"
     )
     holders = f"{_HOLDS} AND l.key = w.key AND l.tenant = w.tenant"
-    sql = db.nested(keys, "l.key, l.tenant, l.id", f"{LOOKUPS} l", holders)
+    sql = db.sql.nested(keys, "l.key, l.tenant, l.id", f"{LOOKUPS} l", holders)
     found = []
     for name in sorted(codec.lifecycle.claims):
         rows = db.read(sql, {"generation": generation, "name": name, "limit": limit})

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from erstwhile.infrastructure.store import generations, log
-from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation, Key
 from erstwhile.infrastructure.store.schema import (
     IS_NO_VALUE,
@@ -19,21 +19,21 @@ _KINDS = {"tenant": "text", "id": "text"}
 
 
 def withdraw(
-    db: Database, generation: Generation, records: Sequence[Key], positions: Sequence[int]
+    db: Store, generation: Generation, records: Sequence[Key], positions: Sequence[int]
 ) -> None:
     """For an erasure that has just been logged. Nobody reads the rest until these are back."""
     forget(db, generation.id, records, positions)
     generations.update(db, generation, goal=log.position(db))
 
 
-def forget(db: Database, generation: int, records: Sequence[Key], positions: Sequence[int]) -> None:
+def forget(db: Store, generation: int, records: Sequence[Key], positions: Sequence[int]) -> None:
     """`positions` are those of all the records' events."""
     ids, places = [(each.tenant, each.id) for each in records], [(each,) for each in positions]
     # Not as a plain column, by which the planner would walk all of the generation's look-ups.
     is_ours = f"generation + 0 = {generation}"
-    if db.has_table(present_name(generation)):
+    if db.admin.has_table(present_name(generation)):
         db.delete(_by(present_name(generation), "tenant", "id"), ids)
-    if db.has_table(past_name(generation)):
+    if db.admin.has_table(past_name(generation)):
         db.delete(_by(past_name(generation), "until_position"), places)
     db.delete(_by(SNAPSHOTS.name, "tenant", "id"), ids, f"generation = {generation}")
     db.delete(_by(LOOKUPS.name, "since_position"), places, f"{IS_NO_VALUE} AND {is_ours}")

@@ -151,7 +151,7 @@ def _select_current(
     if len(records) == 1:
         sql = f"SELECT {select} FROM (SELECT {_GIVEN}) w {joined}"
         return db.read(sql, log.params(*records, fingerprint=codec.fingerprint))
-    sql = db.for_each(RECORD, select, f"(SELECT 1) one {joined}", "1 = 1")
+    sql = db.sql.for_each(RECORD, select, f"(SELECT 1) one {joined}", "1 = 1")
     return db.read(sql, _params(codec, records))
 
 
@@ -165,9 +165,9 @@ def _sizes(db: Database, codec: Codec[Any], wanted: list[Key]) -> dict[Key, int]
     ready = generations.own_state(db, codec.name, codec.fingerprint) if wanted else None
     rows: list[Row] = []
     if ready and ready.has_tables:
-        select, table = f"s.tenant, s.id, {db.size_of('s.data')}", f"{present_name(ready.id)} s"
+        select, table = f"s.tenant, s.id, {db.sql.size_of('s.data')}", f"{present_name(ready.id)} s"
         with suppress(NoSuchTable):
-            sql = db.for_each(RECORD, select, table, _SAME_RECORD)
+            sql = db.sql.for_each(RECORD, select, table, _SAME_RECORD)
             rows = db.read(sql, {"wanted": packed(wanted)})
     return dict.fromkeys(wanted, 0) | {Key(codec.name, *record): size for *record, size in rows}
 
@@ -281,12 +281,12 @@ def _short_replays(
         query = budget.Query(
             [*RECORD, *codec.replayed_columns],
             log.LARGE,
-            lambda select: db.for_each(columns, select, f"{EVENTS} e", where),
+            lambda select: db.sql.for_each(columns, select, f"{EVENTS} e", where),
             lambda sql: db.read(sql, {"wanted": packed(wanted)}),
             most=sum(upto - after for *_, after, upto in wanted),
             alias="e.",
         )
-        rows, are_all = budget.read(db, query)
+        rows, are_all = budget.read(db.sql, query)
         for type, tenant, id, *event in rows if are_all else ():
             events[Key(type, tenant, id)].append(tuple(event))
     return events
@@ -294,7 +294,7 @@ def _short_replays(
 
 def _snapshots(db: Database, codec: Codec[A], limits: dict[Key, int]) -> dict[Key, Loaded[A]]:
     """Each record's newest sound snapshot up to a version."""
-    sql = db.for_each(
+    sql = db.sql.for_each(
         RECORD | {"upto": "int"},
         _STORED,
         f"{SNAPSHOTS} s",

@@ -109,7 +109,7 @@ def _due(db: Database, select: str, more: str = "") -> str:
     queued = (
         f"SELECT 1 FROM {OUTBOX} o WHERE o.position = l.since_position AND o.handler = {_HANDLER}"
     )
-    return db.for_each(
+    return db.sql.for_each(
         {"generation": "int", "type": "text", "name": "text"},
         select,
         f"{LOOKUPS} l",
@@ -126,7 +126,9 @@ def due(
     db: Database, timers: Sequence[Timer], now: str, not_of: Collection[str] = ()
 ) -> list[DueTimer]:
     """Some due timers that the outbox lacks, leaving some tenants out."""
-    others = f"AND l.tenant NOT IN ({db.listed({'tenant': 'text'}, ':not_of')})" if not_of else ""
+    others = (
+        f"AND l.tenant NOT IN ({db.sql.listed({'tenant': 'text'}, ':not_of')})" if not_of else ""
+    )
     workspace = f"(SELECT workspace FROM {EVENTS} WHERE position = l.since_position)"
     sql = _due(db, f"l.since_position, {_HANDLER}, w.type, l.tenant, {workspace}", others)
     params = {"wanted": packed(timers), "now": now, "not_of": packed([[each] for each in not_of])}

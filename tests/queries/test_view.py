@@ -167,4 +167,4 @@ def test_a_role_that_may_create_nothing_still_deploys_and_readers_keep_their_rig
     with psycopg.connect(reader) as connection:
         assert connection.execute(f"SELECT sum(total) FROM {VIEW}").fetchall() == [(1,)]
         with pytest.raises(psycopg.errors.NoDataFound):
-            connection.execute("SELECT erstwhile_alter('erstwhile_meta', 'request')")
+            connection.execute("SELECT erstwhile_alter('erstwhile_meta', 'request 0')")

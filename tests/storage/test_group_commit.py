@@ -50,7 +50,7 @@ def warmed(engine):
 @contextmanager
 def in_line(engine, pool, log_held):
     """Gives a function that starts a call, and returns once its commit is waiting."""
-    line = engine._store._line
+    line = engine._store._queue
 
     def start(call, *arguments):
         ahead = len(line._waiting)

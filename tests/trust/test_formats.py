@@ -35,13 +35,13 @@ def test_an_export_of_every_released_format_restores_whole(folder, url):
 
 
 def test_a_migration_is_whole_or_nothing_and_runs_once(engine, open_engine, sql, monkeypatch):
-    def add_table(db):
-        db.write("CREATE TABLE erstwhile_new AS SELECT count(*) AS n FROM erstwhile_events")
+    def add_table(admin):
+        admin.db.write("CREATE TABLE erstwhile_new AS SELECT count(*) AS n FROM erstwhile_events")
 
     engine.fire(Counter, "a", Added())
     now, steps = migrations.current_format(), migrations.STEPS
     monkeypatch.setattr(
-        migrations, "STEPS", [*steps, add_table, lambda db: db.write("SELECT broken")]
+        migrations, "STEPS", [*steps, add_table, lambda admin: admin.db.write("SELECT broken")]
     )
     with pytest.raises(StoreError, match="broken"):
         open_engine()

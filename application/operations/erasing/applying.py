@@ -53,7 +53,7 @@ class Applier:
                     store.lock_shared(readers_lock(generation.kind, generation.name))
             for name in (seals.LOCK, outbox.LOCK, rewriting.LOCK):
                 locks.enter_context(store.locked(name))
-            store.prepare_erasure()
+            store.admin.prepare_erasure()
             yield
 
     def apply(

@@ -311,14 +311,14 @@ class Eraser:
         if noted := store.settings(SAMPLED):
             states = (each for each in generations.every(store) if each.kind == STATE_KIND)
             others = [each.id for each in states if each.name not in noted]
-            store.resample(but_for={*map(present_name, others), *map(past_name, others)})
+            store.admin.resample(but_for={*map(present_name, others), *map(past_name, others)})
             for type, value in noted.items():
                 store.clear_setting(SAMPLED + type, if_still=value)
 
     def _compact(self, *, only_if_quick: bool) -> None:
         store = self._store
         noted = store.setting(UNCOMPACTED)
-        if (noted or not only_if_quick) and store.compact(only_if_quick=only_if_quick):
+        if (noted or not only_if_quick) and store.admin.compact(only_if_quick=only_if_quick):
             store.clear_setting(UNCOMPACTED, if_still=noted)
 
     def _whole_tenant(self, what: str) -> Scope:

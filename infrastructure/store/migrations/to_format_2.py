@@ -9,7 +9,7 @@ view, which fails with a message that says why.
 """
 
 from erstwhile.infrastructure.store import generations
-from erstwhile.infrastructure.store.database import Database
+from erstwhile.infrastructure.store.admin import Admin
 from erstwhile.infrastructure.store.rows import (
     DISCARDED,
     LEFTOVER_KIND,
@@ -40,55 +40,58 @@ _RENAMED = {"erstwhile_outbox": OUTBOX.name, "erstwhile_tracking": TRACKING.name
 _OBSOLETE_NOTES = ("projection ", "error ", "rebuild ", "rebuilt ", "cursor ")
 
 
-def migrate(db: Database) -> None:
+def migrate(admin: Admin) -> None:
     """It creates empty tables and renames others. Only two new indexes have to read the log."""
-    db.write(f"ALTER TABLE {EVENTS} ADD erasure {db.types['int']}")
+    db = admin.db
+    db.write(f"ALTER TABLE {EVENTS} ADD erasure {db.sql.types['int']}")
     for index in EVENTS_INDEXES_OF_FORMAT_2:
-        db.create_index(EVENTS.name, index)
-    db.install()
-    template = "erstwhile_state" if db.has_table("erstwhile_state") else "erstwhile_outbox"
+        admin.create_index(EVENTS.name, index)
+    admin.install()
+    template = "erstwhile_state" if admin.has_table("erstwhile_state") else "erstwhile_outbox"
     for table in (GENERATIONS, *DERIVED, SEALS, TREE):
-        db.create(table)
-        db.copy_rights(template, table.name)
+        admin.create(table)
+        admin.copy_rights(template, table.name)
     for name in _SET_ASIDE:
-        if db.has_table(name):
-            db.retire_name(name, f"{name}_format_1", UPGRADED)
-            _note_leftover(db, f"{name}_format_1")
+        if admin.has_table(name):
+            admin.retire_name(name, f"{name}_format_1", UPGRADED)
+            _note_leftover(admin, f"{name}_format_1")
     for name, new_name in _RENAMED.items():
-        db.retire_name(name, new_name, UPGRADED)
-    for name in db.tables_named("erstwhile_build_"):
-        _note_leftover(db, name)
-    _adopt_projections(db)
-    _widen_outbox(db)
-    db.write(f"ALTER TABLE {SECRETS} ADD former {db.types['text']} NOT NULL DEFAULT '[]'")
-    db.write(f"ALTER TABLE {SECRETS} ADD paused_until {db.types['int']} NOT NULL DEFAULT 0")
+        admin.retire_name(name, new_name, UPGRADED)
+    for name in admin.tables_named("erstwhile_build_"):
+        _note_leftover(admin, name)
+    _adopt_projections(admin)
+    _widen_outbox(admin)
+    db.write(f"ALTER TABLE {SECRETS} ADD former {db.sql.types['text']} NOT NULL DEFAULT '[]'")
+    db.write(f"ALTER TABLE {SECRETS} ADD paused_until {db.sql.types['int']} NOT NULL DEFAULT 0")
     for prefix in _OBSOLETE_NOTES:
         db.write(f"DELETE FROM {META} WHERE name LIKE '{prefix}%'")
-    db.refuse_format_1(UPGRADED)
+    admin.refuse_format_1(UPGRADED)
 
 
-def _note_leftover(db: Database, table: str) -> None:
-    id = generations.new_id(db)
-    db.insert(GENERATIONS, [Generation(LEFTOVER_KIND, table, id, "", RETIRED, table=table)])
+def _note_leftover(admin: Admin, table: str) -> None:
+    id = generations.new_id(admin.db)
+    admin.db.insert(GENERATIONS, [Generation(LEFTOVER_KIND, table, id, "", RETIRED, table=table)])
 
 
-def _adopt_projections(db: Database) -> None:
+def _adopt_projections(admin: Admin) -> None:
     """Each table goes on serving outside readers, until the code has built its own."""
+    db = admin.db
     is_projection = "application_name LIKE 'projection %'"
     for tracked, checkpoint in db.read(f"SELECT * FROM {TRACKING} WHERE {is_projection}"):
         name = tracked.removeprefix("projection ")
-        if db.has_table(table := public_table(name)):
+        if admin.has_table(table := public_table(name)):
             id = generations.new_id(db)
             old = Generation(PROJECTION_KIND, name, id, "format 1", LIVE, checkpoint, table=table)
             db.insert(GENERATIONS, [old])
     db.write(f"DELETE FROM {TRACKING} WHERE {is_projection}")
 
 
-def _widen_outbox(db: Database) -> None:
+def _widen_outbox(admin: Admin) -> None:
+    db = admin.db
     for column in ("needs", "passed_over_by"):
-        db.write(f"ALTER TABLE {OUTBOX} ADD {column} {db.types['text']} NOT NULL DEFAULT ''")
+        db.write(f"ALTER TABLE {OUTBOX} ADD {column} {db.sql.types['text']} NOT NULL DEFAULT ''")
     for index in OUTBOX_INDEXES_OF_FORMAT_2:
-        db.create_index(OUTBOX.name, index)
+        admin.create_index(OUTBOX.name, index)
     # A worker gave up a timer that its code did not have in this way. It can now fire after all.
     # One that an operator discarded was a dead letter first, so it has an error.
     db.write(f"DELETE FROM {OUTBOX} WHERE status = {DISCARDED} AND error = ''")

@@ -7,10 +7,11 @@ from typing import Any
 import orjson
 import psycopg
 
-from erstwhile.domain.errors import ClaimTaken, Conflict
+from erstwhile.domain.errors import ClaimTaken, Conflict, StoreBusy, StoreError
+from erstwhile.infrastructure.store.base import Commit, NeverConnected
 from erstwhile.infrastructure.store.batch import Batch, Behind, Claim
-from erstwhile.infrastructure.store.database import packed
-from erstwhile.infrastructure.store.postgres import functions, state_tables
+from erstwhile.infrastructure.store.database import Database, Params, in_doubt, packed
+from erstwhile.infrastructure.store.postgres import functions
 from erstwhile.infrastructure.store.rows import Row
 
 BUSY = '["busy"]'
@@ -25,7 +26,7 @@ def lists_of(batch: Batch) -> dict[str, Sequence[Row]]:
     lists["versions"] = [(*record, *read) for record, read in batch.versions.items()]
     lists["generations"] = list(batch.generations.items())
     lists["states"] = [
-        (state_tables.writer(each.tables.generation), each.placed()) for each in batch.states
+        (functions.writer(each.tables.generation), each.placed()) for each in batch.states
     ]
     return lists
 
@@ -92,3 +93,52 @@ class CommitOvertaken(Conflict, psycopg.OperationalError, code="EW003"):
             "could not be checked: retry"
         )
         psycopg.OperationalError.__init__(self, problem, **driver)
+
+
+# Commits in turn with other processes. group_commit.sql does the work.
+
+WAITING = "erstwhile_waiting"
+# A larger batch gains too little from a shared sync to be worth a copy in the table.
+_MOST_EVENTS = 100
+_MOST_BYTES = 100_000
+_CALL = "CALL erstwhile_commit(:schema, :wait, :batches, NULL, NULL)"
+
+
+def may_be_left(batch: Batch) -> bool:
+    """Whether a batch may be left for another process."""
+    return (
+        batch.clock_ticks
+        and len(batch.events) <= _MOST_EVENTS
+        and len(batch.acquired) <= 10 * _MOST_EVENTS
+        and sum(len(event.data) for event in batch.events) <= _MOST_BYTES
+        and sum(states.size() for states in batch.states) <= _MOST_BYTES
+    )
+
+
+def commit_group(db: Database, schema: str, wait: str, group: Sequence[Commit]) -> bool:
+    """Note each commit's outcome, and say whether they had to wait for the lock."""
+
+    def params() -> Params:
+        batches = ",".join(as_json(each.batch, wait) for each in group)
+        return {"schema": schema, "wait": wait, "batches": f"[{batches}]"}
+
+    try:
+        [(outcomes, ticket)] = db.write(_CALL, params)
+    except NeverConnected:
+        raise
+    except StoreError as error:
+        # Another process may be committing them at this moment, so they have to be settled.
+        raise in_doubt(error) from error
+    for each, outcome in zip(group, orjson.loads(outcomes), strict=True):
+        if outcome is not None:
+            try:
+                each.first = position(each.batch, *outcome)
+            except (Conflict, ClaimTaken, Behind) as failed_check:
+                each.error = failed_check
+    leader, *_ = group
+    if not leader.first and leader.error is None:
+        leader.error = StoreBusy(
+            f"another writer held the log of {db.label} for too long "
+            f"(lock_timeout is {db.lock_timeout:g} s)"
+        )
+    return ticket is not None

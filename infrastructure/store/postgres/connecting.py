@@ -1,19 +1,68 @@
-"""Makes our own connections, which do not wait for ever for a server that has frozen."""
+"""Our own connections, which do not wait for ever for a frozen server, and what they send."""
 
 import os
+import re
 import time
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any, TypeVar
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import psycopg
-from psycopg.abc import PQGen
+from psycopg import postgres
+from psycopg.abc import Buffer, PQGen
+from psycopg.adapt import AdaptersMap, Loader
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import Format
+from psycopg.rows import tuple_row
+from psycopg.types.array import register_all_arrays
+from psycopg.types.numeric import Int8BinaryDumper
 
 from erstwhile.domain.errors import StoreError
 from erstwhile.infrastructure.store.base import NeverConnected
-from erstwhile.infrastructure.store.postgres.cursors import Cursor
+from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.urls import hide_passwords, with_our_options
+
+_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+
+
+class _UtcLoader(Loader):
+    """psycopg's own goes by way of the session's time zone, which overflows near the year 9999."""
+
+    format = Format.BINARY
+
+    def load(self, data: Buffer) -> datetime:
+        return _EPOCH + timedelta(microseconds=int.from_bytes(data, signed=True))
+
+
+def _adapters() -> AdaptersMap:
+    adapters = AdaptersMap(types=postgres.types)
+    postgres.register_default_adapters(adapters)
+    register_all_arrays(adapters)
+    adapters.register_loader("timestamptz", _UtcLoader)
+    # One integer type, so that each statement is prepared once.
+    adapters.register_dumper(int, Int8BinaryDumper)
+    return adapters
+
+
+ADAPTERS = _adapters()
+
+
+class Cursor(psycopg.RawCursor[Row]):
+    """It takes numbered parameters, and gives the same tuples on any connection.
+
+    A host may register its own adapters, even for the whole process, and a session's settings
+    change how times and floats are spelt. So this has its own adapters, and results come in binary.
+    """
+
+    def __init__(self, connection: psycopg.Connection[Any], **_: Any) -> None:
+        super().__init__(connection, row_factory=tuple_row)
+
+    @property
+    def adapters(self) -> AdaptersMap:
+        return ADAPTERS
+
 
 T = TypeVar("T")
 
@@ -158,3 +207,44 @@ class Connector:
 def milliseconds(seconds: float) -> str:
     """A wait as the value of a setting, in which 0 would mean for ever."""
     return str(max(1, round(seconds * 1000)))
+
+
+_TOKENS = re.compile(
+    r"""'(?P<regclass>erstwhile_\w+)'::regclass
+    | '(?:[^']|'')*' | "(?:[^"]|"")*"
+    | (?<![:\w]):(?P<parameter>[a-z_]\w*)
+    | (?<![.\w])(?P<ours>erstwhile_\w+)""",
+    re.VERBOSE,
+)
+
+
+class Statement(NamedTuple):
+    """SQL with numbered parameters, and their names in order."""
+
+    sql: str
+    parameters: list[str]
+
+
+@lru_cache(maxsize=4096)
+def in_schema(sql: str, schema: str) -> Statement:
+    """Every bare name that starts with erstwhile_ gets the quoted `schema`.
+
+    So write in double quotes a name that can have none, such as that of a new index.
+    """
+    parameters: list[str] = []
+
+    def replacement(token: re.Match[str]) -> str:
+        if name := token["parameter"]:
+            if name not in parameters:
+                parameters.append(name)
+            return f"${parameters.index(name) + 1}"
+        if name := token["regclass"]:
+            return f"{literal(f'{schema}.{name}')}::regclass"
+        return f"{schema}.{token[0]}" if token["ours"] else token[0]
+
+    return Statement(_TOKENS.sub(replacement, sql), parameters)
+
+
+def literal(text: str) -> str:
+    """Text as SQL, which means the same under any setting of `standard_conforming_strings`."""
+    return "E'{}'".format(text.replace("\\", "\\\\").replace("'", "''"))

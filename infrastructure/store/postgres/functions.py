@@ -6,23 +6,13 @@ from importlib.resources import files
 
 from erstwhile.infrastructure.store.batch import Claim, Release
 from erstwhile.infrastructure.store.database import LOG
+from erstwhile.infrastructure.store.dialect import POSTGRES
 from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
 from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE, LOCK
 from erstwhile.infrastructure.store.rows import NewEvent
 from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.table import Columns, columns_of, quoted
 
-# Byte order, as in SQLite and in Python, whatever the database's locale.
-TYPES: Mapping[str, str] = {
-    "text": 'text COLLATE "C"',
-    "int": "bigint",
-    "bool": "boolean",
-    "real": "float8",
-    "decimal": "numeric",
-    "time": "timestamptz",
-    "date": "date",
-    "blob": "bytea",
-}
 LISTS: Mapping[str, Columns] = {
     "versions": RECORD | {"version": "int", "mark": "int"},
     "generations": {"type": "text", "id": "int"},
@@ -35,7 +25,7 @@ LISTS: Mapping[str, Columns] = {
 }
 """The arguments of `erstwhile_append` that are lists of rows, named as in `Batch`."""
 
-_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql", "staging.sql", "grouping.sql")
+_SCRIPTS = ("functions.sql", "rights.sql", "state_tables.sql", "staging.sql", "group_commit.sql")
 _LOCK = "'erstwhile_meta'::regclass::oid::int, hashtext('{}')"
 # Nobody commits for a role with other rights, or for a session that wants more of a commit.
 _PEERS = "current_user || ' ' || current_setting('synchronous_commit')"
@@ -44,23 +34,9 @@ _PEERS = "current_user || ' ' || current_setting('synchronous_commit')"
 _PLACED = {"position", "cause", "since_position", "until_position"}
 
 
-def unpacked(columns: Columns) -> str:
-    """A select list that names the elements of the JSON array `r`."""
-    return ", ".join(
-        f"{_element(index, kind)} AS {quoted(name)}"
-        for index, (name, kind) in enumerate(columns.items())
-    )
-
-
-def _element(index: int, kind: str) -> str:
-    if kind == "int":
-        return f"(r->{index})::bigint"  # Quicker than by way of text, but it cannot take a null.
-    return f"(r->>{index})::{TYPES[kind.rstrip('?')]}"
-
-
 def _rows(columns: Columns, array: str) -> str:
     elements = f"jsonb_array_elements({array}) WITH ORDINALITY AS given(r, n)"
-    return f"(SELECT {unpacked(columns)}, n FROM {elements})"
+    return f"(SELECT {POSTGRES.unpacked(columns)}, n FROM {elements})"
 
 
 def script(schema: str) -> str:
@@ -80,6 +56,16 @@ def script(schema: str) -> str:
     )
     fills |= {"log_lock": _LOCK.format(LOG), "erasure_lock": _LOCK.format(LOCK), "peers": _PEERS}
     fills["failed_claim"] = _rows(LISTS["claims"], "jsonb_build_array(failed - 0)")
-    fills |= {"mark": MARK, "record_mark": RECORD_MARK, "is_erasure": IS_AN_ERASURE, "home": schema}
+    fills |= {
+        "mark": MARK,
+        "record_mark": RECORD_MARK,
+        "is_erasure": IS_AN_ERASURE,
+        "schema": schema,
+    }
     text = "".join(files(__package__).joinpath(name).read_text() for name in _SCRIPTS)
     return re.sub(r"\$\{(\w+)\}", lambda placeholder: fills[placeholder[1]], text)
+
+
+def writer(generation: int) -> str:
+    """The name of the function that writes a generation's rows."""
+    return f"erstwhile_write_{generation:x}"

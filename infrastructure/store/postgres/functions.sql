@@ -1,27 +1,27 @@
 -- What a PostgreSQL store has beside its tables. functions.py fills in the placeholders.
 
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_only() RETURNS trigger LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_append_only() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     RAISE EXCEPTION 'the Erstwhile log is append-only';
 END $$;
 
 CREATE OR REPLACE TRIGGER erstwhile_events_append_only
-BEFORE DELETE OR TRUNCATE ON ${home}.erstwhile_events
-FOR EACH STATEMENT EXECUTE FUNCTION ${home}.erstwhile_append_only();
+BEFORE DELETE OR TRUNCATE ON ${schema}.erstwhile_events
+FOR EACH STATEMENT EXECUTE FUNCTION ${schema}.erstwhile_append_only();
 
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_only_erasure() RETURNS trigger
-LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_only_erasure() RETURNS trigger
+LANGUAGE plpgsql SET search_path = ${schema}, pg_temp AS $$
 BEGIN
     IF ${is_erasure} THEN RETURN NEW; END IF;
     RAISE EXCEPTION 'the Erstwhile log is append-only';
 END $$;
 
-CREATE OR REPLACE TRIGGER erstwhile_events_only_erasure BEFORE UPDATE ON ${home}.erstwhile_events
-FOR EACH ROW EXECUTE FUNCTION ${home}.erstwhile_only_erasure();
+CREATE OR REPLACE TRIGGER erstwhile_events_only_erasure BEFORE UPDATE ON ${schema}.erstwhile_events
+FOR EACH ROW EXECUTE FUNCTION ${schema}.erstwhile_only_erasure();
 
 -- Takes a named lock of this store until the transaction ends.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_lock(lock_name text, wait_ms text) RETURNS void
-LANGUAGE plpgsql SET search_path = ${home}, pg_temp SET lock_timeout = 0 AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_lock(lock_name text, wait_ms text) RETURNS void
+LANGUAGE plpgsql SET search_path = ${schema}, pg_temp SET lock_timeout = 0 AS $$
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
     PERFORM pg_advisory_xact_lock('erstwhile_meta'::regclass::oid::int, hashtext(lock_name));
@@ -32,8 +32,8 @@ END $$;
 
 -- Makes this transaction's commit wait for the synchronous standbys, and so for all earlier commits.
 -- Only one that has written waits, and a row's lock is the least that can be written.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_await_standbys() RETURNS void
-LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_await_standbys() RETURNS void
+LANGUAGE plpgsql SET search_path = ${schema}, pg_temp AS $$
 BEGIN
     IF current_setting('synchronous_standby_names') <> '' AND current_setting('transaction_read_only') = 'off'
         AND has_table_privilege('erstwhile_meta', 'UPDATE') THEN
@@ -44,17 +44,17 @@ BEGIN
     END IF;
 END $$;
 
-GRANT EXECUTE ON FUNCTION ${home}.erstwhile_await_standbys TO PUBLIC;
+GRANT EXECUTE ON FUNCTION ${schema}.erstwhile_await_standbys TO PUBLIC;
 
 -- One commit in one round trip. Each argument is a list of rows, as `Batch` describes them.
 -- `clock` is the writer's time, to which the server adds what has passed since any `sent_at`.
 -- It returns the first position, the time recorded and the mark of the event before, or the check that failed.
 -- Every statement here should walk an index, whatever the statistics of a young table say.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_append(
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_append(
     may_wait boolean, wait_ms text, clock bigint, new_token bigint, states jsonb, ${lists},
     sent_at timestamptz DEFAULT NULL,
     OUT first_position bigint, OUT recorded bigint, OUT follows bigint, OUT failed text
-) LANGUAGE plpgsql SET search_path = ${home}, pg_temp
+) LANGUAGE plpgsql SET search_path = ${schema}, pg_temp
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan
 SET enable_sort = off SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off AS $$
 DECLARE

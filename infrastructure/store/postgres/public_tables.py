@@ -4,11 +4,13 @@ That table is never replaced. So it keeps its owner, grants, policies, views, tr
 publications, and a report that began earlier goes on seeing the rows of its own moment.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from erstwhile.domain.errors import StoreError
-from erstwhile.infrastructure.store.database import OUR_INDEX, Database, HandOver
-from erstwhile.infrastructure.store.postgres.altering import without_queueing
+from erstwhile.infrastructure.store.admin import OUR_INDEX, Admin, HandOver
+from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.table import Index, prefixed, quoted
 
 _COLUMNS = """
@@ -39,8 +41,9 @@ class _Column(NamedTuple):
 class PublicTable:
     """One hand-over."""
 
-    def __init__(self, db: Database, asked: HandOver) -> None:
-        self._db, self._asked, self._public = db, asked, asked.public
+    def __init__(self, admin: Admin, asked: HandOver) -> None:
+        self._admin, self._db = admin, admin.db
+        self._asked, self._public = asked, asked.public
         self._wanted, self._found = self._columns(asked.new.name), self._columns(asked.public)
         had = asked.had or [name for name, each in self._found.items() if not each.fills_itself]
         self._had = [name for name in had if name in self._found]
@@ -91,9 +94,9 @@ class PublicTable:
         kept = self._indexes(self._public).values()
         for columns in self._indexes(self._asked.new.name).values():
             if columns not in kept:
-                self._db.create_index(self._public, Index(columns))
+                self._admin.create_index(self._public, Index(columns))
         self._drop_lost()
-        self._db.drop(self._asked.new.name)
+        self._admin.drop(self._asked.new.name)
 
     def _copy_aside(self) -> None:
         db, aside = self._db, self._asked.aside
@@ -101,14 +104,14 @@ class PublicTable:
         db.write(f"CREATE TABLE {aside} WITH (fillfactor = 80) AS {select}")
         db.write(f"ALTER TABLE {aside} ADD PRIMARY KEY ({quoted(*self._asked.new.key)})")
         for columns in self._indexes_had:
-            db.create_index(aside, Index(columns))
-        db.copy_rights(self._public, aside)
+            self._admin.create_index(aside, Index(columns))
+        self._admin.copy_rights(self._public, aside)
 
     def _merge(self) -> None:
         """Only rows that differ are written, so triggers and subscribers see only real changes."""
         db, public, new = self._db, self._public, self._asked.new
         theirs, ours = prefixed("p", new.columns), prefixed("n", new.columns)
-        db.analyze(new.name)
+        self._admin.analyze(new.name)
         db.write(f"DELETE FROM {public} p WHERE NOT EXISTS (SELECT FROM {new} n WHERE {_SAME_KEY})")
         db.write(
             f"UPDATE {public} p SET ({new.names}) = ROW({ours}) FROM {new} n "
@@ -134,3 +137,12 @@ class PublicTable:
         if changes:
             with without_queueing(self._db):
                 self._db.write(f"ALTER TABLE {self._public} {', '.join(changes)}")
+
+
+@contextmanager
+def without_queueing(db: Database) -> Iterator[None]:
+    """Give up soon, since readers and writers queue behind whoever waits to alter a table."""
+    usual = db.value("SHOW lock_timeout")
+    db.write("SET LOCAL lock_timeout = 200")
+    yield
+    db.write("SELECT set_config('lock_timeout', :usual, true)", {"usual": usual})

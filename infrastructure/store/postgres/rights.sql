@@ -1,7 +1,7 @@
 
 -- Gives a new table the grants, policies and owner of another, and nothing more: the default
 -- privileges that it was born with may include some that were since revoked from the other.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_copy_rights(source regclass, target regclass)
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_copy_rights(source regclass, target regclass)
 RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     statement text;
@@ -49,5 +49,5 @@ BEGIN
     END LOOP;
 END $$;
 
-GRANT EXECUTE ON FUNCTION ${home}.erstwhile_copy_rights TO PUBLIC;
+GRANT EXECUTE ON FUNCTION ${schema}.erstwhile_copy_rights TO PUBLIC;
 

@@ -1,23 +1,19 @@
 """Staging on PostgreSQL. staging.sql has the table, and the trigger that empties it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from hashlib import blake2b
-from typing import TYPE_CHECKING
 from weakref import ref
 
 from erstwhile.domain.errors import Conflict
 from erstwhile.infrastructure.hosts.host import Host, Wait
 from erstwhile.infrastructure.store.batch import Batch
-from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.database import LOG, Database, packed
 from erstwhile.infrastructure.store.postgres import appending
 from erstwhile.infrastructure.store.postgres.connecting import milliseconds
 from erstwhile.infrastructure.store.staging import LEDGERS, Ledger, Matters, Staged, Staging
-
-if TYPE_CHECKING:
-    from erstwhile.infrastructure.store.postgres.store import PostgresStore
 
 STAGED = "erstwhile_staged"
 # A transaction that gets this far is a batch job, and holds the log's lock from there on.
@@ -40,8 +36,9 @@ _STAGE = (
 class PostgresStaging(Staging):
     """The table says which batches still wait, since its rows follow the host's savepoints."""
 
-    def __init__(self, store: "PostgresStore") -> None:
+    def __init__(self, store: Database, check: Callable[[Batch, Batch], None]) -> None:
         self._store = store
+        self._check = check  # It makes some of a batch's checks against the log.
         self._is_aside = ContextVar("erstwhile.aside", default=False)
 
     def _ledger(self) -> Ledger | None:
@@ -85,9 +82,9 @@ class PostgresStaging(Staging):
         checks = _without(batch, waiting)
         if is_current:
             checks.generations = {}
-        store.check(checks, batch)
-        store.note_append()
-        arguments = None if needs_python else appending.as_json(batch, store.usual_wait)
+        self._check(checks, batch)
+        wait = milliseconds(store.lock_timeout)
+        arguments = None if needs_python else appending.as_json(batch, wait)
         row = {"number": len(ledger.batches), "token": batch.token, "arguments": arguments}
         [(ledger.transaction,)] = store.write(_STAGE, row)
         ledger.batches[batch.token] = staged
@@ -135,7 +132,7 @@ class PostgresStaging(Staging):
 
     def _append(self, waiting: Sequence[Staged]) -> None:
         self._store.write(f"DELETE FROM {STAGED} WHERE txn = txid_current()", {})
-        self._store.lock_log()
+        self._store.take_lock(LOG)
         host = self._store.host()
         assert host is not None
         for staged in waiting:

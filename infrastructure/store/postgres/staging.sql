@@ -1,14 +1,14 @@
 
 -- Batches that wait in a host's transaction. Each row is gone before that commits, so nobody else
 -- ever sees one.
-CREATE UNLOGGED TABLE IF NOT EXISTS ${home}.erstwhile_staged (
+CREATE UNLOGGED TABLE IF NOT EXISTS ${schema}.erstwhile_staged (
     txn bigint, number bigint, token bigint, staged_at timestamptz, arguments jsonb,
     PRIMARY KEY (txn, number)
 );
 
 -- Takes some advisory locks, or gives up after a while.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_take_turns(turns jsonb, wait_ms text) RETURNS void
-LANGUAGE plpgsql SET search_path = ${home}, pg_temp SET lock_timeout = 0 AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_take_turns(turns jsonb, wait_ms text) RETURNS void
+LANGUAGE plpgsql SET search_path = ${schema}, pg_temp SET lock_timeout = 0 AS $$
 BEGIN
     PERFORM set_config('lock_timeout', wait_ms, true);
     PERFORM pg_advisory_xact_lock(turn::bigint) FROM jsonb_array_elements(turns) turn;
@@ -16,15 +16,15 @@ EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
     NULL;
 END $$;
 
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_staged(a jsonb, staged_at timestamptz)
-RETURNS jsonb LANGUAGE sql SET search_path = ${home}, pg_temp AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_append_staged(a jsonb, staged_at timestamptz)
+RETURNS jsonb LANGUAGE sql SET search_path = ${schema}, pg_temp AS $$
     SELECT failed::jsonb FROM erstwhile_append(true, a->>'wait', (a->'now')::bigint, (a->'token')::bigint,
         a->'states', ${lists_of_a}, CASE WHEN (a->'ticks')::boolean THEN staged_at END)
 $$;
 
 -- Appends a staged batch as its transaction commits, unless Python has done so.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_place() RETURNS trigger
-LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_place() RETURNS trigger
+LANGUAGE plpgsql SET search_path = ${schema}, pg_temp AS $$
 DECLARE
     a jsonb := NEW.arguments;
     failed jsonb;
@@ -57,8 +57,8 @@ BEGIN
     RETURN NULL;
 END $$;
 
-DROP TRIGGER IF EXISTS erstwhile_place ON ${home}.erstwhile_staged;
-CREATE CONSTRAINT TRIGGER erstwhile_place AFTER INSERT ON ${home}.erstwhile_staged
-DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION ${home}.erstwhile_place();
+DROP TRIGGER IF EXISTS erstwhile_place ON ${schema}.erstwhile_staged;
+CREATE CONSTRAINT TRIGGER erstwhile_place AFTER INSERT ON ${schema}.erstwhile_staged
+DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION ${schema}.erstwhile_place();
 -- Even for a session that has turned triggers off, which would otherwise lose its events.
-ALTER TABLE ${home}.erstwhile_staged ENABLE ALWAYS TRIGGER erstwhile_place;
+ALTER TABLE ${schema}.erstwhile_staged ENABLE ALWAYS TRIGGER erstwhile_place;

@@ -5,7 +5,7 @@
 -- which only a role that may write to the store can leave there, and it touches no other row. The
 -- request holds no SQL: each name is quoted or checked, and each type is one of a fixed few.
 
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_alter(meta regclass, request_name text) RETURNS void
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_alter(meta regclass, request_name text) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $function$
 DECLARE
     home text;
@@ -203,10 +203,10 @@ BEGIN
     END IF;
 END $function$;
 
-GRANT EXECUTE ON FUNCTION ${home}.erstwhile_alter TO PUBLIC;
+GRANT EXECUTE ON FUNCTION ${schema}.erstwhile_alter TO PUBLIC;
 
 -- Replaces the values that the planner has sampled from a table, if it has any.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_resample(target regclass) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_resample(target regclass) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     names text;
     blanks text;
@@ -236,11 +236,11 @@ BEGIN
     END IF;
 END $$;
 
-GRANT EXECUTE ON FUNCTION ${home}.erstwhile_resample TO PUBLIC;
+GRANT EXECUTE ON FUNCTION ${schema}.erstwhile_resample TO PUBLIC;
 
 -- Keeps a generation's tables from being dropped until the transaction ends, if they still exist.
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_hold(generation bigint) RETURNS boolean
-LANGUAGE plpgsql SET search_path = ${home}, pg_temp AS $$
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_hold(generation bigint) RETURNS boolean
+LANGUAGE plpgsql SET search_path = ${schema}, pg_temp AS $$
 BEGIN
     EXECUTE format('LOCK %I IN ACCESS SHARE MODE', 'erstwhile_present_' || to_hex(generation));
     RETURN true;

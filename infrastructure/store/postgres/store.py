@@ -1,10 +1,9 @@
 """The PostgreSQL store."""
 
-import time
-from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from secrets import token_hex
-from typing import Any, ClassVar
+from typing import Any
 
 import orjson
 import psycopg
@@ -12,45 +11,39 @@ from psycopg.pq import TransactionStatus
 
 from erstwhile.domain.errors import Miswired, StoreBusy, StoreError, StoreUnavailable
 from erstwhile.infrastructure.hosts.host import Host, HostConnection
-from erstwhile.infrastructure.store.base import SETUP, Store
+from erstwhile.infrastructure.store.base import SETUP, Commit, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.database import (
     LOG,
     DuplicateRow,
-    HandOver,
     NoSuchTable,
     NotPermitted,
     Params,
     packed,
     require_version,
 )
-from erstwhile.infrastructure.store.line import Commit
+from erstwhile.infrastructure.store.dialect import POSTGRES
 from erstwhile.infrastructure.store.pool import Pool
-from erstwhile.infrastructure.store.postgres import (
-    appending,
-    borrowing,
-    format_1,
-    functions,
-    grouping,
-    home,
-    state_tables,
+from erstwhile.infrastructure.store.postgres import appending, borrowing, functions
+from erstwhile.infrastructure.store.postgres.admin import PostgresAdmin
+from erstwhile.infrastructure.store.postgres.connecting import (
+    DURABLE,
+    Connector,
+    in_schema,
+    milliseconds,
 )
-from erstwhile.infrastructure.store.postgres.connecting import DURABLE, Connector, milliseconds
 from erstwhile.infrastructure.store.postgres.listener import Listener, Notifier
-from erstwhile.infrastructure.store.postgres.public_tables import PublicTable
-from erstwhile.infrastructure.store.postgres.staging import STAGED, PostgresStaging
-from erstwhile.infrastructure.store.postgres.statements import in_schema
+from erstwhile.infrastructure.store.postgres.staging import PostgresStaging
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import EVENTS, LOOKUPS, META, OUTBOX
-from erstwhile.infrastructure.store.state_tables import VIEW_PREFIX, StateRows, StateTables, View
-from erstwhile.infrastructure.store.table import Columns, Table, quoted
+from erstwhile.infrastructure.store.schema import LOOKUPS, META
+from erstwhile.infrastructure.store.state_tables import StateRows
+from erstwhile.infrastructure.store.table import Table, quoted
 from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.infrastructure.store.watching import Watch
 
 _LEAST_VERSION = (14,)
 # Past so many look-ups, COPY is worth more round trips.
 _COPY_FROM = 2000
-_ROWS_MERGED_QUICKLY = 20_000
 _ARGUMENTS = ("may_wait", "wait", "now", "token", "states", *functions.LISTS)
 _SENT_AT = "CASE WHEN :ticks THEN statement_timestamp() END"
 _APPEND = f"SELECT *{{}} FROM erstwhile_append(:{', :'.join(_ARGUMENTS)}, {_SENT_AT})"
@@ -59,23 +52,7 @@ _IDENTITY = (
     "SELECT current_setting('transaction_isolation'), pg_postmaster_start_time(), "
     "current_database(), to_regclass(:meta)::oid"
 )
-_STATISTICS = "pg_catalog.pg_statistic"
-# A table that is written anew keeps the deleted rows that an open transaction may still need.
-_REWRITTEN = (
-    "SELECT pg_relation_filenode(oid), age(relfrozenxid) < age(CAST(CAST(:began AS text) AS xid)) "
-    "FROM pg_class WHERE oid = CAST(CAST(:table AS text) AS regclass)"
-)
-_IN_HOME = "relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = :schema)"
 _ADVISORY = f"FROM pg_locks WHERE locktype = 'advisory' AND classid = '{META}'::regclass::oid"
-_ATTACHED = """
-    SELECT DISTINCT coalesce('view ' || v.relname, pg_describe_object(classid, objid, 0))
-    FROM pg_depend LEFT JOIN pg_rewrite r ON r.oid = objid
-        LEFT JOIN pg_class v ON v.oid = r.ev_class
-    WHERE refobjid = '{table}'::regclass AND NOT starts_with(coalesce(v.relname, ''), :ours)
-        AND classid = ANY ('{{pg_rewrite,pg_trigger,pg_publication_rel}}'::regclass[])
-    UNION SELECT 'index ' || relname FROM pg_index JOIN pg_class ON oid = indexrelid
-    WHERE indrelid = '{table}'::regclass AND NOT starts_with(relname, 'erstwhile_')
-"""
 
 
 class _NoSuchWriter(StoreError):
@@ -89,23 +66,17 @@ class _Taken(Exception):
 class PostgresStore(Store):
     """A store in one schema. Every statement names that schema, so it touches no other."""
 
-    types: ClassVar[Mapping[str, str]] = functions.TYPES
-    exact_numbers = True
-    locator = "strpos"
-    like = "ILIKE"
-    joiner = "string_agg"
-    indexable = "s.state <> ''"
+    sql = POSTGRES
     drops_at_once = True
-    reserved_columns = frozenset({"cmax", "cmin", "ctid", "tableoid", "xmax", "xmin"})
-    largest_index_entry = 2690
 
+    admin: PostgresAdmin
     staging: PostgresStaging
 
     def __init__(self, url: str, *, lock_timeout: float, pool_size: int) -> None:
         pool = Pool(lambda: self._connector.connect(), pool_size, lock_timeout)
         super().__init__("", pool, lock_timeout)
-        self.usual_wait = milliseconds(lock_timeout)
-        self.staging = PostgresStaging(self)
+        self.admin = PostgresAdmin(self, lambda sql: self._run(self._pinned.get(), sql, None))
+        self.staging = PostgresStaging(self, self._check_staged)
         self._notifier = Notifier()
         self._is_contended = False  # whether the last commit found the log's lock taken
         self.point_at(url)
@@ -120,10 +91,10 @@ class PostgresStore(Store):
     def open(self, *, create: bool) -> None:
         major = int(self.value("SHOW server_version_num")) // 10_000
         require_version(self, "PostgreSQL", (major,), _LEAST_VERSION)
-        self.schema = self._connector.schema or home.on_the_search_path(self)
+        self.schema = self._connector.schema or self.admin.schema_on_the_search_path()
         self._quoted_schema = quoted(self.schema)
         super().open(create=create)
-        home.follow_rename(self, self.schema)
+        self.admin.follow_rename()
 
     def create_tables(self) -> None:
         with self.locked(SETUP):
@@ -132,70 +103,10 @@ class PostgresStore(Store):
                 self.write(f"CREATE SCHEMA {self._quoted_schema}")
             super().create_tables()
 
-    def install(self) -> None:
-        if self.value("SHOW server_encoding") not in ("UTF8", "SQL_ASCII"):
-            raise StoreError(f"{self.label} cannot hold all of Unicode: use a UTF8 database")
-        new = [table for table in (STAGED, grouping.WAITING) if not self.has_table(table)]
-        self._run(self._pinned.get(), functions.script(self._quoted_schema), None)
-        template = OUTBOX.name if self.has_table(OUTBOX.name) else "erstwhile_outbox"
-        for table in new:
-            self.copy_rights(template, table)
-
-    def prepare_erasure(self) -> None:
-        # A writer who misses its row appends for itself.
-        self.write(f"DELETE FROM {grouping.WAITING}")
-
-    def resample(self, but_for: Collection[str] = ()) -> None:
-        sql = (
-            "SELECT relname, pg_has_role(relowner, 'USAGE') FROM pg_class "
-            f"WHERE relkind = 'r' AND starts_with(relname, 'erstwhile_') AND {_IN_HOME}"
-        )
-        for table, is_ours in self.read(sql, {"schema": self.schema}):
-            if table not in but_for:
-                with suppress(NoSuchTable), self.savepoint():  # It may have been dropped since.
-                    if is_ours:
-                        self.write(f"SELECT erstwhile_resample('{table}'::regclass)")
-                    else:
-                        state_tables.resample_as_owner(self, table)
-
-    def compact(self, *, only_if_quick: bool) -> bool:
-        if only_if_quick:
-            return False
-        self.resample()
-        began = self.value("SELECT CAST(CAST(pg_current_xact_id() AS xid) AS text)")
-        deadline = time.monotonic() + self.lock_timeout
-        # The smallest table comes first, so the wait for older transactions is spent on it.
-        ours = dict.fromkeys([META.name, *self.tables_named("erstwhile_")])
-        for table in [*(f"{self._quoted_schema}.{each}" for each in ours), _STATISTICS]:
-            while not self._rewrite(table, began):
-                if time.monotonic() > deadline:
-                    raise StoreBusy(
-                        f"{self.label} keeps erased rows for an older transaction, such as a "
-                        "report, a dump or a replica's: compact again once that has ended"
-                    )
-                time.sleep(0.2)
-        return True
-
-    def _rewrite(self, table: str, began: str) -> bool:
-        """Write a table's file anew. Says whether it lost all rows deleted before `began`."""
-        asked = {"table": table, "began": began}
-        [(former_file, _)] = self.read(_REWRITTEN, asked)
-        self.write(f"VACUUM FULL {table}")
-        [(file, is_clean)] = self.read(_REWRITTEN, asked)
-        if file == former_file:
-            raise NotPermitted(f"this role may not compact {table}: use the database's owner")
-        return bool(is_clean)
-
-    def erase_rows(self, tables: Sequence[str]) -> None:
-        guard = '"erstwhile_events_append_only"'
-        self.write(f"ALTER TABLE {EVENTS} DISABLE TRIGGER {guard}")
-        self.write("; ".join(f"DELETE FROM {table}" for table in tables))
-        self.write(f"ALTER TABLE {EVENTS} ENABLE TRIGGER {guard}")
-
     def append(self, batch: Batch) -> int:
         if not batch.events:
-            return self.check(self.staging.unstaged(batch), batch)
-        self.note_append()
+            return self._check(self.staging.unstaged(batch), batch)
+        self._note_append()
         self.staging.place()
         if not batch.clock_ticks:
             # The server cannot tell how far an application's own clock moves during a wait.
@@ -206,12 +117,12 @@ class PostgresStore(Store):
         return self._append_whole(batch) if self.in_transaction() else self._append_by_itself(batch)
 
     def _append_by_itself(self, batch: Batch) -> int:
-        if len(batch.events) > 1 and not grouping.may_be_left(batch):
+        if len(batch.events) > 1 and not appending.may_be_left(batch):
             return self._append_whole(batch)
         if not self._is_contended:
             with suppress(_Taken):
                 return self._append_whole(batch, may_wait=False)
-        if not grouping.may_be_left(batch):
+        if not appending.may_be_left(batch):
             return self._append_whole(batch)
         self._commit_in_turn([commit := Commit(batch, None, 0)])
         if commit.error is not None:
@@ -219,18 +130,18 @@ class PostgresStore(Store):
         return commit.first
 
     def _append_group(self, group: list[Commit]) -> None:
-        self._line.fill(group)
-        if all(each.then is None and grouping.may_be_left(each.batch) for each in group):
-            self.note_append()
+        self._queue.fill(group)
+        if all(each.then is None and appending.may_be_left(each.batch) for each in group):
+            self._note_append()
             self._commit_in_turn(group)
         else:
             super()._append_group(group)
 
     def _commit_in_turn(self, group: Sequence[Commit]) -> None:
         wait = milliseconds(self._wait.get())
-        self._is_contended = grouping.commit(self, self._quoted_schema, wait, group)
+        self._is_contended = appending.commit_group(self, self._quoted_schema, wait, group)
 
-    def note_append(self) -> None:
+    def _note_append(self) -> None:
         """Have listeners told. We do not see a host's commit, so there they are told ahead."""
         self._notifier.note_append()
         if self._notifier.is_due and self.is_joined() and self._pool.has_room():
@@ -253,13 +164,13 @@ class PostgresStore(Store):
             self.insert(LOOKUPS, batch.placed(first).acquired)
         return first
 
-    def check(self, checks: Batch, whole: Batch) -> int:
+    def _check_staged(self, checks: Batch, whole: Batch) -> None:
+        self._check(checks, whole)
+        self._note_append()
+
+    def _check(self, checks: Batch, whole: Batch) -> int:
         """Make some of a batch's checks against the log, with no lock. It writes nothing."""
         return self._append(whole, appending.lists_of(checks))
-
-    def lock_log(self) -> None:
-        """Hold the log's lock until the transaction ends, or goes back to an earlier savepoint."""
-        self._lock(LOG)
 
     def _lock_log_of_any_format(self) -> None:
         # Format 1's own function for this looks for the store on the session's search path.
@@ -290,36 +201,13 @@ class PostgresStore(Store):
             raise _Taken
         return appending.position(batch, first, recorded_at, follows, failed)
 
-    def create_state_tables(self, tables: StateTables, like: int) -> None:
-        state_tables.create(self, tables, like)
-
     def write_states(self, states: StateRows) -> None:
         tables, rows = states.tables, states.placed()
         if len(rows.past) >= _COPY_FROM:
             self.insert(tables.past, rows.past)
             rows = rows._replace(past=[])
-        sql = f"SELECT {state_tables.writer(tables.generation)}(0, :wanted)"
+        sql = f"SELECT {functions.writer(tables.generation)}(0, :wanted)"
         self._by_index(sql, {"wanted": packed(rows)})
-
-    def drop_state_tables(self, generation: int) -> bool:
-        state_tables.drop(self, generation)
-        return False
-
-    def show(self, view: View, generation: int, former: int) -> None:
-        with self.locked(view.name):
-            state_tables.show(self, view, generation, former)
-
-    def settle_views(self) -> None:
-        state_tables.settle_views(self)
-
-    def unindexed(self, table: Table) -> str:
-        return ""  # Leaving out `indexable` is enough.
-
-    def micros_of(self, time: str) -> str:
-        return f"(CAST(floor(extract(epoch FROM {time})) AS bigint) * 1000000)"
-
-    def holding(self, generation: str) -> str:
-        return f"erstwhile_hold({generation})"
 
     def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
         cursor = f"rows_{token_hex(8)}"
@@ -330,13 +218,6 @@ class PostgresStore(Store):
         finally:
             with suppress(StoreError):  # After an error, the transaction's end closes it.
                 self.write(f"CLOSE {cursor}")
-
-    def columns(self, table: str) -> set[str]:
-        sql = (
-            "SELECT attname FROM pg_attribute JOIN pg_class ON oid = attrelid "
-            f"WHERE relname = :table AND {_IN_HOME} AND attnum > 0 AND NOT attisdropped"
-        )
-        return {name for (name,) in self.read(sql, {"table": table, "schema": self.schema})}
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         connection = self._pinned.get()
@@ -356,11 +237,11 @@ class PostgresStore(Store):
     def _insert_without_copy(self, table: Table, rows: Sequence[Row]) -> None:
         """For the async drivers. Bytes go as the text that PostgreSQL reads them from."""
         spelt = [[rf"\x{v.hex()}" if isinstance(v, bytes) else v for v in row] for row in rows]
-        given = self.listed(table.columns, ":wanted")
+        given = self.sql.listed(table.columns, ":wanted")
         self.write(f"INSERT INTO {table} ({table.names}) {given}", {"wanted": packed(spelt)})
 
     def upsert(self, table: Table, rows: Sequence[Row]) -> None:
-        given = self.listed(table.columns, ":wanted")
+        given = self.sql.listed(table.columns, ":wanted")
         into = f"INSERT INTO {table} ({table.names})"
         self.write(f"{into} {given} {self._on_conflict(table)}", _wanted(rows))
 
@@ -371,17 +252,17 @@ class PostgresStore(Store):
         old = {f"old_{name}": table.columns[name] for name in by}
         assignments = ", ".join(f'"{name}" = w."new_{name}"' for name in sets)
         matches = " AND ".join(f'"{name}" = w."old_{name}"' for name in by)
-        given = self.listed(new | old, ":wanted")
+        given = self.sql.listed(new | old, ":wanted")
         sql = f"UPDATE {table} SET {assignments} FROM ({given}) w WHERE {matches}"
         self._by_index(sql, _wanted(rows))
 
     def delete(self, table: Table, keys: Sequence[Row], where: str = "") -> None:
-        given = self.listed({name: table.columns[name] for name in table.key}, ":wanted")
+        given = self.sql.listed({name: table.columns[name] for name in table.key}, ":wanted")
         matches = " AND ".join(f't."{name}" = w."{name}"' for name in table.key)
         sql = f"DELETE FROM {table} t USING ({given}) w WHERE {matches}"
         if where:
             # The planner may expect one row to fit, and go through all the keys for each that does.
-            found = self.nested(given, "t.ctid", f"{table} t", f"{matches} AND {where}")
+            found = self.sql.nested(given, "t.ctid", f"{table} t", f"{matches} AND {where}")
             sql = f"DELETE FROM {table} WHERE ctid = ANY (ARRAY({found}))"
         self._by_index(sql, _wanted(keys))
 
@@ -397,82 +278,12 @@ class PostgresStore(Store):
             self.write("; ".join(f"SET LOCAL {setting} TO DEFAULT" for setting in _SCANS))
         return rows
 
-    def analyze(self, table: str) -> None:
-        self.write(f"ANALYZE {table}")
-
-    def tables_named(self, prefix: str) -> list[str]:
-        sql = (
-            "SELECT relname FROM pg_class WHERE relkind = 'r' AND starts_with(relname, :prefix) "
-            f"AND {_IN_HOME}"
-        )
-        return [name for (name,) in self.read(sql, {"prefix": prefix, "schema": self.schema})]
-
-    def hand_over(self, asked: HandOver) -> None:
-        if self.has_table(asked.public):
-            table = PublicTable(self, asked)
-            table.rehearse()
-            table.take_over()
-        else:
-            self.write(f"ALTER TABLE {asked.new} RENAME TO {quoted(asked.public)}")
-
-    def rehearse(self, asked: HandOver) -> None:
-        if self.has_table(asked.public):
-            PublicTable(self, asked).rehearse()
-
-    def make_room(self, asked: HandOver) -> None:
-        if self.has_table(asked.public):
-            table = PublicTable(self, asked)
-            table.rehearse()
-            table.add_columns()
-
-    def is_quick(self, asked: HandOver) -> bool:
-        beyond = "SELECT 1 FROM {} OFFSET {} LIMIT 1"
-        tables = filter(self.has_table, (asked.new.name, asked.public))
-        return not any(self.read(beyond.format(each, _ROWS_MERGED_QUICKLY)) for each in tables)
-
-    def attached_to(self, table: str) -> list[str]:
-        if not self.has_table(table):
-            return []
-        return [each for (each,) in self.read(_ATTACHED.format(table=table), {"ours": VIEW_PREFIX})]
-
     def is_held(self, lock: str) -> bool:
         others = "granted AND pid <> pg_backend_pid() AND objid = hashtext(:lock)::oid"
         return bool(self.read(f"SELECT 1 {_ADVISORY} AND {others}", {"lock": lock}))
 
     def is_replica(self) -> bool:
         return bool(self.value("SELECT pg_is_in_recovery()"))
-
-    def size_of(self, column: str) -> str:
-        return f"octet_length({column})"
-
-    def identity_of(self, column: str) -> str:
-        return column.encode()[:63].decode(errors="ignore")
-
-    def drop_gradually(self, name: str) -> bool:
-        self.drop(name)
-        return False
-
-    def copy_rights(self, source: str, target: str) -> None:
-        if self.has_table(source):
-            self.write(f"SELECT erstwhile_copy_rights('{source}'::regclass, '{target}'::regclass)")
-
-    def share_owner(self, table: str) -> None:
-        sql = (
-            "SELECT relowner::regrole::text FROM pg_class, pg_roles "
-            f"WHERE pg_class.oid = '{META}'::regclass AND rolname = current_user AND rolsuper"
-        )
-        if owner := self.value(sql):
-            self._run(
-                self._pinned.get(),
-                f"ALTER TABLE {self._quoted_schema}.{table} OWNER TO {owner}",
-                None,
-            )
-
-    def retire_name(self, name: str, new_name: str, message: str) -> None:
-        format_1.retire_name(self, name, new_name, message)
-
-    def refuse_format_1(self, message: str) -> None:
-        format_1.refuse(self, message)
 
     def share(self, name: str) -> None:
         if self.is_joined():
@@ -494,14 +305,6 @@ class PostgresStore(Store):
 
     def watch(self) -> Watch:
         return Listener(self, self._connector.connect)
-
-    def listed(self, columns: Columns, param: str) -> str:
-        return f"SELECT {functions.unpacked(columns)} FROM jsonb_array_elements({param}) r"
-
-    def nested(self, outer: str, select: str, table: str, where: str, first: str = "") -> str:
-        # OFFSET 0 keeps the planner from turning the loop into a scan of the whole table.
-        inner = f"SELECT {select} FROM {table} WHERE {where} OFFSET 0"
-        return f"SELECT {first and first + ','} found.* FROM ({outer}) w, LATERAL ({inner}) found"
 
     def _execute(self, connection: Any, sql: str, params: Params | None) -> list[Row]:
         sql, names = in_schema(sql, self._quoted_schema)
@@ -559,7 +362,7 @@ class PostgresStore(Store):
             settings += "; " + DURABLE.format(local="true")
         self._execute(connection, f"{begin}; {settings}", None)
 
-    def _lock(self, name: str) -> None:
+    def take_lock(self, name: str) -> None:
         if name == SETUP:
             self.write("SELECT pg_advisory_xact_lock(hashtext('erstwhile setup'))")
         else:
@@ -568,10 +371,6 @@ class PostgresStore(Store):
 
     def _is_reusable(self, connection: Any) -> bool:
         return bool(connection.pgconn.transaction_status == TransactionStatus.IDLE)
-
-    def _options(self, table: Table) -> str:
-        # Room on each page lets an updated row stay there, without new index entries.
-        return "WITH (fillfactor = 80)" if table.clustered else ""
 
     def _translated(self, connection: Any, error: psycopg.Error) -> StoreError:
         message = f"{self.label}: {self._connector.said(error)}"

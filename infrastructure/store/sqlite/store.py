@@ -1,13 +1,12 @@
 """The SQLite store."""
 
-import math
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext, suppress
 from secrets import token_hex
-from typing import Any, ClassVar
+from typing import Any
 
 from erstwhile.domain.errors import Conflict, Miswired, StoreBusy, StoreError
 from erstwhile.infrastructure.hosts.host import NO_TRANSACTION, Host, HostConnection
@@ -15,7 +14,6 @@ from erstwhile.infrastructure.store.base import NoStore, Store
 from erstwhile.infrastructure.store.batch import Batch, Behind
 from erstwhile.infrastructure.store.database import (
     DuplicateRow,
-    HandOver,
     NoSuchTable,
     NotPermitted,
     Overflow,
@@ -23,9 +21,9 @@ from erstwhile.infrastructure.store.database import (
     in_doubt,
     require_version,
 )
+from erstwhile.infrastructure.store.dialect import SQLITE
 from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
 from erstwhile.infrastructure.store.pool import BorrowingPool, MemoryPool, Pool
-from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE
 from erstwhile.infrastructure.store.rows import STATE_KIND, Row
 from erstwhile.infrastructure.store.schema import (
     DERIVED,
@@ -35,16 +33,13 @@ from erstwhile.infrastructure.store.schema import (
     META,
     OUTBOX,
 )
-from erstwhile.infrastructure.store.sqlite import borrowing, locations, public_tables, state_tables
-from erstwhile.infrastructure.store.sqlite.inserting import insert
+from erstwhile.infrastructure.store.sqlite import connecting, writing
+from erstwhile.infrastructure.store.sqlite.admin import APPEND_ONLY, ZEROES, SQLiteAdmin
+from erstwhile.infrastructure.store.sqlite.writing import insert
 from erstwhile.infrastructure.store.state_tables import (
     StateRows,
-    StateTables,
-    View,
-    past_name,
-    present_name,
 )
-from erstwhile.infrastructure.store.table import Columns, Table
+from erstwhile.infrastructure.store.table import Table
 
 _SHARED_MEMORY_MARK = "memory"
 _LAST = f"SELECT position, recorded_at, {MARK} FROM {EVENTS} ORDER BY position DESC LIMIT 1"
@@ -63,17 +58,7 @@ _NEW_EVENTS = Table(
     EVENTS.name, {name: kind for name, kind in EVENTS.columns.items() if name != "erasure"}, ()
 )
 _APPEND = f"INSERT INTO {EVENTS} VALUES ({'?, ' * len(_NEW_EVENTS.columns)}NULL)"
-_COMPACTED_QUICKLY = 8 * 2**20
-_ZEROES = "secure_delete = ON"  # so that an erasure need not hunt for earlier copies
-_DROPPED_AT_ONCE = 5000
 _LEAST_VERSION = (3, 38)
-_APPEND_ONLY = "the Erstwhile log is append-only"
-_TAKES_A_PLACE = f"""
-    NEW.position BETWEEN 1 AND (SELECT max(position) FROM {EVENTS})
-    OR EXISTS (SELECT 1 FROM {EVENTS}
-        WHERE type = NEW.type AND tenant = NEW.tenant AND id = NEW.id AND version = NEW.version)
-    OR NEW.key IS NOT NULL AND EXISTS (SELECT 1 FROM {EVENTS}
-        WHERE key = NEW.key AND type = NEW.type AND tenant = NEW.tenant AND id = NEW.id)"""
 _ADVICE = {
     "SQLITE_CANTOPEN": "; does its folder exist, and may you write there?",
     "SQLITE_READONLY": "; the file and its folder must both be writable",
@@ -84,30 +69,18 @@ _ADVICE = {
 class SQLiteStore(Store):
     """A store in one file, or in memory."""
 
-    types: ClassVar[Mapping[str, str]] = {
-        **dict.fromkeys(["text", "decimal", "time", "date"], "TEXT"),
-        "int": "INTEGER",
-        "bool": "INTEGER",
-        "real": "REAL",
-        "blob": "BLOB",
-    }
-    exact_numbers = False
-    locator = "instr"
-    like = "LIKE"
-    joiner = "group_concat"
-    indexable = "1 = 1"
+    sql = SQLITE
     drops_at_once = False
-    reserved_columns = frozenset()
-    largest_index_entry = math.inf
 
     def __init__(self, path: str, *, create: bool, lock_timeout: float, pool_size: int) -> None:
         self._creates, self._pool_size = create, pool_size
         super().__init__(path, MemoryPool(self._connect, lock_timeout), lock_timeout)
+        self.admin = SQLiteAdmin(self)
         require_version(self, "SQLite", sqlite3.sqlite_version_info, _LEAST_VERSION)
         self.point_at(path)
 
     def point_at(self, url: str) -> None:
-        self._location = location = locations.of(url, create=self._creates)
+        self._location = location = connecting.location_of(url, create=self._creates)
         if location.file and not self._creates and not location.file.exists():
             raise NoStore(url)
         self.url, self.label, self.is_in_memory = location.url, url, not location.file
@@ -164,7 +137,7 @@ class SQLiteStore(Store):
             raise self._translated(error) from error
         try:
             # FULL syncs the write-ahead log at every commit; fullfsync makes macOS mean it.
-            for pragma in ("synchronous = FULL", "fullfsync = ON", "cache_size = -16384", _ZEROES):
+            for pragma in ("synchronous = FULL", "fullfsync = ON", "cache_size = -16384", ZEROES):
                 self._execute(connection, f"PRAGMA {pragma}", None)
         except BaseException:
             connection.close()
@@ -189,45 +162,6 @@ class SQLiteStore(Store):
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(0.01)
-
-    def install(self) -> None:
-        self.write(f"DROP TRIGGER IF EXISTS {EVENTS}_no_update")
-        for action, when in (("update", f"WHEN NOT {IS_AN_ERASURE}"), ("delete", "")):
-            self.write(
-                f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_{action} BEFORE {action} ON {EVENTS} "
-                f"{when} BEGIN SELECT RAISE(ABORT, '{_APPEND_ONLY}'); END"
-            )
-        # REPLACE deletes the rows in its way, and fires no trigger for that.
-        self.write(
-            f"CREATE TRIGGER IF NOT EXISTS {EVENTS}_no_replace BEFORE INSERT ON {EVENTS} "
-            f"WHEN {_TAKES_A_PLACE} BEGIN SELECT RAISE(FAIL, '{_APPEND_ONLY}'); END"
-        )
-
-    def prepare_erasure(self) -> None:
-        self.write(f"PRAGMA {_ZEROES}")
-
-    def resample(self, but_for: Collection[str] = ()) -> None:
-        # Only somebody else's ANALYZE makes these samples, and our queries need none.
-        if self.has_table("sqlite_stat4"):
-            self.write("DELETE FROM sqlite_stat4 WHERE tbl GLOB 'erstwhile_*'")
-
-    def compact(self, *, only_if_quick: bool) -> bool:
-        size = self.value("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
-        # Rows that have moved between pages can leave copies, which only this removes.
-        if is_whole := not only_if_quick or size <= _COMPACTED_QUICKLY:
-            self.write("VACUUM")
-        [(is_busy, *_)] = self.write("PRAGMA wal_checkpoint(TRUNCATE)")
-        if is_busy:
-            raise StoreBusy(
-                f"a reader keeps the write-ahead log of {self.label} from being emptied"
-            )
-        return bool(is_whole)
-
-    def erase_rows(self, tables: Sequence[str]) -> None:
-        self.write(f"DROP TRIGGER {EVENTS}_no_delete")
-        for table in tables:
-            self.write(f"DELETE FROM {table}")
-        self.install()
 
     def append(self, batch: Batch) -> int:
         # The transaction is spelt out, because context managers would be a tenth of a command.
@@ -288,7 +222,7 @@ class SQLiteStore(Store):
             rest = [event if event.cause is None else event.placed(first) for event in rest]
             insert(connection, _NEW_EVENTS, rest, (first, batch.now, batch.token), first=first + 1)
         for states in batch.states:
-            state_tables.write(connection, states.tables, states.placed(first))
+            writing.write_states(connection, states.tables, states.placed(first))
         if batch.derives_only_state():
             return first
         self.write_derived(batch.placed(first))
@@ -297,29 +231,9 @@ class SQLiteStore(Store):
             self.insert(OUTBOX, entries)
         return first
 
-    def create_state_tables(self, tables: StateTables, like: int) -> None:
-        state_tables.create(self, tables)
-
     def write_states(self, states: StateRows) -> None:
         with self._connection() as connection:
-            state_tables.write(connection, states.tables, states.placed())
-
-    def drop_state_tables(self, generation: int) -> bool:
-        return any(map(self.drop_gradually, (present_name(generation), past_name(generation))))
-
-    def show(self, view: View, generation: int, former: int) -> None:
-        state_tables.show(self, view, generation)
-
-    def unindexed(self, table: Table) -> str:
-        # The planner would walk the narrowest index of the tenant, and look each row up.
-        return f"INDEXED BY sqlite_autoindex_{table}_1" if table.clustered else "NOT INDEXED"
-
-    def micros_of(self, time: str) -> str:
-        return f"(strftime('%s', substr({time}, 1, 19)) * 1000000)"
-
-    def holding(self, generation: str) -> str:
-        name = f"printf('erstwhile_present_%x', {generation})"
-        return f"EXISTS (SELECT 1 FROM sqlite_master WHERE name = {name})"
+            writing.write_states(connection, states.tables, states.placed())
 
     def stream(self, sql: str, params: Params, size: int) -> Generator[list[Row], None, None]:
         try:
@@ -328,10 +242,6 @@ class SQLiteStore(Store):
                     yield rows
         except sqlite3.Error as error:
             raise self._translated(error) from error
-
-    def columns(self, table: str) -> set[str]:
-        sql = "SELECT name FROM pragma_table_info(:table)"
-        return {name for (name,) in self.read(sql, {"table": table})}
 
     def insert(self, table: Table, rows: Sequence[Row]) -> None:
         with self._connection() as connection:
@@ -353,71 +263,11 @@ class SQLiteStore(Store):
     def walk(self, sql: str, params: Params) -> list[Row]:
         return self.read(sql, params)
 
-    def analyze(self, table: str) -> None:
-        """Our queries are written for SQLite's plans without statistics."""
-
-    def tables_named(self, prefix: str) -> list[str]:
-        sql = "SELECT name FROM sqlite_master WHERE type = 'table' AND instr(name, :prefix) = 1"
-        return [name for (name,) in self.read(sql, {"prefix": prefix})]
-
-    def hand_over(self, asked: HandOver) -> None:
-        if self.has_table(asked.public):
-            public_tables.take_over(self, asked)
-        else:
-            public_tables.rename(self, asked.new.name, asked.public)
-
-    def rehearse(self, asked: HandOver) -> None:
-        if self.has_table(asked.public):
-            public_tables.rehearse(self, asked)
-
-    def is_quick(self, asked: HandOver) -> bool:
-        return True
-
-    def attached_to(self, table: str) -> list[str]:
-        sql = (
-            "SELECT type || ' ' || name FROM sqlite_master WHERE type <> 'table' "
-            "AND instr(lower(sql), :table) AND instr(name, 'erstwhile_') <> 1"
-        )
-        return [each for (each,) in self.read(sql, {"table": table})]
-
     def is_held(self, lock: str) -> bool:
         return False  # Whoever asks holds the one lock that there is.
 
     def is_replica(self) -> bool:
         return False
-
-    def size_of(self, column: str) -> str:
-        return f"length(CAST({column} AS blob))"
-
-    def identity_of(self, column: str) -> str:
-        return column.encode().lower().decode()
-
-    def drop_gradually(self, name: str) -> bool:
-        # DROP TABLE visits every page, and holds the one write lock meanwhile.
-        sql = "SELECT name FROM pragma_table_info(:table) WHERE pk ORDER BY pk"
-        key = tuple(column for (column,) in self.read(sql, {"table": name}))
-        if key and self.delete_some(Table(name, {}, key), _DROPPED_AT_ONCE):
-            return True
-        self.drop(name)
-        return False
-
-    def copy_rights(self, source: str, target: str) -> None:
-        """SQLite has no roles."""
-
-    def retire_name(self, name: str, new_name: str, message: str) -> None:
-        # Were they all plain `value`, conditions on two of them could contradict each other, and
-        # SQLite would answer with no rows and never meet the error.
-        columns = ", ".join(f"""value || '' AS "{each}" """ for each in sorted(self.columns(name)))
-        public_tables.rename(self, name, new_name)
-        # A view cannot RAISE, but the error for a bad JSON path quotes the path.
-        self.write(f"CREATE VIEW {name} AS SELECT {columns} FROM json_each('[]', '{message}')")
-
-    def refuse_format_1(self, message: str) -> None:
-        # Its commits fail by themselves, since the log has gained a column.
-        self.write(
-            f"CREATE TRIGGER {META}_format_1 BEFORE INSERT ON {META} "
-            f"WHEN NEW.name LIKE 'rebuild %' BEGIN SELECT RAISE(ABORT, '{message}'); END"
-        )
 
     def share(self, name: str) -> None:
         """Every transaction has a snapshot."""
@@ -430,15 +280,6 @@ class SQLiteStore(Store):
 
     def _hold(self, tables: Sequence[Table]) -> None:
         """A read transaction sees the schema of its own moment."""
-
-    def listed(self, columns: Columns, param: str) -> str:
-        named = ", ".join(f"json_extract(value, '$[{i}]') AS {n}" for i, n in enumerate(columns))
-        return f"SELECT {named} FROM json_each({param})"
-
-    def nested(self, outer: str, select: str, table: str, where: str, first: str = "") -> str:
-        # CROSS JOIN fixes the order of the loops.
-        select = f"{first}, {select}" if first else select
-        return f"SELECT {select} FROM ({outer}) w CROSS JOIN {table} WHERE {where}"
 
     def _many(self, sql: str, rows: Sequence[Row]) -> None:
         with self._connection() as connection:
@@ -460,7 +301,7 @@ class SQLiteStore(Store):
         return rows
 
     def wrapped(self, host: Host) -> HostConnection:
-        return borrowing.wrapped(host)
+        return connecting.wrapped(host)
 
     def require_joinable(self, borrowed: HostConnection) -> None:
         if not self._is_reached_by(borrowed):
@@ -505,16 +346,13 @@ class SQLiteStore(Store):
         finally:
             self._execute(connection, f"PRAGMA busy_timeout = {self.lock_timeout * 1000:.0f}", None)
 
-    def _lock(self, name: str) -> None:
+    def take_lock(self, name: str) -> None:
         """SQLite's one write lock, which `_begin` took, stands for every name."""
 
     def _is_reusable(self, connection: Any) -> bool:
         if connection.in_transaction:
             connection.rollback()
         return True
-
-    def _options(self, table: Table) -> str:
-        return "WITHOUT ROWID" if table.clustered else ""
 
     def _translated(self, error: sqlite3.Error) -> StoreError:
         name = getattr(error, "sqlite_errorname", "")
@@ -527,7 +365,7 @@ class SQLiteStore(Store):
             return StoreBusy(f"another writer held {self.label} for over {self.lock_timeout:g} s")
         if (
             name in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_PRIMARYKEY")
-            or str(error) == _APPEND_ONLY
+            or str(error) == APPEND_ONLY
         ):
             return DuplicateRow(f"{self.label}: {error}")
         if name.endswith("_FSYNC"):  # The commit was written, and a recovery may find it.
@@ -543,9 +381,9 @@ class SQLiteStore(Store):
 
 def scratch() -> closing[SQLiteStore]:
     """A database on disk for derived rows, which vanishes when it is closed."""
-    store = SQLiteStore(locations.SCRATCH, create=True, lock_timeout=1, pool_size=1)
+    store = SQLiteStore(connecting.SCRATCH, create=True, lock_timeout=1, pool_size=1)
     for table in DERIVED:
-        store.create(table)
+        store.admin.create(table)
     return closing(store)
 
 

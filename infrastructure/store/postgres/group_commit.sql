@@ -4,12 +4,12 @@
 -- gets it first appends them along with its own. So when a writer's turn comes, it looks for each
 -- of its batches in the log, and appends only those that are not there. Nothing depends on a row
 -- being served, and only the log says what was.
-CREATE UNLOGGED TABLE IF NOT EXISTS ${home}.erstwhile_waiting (
+CREATE UNLOGGED TABLE IF NOT EXISTS ${schema}.erstwhile_waiting (
     ticket bigint PRIMARY KEY, peers text, batches jsonb, sent_at timestamptz
 );
 
-CREATE OR REPLACE FUNCTION ${home}.erstwhile_append_in_turn(own bigint, wait_ms text, batches jsonb)
-RETURNS jsonb LANGUAGE plpgsql SET search_path = ${home}, pg_temp
+CREATE OR REPLACE FUNCTION ${schema}.erstwhile_append_in_turn(own bigint, wait_ms text, batches jsonb)
+RETURNS jsonb LANGUAGE plpgsql SET search_path = ${schema}, pg_temp
 SET lock_timeout = 0 SET jit = off SET plan_cache_mode = force_generic_plan SET enable_seqscan = off AS $$
 DECLARE
     has_lock boolean := true;
@@ -81,7 +81,7 @@ END $$;
 
 -- For each batch it gives what erstwhile_append does, or null if the lock was not to be had.
 -- A procedure that commits cannot have settings of its own, so it is told its quoted schema.
-CREATE OR REPLACE PROCEDURE ${home}.erstwhile_commit(
+CREATE OR REPLACE PROCEDURE ${schema}.erstwhile_commit(
     home text, wait_ms text, batches jsonb, INOUT outcomes text, INOUT own bigint
 ) LANGUAGE plpgsql AS $$
 DECLARE
