@@ -9,6 +9,7 @@ from erstwhile.domain.model.adoption import Adopted
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.limits import MAX_TRANSACTION, least_size
 from erstwhile.domain.model.text import checked, checked_id
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.codec import adopting
@@ -21,7 +22,7 @@ from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.doors import SERVICE, closed
 from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit
+from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit, transaction_full
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
 
@@ -59,7 +60,12 @@ class Adopter:
         """As `Engine.adopt_many`."""
         if isinstance(rows, Mapping | str) or not isinstance(rows, Iterable):
             raise Miswired(f"adopt_many takes a list of rows, not {type(rows).__name__}")
-        adoptions = [self.checked(cls, row) for row in for_one_commit(rows)]
+        adoptions, size = [], 0
+        for row in for_one_commit(rows):
+            adoptions.append(adoption := self.checked(cls, row))
+            # Each is a copy, and many rows may share one large value.
+            if (size := size + least_size(adoption.event.fields)) > MAX_TRANSACTION:
+                raise transaction_full()
         with self._ambient.using(importing=True, timers=timers):
             return self._transactions.atomically(partial(self.stage, cls, adoptions))
 

@@ -163,9 +163,10 @@ def test_a_part_may_be_held_twice_within_the_limit(engine):
     assert engine.fire(Box, "a", Put(value=[part, part])).value == [part, part]
 
 
-@pytest.mark.parametrize("call", ["fire_many"])
+@pytest.mark.parametrize("call", ["fire_many", "adopt_many"])
 def test_a_bulk_call_stops_at_the_transactions_limit(open_engine, monkeypatch, call):
-    monkeypatch.setattr("erstwhile.runtime.unit_of_work.MAX_TRANSACTION", 2**20)
+    for module in ("runtime.unit_of_work", "writing.adopter"):
+        monkeypatch.setattr(f"erstwhile.{module}.MAX_TRANSACTION", 2**20)
     engine, text, ids = open_engine([Box]), "x" * 2**17, range(400)
     items = {
         "fire_many": [(id, Put(value=text)) for id in ids],
