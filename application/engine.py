@@ -69,8 +69,8 @@ from erstwhile.reading.projected import Projected
 from erstwhile.reading.reader import Reader
 from erstwhile.runs.runs import Runs
 from erstwhile.runtime.ambient import ActorResolver, Ambient, Clock, ScopeResolver
-from erstwhile.runtime.doors import RESERVED
 from erstwhile.runtime.registry import Declared, Registry
+from erstwhile.runtime.services import RESERVED
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.fields import Fields
 from erstwhile.values.stored_values import StoredValues

@@ -17,7 +17,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.filters import MAX_DEPTH, Condition, Filter, Group, Where
 from erstwhile.infrastructure.files.times import TimeColumn
-from erstwhile.runtime.doors import RESERVED, closed
+from erstwhile.runtime.services import RESERVED, built_in_refusal
 
 _UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 _TOKEN = re.compile(r"""\s*("[^"]*"|'[^']*'|[<>=!]+|[()]|[^\s()<>=!"']+)""")
@@ -221,7 +221,7 @@ def _with_offset(operand: Any, zone: tzinfo) -> Any:
 def require_fireable(cls: type[Aggregate]) -> None:
     """Refuse a built-in type, whose rules are in its service and not all in its lifecycle."""
     if cls.__stored_name__.startswith(RESERVED):
-        raise closed(cls)
+        raise built_in_refusal(cls)
 
 
 def parse_event(event: type[Event], text: str) -> Event:

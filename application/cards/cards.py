@@ -70,7 +70,7 @@ class Cards:
         self._service_handler = _CardServiceHandler(
             core, self._stored, self._roles, partial(self._save, actor=None)
         )
-        core.types.doors[Card] = self._service_handler
+        core.types.service_handlers[Card] = self._service_handler
         core.add_handler(OUTBOX_KIND, self._integrate_in_worker, self._handlers.names)
 
     def on(

@@ -11,7 +11,7 @@ from erstwhile.domain.model.events import Record
 from erstwhile.domain.values.values import ValuesChanged
 from erstwhile.presenting.views import flattened
 from erstwhile.reading.browser import Unreadable
-from erstwhile.runtime.doors import RESERVED
+from erstwhile.runtime.services import RESERVED
 
 # These fields of built-in events would crowd out the rest.
 _BOOKKEEPING = ("act", "actions", "at", "key")

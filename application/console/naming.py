@@ -15,7 +15,7 @@ from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.cells import from_atoms
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.values import ValuesChanged, owner_of
-from erstwhile.runtime.doors import RESERVED
+from erstwhile.runtime.services import RESERVED
 
 
 class Subject(NamedTuple):

@@ -18,7 +18,7 @@ from erstwhile.domain.model.text import checked
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.parsing import in_zone, parse_filter, parse_time
-from erstwhile.runtime.doors import RESERVED
+from erstwhile.runtime.services import RESERVED
 
 T = TypeVar("T")
 _FURTHEST = 10**9

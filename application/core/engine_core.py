@@ -31,8 +31,8 @@ from erstwhile.reading.history import History
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Handler
-from erstwhile.runtime.doors import SERVICE
 from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.services import SERVICE
 from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.worker import Worker

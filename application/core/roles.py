@@ -18,15 +18,15 @@ class TypeRoles:
     def __init__(self, core: Core, cls: type[Aggregate]) -> None:
         self._core = core
         self._codec = core.types[cls]
-        lifecycle, door = cls.lifecycle, core.types.doors.get(cls)
-        self.creator = door.creator() if door else lifecycle.creator
+        lifecycle, service = cls.lifecycle, core.types.service_handlers.get(cls)
+        self.creator = service.creator() if service else lifecycle.creator
         self._to_create: list[Collection[str]] = []
         self._to_change: list[Collection[str]] = []
-        if door:
+        if service:
             # A card that is created again begins a new life, so that is no change of the old one.
             for event, transitions in lifecycle.events.items():
                 creates = any(transition.creates for transition in transitions)
-                (self._to_create if creates else self._to_change).append(door.roles(event))
+                (self._to_create if creates else self._to_change).append(service.roles(event))
         else:
             for transition, roles in lifecycle.needs.items():
                 (self._to_create if transition.creates else self._to_change).append(roles)

@@ -172,8 +172,8 @@ class Memberships:
         record = core.get(cls, id_text(id), moment)
         if not isinstance(event, type) or event not in cls.lifecycle.events:
             raise InvalidInput(f"{cls.__stored_name__} has no event {event!r}")
-        door = core.types.doors.get(cls)
-        roles = door.roles(event) if door else cls.lifecycle.roles(event, record.state)
+        service = core.types.service_handlers.get(cls)
+        roles = service.roles(event) if service else cls.lifecycle.roles(event, record.state)
         if not roles:
             raise InvalidInput(f"{event.__stored_name__} needs no role, so anyone can fire it")
         home = Scope(record.tenant or "", record.workspace or "")

@@ -21,7 +21,7 @@ from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.types.structured import JsonString
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files.tables import guarded
-from erstwhile.runtime.doors import RESERVED
+from erstwhile.runtime.services import RESERVED
 
 
 def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:

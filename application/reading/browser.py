@@ -26,8 +26,8 @@ from erstwhile.reading.causes import Causes
 from erstwhile.reading.finder import CustomFields, Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.doors import RESERVED
 from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.services import RESERVED
 
 
 class Unreadable(NamedTuple):

@@ -12,7 +12,7 @@ from erstwhile.infrastructure.codec.declarations import DECLARED, Declarations
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.read_models.projection import Projection
-from erstwhile.runtime.doors import RESERVED, Door, closed
+from erstwhile.runtime.services import RESERVED, ServiceHandler, built_in_refusal
 
 Declared = object
 """An aggregate, a projection or a field type. A list of several kinds is one of objects to mypy."""
@@ -55,10 +55,10 @@ class Registry:
                         f"{first.__module__} and {named.__module__}: give one another name=..."
                     )
         # A built-in type gives way to the application's own of that name.
-        self.doors: dict[type[Aggregate], Door | None] = {}
+        self.service_handlers: dict[type[Aggregate], ServiceHandler | None] = {}
         for cls in built_in:
             if cls.__stored_name__.startswith(RESERVED):
-                self.doors[cls] = None
+                self.service_handlers[cls] = None
             if cls.__stored_name__ not in self.by_name:
                 self.by_name[cls.__stored_name__] = Codec(cls)
         self._by_class = {codec.cls: codec for codec in self.by_name.values()}
@@ -71,12 +71,12 @@ class Registry:
         self._adopt_now = open_store
         self._by_class = {cls: each for cls, each in self._by_class.items() if not cls.__aliases__}
 
-    def door(self, cls: type[Aggregate]) -> Door:
-        """The way in to one of the types in `doors`, if its service has one."""
-        door = self.doors[cls]
-        if door is None:
-            raise closed(cls)
-        return door
+    def service_handler(self, cls: type[Aggregate]) -> ServiceHandler:
+        """The way in to one of the types in `service_handlers`, if its service has one."""
+        service = self.service_handlers[cls]
+        if service is None:
+            raise built_in_refusal(cls)
+        return service
 
     def recall(self, store: Store) -> None:
         """Fit the application's types to what the store has of other versions of its code."""

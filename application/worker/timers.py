@@ -20,8 +20,8 @@ from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import DueTimer, Lookups, Timer
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, NotForThisCode, NotYet
-from erstwhile.runtime.doors import SERVICE
 from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.services import SERVICE
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer

@@ -20,8 +20,8 @@ from erstwhile.infrastructure.store.rows import Key
 from erstwhile.reading.history import History
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.doors import SERVICE, closed
 from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.services import SERVICE, built_in_refusal
 from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit, transaction_full
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -72,8 +72,8 @@ class Adopter:
     def checked(self, cls: type[Aggregate], row: Mapping[str, Any]) -> Adoption:
         """A row of `adopt_many`, with its state and fields validated."""
         lifecycle = self._registry[cls].lifecycle
-        if cls in self._registry.doors:
-            raise closed(cls)
+        if cls in self._registry.service_handlers:
+            raise built_in_refusal(cls)
         if not isinstance(row, Mapping) or not {"id", "state"} <= row.keys():
             raise Miswired("each row of adopt_many is a mapping with at least an id and a state")
         if strangers := row.keys() - {"id", "state", "fields", *_OPTIONS}:

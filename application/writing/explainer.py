@@ -69,9 +69,9 @@ class Explainer:
             head = unit.head(codec, record)
             if record in unit.erased:
                 raise RecordErased(checks.label(cls, record.id))
-            if cls in self._registry.doors:
+            if cls in self._registry.service_handlers:
                 with self._ambient.using(unit=unit, actor=actor):
-                    self._registry.door(cls).require(record.id, kind)
+                    self._registry.service_handler(cls).require(record.id, kind)
             rules.require_access(self._registry, self._ambient, unit, record, scope, kind, actor)
             state = head.state if head else None
             transition = checks.select(cls, record.id, state, kind)

@@ -39,8 +39,8 @@ from erstwhile.infrastructure.store.log import KeyedEvent
 from erstwhile.infrastructure.store.rows import Key, NewEvent
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.ambient import Ambient, Frame
-from erstwhile.runtime.doors import SERVICE, closed
 from erstwhile.runtime.registry import Registry
+from erstwhile.runtime.services import SERVICE, built_in_refusal
 from erstwhile.runtime.staged import StagedEvent
 from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit
 from erstwhile.writing import rules
@@ -96,7 +96,7 @@ class Writer:
         observations: Mapping[str, Any] | None = None,
         by: object = None,
     ) -> A:
-        """As `Engine.fire`. Every door leads here, and a service says so in `by`."""
+        """As `Engine.fire`. Every write leads here, and a service says so in `by`."""
         ambient = self._ambient
         frame = ambient.frame()
         codec = self._registry[cls]
@@ -107,12 +107,12 @@ class Writer:
             checks.require_known(cls, event)
         if _is_out_of_place(frame):
             raise _out_of_place(frame, cls, id, event)
-        if cls in self._registry.doors and by is not SERVICE:
-            door = self._registry.door(cls)
+        if cls in self._registry.service_handlers and by is not SERVICE:
+            service = self._registry.service_handler(cls)
             if any(option is not None for option in (at, key, snapshot, observations)):
-                raise closed(cls)
+                raise built_in_refusal(cls)
             with ambient.context(actor, metadata or {}):
-                return cast(A, door.fire(id, event, expected_version))
+                return cast(A, service.fire(id, event, expected_version))
         command = self._command(
             codec, scope, by, actor, at, metadata, key, expected_version, snapshot, observations
         )
@@ -171,7 +171,7 @@ class Writer:
         usual.returns_record = False
         # `fire` sees to whatever else an event needs, if only an error.
         needs_no_more = codec.lifecycle.events.keys() - codec.lifecycle.effectful
-        if _is_out_of_place(usual.frame) or codec.cls in self._registry.doors:
+        if _is_out_of_place(usual.frame) or codec.cls in self._registry.service_handlers:
             needs_no_more = set()
         index = 0
         try:

@@ -59,7 +59,7 @@ from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.reader import Reader, not_found
-from erstwhile.runtime.doors import RESERVED
+from erstwhile.runtime.services import RESERVED
 from erstwhile.values.definitions import Definitions
 from erstwhile.writing.transactions import Transactions
 

@@ -15,7 +15,7 @@ from erstwhile.infrastructure.store.database import Database
 from erstwhile.operations.importing.events import AdoptionMapper, EventMapper
 from erstwhile.operations.importing.logs import LogImport, TableAdoption
 from erstwhile.operations.importing.values import ValueImport
-from erstwhile.runtime.doors import closed
+from erstwhile.runtime.services import built_in_refusal
 from erstwhile.values.stored_values import StoredValues
 from erstwhile.writing.adopter import Adopter
 from erstwhile.writing.transactions import Transactions
@@ -45,8 +45,8 @@ class Imports:
         made_up_ids: Collection[str],
     ) -> LogImport:
         """The import of a status history, or with an `AdoptionMapper`, of rows as they stand."""
-        if cls in self._core.types.doors:
-            raise closed(cls)
+        if cls in self._core.types.service_handlers:
+            raise built_in_refusal(cls)
         adopts = isinstance(mapper, AdoptionMapper)
         return (partial(TableAdoption, adopter=self._adopter) if adopts else LogImport)(
             db=self._db,

@@ -12,7 +12,7 @@ SERVICE = object()
 """What the engine's own services show to `Writer.fire`."""
 
 
-class Door(Protocol):
+class ServiceHandler(Protocol):
     """A service that takes events from `fire` too, and puts them through its rules."""
 
     def fire(self, id: str, event: Event, expected_version: int | None) -> Aggregate:
@@ -28,7 +28,7 @@ class Door(Protocol):
         """The roles that a record's creator gets."""
 
 
-def closed(cls: type[Aggregate]) -> InvalidInput:
+def built_in_refusal(cls: type[Aggregate]) -> InvalidInput:
     """The error for an event that would go round a built-in type's service."""
     name = cls.__stored_name__.removeprefix(RESERVED)
     return InvalidInput(f"{name} is built in: change it through its own calls on the engine")
