@@ -1,6 +1,5 @@
-"""The engine: a thin front over its services, and the one place that wires them together."""
+"""The engine: every public call, each a thin front over the part that does the work."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing, contextmanager
@@ -11,8 +10,6 @@ from itertools import islice
 from os import PathLike
 from typing import Any, Self, TypeVar
 
-from erstwhile.cards.cards import Cards
-from erstwhile.core.engine_core import EngineCore
 from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.erasure.erasures import ErasureRequest
 from erstwhile.domain.errors import DefinitionError, InvalidInput, Miswired, unknown
@@ -34,65 +31,27 @@ from erstwhile.infrastructure.hosts.choosing import host_of
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.blobs import BlobStore, DatabaseBlobs
 from erstwhile.infrastructure.store.opening import unopened_store
-from erstwhile.infrastructure.store.recorder import Recorder
 from erstwhile.infrastructure.store.watching import Subscription
-from erstwhile.memberships.memberships import Memberships, reset_team
 from erstwhile.operations.apps import open_app
-from erstwhile.operations.backups import Backups, File, Restored
-from erstwhile.operations.checking import Check, Checker
-from erstwhile.operations.erasing.applying import Applier
-from erstwhile.operations.erasing.attachments import Attachments
-from erstwhile.operations.erasing.eraser import Eraser
-from erstwhile.operations.erasing.errors_kept import ErrorsKept
+from erstwhile.operations.backups import File, Restored
+from erstwhile.operations.checking import Check
 from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
-from erstwhile.operations.erasing.running import Runner
-from erstwhile.operations.importing.imports import Imports
-from erstwhile.operations.probes import Probes
-from erstwhile.operations.rebuilding import Rebuilder
-from erstwhile.operations.sealing import Sealer
-from erstwhile.operations.skipping import Skipper
-from erstwhile.operations.status import Reporter, Status
+from erstwhile.operations.status import Status
 from erstwhile.projections.queries.summaries import Summary
-from erstwhile.projections.queries.value_index import ValueIndex
-from erstwhile.projections.read_models import live
 from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.projections.rebuild.sweeping import Sweeper
 from erstwhile.projections.rebuild.verify import Difference, verify
-from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.projections.state.lookups import Lookups
-from erstwhile.reading.browser import Browser
-from erstwhile.reading.causes import Causes
-from erstwhile.reading.finder import Finder
-from erstwhile.reading.flows import Flows
-from erstwhile.reading.history import History
 from erstwhile.reading.projected import Projected
-from erstwhile.reading.reader import Reader
-from erstwhile.runs.runs import Runs
 from erstwhile.runtime.ambient import ActorResolver, Ambient, Clock, ScopeResolver
 from erstwhile.runtime.registry import Declared, Registry
 from erstwhile.runtime.services import RESERVED
-from erstwhile.values.definitions import Definitions
-from erstwhile.values.fields import Fields
-from erstwhile.values.stored_values import StoredValues
-from erstwhile.values.values import Values
 from erstwhile.webhooks.sending import RETRIES as WEBHOOK_RETRIES
-from erstwhile.webhooks.sending import FanOut
-from erstwhile.webhooks.webhooks import Webhooks
-from erstwhile.worker.dead_letters import Outbox
-from erstwhile.worker.deliveries import Deliveries
-from erstwhile.worker.timers import Timers
-from erstwhile.worker.worker import Worker, WorkerThread
-from erstwhile.writing import listeners
-from erstwhile.writing.adopter import Adopter
-from erstwhile.writing.committing import Committer
-from erstwhile.writing.explainer import Explainer
-from erstwhile.writing.listeners import Listener, Listeners
-from erstwhile.writing.running import RunningTransaction, called
-from erstwhile.writing.transactions import Transactions
-from erstwhile.writing.writer import Item, Writer
+from erstwhile.wiring import Internals
+from erstwhile.worker.worker import WorkerThread
+from erstwhile.writing.listeners import Listener
+from erstwhile.writing.running import called
+from erstwhile.writing.writer import Item
 
 T = TypeVar("T")
-logger = logging.getLogger("erstwhile")
 
 
 class Engine:
@@ -127,161 +86,37 @@ class Engine:
             or not catch_up_timeout >= 0
         ):
             raise InvalidInput(f"catch_up_timeout is a number of seconds, not {catch_up_timeout!r}")
-        self._types = Registry(types, BUILT_IN)
-        self._ambient = Ambient(clock, scope_resolver, actor_resolver)
-        self._store = store = unopened_store(
-            url, create=True, lock_timeout=lock_timeout, pool_size=pool_size
+        for name, given in (("retries", retries), ("webhook_retries", webhook_retries)):
+            if not isinstance(given, Retries | None):
+                raise Miswired(
+                    f"{name} takes a Retries, such as Retries(attempts=3), not {given!r}"
+                )
+        registry, ambient = (
+            Registry(types, BUILT_IN),
+            Ambient(clock, scope_resolver, actor_resolver),
         )
+        store = unopened_store(url, create=True, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
-            blobs = DatabaseBlobs(store) if blobs is None else blobs
-            schedules = retries or Retries(), webhook_retries or retries or WEBHOOK_RETRIES
-            self._wire(*schedules, webhook_networks, blobs, catch_up_timeout)
+            self.internals = internals = Internals(
+                store,
+                registry,
+                ambient,
+                retries=retries or Retries(),
+                webhook_retries=webhook_retries or WEBHOOK_RETRIES,
+                webhook_networks=webhook_networks,
+                blobs=DatabaseBlobs(store) if blobs is None else blobs,
+                catch_up_timeout=catch_up_timeout,
+            )
             self._start()
         except BaseException:
             store.close()
             raise
-
-    def _wire(
-        self,
-        retries: Retries,
-        webhook_retries: Retries,
-        webhook_networks: Sequence[str],
-        blobs: BlobStore,
-        catch_up_timeout: float,
-    ) -> None:
-        store, types, ambient = self._store, self._types, self._ambient
-
-        # This code's derived rows.
-        clock = ambient.now
-        self._states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
-        self._projections = projections = live.by_name(
-            store, types.projections, types.__getitem__, clock, catch_up_timeout
-        )
-        lookups = Lookups(store, states)
-        builders = [states.builder(codec) for codec in types.by_name.values()]
-        sweeper = Sweeper(store, clock, builders + [each.builder for each in projections.values()])
-
-        # Reading and writing. Filters need custom fields, which are built on these further down.
-        self._reader = reader = Reader(store, types, ambient, states)
-        self._history = history = History(store, types, ambient, reader, states)
-        self._causes = causes = Causes(store, types, ambient)
-        self._finder = finder = Finder(
-            store,
-            types,
-            ambient,
-            states,
-            lookups,
-            custom_fields=lambda *query: self._definitions.for_query(*query),
-        )
-        inline = [each for each in projections.values() if each.projection.inline]
-        self._listeners = Listeners(ambient)
-        committer = Committer(store, ambient, states, inline, self._listeners)
-        self._transactions = transactions = Transactions(store, ambient, lookups, committer)
-        self._writer = writer = Writer(types, ambient, transactions, reader)
-        self._explainer = Explainer(types, ambient, transactions, reader)
-        ambient.handle = RunningTransaction(ambient, reader, finder, writer)
-
-        # The worker.
-        self._deliveries = deliveries = Deliveries(store, types, ambient, retries)
-        timers = Timers(store, types, ambient, states, lookups, transactions, writer)
-        self._worker = worker = Worker(store, ambient, deliveries, timers)
-        deliveries.retries_by_kind["webhook"] = webhook_retries
-        deliveries.add("timer", timers.deliver)
-        deliveries.checks["timer"] = timers.is_stored
-        deliveries.add(listeners.HANDLER, self._listeners.deliver, self._listeners.names)
-        deliveries.add(listeners.HANDLER_OF_FORMAT_2, self._listeners.deliver)
-        worker.add("state", states.step)
-        worker.add("timers", timers.step)
-        for name, projection in projections.items():
-            worker.add(f"projection {name}", projection.step)
-        worker.add("unused generations", sweeper.step, pause=60)
-
-        # The built-in types.
-        core = EngineCore(
-            types,
-            ambient,
-            store,
-            states,
-            lookups,
-            reader,
-            history,
-            finder,
-            transactions,
-            self._listeners,
-            writer,
-            worker,
-            deliveries,
-        )
-        stored_values = StoredValues(core, ValueIndex(store, states, types.by_name), blobs)
-        self._definitions: Definitions = stored_values.definitions
-        self.fields = Fields(core, stored_values)
-        self.values = Values(core, stored_values)
-        self.memberships = Memberships(core)
-        self.cards = Cards(core, resets=[partial(reset_team, core), stored_values.reset])
-        self.runs = Runs(core, store)
-        self.outbox = Outbox(store, types, ambient)
-        self.webhooks = Webhooks(core, store, webhook_networks)
-        worker.add("webhooks", FanOut(store, types, lookups).step)
-
-        # Operations, and what each adapter needs beyond the public calls.
-        self._rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
-        self._backups = Backups(store, types, ambient, states, projections, blobs)
-        self._reporter = Reporter(store, types, states, projections, timers, worker.failures)
-        self._skipper = Skipper(core, projections)
-        self._checker = Checker(store, core, states, projections, deliveries, self._definitions)
-        self._flows = Flows(store, types, ambient, reader, finder)
-        self._adopter = adopter = Adopter(
-            store, types, ambient, transactions, reader, history, writer
-        )
-        self._imports = Imports(store, core, transactions, writer, adopter, stored_values)
-        self._browser = Browser(
-            store, types, ambient, reader, finder, causes, projections, self._definitions.for_query
-        )
-        self._probes = Probes(store, ambient, writer, deliveries, projections)
-        self._recorder = Recorder(store)
-        self._wire_erasure(core, lookups, blobs)
-
-    def _wire_erasure(self, core: EngineCore, lookups: Lookups, blobs: BlobStore) -> None:
-        store, types, states, now = self._store, self._types, self._states, self._ambient.now
-        attachments = Attachments(store, core, lookups, blobs)
-        runner = Runner(
-            store,
-            types,
-            now,
-            Applier(store, types, states, self._projections, self._worker.failures),
-            attachments,
-            partial(ErrorsKept, store, types, lookups),
-        )
-        self._eraser = Eraser(
-            store,
-            core,
-            self._reader,
-            states,
-            lookups,
-            self._definitions,
-            self._transactions,
-            self._projections,
-            attachments,
-            runner,
-        )
-        self._sealer = Sealer(store, self._reader, self._ambient)
-        self._worker.add("erasures", self._eraser.step, pause=60)
-        self._worker.add("seals", self._sealer.step, pause=10)
+        self.fields, self.values = internals.fields, internals.values
+        self.memberships, self.cards = internals.memberships, internals.cards
+        self.runs, self.outbox, self.webhooks = internals.runs, internals.outbox, internals.webhooks
 
     def _start(self) -> None:
-        self._open(create=True)
-
-    def _open(self, *, create: bool) -> None:
-        """Nothing before this touches the database."""
-        store, types = self._store, self._types
-        store.open(create=create)
-        if store.migrated_from:
-            logger.warning("%s has been migrated from format %s", store.label, store.migrated_from)
-        types.recall(store)
-        own = [codec for codec in types.by_name.values() if codec.cls in types.declared]
-        self._states.introduce(own)
-        for projection in self._projections.values():
-            projection.opened()
+        self.internals.open(create=True)
 
     def __enter__(self) -> Self:
         return self
@@ -290,15 +125,11 @@ class Engine:
         self.close()
 
     def __repr__(self) -> str:
-        return f"Engine({self._store.label!r})"
+        return f"Engine({self.internals.store.label!r})"
 
     def close(self) -> None:
         """Stop any worker threads, and close the store's connections."""
-        self._worker.stop_threads()
-        for projection in self._projections.values():
-            projection.publisher.close()
-        self._states.close()
-        self._store.close()
+        self.internals.close()
 
     def fire(
         self,
@@ -315,7 +146,7 @@ class Engine:
         observations: Mapping[str, Any] | None = None,
     ) -> A:
         """Check `event` against the lifecycle, append it, and return the new state."""
-        return self._writer.fire(
+        return self.internals.writer.fire(
             cls, id, event, actor, at, metadata, key, expected_version, snapshot, observations
         )
 
@@ -328,7 +159,7 @@ class Engine:
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         """Fire each `(id, event)` in order, in one commit. If one is refused, none is stored."""
-        self._writer.fire_many(cls, events, actor, metadata)
+        self.internals.writer.fire_many(cls, events, actor, metadata)
 
     def adopt(
         self,
@@ -348,16 +179,16 @@ class Engine:
         options = {"at": at, "actor": actor, "metadata": metadata, "key": key}
 
         def adopt_and_read() -> A:
-            self._adopter.adopt_many(cls, [row | options], timers)
+            self.internals.adopter.adopt_many(cls, [row | options], timers)
             return self.get(cls, id)
 
-        return self._transactions.transact(adopt_and_read)
+        return self.internals.transactions.transact(adopt_and_read)
 
     def adopt_many(
         self, cls: type[Aggregate], rows: Iterable[Mapping[str, Any]], *, timers: bool = False
     ) -> int:
         """Adopt rows, each a mapping of `adopt`'s arguments, in one commit. Counts the new ones."""
-        return self._adopter.adopt_many(cls, rows, timers)
+        return self.internals.adopter.adopt_many(cls, rows, timers)
 
     def get(
         self,
@@ -370,13 +201,13 @@ class Engine:
         known_at: datetime | None = None,
     ) -> A:
         """A record now, or as it was. The bounds are inclusive, and they combine."""
-        return self._reader.get(cls, id, Moment.of(version, at, position, known_at))
+        return self.internals.reader.get(cls, id, Moment.of(version, at, position, known_at))
 
     def history(
         self, cls: type[Aggregate], id: Id, *, after: int = 0, limit: int | None = None
     ) -> list[Record]:
         """A record's events, oldest first, from past version `after`."""
-        return self._history.of_record(cls, id, after, limit)
+        return self.internals.history.of_record(cls, id, after, limit)
 
     def find(
         self,
@@ -393,8 +224,10 @@ class Engine:
         offset: int = 0,
     ) -> list[A]:
         """Records by `order_by`, then by id. For the next page, give the last one as `after`."""
-        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
-        return self._finder.find(cls, chosen, where, order_by, after, limit, offset)
+        chosen = self.internals.finder.selection(
+            cls, Moment.of(None, at, position, known_at), state
+        )
+        return self.internals.finder.find(cls, chosen, where, order_by, after, limit, offset)
 
     def iterate(
         self,
@@ -408,8 +241,10 @@ class Engine:
         order_by: str | Sequence[str] | None = None,
     ) -> Iterator[A]:
         """What `find` would return at this call, one record at a time and in flat memory."""
-        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
-        return self._finder.iterate(cls, chosen, where, order_by)
+        chosen = self.internals.finder.selection(
+            cls, Moment.of(None, at, position, known_at), state
+        )
+        return self.internals.finder.iterate(cls, chosen, where, order_by)
 
     def count(
         self,
@@ -422,8 +257,10 @@ class Engine:
         where: Where | None = None,
     ) -> int:
         """The number of records that `find` would return."""
-        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
-        return self._finder.count(cls, chosen, where)
+        chosen = self.internals.finder.selection(
+            cls, Moment.of(None, at, position, known_at), state
+        )
+        return self.internals.finder.count(cls, chosen, where)
 
     def counts(
         self,
@@ -435,8 +272,8 @@ class Engine:
         where: Where | None = None,
     ) -> dict[str, int]:
         """The number of records in each state that has any, largest first."""
-        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at))
-        return self._finder.counts(cls, chosen, where)
+        chosen = self.internals.finder.selection(cls, Moment.of(None, at, position, known_at))
+        return self.internals.finder.counts(cls, chosen, where)
 
     def summarize(
         self,
@@ -453,8 +290,12 @@ class Engine:
         limit: int | None = None,
     ) -> list[dict[str, Any]]:
         """A dict for each group, in the order of `by`: its values, its "count" and its `totals`."""
-        chosen = self._finder.selection(cls, Moment.of(None, at, position, known_at), state)
-        return self._finder.summarize(cls, chosen, where, Summary.of(totals, by, order_by, limit))
+        chosen = self.internals.finder.selection(
+            cls, Moment.of(None, at, position, known_at), state
+        )
+        return self.internals.finder.summarize(
+            cls, chosen, where, Summary.of(totals, by, order_by, limit)
+        )
 
     def lookup(
         self,
@@ -467,7 +308,7 @@ class Engine:
         known_at: datetime | None = None,
     ) -> list[A]:
         """The records that hold `key` under one of the lifecycle's claims or indexes."""
-        return self._finder.lookup(cls, name, key, Moment.of(None, at, position, known_at))
+        return self.internals.finder.lookup(cls, name, key, Moment.of(None, at, position, known_at))
 
     def stuck(
         self,
@@ -478,7 +319,7 @@ class Engine:
         limit: int | None = None,
     ) -> list[tuple[A, datetime]]:
         """Records that are not terminal and have kept their state this long, and since when."""
-        return self._finder.stuck(cls, longer_than, state, limit)
+        return self.internals.finder.stuck(cls, longer_than, state, limit)
 
     def diff(
         self,
@@ -488,7 +329,7 @@ class Engine:
         after: int | datetime | None = None,
     ) -> dict[str, Change]:
         """The fields that differ between two versions or times. `after` is now by default."""
-        return self._history.diff(cls, id, before, after)
+        return self.internals.history.diff(cls, id, before, after)
 
     def blame(
         self,
@@ -501,11 +342,11 @@ class Engine:
         known_at: datetime | None = None,
     ) -> dict[str, Record]:
         """For each field, the event that last changed it, or else the one that created it."""
-        return self._history.blame(cls, id, Moment.of(version, at, position, known_at))
+        return self.internals.history.blame(cls, id, Moment.of(version, at, position, known_at))
 
     def snapshots(self, cls: type[Aggregate], id: Id) -> Snapshots:
         """A record's snapshots, oldest first, with `.last` and `.events_since`."""
-        return self._history.snapshots(cls, id)
+        return self.internals.history.snapshots(cls, id)
 
     def can(
         self, cls: type[Aggregate], id: Id, event: Event, *, actor: AnyActor | None = None
@@ -523,17 +364,17 @@ class Engine:
         actor: AnyActor | None = None,
     ) -> Explanation:
         """Why `event` may or may not fire. Given a class, guards that need data are undecided."""
-        return self._explainer.explain(cls, id, event, actor)
+        return self.internals.explainer.explain(cls, id, event, actor)
 
     def available(
         self, cls: type[Aggregate], id: Id, *, actor: AnyActor | None = None
     ) -> list[Explanation]:
         """The events that may fire now. One whose guard needs event data is `undecided`."""
-        return [found for found in self._explainer.every(cls, id, actor) if found.allowed]
+        return [found for found in self.internals.explainer.every(cls, id, actor) if found.allowed]
 
     def position(self) -> int:
         """The position of the newest event, or 0."""
-        return log.position(self._store)
+        return log.position(self.internals.store)
 
     @contextmanager
     def transaction(
@@ -545,10 +386,10 @@ class Engine:
         roll back with its transaction.
         """
         if connection is None and session is None:
-            block = self._transactions.block()
+            block = self.internals.transactions.block()
         else:
-            block = self._transactions.joining(host_of(connection, session))
-        with block, self._ambient.running() as running:
+            block = self.internals.transactions.joining(host_of(connection, session))
+        with block, self.internals.ambient.running() as running:
             yield running
 
     def transact(self, block: Callable[[], T] | Callable[[Transaction], T]) -> T:
@@ -558,40 +399,40 @@ class Engine:
         """
 
         def run() -> T:
-            with self._ambient.running() as running:
+            with self.internals.ambient.running() as running:
                 result: T = called(block, running)
             if iscoroutine(result) or isgenerator(result):
                 result.close()
                 raise DefinitionError(f"{block!r} returned {result!r}, which nothing would run")
             return result
 
-        return self._transactions.transact(run)
+        return self.internals.transactions.transact(run)
 
     def context(
         self, /, *, actor: AnyActor | None = None, **data: Any
     ) -> AbstractContextManager[Mapping[str, Any]]:
         """Merge `data` into the metadata of each event fired inside, and set the default actor."""
-        return self._ambient.context(actor, data)
+        return self.internals.ambient.context(actor, data)
 
     def scope(self, tenant: Id, workspace: Id | None = None) -> AbstractContextManager[None]:
         """Confine the block to one tenant, or one of its workspaces."""
-        return self._ambient.using(scope=Scope.of(tenant, workspace))
+        return self.internals.ambient.using(scope=Scope.of(tenant, workspace))
 
     def unscoped(self) -> AbstractContextManager[None]:
         """Let queries span every tenant. Scoped types allow nothing else here."""
-        return self._ambient.using(scope=EVERYTHING, tenant="")
+        return self.internals.ambient.using(scope=EVERYTHING, tenant="")
 
     def importing(self, *, timers: bool = False) -> AbstractContextManager[None]:
         """Mark the events fired inside as imported history, which sets nothing off."""
-        return self._ambient.using(importing=True, timers=bool(timers))
+        return self.internals.ambient.using(importing=True, timers=bool(timers))
 
     def causes(self, event: Record | int) -> list[Record]:
         """The chain of events that led to this one, or to the one at a position, first first."""
-        return self._causes.causes(event)
+        return self.internals.causes.causes(event)
 
     def consequences(self, event: Record | int) -> list[Record]:
         """Every event that this one led to, however indirectly, in log order."""
-        return self._causes.consequences(event)
+        return self.internals.causes.consequences(event)
 
     def listen(
         self, listener: Listener, *types: type[Aggregate], name: str | None = None
@@ -600,36 +441,36 @@ class Engine:
 
         What a joined transaction leaves for it is stored under `name`, or else under its own.
         """
-        registry = self._types
+        registry = self.internals.types
         own = [
             codec.cls for name, codec in registry.by_name.items() if not name.startswith(RESERVED)
         ]
         names = {each for cls in types or own for each in registry.names_of(cls)}
-        return self._listeners.add(listener, names, name)
+        return self.internals.listeners.add(listener, names, name)
 
     def projection(self, projection: Projection[R] | type[Projection[R]]) -> Projected[R]:
         """The rows of one of this engine's projections."""
         name = getattr(projection, "name", projection)
-        if name not in self._projections:
-            raise unknown("projection", name, self._projections, Miswired)
-        for cls in self._projections[name].projection.types:
-            _ = self._types[cls]  # This raises if the type's `scoped` would hide rows.
-        return Projected(self._projections[name], self._ambient)
+        if name not in self.internals.projections:
+            raise unknown("projection", name, self.internals.projections, Miswired)
+        for cls in self.internals.projections[name].projection.types:
+            _ = self.internals.types[cls]  # This raises if the type's `scoped` would hide rows.
+        return Projected(self.internals.projections[name], self.internals.ambient)
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> Subscription[Record]:
         """The events of `types`, or of all, past a position and as they come, in this scope."""
-        return self._history.subscribe(types, after)
+        return self.internals.history.subscribe(types, after)
 
     def work(self, *, concurrency: int = 1) -> list[Exception]:
         """Do whatever a worker would do now. Returns the errors that stopped a job."""
-        return self._worker.drain(concurrency)
+        return self.internals.worker.drain(concurrency)
 
     def start_worker(self, *, concurrency: int = 1) -> WorkerThread:
         """Run the worker on a thread, until its `stop` or this engine's `close`.
 
         Up to `concurrency` deliveries run at once, each on a thread.
         """
-        return self._worker.start_thread(concurrency)
+        return self.internals.worker.start_thread(concurrency)
 
     def skip(
         self,
@@ -640,7 +481,9 @@ class Engine:
         actor: AnyActor | None = None,
     ) -> None:
         """Let a projection go on without the event that has stopped it, and record that."""
-        self._skipper.skip(getattr(projection, "name", str(projection)), position, reason, actor)
+        self.internals.skipper.skip(
+            getattr(projection, "name", str(projection)), position, reason, actor
+        )
 
     def rebuild(
         self,
@@ -656,27 +499,29 @@ class Engine:
         Those import the engine's classes, or the `module:attribute` in `app`. `progress` is
         called with a name, the events done and the total. Returns the names.
         """
-        opener = partial(open_app, Engine, app or self._types.declared, self._store.url)
-        return self._rebuilder.rebuild(names, workers, executor, opener, progress)
+        opener = partial(
+            open_app, Engine, app or self.internals.types.declared, self.internals.store.url
+        )
+        return self.internals.rebuilder.rebuild(names, workers, executor, opener, progress)
 
     def export(self, file: File, *, secrets: bool = False) -> None:
         """Write the store, or inside a scope its tenant, as of one moment.
 
         `file` is a path, or a file that is open in binary mode.
         """
-        self._backups.export(file, secrets)
+        self.internals.backups.export(file, secrets)
 
     def restore(self, file: File) -> Restored:
         """Fill this empty store from an export's path or open file, whole or not at all."""
-        return self._backups.restore(file)
+        return self.internals.backups.restore(file)
 
     def status(self) -> Status:
         """The log's position, the outbox, and how each projection and generation stands."""
-        return self._reporter.status()
+        return self.internals.reporter.status()
 
     def check(self) -> Check:
         """Replay the log with this code, and say what it cannot read, store or deliver."""
-        return self._checker.check()
+        return self.internals.checker.check()
 
     def erase(
         self,
@@ -694,7 +539,7 @@ class Engine:
 
         `fields` names more custom fields, or a case's attributes. `context` names context keys.
         """
-        return self._eraser.erase(
+        return self.internals.eraser.erase(
             cls,
             id,
             whole=whole,
@@ -716,7 +561,7 @@ class Engine:
         dry_run: bool = False,
     ) -> ErasureReport:
         """Turn an actor, member and invitee into a pseudonym with no roles, in a tenant or all."""
-        return self._eraser.erase_person(
+        return self.internals.eraser.erase_person(
             person,
             addresses=addresses,
             context=context,
@@ -729,11 +574,13 @@ class Engine:
         self, tenant: Id, *, reason: str, actor: AnyActor | None = None, dry_run: bool = False
     ) -> ErasureReport:
         """Leave only tombstones of all that a tenant has."""
-        return self._eraser.erase_tenant(tenant, reason=reason, actor=actor, dry_run=dry_run)
+        return self.internals.eraser.erase_tenant(
+            tenant, reason=reason, actor=actor, dry_run=dry_run
+        )
 
     def erasures(self, *, after: int = 0) -> list[PastErasure]:
         """The erasures past a position: the tenant's, or outside any scope, all."""
-        return self._eraser.erasures(count("after", after))
+        return self.internals.eraser.erasures(count("after", after))
 
     def erase_again(
         self,
@@ -742,15 +589,15 @@ class Engine:
         actor: AnyActor | None = None,
     ) -> ErasureReport:
         """After a backup is restored, carry out those of a list of erasures that it lacks."""
-        return self._eraser.erase_again(erasures, actor)
+        return self.internals.eraser.erase_again(erasures, actor)
 
     def compact(self) -> None:
         """Write the database's files anew, so that they hold no erased bytes. Others wait."""
-        self._eraser.compact()
+        self.internals.eraser.compact()
 
     def seal(self, *, key: bytes | None = None) -> str:
         """Extend the tree over the log, and return a checkpoint, signed if given a key in PEM."""
-        return self._sealer.seal(key)
+        return self.internals.sealer.seal(key)
 
     def prove(
         self,
@@ -761,7 +608,7 @@ class Engine:
         key: bytes | None = None,
     ) -> Proof:
         """A record's history with inclusion proofs, for a checkpoint or else for a new one."""
-        return self._sealer.prove(cls, id, checkpoint, key)
+        return self.internals.sealer.prove(cls, id, checkpoint, key)
 
     def verify(
         self, *, limit: int | None = None, checkpoint: str | None = None, key: bytes | None = None
@@ -770,14 +617,18 @@ class Engine:
 
         Given a `checkpoint`, the log itself is checked first, and given a `key`, its signature.
         """
+        limit = None if limit is None else count("limit", limit)
         if checkpoint is not None:
-            with closing(self._sealer.differences(checkpoint, key)) as tampered:
+            with closing(self.internals.sealer.differences(checkpoint, key)) as tampered:
                 if differences := list(islice(tampered, limit)):
                     return differences
         elif key is not None:
             raise InvalidInput("a key checks a checkpoint's signature, so give the checkpoint too")
         found = verify(
-            self._store, self._states, self._types.by_name, list(self._projections.values())
+            self.internals.store,
+            self.internals.states,
+            self.internals.types.by_name,
+            list(self.internals.projections.values()),
         )
         with closing(found):
             return list(islice(found, limit))

@@ -17,7 +17,7 @@ from erstwhile.cards.act import Act
 from erstwhile.cards.cards import Cards
 from erstwhile.cards.history import PastAct, PastAction
 from erstwhile.domain.cards.action import Draft
-from erstwhile.domain.erasure.erasures import ErasureRequest, Trace
+from erstwhile.domain.erasure.erasures import ErasureRequest, KnownMark, Trace
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target
@@ -27,7 +27,7 @@ from erstwhile.domain.model.checks import GuardResult
 from erstwhile.domain.model.snapshots import Snapshot, Snapshots
 from erstwhile.domain.model.text import Id
 from erstwhile.domain.runs.freshness import Freshness
-from erstwhile.domain.runs.run import Failure, Forced
+from erstwhile.domain.runs.run import Failure, Forced, Limits
 from erstwhile.domain.sealing.proofs import Proof, ProvenEvent
 from erstwhile.domain.values.field import Field
 from erstwhile.domain.webhooks import Webhook
@@ -102,6 +102,8 @@ __all__ = [
     "Issued",
     "Item",
     "JobFailure",
+    "KnownMark",
+    "Limits",
     "Membership",
     "Memberships",
     "Misfit",

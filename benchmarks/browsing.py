@@ -95,7 +95,9 @@ def console(bench: Bench) -> Round:
     engine = bench.engine(Parcel, clock=clock)
     fill(engine, clock, bench.n(100_000, least=20))
     if bench.postgres:
-        engine._store.write("VACUUM ANALYZE erstwhile_events")  # as autovacuum would have by now
+        engine.internals.store.write(
+            "VACUUM ANALYZE erstwhile_events"
+        )  # as autovacuum would have by now
     return partial(visit, engine)
 
 

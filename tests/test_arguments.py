@@ -75,3 +75,14 @@ def test_no_bad_argument_gets_an_error_of_pythons_own(engine, service):
                 except Exception as error:
                     raw.add(f"{call.__name__}({each.name}): {type(error).__name__}")
     assert not raw, "; ".join(sorted(raw))
+
+
+@pytest.mark.parametrize("option", ["lock_timeout", "pool_size", "retries", "webhook_retries"])
+def test_a_bad_option_of_the_engine_is_named(option):
+    with pytest.raises(ErstwhileError, match=option):
+        Engine(":memory:", **{option: "5"})
+
+
+def test_a_negative_limit_on_verify_is_refused(engine):
+    with pytest.raises(ErstwhileError, match="limit"):
+        engine.verify(limit=-1)

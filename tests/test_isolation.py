@@ -409,7 +409,8 @@ def hook_url():
 @pytest.fixture
 def world(open_engine, new_url, clock, hook_url):
     types = [Order, Parcel, User, Orders]
-    options = {"retries": Retries(attempts=1), "webhook_networks": ["127.0.0.1/32"]}
+    once = Retries(attempts=1)
+    options = {"retries": once, "webhook_retries": once, "webhook_networks": ["127.0.0.1/32"]}
     engine, twin = (open_engine(types, new_url(), clock=clock, **options) for _ in range(2))
     for name, type in {"note": "text", "size": "integer", "scan": "file"}.items():
         engine.fields.define(Order, name, type)

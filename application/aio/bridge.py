@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.forks import after_fork
+from erstwhile.infrastructure.hosts.host import running_loop
 from erstwhile.runtime.ambient import Ambient
 
 T = TypeVar("T")
@@ -173,7 +174,7 @@ def waiting_on(loop: asyncio.AbstractEventLoop) -> Callable[[Awaitable[Any]], An
         return await awaitable
 
     def wait(awaitable: Awaitable[Any]) -> Any:
-        if asyncio._get_running_loop() is loop:
+        if running_loop() is loop:
             if iscoroutine(awaitable):
                 awaitable.close()
             raise DefinitionError(

@@ -23,6 +23,7 @@ from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.running import Transaction
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.hosts.choosing import OnLoop
+from erstwhile.infrastructure.hosts.host import running_loop
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.runtime.ambient import ActorResolver, Clock, ScopeResolver
@@ -69,8 +70,8 @@ class AsyncEngine(Mirror[Engine]):
             catch_up_timeout=catch_up_timeout,
             webhook_retries=webhook_retries,
         )
-        bridge = Bridge(lambda: self.sync._ambient)
-        if _in_a_loop():
+        bridge = Bridge(lambda: self.sync.internals.ambient)
+        if running_loop():
             opened = bridge.threads.submit(open_engine)
         else:
             opened = Future[Engine]()
@@ -217,16 +218,13 @@ class AsyncEngine(Mirror[Engine]):
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> AsyncSubscription:
         """The events of `types`, or of all, past a position and as they come, in this scope."""
-        return AsyncSubscription(self._bridge, self.sync.subscribe(*types, after=after))
+        # It notes where the log stands at once, but on a thread, since that takes a query.
+        subscribing = self._bridge.threads.submit(
+            copy_context().run, lambda: self.sync.subscribe(*types, after=after)
+        )
+        return AsyncSubscription(self._bridge, subscribing)
 
     def start_worker(self, *, concurrency: int = 1) -> AsyncWorker:
         """Run the worker on a thread, until its `stop` or this engine's `close`."""
         worker = self.sync.start_worker(concurrency=concurrency)
         return AsyncWorker(self._bridge, lambda: worker)
-
-
-def _in_a_loop() -> bool:
-    try:
-        return asyncio.get_running_loop().is_running()
-    except RuntimeError:
-        return False

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Future
 from datetime import datetime
 from functools import partial
 from typing import Any, Self
@@ -109,13 +110,14 @@ class AsyncWorker(Mirror[WorkerThread]):
 class AsyncSubscription:
     """For `async for`. It holds no thread while it waits, and a cancelled wait loses no event."""
 
-    def __init__(self, bridge: Bridge, subscription: Subscription[Record]) -> None:
+    def __init__(self, bridge: Bridge, subscribing: Future[Subscription[Record]]) -> None:
         self._bridge = bridge
-        self._subscription = subscription
+        self._subscribing = subscribing
         self._stopped = False
         self._fetching: asyncio.Future[Record | None] | None = None
 
     async def __aenter__(self) -> Self:
+        await self._bridge.call(self._subscribing.result)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -134,7 +136,7 @@ class AsyncSubscription:
         deadline = time.monotonic() + timeout
         while not self._stopped:
             if self._fetching is None:
-                self._fetching = asyncio.ensure_future(self._bridge.call(self._subscription.poll))
+                self._fetching = asyncio.ensure_future(self._bridge.call(self._poll))
             await asyncio.wait([self._fetching])
             fetched = self._fetching
             self._fetching = None
@@ -144,7 +146,15 @@ class AsyncSubscription:
             await asyncio.sleep(_POLL_SECONDS)
         return None
 
+    def _poll(self) -> Record | None:
+        return self._subscribing.result().poll()
+
     def stop(self) -> None:
         """End the iteration."""
         self._stopped = True
-        self._subscription.stop()
+        self._subscribing.add_done_callback(_stop)
+
+
+def _stop(subscribing: Future[Subscription[Record]]) -> None:
+    if subscribing.exception() is None:
+        subscribing.result().stop()

@@ -29,7 +29,8 @@ class _ScopeKeeping(partial[Any]):
         return self.func if mirror is None else MethodType(self, mirror)
 
     def __call__(self, mirror: Mirror[Any], /, *args: Any, **kwargs: Any) -> Any:
-        return mirror._bridge.asked_in(copy_context(), partial(self.func, mirror, *args, **kwargs))
+        bridge = mirror._bridge  # noqa: SLF001 (this stands in for one of its methods)
+        return bridge.asked_in(copy_context(), partial(self.func, mirror, *args, **kwargs))
 
 
 def keeping_scope(method: M) -> M:

@@ -281,7 +281,7 @@ class Cards:
 
     def history(self, name: str) -> Items[PastAct]:
         """The acts that changed a card, a deleted one too, oldest first."""
-        return acts_of(self._core, self._latest(name))
+        return acts_of(self._core, self._stored.require_latest(name))
 
     def act(self, id: str) -> PastAct:
         """An act with its actions, each with its changed fields."""
@@ -293,7 +293,9 @@ class Cards:
         """Make a card as it was after an action, or at a version, as a new act."""
 
         def build(actions: ActionList) -> Action:
-            return add_rollback(self._core, self._stored, actions, self._latest(name), to)
+            return add_rollback(
+                self._core, self._stored, actions, self._stored.require_latest(name), to
+            )
 
         return self._save(build, actor=actor)
 
@@ -307,10 +309,6 @@ class Cards:
             return Undo(self._core, self._stored, act_id).add_to(actions)
 
         self._save(build, actor=actor)
-
-    def _latest(self, name: str) -> Card:
-        """The card that has this name, or else the last one that was deleted under it."""
-        return self._stored.latest(clean(name)) or self._stored.require(name)
 
     def _at_version(self, name: str, expected_version: int | None) -> Card:
         card = self._stored.require(name)

@@ -11,7 +11,7 @@ from erstwhile.cards.actions import ActionList
 from erstwhile.cards.cascades import Cascades
 from erstwhile.cards.roles import CardRoles
 from erstwhile.cards.stored_cards import StoredCards
-from erstwhile.core import Core, Deferred, OpenTransaction
+from erstwhile.core import Core, Deferred, UnitOfWork
 from erstwhile.domain.cards.action import (
     AFTER_INTEGRATE,
     FINALIZE,
@@ -128,7 +128,7 @@ class RunningAct:
         start = self._actions.count()
         inside_another_save = self._saving
 
-        def attempt(transaction: OpenTransaction) -> Action:
+        def attempt(transaction: UnitOfWork) -> Action:
             self._actions.drop_since(start)  # An earlier attempt may have lost a race.
             self._saving = True
             try:
@@ -174,7 +174,7 @@ class RunningAct:
                 stored += [action for action in root.tree() if action.after is not None]
         return stored
 
-    def _record(self, transaction: OpenTransaction, actions: list[Action]) -> None:
+    def _record(self, transaction: UnitOfWork, actions: list[Action]) -> None:
         """Record what this commit does, and arrange its integration."""
         places = {action: place for place, action in enumerate(actions)}
         taken = [self._as_taken(action, places) for action in actions]
@@ -348,7 +348,7 @@ class RunningAct:
 
     # After the commit: two stages in the caller, and the last in the worker
 
-    def _arrange_integration(self, transaction: OpenTransaction, actions: list[Action]) -> None:
+    def _arrange_integration(self, transaction: UnitOfWork, actions: list[Action]) -> None:
         """Have the actions of one commit integrated once it is on disk."""
         if self._frame.importing:
             return
@@ -361,7 +361,7 @@ class RunningAct:
         transaction.after_commit(self._run_in_caller)
 
     def _leave_to_worker(
-        self, transaction: OpenTransaction, actions: list[Action], *, first_stage: int, waits: bool
+        self, transaction: UnitOfWork, actions: list[Action], *, first_stage: int, waits: bool
     ) -> None:
         ambient = self._core.ambient
         stages = range(first_stage, len(STAGES))

@@ -10,6 +10,7 @@ from erstwhile.core import Core
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.card import Card, needs, placed
 from erstwhile.domain.cards.links import Find
+from erstwhile.domain.cards.names import clean
 from erstwhile.domain.errors import AccessDenied, InvalidInput, NotFound
 from erstwhile.domain.model.filters import F
 from erstwhile.domain.model.scope import Scope
@@ -122,6 +123,10 @@ class StoredCards:
         """The card that has this name, or else the last one that was deleted under it."""
         card = self.live(name) or self.deleted_in(self.scope.workspace, name)
         return card or next(reversed(self.lookup("was", name)), None)
+
+    def require_latest(self, name: str) -> Card:
+        """The card that has this name, or else the last one that was deleted under it."""
+        return self.latest(clean(name)) or self.require(name)
 
     def require(self, name: str, moment: Moment = NOW) -> Card:
         """The card that has this name, which must exist."""

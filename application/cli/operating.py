@@ -15,6 +15,7 @@ from erstwhile.cli.output import bars, note, print_json, print_table, say, when
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.sealing.proofs import Checkpoint
 from erstwhile.engine import Engine
+from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.migrations import current_format
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.urls import is_postgres
@@ -124,7 +125,7 @@ def rebuild(
             app=shared.app,
             progress=stack.enter_context(bars(hidden=shared.json)),
         )
-        if others := engine._browser.unknown_types():
+        if others := engine.internals.browser.unknown_types():
             note(f"note: left as they were, since --app does not have them: {', '.join(others)}")
     if shared.json:
         return print_json({"rebuilt": done})
@@ -162,11 +163,11 @@ def worker(
             if shared.json:
                 print_json({"errors": list(map(str, errors))})
             return 1 if errors else 0
-        watch = engine._worker.watch()
+        watch = engine.internals.worker.watch()
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: watch.stopped.set())
-        note(f"working on {engine._browser.label}")
-        engine._worker.run(watch, concurrency)
+        note(f"working on {engine.internals.browser.label}")
+        engine.internals.worker.run(watch, concurrency)
     return 0
 
 
@@ -320,7 +321,9 @@ def _require_one_choice(ids: list[str] | None, matching: LetterFilter, every: bo
 
 
 def _by_id(engine: Engine, action: Callable[[str], None], ids: list[str] | None) -> list[str]:
-    engine.outbox._all_or_none(action, ids or ())
+    with engine.internals.store.locked(outbox.LOCK):  # All or none.
+        for id in ids or ():
+            action(id)
     return ids or []
 
 

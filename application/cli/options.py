@@ -97,7 +97,7 @@ class Shared:
 
     def __post_init__(self) -> None:
         if hosted := HOSTED.get():
-            self.db, self.app = hosted.engine._store.url, hosted.app
+            self.db, self.app = hosted.engine.internals.store.url, hosted.app
 
     @contextmanager
     def engine(self, *, create: bool = False, or_empty: bool = False) -> Iterator[Engine]:
@@ -132,7 +132,7 @@ class Shared:
     def type(self, engine: Engine, name: str) -> type[Aggregate]:
         """The class stored as `name`."""
         try:
-            cls: type[Aggregate] = engine._types.named(name).cls
+            cls: type[Aggregate] = engine.internals.types.named(name).cls
         except InvalidInput as error:
             hint = "" if self.app else "; name your own types with --app module:attribute"
             raise InvalidInput(f"{error}{hint}") from None
@@ -173,7 +173,7 @@ def filter_of(
     if not parts:
         return None
     where = Group("and", (to_filter(part, depth=1) for part in parts))
-    return in_zone(where, engine._browser.time_fields(cls), shared.zone())
+    return in_zone(where, engine.internals.browser.time_fields(cls), shared.zone())
 
 
 def bytes_of(file: str) -> bytes:

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from erstwhile.cards.stored_cards import StoredCards
 from erstwhile.cli.options import (
     ActorName,
     AsSystem,
@@ -100,10 +101,10 @@ def history(shared: Shared, type: TypeName, id: Id, limit: Limit = None, csv: Cs
 
 def _record_id(engine: Engine, cls: type[Aggregate], id: str, **moment: Any) -> str:
     """A card is asked for by its name, or else by its id."""
-    if cls is not Card or engine._browser.exists(Card, id):
+    if cls is not Card or engine.internals.browser.exists(Card, id):
         return id
     if all(bound is None for bound in moment.values()):
-        return engine.cards._latest(id).id
+        return StoredCards(engine.internals.core).require_latest(id).id
     return engine.cards.get(id, **moment).id
 
 
@@ -124,7 +125,10 @@ def list_records(
 ) -> None:
     """List records, now or as they were."""
     moment = past.keywords(shared)
-    with shared.engine() as engine, engine._browser.at_one_moment(cls := shared.type(engine, type)):
+    with (
+        shared.engine() as engine,
+        engine.internals.browser.at_one_moment(cls := shared.type(engine, type)),
+    ):
         query = moment | {
             "state": state or None,
             "where": filter_of(shared, engine, cls, where),

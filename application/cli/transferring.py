@@ -212,7 +212,7 @@ class _LogLoading:
         """Returns the exit status."""
 
         def job(engine: Engine) -> LogImport:
-            return engine._imports.of_log(
+            return engine.internals.imports.of_log(
                 shared.type(engine, self.type_name),
                 rows,
                 mapper,
@@ -251,7 +251,7 @@ class _LogLoading:
             with shared.engine(create=True) as engine, bars(hidden=shared.json) as progress:
                 added = job(engine).run(progress)
                 if self.final:
-                    engine._imports.name_final_states(set(self.final))
+                    engine.internals.imports.name_final_states(set(self.final))
         noun = "case" if cls is Case else "record"
         _report_log(
             shared, rows, added=added, noun=noun, skipped=faults if self.skip_invalid else None
@@ -312,7 +312,7 @@ def import_values(
 
     def job(engine: Engine, table: TableFile) -> ValueImport:
         cls = shared.type(engine, type)
-        return engine._imports.of_values(
+        return engine.internals.imports.of_values(
             cls, table, id_column=id, field_types=field_types, formats=formats
         )
 

@@ -71,7 +71,7 @@ class Site:
         self._zone = zone
         self._has_tenants = has_tenants
         self._templates = load_templates(zone)
-        self._cache = ResultCache(engine.position, engine._browser.last_erasure)
+        self._cache = ResultCache(engine.position, engine.internals.browser.last_erasure)
 
     def respond(self, path: str, query: dict[str, str], scope: Scope) -> Reply:
         """One of `PATHS`, for a visitor who may see `scope`."""

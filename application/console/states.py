@@ -58,7 +58,7 @@ def stays(visit: Visit, cls: type[Aggregate], at: datetime | None) -> Stays:
 
 def final(visit: Visit, cls: type[Aggregate]) -> frozenset[str]:
     """The states in which a record is over. If cases have none, the commonest stands in."""
-    named = visit.engine._finder.final_states(cls)
+    named = visit.engine.internals.finder.final_states(cls)
     return named if named or cls is not Case else frozenset(list(counts(visit, cls))[:1])
 
 

@@ -50,9 +50,9 @@ class Visit:
         scope: Scope,
     ) -> None:
         self.engine = engine
-        self.browser = engine._browser
-        self.flows = engine._flows
-        self.registry = engine._types
+        self.browser = engine.internals.browser
+        self.flows = engine.internals.flows
+        self.registry = engine.internals.types
         self.cache = cache
         self.zone = zone
         self.query = {name: value for name, value in query.items() if value}

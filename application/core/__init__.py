@@ -1,9 +1,18 @@
 """All that a built-in type's service may use of the engine."""
 
-from erstwhile.core.interface import Core, OpenTransaction
+from erstwhile.core.core import Core, deleted_among
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.delivery import Delivery, NotYet
-from erstwhile.runtime.unit_of_work import Deferred
+from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 
-__all__ = ["Ambient", "Core", "Deferred", "Delivery", "Key", "NotYet", "OpenTransaction"]
+__all__ = [
+    "Ambient",
+    "Core",
+    "Deferred",
+    "Delivery",
+    "Key",
+    "NotYet",
+    "UnitOfWork",
+    "deleted_among",
+]

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 
-from erstwhile.core.interface import Core
+from erstwhile.core.core import Core
 from erstwhile.domain.errors import AccessDenied
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared

@@ -132,7 +132,7 @@ def cards(engine: Engine) -> Iterator[str]:
 def runs(engine: Engine) -> Iterator[str]:
     """Ends a run that no worker ever took up."""
     yield "Background work that always ends"
-    with app(engine._browser.url, clock=lambda: day(29)) as yesterday:
+    with app(engine.internals.browser.url, clock=lambda: day(29)) as yesterday:
         yesterday.runs.queue("bank-sync", identity={"account": 1})
     queued = engine.runs.queue("bank-sync", identity={"account": 2})
     with engine.runs.working(queued.id) as work:

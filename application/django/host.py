@@ -23,7 +23,7 @@ class DjangoHost(Host):
     def may_stage(self) -> bool:  # type: ignore[override]
         """A test's transaction never commits, and holds up nobody."""
         blocks = getattr(self._connection, "atomic_blocks", ())
-        return not (blocks and blocks[0]._from_testcase)
+        return not (blocks and blocks[0]._from_testcase)  # noqa: SLF001 (Django offers no other)
 
     @property
     def after_commit(self) -> Callable[[Callable[[], None]], None] | None:  # type: ignore[override]

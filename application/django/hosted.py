@@ -56,14 +56,14 @@ class DjangoEngine(Engine):
         super().__init__(databases.url_of(connections[self._alias]), types, **_options())
 
     def _start(self) -> None:
-        self._store.follow(self._transaction_in_use)
-        self._types.adopt_when_needed(self._store.is_joined)
-        self._deliveries.around_each = _like_a_request
+        self.internals.store.follow(self._transaction_in_use)
+        self.internals.types.adopt_when_needed(self.internals.store.is_joined)
+        self.internals.deliveries.around_each = _like_a_request
 
     def close(self) -> None:
         """Stop any worker threads, and close the connections. A later call opens new ones."""
-        self._worker.stop_threads()
-        self._store.disconnect()
+        self.internals.worker.stop_threads()
+        self.internals.store.disconnect()
 
     @contextmanager
     def transaction(
@@ -98,7 +98,7 @@ class DjangoEngine(Engine):
         connection = connections[self._alias]
         with self._opening:
             if self._opened_at != _where(connection):
-                self._store.point_at(databases.url_of(connection))
+                self.internals.store.point_at(databases.url_of(connection))
 
     def migrate(self) -> None:
         """Create the store, or bring it up to this release's format."""
@@ -113,9 +113,9 @@ class DjangoEngine(Engine):
     def flush(self) -> None:
         """Empty the store, as Django has just emptied its own tables."""
         with suppress(NoStore):
-            self._store.admin.empty()
-            self._transactions.forget()
-            for projection in self._projections.values():
+            self.internals.store.admin.empty()
+            self.internals.transactions.forget()
+            for projection in self.internals.projections.values():
                 projection.opened()
 
     def _transaction_in_use(self) -> HostConnection | None:
@@ -140,11 +140,13 @@ class DjangoEngine(Engine):
             raise StoreError("Django's connection was closed inside an atomic block")
         borrowed: HostConnection | None = getattr(self._borrowed, "connection", None)
         if borrowed is None or borrowed.host.driver is not connection.connection:
-            self._borrowed.connection = borrowed = self._store.wrapped(DjangoHost(connection))
+            self._borrowed.connection = borrowed = self.internals.store.wrapped(
+                DjangoHost(connection)
+            )
         return borrowed
 
     def _open_for(self, connection: BaseDatabaseWrapper, *, create: bool) -> None:
-        store, where = self._store, _where(connection)
+        store, where = self.internals.store, _where(connection)
         with self._opening:
             if self._is_opening or (self._opened_at == where and not create):
                 return
@@ -154,10 +156,10 @@ class DjangoEngine(Engine):
                 store.point_at(databases.url_of(connection))
                 if isinstance(store, SQLiteStore) and store.is_in_memory:
                     store.borrow_connections(self._djangos_connection)
-                self._transactions.forget()
+                self.internals.transactions.forget()
                 # On SQLite another connection might wait for a lock that Django's holds.
                 with nullcontext() if isinstance(store, SQLiteStore) else store.apart():
-                    self._open(create=create)
+                    self.internals.open(create=create)
                 self._opened_at = where
             except (NoStore, OldFormat) as missing:
                 which = "" if self._alias == DEFAULT_DB_ALIAS else f" --database {self._alias}"

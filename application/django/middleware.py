@@ -42,7 +42,7 @@ class Middleware:
             _ = get_resolver().url_patterns
         actor, tenant = config.callback("ACTOR") or user_id, config.callback("TENANT")
         asked = WebRequest(partial(actor, request), partial(tenant, request) if tenant else None)
-        serving = partial(singleton.get()._ambient.using, request=asked)
+        serving = partial(singleton.get().internals.ambient.using, request=asked)
         if self._is_async:
             return _awaited(partial(self._get_response, request), serving)
         with serving():

@@ -41,7 +41,7 @@ class Records(Generic[A]):
         }
 
     def _in_scope(self) -> AbstractContextManager[None]:
-        return engine._ambient.reusing(self._kept)
+        return engine.internals.ambient.reusing(self._kept)
 
     def count(self) -> int:
         """How many records there are, counted in SQL."""

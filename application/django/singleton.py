@@ -27,7 +27,7 @@ def scope_to_keep() -> Scope:
     """As `Ambient`'s. At import the types may not be there yet, so it avoids making the engine."""
     if _made is None and "scope_resolver" not in (config.value("OPTIONS") or ()):
         return SHARED
-    return get()._ambient.scope_to_keep()
+    return get().internals.ambient.scope_to_keep()
 
 
 def disconnect() -> None:

@@ -86,8 +86,8 @@ class _InRequest:
         request = Request(asgi) if asgi["type"] == "http" else HTTPConnection(asgi)
         answers = [await _answer(callback, request) for callback in self._callbacks]
         engine = self._engine
-        blocking = await engine._engine() if isinstance(engine, AsyncEngine) else engine
-        with blocking._ambient.using(request=WebRequest(*answers)):
+        blocking = (await engine.__aenter__()).sync if isinstance(engine, AsyncEngine) else engine
+        with blocking.internals.ambient.using(request=WebRequest(*answers)):
             await self._app(asgi, receive, send)
 
 

@@ -31,7 +31,7 @@ class LogMapper(Mapper[str]):
     def __init__(self, engine: Engine) -> None:
         super().__init__(JSONTranscoder())
         require_engine(engine)
-        self._registry = engine._types
+        self._registry = engine.internals.types
 
     def to_domain_event(self, stored_event: StoredEvent) -> Any:
         row = EventRow(**orjson.loads(stored_event.state))
@@ -42,5 +42,5 @@ class LogMapper(Mapper[str]):
 def follow(follower: Follower[Any], engine: Engine, name: str = "erstwhile") -> None:
     """Make `follower.pull_and_process(name)` consume the whole log, every tenant's."""
     mapper = LogMapper(engine)
-    follower.follow(name, LocalNotificationLog(engine._recorder, section_size=500))
+    follower.follow(name, LocalNotificationLog(engine.internals.recorder, section_size=500))
     follower.mappers[name] = mapper

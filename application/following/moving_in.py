@@ -61,15 +61,17 @@ class _Move:
     def __init__(self, engine: Engine, application: Application[Any], translate: Translate) -> None:
         self._engine, self._application, self._translate = engine, application, translate
         self._log = LocalNotificationLog(application.recorder, section_size=_BATCH)
-        if engine._ambient.unit() is not None:
+        if engine.internals.ambient.unit() is not None:
             raise Miswired("move_in commits as it goes, so call it outside a transaction")
-        self._checkpoint = f"moved {digest(application.name, *engine._ambient.scope())}"
+        self._checkpoint = f"moved {digest(application.name, *engine.internals.ambient.scope())}"
 
     def catch_up(self) -> int:
-        store, moved = self._engine._store, 0
+        store, moved = self._engine.internals.store, 0
         reached = int(store.setting(self._checkpoint) or 0)
         while notifications := self._log.select(start=reached + 1, limit=_BATCH):
-            moved += self._engine._transactions.atomically(partial(self._stage, notifications))
+            moved += self._engine.internals.transactions.atomically(
+                partial(self._stage, notifications)
+            )
             reached = notifications[-1].id
             store.set_setting(self._checkpoint, str(reached))
         return moved
@@ -91,7 +93,7 @@ class _Move:
         engine, options = self._engine, dict(item.options)
         tenant, workspace = options.pop("tenant", None), options.pop("workspace", None)
         with nullcontext() if tenant is None else engine.scope(tenant, workspace):
-            codec, record, _ = engine._reader.address(item.cls, item.id)
+            codec, record, _ = engine.internals.reader.address(item.cls, item.id)
             head = unit.head(codec, record)
             if unit.keyed(record, key) or record in unit.erased:
                 return

@@ -7,8 +7,7 @@ from typing import Self, TypeVar
 
 from pydantic import BaseModel
 
-from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.core.deleted import deleted_among
+from erstwhile.core import Core, Key, UnitOfWork, deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, ScopeRequired
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
@@ -105,7 +104,7 @@ class TeamScope:
     def atomically(self, actor: AnyActor | None, work: Callable[[], T]) -> T:
         """Run `work` in the target's scope, in a transaction."""
 
-        def attempt(_: OpenTransaction) -> T:
+        def attempt(_: UnitOfWork) -> T:
             with self.entered(actor):
                 return work()
 

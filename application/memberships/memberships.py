@@ -6,8 +6,7 @@ from datetime import datetime
 
 from pydantic import BaseModel
 
-from erstwhile.core import Core, Key
-from erstwhile.core.deleted import deleted_among
+from erstwhile.core import Core, Key, deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvitationRefused
 from erstwhile.domain.memberships.invitation import Invitation, identity

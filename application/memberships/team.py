@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime, timedelta
 
-from erstwhile.core import Core, OpenTransaction
+from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.actors import AnyActor
@@ -107,7 +107,7 @@ class Team:
         """Withdraw invitations in one commit, and return the ids of those that were pending."""
         wanted = checked_list(ids)
 
-        def work(_: OpenTransaction) -> list[str]:
+        def work(_: UnitOfWork) -> list[str]:
             revoked = self._invitations.revoke(wanted, actor=actor)
             outside = self._invitations_outside
             if outside and (theirs := list(filter(outside.has, wanted))):
@@ -131,7 +131,7 @@ class Team:
         """Replace a member's roles."""
         id, roles = id_text(member), checked_roles(role)
 
-        def work(_: OpenTransaction) -> Membership:
+        def work(_: UnitOfWork) -> Membership:
             held_outside = self._roles_outside(id)
             self._remove_outside(id, [each for each in held_outside if each not in roles], actor)
             if held_outside and not self._members.roles_of(id):
@@ -146,7 +146,7 @@ class Team:
         """Take away a role, or all of them, and say whether the member had it."""
         id, named = id_text(member), None if role is None else checked_roles(role)
 
-        def work(_: OpenTransaction) -> bool:
+        def work(_: UnitOfWork) -> bool:
             outside = [each for each in self._roles_outside(id) if not named or each in named]
             self._remove_outside(id, outside, actor)
             return self._members.remove(id, role=named, actor=actor) or bool(outside)

@@ -239,7 +239,7 @@ def _raise_first_cause(name: str, outcomes: list[BaseException | None]) -> None:
 
 def _run_part(opener: Opener, name: str, generation: Generation, index: int) -> None:
     with opener() as engine:
-        engine._rebuilder.run_part(name, generation, index)
+        engine.internals.rebuilder.run_part(name, generation, index)
 
 
 @contextmanager

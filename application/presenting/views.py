@@ -82,7 +82,7 @@ def record_views(
     values = {}
     for tenant in {record.tenant for record in records}:
         ids = [record.id for record in records if record.tenant == tenant]
-        with engine._browser.within(Scope(tenant or "")):
+        with engine.internals.browser.within(Scope(tenant or "")):
             values[tenant] = engine.values.get_many(type(records[0]), ids, **moment)
     return [record_view(record, values[record.tenant][record.id]) for record in records]
 

@@ -11,7 +11,7 @@ from typing import Any, get_args
 
 import orjson
 
-from erstwhile.core import Core, OpenTransaction
+from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.errors import ErstwhileError, LogRewound, TerminalState, unknown
 from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.exact import plain_json
@@ -104,7 +104,7 @@ class Runs:
         """Queue a run, or return the active one that has this scope, type and identity."""
         key = _identity_key(self._core.ambient.over(Run).workspace, checked_type(type), identity)
 
-        def attempt(_: OpenTransaction) -> Run:
+        def attempt(_: UnitOfWork) -> Run:
             with self._core.ambient.using(scope=self._core.ambient.over(Run)):
                 active = self._core.lookup(Run, "identity", key)
             if active:

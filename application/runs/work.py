@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from datetime import datetime
 
-from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.core import Core, Key, UnitOfWork
 from erstwhile.domain.errors import LogRewound, TerminalState
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.checks import label
@@ -61,7 +61,7 @@ class Work:
         """
         ending = self._writer.ending(outcome, counts=self._counts, failures=self._failures)
 
-        def end(transaction: OpenTransaction) -> Run:
+        def end(transaction: UnitOfWork) -> Run:
             run = self._writer.fire(self.run.id, ending)
             if outcome in ("succeeded", "partially_succeeded") and self._made.confirmed:
                 transaction.with_commit(self._require_commits)

@@ -21,6 +21,7 @@ from erstwhile.domain.model.scope import SHARED, Scope
 from erstwhile.domain.model.text import Id
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.forks import after_fork
+from erstwhile.infrastructure.store.rows import Entry
 from erstwhile.runtime.requests import WebRequest
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
@@ -60,12 +61,34 @@ class Frame(NamedTuple):
 
 
 _OUTSIDE = Frame()
+_UNOBSERVED = nullcontext()
+
+
+class Observer:
+    """For telemetry. The engine does each of these things inside the block that it is given."""
+
+    def firing(self, cls: object, id: object, event: object) -> AbstractContextManager[object]:
+        """A `fire`, whose arguments have not been checked yet."""
+        return _UNOBSERVED
+
+    def firing_many(self, cls: object) -> AbstractContextManager[object]:
+        """A `fire_many`."""
+        return _UNOBSERVED
+
+    def committing(self, events: int) -> AbstractContextManager[object]:
+        """One try at a commit."""
+        return _UNOBSERVED
+
+    def delivering(self, entry: Entry) -> AbstractContextManager[object]:
+        """One try at a delivery."""
+        return _UNOBSERVED
 
 
 class Ambient:
     """One engine's settings for the current thread or task, and its clock."""
 
     handle: Transaction
+    observer = Observer()
 
     def __init__(
         self, clock: Clock | None, scope: ScopeResolver | None, actor: ActorResolver | None

@@ -49,7 +49,8 @@ class Scenario(Generic[A]):
         """Try an event, by an actor who has `roles`. Guards find `others` through `current()`."""
         cls = self._codec.cls
         record = self._record
-        records = [each._record for each in (self, *others) if each._record is not None]
+        given = (each._record for each in (self, *others))  # noqa: SLF001 (they are of this class)
+        records = [each for each in given if each is not None]
         checks.require_known(cls, event)  # The test's own mistake, and no outcome.
         transaction = _MemoryTransaction(
             actor=actor, context=context or {}, time=at or Clock().now, records=records

@@ -47,12 +47,12 @@ class Toolbox:
 
     def __init__(self, engine: Engine, types: Iterable[Type], *, actor: str) -> None:
         require_engine(engine)
-        self._engine, self._ambient = engine, engine._ambient
+        self._engine, self._ambient = engine, engine.internals.ambient
         self._kept = self._ambient.scope_to_keep()
         self._actor = Agent(checked("an agent's id", actor))
         self._tools: dict[str, _Tool] = {}
         for cls in types:
-            require_fireable(engine._types[cls].cls)
+            require_fireable(engine.internals.types[cls].cls)
             for verb, tool in self._tools_for(cls):
                 name = re.sub(r"[^A-Za-z0-9_-]", "_", f"{cls.__stored_name__}_{verb}")
                 if name in self._tools or len(name) > _NAME_LENGTH:
@@ -85,7 +85,7 @@ class Toolbox:
 
     def _tools_for(self, cls: Type) -> Iterator[tuple[str, _Tool]]:
         name, engine = cls.__stored_name__, self._engine
-        codec = engine._types[cls]
+        codec = engine.internals.types[cls]
         run = partial(queries.list_records, engine, cls)
         yield "list", _Tool(describe_listing(codec), schemas.List, run)
         run = partial(queries.count, engine, cls)

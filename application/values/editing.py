@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from secrets import token_hex
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
-from erstwhile.core import Core, OpenTransaction
+from erstwhile.core import Core, UnitOfWork
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import FieldInUse, InvalidInput, InvalidValue, LimitExceeded, unknown
 from erstwhile.domain.model.aggregate import Aggregate
@@ -38,7 +38,7 @@ class Editor:
     """The catalogue of one type in the current scope."""
 
     def __init__(
-        self, core: Core, stored: StoredValues, unit: OpenTransaction, cls: type[Aggregate]
+        self, core: Core, stored: StoredValues, unit: UnitOfWork, cls: type[Aggregate]
     ) -> None:
         self._core = core
         self._stored = stored

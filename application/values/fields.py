@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import to_jsonable_python
 
-from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.core import Core, Key, UnitOfWork
 from erstwhile.domain.errors import (
     InvalidInput,
     InvalidValue,
@@ -276,7 +276,7 @@ class Fields:
         codecs = self._core.types.by_name.values()
         chosen = types or [codec.cls for codec in codecs if codec.scoped or not in_tenant]
 
-        def work(unit: OpenTransaction) -> dict[str, Any]:
+        def work(unit: UnitOfWork) -> dict[str, Any]:
             return _export_fields([Editor(self._core, self._stored, unit, cls) for cls in chosen])
 
         return self._core.atomically(work)
@@ -291,7 +291,7 @@ class Fields:
     ) -> Items[Imported]:
         """Load an export into the current scope, atomically, and say what becomes of each field."""
 
-        def work(unit: OpenTransaction) -> Items[Imported]:
+        def work(unit: UnitOfWork) -> Items[Imported]:
             def editor_of(type: str) -> Editor:
                 return Editor(self._core, self._stored, unit, self._core.types.named(type).cls)
 

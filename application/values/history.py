@@ -7,7 +7,7 @@ from datetime import datetime
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from erstwhile.core import Core, OpenTransaction
+from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.errors import Conflict, InvalidInput, InvalidValue, NotFound, unknown
 from erstwhile.domain.model.actors import Actor, ActorKind, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -196,7 +196,7 @@ class ValueHistory:
 
             return self._stored.write(cls, list(changes), plan, actor=actor, reverts=True)
 
-        def work(_: OpenTransaction) -> int:
+        def work(_: UnitOfWork) -> int:
             return sum(len(undo(cls, changes).changed) for cls, changes in by_type.items())
 
         return self._core.atomically(work)

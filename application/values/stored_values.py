@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, GetCoreSchemaHandler
 from pydantic_core import CoreSchema
 
-from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.core.deleted import deleted_among
+from erstwhile.core import Core, Key, UnitOfWork, deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import (
     InvalidInput,
@@ -77,13 +76,13 @@ class Written:
     # Not a field, so that whatever turns the fields into JSON leaves it out.
     unit: InitVar[Any] = None
 
-    def __post_init__(self, unit: OpenTransaction | None) -> None:
+    def __post_init__(self, unit: UnitOfWork | None) -> None:
         object.__setattr__(self, "_unit", unit)
 
     @property
     def transaction(self) -> int | None:
         """The write's group id, once it has committed, if anything changed."""
-        unit: OpenTransaction | None = vars(self)["_unit"]
+        unit: UnitOfWork | None = vars(self)["_unit"]
         return unit.position or None if unit and self.changed else None
 
     @classmethod
@@ -142,7 +141,7 @@ class RecordPlace:
     def keep(self, digest: str, content: bytes) -> None:
         self._kept[digest] = content
 
-    def store_kept(self, unit: OpenTransaction) -> None:
+    def store_kept(self, unit: UnitOfWork) -> None:
         """Store the content that was kept, now that the write has been accepted."""
         for digest, content in self._kept.items():
             unit.blobs[self.scope.tenant, digest] = content
@@ -235,7 +234,7 @@ class StoredValues:
         A write that `reverts` rechecks what a record holds, and may also change a deleted one.
         """
 
-        def work(unit: OpenTransaction) -> Written:
+        def work(unit: UnitOfWork) -> Written:
             scopes = self._core.scopes_of(cls, ids, required=not skip_invalid)
             TypeRoles(self._core, cls).require_editor(scopes)
             invalid = {id: {"id": ["does not exist"]} for id in ids if id not in scopes}

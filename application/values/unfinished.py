@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from erstwhile.core import Core, Key, OpenTransaction
+from erstwhile.core import Core, Key, UnitOfWork
 from erstwhile.domain.errors import (
     TRANSIENT,
     RebuildRequired,
@@ -200,7 +200,7 @@ class UnfinishedWork:
     ) -> T | None:
         """One commit, which happens only while the catalogue still asks for it."""
 
-        def if_wanted(_: OpenTransaction) -> T | None:
+        def if_wanted(_: UnitOfWork) -> T | None:
             return work() if wanted(self._catalogue(key)) else None
 
         return self._core.atomically(if_wanted)

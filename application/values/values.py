@@ -8,8 +8,7 @@ from decimal import Decimal
 from functools import wraps
 from typing import Any
 
-from erstwhile.core import Core, Key, OpenTransaction
-from erstwhile.core.deleted import deleted_among
+from erstwhile.core import Core, Key, UnitOfWork, deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, unknown
 from erstwhile.domain.model.actors import AnyActor
@@ -145,7 +144,7 @@ class Values:
         if scope.everything:
             scopes = [Scope(tenant or "") for tenant in self._core.count_by(cls, "tenant")]
 
-        def require_editor(_: OpenTransaction) -> None:
+        def require_editor(_: UnitOfWork) -> None:
             for each in scopes:
                 TypeRoles(self._core, cls).require_editor({"": each})
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from pydantic_core import to_json
 
-from erstwhile.core import Core, Delivery, NotYet, OpenTransaction
+from erstwhile.core import Core, Delivery, NotYet, UnitOfWork
 from erstwhile.domain.erasure.erasures import ERASURE, TOMBSTONE, type_erased
 from erstwhile.domain.errors import ErstwhileError, TerminalState, described
 from erstwhile.domain.model.actors import SYSTEM
@@ -198,7 +198,7 @@ class Sender:
         webhook_rows.pause(self._db, id, until=self._core.ambient.now() + round(seconds * 1e6))
 
     def _end(self, id: str, reason: str) -> None:
-        def work(unit: OpenTransaction) -> None:
+        def work(unit: UnitOfWork) -> None:
             self._core.fire(Webhook, id, Unsubscribed(), actor=SYSTEM, metadata={"reason": reason})
             unit.with_commit(partial(webhook_rows.set_secret, self._db, id, None))
 

@@ -8,7 +8,7 @@ from ipaddress import ip_network
 from typing import NamedTuple
 from uuid import uuid4
 
-from erstwhile.core import Core, OpenTransaction
+from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
@@ -109,7 +109,7 @@ class Webhooks:
     def _fire(
         self, id: str, event: Event, actor: AnyActor | None, keep_secret: Callable[[], None]
     ) -> None:
-        def work(unit: OpenTransaction) -> None:
+        def work(unit: UnitOfWork) -> None:
             self._core.fire(Webhook, id, event, actor=actor)
             unit.with_commit(keep_secret)
 

@@ -1,6 +1,6 @@
 """Deliveries that need an operator: those that kept failing, and those that no worker takes."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
@@ -172,12 +172,6 @@ class Outbox:
                     return ids
                 action(list(page.values()))
             ids += [letter.id for letter in page]
-
-    def _all_or_none(self, action: Callable[[str], None], ids: Iterable[str]) -> None:
-        """Retry or discard several in one commit, as the command line does."""
-        with self._store.locked(outbox.LOCK):
-            for id in ids:
-                action(id)
 
     def _one(self, id: str) -> Entry:
         digits, _, _ = str(id).removeprefix("msg_").partition("_")

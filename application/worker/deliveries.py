@@ -195,7 +195,12 @@ class Deliveries:
                 [aggregate] = self._after(entry.type, [event])
             delivery = Delivery(entry, record, aggregate)
             scope = Scope(entry.tenant, entry.workspace)
-            with self.around_each(), self._ambient.following(record, scope), task.receipts:
+            with (
+                self.around_each(),
+                self._ambient.following(record, scope),
+                task.receipts,
+                self._ambient.observer.delivering(entry),
+            ):
                 self.handlers[kind](name, delivery)
         except (NotForThisCode, UnreadableEvent) as error:
             return self._passed_over(_stepping_aside(entry, delivery), described(str(error)))

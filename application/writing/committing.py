@@ -65,6 +65,10 @@ class Committer:
         batch.clock, batch.clock_ticks = self._ambient.now, self._ambient.clock_ticks
         return batch
 
+    def _send(self, unit: UnitOfWork, batch: Batch) -> int:
+        with self._ambient.observer.committing(len(batch.events)):
+            return self._store.commit(batch, self._inside_commit(unit, batch))
+
     def _append(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> tuple[Batch, int]:
         generations = self._states.guess(codecs)
         while True:
@@ -72,7 +76,7 @@ class Committer:
                 if generations is None:
                     return self._catch_up_and_append(unit, codecs)
                 batch = self._batch(unit, generations)
-                return batch, self._store.commit(batch, self._inside_commit(unit, batch))
+                return batch, self._send(unit, batch)
             except Behind:
                 generations = None
                 self._overtaken_at = time.monotonic()
@@ -168,7 +172,7 @@ class Committer:
         if near:
             return self._append_locked(unit, make_batch)
         batch = make_batch()
-        return batch, self._store.commit(batch, self._inside_commit(unit, batch))
+        return batch, self._send(unit, batch)
 
     def _worth_catching_up(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> list[Codec[Any]]:
         claiming = _types_claiming(unit)
@@ -188,7 +192,7 @@ class Committer:
         try:
             with self._store.locked():
                 batch = make_batch()
-                first = self._store.commit(batch, self._inside_commit(unit, batch))
+                first = self._send(unit, batch)
         except (StoreUnavailable, OutcomeUnknown):
             if batch is None or self._store.in_transaction():
                 raise

@@ -98,40 +98,42 @@ class Writer:
     ) -> A:
         """As `Engine.fire`. Every write leads here, and a service says so in `by`."""
         ambient = self._ambient
-        frame = ambient.frame()
-        codec = self._registry[cls]
-        scope = ambient.over(cls)
-        id = checked_id("an id", id, codec.id_bytes)
-        record = Key(codec.name, scope.tenant, id)
-        if type(event) not in codec.lifecycle.events and by is not SERVICE:
-            checks.require_known(cls, event)
-        if _is_out_of_place(frame):
-            raise _out_of_place(frame, cls, id, event)
-        if cls in self._registry.service_handlers and by is not SERVICE:
-            service = self._registry.service_handler(cls)
-            if any(option is not None for option in (at, key, snapshot, observations)):
-                raise built_in_refusal(cls)
-            with ambient.context(actor, metadata or {}):
-                return cast(A, service.fire(id, event, expected_version))
-        command = self._command(
-            codec, scope, by, actor, at, metadata, key, expected_version, snapshot, observations
-        )
+        with ambient.observer.firing(cls, id, event):
+            frame = ambient.frame()
+            codec = self._registry[cls]
+            scope = ambient.over(cls)
+            id = checked_id("an id", id, codec.id_bytes)
+            record = Key(codec.name, scope.tenant, id)
+            if type(event) not in codec.lifecycle.events and by is not SERVICE:
+                checks.require_known(cls, event)
+            if _is_out_of_place(frame):
+                raise _out_of_place(frame, cls, id, event)
+            if cls in self._registry.service_handlers and by is not SERVICE:
+                service = self._registry.service_handler(cls)
+                if any(option is not None for option in (at, key, snapshot, observations)):
+                    raise built_in_refusal(cls)
+                with ambient.context(actor, metadata or {}):
+                    return cast(A, service.fire(id, event, expected_version))
+            command = self._command(
+                codec, scope, by, actor, at, metadata, key, expected_version, snapshot, observations
+            )
 
-        fired: A
-        if type(event) in codec.lifecycle.effectful:
-            work = partial(self._add_with_effects, command, record, event)
-            fired = self._transactions.atomically(work)
+            fired: A = self._in_a_transaction(command, record, event)
             return fired
-        unit = frame.unit
-        if unit is not None:
+
+    def _in_a_transaction(self, command: Command, record: Key, event: Event) -> Any:
+        """Add an event to the open transaction, or else commit it by itself."""
+        if type(event) in command.codec.lifecycle.effectful:
+            work = partial(self._add_with_effects, command, record, event)
+            return self._transactions.atomically(work)
+        if (unit := command.frame.unit) is not None:
             with unit.lock:
                 if unit.open:
-                    fired = self._add(command, record, event, unit)
-                    return fired
+                    return self._add(command, record, event, unit)
             unit.require_whole()
-        work = partial(self._add, command, record, event)
-        fired = self._transactions.retrying(work, guessing=True)
-        return fired
+        return self._transactions.retrying(
+            partial(self._add, command, record, event), guessing=True
+        )
 
     def fire_many(
         self,
@@ -141,32 +143,24 @@ class Writer:
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         """As `Engine.fire_many`."""
-        ambient, codec = self._ambient, self._registry[cls]
-        scope = ambient.over(cls)
-        if isinstance(events, Mapping | str) or not isinstance(events, Iterable):
-            raise Miswired(f"fire_many takes a list of (id, event), not {type(events).__name__}")
-        items = for_one_commit(events)
-        records, keys = _records_and_keys(codec, scope, items)
-        frame = ambient.frame()
-        context = frame.context if metadata is None else frame.merged(metadata, "metadata")
-
-        def add_all(unit: UnitOfWork) -> None:
-            unit.load_to_write(codec, dict.fromkeys(records))
-            unit.load_keyed(keys)
-            self._add_many(codec, scope, records, items, unit)
-
-        if items:
-            with ambient.using(actor=ambient.actor(actor), context=context):
-                self._transactions.atomically(add_all)
+        ambient = self._ambient
+        with ambient.observer.firing_many(cls):
+            codec, scope, frame = self._registry[cls], ambient.over(cls), ambient.frame()
+            if isinstance(events, Mapping | str) or not isinstance(events, Iterable):
+                kind = type(events).__name__
+                raise Miswired(f"fire_many takes a list of (id, event), not {kind}")
+            items = for_one_commit(events)
+            context = frame.context if metadata is None else frame.merged(metadata, "metadata")
+            if items:
+                with ambient.using(actor=ambient.actor(actor), context=context):
+                    self._transactions.atomically(partial(self._add_many, codec, scope, items))
 
     def _add_many(
-        self,
-        codec: Codec[Any],
-        scope: Scope,
-        records: list[Key],
-        items: list[Any],
-        unit: UnitOfWork,
+        self, codec: Codec[Any], scope: Scope, items: list[Any], unit: UnitOfWork
     ) -> None:
+        records, keys = _records_and_keys(codec, scope, items)
+        unit.load_to_write(codec, dict.fromkeys(records))
+        unit.load_keyed(keys)
         usual = self._command(codec, scope)
         usual.returns_record = False
         # `fire` sees to whatever else an event needs, if only an error.

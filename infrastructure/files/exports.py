@@ -19,7 +19,7 @@ import orjson
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.infrastructure.store.rows import EventRow, SealRow
 
-FORMAT = 2
+FORMAT = 3
 Line = dict[str, Any]
 _LONGEST = 2**27
 _NAMED = {"txn": "transaction"}

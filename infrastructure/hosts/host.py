@@ -1,5 +1,6 @@
 """What a store needs to know of a transaction that the host application owns."""
 
+import asyncio
 import re
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -102,3 +103,11 @@ def ended_inside_block() -> DefinitionError:
 def is_from(library: str, value: object) -> bool:
     """Whether a value's class comes from a library, which need not be installed."""
     return any(cls.__module__.partition(".")[0] == library for cls in type(value).__mro__)
+
+
+def running_loop() -> asyncio.AbstractEventLoop | None:
+    """The event loop that this thread is running, if any."""
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None

@@ -1,6 +1,5 @@
 """A SQLAlchemy session or connection, blocking or async."""
 
-import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,6 +16,7 @@ from erstwhile.infrastructure.hosts.host import (
     Host,
     Savepoints,
     Wait,
+    running_loop,
     tell_if_savepoint,
 )
 from erstwhile.infrastructure.store import staging
@@ -48,7 +48,7 @@ def _from_anywhere(wait: Wait) -> Wait:
     """SQLAlchemy's events run on the loop itself, in a greenlet that can wait there."""
 
     def wait_here(awaitable: Awaitable[Any]) -> Any:
-        is_on_loop = asyncio._get_running_loop() is not None
+        is_on_loop = running_loop() is not None
         return await_only(awaitable) if is_on_loop and in_greenlet() else wait(awaitable)
 
     return wait_here

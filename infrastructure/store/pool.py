@@ -93,7 +93,8 @@ class Pool:
     def _leave_no_connection(self) -> None:
         self._drain()
 
-    def _before_fork(self, deadline: float) -> None:
+    def before_fork(self, deadline: float) -> None:
+        """Close every connection, waiting until `deadline` for those that are in use."""
         # Two processes on one socket garble it. Worse, a child that inherits an open SQLite
         # file believes that it holds the parent's locks, even on connections of its own.
         with self._lock:
@@ -101,7 +102,8 @@ class Pool:
             self._wait(lambda: not self._busy, deadline - time.monotonic())
             self._leave_no_connection()
 
-    def _after_fork(self, child: bool) -> None:
+    def after_fork(self, child: bool) -> None:
+        """Hand out connections again."""
         if child:
             self._new_lock()
             self._busy = self._waiting = 0
@@ -141,12 +143,12 @@ _POOLS: WeakSet[Pool] = WeakSet()
 def _before_fork() -> None:
     deadline = time.monotonic() + _FORK_WAIT
     for pool in list(_POOLS):
-        pool._before_fork(deadline)
+        pool.before_fork(deadline)
 
 
 def _after_fork(child: bool) -> None:
     for pool in list(_POOLS):
-        pool._after_fork(child)
+        pool.after_fork(child)
 
 
 if hasattr(os, "register_at_fork"):

@@ -112,7 +112,7 @@ def test_what_format_1_allowed_still_resolves_and_follows(engine, there):
     for number, (workspace, name) in enumerate(stored):
         event = CardCreated(act="old", name=name, type="Basic", content=str(number))
         with engine.scope("acme", workspace):
-            engine._writer.fire(Card, str(number), event, by=SERVICE)
+            engine.internals.writer.fire(Card, str(number), event, by=SERVICE)
     assert [there(None, "get", name).content for _, name in stored] == list("01234")
     there(None, "update", "\u200b", content="edited")
     there("north", "update", "Acme", name="Ltd")

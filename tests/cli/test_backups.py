@@ -27,7 +27,7 @@ def test_a_store_goes_to_the_other_database_and_back_unchanged(
 ):
     first, file = cli("export").out, tmp_path / "store.jsonl.gz"
     assert all(json.loads(line)["kind"] for line in first.splitlines())
-    source = engine._store.url
+    source = engine.internals.store.url
     for target in (new_url("postgres" if kind == "sqlite" else "sqlite"), new_url()):
         assert cli("export", file, "--db", source).status == 0
         assert (
@@ -61,7 +61,7 @@ DAMAGE = {
     "altered": lambda data: data.replace(b"9.50", b"9.51"),
     "been altered": lambda data: b"\n".join(data.split(b"\n")[:2] + data.split(b"\n")[3:]),
     "not an Erstwhile export": lambda data: b"id,name\n",
-    "reads up to 2": lambda data: data.replace(b'"format":2', b'"format":3'),
+    "reads up to 3": lambda data: data.replace(b'"format":3', b'"format":4'),
 }
 
 
@@ -94,7 +94,7 @@ def test_an_export_is_of_one_moment(engine, open_engine):
     class Interrupted(io.BytesIO):
         def write(self, line):
             if b'"position":1,' in line:
-                with everything.app(engine._store.url) as other:
+                with everything.app(engine.internals.store.url) as other:
                     other.work()
             return super().write(line)
 

@@ -159,7 +159,7 @@ def test_known_at_repeats_a_report_that_was_made_while_writers_waited(
     if own_clock and way == "joined" and kind == "postgres":
         pytest.skip("a bare connection's commit cannot ask the application's clock")
     with ThreadPoolExecutor() as pool:
-        with open_engine()._store.locked():
+        with open_engine().internals.store.locked():
             writers = [pool.submit(write, engine, id) for id, engine in enumerate(engines)]
             assert all(applied.acquire(timeout=PATIENCE) for _ in writers)
             if kind == "postgres":

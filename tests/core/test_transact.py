@@ -28,7 +28,7 @@ def test_the_last_attempt_cannot_lose(engine):
 
     def always_overtaken():
         attempts.append(engine.fire(Counter, "a", Added()).version)
-        if not engine._store.in_transaction():
+        if not engine.internals.store.in_transaction():
             Context().run(engine.fire, Counter, "a", Added())
 
     engine.transact(always_overtaken)

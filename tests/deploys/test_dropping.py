@@ -60,7 +60,7 @@ def test_the_worker_drops_a_generation_after_seven_unused_days(old, new, clock, 
     new.work()
     assert owners(new) == ONLY_OURS
     assert sql("SELECT count(DISTINCT generation) FROM erstwhile_lookup_keys") == [(1,)]
-    assert len(new._store.admin.tables_named("erstwhile_present_")) == 1
+    assert len(new.internals.store.admin.tables_named("erstwhile_present_")) == 1
     with pytest.raises((sqlite3.Error, psycopg.Error), match=table):
         sql(f"SELECT * FROM {table}")
 

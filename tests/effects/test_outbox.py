@@ -160,7 +160,7 @@ def test_a_killed_writer_leaves_event_state_and_entry_or_none_of_them(open_engin
             writer.kill()
             acknowledged = int((first + writer.stdout.read()).split()[-1])
         # Under the log's lock, since the server may still be finishing the last commit.
-        with engine._store.locked():
+        with engine.internals.store.locked():
             stored = engine.find(Killed)[0].total
             assert acknowledged <= stored == engine.position() == engine.status().outbox.depth
     assert engine.verify() == []

@@ -162,7 +162,7 @@ def test_a_webhook_is_tried_for_about_three_days(engine, server, clock):
     engine.webhooks.subscribe(f"{server.url}/500", Counter)
     engine.fire(Counter, "a", Added())
     while not (engine.work() or engine.outbox.dead_letters()):
-        [(due,)] = engine._store.read("SELECT due FROM erstwhile_deliveries")
+        [(due,)] = engine.internals.store.read("SELECT due FROM erstwhile_deliveries")
         clock.now = datetime.fromtimestamp(due / 1e6, UTC)
     assert day(2.5) < clock.now < day(3.5)
 

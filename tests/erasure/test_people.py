@@ -141,8 +141,10 @@ def test_a_person_takes_no_more_statements_for_being_in_many_tenants(engine, mon
     register(engine, "c", actor="first")
     engine.work()
     engine.erase_person("first", reason="so that both find the same preparations made")
-    execute, statements = engine._store._execute, []
-    monkeypatch.setattr(engine._store, "_execute", lambda *a: statements.append(a) or execute(*a))
+    execute, statements = engine.internals.store._execute, []
+    monkeypatch.setattr(
+        engine.internals.store, "_execute", lambda *a: statements.append(a) or execute(*a)
+    )
     counts = []
     for person in ("in one", "everywhere"):
         statements.clear()

@@ -118,7 +118,7 @@ def race(open_engine, monkeypatch, name, whole, host=None):
     new = open_engine([New], lock_timeout=0.05)
     new.fields.define(New, "tier", "text")
     fill(new, "kept")
-    store, read, left = old._store, READS[name], None
+    store, read, left = old.internals.store, READS[name], None
     execute = store._execute
 
     def erase_first(*arguments):
@@ -167,7 +167,7 @@ def test_a_reader_that_has_just_caught_up_does_so_again(open_engine, monkeypatch
     old, new = open_engine([Old]), open_engine([New])
     new.fields.define(New, "tier", "text")
     fill(new, "a")
-    catch_up, erasures = old._states.catch_up, []
+    catch_up, erasures = old.internals.states.catch_up, []
 
     def catch_up_and_be_overtaken(codec):
         reached = catch_up(codec)
@@ -175,7 +175,7 @@ def test_a_reader_that_has_just_caught_up_does_so_again(open_engine, monkeypatch
             erasures.append(Context().run(new.erase, New, "a", reason="asked"))
         return reached
 
-    monkeypatch.setattr(old._states, "catch_up", catch_up_and_be_overtaken)
+    monkeypatch.setattr(old.internals.states, "catch_up", catch_up_and_be_overtaken)
     assert ask(old, "a") in (1, ["a"])
     assert erasures
 

@@ -167,7 +167,7 @@ def test_a_writer_that_dies_waiting_leaves_nothing_that_is_erased(open_engine, u
     ) as writer:
         writer.stdout.readline()
         if when == "before":
-            with engine._store.locked():
+            with engine.internals.store.locked():
                 die_waiting()
             assert waiting()
         with psycopg.connect(url) as host, engine.transaction(connection=host):
@@ -175,7 +175,7 @@ def test_a_writer_that_dies_waiting_leaves_nothing_that_is_erased(open_engine, u
             if when == "during":
                 die_waiting()
         if when == "after":
-            with engine._store.locked():
+            with engine.internals.store.locked():
                 die_waiting()
     assert not waiting()
 

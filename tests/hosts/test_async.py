@@ -62,7 +62,7 @@ def parameters(function):
 async def test_it_has_the_same_calls_as_the_engine(engine):
     sync, times = engine.sync, TimeInState(Invoice)
     assert list(parameters(AsyncEngine)) == list(parameters(Engine))
-    pairs = [(getattr(engine, n), each) for n, each in vars(sync).items() if n[0] != "_"]
+    pairs = [(getattr(engine, n), each) for n, each in vars(sync).items() if n != "internals"]
     pairs += [(engine, sync), (engine.memberships.of(Invoice), sync.memberships.of(Invoice))]
     pairs += [(engine.projection(times), sync.projection(times))]
     pairs += [(engine.subscribe(Invoice), sync.subscribe(Invoice))]
@@ -221,3 +221,17 @@ async def test_the_holder_of_the_lock_never_waits_for_a_thread(engine, connect):
     host.execute("COMMIT")
     host.close()
     assert (len(await waiting), await engine.position()) == (40, 42)
+
+
+def test_subscribing_runs_no_statement_on_the_loop(url):
+    async def main():
+        async with AsyncEngine(url, [Counter]) as engine:
+            await engine.fire(Counter, "a", Added())
+            store, threads = engine.sync.internals.store, set()
+            execute = store._execute
+            store._execute = lambda *args: threads.add(threading.get_ident()) or execute(*args)
+            async with engine.subscribe(Counter) as events:
+                assert (await anext(events)).id == "a"
+            assert threads and threading.get_ident() not in threads
+
+    asyncio.run(main())

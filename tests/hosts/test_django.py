@@ -165,7 +165,7 @@ def test_the_engine_connects_with_djangos_settings(python, tmp_path, environment
     )
     script = (
         "import json; engine.migrate(); connection.ensure_connection(); "
-        "own = engine._store._connector.connect(); "
+        "own = engine.internals.store._connector.connect(); "
         "ask = \"SELECT current_user, current_setting('work_mem')\"; "
         "print(json.dumps([[each.info.get_parameters(), each.execute(ask).fetchone()] "
         "for each in (connection.connection, own)]))"
@@ -183,7 +183,9 @@ def test_the_engine_connects_with_djangos_settings(python, tmp_path, environment
 def test_the_engine_opens_a_file_as_django_does(python, tmp_path, environment):
     python("-m", "django", "migrate")
     changes = "{'NAME': 'file:real.db?mode=ro', 'OPTIONS': {'timeout': 43}}"
-    script = "print(engine.position(), engine._store.lock_timeout); engine.cards.create('A')"
+    script = (
+        "print(engine.position(), engine.internals.store.lock_timeout); engine.cards.create('A')"
+    )
     done = python(*with_database(tmp_path, environment, changes, script), status=1)
     assert (done.stdout, "readonly" in done.stderr) == ("0 43\n", True)
 

@@ -88,7 +88,7 @@ def handed_out():
         awaited = AsyncEngine(":memory:")
         awaited.sync.close()
     services = (type(v) for e in (engine, awaited) for k, v in vars(e).items() if k[0] != "_")
-    found, waiting = set(), [Engine, AsyncEngine, *services]
+    found, waiting = set(), list({Engine, AsyncEngine, *services} - {type(engine.internals)})
     while waiting:
         cls = waiting.pop()
         if cls in found or not cls.__module__.startswith("erstwhile"):

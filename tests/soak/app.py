@@ -82,7 +82,8 @@ class App:
 def _open_engine(url, types, journal, options):
     soon = timedelta(milliseconds=100)
     retries = Retries(attempts=1000, first=soon, longest=soon, lease=timedelta(seconds=2))
-    engine = Engine(url, types, retries=retries, webhook_networks=["127.0.0.1/32"], **options)
+    options |= {"retries": retries, "webhook_retries": retries}
+    engine = Engine(url, types, webhook_networks=["127.0.0.1/32"], **options)
     stale = timedelta(seconds=3)
     engine.runs.policy("job", queued_stale_after=stale, running_stale_after=stale)
 

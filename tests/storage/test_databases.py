@@ -67,18 +67,18 @@ def impatient(own_server):
 
 
 def test_a_frozen_session_is_given_up_for_another_and_its_write_is_stored_once(impatient):
-    with frozen(impatient._store.value("SELECT pg_backend_pid()")):
+    with frozen(impatient.internals.store.value("SELECT pg_backend_pid()")):
         assert impatient.fire(Counter, "a", Added()).version == 2
     assert (impatient.position(), impatient.verify()) == (2, [])
 
 
 def test_a_frozen_server_is_given_up_on(impatient, own_server):
     postmaster, *_ = (own_server.folder / "postmaster.pid").read_text().split()
-    session = impatient._store.value("SELECT pg_backend_pid()")
+    session = impatient.internals.store.value("SELECT pg_backend_pid()")
     with frozen(int(postmaster), session), pytest.raises(StoreUnavailable):
         impatient.get(Counter, "a")
     assert impatient.get(Counter, "a").version == 1
 
 
 def test_a_statement_that_the_server_is_working_on_is_waited_for(impatient):
-    assert impatient._store.write("SELECT 1 FROM pg_sleep(2)") == [(1,)]
+    assert impatient.internals.store.write("SELECT 1 FROM pg_sleep(2)") == [(1,)]

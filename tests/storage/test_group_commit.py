@@ -39,7 +39,7 @@ def pool():
 @pytest.fixture
 def log_held(open_engine):
     """Holds the log's lock as another process would."""
-    return open_engine()._store.locked
+    return open_engine().internals.store.locked
 
 
 def warmed(engine):
@@ -50,7 +50,7 @@ def warmed(engine):
 @contextmanager
 def in_line(engine, pool, log_held):
     """Gives a function that starts a call, and returns once its commit is waiting."""
-    line = engine._store._queue
+    line = engine.internals.store._queue
 
     def start(call, *arguments):
         ahead = len(line._waiting)

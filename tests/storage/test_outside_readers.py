@@ -174,7 +174,7 @@ def test_writers_do_not_wait_while_an_inline_projections_rows_are_moved(open_eng
         inline = True
 
     engine = filled(open_engine([Counter, Inline]))
-    store, live = engine._store, engine._projections["totals"]
+    store, live = engine.internals.store, engine.internals.projections["totals"]
     with store.locked(live.builder.lock), store.locked(live.derivation.publishing_lock):
         [counter] = in_threads(lambda: engine.fire(Counter, "a", Added()))
     assert counter.total == engine.projection(Inline).get("a").total == 6

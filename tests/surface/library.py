@@ -40,6 +40,7 @@ _PARTLY_PUBLIC = {
 # Programs are handed these, or implement them, or call them as they would a built-in class.
 _NO_PROMISED_CONSTRUCTOR = {
     "Agent",
+    "AsyncSubscription",
     "BlobStore",
     "Filter",
     "Outcome",

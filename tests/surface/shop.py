@@ -77,6 +77,7 @@ def app(url, now=NOW):
         TYPES,
         clock=lambda: now,
         retries=Retries(attempts=1),
+        webhook_retries=Retries(attempts=1),
         webhook_networks=["127.0.0.1/32"],
     )
     engine.runs.policy("sync", queued_stale_after=HOUR, running_stale_after=HOUR)

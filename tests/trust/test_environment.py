@@ -124,7 +124,7 @@ def test_a_server_that_does_not_answer_is_given_up_on(listening, cause):
 
 def test_a_lock_held_too_long_is_given_up_on(engine, open_engine, connect, kind):
     impatient = open_engine(lock_timeout=0.2)
-    with engine._store.locked():
+    with engine.internals.store.locked():
         [error] = in_threads(lambda: impatient.fire(Counter, "a", Added()))
     assert isinstance(error, StoreBusy)
     with closing(connect()) as other:

@@ -148,7 +148,7 @@ def test_wherever_the_store_goes_away_only_outcome_unknown_may_have_stored_anyth
     ):
 
         def stored():
-            with witness._store.locked():  # A commit that is under way ends first.
+            with witness.internals.store.locked():  # A commit that is under way ends first.
                 return witness.position(), set(sql.execute("TABLE erstwhile_secrets"))
 
         for last in count():
@@ -193,13 +193,13 @@ def test_a_timeout_that_strikes_while_another_process_commits_for_us_leaves_it_u
             "CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON erstwhile_events DEFERRABLE "
             "INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION slow(); SELECT pg_advisory_lock(7)"
         )
-        with leader._store.locked():
+        with leader.internals.store.locked():
             pool.submit(leader.fire, Counter, "first", Added())
             waiters(1)
             second = pool.submit(follower.fire, Counter, "second", Added())
             waiters(2)
         eventually(lambda: admin.execute("SELECT 1 FROM pg_locks WHERE objid = 7").rowcount == 2)
-        follower._store.lock_timeout = 0.2
+        follower.internals.store.lock_timeout = 0.2
         cancel = "SELECT pg_cancel_backend(pid) FROM pg_locks WHERE NOT granted AND objid <> 7"
         eventually(lambda: admin.execute(cancel) and second.done())
         admin.execute("SELECT pg_advisory_unlock(7)")
@@ -280,7 +280,7 @@ def test_a_commit_whose_wait_for_the_standby_is_cut_short_waits_again(replicated
 
 def test_a_repeated_key_is_answered_only_once_the_standby_has_its_event(replicated):
     with replicated.standby_stalled():
-        unconfirmed = replicated.engines[0]._store.url + "%20-csynchronous_commit%3Dlocal"
+        unconfirmed = replicated.engines[0].internals.store.url + "%20-csynchronous_commit%3Dlocal"
         with Engine(unconfirmed, [Counter]) as earlier:
             earlier.fire(Counter, "a", Added(), key="k")
         fired = replicated.start(replicated.engines[1].fire, Counter, "a", Added(), key="k")
@@ -293,7 +293,7 @@ def test_a_writer_waits_for_the_standby_even_if_another_committed_for_it(replica
     admin, queued = replicated.admin, "SELECT 1 FROM pg_locks WHERE NOT granted"
     fired = []
     with replicated.standby_stalled():
-        with replicated.engines[0]._store.locked():
+        with replicated.engines[0].internals.store.locked():
             for id, engine in zip("ab", replicated.engines, strict=True):
                 fired.append(replicated.start(engine.fire, Counter, id, Added()))
                 eventually(lambda: admin.execute(queued).rowcount == len(fired))

@@ -72,7 +72,7 @@ def test_a_bulk_read_takes_a_fixed_number_of_statements(engine, values, monkeypa
         for id in ids:
             engine.fire(Invoice, id, Drafted())
         values.set_many(Invoice, ids, {"n": 1})
-    store, statements = engine._store, []
+    store, statements = engine.internals.store, []
     real = store._execute
     monkeypatch.setattr(store, "_execute", lambda *call: statements.append(call) or real(*call))
 

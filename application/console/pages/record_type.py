@@ -55,7 +55,7 @@ def record_type(visit: Visit) -> Page:
         "here": codec.name,
         "counts": states.counts(visit, cls, at),
         "states": cls.lifecycle.states,
-        "ended": visit.engine._finder.final_states(cls),
+        "ended": visit.engine.internals.finder.final_states(cls),
         "map": process_map(visit, cls, at),
         "fields": visit.engine.fields.list(cls),
         "rows": listed[:_PAGE_SIZE],

@@ -22,7 +22,7 @@ def store(visit: Visit) -> Page:
     if visit.scope.everything:
         sealed = visit.browser.sealed()
         values |= {
-            "generations": visit.engine._reporter.generations(),
+            "generations": visit.engine.internals.reporter.generations(),
             "position": visit.engine.position(),
             "sealed": sealed,
             "sealed_at": from_micros(sealed.at),

@@ -7,7 +7,7 @@ from tests.soak.model.guests import PARTY, secret_of
 
 
 def problems(engine, log, notes):
-    store = engine._store
+    store = engine.internals.store
     tables = {
         name: repr(store.read(f"SELECT * FROM {name}")) for name in store.tables_named("erstwhile_")
     }

@@ -54,7 +54,7 @@ class Command(BaseCommand):
         except (LookupError, ValueError):
             labels = (each._meta.label for each in apps.get_models())
             raise unknown("model", options["model"], labels) from None
-        types = engine._types.by_name
+        types = engine.internals.types.by_name
         if options["type"] not in types:
             raise unknown("type", options["type"], types)
         return ModelRows(

@@ -1,0 +1,216 @@
+"""Makes an engine's parts, and gives each the others that it uses."""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+
+from erstwhile.cards.cards import Cards
+from erstwhile.core import Core
+from erstwhile.domain.model.retries import Retries
+from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.blobs import BlobStore
+from erstwhile.infrastructure.store.recorder import Recorder
+from erstwhile.memberships.memberships import Memberships, reset_team
+from erstwhile.operations.backups import Backups
+from erstwhile.operations.checking import Checker
+from erstwhile.operations.erasing.applying import Applier
+from erstwhile.operations.erasing.attachments import Attachments
+from erstwhile.operations.erasing.eraser import Eraser
+from erstwhile.operations.erasing.errors_kept import ErrorsKept
+from erstwhile.operations.erasing.running import Runner
+from erstwhile.operations.importing.imports import Imports
+from erstwhile.operations.rebuilding import Rebuilder
+from erstwhile.operations.sealing import Sealer
+from erstwhile.operations.skipping import Skipper
+from erstwhile.operations.status import Reporter
+from erstwhile.projections.queries.value_index import ValueIndex
+from erstwhile.projections.read_models import live
+from erstwhile.projections.rebuild.sweeping import Sweeper
+from erstwhile.projections.state.generations import StateGenerations
+from erstwhile.projections.state.lookups import Lookups
+from erstwhile.reading.browser import Browser
+from erstwhile.reading.causes import Causes
+from erstwhile.reading.finder import Finder
+from erstwhile.reading.flows import Flows
+from erstwhile.reading.history import History
+from erstwhile.reading.reader import Reader
+from erstwhile.runs.runs import Runs
+from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.registry import Registry
+from erstwhile.values.definitions import Definitions
+from erstwhile.values.fields import Fields
+from erstwhile.values.stored_values import StoredValues
+from erstwhile.values.values import Values
+from erstwhile.webhooks.sending import FanOut
+from erstwhile.webhooks.webhooks import Webhooks
+from erstwhile.worker.dead_letters import Outbox
+from erstwhile.worker.deliveries import Deliveries
+from erstwhile.worker.timers import Timers
+from erstwhile.worker.worker import Worker
+from erstwhile.writing import listeners
+from erstwhile.writing.adopter import Adopter
+from erstwhile.writing.committing import Committer
+from erstwhile.writing.explainer import Explainer
+from erstwhile.writing.listeners import Listeners
+from erstwhile.writing.running import RunningTransaction
+from erstwhile.writing.transactions import Transactions
+from erstwhile.writing.writer import Writer
+
+logger = logging.getLogger("erstwhile")
+
+
+class Internals:
+    """The parts of one engine, for `Engine` and the adapters. They are no public API.
+
+    Nothing touches the database before `open`.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        types: Registry,
+        ambient: Ambient,
+        *,
+        retries: Retries,
+        webhook_retries: Retries,
+        webhook_networks: Sequence[str],
+        blobs: BlobStore,
+        catch_up_timeout: float,
+    ) -> None:
+        self.store, self.types, self.ambient = store, types, ambient
+
+        # This code's derived rows.
+        clock = ambient.now
+        self.states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
+        self.projections = projections = live.by_name(
+            store, types.projections, types.__getitem__, clock, catch_up_timeout
+        )
+        lookups = Lookups(store, states)
+        builders = [states.builder(codec) for codec in types.by_name.values()]
+        sweeper = Sweeper(store, clock, builders + [each.builder for each in projections.values()])
+
+        # Reading and writing. Filters need custom fields, which are built on these further down.
+        self.reader = reader = Reader(store, types, ambient, states)
+        self.history = history = History(store, types, ambient, reader, states)
+        self.causes = causes = Causes(store, types, ambient)
+        self.finder = finder = Finder(
+            store,
+            types,
+            ambient,
+            states,
+            lookups,
+            custom_fields=lambda *query: self.definitions.for_query(*query),
+        )
+        inline = [each for each in projections.values() if each.projection.inline]
+        self.listeners = Listeners(ambient)
+        committer = Committer(store, ambient, states, inline, self.listeners)
+        self.transactions = transactions = Transactions(store, ambient, lookups, committer)
+        self.writer = writer = Writer(types, ambient, transactions, reader)
+        self.explainer = Explainer(types, ambient, transactions, reader)
+        ambient.handle = RunningTransaction(ambient, reader, finder, writer)
+
+        # The worker.
+        self.deliveries = deliveries = Deliveries(store, types, ambient, retries)
+        timers = Timers(store, types, ambient, states, lookups, transactions, writer)
+        self.worker = worker = Worker(store, ambient, deliveries, timers)
+        deliveries.retries_by_kind["webhook"] = webhook_retries
+        deliveries.add("timer", timers.deliver)
+        deliveries.checks["timer"] = timers.is_stored
+        deliveries.add(listeners.HANDLER, self.listeners.deliver, self.listeners.names)
+        deliveries.add(listeners.HANDLER_OF_FORMAT_2, self.listeners.deliver)
+        worker.add("state", states.step)
+        worker.add("timers", timers.step)
+        for name, projection in projections.items():
+            worker.add(f"projection {name}", projection.step)
+        worker.add("unused generations", sweeper.step, pause=60)
+
+        # The built-in types.
+        self.core = core = Core(
+            types,
+            ambient,
+            store,
+            states,
+            lookups,
+            reader,
+            history,
+            finder,
+            transactions,
+            self.listeners,
+            writer,
+            worker,
+            deliveries,
+        )
+        stored_values = StoredValues(core, ValueIndex(store, states, types.by_name), blobs)
+        self.definitions: Definitions = stored_values.definitions
+        self.fields = Fields(core, stored_values)
+        self.values = Values(core, stored_values)
+        self.memberships = Memberships(core)
+        self.cards = Cards(core, resets=[partial(reset_team, core), stored_values.reset])
+        self.runs = Runs(core, store)
+        self.outbox = Outbox(store, types, ambient)
+        self.webhooks = Webhooks(core, store, webhook_networks)
+        worker.add("webhooks", FanOut(store, types, lookups).step)
+
+        # Operations, and what each adapter needs beyond the public calls.
+        self.rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
+        self.backups = Backups(store, types, ambient, states, projections, blobs)
+        self.reporter = Reporter(store, types, states, projections, timers, worker.failures)
+        self.skipper = Skipper(core, projections)
+        self.checker = Checker(store, core, states, projections, deliveries, self.definitions)
+        self.flows = Flows(store, types, ambient, reader, finder)
+        self.adopter = adopter = Adopter(
+            store, types, ambient, transactions, reader, history, writer
+        )
+        self.imports = Imports(store, core, transactions, writer, adopter, stored_values)
+        self.browser = Browser(
+            store, types, ambient, reader, finder, causes, projections, self.definitions.for_query
+        )
+        self.recorder = Recorder(store)
+        self._wire_erasure(core, lookups, blobs)
+
+    def _wire_erasure(self, core: Core, lookups: Lookups, blobs: BlobStore) -> None:
+        store, types, states, now = self.store, self.types, self.states, self.ambient.now
+        attachments = Attachments(store, core, lookups, blobs)
+        runner = Runner(
+            store,
+            types,
+            now,
+            Applier(store, types, states, self.projections, self.worker.failures),
+            attachments,
+            partial(ErrorsKept, store, types, lookups),
+        )
+        self.eraser = Eraser(
+            store,
+            core,
+            self.reader,
+            states,
+            lookups,
+            self.definitions,
+            self.transactions,
+            self.projections,
+            attachments,
+            runner,
+        )
+        self.sealer = Sealer(store, self.reader, self.ambient)
+        self.worker.add("erasures", self.eraser.step, pause=60)
+        self.worker.add("seals", self.sealer.step, pause=10)
+
+    def open(self, *, create: bool) -> None:
+        """Open the store, and only with `create`, create or migrate it."""
+        store, types = self.store, self.types
+        store.open(create=create)
+        if store.migrated_from:
+            logger.warning("%s has been migrated from format %s", store.label, store.migrated_from)
+        types.recall(store)
+        own = [codec for codec in types.by_name.values() if codec.cls in types.declared]
+        self.states.introduce(own)
+        for projection in self.projections.values():
+            projection.opened()
+
+    def close(self) -> None:
+        """Stop any worker threads, and close the store's connections."""
+        self.worker.stop_threads()
+        for projection in self.projections.values():
+            projection.publisher.close()
+        self.states.close()
+        self.store.close()
