@@ -46,7 +46,9 @@ def in_a_loop(test):
 
 def calls(thing):
     """Each public name, with its parameters if it has any."""
-    found = {name: getattr(thing, name) for name in dir(thing) if name[0] != "_"}
+    found = {
+        name: getattr(thing, name) for name in dir(thing) if name[0] != "_" and name != "internals"
+    }
     return {
         name: callable(each) and [(p.name, p.kind, p.default) for p in parameters(each)]
         for name, each in found.items()
