@@ -45,16 +45,14 @@ if TYPE_CHECKING:
     from erstwhile.domain.erasure.erasures import Erased, Erasure, Tombstone
     from erstwhile.domain.erasure.personal import Personal
     from erstwhile.domain.model import snapshots
-    from erstwhile.domain.model.actors import SYSTEM, Agent
-    from erstwhile.domain.model.adoption import Adopted
-    from erstwhile.domain.model.aggregate import Aggregate
+    from erstwhile.domain.model.aggregate import Adopted, Aggregate
     from erstwhile.domain.model.checks import Explanation
     from erstwhile.domain.model.events import Event, Record, Stamp
     from erstwhile.domain.model.filters import F, Filter
-    from erstwhile.domain.model.lifecycle import Lifecycle
+    from erstwhile.domain.model.identity import SYSTEM, Agent
+    from erstwhile.domain.model.lifecycle import ANY, Lifecycle, Transition
     from erstwhile.domain.model.retries import Retries
     from erstwhile.domain.model.running import Transaction, current
-    from erstwhile.domain.model.transition import ANY, Transition
     from erstwhile.domain.runs.run import Run
     from erstwhile.domain.sealing.proofs import check_proof
     from erstwhile.domain.values.field_type import FieldType
@@ -137,10 +135,10 @@ __all__ = [
 
 # Each is imported when it is first used, so a module that only declares types loads no engine.
 _HOMES = {
-    "ANY": "domain.model.transition",
+    "ANY": "domain.model.lifecycle",
     "ActivityRecorded": "domain.cases",
-    "Adopted": "domain.model.adoption",
-    "Agent": "domain.model.actors",
+    "Adopted": "domain.model.aggregate",
+    "Agent": "domain.model.identity",
     "Aggregate": "domain.model.aggregate",
     "AsyncEngine": "aio.engine",
     "Attachment": "domain.values.types.structured",
@@ -161,12 +159,12 @@ _HOMES = {
     "Record": "domain.model.events",
     "Retries": "domain.model.retries",
     "Run": "domain.runs.run",
-    "SYSTEM": "domain.model.actors",
+    "SYSTEM": "domain.model.identity",
     "Stamp": "domain.model.events",
     "TimeInState": "projections.read_models.time_in_state",
     "Tombstone": "domain.erasure.erasures",
     "Transaction": "domain.model.running",
-    "Transition": "domain.model.transition",
+    "Transition": "domain.model.lifecycle",
     "Upload": "domain.values.types.structured",
     "check_proof": "domain.sealing.proofs",
     "current": "domain.model.running",

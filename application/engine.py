@@ -13,19 +13,15 @@ from typing import Any, Self, TypeVar
 from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.erasure.erasures import ErasureRequest
 from erstwhile.domain.errors import DefinitionError, InvalidInput, Miswired, unknown
-from erstwhile.domain.model.actors import AnyActor
-from erstwhile.domain.model.aggregate import A, Aggregate
-from erstwhile.domain.model.changes import Change
+from erstwhile.domain.model.aggregate import A, Aggregate, Change
 from erstwhile.domain.model.checks import Explanation
 from erstwhile.domain.model.events import Event, Record
-from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.filters import By, Totals, Where
+from erstwhile.domain.model.identity import EVERYTHING, AnyActor, Id, Scope, count
 from erstwhile.domain.model.retries import Retries
 from erstwhile.domain.model.running import Transaction
-from erstwhile.domain.model.scope import EVERYTHING, Scope
 from erstwhile.domain.model.snapshots import Snapshots
-from erstwhile.domain.model.text import Id, count
 from erstwhile.domain.model.times import Moment
-from erstwhile.domain.model.totals import By, Totals
 from erstwhile.domain.sealing.proofs import Proof
 from erstwhile.infrastructure.hosts.choosing import host_of
 from erstwhile.infrastructure.store import log
@@ -35,15 +31,14 @@ from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.operations.apps import open_app
 from erstwhile.operations.backups import File, Restored
 from erstwhile.operations.checking import Check
-from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
+from erstwhile.operations.erasing.edits import ErasureReport, PastErasure
 from erstwhile.operations.status import Status
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.projections.rebuild.verify import Difference, verify
 from erstwhile.reading.projected import Projected
-from erstwhile.runtime.ambient import ActorResolver, Ambient, Clock, ScopeResolver
-from erstwhile.runtime.registry import Declared, Registry
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.call_context import ActorResolver, CallContext, Clock, ScopeResolver
+from erstwhile.runtime.registry import RESERVED, Declared, Registry
 from erstwhile.webhooks.sending import RETRIES as WEBHOOK_RETRIES
 from erstwhile.wiring import Internals
 from erstwhile.worker.worker import WorkerThread
@@ -91,16 +86,16 @@ class Engine:
                 raise Miswired(
                     f"{name} takes a Retries, such as Retries(attempts=3), not {given!r}"
                 )
-        registry, ambient = (
+        registry, call_context = (
             Registry(types, BUILT_IN),
-            Ambient(clock, scope_resolver, actor_resolver),
+            CallContext(clock, scope_resolver, actor_resolver),
         )
         store = unopened_store(url, create=True, lock_timeout=lock_timeout, pool_size=pool_size)
         try:
             self.internals = internals = Internals(
                 store,
                 registry,
-                ambient,
+                call_context,
                 retries=retries or Retries(),
                 webhook_retries=webhook_retries or WEBHOOK_RETRIES,
                 webhook_networks=webhook_networks,
@@ -389,7 +384,7 @@ class Engine:
             block = self.internals.transactions.block()
         else:
             block = self.internals.transactions.joining(host_of(connection, session))
-        with block, self.internals.ambient.running() as running:
+        with block, self.internals.call_context.running() as running:
             yield running
 
     def transact(self, block: Callable[[], T] | Callable[[Transaction], T]) -> T:
@@ -399,7 +394,7 @@ class Engine:
         """
 
         def run() -> T:
-            with self.internals.ambient.running() as running:
+            with self.internals.call_context.running() as running:
                 result: T = called(block, running)
             if iscoroutine(result) or isgenerator(result):
                 result.close()
@@ -412,19 +407,19 @@ class Engine:
         self, /, *, actor: AnyActor | None = None, **data: Any
     ) -> AbstractContextManager[Mapping[str, Any]]:
         """Merge `data` into the metadata of each event fired inside, and set the default actor."""
-        return self.internals.ambient.context(actor, data)
+        return self.internals.call_context.context(actor, data)
 
     def scope(self, tenant: Id, workspace: Id | None = None) -> AbstractContextManager[None]:
         """Confine the block to one tenant, or one of its workspaces."""
-        return self.internals.ambient.using(scope=Scope.of(tenant, workspace))
+        return self.internals.call_context.using(scope=Scope.of(tenant, workspace))
 
     def unscoped(self) -> AbstractContextManager[None]:
         """Let queries span every tenant. Scoped types allow nothing else here."""
-        return self.internals.ambient.using(scope=EVERYTHING, tenant="")
+        return self.internals.call_context.using(scope=EVERYTHING, tenant="")
 
     def importing(self, *, timers: bool = False) -> AbstractContextManager[None]:
         """Mark the events fired inside as imported history, which sets nothing off."""
-        return self.internals.ambient.using(importing=True, timers=bool(timers))
+        return self.internals.call_context.using(importing=True, timers=bool(timers))
 
     def causes(self, event: Record | int) -> list[Record]:
         """The chain of events that led to this one, or to the one at a position, first first."""
@@ -455,7 +450,7 @@ class Engine:
             raise unknown("projection", name, self.internals.projections, Miswired)
         for cls in self.internals.projections[name].projection.types:
             _ = self.internals.types[cls]  # This raises if the type's `scoped` would hide rows.
-        return Projected(self.internals.projections[name], self.internals.ambient)
+        return Projected(self.internals.projections[name], self.internals.call_context)
 
     def subscribe(self, *types: type[Aggregate], after: int = 0) -> Subscription[Record]:
         """The events of `types`, or of all, past a position and as they come, in this scope."""

@@ -14,7 +14,7 @@ from erstwhile.infrastructure.store import outbox
 from erstwhile.infrastructure.store.rows import Entry
 from erstwhile.infrastructure.store.sqlite.connecting import MEMORY
 from erstwhile.infrastructure.store.urls import hide_passwords
-from erstwhile.runtime.ambient import Observer
+from erstwhile.runtime.call_context import Observer
 from erstwhile.wiring import Internals
 
 try:
@@ -35,11 +35,13 @@ def instrument(
 ) -> None:
     """Report an engine's commands, commits, deliveries and backlogs, by default globally."""
     require_engine(engine)
-    ambient = engine.internals.ambient
-    if isinstance(ambient.observer, _Spans):
+    call_context = engine.internals.call_context
+    if isinstance(call_context.observer, _Spans):
         return
     meter = metrics.get_meter("erstwhile", meter_provider=meter_provider)
-    ambient.observer = _Spans(trace.get_tracer("erstwhile", tracer_provider=tracer_provider), meter)
+    call_context.observer = _Spans(
+        trace.get_tracer("erstwhile", tracer_provider=tracer_provider), meter
+    )
     _add_to_gauges(meter_provider or metrics.get_meter_provider(), meter, engine.internals)
 
 
@@ -109,7 +111,7 @@ def _lags(engine: Internals) -> _Readings:
 
 def _age(engine: Internals) -> _Readings:
     oldest = outbox.backlog(engine.store).oldest
-    return [(0 if oldest is None else max(0, engine.ambient.now() - oldest) / 1e6, {})]
+    return [(0 if oldest is None else max(0, engine.call_context.now() - oldest) / 1e6, {})]
 
 
 _GAUGES: list[tuple[str, str, Callable[[Internals], _Readings]]] = [

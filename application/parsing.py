@@ -17,7 +17,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.filters import MAX_DEPTH, Condition, Filter, Group, Where
 from erstwhile.infrastructure.files.times import TimeColumn
-from erstwhile.runtime.services import RESERVED, built_in_refusal
+from erstwhile.runtime.registry import RESERVED, built_in_refusal
 
 _UNITS = {"w": "weeks", "d": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 _TOKEN = re.compile(r"""\s*("[^"]*"|'[^']*'|[<>=!]+|[()]|[^\s()<>=!"']+)""")

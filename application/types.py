@@ -21,11 +21,10 @@ from erstwhile.domain.erasure.erasures import ErasureRequest, KnownMark, Trace
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.actors import Actor, System
-from erstwhile.domain.model.changes import Change
+from erstwhile.domain.model.aggregate import Change
 from erstwhile.domain.model.checks import GuardResult
+from erstwhile.domain.model.identity import Actor, Id, System
 from erstwhile.domain.model.snapshots import Snapshot, Snapshots
-from erstwhile.domain.model.text import Id
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Failure, Forced, Limits
 from erstwhile.domain.sealing.proofs import Proof, ProvenEvent
@@ -38,9 +37,8 @@ from erstwhile.memberships.memberships import Memberships
 from erstwhile.memberships.team import Team
 from erstwhile.operations.backups import Restored
 from erstwhile.operations.checking import Check
-from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
-from erstwhile.operations.runaways import Runaway
-from erstwhile.operations.status import GenerationStatus, OutboxStatus, Status, Untaken
+from erstwhile.operations.erasing.edits import ErasureReport, PastErasure
+from erstwhile.operations.status import GenerationStatus, OutboxStatus, Runaway, Status, Untaken
 from erstwhile.projections.read_models.live import ProjectionStatus
 from erstwhile.projections.read_models.skips import Skipped
 from erstwhile.projections.read_models.time_in_state import Stay

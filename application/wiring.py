@@ -15,8 +15,8 @@ from erstwhile.operations.backups import Backups
 from erstwhile.operations.checking import Checker
 from erstwhile.operations.erasing.applying import Applier
 from erstwhile.operations.erasing.attachments import Attachments
+from erstwhile.operations.erasing.edits import ErrorsKept
 from erstwhile.operations.erasing.eraser import Eraser
-from erstwhile.operations.erasing.errors_kept import ErrorsKept
 from erstwhile.operations.erasing.running import Runner
 from erstwhile.operations.importing.imports import Imports
 from erstwhile.operations.rebuilding import Rebuilder
@@ -29,13 +29,12 @@ from erstwhile.projections.rebuild.sweeping import Sweeper
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.browser import Browser
-from erstwhile.reading.causes import Causes
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.flows import Flows
-from erstwhile.reading.history import History
+from erstwhile.reading.history import Causes, History
 from erstwhile.reading.reader import Reader
 from erstwhile.runs.runs import Runs
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.values.definitions import Definitions
 from erstwhile.values.fields import Fields
@@ -69,7 +68,7 @@ class Internals:
         self,
         store: Store,
         types: Registry,
-        ambient: Ambient,
+        call_context: CallContext,
         *,
         retries: Retries,
         webhook_retries: Retries,
@@ -77,10 +76,10 @@ class Internals:
         blobs: BlobStore,
         catch_up_timeout: float,
     ) -> None:
-        self.store, self.types, self.ambient = store, types, ambient
+        self.store, self.types, self.call_context = store, types, call_context
 
         # This code's derived rows.
-        clock = ambient.now
+        clock = call_context.now
         self.states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
         self.projections = projections = live.by_name(
             store, types.projections, types.__getitem__, clock, catch_up_timeout
@@ -90,29 +89,29 @@ class Internals:
         sweeper = Sweeper(store, clock, builders + [each.builder for each in projections.values()])
 
         # Reading and writing. Filters need custom fields, which are built on these further down.
-        self.reader = reader = Reader(store, types, ambient, states)
-        self.history = history = History(store, types, ambient, reader, states)
-        self.causes = causes = Causes(store, types, ambient)
+        self.reader = reader = Reader(store, types, call_context, states)
+        self.history = history = History(store, types, call_context, reader, states)
+        self.causes = causes = Causes(store, types, call_context)
         self.finder = finder = Finder(
             store,
             types,
-            ambient,
+            call_context,
             states,
             lookups,
             custom_fields=lambda *query: self.definitions.for_query(*query),
         )
         inline = [each for each in projections.values() if each.projection.inline]
-        self.listeners = Listeners(ambient)
-        committer = Committer(store, ambient, states, inline, self.listeners)
-        self.transactions = transactions = Transactions(store, ambient, lookups, committer)
-        self.writer = writer = Writer(types, ambient, transactions, reader)
-        self.explainer = Explainer(types, ambient, transactions, reader)
-        ambient.handle = RunningTransaction(ambient, reader, finder, writer)
+        self.listeners = Listeners(call_context)
+        committer = Committer(store, call_context, states, inline, self.listeners)
+        self.transactions = transactions = Transactions(store, call_context, lookups, committer)
+        self.writer = writer = Writer(types, call_context, transactions, reader)
+        self.explainer = Explainer(types, call_context, transactions, reader)
+        call_context.handle = RunningTransaction(call_context, reader, finder, writer)
 
         # The worker.
-        self.deliveries = deliveries = Deliveries(store, types, ambient, retries)
-        timers = Timers(store, types, ambient, states, lookups, transactions, writer)
-        self.worker = worker = Worker(store, ambient, deliveries, timers)
+        self.deliveries = deliveries = Deliveries(store, types, call_context, retries)
+        timers = Timers(store, types, call_context, states, lookups, transactions, writer)
+        self.worker = worker = Worker(store, call_context, deliveries, timers)
         deliveries.retries_by_kind["webhook"] = webhook_retries
         deliveries.add("timer", timers.deliver)
         deliveries.checks["timer"] = timers.is_stored
@@ -127,7 +126,7 @@ class Internals:
         # The built-in types.
         self.core = core = Core(
             types,
-            ambient,
+            call_context,
             store,
             states,
             lookups,
@@ -147,29 +146,36 @@ class Internals:
         self.memberships = Memberships(core)
         self.cards = Cards(core, resets=[partial(reset_team, core), stored_values.reset])
         self.runs = Runs(core, store)
-        self.outbox = Outbox(store, types, ambient)
+        self.outbox = Outbox(store, types, call_context)
         self.webhooks = Webhooks(core, store, webhook_networks)
         worker.add("webhooks", FanOut(store, types, lookups).step)
 
         # Operations, and what each adapter needs beyond the public calls.
-        self.rebuilder = Rebuilder(store, states, sweeper, ambient, projections, self.runs)
-        self.backups = Backups(store, types, ambient, states, projections, blobs)
+        self.rebuilder = Rebuilder(store, states, sweeper, call_context, projections, self.runs)
+        self.backups = Backups(store, types, call_context, states, projections, blobs)
         self.reporter = Reporter(store, types, states, projections, timers, worker.failures)
         self.skipper = Skipper(core, projections)
         self.checker = Checker(store, core, states, projections, deliveries, self.definitions)
-        self.flows = Flows(store, types, ambient, reader, finder)
+        self.flows = Flows(store, types, call_context, reader, finder)
         self.adopter = adopter = Adopter(
-            store, types, ambient, transactions, reader, history, writer
+            store, types, call_context, transactions, reader, history, writer
         )
         self.imports = Imports(store, core, transactions, writer, adopter, stored_values)
         self.browser = Browser(
-            store, types, ambient, reader, finder, causes, projections, self.definitions.for_query
+            store,
+            types,
+            call_context,
+            reader,
+            finder,
+            causes,
+            projections,
+            self.definitions.for_query,
         )
         self.recorder = Recorder(store)
         self._wire_erasure(core, lookups, blobs)
 
     def _wire_erasure(self, core: Core, lookups: Lookups, blobs: BlobStore) -> None:
-        store, types, states, now = self.store, self.types, self.states, self.ambient.now
+        store, types, states, now = self.store, self.types, self.states, self.call_context.now
         attachments = Attachments(store, core, lookups, blobs)
         runner = Runner(
             store,
@@ -191,7 +197,7 @@ class Internals:
             attachments,
             runner,
         )
-        self.sealer = Sealer(store, self.reader, self.ambient)
+        self.sealer = Sealer(store, self.reader, self.call_context)
         self.worker.add("erasures", self.eraser.step, pause=60)
         self.worker.add("seals", self.sealer.step, pause=10)
 

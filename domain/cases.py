@@ -4,8 +4,7 @@ from pydantic import Field
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import ANY, Transition
+from erstwhile.domain.model.lifecycle import ANY, Lifecycle, Transition
 
 
 class ActivityRecorded(Event):

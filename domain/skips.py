@@ -4,8 +4,7 @@ from datetime import datetime
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event, Stamp
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 
 class EventSkipped(Event, name="skipped"):

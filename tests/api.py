@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
+from erstwhile import types
 from tests.api_errors import ANY_CALL, ANY_WRITE, RAISES
 from tests.api_types import ALIASES, OTHERS, spelled
 from tests.support.processes import ROOT
@@ -25,45 +26,14 @@ MODULES = [
     ".django",
     ".fastapi",
 ]
-HANDED_OUT = {
-    "memberships.memberships": "Memberships",
-    "memberships.listing": "Grant",
-    "memberships.team": "Team",
-    "memberships.invitations": "Issued",
-    "domain.memberships.membership": "Membership",
-    "domain.memberships.invitation": "Invitation",
-    "domain.memberships.target": "Target",
-    "values.fields": "Fields FieldChange Imported",
-    "values.unfinished": "Misfit",
-    "projections.read_models.time_in_state": "Stay",
-    "domain.values.field": "Field",
-    "values.values": "Values",
-    "values.stored_values": "Written",
-    "values.history": "ValueChange",
-    "cards.cards": "Cards",
-    "cards.history": "PastAct PastAction",
-    "cards.act": "Act",
-    "domain.cards.action": "Draft",
-    "runs.runs": "Runs Work Freshness Reconciled",
-    "worker.dead_letters": "Outbox DeadLetter",
-    "webhooks.webhooks": "Webhooks Signing Attempt Webhook",
-    "reading.projected": "Projected Item",
-    "infrastructure.store.watching": "Subscription",
-    "worker.worker": "WorkerThread",
-    "operations.status": "Status OutboxStatus ProjectionStatus GenerationStatus Untaken",
-    "worker.jobs": "JobFailure",
-    "operations.runaways": "Runaway",
-    "projections.read_models.skips": "Skipped",
-    "projections.state.duplicates": "DuplicateClaim",
-    "operations.checking": "Check",
-    "operations.erasing.reports": "ErasureReport PastErasure",
-    "domain.erasure.erasures": "ErasureRequest",
-    "domain.sealing.proofs": "Proof ProvenEvent",
-    "operations.backups": "Restored",
-    "projections.rebuild.verify": "Difference",
-    "domain.model.changes": "Change",
-    "domain.model.checks": "GuardResult",
-}
+HANDED_OUT = """
+    Memberships Grant Team Issued Membership Invitation Target Fields FieldChange Imported Misfit
+    Stay Field Values Written ValueChange Cards PastAct PastAction Act Draft Runs Work Freshness
+    Reconciled Outbox DeadLetter Webhooks Signing Attempt Webhook Projected Item Subscription
+    WorkerThread Status OutboxStatus ProjectionStatus GenerationStatus Untaken JobFailure Runaway
+    Skipped DuplicateClaim Check ErasureReport PastErasure ErasureRequest Proof ProvenEvent
+    Restored Difference Change GuardResult
+"""
 # What the engine's own parts use, on classes whose other members are public.
 INTERNAL = {
     "Lifecycle",
@@ -241,7 +211,7 @@ def constructor(cls):
     if name in ("Event", "Aggregate"):
         hook = own["__init_subclass__"].__func__
         return Call(f"{name}.__init_subclass__", "__init_subclass__", hook)
-    is_handed_out = name in " ".join(HANDED_OUT.values()).split()
+    is_handed_out = name in HANDED_OUT.split()
     if is_handed_out or name in NOT_MADE_BY_USERS or "__init__" not in own:
         return None
     if dataclasses.is_dataclass(cls):
@@ -291,11 +261,7 @@ def classes(things):
 
 
 def handed_out():
-    return [
-        getattr(import_module(f"erstwhile.{path}"), name)
-        for path, names in HANDED_OUT.items()
-        for name in names.split()
-    ]
+    return [getattr(types, name) for name in HANDED_OUT.split()]
 
 
 def calls():

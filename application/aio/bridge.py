@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.hosts.host import running_loop
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 
 T = TypeVar("T")
 _THREADS = 32
@@ -32,8 +32,8 @@ class _Block:
 class Bridge:
     """A thread cannot be interrupted, so a call that has begun ends whole, even if cancelled."""
 
-    def __init__(self, ambient: Callable[[], Ambient]) -> None:
-        self._ambient = ambient
+    def __init__(self, call_context: Callable[[], CallContext]) -> None:
+        self._call_context = call_context
         self._asked_in = ContextVar[Context | None]("erstwhile.asked_in", default=None)
         self._blocks = ContextVar[tuple[_Block, ...]]("erstwhile.blocks", default=())
         self._start()
@@ -56,8 +56,8 @@ class Bridge:
         if (context := self._asked_in.get()) is None:
             return function()
         self._asked_in.set(None)
-        ambient = self._ambient()
-        with ambient.back_in(context.copy().run(ambient.scope_to_keep)):
+        call_context = self._call_context()
+        with call_context.back_in(context.copy().run(call_context.scope_to_keep)):
             return function()
 
     async def call(self, function: Callable[[], T]) -> T:

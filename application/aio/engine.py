@@ -26,7 +26,7 @@ from erstwhile.infrastructure.hosts.choosing import OnLoop
 from erstwhile.infrastructure.hosts.host import running_loop
 from erstwhile.infrastructure.store.blobs import BlobStore
 from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.runtime.ambient import ActorResolver, Clock, ScopeResolver
+from erstwhile.runtime.call_context import ActorResolver, Clock, ScopeResolver
 from erstwhile.runtime.registry import Declared
 from erstwhile.writing.running import called
 
@@ -70,7 +70,7 @@ class AsyncEngine(Mirror[Engine]):
             catch_up_timeout=catch_up_timeout,
             webhook_retries=webhook_retries,
         )
-        bridge = Bridge(lambda: self.sync.internals.ambient)
+        bridge = Bridge(lambda: self.sync.internals.call_context)
         if running_loop():
             opened = bridge.threads.submit(open_engine)
         else:

@@ -10,12 +10,11 @@ from typing import Any, Self
 
 from erstwhile.aio.bridge import Bridge
 from erstwhile.aio.mirror import Mirror, keeping_scope, threaded
-from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event, Record
 from erstwhile.domain.model.filters import Where
+from erstwhile.domain.model.identity import Actor, Id
 from erstwhile.domain.model.running import Transaction
-from erstwhile.domain.model.text import Id
 from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.projections.read_models.projection import R
 from erstwhile.reading.projected import Item, Projected

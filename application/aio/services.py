@@ -8,9 +8,8 @@ from pydantic import BaseModel
 from erstwhile.aio.mirror import Mirror, plain, threaded
 from erstwhile.cards.cards import Cards
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.identity import AnyActor, Id
 from erstwhile.domain.runs.run import Run
 from erstwhile.memberships.memberships import Memberships
 from erstwhile.memberships.team import Team

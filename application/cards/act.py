@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
-from erstwhile.core import Ambient
+from erstwhile.core import CallContext
 from erstwhile.domain.cards import names
 from erstwhile.domain.cards.action import (
     FINALIZE,
@@ -18,7 +18,7 @@ from erstwhile.domain.cards.action import (
 )
 from erstwhile.domain.cards.card import Card, Kind
 from erstwhile.domain.errors import InvalidCard, unknown
-from erstwhile.domain.model.actors import Actor
+from erstwhile.domain.model.identity import Actor
 
 Attach = Callable[[Action, str, Mapping[str, Any]], None]
 
@@ -26,10 +26,12 @@ Attach = Callable[[Action, str, Mapping[str, Any]], None]
 class Act:
     """The running act, seen from one card."""
 
-    def __init__(self, *, id: str, action: Action, ambient: Ambient, attach: Attach) -> None:
+    def __init__(
+        self, *, id: str, action: Action, call_context: CallContext, attach: Attach
+    ) -> None:
         self.id = id
         self._action = action
-        self._ambient = ambient
+        self._call_context = call_context
         self._attach = attach
 
     @property
@@ -61,7 +63,7 @@ class Act:
     @property
     def subcards(self) -> list[Draft]:
         """The cards that are attached to this one so far."""
-        sees = self._ambient.scope().sees
+        sees = self._call_context.scope().sees
         children = (child for child in self._action.children if not child.dropped)
         return [child.card for child in children if sees(child.workspace)]
 
@@ -78,12 +80,12 @@ class Act:
     @property
     def actor(self) -> Actor | None:
         """Who is acting."""
-        return self._ambient.actor()
+        return self._call_context.actor()
 
     @property
     def context(self) -> Mapping[str, Any]:
         """The caller's context."""
-        return self._ambient.frame().data()
+        return self._call_context.frame().data()
 
     def error(self, field: str, message: str) -> None:
         """Report a fault. Validation goes on, and then nothing is stored."""

@@ -29,12 +29,11 @@ from erstwhile.domain.cards.handlers import Function, Handler, Handlers
 from erstwhile.domain.cards.links import linked
 from erstwhile.domain.cards.names import clean, is_among, key, look
 from erstwhile.domain.errors import AccessDenied, Conflict, InvalidCard, NotFound, Refused, unknown
-from erstwhile.domain.model import checks, transition
-from erstwhile.domain.model.actors import AnyActor
+from erstwhile.domain.model import checks, lifecycle
 from erstwhile.domain.model.checks import name_of
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.filters import F
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.identity import AnyActor, count
 from erstwhile.domain.model.times import Moment
 
 H = TypeVar("H", bound=Function)
@@ -92,7 +91,7 @@ class Cards:
         """A decorator that registers `handler(card, act)` for a stage, under `name` or its own."""
 
         def register(function: H) -> H:
-            transition.functions(
+            lifecycle.functions(
                 "handlers and predicates", [function] if when is None else [function, when]
             )
             handler = Handler(
@@ -117,10 +116,10 @@ class Cards:
     ) -> None:
         """Set the roles that each kind of action needs on its card, and the creator's."""
         self._roles.set(
-            create=transition.names("a role", create),
-            update=transition.names("a role", update),
-            delete=transition.names("a role", delete),
-            creator=transition.names("a role", creator),
+            create=lifecycle.names("a role", create),
+            update=lifecycle.names("a role", update),
+            delete=lifecycle.names("a role", delete),
+            creator=lifecycle.names("a role", creator),
         )
 
     def create(
@@ -272,7 +271,7 @@ class Cards:
         if action not in get_args(Kind):
             raise unknown("action", action, get_args(Kind))
         name = clean(name)
-        with self._core.ambient.context(actor, {}):
+        with self._core.call_context.context(actor, {}):
             try:
                 self._core.atomically(lambda _: self._service_handler.require_by_name(name, action))
             except (Refused, NotFound):
@@ -320,13 +319,13 @@ class Cards:
     ) -> Card | None:
         """Save in a new act, or from inside a handler of this scope, as a subsave of its act."""
         choice = HandlerChoice(
-            skip=transition.names("a handler", skip),
-            request=transition.names("a handler", request),
+            skip=lifecycle.names("a handler", skip),
+            request=lifecycle.names("a handler", request),
         )
         self._handlers.check(choice)
-        with self._core.ambient.context(actor, {}):
+        with self._core.call_context.context(actor, {}):
             act = self._current.get()
-            if act is None or act.scope != self._core.ambient.scope():
+            if act is None or act.scope != self._core.call_context.scope():
                 act = self._running_act(uuid4().hex, choice)
             saved = act.save(build, choice).after
         if saved is None:
@@ -443,7 +442,7 @@ def _added(actions: ActionList, kind: Kind, card: Card) -> Action:
 
 
 def _limit(given: Names) -> frozenset[str]:
-    return frozenset(transition.names("a limit", given))
+    return frozenset(lifecycle.names("a limit", given))
 
 
 def _limit_by_key(given: Names) -> frozenset[str]:

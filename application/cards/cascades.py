@@ -17,7 +17,7 @@ from erstwhile.domain.cards.action import Action
 from erstwhile.domain.cards.card import DEFAULT_TYPE, Card, Kind, needs
 from erstwhile.domain.cards.links import relinked
 from erstwhile.domain.errors import InvalidCard, LimitExceeded
-from erstwhile.domain.model.limits import MAX_EVENT, MAX_TRANSACTION
+from erstwhile.domain.model.storable import MAX_EVENT, MAX_TRANSACTION
 
 _MOST_CONTENT = MAX_EVENT - 2**13  # The rest is for the event's name and type.
 _MOST_FOR_STRANGERS = MAX_TRANSACTION // 2

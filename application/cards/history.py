@@ -20,11 +20,10 @@ from erstwhile.domain.cards.card import (
     RecordedAction,
 )
 from erstwhile.domain.errors import NotFound
-from erstwhile.domain.model.actors import Actor, ActorKind
-from erstwhile.domain.model.changes import Change
+from erstwhile.domain.model.aggregate import Change
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Actor, ActorKind, Scope
 from erstwhile.domain.model.times import Moment
 
 _UNCOMMITTED = 2**62
@@ -91,7 +90,7 @@ def past_act(core: Core, id: str) -> PastAct:
             automatic=each.taken.automatic,
         )
         for each in done
-        if core.ambient.over(Card).sees(each.after.workspace or "")
+        if core.call_context.over(Card).sees(each.after.workspace or "")
     ]
     return PastAct(id, first.actor, first.at, first.metadata, actions, first.actor_kind)
 
@@ -103,7 +102,7 @@ def whole_act(
 
     Those on cards that have been erased are left out, so such an act cannot be undone.
     """
-    scope, records = core.ambient.over(Card), _records_of(core, id)
+    scope, records = core.call_context.over(Card), _records_of(core, id)
     actions = [taken for taken in _taken_in(records) if taken.changed]
     if not to_undo:
         with _in_whole_tenant(core):
@@ -144,7 +143,7 @@ def stored_action(core: Core, event: ActionsTaken, index: int) -> Action:
 
 
 def _in_whole_tenant(core: Core) -> AbstractContextManager[None]:
-    return core.ambient.using(scope=Scope(core.ambient.over(Card).tenant))
+    return core.call_context.using(scope=Scope(core.call_context.over(Card).tenant))
 
 
 def _records_of(core: Core, id: str) -> list[Record]:
@@ -192,7 +191,7 @@ class Incarnations:
 
     def __init__(self, core: Core, card: Card) -> None:
         self._core, self._card = core, card
-        with core.ambient.using(scope=Scope(card.tenant or "")):
+        with core.call_context.using(scope=Scope(card.tenant or "")):
             self._records = core.history(Card, card.id)
         self._stretches = [_Stretch(life=1, from_version=1, from_position=0)]
         for record in self._records[1:]:

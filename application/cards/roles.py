@@ -9,7 +9,7 @@ from erstwhile.domain.cards.card import Card, Kind
 from erstwhile.domain.errors import AccessDenied
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target, covering
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 
 Roles = tuple[str, ...]
 
@@ -75,12 +75,12 @@ class CardRoles:
         """In an earlier `life`, that life's last members count and the present ones do not."""
         if not roles or (life and self._held_in(life, card, roles)):
             return
-        home = Scope(self._core.ambient.over(Card).tenant, card.workspace)
+        home = Scope(self._core.call_context.over(Card).tenant, card.workspace)
         holders = covering(Card.__stored_name__, "" if life else card.id, home)
         self._core.require_role(holders, set(roles), f"to {verb} the card {card.name!r}")
 
     def _held_in(self, life: Incarnation, card: _Subject, roles: Roles) -> bool:
-        actor = self._core.ambient.actor()
+        actor = self._core.call_context.actor()
         if not isinstance(actor, str) or life.last_moment is None:
             return False
         id = Target(Card.__stored_name__, card.id).key(actor)
@@ -89,7 +89,7 @@ class CardRoles:
 
     def require_creator(self) -> None:
         """Refuse to create a card for nobody, where its creator gets a role."""
-        if self.of_creator and self._core.ambient.actor() is None:
+        if self.of_creator and self._core.call_context.actor() is None:
             raise AccessDenied("the creator of a card gets a role, so it needs an actor")
 
     def grant_creator(self, card_id: str) -> None:

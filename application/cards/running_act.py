@@ -39,8 +39,8 @@ from erstwhile.domain.cards.card import (
 from erstwhile.domain.cards.handlers import Handlers
 from erstwhile.domain.errors import ClaimTaken, InvalidCard, StoreError
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.lifecycle import call_now
 from erstwhile.domain.model.times import Moment
-from erstwhile.domain.model.transition import call_now
 
 logger = logging.getLogger("erstwhile")
 
@@ -100,9 +100,9 @@ class RunningAct:
         resets: Sequence[Reset],
         current: ContextVar["RunningAct | None"],
     ) -> None:
-        ambient = core.ambient
+        call_context = core.call_context
         self.id = id
-        self.scope = ambient.scope()
+        self.scope = call_context.scope()
         self._choice = choice
         self._core = core
         self._stored = stored
@@ -117,7 +117,9 @@ class RunningAct:
         self._misnamed: set[Action] = set()
 
         # An enclosing transaction may commit after the act's own scope and context have ended.
-        self._frame = ambient.frame()._replace(scope=self.scope, actor=ambient.actor(), unit=None)
+        self._frame = call_context.frame()._replace(
+            scope=self.scope, actor=call_context.actor(), unit=None
+        )
         self._integrating = False
         self._late_subcards: list[AddAction] = []  # each of which gets a commit of its own
         self._waiting: list[_Waiting] = []
@@ -132,7 +134,7 @@ class RunningAct:
             self._actions.drop_since(start)  # An earlier attempt may have lost a race.
             self._saving = True
             try:
-                with self._as_current(), self._core.ambient.running():
+                with self._as_current(), self._core.call_context.running():
                     action = build(self._actions)
                     self._advance(action, FINALIZE)
             finally:
@@ -305,7 +307,9 @@ class RunningAct:
 
     def _call_handlers(self, action: Action) -> None:
         """Call a card's handlers for its present stage."""
-        act = Act(id=self.id, action=action, ambient=self._core.ambient, attach=self._attach)
+        act = Act(
+            id=self.id, action=action, call_context=self._core.call_context, attach=self._attach
+        )
         # A handler's subsave comes back here, so the enclosing call's state is set aside.
         outer_depth, outer_choice = self._actions.depth, self._actions.choice
         outer_subcards, self._late_subcards = self._late_subcards, []
@@ -330,10 +334,10 @@ class RunningAct:
 
     def _seeing(self, action: Action) -> AbstractContextManager[None]:
         """A rename carries along links in other workspaces, whose handlers belong there."""
-        scope = self._core.ambient.scope()
+        scope = self._core.call_context.scope()
         if scope.sees(action.workspace):
             return nullcontext()
-        return self._core.ambient.using(scope=scope._replace(workspace=action.workspace))
+        return self._core.call_context.using(scope=scope._replace(workspace=action.workspace))
 
     @contextmanager
     def _reporting(self, action: Action, what: str) -> Iterator[None]:
@@ -363,15 +367,15 @@ class RunningAct:
     def _leave_to_worker(
         self, transaction: UnitOfWork, actions: list[Action], *, first_stage: int, waits: bool
     ) -> None:
-        ambient = self._core.ambient
+        call_context = self._core.call_context
         stages = range(first_stage, len(STAGES))
         for index, action in enumerate(actions):
             needs = [each.name for stage in stages for each in self._handlers.due(stage, action)]
             if action.stopped or not needs:
                 continue
             task = WorkerTask(action_index=index, first_stage=first_stage)
-            due = ambient.now() + _LONGEST_WAIT_MICROS if waits else None
-            deferred = transaction.defer(task.handler(), ambient.scope(), due, needs=needs)
+            due = call_context.now() + _LONGEST_WAIT_MICROS if waits else None
+            deferred = transaction.defer(task.handler(), call_context.scope(), due, needs=needs)
             if waits:
                 self._waiting.append(_Waiting(deferred, action))
 
@@ -380,7 +384,7 @@ class RunningAct:
             return  # The loop below reaches whatever its handlers save.
         self._integrating = True
         try:
-            with self._core.ambient.using(**self._frame._asdict()), self._as_current():
+            with self._core.call_context.using(**self._frame._asdict()), self._as_current():
                 for stage in (INTEGRATE, AFTER_INTEGRATE):
                     for action in self._actions.mains():
                         self._advance(action, stage)

@@ -13,7 +13,7 @@ from erstwhile.domain.cards.links import Find
 from erstwhile.domain.cards.names import clean
 from erstwhile.domain.errors import AccessDenied, InvalidInput, NotFound
 from erstwhile.domain.model.filters import F
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.model.times import NOW, Moment
 
 _ASKED_AT_ONCE = 1000
@@ -28,11 +28,11 @@ class StoredCards:
     @property
     def scope(self) -> Scope:
         """The caller's."""
-        return self._core.ambient.over(Card)
+        return self._core.call_context.over(Card)
 
     def within(self, workspace: str) -> AbstractContextManager[None]:
         """A block in one place of the tenant. The tenant's own sees every card."""
-        return self._core.ambient.using(scope=Scope(self.scope.tenant, workspace))
+        return self._core.call_context.using(scope=Scope(self.scope.tenant, workspace))
 
     def _holders(self, index: str, key: str, moment: Moment = NOW) -> list[Card]:
         with self.within(""):

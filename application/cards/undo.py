@@ -15,8 +15,8 @@ from erstwhile.domain.errors import AccessDenied, Conflict, InvalidInput
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.changes import Change
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.aggregate import Change
+from erstwhile.domain.model.identity import count
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.values import ValuesRecord, values_id
 

@@ -20,7 +20,7 @@ from erstwhile.cli.options import (
 from erstwhile.cli.output import note, print_json, print_table, say, when
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.sealing import proofs
-from erstwhile.operations.erasing.reports import ErasureReport
+from erstwhile.operations.erasing.edits import ErasureReport
 
 ContextKeys = Annotated[
     list[str] | None,

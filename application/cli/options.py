@@ -13,9 +13,9 @@ from typer import Argument, Option
 
 from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
-from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Filter, Group, to_filter
+from erstwhile.domain.model.identity import SYSTEM, Actor
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.store.base import NoStore
 from erstwhile.infrastructure.store.opening import open_store

@@ -30,10 +30,9 @@ from erstwhile.domain.cards.card import Card
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import Explanation
-from erstwhile.domain.model.event_view import event_view
-from erstwhile.domain.model.filters import F
-from erstwhile.domain.model.text import count
-from erstwhile.domain.model.totals import COUNT, OPERATIONS, UNITS, Period, Total, name_of
+from erstwhile.domain.model.events import event_view
+from erstwhile.domain.model.filters import COUNT, OPERATIONS, UNITS, F, Period, Total, name_of
+from erstwhile.domain.model.identity import count
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files.tables import EVENT_COLUMNS, RECORD_COLUMNS
 from erstwhile.infrastructure.store.sqlite.connecting import MEMORY

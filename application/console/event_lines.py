@@ -6,12 +6,12 @@ from erstwhile.console.hiding import without_secrets
 from erstwhile.console.naming import Subject, changed_values, subject_of
 from erstwhile.console.visit import Visit
 from erstwhile.domain.cases import ActivityRecorded
-from erstwhile.domain.model.adoption import Adopted
+from erstwhile.domain.model.aggregate import Adopted
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.values.values import ValuesChanged
 from erstwhile.presenting.views import flattened
 from erstwhile.reading.browser import Unreadable
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.registry import RESERVED
 
 # These fields of built-in events would crowd out the rest.
 _BOOKKEEPING = ("act", "actions", "at", "key")

@@ -4,8 +4,7 @@ from enum import Enum
 from typing import Final
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.identity import EVERYTHING, SHARED, Id, Scope
 
 REFUSAL = "You may not use this console."
 

@@ -10,12 +10,12 @@ from erstwhile.domain.cards.card import ActRecord, Card
 from erstwhile.domain.erasure.erasures import Tombstone
 from erstwhile.domain.errors import ErstwhileError
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.cells import from_atoms
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.values import ValuesChanged, owner_of
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.registry import RESERVED
 
 
 class Subject(NamedTuple):

@@ -20,7 +20,7 @@ from erstwhile.console.pages import (
 from erstwhile.console.templating import load_templates
 from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import ErstwhileError, NotFound, StoreError
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.engine import Engine, require_engine
 
 HEADERS = {

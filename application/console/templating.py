@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from erstwhile.console.hiding import with_bare_urls
 from erstwhile.presenting.views import counted
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.registry import RESERVED
 
 _SHORT_UNITS = {"day": "d", "hour": "h", "minute": "min", "second": "s"}
 _SECONDS_IN = {"day": 86400, "hour": 3600, "minute": 60}

@@ -13,12 +13,11 @@ from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Filter, to_filter
-from erstwhile.domain.model.scope import SHARED, Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import SHARED, Scope, checked
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.parsing import in_zone, parse_filter, parse_time
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.registry import RESERVED
 
 T = TypeVar("T")
 _FURTHEST = 10**9

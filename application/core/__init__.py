@@ -2,12 +2,12 @@
 
 from erstwhile.core.core import Core, deleted_among
 from erstwhile.infrastructure.store.rows import Key
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.delivery import Delivery, NotYet
 from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 
 __all__ = [
-    "Ambient",
+    "CallContext",
     "Core",
     "Deferred",
     "Delivery",

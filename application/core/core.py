@@ -11,11 +11,10 @@ from erstwhile.domain.errors import Conflict, InvalidInput
 from erstwhile.domain.memberships.target import Holder
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
-from erstwhile.domain.model.filters import F, Where
+from erstwhile.domain.model.filters import COUNT, F, Where
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.model.lifecycle import lookup_key
-from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
-from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.store import budget, outbox
 from erstwhile.infrastructure.store.base import Store
@@ -29,10 +28,9 @@ from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.history import History
 from erstwhile.reading.reader import Reader
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.delivery import Handler
-from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.services import SERVICE
+from erstwhile.runtime.registry import SERVICE, Registry
 from erstwhile.runtime.unit_of_work import Deferred, UnitOfWork
 from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.worker import Worker
@@ -49,7 +47,7 @@ class Core:
     """Built-in types are ordinary aggregates, so this is little more than the public calls."""
 
     types: Registry
-    ambient: Ambient
+    call_context: CallContext
     _store: Store
     _states: StateGenerations
     _lookups: Lookups
@@ -64,7 +62,7 @@ class Core:
 
     def now(self) -> datetime:
         """The time by the engine's clock."""
-        return from_micros(self.ambient.now())
+        return from_micros(self.call_context.now())
 
     # Writing
 
@@ -82,7 +80,9 @@ class Core:
 
     def require_role(self, holders: Iterable[Holder], roles: Collection[str], action: str) -> None:
         """In a transaction, refuse unless the actor has one of `roles` on one of the `holders`."""
-        rules.require_role(self.types, self._unit(), holders, self.ambient.actor(), roles, action)
+        rules.require_role(
+            self.types, self._unit(), holders, self.call_context.actor(), roles, action
+        )
 
     def grant_creator(self, cls: type[Aggregate], id: str, roles: tuple[str, ...]) -> None:
         """Give the current actor roles on a record that it has just created."""
@@ -141,7 +141,7 @@ class Core:
     def lookup_for_commit(self, cls: type[A], name: str, key: str) -> list[A]:
         """In a transaction, a key's holders in the whole tenant. The commit fails if more come."""
         unit, codec = self._unit(), self.types[cls]
-        tenant, key = Scope(self.ambient.over(cls).tenant), lookup_key(name, key)
+        tenant, key = Scope(self.call_context.over(cls).tenant), lookup_key(name, key)
 
         def require_no_more() -> None:
             for holder in self._lookups.holders(codec, tenant, name, key):
@@ -237,7 +237,7 @@ class Core:
         outbox.release(self._store, _entry_keys(due), _entry_keys(cancelled))
 
     def _unit(self) -> UnitOfWork:
-        unit = self.ambient.unit()
+        unit = self.call_context.unit()
         assert unit is not None, "this call belongs inside `atomically`"
         return unit
 

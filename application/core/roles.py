@@ -6,9 +6,8 @@ from erstwhile.core.core import Core
 from erstwhile.domain.errors import AccessDenied
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
-from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.scope import SHARED, Scope
+from erstwhile.domain.model.identity import SHARED, SYSTEM, Scope
 from erstwhile.infrastructure.store.rows import Key
 
 
@@ -41,7 +40,7 @@ class TypeRoles:
         """The targets whose roles hold for a record in `home`, or with no id, for all there."""
         if self._codec.scoped:
             return list(covering(self._codec.name, id, home))
-        return list(covering_shared(self._codec.name, id, self._core.ambient.scope))
+        return list(covering_shared(self._codec.name, id, self._core.call_context.scope))
 
     def is_creator(self, holders: Iterable[Holder]) -> bool:
         """In a transaction, whether the actor has the creator's role, or all of them."""
@@ -74,11 +73,11 @@ class TypeRoles:
 
     def _lets_the_actor_edit_any(self) -> bool:
         is_open = not self.restrict_anything() or not all(self._to_change)
-        return is_open or self._core.ambient.actor() is SYSTEM
+        return is_open or self._core.call_context.actor() is SYSTEM
 
     def _held(self, holders: Iterable[Holder]) -> set[str]:
         """Read through the transaction, so its commit fails if a role has been taken since."""
-        actor = self._core.ambient.actor()
+        actor = self._core.call_context.actor()
         if not isinstance(actor, str):
             return set()
         keys = [
@@ -91,6 +90,6 @@ class TypeRoles:
     def _denial(self, target: Target, editors: set[str]) -> AccessDenied:
         ways = sorted(editors | {" and ".join(self.creator)} - {""})
         needed = f"the role {' or '.join(ways)}" if ways else "actor=SYSTEM"
-        actor = self._core.ambient.actor()
+        actor = self._core.call_context.actor()
         who = "no actor was given" if actor is None else f"{actor!r} has no such role"
         return AccessDenied(f"to change the custom values of {target} needs {needed}, and {who}")

@@ -5,7 +5,7 @@ from datetime import timedelta
 from erstwhile.demo.billing import Invoice
 from erstwhile.engine import Engine
 from erstwhile.projections.read_models.time_in_state import TimeInState
-from erstwhile.runtime.ambient import Clock
+from erstwhile.runtime.call_context import Clock
 
 
 def app(url: str, clock: Clock | None = None) -> Engine:

@@ -7,8 +7,7 @@ from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.model import snapshots
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 
 class Drafted(Event):

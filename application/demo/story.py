@@ -7,9 +7,9 @@ from decimal import Decimal
 from erstwhile.demo import app
 from erstwhile.demo.billing import Drafted, Invoice, LineAdded, Paid, Sent, Voided
 from erstwhile.domain.errors import Refused
-from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.filters import F
+from erstwhile.domain.model.identity import SYSTEM
 from erstwhile.engine import Engine
 
 

@@ -14,7 +14,7 @@ from django.urls import get_resolver
 
 from erstwhile.django import config, singleton
 from erstwhile.presenting.sending import SERVER_FAULT, body_of, status_of
-from erstwhile.runtime.requests import WebRequest
+from erstwhile.runtime.call_context import WebRequest
 
 Serving = Callable[[], AbstractContextManager[None]]
 
@@ -42,7 +42,7 @@ class Middleware:
             _ = get_resolver().url_patterns
         actor, tenant = config.callback("ACTOR") or user_id, config.callback("TENANT")
         asked = WebRequest(partial(actor, request), partial(tenant, request) if tenant else None)
-        serving = partial(singleton.get().internals.ambient.using, request=asked)
+        serving = partial(singleton.get().internals.call_context.using, request=asked)
         if self._is_async:
             return _awaited(partial(self._get_response, request), serving)
         with serving():

@@ -10,7 +10,7 @@ from erstwhile.django.singleton import engine
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.filters import Where
-from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.identity import SHARED
 
 
 class Records(Generic[A]):
@@ -41,7 +41,7 @@ class Records(Generic[A]):
         }
 
     def _in_scope(self) -> AbstractContextManager[None]:
-        return engine.internals.ambient.reusing(self._kept)
+        return engine.internals.call_context.reusing(self._kept)
 
     def count(self) -> int:
         """How many records there are, counted in SQL."""

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from erstwhile.django import config
 from erstwhile.django.hosted import DjangoEngine
-from erstwhile.domain.model.scope import SHARED, Scope
+from erstwhile.domain.model.identity import SHARED, Scope
 from erstwhile.engine import Engine
 
 _lock = RLock()
@@ -24,10 +24,10 @@ def get() -> DjangoEngine:
 
 
 def scope_to_keep() -> Scope:
-    """As `Ambient`'s. At import the types may not be there yet, so it avoids making the engine."""
+    """As `CallContext`'s. It avoids making the engine, whose types may not be there at import."""
     if _made is None and "scope_resolver" not in (config.value("OPTIONS") or ()):
         return SHARED
-    return get().internals.ambient.scope_to_keep()
+    return get().internals.call_context.scope_to_keep()
 
 
 def disconnect() -> None:

@@ -18,7 +18,7 @@ from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.fields import signature_of
 from erstwhile.engine import Engine
 from erstwhile.presenting.sending import SERVER_FAULT, body_of, status_of
-from erstwhile.runtime.requests import WebRequest
+from erstwhile.runtime.call_context import WebRequest
 
 Callback = Callable[[Request], Any]
 
@@ -87,7 +87,7 @@ class _InRequest:
         answers = [await _answer(callback, request) for callback in self._callbacks]
         engine = self._engine
         blocking = (await engine.__aenter__()).sync if isinstance(engine, AsyncEngine) else engine
-        with blocking.internals.ambient.using(request=WebRequest(*answers)):
+        with blocking.internals.call_context.using(request=WebRequest(*answers)):
             await self._app(asgi, receive, send)
 
 

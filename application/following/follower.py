@@ -11,7 +11,7 @@ from eventsourcing.system import Follower
 
 from erstwhile.domain.model.events import Record
 from erstwhile.engine import Engine, require_engine
-from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.codec.codec import to_record
 from erstwhile.infrastructure.store.rows import EventRow
 
 

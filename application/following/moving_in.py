@@ -10,9 +10,9 @@ from eventsourcing.application import Application, LocalNotificationLog
 from eventsourcing.persistence import Notification
 
 from erstwhile.domain.errors import Miswired
-from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.identity import SYSTEM
 from erstwhile.domain.model.times import from_micros
 from erstwhile.engine import Engine, require_engine
 from erstwhile.infrastructure.codec.fingerprint import digest
@@ -61,9 +61,11 @@ class _Move:
     def __init__(self, engine: Engine, application: Application[Any], translate: Translate) -> None:
         self._engine, self._application, self._translate = engine, application, translate
         self._log = LocalNotificationLog(application.recorder, section_size=_BATCH)
-        if engine.internals.ambient.unit() is not None:
+        if engine.internals.call_context.unit() is not None:
             raise Miswired("move_in commits as it goes, so call it outside a transaction")
-        self._checkpoint = f"moved {digest(application.name, *engine.internals.ambient.scope())}"
+        self._checkpoint = (
+            f"moved {digest(application.name, *engine.internals.call_context.scope())}"
+        )
 
     def catch_up(self) -> int:
         store, moved = self._engine.internals.store, 0

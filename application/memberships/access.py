@@ -11,12 +11,10 @@ from erstwhile.core import Core, Key, UnitOfWork, deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, ScopeRequired
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
-from erstwhile.domain.model.actors import SYSTEM, Actor, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.scope import SHARED, Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import SHARED, SYSTEM, Actor, AnyActor, Scope, checked
+from erstwhile.domain.model.lifecycle import names
 from erstwhile.domain.model.times import NOW, Moment
-from erstwhile.domain.model.transition import names
 
 T = TypeVar("T")
 
@@ -71,7 +69,7 @@ class TeamScope:
         self._core = core
         self.policy = policy  # A policy that is set later holds for this team too.
         self.cls = cls
-        self._asked_in = core.ambient.scope()
+        self._asked_in = core.call_context.scope()
         if cls is None:
             self.made_in = self._asked_in
             if not self.made_in.tenant:
@@ -81,7 +79,7 @@ class TeamScope:
             type_name = ""
         else:
             type_name = core.types[cls].name
-            self.made_in = core.ambient.over(cls)
+            self.made_in = core.call_context.over(cls)
             if id is None and not cls.__scoped__ and self._asked_in.tenant:
                 self.made_in = self._asked_in  # Each tenant has its own team for the type.
         if id is None:
@@ -92,13 +90,13 @@ class TeamScope:
     @contextmanager
     def entered(self, actor: AnyActor | None = None) -> Iterator[None]:
         """A block in the target's scope. A caller whose scope does not reach it is refused."""
-        ambient = self._core.ambient
-        callers = ambient.scope()
+        call_context = self._core.call_context
+        callers = call_context.scope()
         scope = self._of_target()
         if scope.tenant and callers.tenant and not callers.reaches(scope.tenant, scope.workspace):
             raise AccessDenied(f"the members of {self.target} belong to another scope")
-        tenant = scope.tenant or ambient.tenant() or self._asked_in.tenant
-        with ambient.using(scope=scope, tenant=tenant, actor=ambient.actor(actor)):
+        tenant = scope.tenant or call_context.tenant() or self._asked_in.tenant
+        with call_context.using(scope=scope, tenant=tenant, actor=call_context.actor(actor)):
             yield
 
     def atomically(self, actor: AnyActor | None, work: Callable[[], T]) -> T:
@@ -120,7 +118,7 @@ class TeamScope:
         type, id, _ = self.target
         if self.is_shared:
             return covering_shared(type, id, lambda: self._asked_in)
-        return covering(type, id, self._core.ambient.scope())
+        return covering(type, id, self._core.call_context.scope())
 
     def managers(self) -> Iterator[Holder]:
         """Those of them whose roles count for changing this team."""
@@ -140,7 +138,7 @@ class TeamScope:
         """For a tenant's team of a shared type, the team whose roles hold in every tenant."""
         if not (self.is_shared and self.made_in.tenant):
             return None
-        with self._core.ambient.using(scope=SHARED):
+        with self._core.call_context.using(scope=SHARED):
             return TeamScope(self._core, self.cls, None, self.policy)
 
     def is_deleted(self, moment: Moment = NOW) -> bool:
@@ -157,7 +155,7 @@ class TeamScope:
         """A record's scope is the one that it was created in."""
         if self.cls is None or not self.target.id:
             return self.made_in
-        with self._core.ambient.using(scope=self.made_in):
+        with self._core.call_context.using(scope=self.made_in):
             [scope] = self._core.scopes_of(self.cls, [self.target.id]).values()
         return scope
 
@@ -180,7 +178,7 @@ class Rights:
 
     def require(self, roles: Collection[str], *, to: str | None = None) -> None:
         """Refuse an actor who may not give and take these roles, or not give them `to` someone."""
-        actor = self._core.ambient.actor()
+        actor = self._core.call_context.actor()
         if actor is SYSTEM or not self.are_limited():
             return
         if actor is None:
@@ -199,7 +197,7 @@ class Rights:
 
     def require_to_take(self, roles: Collection[str], member: str) -> None:
         """The same for taking roles from a member. Anyone may step down."""
-        if self.are_limited() and self._core.ambient.actor() != member:
+        if self.are_limited() and self._core.call_context.actor() != member:
             self.require(roles)
 
     def allow(self, actor: Actor | None, roles: Collection[str], *, to: str | None = None) -> bool:
@@ -207,7 +205,7 @@ class Rights:
         if actor is None:  # In the block below, that would mean the caller.
             return not self.are_limited()
         try:
-            with self._core.ambient.using(actor=actor):
+            with self._core.call_context.using(actor=actor):
                 self.require(roles, to=to)
         except AccessDenied:
             return False

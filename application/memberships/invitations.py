@@ -19,11 +19,17 @@ from erstwhile.domain.memberships.invitation import (
     identity,
 )
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import Actor, AnyActor, actor_of
-from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import (
+    EVERYTHING,
+    SHARED,
+    Actor,
+    AnyActor,
+    Scope,
+    actor_of,
+    checked,
+    is_many,
+)
 from erstwhile.domain.model.times import NOW, Moment, duration
-from erstwhile.domain.model.transition import is_many
 from erstwhile.memberships.access import Rights, Roles, TeamScope
 from erstwhile.memberships.listing import as_told, is_listed
 from erstwhile.memberships.members import Attributes, Members, checked_attributes, checked_roles
@@ -139,7 +145,7 @@ class Invitations:
                 invitation_id=invitation.id,
             )
 
-        return self._scope.atomically(self._core.ambient.actor(actor) or member, work)
+        return self._scope.atomically(self._core.call_context.actor(actor) or member, work)
 
     def _out_of_reach(self, invitation: Invitation, held: Membership | None) -> tuple[str, ...]:
         """A member's roles that the inviter may not take away, so the invitation leaves them."""
@@ -303,7 +309,7 @@ def invitation_for(core: Core, token: object, scope: Scope) -> Invitation:
         reach = Scope(scope.tenant)  # So one for another workspace gets its own reason.
     else:
         raise InvitationRefused("other_tenant")
-    with core.ambient.using(scope=reach):
+    with core.call_context.using(scope=reach):
         for invitation in core.lookup(Invitation, "token", hashed(str(token))):
             return invitation
     raise InvitationRefused("unknown")

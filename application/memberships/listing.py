@@ -11,9 +11,8 @@ from erstwhile.core import Core
 from erstwhile.domain.memberships.invitation import Invitation, Invited
 from erstwhile.domain.memberships.membership import Joined, Left, Membership, RolesChanged
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.actors import Actor, ActorKind
 from erstwhile.domain.model.events import Record, shown_to
-from erstwhile.domain.model.scope import SHARED
+from erstwhile.domain.model.identity import SHARED, Actor, ActorKind
 from erstwhile.domain.model.times import Moment
 
 _NO_TENANT = ""
@@ -42,11 +41,11 @@ def listed_events(core: Core, entry: Membership | Invitation) -> list[Record]:
     """Its events up to its version, from the times when the caller's tenant was told of it."""
     if not _may_be_of_another_tenant(core, entry):
         return core.history(type(entry), entry.id, limit=entry.version)
-    audience = core.ambient.audience()
+    audience = core.call_context.audience()
     ours = {_NO_TENANT, *(audience or ())}
     listed = []
     is_ours, roles = False, set[str]()
-    with core.ambient.using(scope=SHARED, tenant=_NO_TENANT, audience=None):
+    with core.call_context.using(scope=SHARED, tenant=_NO_TENANT, audience=None):
         for record in core.history(type(entry), entry.id, limit=entry.version):
             event = record.event
             gains = isinstance(event, RolesChanged) and not roles.issuperset(event.roles)
@@ -62,7 +61,7 @@ def listed_events(core: Core, entry: Membership | Invitation) -> list[Record]:
 
 def _may_be_of_another_tenant(core: Core, entry: Membership | Invitation) -> bool:
     is_of_shared_record = entry.tenant is None and bool(entry.target.id)
-    return is_of_shared_record and core.ambient.audience() is not None
+    return is_of_shared_record and core.call_context.audience() is not None
 
 
 def _made_in(core: Core, record: Record) -> set[str]:
@@ -77,7 +76,7 @@ def _made_in(core: Core, record: Record) -> set[str]:
 
 def as_told(core: Core, invitation: Invitation) -> Invitation:
     """An invitation that names its inviter only if its first event would."""
-    if invitation.tenant or core.ambient.audience() is None:
+    if invitation.tenant or core.call_context.audience() is None:
         return invitation
     [invited] = core.history(Invitation, invitation.id, limit=1)
     if invited.actor_kind != "hidden":

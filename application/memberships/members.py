@@ -17,10 +17,8 @@ from erstwhile.domain.memberships.membership import (
     Protection,
     RolesChanged,
 )
-from erstwhile.domain.model.actors import AnyActor
-from erstwhile.domain.model.exact import plain_json
-from erstwhile.domain.model.limits import MAX_METADATA, require_small
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import AnyActor, checked
+from erstwhile.domain.model.storable import MAX_METADATA, plain_json, require_small
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.memberships.access import Rights, Roles, TeamScope
 from erstwhile.memberships.listing import is_listed

@@ -11,11 +11,17 @@ from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvitationRefused
 from erstwhile.domain.memberships.invitation import Invitation, identity
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
-from erstwhile.domain.model.text import Id, checked_id, id_text
+from erstwhile.domain.model.identity import (
+    EVERYTHING,
+    SHARED,
+    AnyActor,
+    Id,
+    Scope,
+    checked_id,
+    id_text,
+)
 from erstwhile.domain.model.times import Moment
 from erstwhile.memberships.access import Roles, TeamPolicy, TeamScope, checked_model
 from erstwhile.memberships.invitations import (
@@ -101,8 +107,10 @@ class Memberships:
 
     def invitations(self, address: str) -> list[Invitation]:
         """What an address can accept, oldest first. Outside any tenant, that of all tenants."""
-        ambient, key = self._core.ambient, identity(checked_address(address))
-        with ambient.using(scope=ambient.scope() if ambient.scope().tenant else EVERYTHING):
+        call_context, key = self._core.call_context, identity(checked_address(address))
+        with call_context.using(
+            scope=call_context.scope() if call_context.scope().tenant else EVERYTHING
+        ):
             found = self._core.lookup(Invitation, "invitee", key)
         return list(filter(self._is_acceptable, found))
 
@@ -116,11 +124,11 @@ class Memberships:
         return bool(invitations.acceptable_among([invitation]))
 
     def _scope_for(self, token: str) -> TeamScope:
-        callers = self._core.ambient.scope()
+        callers = self._core.call_context.scope()
         return self._scope_of(invitation_for(self._core, token, callers))
 
     def _scope_of(self, invitation: Invitation) -> TeamScope:
-        callers = self._core.ambient.scope()
+        callers = self._core.call_context.scope()
         type, id, _ = invitation.target
         home = Scope(invitation.tenant or "", invitation.workspace or "")
         cls = self._core.types.stored(type).cls if type else None
@@ -129,7 +137,7 @@ class Memberships:
             raise InvitationRefused("other_tenant")
         if not callers.sees(home.workspace):
             raise InvitationRefused("other_target")
-        with self._core.ambient.using(scope=callers if is_shared and id else home):
+        with self._core.call_context.using(scope=callers if is_shared and id else home):
             return self._team_scope(cls, id or None)
 
     def targets(
@@ -145,9 +153,9 @@ class Memberships:
         member = checked_id("a member", member)
         moment = Moment.of(at=at, position=position, known_at=known_at)
         found = core.lookup(Membership, "member", member, moment)
-        if core.ambient.scope().tenant:
+        if core.call_context.scope().tenant:
             shared_types = {name for name, codec in core.types.by_name.items() if not codec.scoped}
-            with core.ambient.using(scope=SHARED):
+            with core.call_context.using(scope=SHARED):
                 unscoped = core.lookup(Membership, "member", member, moment)
             shared = (each for each in unscoped if each.target.type in shared_types)
             found += [each for each in shared if is_listed(core, each)]
@@ -178,7 +186,7 @@ class Memberships:
         home = Scope(record.tenant or "", record.workspace or "")
         grants = []
         for tenant, target in TypeRoles(core, cls).holders(record.id, home):
-            with core.ambient.using(scope=Scope(tenant)):
+            with core.call_context.using(scope=Scope(tenant)):
                 for role in sorted(roles):
                     grants += grants_of(core, target, role, moment)
         return grants

@@ -7,9 +7,8 @@ from datetime import datetime, timedelta
 from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.text import Id, id_text
+from erstwhile.domain.model.identity import AnyActor, Id, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.memberships.access import Roles, TeamScope
 from erstwhile.memberships.invitations import (

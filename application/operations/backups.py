@@ -35,7 +35,7 @@ from erstwhile.operations.erasing.attachments import digests_in
 from erstwhile.operations.erasing.running import UNFINISHED, unfinished
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.webhooks.sending import CHECKPOINT
 
@@ -59,14 +59,14 @@ class Backups:
 
     _store: Store
     _registry: Registry
-    _ambient: Ambient
+    _call_context: CallContext
     _states: StateGenerations
     _projections: Mapping[str, Live[Any]]
     _blobs: BlobStore
 
     def export(self, file: File, secrets: bool) -> None:
         """As `Engine.export`."""
-        scope = self._ambient.scope()
+        scope = self._call_context.scope()
         if scope.workspace:
             raise InvalidInput(
                 "an export is of a whole tenant, or of the store: leave the workspace"

@@ -10,7 +10,7 @@ from erstwhile.core import Core
 from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import ProjectionFailed, UnreadableEvent, why
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.exact import same
+from erstwhile.domain.model.storable import same
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log

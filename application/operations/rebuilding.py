@@ -24,7 +24,7 @@ from erstwhile.domain.errors import (
     UnreadableEvent,
     unknown,
 )
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.identity import count
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
@@ -34,7 +34,7 @@ from erstwhile.projections.rebuild.rebuilding import Rebuild, Superseded, Target
 from erstwhile.projections.rebuild.sweeping import Sweeper
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runs.runs import Runs
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 
 Opener = Callable[[], AbstractContextManager[Any]]
 """Opens the same engine in another process. It must pickle."""
@@ -57,11 +57,11 @@ class Rebuilder:
         store: Store,
         states: StateGenerations,
         sweeper: Sweeper,
-        ambient: Ambient,
+        call_context: CallContext,
         projections: Mapping[str, Live[Any]],
         runs: Runs,
     ) -> None:
-        self._store, self._states, self._ambient = store, states, ambient
+        self._store, self._states, self._call_context = store, states, call_context
         self._sweeper = sweeper
         self._projections, self._runs = projections, runs
         # A rebuild that is killed falls silent, and the reconciler then ends its run.
@@ -194,7 +194,7 @@ class Rebuilder:
             if also is not None:
                 also(name, processed, total)
 
-        with self._ambient.detached(), ExitStack() as stack:
+        with self._call_context.detached(), ExitStack() as stack:
             try:
                 identity = {"attempt": token_hex(8)}
                 run = self._runs.queue(RUN_TYPE, identity=identity, context={"names": [*names]})

@@ -7,18 +7,18 @@ from secrets import token_bytes
 from erstwhile.domain.erasure.erasures import ERASURE, Erased
 from erstwhile.domain.errors import AccessDenied, InvalidInput, why
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.identity import Id
 from erstwhile.domain.sealing import leaves, merkle
 from erstwhile.domain.sealing.leaves import SALT_BYTES, Chains
 from erstwhile.domain.sealing.proofs import Checkpoint, Proof, ProvenEvent, private_key
-from erstwhile.infrastructure.store import landmarks, log, rewriting, seals
+from erstwhile.infrastructure.store import log, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key, SealRow
 from erstwhile.infrastructure.store.schema import EVENTS
 from erstwhile.infrastructure.store.seals import Sealed
 from erstwhile.projections.rebuild.verify import Difference
 from erstwhile.reading.reader import Reader, not_found
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 
 _MOST_NAMED = 100
 
@@ -29,7 +29,7 @@ class Sealer:
 
     _store: Store
     _reader: Reader
-    _ambient: Ambient
+    _call_context: CallContext
 
     def step(self, upto: int) -> bool:
         """Seal one batch, and say whether there may be more."""
@@ -37,7 +37,7 @@ class Sealer:
         before, erasure = seals.sealed(store), rewriting.last_erasure(store)
         if before.position >= upto:
             return False
-        read = landmarks.at(store, upto)
+        read = log.marker_at(store, upto)
         events, reached = log.batch(store, EventRow, None, before.position, upto, foreign=True)
         salted = seals.between(store, before.position, reached)
         rows = [
@@ -46,10 +46,10 @@ class Sealer:
         ]
         with store.locked(seals.LOCK):
             is_unchanged = (seals.sealed(store), rewriting.last_erasure(store)) == (before, erasure)
-            if is_unchanged and landmarks.stands(store, read):
+            if is_unchanged and log.still_has(store, read):
                 seals.origin(store)
                 seals.save(store, rows, replacing=list(salted))
-                now = Sealed(before.size + len(rows), reached, self._ambient.now())
+                now = Sealed(before.size + len(rows), reached, self._call_context.now())
                 seals.extend(store, before, [row.leaf or b"" for row in rows], now)
         return True
 
@@ -122,7 +122,7 @@ class Sealer:
         """As `Engine.prove`."""
         store = self._store
         _, record, scope = self._reader.address(cls, id)
-        if not record.tenant and self._ambient.tenant():
+        if not record.tenant and self._call_context.tenant():
             raise AccessDenied(
                 "a proof holds each event's actor and context, which on a shared record may be "
                 "another tenant's: make it outside any scope"

@@ -7,9 +7,7 @@ from typing import Any
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import AccessDenied, InvalidInput, InvalidTransition, unknown
-from erstwhile.domain.model.actors import AnyActor
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.identity import AnyActor, Scope, checked, count
 from erstwhile.domain.skips import EventSkipped, Skip
 from erstwhile.infrastructure.store import log
 from erstwhile.projections.read_models import skips
@@ -27,9 +25,9 @@ class Skipper:
         """As `Engine.skip`."""
         if name not in self._projections:
             raise unknown("projection", name, self._projections)
-        live, ambient = self._projections[name], self._core.ambient
+        live, call_context = self._projections[name], self._core.call_context
         position, reason = count("position", position), checked("a reason", reason)
-        if ambient.scope().tenant:
+        if call_context.scope().tenant:
             raise AccessDenied("a projection serves every tenant, so skip outside any scope")
         if any(each.position == position for each in skips.of(live.store, live.projection)):
             return
@@ -48,5 +46,8 @@ class Skipper:
         )
         id = skips.skip_id(live.projection, position)
         # Another operator may have just done the same.
-        with ambient.using(scope=Scope(event.tenant, event.workspace)), suppress(InvalidTransition):
+        with (
+            call_context.using(scope=Scope(event.tenant, event.workspace)),
+            suppress(InvalidTransition),
+        ):
             self._core.fire(Skip, id, skipped, actor=actor)

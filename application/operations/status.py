@@ -1,16 +1,19 @@
 """How a store stands."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
+from erstwhile.domain.model.identity import SYSTEM
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, outbox, seals
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.database import NoSuchTable
+from erstwhile.infrastructure.store.database import Database, NoSuchTable
+from erstwhile.infrastructure.store.log import Link
 from erstwhile.infrastructure.store.rows import (
     LIVE,
     PROJECTION_KIND,
@@ -18,9 +21,7 @@ from erstwhile.infrastructure.store.rows import (
     RETIRED,
     Generation,
 )
-from erstwhile.operations import runaways
 from erstwhile.operations.erasing.running import UNCOMPACTED, unfinished
-from erstwhile.operations.runaways import Runaway
 from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.projections.rebuild import builder
@@ -33,6 +34,19 @@ from erstwhile.worker.jobs import Failures, JobFailure
 from erstwhile.worker.timers import Timers
 
 _MOST_NAMED = 100
+
+
+@dataclass(frozen=True)
+class Runaway:
+    """A chain that is still going, and at least `length` events long.
+
+    `position` is its newest event that has a delivery waiting, and `events` are those in it.
+    """
+
+    position: int
+    handler: str
+    length: int
+    events: list[str]
 
 
 @dataclass(frozen=True)
@@ -160,7 +174,7 @@ class Reporter:
             for timer, count in self._timers.overdue().items()
         ]
         oldest = None if backlog.oldest is None else from_micros(backlog.oldest)
-        chains = runaways.find(self._store, self._registry)
+        chains = _runaways(self._store, self._registry)
         return OutboxStatus(backlog.waiting, oldest, backlog.dead, untaken, chains)
 
     def generations(self) -> list[GenerationStatus]:
@@ -209,3 +223,47 @@ class Reporter:
                 stranded = records.in_unknown_states(self._store, codec, generation.id, _MOST_NAMED)
                 found += (problem for _, problem in stranded)
         return list(dict.fromkeys(found))
+
+
+_LONG = 50
+# One that branches fills the outbox long before it is that long.
+_DEEP, _WIDE = 8, 200
+_SAMPLE, _MOST_CHAINS = 500, 10
+
+
+def _runaways(db: Database, registry: Registry) -> list[Runaway]:
+    """It starts from the newest waiting deliveries, and follows their causes back."""
+    handlers = outbox.newest_waiting(db, _SAMPLE)
+    links: dict[int, Link] = {}
+    frontier = set(handlers)
+    for _ in range(_LONG):
+        found = log.links(db, frontier)
+        links |= {link.position: link for link in found}
+        causes = {link.cause for link in found if link.cause and not _is_timer(link, registry)}
+        if not (frontier := causes - links.keys()):
+            break
+    by_start: dict[int, list[list[Link]]] = defaultdict(list)
+    for position in sorted(handlers.keys() & links.keys(), reverse=True):
+        chain = [links[position]]
+        while chain[-1].cause in links and not _is_timer(chain[-1], registry):
+            chain.append(links[chain[-1].cause])
+        by_start[chain[-1].position].append(chain)
+    runaways = []
+    for chains in by_start.values():
+        longest = max(chains, key=len)
+        if len(longest) >= _LONG or (len(longest) >= _DEEP and len(chains) >= _WIDE):
+            newest, *_ = longest
+            events = sorted({f"{link.type}.{link.event}" for link in longest})
+            runaways.append(
+                Runaway(newest.position, handlers[newest.position], len(longest), events)
+            )
+    return runaways[:_MOST_CHAINS]
+
+
+def _is_timer(link: Link, registry: Registry) -> bool:
+    """A timer waits for its time, so it starts a chain afresh."""
+    if link.actor != str(SYSTEM):
+        return False
+    if (codec := registry.by_name.get(link.type)) is None:
+        return link.at < link.recorded_at
+    return any(timed.topic == link.event for timed in codec.lifecycle.timed)

@@ -5,8 +5,7 @@ from datetime import timedelta
 from typing import NamedTuple
 
 from erstwhile.domain.model.checks import name_of
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 _COMPUTED = "a computed state"
 

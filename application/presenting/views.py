@@ -14,14 +14,14 @@ from pydantic_core import to_jsonable_python
 
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
 from erstwhile.domain.model.checks import Explanation
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.totals import Total
+from erstwhile.domain.model.filters import Total
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.runs.freshness import Freshness
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.types.structured import JsonString
 from erstwhile.engine import Engine
 from erstwhile.infrastructure.files.tables import guarded
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.registry import RESERVED
 
 
 def record_view(aggregate: Aggregate, values: dict[str, Any] | None = None) -> dict[str, Any]:

@@ -11,23 +11,21 @@ from erstwhile.domain.errors import NotFound, UnreadableEvent
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Audience, Record, shown_to
 from erstwhile.domain.model.fields import TIMES
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.types.simple import DateTime
-from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.codec.codec import Codec, to_record
 from erstwhile.infrastructure.store import log, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.projections.queries import activity
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
-from erstwhile.reading.causes import Causes
 from erstwhile.reading.finder import CustomFields, Finder
+from erstwhile.reading.history import Causes
 from erstwhile.reading.reader import Reader
-from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.call_context import CallContext
+from erstwhile.runtime.registry import RESERVED, Registry
 
 
 class Unreadable(NamedTuple):
@@ -52,14 +50,14 @@ class Browser:
         self,
         store: Store,
         registry: Registry,
-        ambient: Ambient,
+        call_context: CallContext,
         reader: Reader,
         finder: Finder,
         causes: Causes,
         projections: Mapping[str, Live[Any]],
         custom_fields: CustomFields,
     ) -> None:
-        self._store, self._registry, self._ambient = store, registry, ambient
+        self._store, self._registry, self._call_context = store, registry, call_context
         self._reader, self._causes, self._projections = reader, causes, projections
         self._finder, self._custom_fields = finder, custom_fields
         self.url, self.label = store.url, store.label
@@ -67,16 +65,16 @@ class Browser:
     @contextmanager
     def visiting(self, scope: Scope) -> Iterator[None]:
         """A block in `scope`, to which nothing of the caller's own settings applies."""
-        with self._ambient.detached(), self._ambient.using(scope=scope):
+        with self._call_context.detached(), self._call_context.using(scope=scope):
             yield
 
     def reading_as(self, audience: Audience) -> AbstractContextManager[None]:
         """A block for a visitor who has no tenant, and may know only of some actors."""
-        return self._ambient.using(audience=audience)
+        return self._call_context.using(audience=audience)
 
     def within(self, scope: Scope) -> AbstractContextManager[None]:
         """A block in `scope`, for the same reader."""
-        return self._ambient.using(scope=scope, tenant=self._ambient.tenant())
+        return self._call_context.using(scope=scope, tenant=self._call_context.tenant())
 
     def has_tenants(self) -> bool:
         """Whether any record in the store belongs to a tenant."""
@@ -88,7 +86,7 @@ class Browser:
 
     def time_fields(self, cls: type[Aggregate]) -> set[str]:
         """The names that a filter compares with times that have a zone."""
-        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        codec, scope = self._registry[cls], self._call_context.over(cls, query=True)
         custom = self._custom_fields(codec.name, scope, NOW)
         names = set(TIMES) - cls.model_fields.keys() - custom.keys()
         for name, stored in codec.columns.fields.items():
@@ -101,7 +99,7 @@ class Browser:
 
     def now(self) -> datetime:
         """The time by the engine's clock."""
-        return from_micros(self._ambient.now())
+        return from_micros(self._call_context.now())
 
     def exists(self, cls: type[Aggregate], id: str) -> bool:
         """Whether the current scope sees a record."""
@@ -134,7 +132,7 @@ class Browser:
                 names += [kind.__stored_name__, *kind.__aliases__]
         names = list(dict.fromkeys(names))
         rows, reached = activity.latest(self._store, scopes, before, limit, names, actor)
-        audience = self._ambient.audience()
+        audience = self._call_context.audience()
         found = [decoded(self._registry.by_name[row.type], row, audience) for row in rows]
         if actor:
             # A match would name an actor who is hidden.

@@ -10,12 +10,10 @@ from erstwhile.domain.cases import Case, Endings
 from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded, Miswired, unknown
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.fields import TIMES
-from erstwhile.domain.model.filters import SortKey, Where, expanded, sort_keys, to_filter
+from erstwhile.domain.model.filters import COUNT, SortKey, Where, expanded, sort_keys, to_filter
+from erstwhile.domain.model.identity import SHARED, Id, Scope, checked, checked_id, count, id_text
 from erstwhile.domain.model.lifecycle import Lifecycle, lookup_key
-from erstwhile.domain.model.scope import SHARED, Scope
-from erstwhile.domain.model.text import Id, checked, checked_id, count, id_text
 from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
-from erstwhile.domain.model.totals import COUNT
 from erstwhile.domain.values.catalogue import Catalogue
 from erstwhile.domain.values.field import Rules
 from erstwhile.domain.values.values import ValuesRecord
@@ -33,7 +31,7 @@ from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 
 T = TypeVar("T")
@@ -53,12 +51,12 @@ class Finder:
         self,
         store: Store,
         registry: Registry,
-        ambient: Ambient,
+        call_context: CallContext,
         states: StateGenerations,
         lookups: Lookups,
         custom_fields: CustomFields,
     ) -> None:
-        self._store, self._registry, self._ambient = store, registry, ambient
+        self._store, self._registry, self._call_context = store, registry, call_context
         self._lookups = lookups
         self._states, self._custom_fields = states, custom_fields
         self._trusted: set[tuple[Codec[Any], Scope]] = set()
@@ -80,7 +78,7 @@ class Finder:
         self, cls: type[Aggregate], moment: Moment = NOW, state: str | Sequence[str] | None = None
     ) -> Selection:
         """A caller's keywords, checked."""
-        scope = self._ambient.over(self._registry[cls].cls, query=True)
+        scope = self._call_context.over(self._registry[cls].cls, query=True)
         states = None if state is None else _states(cls.lifecycle, state)
         return Selection(scope, log.by_position(self._store, moment), states)
 
@@ -226,7 +224,7 @@ class Finder:
     ) -> list[tuple[A, datetime]]:
         """As `Engine.stuck`."""
         codec, lifecycle, chosen = self._registry[cls], cls.lifecycle, self.selection(cls)
-        since = max(self._ambient.now() - duration("longer_than", longer), -(2**62))
+        since = max(self._call_context.now() - duration("longer_than", longer), -(2**62))
         most = _ALL if limit is None else count("limit", limit)
 
         def ask(ready: Ready) -> list[tuple[A, datetime]]:
@@ -244,7 +242,7 @@ class Finder:
         """A type's terminal states, or for cases, those that an import has named."""
         if cls is not Case:
             return cls.lifecycle.terminal
-        codec, tenant = self._registry[Endings], self._ambient.over(Case, query=True).tenant
+        codec, tenant = self._registry[Endings], self._call_context.over(Case, query=True).tenant
         record = Key(codec.name, tenant, Case.__stored_name__)
         for _, found, _ in loading.marked(self._store, codec, [record]):
             if not isinstance(found, loading.Gone):
@@ -257,13 +255,13 @@ class Finder:
 
     def holders(self, cls: type[A], name: str, key: Id, moment: Moment = NOW) -> list[A]:
         """The records that hold a key, in the order in which they came by it."""
-        codec, scope = self._registry[cls], self._ambient.over(cls, query=True)
+        codec, scope = self._registry[cls], self._call_context.over(cls, query=True)
         if name not in cls.lifecycle.lookups:
             raise unknown(f"claim or index of {codec.name}", name, cls.lifecycle.lookups, Miswired)
         if key == "":
             return []
         moment = log.by_position(self._store, moment)
-        wanted, unit = lookup_key(name, id_text(key)), self._ambient.unit()
+        wanted, unit = lookup_key(name, id_text(key)), self._call_context.unit()
 
         def ask(ready: Ready) -> list[A]:
             holders, then = self._lookups.holders(codec, scope, name, wanted, moment), moment

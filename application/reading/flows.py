@@ -17,7 +17,7 @@ from erstwhile.projections.queries.activity import Moves
 from erstwhile.reading.browser import Unreadable, decoded
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 
 Move = tuple[str, str]
@@ -40,7 +40,7 @@ class Flows:
 
     _store: Store
     _registry: Registry
-    _ambient: Ambient
+    _call_context: CallContext
     _reader: Reader
     _finder: Finder
 
@@ -79,7 +79,7 @@ class Flows:
         """Some of the events that made a stored move."""
         codec, scope = self._registry[cls], self._finder.selection(cls).scope
         found = activity.moved(self._store, codec.name, scope, move, _micros(until), rows)
-        return [decoded(codec, row, self._ambient.audience()) for row in found]
+        return [decoded(codec, row, self._call_context.audience()) for row in found]
 
     def count_stuck(self, cls: type[Aggregate], states: Sequence[str], since: datetime) -> int:
         """How many records have been in one of some states since a time, or longer."""

@@ -1,16 +1,16 @@
-"""Reads of events: a record's history and what follows from it, and the log as it grows."""
+"""Reads of events: a record's history, chains of causes, and the log as it grows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
 from erstwhile.domain.erasure.erasures import ERASURE, type_erased
-from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.changes import Change, changes, fields
+from erstwhile.domain.errors import NotFound
+from erstwhile.domain.model.aggregate import Aggregate, Change, changes, fields
 from erstwhile.domain.model.events import Record, shown_to
+from erstwhile.domain.model.identity import SHARED, Id, count
 from erstwhile.domain.model.snapshots import Snapshots
-from erstwhile.domain.model.text import Id, count
 from erstwhile.domain.model.times import NOW, Moment
-from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.codec.codec import to_record
 from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key
@@ -18,9 +18,9 @@ from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.projections.state import snapshots
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.reading.reader import Reader, not_found
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.staged import StagedEvent
+from erstwhile.runtime.unit_of_work import PendingEvent
 
 
 class History:
@@ -30,13 +30,13 @@ class History:
         self,
         store: Store,
         registry: Registry,
-        ambient: Ambient,
+        call_context: CallContext,
         reader: Reader,
         states: StateGenerations,
     ) -> None:
         self._states = states
         self._store, self._registry = store, registry
-        self._ambient, self._reader = ambient, reader
+        self._call_context, self._reader = call_context, reader
 
     def of_record(
         self, cls: type[Aggregate], id: Id, after: int = 0, limit: int | None = None
@@ -47,34 +47,34 @@ class History:
         found = rewriting.undisturbed(
             self._store, lambda: list(self._records(cls, id, after, upto))
         )
-        audience = self._ambient.audience()
+        audience = self._call_context.audience()
         return [shown_to(audience, record) for record in found]
 
     def _records(self, cls: type[Aggregate], id: Id, after: int, upto: int) -> Iterator[Record]:
         codec, record, scope = self._reader.address(cls, id)
-        unit, staged = self._ambient.unit(), self._staged(record)
-        if first := next(iter(staged.values()), None):
+        unit, pending = self._call_context.unit(), self._pending(record)
+        if first := next(iter(pending.values()), None):
             stored, workspace = first.after.version - 1, first.after.workspace
         else:
             _, stored, workspace = log.locate(self._store, record, NOW)
-        if not (stored or staged) or not scope.sees(workspace):
+        if not (stored or pending) or not scope.sees(workspace):
             raise not_found(cls, record.id)
         for row in log.history(self._store, record, after, min(stored, upto)):
             yield to_record(codec, row)
-        for offset, each in staged.items():
+        for offset, each in pending.items():
             if unit and after < each.after.version <= upto:
-                yield unit.record(offset, self._ambient.now())
+                yield unit.record(offset, self._call_context.now())
 
-    def _staged(self, record: Key) -> dict[int, StagedEvent]:
+    def _pending(self, record: Key) -> dict[int, PendingEvent]:
         """A record's uncommitted events, by their offset in the transaction."""
-        unit = self._ambient.unit()
+        unit = self._call_context.unit()
         events = enumerate(unit.events if unit else ())
-        return {offset: staged for offset, staged in events if staged.record == record}
+        return {offset: pending for offset, pending in events if pending.record == record}
 
     def of_commit(self, cls: type[Aggregate], first: int) -> list[Record]:
         """One type's events, of any scope, in the commit whose first position is `first`."""
         codec, rows = self._registry[cls], log.transaction(self._store, first)
-        audience = self._ambient.audience()
+        audience = self._call_context.audience()
         return [shown_to(audience, to_record(codec, row)) for row in rows if row.type == codec.name]
 
     def diff(
@@ -114,15 +114,15 @@ class History:
     def snapshots(self, cls: type[Aggregate], id: Id) -> Snapshots:
         """As `Engine.snapshots`."""
         codec, record, scope = self._reader.address(cls, id)
-        audience = self._ambient.audience()
+        audience = self._call_context.audience()
         with self._states.reading(codec) as ready:
             generation, reached, *_ = ready[codec.name]
             found = Snapshots(snapshots.of_record(self._store, generation, record, audience))
             _, version, workspace = log.locate(self._store, record, Moment(position=reached))
-        for staged in self._staged(record).values():
-            version, workspace = staged.after.version, staged.after.workspace
-            if reason := staged.snapshot_reason:
-                at, extra = staged.row.at, staged.row.extra
+        for pending in self._pending(record).values():
+            version, workspace = pending.after.version, pending.after.workspace
+            if reason := pending.snapshot_reason:
+                at, extra = pending.row.at, pending.row.extra
                 found.append(snapshots.described(record, audience, version, reason, at, extra))
         if not version or not scope.sees(workspace):
             raise not_found(cls, record.id)
@@ -132,9 +132,9 @@ class History:
     def subscribe(self, types: Sequence[type[Aggregate]], after: int) -> Subscription[Record]:
         """As `Engine.subscribe`."""
         codecs = [self._registry[cls] for cls in types] or self._registry.by_name.values()
-        scopes = {codec.name: self._ambient.over(codec.cls, query=True) for codec in codecs}
+        scopes = {codec.name: self._call_context.over(codec.cls, query=True) for codec in codecs}
 
-        kept = self._ambient.scope_to_keep()
+        kept = self._call_context.scope_to_keep()
 
         def is_seen(row: EventRow) -> bool:
             about = row.type
@@ -150,7 +150,51 @@ class History:
         def shown(record: Record) -> Record:
             if record.tenant:
                 return record
-            with self._ambient.back_in(kept):
-                return shown_to(self._ambient.audience(), record)
+            with self._call_context.back_in(kept):
+                return shown_to(self._call_context.audience(), record)
 
         return Subscription(self._store.watch(), count("after", after), fetch, shown)
+
+
+class Causes:
+    """Events that the current scope does not see are left out."""
+
+    def __init__(self, store: Store, registry: Registry, call_context: CallContext) -> None:
+        self._store, self._registry, self._call_context = store, registry, call_context
+
+    def causes(self, event: Record | int) -> list[Record]:
+        """As `Engine.causes`."""
+        chain: list[EventRow] = []
+        row = self._row(event)
+        while row.cause and (cause := log.at_positions(self._store, [row.cause]).get(row.cause)):
+            chain.append(cause)
+            row = cause
+        return self._seen(reversed(chain))
+
+    def consequences(self, event: Record | int) -> list[Record]:
+        """As `Engine.consequences`."""
+        found: list[EventRow] = []
+        frontier = [self._row(event)]
+        while frontier := log.caused_by(self._store, [row.position for row in frontier]):
+            found += frontier
+        return self._seen(sorted(found))
+
+    def event_at(self, position: int) -> Record:
+        """The event at a position, which the current scope must see."""
+        [record] = self._seen([self._row(position)])
+        return record
+
+    def _row(self, event: Record | int) -> EventRow:
+        position = event.position if isinstance(event, Record) else count("a position", event)
+        row = log.at_positions(self._store, [position]).get(position)
+        if row is None or not self._seen([row]):
+            raise NotFound(f"there is no event at position {position} in this scope")
+        return row
+
+    def _seen(self, rows: Iterable[EventRow]) -> list[Record]:
+        scope, audience, found = self._call_context.scope(), self._call_context.audience(), []
+        for row in rows:
+            codec = self._registry.stored(row.type)
+            if (scope if codec.scoped else SHARED).reaches(row.tenant, row.workspace):
+                found.append(shown_to(audience, to_record(codec, row)))
+        return found

@@ -5,10 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from erstwhile.domain.errors import InvalidInput, ProjectionBehind
-from erstwhile.domain.model.filters import Where, sort_keys, to_filter
-from erstwhile.domain.model.scope import SHARED
-from erstwhile.domain.model.text import Id, checked_id, count
-from erstwhile.domain.model.totals import COUNT, By, Totals
+from erstwhile.domain.model.filters import COUNT, By, Totals, Where, sort_keys, to_filter
+from erstwhile.domain.model.identity import SHARED, Id, checked_id, count
 from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.read_models.layout import StoredRow
@@ -16,7 +14,7 @@ from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.projection import R
 from erstwhile.projections.read_models.rows import Rows
 from erstwhile.projections.rebuild import scratch
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 
 T = TypeVar("T")
 
@@ -35,10 +33,10 @@ class Projected(Generic[R]):
     With `position`, they are folded on demand.
     """
 
-    def __init__(self, live: Live[R], ambient: Ambient) -> None:
-        self._live, self._ambient = live, ambient
+    def __init__(self, live: Live[R], call_context: CallContext) -> None:
+        self._live, self._call_context = live, call_context
         is_scoped = any(cls.__scoped__ for cls in live.projection.types)
-        self._kept = ambient.scope_to_keep() if is_scoped else SHARED
+        self._kept = call_context.scope_to_keep() if is_scoped else SHARED
 
     def get(self, key: Id, *, position: int | None = None) -> R | None:
         """The row with this key, if there is one."""
@@ -94,8 +92,10 @@ class Projected(Generic[R]):
     ) -> T:
         live, tree = self._live, to_filter(where)
         # Its types are all scoped or all shared, so any of them gives the scope.
-        with self._ambient.reusing(self._kept):
-            scope, *_ = (self._ambient.over(cls, query=is_query) for cls in live.projection.types)
+        with self._call_context.reusing(self._kept):
+            scope, *_ = (
+                self._call_context.over(cls, query=is_query) for cls in live.projection.types
+            )
         if position is None:
             layout = live.derivation.layout
             return live.read(lambda table: answer(Rows(live.store, layout, table, scope, tree)))

@@ -6,8 +6,7 @@ from typing import Any, Generic, NamedTuple
 from erstwhile.domain.errors import NotFound
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import Id, checked_id
+from erstwhile.domain.model.identity import Id, Scope, checked_id
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
@@ -16,7 +15,7 @@ from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import Head, Key
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
@@ -33,20 +32,20 @@ class Reader:
     """Inside a transaction, reads see its own events."""
 
     def __init__(
-        self, store: Store, registry: Registry, ambient: Ambient, states: StateGenerations
+        self, store: Store, registry: Registry, call_context: CallContext, states: StateGenerations
     ) -> None:
-        self._store, self._registry, self._ambient = store, registry, ambient
+        self._store, self._registry, self._call_context = store, registry, call_context
         self._states = states
 
     def address(self, cls: type[A], id: Id) -> Address[A]:
         """Where a record is, from the current scope."""
-        codec, scope = self._registry[cls], self._ambient.over(cls)
+        codec, scope = self._registry[cls], self._call_context.over(cls)
         return Address(codec, _key(codec, scope, id), scope)
 
     def get(self, cls: type[A], id: Id, moment: Moment = NOW) -> A:
         """As `Engine.get`."""
         codec, record, scope = self.address(cls, id)
-        unit = self._ambient.unit()
+        unit = self._call_context.unit()
         if unit is None:
             self._states.note_use(codec)
         if moment != NOW:
@@ -81,7 +80,7 @@ class Reader:
             if not version or exact_version not in (None, version) or not scope.sees(workspace):
                 raise not_found(codec.cls, record.id, moment)
 
-        if unit is not None and (head := _staged_head(unit, record, moment)):
+        if unit is not None and (head := _pending_head(unit, record, moment)):
             require_seen(head.version, head.workspace)
             return codec.load(head.data)
         found = log.locate(self._store, record, moment)
@@ -105,7 +104,11 @@ class Reader:
         required: bool = True,
     ) -> dict[str, Scope]:
         """The scope that each record was created in. That never changes, so no commit checks it."""
-        codec, scope, unit = self._registry[cls], self._ambient.over(cls), self._ambient.unit()
+        codec, scope, unit = (
+            self._registry[cls],
+            self._call_context.over(cls),
+            self._call_context.unit(),
+        )
         records = [_key(codec, scope, id) for id in ids]
         heads = unit.heads if unit and moment == NOW else {}
         workspaces = {record: head.workspace for record in records if (head := heads.get(record))}
@@ -121,7 +124,7 @@ class Reader:
 
     def get_many(self, cls: type[A], records: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:
         """Those of `records` that exist, in any scope, in a fixed number of statements."""
-        codec, unit = self._registry[cls], self._ambient.unit()
+        codec, unit = self._registry[cls], self._call_context.unit()
         if moment != NOW:
             wanted = log.versions(self._store, records, moment)
             return loading.past_unless_erased(self._store, codec, wanted)
@@ -137,15 +140,17 @@ class Reader:
         self, cls: type[A], wanted: Sequence[tuple[str, int]]
     ) -> dict[tuple[str, int], A]:
         """Records by (id, version), of those that the scope sees, in a few statements."""
-        codec, unit = self._registry[cls], self._ambient.unit()
+        codec, unit = self._registry[cls], self._call_context.unit()
         scopes = self.scopes_of(cls, [id for id, _ in wanted], required=False)
-        staged = {(each.record, each.after.version): each for each in (unit.events if unit else ())}
+        pending = {
+            (each.record, each.after.version): each for each in (unit.events if unit else ())
+        }
         found, stored, states = [], [], unit and unit.states()
         for id, version in wanted:
             if id in scopes:
                 record = Key(codec.name, scopes[id].tenant, id)
-                if states and (record, version) in staged:
-                    found.append(codec.load(states.after(staged[record, version]).data))
+                if states and (record, version) in pending:
+                    found.append(codec.load(states.after(pending[record, version]).data))
                 else:
                     stored.append(Version(record, version, scopes[id].workspace))
         found += loading.past(self._store, codec, stored)
@@ -156,15 +161,15 @@ def _key(codec: Codec[Any], scope: Scope, id: Id) -> Key:
     return Key(codec.name, scope.tenant, checked_id("an id", id, codec.id_bytes))
 
 
-def _staged_head(unit: UnitOfWork, record: Key, moment: Moment) -> Head | None:
+def _pending_head(unit: UnitOfWork, record: Key, moment: Moment) -> Head | None:
     """The record after its last uncommitted event within `moment`."""
     if moment.position is not None or moment.recorded_at is not None:
         return None  # An uncommitted event has no position, and is not yet known to the store.
     bounds = moment.bounds().items()
-    for staged in reversed(unit.events):
-        head: Head = staged.after
-        if staged.record == record and all(getattr(head, name) <= bound for name, bound in bounds):
-            return unit.states().after(staged)
+    for pending in reversed(unit.events):
+        head: Head = pending.after
+        if pending.record == record and all(getattr(head, name) <= bound for name, bound in bounds):
+            return unit.states().after(pending)
     return None
 
 

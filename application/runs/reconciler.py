@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import Conflict
-from erstwhile.domain.model.actors import SYSTEM
-from erstwhile.domain.model.scope import EVERYTHING, Scope
+from erstwhile.domain.model.identity import EVERYTHING, SYSTEM, Scope
 from erstwhile.domain.runs.freshness import freshness_of
 from erstwhile.domain.runs.run import Completed, Kind, Outcome, Run
 from erstwhile.runs.writer import RunWriter
@@ -40,16 +39,16 @@ class Reconciler:
         ended = []
         for run in self._active_runs():
             scope = Scope(tenant=run.tenant or "", workspace=run.workspace or "")
-            with self._core.ambient.using(scope=scope), suppress(Conflict):
+            with self._core.call_context.using(scope=scope), suppress(Conflict):
                 if reconciled := self._reconcile_one(run, dry_run=dry_run):
                     ended.append(reconciled)
         return ended
 
     def _active_runs(self) -> list[Run]:
-        scope = self._core.ambient.scope()
+        scope = self._core.call_context.scope()
         if not scope.tenant:
             scope = EVERYTHING
-        with self._core.ambient.using(scope=scope):
+        with self._core.call_context.using(scope=scope):
             runs = self._core.lookup(Run, "outcome", "pending")
         return sorted(runs, key=lambda run: (run.type, run.id))
 

@@ -13,12 +13,18 @@ import orjson
 
 from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.errors import ErstwhileError, LogRewound, TerminalState, unknown
-from erstwhile.domain.model.actors import SYSTEM, AnyActor
-from erstwhile.domain.model.exact import plain_json
-from erstwhile.domain.model.scope import EVERYTHING, SHARED, Scope
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.identity import (
+    EVERYTHING,
+    SHARED,
+    SYSTEM,
+    AnyActor,
+    Scope,
+    checked,
+    count,
+)
+from erstwhile.domain.model.lifecycle import functions
+from erstwhile.domain.model.storable import plain_json
 from erstwhile.domain.model.times import duration
-from erstwhile.domain.model.transition import functions
 from erstwhile.domain.runs.freshness import Display, Freshness, Policy, State, freshness_of
 from erstwhile.domain.runs.run import Outcome, Queued, Run, checked_type
 from erstwhile.infrastructure.store.base import Store
@@ -102,14 +108,16 @@ class Runs:
         actor: AnyActor | None = None,
     ) -> Run:
         """Queue a run, or return the active one that has this scope, type and identity."""
-        key = _identity_key(self._core.ambient.over(Run).workspace, checked_type(type), identity)
+        key = _identity_key(
+            self._core.call_context.over(Run).workspace, checked_type(type), identity
+        )
 
         def attempt(_: UnitOfWork) -> Run:
-            with self._core.ambient.using(scope=self._core.ambient.over(Run)):
+            with self._core.call_context.using(scope=self._core.call_context.over(Run)):
                 active = self._core.lookup(Run, "identity", key)
             if active:
                 return active[0]
-            initiator = self._core.ambient.actor(actor)
+            initiator = self._core.call_context.actor(actor)
             event = Queued(
                 type=type,
                 identity=safe_data("identity", identity),
@@ -185,7 +193,7 @@ class Runs:
             evidence={"error": cause.code, **safe_data("evidence", evidence)},
             message=cause.message,
         )
-        with self._core.ambient.using(scope=self._scope_of(id)):
+        with self._core.call_context.using(scope=self._scope_of(id)):
             try:
                 return self._writer.fire(id, event, actor=SYSTEM)
             except TerminalState:
@@ -193,10 +201,10 @@ class Runs:
 
     def _scope_of(self, id: str) -> Scope:
         """A queue's callback often runs outside any scope, and then every tenant is searched."""
-        scope = self._core.ambient.scope()
+        scope = self._core.call_context.scope()
         if scope != SHARED or self._core.get_or_none(Run, id):
             return scope
-        with self._core.ambient.using(scope=EVERYTHING):
+        with self._core.call_context.using(scope=EVERYTHING):
             found = self._core.find_keys(Run, id=id, limit=1)
         return Scope(tenant=found[0].tenant) if found else scope
 

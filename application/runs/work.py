@@ -6,10 +6,8 @@ from datetime import datetime
 
 from erstwhile.core import Core, Key, UnitOfWork
 from erstwhile.domain.errors import LogRewound, TerminalState
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import AnyActor, Scope, checked
 from erstwhile.domain.runs.freshness import heartbeat_interval
 from erstwhile.domain.runs.run import Counts, Failure, Outcome, Progressed, Run, Started
 from erstwhile.infrastructure.store import receipts
@@ -27,7 +25,7 @@ class Work:
         self._made = made
         self._interval = heartbeat_interval(writer.limits_of(run))
         self._scope = Scope(tenant=run.tenant or "", workspace=run.workspace or "")
-        self._transaction = core.ambient.unit()
+        self._transaction = core.call_context.unit()
         self._began_in_host = core.is_in_host()
         self._counts: Counts = {}
         self._failures: list[Failure] = []
@@ -79,7 +77,7 @@ class Work:
         """A block outside whatever scopes and transactions the job has entered since."""
         with (
             nullcontext() if self._began_in_host else self._core.apart_from_host(),
-            self._core.ambient.using(scope=self._scope, unit=self._transaction, cause=None),
+            self._core.call_context.using(scope=self._scope, unit=self._transaction, cause=None),
             self._made.paused(),  # A heartbeat that is lost takes none of the job's work with it.
         ):
             yield
@@ -94,12 +92,14 @@ def start_work(
     actor: AnyActor | None,
 ) -> Work:
     """Start a run. It joins an enclosing transaction only if that has queued or read the run."""
-    transaction = core.ambient.unit()
+    transaction = core.call_context.unit()
     record = Key(
-        type=core.types[Run].name, tenant=core.ambient.over(Run).tenant, id=checked("an id", id)
+        type=core.types[Run].name,
+        tenant=core.call_context.over(Run).tenant,
+        id=checked("an id", id),
     )
     if transaction and not transaction.has_read(record):
         transaction = None  # If it fails, that must not put the run back in the queue.
-    with core.ambient.using(unit=transaction):
+    with core.call_context.using(unit=transaction):
         run = writer.fire(id, Started(at=core.now()), actor=actor)
         return Work(core, writer, run=run, made=made)

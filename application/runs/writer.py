@@ -7,10 +7,9 @@ import orjson
 
 from erstwhile.core import Core
 from erstwhile.domain.errors import InvalidInput, described, unknown
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.exact import plain_json
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import AnyActor, checked
+from erstwhile.domain.model.storable import plain_json
 from erstwhile.domain.redaction import redacted_data
 from erstwhile.domain.runs.freshness import Policy
 from erstwhile.domain.runs.run import (
@@ -94,8 +93,8 @@ class RunWriter:
         expected_version: int | None = None,
     ) -> Run:
         """Fire an event, with the secrets taken out of the caller's context."""
-        context = safe_data("context", self._core.ambient.frame().data())
-        with self._core.ambient.using(context=None):
+        context = safe_data("context", self._core.call_context.frame().data())
+        with self._core.call_context.using(context=None):
             return self._core.fire(
                 Run, id, event, actor=actor, metadata=context, expected_version=expected_version
             )

@@ -8,7 +8,7 @@ from erstwhile.domain.erasure.erasures import ERASURE
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.landmarks import Landmark
+from erstwhile.infrastructure.store.log import LogMarker
 from erstwhile.infrastructure.store.rows import Head, Key
 
 _ENTRIES = 5000
@@ -24,8 +24,8 @@ Seen = tuple[Head | None, int]
 class Cache:
     """It holds no mutable object.
 
-    Each head was its record's newest at `landmark` or later, so the log past that shows what is
-    stale. If the landmark is gone, the log has gone back, and any of them may be.
+    Each head was its record's newest at `marker` or later, so the log past that shows what is
+    stale. If the marker is gone, the log has gone back, and any of them may be.
     """
 
     def __init__(self) -> None:
@@ -43,16 +43,16 @@ class Cache:
         with self._lock:
             self.seen.clear()
             self._large: dict[Key, None] = {}
-            self.landmark = Landmark()
+            self.marker = LogMarker()
 
-    def keep(self, seen: Mapping[Key, Seen], before: Landmark, last: Landmark) -> None:
+    def keep(self, seen: Mapping[Key, Seen], before: LogMarker, last: LogMarker) -> None:
         """Remember what a commit left, and forget the oldest. It followed the event `before`."""
         known = self.seen
         with self._lock:
-            if last.position < self.landmark.position:
+            if last.position < self.marker.position:
                 return
-            if not known or before == self.landmark:
-                self.landmark = last
+            if not known or before == self.marker:
+                self.marker = last
             for key, entry in seen.items():
                 known.pop(key, None)
                 head, _ = entry
@@ -82,7 +82,7 @@ class Cache:
         """Drop whatever others have changed, in one statement."""
         if not self.seen:
             return
-        start = self.landmark
+        start = self.marker
         written = log.written_since(db, start.position - 1, log.BATCH)
         stands = not start.position or any(
             (first.position, first.mark) == start for first in written[:1]
@@ -100,4 +100,4 @@ class Cache:
                     self.seen.pop(record, None)
                 elif head.version == version and seen_mark != mark:
                     del self.seen[record]
-                self.landmark = max(self.landmark, Landmark(position, mark))
+                self.marker = max(self.marker, LogMarker(position, mark))

@@ -1,10 +1,11 @@
-"""The types that an engine knows."""
+"""The types that an engine knows, and the services through which the built-in ones are changed."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, Protocol
 
-from erstwhile.domain.errors import DefinitionError, UnreadableEvent, unknown
+from erstwhile.domain.errors import DefinitionError, InvalidInput, UnreadableEvent, unknown
 from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.events import Event
 from erstwhile.domain.values.field_type import FieldType
 from erstwhile.infrastructure.codec import fingerprint
 from erstwhile.infrastructure.codec.codec import Codec
@@ -12,7 +13,33 @@ from erstwhile.infrastructure.codec.declarations import DECLARED, Declarations
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.read_models.projection import Projection
-from erstwhile.runtime.services import RESERVED, ServiceHandler, built_in_refusal
+
+RESERVED = "erstwhile."
+SERVICE = object()
+"""What the engine's own services show to `Writer.fire`."""
+
+
+class ServiceHandler(Protocol):
+    """A service that takes events from `fire` too, and puts them through its rules."""
+
+    def fire(self, id: str, event: Event, expected_version: int | None) -> Aggregate:
+        """Do what the event asks for, as the current actor."""
+
+    def require(self, id: str, event: type[Event]) -> None:
+        """In a transaction, refuse a current actor who lacks a role for it."""
+
+    def roles(self, event: type[Event]) -> Collection[str]:
+        """The roles that may fire it, or none if anyone may."""
+
+    def creator(self) -> tuple[str, ...]:
+        """The roles that a record's creator gets."""
+
+
+def built_in_refusal(cls: type[Aggregate]) -> InvalidInput:
+    """The error for an event that would go round a built-in type's service."""
+    name = cls.__stored_name__.removeprefix(RESERVED)
+    return InvalidInput(f"{name} is built in: change it through its own calls on the engine")
+
 
 Declared = object
 """An aggregate, a projection or a field type. A list of several kinds is one of objects to mypy."""

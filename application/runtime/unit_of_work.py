@@ -1,7 +1,11 @@
 """A transaction's private view: what it has read, and the events that it will commit."""
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
+from operator import attrgetter
 from threading import RLock
 from time import monotonic
 from typing import Any, NamedTuple
@@ -9,22 +13,96 @@ from typing import Any, NamedTuple
 from erstwhile.domain.errors import DefinitionError, TransactionFull
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.model.lifecycle import Keys
-from erstwhile.domain.model.limits import MAX_TRANSACTION, MAX_TRANSACTION_EVENTS
-from erstwhile.domain.model.scope import Scope
-from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.domain.model.storable import MAX_TRANSACTION, MAX_TRANSACTION_EVENTS
+from erstwhile.infrastructure.codec.codec import Codec, to_record
 from erstwhile.infrastructure.store import budget, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.log import KeyedEvent, Version
 from erstwhile.infrastructure.store.outbox import lane
-from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key
+from erstwhile.infrastructure.store.rows import AT_ONCE, Entry, EventRow, Head, Key, NewEvent
+from erstwhile.infrastructure.store.state_tables import LARGEST_PAST_STATE
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.fold import Fold
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.runtime.cache import Cache, Seen
-from erstwhile.runtime.staged import StagedEvent, StagedStates, shed
+
+_NOT_WORTH_SHEDDING = 256
+
+
+@dataclass(slots=True)
+class PendingEvent:
+    """An event that waits for the commit, with its record before and after it.
+
+    In a large transaction, a head that is neither a record's first nor its last may have no data.
+    """
+
+    codec: Codec[Any]
+    record: Key
+    row: NewEvent
+    before: Head | None
+    after: Head
+    snapshot_reason: str | None
+    keys_before: Keys
+    keys_after: Keys
+    blocks: tuple[object, ...]  # the inner transaction blocks in which it was fired
+
+
+def shed(events: list[PendingEvent], offsets: Sequence[int]) -> list[int]:
+    """Let go of the states that later events have replaced. Returns each record's last offset.
+
+    Otherwise n events on a record that grows would hold n copies of it.
+    """
+    last: dict[Key, int] = {}
+    for offset in offsets:
+        pending = events[offset]
+        earlier = last.get(pending.record)
+        last[pending.record] = offset
+        if earlier is not None and len(events[earlier].after.data) > _largest_kept(pending.codec):
+            pending.before = events[earlier].after = events[earlier].after.with_data("")
+    return sorted(last.values())
+
+
+def _largest_kept(codec: Codec[Any]) -> int:
+    return LARGEST_PAST_STATE if codec.cls.__indexed__ else _NOT_WORTH_SHEDDING
+
+
+class PendingStates:
+    """Gives the state after any pending event, and replays those that were shed.
+
+    `start` gives a record that events can be applied to, as of a head that has data, or of none.
+    """
+
+    def __init__(
+        self, events: list[PendingEvent], start: Callable[[PendingEvent, Head | None], Any]
+    ) -> None:
+        self._events, self._start = events, start
+        self._replayed: dict[Key, Any] = {}
+
+    @cached_property
+    def _by_version(self) -> dict[Key, dict[int, PendingEvent]]:
+        found: dict[Key, dict[int, PendingEvent]] = defaultdict(dict)
+        for pending in self._events:
+            found[pending.record][pending.row.version] = pending
+        return found
+
+    def after(self, pending: PendingEvent) -> Head:
+        """The head after an event, with its data. It is quickest when asked in order."""
+        if pending.after.data:
+            return pending.after
+        versions, wanted = self._by_version[pending.record], pending.row.version
+        aggregate = self._replayed.get(pending.record)
+        if aggregate is None or aggregate.version > wanted:
+            first = pending
+            while first.before is not None and not first.before.data:
+                first = versions[first.before.version]
+            aggregate = self._replayed[pending.record] = self._start(pending, first.before)
+        rows = (versions[version].row for version in range(aggregate.version + 1, wanted + 1))
+        pending.codec.replay(aggregate, map(attrgetter(*pending.codec.replayed_columns), rows))
+        return pending.after._replace(data=pending.codec.dump(aggregate))
+
 
 # A small transaction asks the store about each record. A larger one, whose round trips would
 # outweigh its work, refreshes the cache this often, in seconds, and takes records from there.
@@ -76,14 +154,14 @@ class UnitOfWork:
         self.heads: dict[Key, Head | None] = {}
         self.versions_read: dict[Key, tuple[int, int]] = {}  # with their marks
         self.erased: set[Key] = set()  # Those that it has read, and found wholly erased.
-        self.events: list[StagedEvent] = []
+        self.events: list[PendingEvent] = []
         self.outbox: list[Entry] = []
         self.commit_hooks: list[Hook] = []
         self.after_commit_hooks: list[Hook] = []
         self.blobs: dict[tuple[str, str], bytes] = {}  # not yet committed, by tenant and digest
 
         self._size = 0
-        # The bytes of state that were staged since some was last shed, and where the rest is.
+        # The bytes of state that were added since some was last shed, and where the rest is.
         self._unshed_size = self._unshed_from = 0
         self._unshed: list[int] = []
         self._refresh_at = 0.0
@@ -93,7 +171,7 @@ class UnitOfWork:
         # While `fire_many` runs: the folds that go on to its next events, and the last events
         # whose states have not been made into JSON yet.
         self.folds: dict[Key, Fold[Any]] = {}
-        self._unwritten: dict[Key, StagedEvent] = {}
+        self._unwritten: dict[Key, PendingEvent] = {}
         self._keyed: dict[tuple[Key, str], KeyedEvent | None] = {}
         self._stored_holders: dict[tuple[_LookupKey, Scope], list[Key]] = {}
         self._new_holders: dict[_LookupKey, dict[Key, None]] = {}
@@ -222,18 +300,18 @@ class UnitOfWork:
         [found] = loading.past(self._store, codec, [Version(record, head.version, head.workspace)])
         return found
 
-    def states(self) -> StagedStates:
+    def states(self) -> PendingStates:
         """The state after each of its events."""
 
-        def start(staged: StagedEvent, head: Head | None) -> Any:
-            codec, record = staged.codec, staged.record
+        def start(pending: PendingEvent, head: Head | None) -> Any:
+            codec, record = pending.codec, pending.record
             if head is None:
-                return codec.blank(record.tenant, record.id, staged.after.workspace)
+                return codec.blank(record.tenant, record.id, pending.after.workspace)
             aggregate = codec.load(head.data)
             is_whole = codec.resume(aggregate, head.data)
             return aggregate if is_whole else self._replayed(codec, record, head)
 
-        return StagedStates(self.events, start)
+        return PendingStates(self.events, start)
 
     def load_keyed(self, wanted: Sequence[tuple[Key, str]]) -> None:
         """Read what is stored under idempotency keys, of records that are already loaded."""
@@ -280,44 +358,44 @@ class UnitOfWork:
 
     def record(self, offset: int, recorded_at: int) -> Record:
         """One of this transaction's events. Before the commit it has no position."""
-        staged, first = self.events[offset], self.position
+        pending, first = self.events[offset], self.position
         position = first + offset if first else 0
-        row = EventRow(position, first, recorded_at, None, *staged.row.placed(first))
-        return to_record(staged.codec, row)
+        row = EventRow(position, first, recorded_at, None, *pending.row.placed(first))
+        return to_record(pending.codec, row)
 
     # Writing
 
-    def add(self, staged: StagedEvent, decoded: object) -> None:
+    def add(self, pending: PendingEvent, decoded: object) -> None:
         """Take on one more event. `decoded` is its record afterwards, which nobody holds.
 
         If that is None, the event's head has no data, and the record's fold must be in `folds`.
         """
-        record, row = staged.record, staged.row
+        record, row = pending.record, pending.row
         size = self._size + len(row.data) + len(row.metadata or "")
         if size > MAX_TRANSACTION or len(self.events) >= MAX_TRANSACTION_EVENTS:
             raise transaction_full()
         self._size = size
-        self.events.append(staged)
-        self.heads[record] = staged.after
+        self.events.append(pending)
+        self.heads[record] = pending.after
         if row.key is not None:
             self._keyed[record, row.key] = KeyedEvent(row.version, row.event, row.data)
-        if staged.keys_after is not staged.keys_before:
-            self._move_keys(record, staged.keys_before, staged.keys_after)
+        if pending.keys_after is not pending.keys_before:
+            self._move_keys(record, pending.keys_before, pending.keys_after)
         if decoded is None:
-            self._unwritten[record] = staged
+            self._unwritten[record] = pending
         else:
-            self._written(staged, decoded)
+            self._written(pending, decoded)
 
     def _write_state(self, record: Key) -> None:
-        staged = self._unwritten[record]
-        data, decoded = staged.codec.stored(self.folds[record].aggregate)
-        self.heads[record] = staged.after = staged.after.with_data(data)
-        self._written(staged, decoded)
+        pending = self._unwritten[record]
+        data, decoded = pending.codec.stored(self.folds[record].aggregate)
+        self.heads[record] = pending.after = pending.after.with_data(data)
+        self._written(pending, decoded)
 
-    def _written(self, staged: StagedEvent, decoded: object) -> None:
-        self._unwritten.pop(staged.record, None)
-        self._decoded[staged.record] = decoded
-        self._unshed_size += len(staged.after.data)
+    def _written(self, pending: PendingEvent, decoded: object) -> None:
+        self._unwritten.pop(pending.record, None)
+        self._decoded[pending.record] = decoded
+        self._unshed_size += len(pending.after.data)
         if self._unshed_size > budget.BYTES:
             self._shed()
 
@@ -381,7 +459,7 @@ class UnitOfWork:
 
     def codecs_written(self) -> set[Codec[Any]]:
         """The codecs of the types that have events in this transaction."""
-        return {staged.codec for staged in self.events}
+        return {pending.codec for pending in self.events}
 
     def types_written(self) -> set[str]:
         """The types that have events in this transaction."""
@@ -390,7 +468,7 @@ class UnitOfWork:
     def rewind(self, length: int, block: object) -> None:
         """Drop the events of an inner block that has failed. It began after `length` events."""
         with self.lock:
-            in_block = [block in staged.blocks for staged in self.events[length:]]
+            in_block = [block in pending.blocks for pending in self.events[length:]]
             if not any(in_block):
                 return
             start = in_block.index(True)
@@ -405,7 +483,7 @@ class UnitOfWork:
             self.after_commit_hooks = [
                 hook for hook in self.after_commit_hooks if hook.offset < length
             ]
-            undone = {staged.record for staged in self.events[length:]}
+            undone = {pending.record for pending in self.events[length:]}
             while len(self.events) > length:
                 self._unstage(self.events.pop())
             if self._unshed_from > length:
@@ -414,19 +492,19 @@ class UnitOfWork:
     def _bring_back(self, records: set[Key]) -> None:
         """These records' states may have been shed, and are now their last again."""
         states = self.states()
-        last = {staged.record: offset for offset, staged in enumerate(self.events)}
+        last = {pending.record: offset for offset, pending in enumerate(self.events)}
         for record in records & last.keys():
-            staged = self.events[last[record]]
-            self.heads[record] = staged.after = states.after(staged)
+            pending = self.events[last[record]]
+            self.heads[record] = pending.after = states.after(pending)
         self._unshed, self._unshed_from = sorted(last.values()), len(self.events)
 
-    def _unstage(self, staged: StagedEvent) -> None:
-        record, row = staged.record, staged.row
+    def _unstage(self, pending: PendingEvent) -> None:
+        record, row = pending.record, pending.row
         self._size -= len(row.data) + len(row.metadata or "")
-        self.heads[record] = staged.before
+        self.heads[record] = pending.before
         for held in (self._decoded, self._unwritten, self.folds):
             held.pop(record, None)
-        self._move_keys(record, staged.keys_after, staged.keys_before)
+        self._move_keys(record, pending.keys_after, pending.keys_before)
         if row.key is not None:
             self._keyed.pop((record, row.key), None)
 

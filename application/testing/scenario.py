@@ -7,12 +7,11 @@ from typing import Any, Generic, NoReturn
 
 from erstwhile.domain.errors import AccessDenied, DefinitionError, NotFound, Refused
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Stamp
+from erstwhile.domain.model.identity import SYSTEM, Actor, Id, checked_id, id_text
 from erstwhile.domain.model.lifecycle import lookup_key
 from erstwhile.domain.model.running import RUNNING
-from erstwhile.domain.model.text import Id, checked_id, id_text
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.testing.clock import Clock
 

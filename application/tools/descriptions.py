@@ -6,8 +6,7 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import name_of
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.fields import TIMES
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 from erstwhile.infrastructure.codec.codec import Codec
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.totals import Period, Total
+from erstwhile.domain.model.filters import Period, Total
 from erstwhile.engine import Engine
 from erstwhile.parsing import parse_filter
 from erstwhile.presenting.views import record_view, summary_view, total_label

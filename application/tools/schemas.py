@@ -8,7 +8,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 
 from erstwhile.domain.errors import InvalidInput, why
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.totals import MAX_GROUPS, MAX_TOTALS
+from erstwhile.domain.model.filters import MAX_GROUPS, MAX_TOTALS
 
 _MOST_RESULTS = 200
 _WHERE = (

@@ -14,10 +14,9 @@ from erstwhile.domain.errors import (
     Refused,
     unknown,
 )
-from erstwhile.domain.model.actors import Agent
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.event_view import event_view
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.events import event_view
+from erstwhile.domain.model.identity import Agent, checked
 from erstwhile.engine import Engine, require_engine
 from erstwhile.parsing import parse_event, require_fireable
 from erstwhile.presenting.views import explanation_view, record_view
@@ -47,8 +46,8 @@ class Toolbox:
 
     def __init__(self, engine: Engine, types: Iterable[Type], *, actor: str) -> None:
         require_engine(engine)
-        self._engine, self._ambient = engine, engine.internals.ambient
-        self._kept = self._ambient.scope_to_keep()
+        self._engine, self._call_context = engine, engine.internals.call_context
+        self._kept = self._call_context.scope_to_keep()
         self._actor = Agent(checked("an agent's id", actor))
         self._tools: dict[str, _Tool] = {}
         for cls in types:
@@ -78,7 +77,7 @@ class Toolbox:
             if not isinstance(name, str) or name not in self._tools:
                 raise unknown("tool", name, self._tools)
             tool = self._tools[name]
-            with self._ambient.reusing(self._kept):
+            with self._call_context.reusing(self._kept):
                 return tool.run(schemas.parse(tool.arguments, arguments))
         except (Refused, NotFound, Conflict) as error:
             return {"error": type(error).__name__, "message": str(error)}

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from erstwhile.core import Core, Key
 from erstwhile.domain.errors import DefinitionError, unknown, why
-from erstwhile.domain.model.scope import SHARED, Scope
+from erstwhile.domain.model.identity import SHARED, Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.catalogue import Catalogue, Definition, catalogue_id
 from erstwhile.domain.values.field import Field, Rules
@@ -132,7 +132,7 @@ class Definitions:
         """The catalogues that bear on any record that a query in `scope` sees, widest first."""
         if scope.workspace or not (scope.tenant or scope.everything):
             return self.catalogues(type, [scope], moment)
-        with self._core.ambient.using(scope=scope):
+        with self._core.call_context.using(scope=scope):
             found = self._core.lookup(Catalogue, "type", type, moment)
         if not scope.everything:
             found += self.catalogues(type, [SHARED], moment)

@@ -9,8 +9,7 @@ from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import FieldInUse, InvalidInput, InvalidValue, LimitExceeded, unknown
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.identity import Scope, checked, count
 from erstwhile.domain.values import catalogue as events
 from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue, Definition, OnDelete
 from erstwhile.domain.values.field import Rules, reasons
@@ -45,7 +44,7 @@ class Editor:
         self._definitions = stored.definitions
         self._unit = unit
         self._cls = cls
-        current = core.ambient.scope()
+        current = core.call_context.scope()
         self.scope = Scope(current.tenant, current.workspace)
         if self.scope.tenant and not core.types[cls].scoped:
             raise InvalidInput(

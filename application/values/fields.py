@@ -18,11 +18,9 @@ from erstwhile.domain.errors import (
     unknown,
     why,
 )
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import SHARED, Scope
-from erstwhile.domain.model.text import Id, checked, id_text
+from erstwhile.domain.model.identity import SHARED, AnyActor, Id, Scope, checked, id_text
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values.catalogue import (
     Catalogue,
@@ -175,7 +173,7 @@ class Fields:
 
         catalogue, id = self._edit(cls, actor, work)
         # The values go in commits of their own, so a transaction leaves them to the worker.
-        if self._core.ambient.unit() is None:
+        if self._core.call_context.unit() is None:
             with _having_begun(f"the deletion of {name!r}"):
                 self._unfinished.finish(catalogue, id, actor)
 
@@ -188,7 +186,7 @@ class Fields:
         self, /, cls: Type, name: str, type: str, *, actor: AnyActor | None = None, **options: Any
     ) -> Field:
         """Convert every value, or none. If this is interrupted, a worker finishes it."""
-        if self._core.ambient.unit() is not None:
+        if self._core.call_context.unit() is not None:
             raise InvalidInput("change_type commits in batches, so it cannot be in a transaction")
 
         def begin(editor: Editor) -> tuple[Key, str]:
@@ -254,7 +252,7 @@ class Fields:
         return {section: fields for section, fields in sections.items() if fields}
 
     def _scope_of(self, cls: Type) -> Scope:
-        return self._core.ambient.scope() if self._core.types[cls].scoped else SHARED
+        return self._core.call_context.scope() if self._core.types[cls].scoped else SHARED
 
     def _holding(self, cls: Type, id: str | None, moment: Moment) -> Items[Field]:
         codec = self._core.types[cls]
@@ -272,7 +270,7 @@ class Fields:
 
     def export(self, *types: Type) -> dict[str, Any]:
         """The current scope's own definitions and sections, of some types or of all, as JSON."""
-        in_tenant = bool(self._core.ambient.scope().tenant)
+        in_tenant = bool(self._core.call_context.scope().tenant)
         codecs = self._core.types.by_name.values()
         chosen = types or [codec.cls for codec in codecs if codec.scoped or not in_tenant]
 
@@ -297,7 +295,7 @@ class Fields:
 
             return _load_fields(data, editor_of, on_conflict=on_conflict, dry_run=dry_run)
 
-        with self._core.ambient.context(actor, {}):
+        with self._core.call_context.context(actor, {}):
             return self._core.atomically(work)
 
     def on_change(self, hook: Callable[[FieldChange], object]) -> Callable[[], None]:
@@ -318,7 +316,7 @@ class Fields:
     def _edit(self, cls: Type, actor: AnyActor | None, work: Callable[[Editor], T]) -> T:
         """Run `work` with an editor, in the open transaction or else in its own."""
         core = self._core
-        with core.ambient.context(actor, {}):
+        with core.call_context.context(actor, {}):
             return core.atomically(lambda unit: work(Editor(core, self._stored, unit, cls)))
 
 

@@ -9,11 +9,9 @@ from typing import Any, Literal, NamedTuple
 
 from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.errors import Conflict, InvalidInput, InvalidValue, NotFound, unknown
-from erstwhile.domain.model.actors import Actor, ActorKind, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked, count
+from erstwhile.domain.model.identity import Actor, ActorKind, AnyActor, Scope, checked, count
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded
 from erstwhile.domain.values.cells import to_atoms
@@ -116,7 +114,7 @@ class ValueHistory:
     def _all_changes(self, owner: Owner, scope: Scope) -> list[ValueChange]:
         """Oldest first. A change of type is one too, at the event that made it."""
         id = values_id(owner.type, owner.id)
-        with self._core.ambient.using(scope=scope):
+        with self._core.call_context.using(scope=scope):
             if self._core.get_or_none(ValuesRecord, id) is None:
                 return []
             records = self._core.history(ValuesRecord, id)
@@ -134,7 +132,7 @@ class ValueHistory:
         # A field's first slot is its id, so most catalogues' events need not be read.
         if all(definition.slot == definition.id for definition in catalogue.ever_defined()):
             return []
-        with self._core.ambient.using(scope=catalogue.scope):
+        with self._core.call_context.using(scope=catalogue.scope):
             records = self._core.history(Catalogue, catalogue.id)
         slot_of: dict[str, str] = {}
         conversions = []
@@ -177,7 +175,7 @@ class ValueHistory:
                 f"revert takes one of the changes that history gives, not {change!r}"
             )
         type = self._core.types[cls].name
-        tenant = self._core.ambient.over(cls).tenant or None
+        tenant = self._core.call_context.over(cls).tenant or None
         if change.type != type or change.id != id or change.tenant != tenant:
             raise InvalidInput(f"that change is of {change.type} {change.id!r}, another record")
         return self._stored.write(cls, [id], partial(_undoing, [change]), actor=actor, reverts=True)
@@ -220,7 +218,7 @@ class ValueHistory:
         by_type: dict[type[Aggregate], dict[str, list[ValueChange]]] = defaultdict(dict)
         for change in self.of_events(events, whole=True):
             cls = self._core.types.stored(change.type).cls
-            if self._core.ambient.over(cls).tenant != (change.tenant or ""):
+            if self._core.call_context.over(cls).tenant != (change.tenant or ""):
                 raise not_found
             by_type[cls].setdefault(change.id, []).append(change)
         if not by_type:

@@ -20,10 +20,9 @@ from erstwhile.domain.errors import (
     TransactionFull,
     unknown,
 )
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.sendable import sent_as
+from erstwhile.domain.model.events import sent_as
+from erstwhile.domain.model.identity import AnyActor, Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.cells import same_value
 from erstwhile.domain.values.field import Rules, reasons
@@ -118,9 +117,9 @@ class RecordPlace:
 
     def exists(self, type: str, id: str, scope: Scope) -> bool:
         cls = self._core.types.named(type).cls
-        caller = self._core.ambient.scope()
+        caller = self._core.call_context.scope()
         try:
-            with self._core.ambient.using(scope=scope):
+            with self._core.call_context.using(scope=scope):
                 [found] = self._core.scopes_of(cls, [id]).values()
         except (NotFound, ScopeRequired):
             return False
@@ -131,7 +130,7 @@ class RecordPlace:
         return True
 
     def blob(self, digest: str) -> bytes | None:
-        unit = self._core.ambient.unit()
+        unit = self._core.call_context.unit()
         if unit:
             uncommitted = unit.blobs.get((self.scope.tenant, digest))
             if uncommitted is not None:
@@ -278,7 +277,7 @@ class StoredValues:
                     changed.append(record.id)
             return Written(changed, invalid, unit)
 
-        with self._core.ambient.context(actor, {}):
+        with self._core.call_context.context(actor, {}):
             return self._core.atomically(work)
 
     def check(
@@ -327,7 +326,7 @@ class StoredValues:
     def _fire(
         self, id: str, scope: Scope, event: ValuesChanged, at: datetime | None = None
     ) -> None:
-        with self._core.ambient.using(scope=scope):
+        with self._core.call_context.using(scope=scope):
             self._core.fire(ValuesRecord, id, event, at=at)
 
     # When one life of a card gives way to another

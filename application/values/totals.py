@@ -10,7 +10,7 @@ from erstwhile.domain.cards.card import Card
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import F, Where, to_filter
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import checked
 from erstwhile.domain.model.times import Moment
 from erstwhile.domain.values import cells
 from erstwhile.domain.values.catalogue import SLOT_LENGTH, Catalogue

@@ -19,9 +19,8 @@ from erstwhile.domain.errors import (
     TransactionFull,
     described,
 )
-from erstwhile.domain.model.actors import SYSTEM, AnyActor
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.scope import EVERYTHING
+from erstwhile.domain.model.identity import EVERYTHING, SYSTEM, AnyActor
 from erstwhile.domain.values.catalogue import Catalogue, ConversionEnded, SlotSwept
 from erstwhile.domain.values.field import reasons
 from erstwhile.domain.values.types.structured import ReferenceType
@@ -68,7 +67,7 @@ class UnfinishedWork:
 
     def finish(self, key: Key, field_id: str, actor: AnyActor | None) -> list[Misfit]:
         """Do all of one field's work now. Returns the values that would not convert."""
-        with self._core.ambient.context(actor, {}):
+        with self._core.call_context.context(actor, {}):
             return [misfit for misfits in self._steps(key, field_id) for misfit in misfits]
 
     def step(self, upto: int) -> bool:
@@ -76,7 +75,7 @@ class UnfinishedWork:
 
         One that fails is passed over, and its error is raised once all the others are done.
         """
-        with self._core.ambient.using(scope=EVERYTHING, actor=SYSTEM):
+        with self._core.call_context.using(scope=EVERYTHING, actor=SYSTEM):
             self._turns = self._turns or deque(self._waiting())
             if not self._turns:
                 failures, self._failures = self._failures, {}
@@ -150,7 +149,7 @@ class UnfinishedWork:
         for id, tenant, _, (reason, *_) in misfits[:1]:
             context["gave_up"] = {"id": id, "tenant": tenant}
             logger.warning("%r keeps its type: %r does not fit: %s", definition.name, id, reason)
-        with self._core.ambient.context(None, context):
+        with self._core.call_context.context(None, context):
             self._commit_if(key, wanted, partial(self._fire, key, ended))
         yield misfits
 
@@ -206,7 +205,7 @@ class UnfinishedWork:
         return self._core.atomically(if_wanted)
 
     def _fire(self, key: Key, event: Event) -> None:
-        with self._core.ambient.using(scope=self._catalogue(key).scope):
+        with self._core.call_context.using(scope=self._catalogue(key).scope):
             self._core.fire(Catalogue, key.id, event)
 
     def _catalogue(self, key: Key) -> Catalogue:

@@ -11,12 +11,10 @@ from typing import Any
 from erstwhile.core import Core, Key, UnitOfWork, deleted_among
 from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, unknown
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.filters import Where
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import Id, checked, checked_id, id_text
+from erstwhile.domain.model.identity import AnyActor, Id, Scope, checked, checked_id, id_text
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.domain.values.types.structured import MAX_FILE_BYTES, Attachment, Image, Upload
 from erstwhile.domain.values.values import ValuesRecord, owner_of
@@ -121,8 +119,8 @@ class Values:
 
         Returns how many. Inside `engine.unscoped()` it does so in every tenant.
         """
-        type, ambient = self._core.types[cls].name, self._core.ambient
-        scope = ambient.over(cls, query=True)
+        type, call_context = self._core.types[cls].name, self._core.call_context
+        scope = call_context.over(cls, query=True)
         found = self._definitions.for_query(type, scope, NOW)
         if checked("a field's name", name) not in found:
             raise unknown("field", name, found)
@@ -148,11 +146,11 @@ class Values:
             for each in scopes:
                 TypeRoles(self._core, cls).require_editor({"": each})
 
-        with ambient.context(actor, {}):
+        with call_context.context(actor, {}):
             self._core.atomically(require_editor)  # First, so that no refusal comes halfway.
         filled = 0
         for each in scopes:
-            with ambient.using(scope=each):
+            with call_context.using(scope=each):
                 for ids in self._batches(cls, largest):
                     filled += len(self._stored.write(cls, ids, plan, actor=actor).changed)
         return filled
@@ -192,7 +190,7 @@ class Values:
         return self._stored.check(record.fields, record.slots, whole, place, rechecks=True).errors
 
     def _new_record(self, cls: type[Aggregate]) -> RecordValues:
-        type, scope = self._core.types[cls].name, self._core.ambient.over(cls)
+        type, scope = self._core.types[cls].name, self._core.call_context.over(cls)
         return RecordValues("", scope, self._definitions.in_scope(type, scope), {})
 
     def from_row(
@@ -219,7 +217,7 @@ class Values:
         )
         if not isinstance(row, Mapping) or not all(isinstance(header, str) for header in row):
             raise InvalidInput("a row is a mapping from headers to text")
-        scope = self._core.ambient.over(self._core.types[cls].cls)
+        scope = self._core.call_context.over(self._core.types[cls].cls)
         cells = ["" if cell is None else str(cell) for cell in row.values()]
         fields = self._definitions.in_scope(self._core.types[cls].name, scope)
         mapper = RowMapper(list(row), fields, formats)

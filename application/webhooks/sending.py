@@ -17,15 +17,13 @@ from pydantic_core import to_json
 from erstwhile.core import Core, Delivery, NotYet, UnitOfWork
 from erstwhile.domain.erasure.erasures import ERASURE, TOMBSTONE, type_erased
 from erstwhile.domain.errors import ErstwhileError, TerminalState, described
-from erstwhile.domain.model.actors import SYSTEM
-from erstwhile.domain.model.event_view import event_view
-from erstwhile.domain.model.events import Record, shown_to
+from erstwhile.domain.model.events import Record, event_view, shown_to
+from erstwhile.domain.model.identity import SYSTEM, Scope
 from erstwhile.domain.model.retries import Retries
-from erstwhile.domain.model.scope import Scope
 from erstwhile.domain.webhooks import Unsubscribed, Webhook, is_called
-from erstwhile.infrastructure.codec.records import is_imported
+from erstwhile.infrastructure.codec.codec import is_imported
 from erstwhile.infrastructure.http.addresses import Networks
-from erstwhile.infrastructure.store import landmarks, log, outbox, webhook_rows
+from erstwhile.infrastructure.store import log, outbox, webhook_rows
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import AttemptRow, Entry
@@ -77,7 +75,7 @@ class FanOut:
         after = max(int(checkpoint or 0), min(since.values(), default=upto))
         if after >= upto:
             return False
-        read = landmarks.at(store, upto)
+        read = log.marker_at(store, upto)
         subscribers = defaultdict(list)
         for record, (head, hook) in loading.current(store, codec, list(since)).items():
             scope = Scope(record.tenant, head.workspace)
@@ -90,7 +88,7 @@ class FanOut:
             if self._is_for(subscriber, event)
         ]
         with store.locked(outbox.LOCK):
-            if store.setting(CHECKPOINT) == checkpoint and landmarks.stands(store, read):
+            if store.setting(CHECKPOINT) == checkpoint and log.still_has(store, read):
                 outbox.save(store, entries)
                 store.set_setting(CHECKPOINT, str(reached))
         return True
@@ -151,7 +149,7 @@ class Sender:
         is_wanted = not hook.events or is_called(type(record.event), hook.events)
         if hook.state != "active" or not (is_wanted or record.type == ERASURE):
             return
-        now = self._core.ambient.now()
+        now = self._core.call_context.now()
         secrets, paused_until = webhook_rows.secrets(self._db, id, now)
         if paused_until > now:
             raise NotYet(paused_until)
@@ -173,14 +171,14 @@ class Sender:
             raise
         finally:
             trial.release()
-            number, ended_at = delivery.entry.attempts + 1, self._core.ambient.now()
+            number, ended_at = delivery.entry.attempts + 1, self._core.call_context.now()
             attempt = AttemptRow(id, ended_at, record.position, number, status, problem)
             delivery.writes.append(partial(webhook_rows.note_attempt, self._db, attempt))
 
     def _post(self, hook: Webhook, secrets: list[str], delivery: Delivery) -> int:
         from erstwhile.infrastructure.http.posting import post  # Most processes never send one.
 
-        body = _body(shown_to(self._core.ambient.audience(), delivery.record))
+        body = _body(shown_to(self._core.call_context.audience(), delivery.record))
         # Real time, whatever the engine's clock says: the receiver checks it against its own.
         headers = _signed(secrets, delivery.record.delivery_id or "", int(time.time()), body)
         try:
@@ -195,14 +193,14 @@ class Sender:
         return status
 
     def _pause(self, id: str, seconds: float) -> None:
-        webhook_rows.pause(self._db, id, until=self._core.ambient.now() + round(seconds * 1e6))
+        webhook_rows.pause(self._db, id, until=self._core.call_context.now() + round(seconds * 1e6))
 
     def _end(self, id: str, reason: str) -> None:
         def work(unit: UnitOfWork) -> None:
             self._core.fire(Webhook, id, Unsubscribed(), actor=SYSTEM, metadata={"reason": reason})
             unit.with_commit(partial(webhook_rows.set_secret, self._db, id, None))
 
-        with suppress(TerminalState), self._core.ambient.using(context=None):
+        with suppress(TerminalState), self._core.call_context.using(context=None):
             self._core.atomically(work)
 
 

@@ -10,10 +10,9 @@ from uuid import uuid4
 
 from erstwhile.core import Core, UnitOfWork
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.actors import AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.identity import AnyActor, count
 from erstwhile.domain.model.times import duration, from_micros
 from erstwhile.domain.webhooks import Rotated, Subscribed, Unsubscribed, Webhook
 from erstwhile.infrastructure.http.addresses import checked_url
@@ -64,7 +63,7 @@ class Webhooks:
     ) -> Signing:
         """Send a type's events, or only some, to `url` from now on."""
         codec = self._core.types[cls]
-        self._core.ambient.over(cls)
+        self._core.call_context.over(cls)
         checked_url(url, self._allowed)
         for event in events:
             if event not in cls.lifecycle.events:
@@ -88,7 +87,7 @@ class Webhooks:
         """Give a webhook a new secret. For the `overlap`, messages are signed with the old too."""
         micros = min(duration("overlap", overlap), _FOR_EVER)
         signing = Signing(id, new_secret())
-        now = self._core.ambient.now()
+        now = self._core.call_context.now()
         rotate = partial(webhook_rows.rotate, self._db, id, signing.secret, now, micros)
         self._fire(id, Rotated(), None, rotate)
         return signing

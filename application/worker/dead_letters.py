@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, NotFound
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.text import Id, checked, id_text
+from erstwhile.domain.model.identity import Id, checked, id_text
 from erstwhile.domain.model.timers import MARK, next_turn, time_of
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.log import Link
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, DISCARDED, RESTING, WAITING, Entry
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.worker.deliveries import delivery_id
 
@@ -74,9 +74,9 @@ class Outbox:
     was recorded. With `untaken`, it is about deliveries that wait for other code.
     """
 
-    def __init__(self, store: Database, registry: Registry, ambient: Ambient) -> None:
+    def __init__(self, store: Database, registry: Registry, call_context: CallContext) -> None:
         self._registry = registry
-        self._store, self._ambient = store, ambient
+        self._store, self._call_context = store, call_context
 
     def dead_letters(
         self,
@@ -158,7 +158,7 @@ class Outbox:
         codec = self._registry.by_name.get(timer.type)
         for timed in codec.lifecycle.timed if codec and timer.status == DEAD else ():
             if timed.every and MARK + timed.name == name:
-                turn = next_turn(time_of(due), timed.every, after=self._ambient.now())
+                turn = next_turn(time_of(due), timed.every, after=self._call_context.now())
                 return timer._replace(status=RESTING, due=turn, attempts=0, error="")
         return timer._replace(status=DISCARDED)
 
@@ -186,7 +186,7 @@ class Outbox:
     def _pages(self, wanted: _Filter, position: int | None = None) -> Iterator[_Page]:
         wanted.require_valid()
         types = list(self._registry.by_name) if wanted.untaken else None
-        scope = self._ambient.scope()
+        scope = self._call_context.scope()
         for entries in outbox.stuck(self._store, types, position):
             links = log.links(self._store, (entry.position for entry in entries))
             events = {event.position: event for event in links}

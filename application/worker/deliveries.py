@@ -12,11 +12,11 @@ import orjson
 
 from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import RebuildRequired, UnreadableEvent, described
+from erstwhile.domain.model.identity import Scope
+from erstwhile.domain.model.lifecycle import call_now
 from erstwhile.domain.model.retries import Retries
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.transition import call_now
+from erstwhile.infrastructure.codec.codec import to_record
 from erstwhile.infrastructure.codec.fingerprint import digest
-from erstwhile.infrastructure.codec.records import to_record
 from erstwhile.infrastructure.store import budget, log, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.log import Link, Version
@@ -24,7 +24,7 @@ from erstwhile.infrastructure.store.outbox import Startable
 from erstwhile.infrastructure.store.receipts import Receipts
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, RESTING, Entry, EventRow, Key
 from erstwhile.projections.state import loading
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.delivery import Delivery, Handler, NotForThisCode, NotYet
 from erstwhile.runtime.registry import Registry
 
@@ -78,8 +78,10 @@ class Deliveries:
     worker that has other code.
     """
 
-    def __init__(self, store: Store, registry: Registry, ambient: Ambient, retries: Retries):
-        self._store, self._registry, self._ambient = store, registry, ambient
+    def __init__(
+        self, store: Store, registry: Registry, call_context: CallContext, retries: Retries
+    ):
+        self._store, self._registry, self._call_context = store, registry, call_context
         self._retries, self.lease = retries, retries.lease
         self.retries_by_kind: dict[str, Retries] = {}
         self.handlers: dict[str, Handler] = {"effect": _run_effect}
@@ -197,9 +199,9 @@ class Deliveries:
             scope = Scope(entry.tenant, entry.workspace)
             with (
                 self.around_each(),
-                self._ambient.following(record, scope),
+                self._call_context.following(record, scope),
                 task.receipts,
-                self._ambient.observer.delivering(entry),
+                self._call_context.observer.delivering(entry),
             ):
                 self.handlers[kind](name, delivery)
         except (NotForThisCode, UnreadableEvent) as error:
@@ -210,7 +212,7 @@ class Deliveries:
             )
         except RebuildRequired:
             # The rows that it needs are on their way, so this is no failure of its own.
-            return Result(entry._replace(due=self._ambient.now() + self._retries.wait(1)))
+            return Result(entry._replace(due=self._call_context.now() + self._retries.wait(1)))
         except (Exception, SystemExit, CancelledError) as error:
             failed = self.failed(_stepping_aside(entry, delivery), error)
             return Result(failed, delivery.writes if delivery else ())
@@ -234,7 +236,7 @@ class Deliveries:
         )
         if failed.attempts >= retries.attempts:
             return failed._replace(status=DEAD)
-        return failed._replace(due=self._ambient.now() + retries.wait(failed.attempts))
+        return failed._replace(due=self._call_context.now() + retries.wait(failed.attempts))
 
 
 def _stepping_aside(entry: Entry, delivery: Delivery | None) -> Entry:

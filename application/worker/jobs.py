@@ -23,7 +23,7 @@ from erstwhile.domain.errors import (
 from erstwhile.domain.model.times import from_micros, to_micros
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 
 logger = logging.getLogger("erstwhile")
 
@@ -61,8 +61,8 @@ class _Note(NamedTuple):
 class Failures:
     """A failure stands until any worker has done that job without one."""
 
-    def __init__(self, store: Store, ambient: Ambient) -> None:
-        self._store, self._ambient = store, ambient
+    def __init__(self, store: Store, call_context: CallContext) -> None:
+        self._store, self._call_context = store, call_context
         self._own: dict[str, JobFailure] = {}  # The store may be unable to take a note.
         self._noted: set[str] = set()
         self._reread_at = 0.0
@@ -87,7 +87,7 @@ class Failures:
 
     def failed(self, job: str, error: BaseException) -> None:
         """A job that keeps failing in the same way is logged once."""
-        problem, known, now = described(error), self._own.get(job), self._ambient.now()
+        problem, known, now = described(error), self._own.get(job), self._call_context.now()
         if known is None or known.error != problem:
             logger.error("%s: %s", job, problem, exc_info=error.__cause__)
             self._own[job] = JobFailure(job, problem, known.since if known else from_micros(now))
@@ -132,14 +132,14 @@ class JobRunner:
     If it `rests`, a job pauses when it is idle or failing. Otherwise a job that fails is left out.
     """
 
-    def __init__(self, ambient: Ambient, failures: Failures, *, rests: bool) -> None:
-        self._ambient, self._failures, self._rests = ambient, failures, rests
+    def __init__(self, call_context: CallContext, failures: Failures, *, rests: bool) -> None:
+        self._call_context, self._failures, self._rests = call_context, failures, rests
         self.errors: dict[str, Exception] = {}
         self._resting_until: dict[str, float] = {}
 
     def run(self, jobs: Mapping[str, ScheduledJob], upto: int) -> bool:
         """One turn each. Says whether any may have more to do."""
-        with self._ambient.detached():
+        with self._call_context.detached():
             have_more = [self._turn(name, job, upto) for name, job in jobs.items()]
         return any(have_more)
 

@@ -8,8 +8,8 @@ from weakref import WeakSet
 
 from erstwhile.domain.errors import ErstwhileError, GuardFailed, Refused, StoreError
 from erstwhile.domain.model import timers
-from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.identity import SYSTEM
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, outbox
@@ -18,10 +18,9 @@ from erstwhile.infrastructure.store.rows import CURRENT, Entry, Head, Key
 from erstwhile.projections.state import lookups
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import DueTimer, Lookups, Timer
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.delivery import Delivery, NotForThisCode, NotYet
-from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.services import SERVICE
+from erstwhile.runtime.registry import SERVICE, Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -44,13 +43,13 @@ class Timers:
         self,
         store: Store,
         registry: Registry,
-        ambient: Ambient,
+        call_context: CallContext,
         states: StateGenerations,
         keys: Lookups,
         transactions: Transactions,
         writer: Writer,
     ) -> None:
-        self._store, self._registry, self._ambient = store, registry, ambient
+        self._store, self._registry, self._call_context = store, registry, call_context
         self._transactions, self._writer = transactions, writer
         self._states, self._keys = states, keys
         self._timed = [codec for codec in registry.by_name.values() if codec.lifecycle.timed]
@@ -70,7 +69,7 @@ class Timers:
 
     def overdue(self) -> dict[Timer, int]:
         """How many timers a worker with this code would have queued by now."""
-        then = timers.time_key(self._ambient.now() - _OVERDUE)
+        then = timers.time_key(self._call_context.now() - _OVERDUE)
         counts = {
             each: lookups.count_due(self._store, each, then) for each in self._timers(CURRENT)
         }
@@ -78,12 +77,12 @@ class Timers:
 
     def catching_up(self) -> CatchingUp:
         """A count from now on."""
-        self._catching_up.add(count := CatchingUp(towards=self._ambient.now()))
+        self._catching_up.add(count := CatchingUp(towards=self._call_context.now()))
         return count
 
     def step(self, upto: int) -> bool:
         """Queue some of the timers that are due, and say whether there were any."""
-        ours, now = self._timers(upto), self._ambient.now()
+        ours, now = self._timers(upto), self._call_context.now()
         have_woken = self._recur and outbox.wake_resting(self._store, now)
         if not ours or not lookups.due(self._store, ours, timers.time_key(now)):
             return have_woken
@@ -130,7 +129,7 @@ class Timers:
 
         When several are overdue, the earliest goes first, whichever was queued first.
         """
-        codec, now = self._registry.by_name[record.type], self._ambient.now()
+        codec, now = self._registry.by_name[record.type], self._call_context.now()
         refused: set[str] = set()
         while True:
             head = unit.head(codec, record)
@@ -165,7 +164,7 @@ class Timers:
     def _fire(self, codec: Codec[Any], record: Key, head: Head, firing: timers.Firing) -> None:
         event = codec.lifecycle.event(firing.name.removeprefix(timers.MARK))
         at = from_micros(max(firing.at, head.at))
-        with self._ambient.using(context=None):
+        with self._call_context.using(context=None):
             self._writer.fire(codec.cls, record.id, event(), SYSTEM, at, by=SERVICE)
         for count in list(self._catching_up):
             count.steps += head.at < firing.at <= count.towards

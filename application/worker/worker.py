@@ -8,11 +8,11 @@ from functools import partial
 from typing import Self
 
 from erstwhile.domain.errors import LimitExceeded, StoreError
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.identity import count
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.watching import Watch
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.worker.deliveries import Deliveries
 from erstwhile.worker.jobs import Failures, Job, JobRunner, ScheduledJob
 from erstwhile.worker.leasing import Leaser
@@ -32,15 +32,15 @@ class Worker:
     """One engine's jobs. Any number of calls may work on them at once."""
 
     def __init__(
-        self, store: Store, ambient: Ambient, deliveries: Deliveries, timers: Timers
+        self, store: Store, call_context: CallContext, deliveries: Deliveries, timers: Timers
     ) -> None:
-        self._store, self._ambient, self._deliveries = store, ambient, deliveries
+        self._store, self._call_context, self._deliveries = store, call_context, deliveries
         self._timers = timers
         self._jobs: dict[str, ScheduledJob] = {}
-        self._timer_leaser = Leaser(store, ambient.now, deliveries, of_timers=True)
-        self._effect_leaser = Leaser(store, ambient.now, deliveries, of_timers=False)
+        self._timer_leaser = Leaser(store, call_context.now, deliveries, of_timers=True)
+        self._effect_leaser = Leaser(store, call_context.now, deliveries, of_timers=False)
         self._threads: list[WorkerThread] = []
-        self.failures = Failures(store, ambient)
+        self.failures = Failures(store, call_context)
 
     def add(self, name: str, job: Job, pause: float = 0) -> None:
         """Add a job. One that no commit makes urgent rests `pause` seconds when it has no work."""
@@ -51,10 +51,13 @@ class Worker:
         self._store.staging.place()
         # Other threads would not be in a host's transaction.
         threads = 0 if _checked(concurrency) == 1 or self._store.is_joined() else concurrency
-        runner = JobRunner(self._ambient, self.failures, rests=False)
+        runner = JobRunner(self._call_context, self.failures, rests=False)
         catching_up = self._timers.catching_up()
         self.failures.reread(at_once=True)
-        with self._pools(threads, _Threads(self._ambient, threading.Event())) as (timers, effects):
+        with self._pools(threads, _Threads(self._call_context, threading.Event())) as (
+            timers,
+            effects,
+        ):
             jobs = self._jobs | {
                 _DUE_TIMERS: ScheduledJob(partial(timers.step, waits_for_slow=True)),
                 _OUTBOX: ScheduledJob(partial(effects.step, waits_for_slow=True)),
@@ -73,8 +76,8 @@ class Worker:
 
     def run(self, watch: Watch, concurrency: int = 1) -> None:
         """Work until `watch` is stopped, waiting out a store that is away."""
-        runner = JobRunner(self._ambient, self.failures, rests=True)
-        threads, is_serial = _Threads(self._ambient, watch.stopped), _checked(concurrency) == 1
+        runner = JobRunner(self._call_context, self.failures, rests=True)
+        threads, is_serial = _Threads(self._call_context, watch.stopped), _checked(concurrency) == 1
         _OWN_STOP.set(watch.stopped)
         with closing(watch), self._pools(concurrency, threads) as (timers, effects):
             deliveries = {
@@ -100,7 +103,7 @@ class Worker:
         pool = partial(
             DeliveryPool,
             self._store,
-            self._ambient.now,
+            self._call_context.now,
             self._deliveries,
             self.failures,
             start_thread=threads.start,
@@ -132,15 +135,15 @@ class Worker:
 class _Threads:
     """Starts the threads of one `drain` or `run`. What kills one of them stops them all."""
 
-    def __init__(self, ambient: Ambient, stopped: threading.Event) -> None:
-        self._ambient, self.stopped = ambient, stopped
+    def __init__(self, call_context: CallContext, stopped: threading.Event) -> None:
+        self._call_context, self.stopped = call_context, stopped
         self.fatal: BaseException | None = None
 
     def start(self, work: Callable[[], None]) -> threading.Thread:
         def run() -> None:
             _OWN_STOP.set(self.stopped)
             try:
-                with self._ambient.detached():
+                with self._call_context.detached():
                     work()
             except BaseException as error:
                 self.fatal = error

@@ -5,12 +5,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, Miswired, unknown
-from erstwhile.domain.model.adoption import Adopted
-from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.aggregate import Adopted, Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.limits import MAX_TRANSACTION, least_size
-from erstwhile.domain.model.text import checked, checked_id
+from erstwhile.domain.model.identity import checked, checked_id
+from erstwhile.domain.model.storable import MAX_TRANSACTION, least_size
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.marks import replaced
@@ -19,9 +18,8 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.reading.history import History
 from erstwhile.reading.reader import Reader
-from erstwhile.runtime.ambient import Ambient
-from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.services import SERVICE, built_in_refusal
+from erstwhile.runtime.call_context import CallContext
+from erstwhile.runtime.registry import SERVICE, Registry, built_in_refusal
 from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit, transaction_full
 from erstwhile.writing.transactions import Transactions
 from erstwhile.writing.writer import Writer
@@ -44,14 +42,18 @@ class Adopter:
         self,
         store: Store,
         registry: Registry,
-        ambient: Ambient,
+        call_context: CallContext,
         transactions: Transactions,
         reader: Reader,
         history: History,
         writer: Writer,
     ) -> None:
         self._store = store
-        self._registry, self._ambient, self._transactions = registry, ambient, transactions
+        self._registry, self._call_context, self._transactions = (
+            registry,
+            call_context,
+            transactions,
+        )
         self._reader, self._history, self._writer = reader, history, writer
 
     def adopt_many(
@@ -66,7 +68,7 @@ class Adopter:
             # Each is a copy, and many rows may share one large value.
             if (size := size + least_size(adoption.event.fields)) > MAX_TRANSACTION:
                 raise transaction_full()
-        with self._ambient.using(importing=True, timers=timers):
+        with self._call_context.using(importing=True, timers=timers):
             return self._transactions.atomically(partial(self.stage, cls, adoptions))
 
     def checked(self, cls: type[Aggregate], row: Mapping[str, Any]) -> Adoption:

@@ -13,16 +13,15 @@ from erstwhile.infrastructure.hosts.host import Host
 from erstwhile.infrastructure.store import budget, receipts, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, Behind, Claim, new_token
-from erstwhile.infrastructure.store.landmarks import Landmark
+from erstwhile.infrastructure.store.log import LogMarker
 from erstwhile.infrastructure.store.rows import Key, Row, make_row, snapshot_row, snapshot_size
 from erstwhile.infrastructure.store.schema import SNAPSHOTS
 from erstwhile.infrastructure.store.staging import Staged
 from erstwhile.infrastructure.store.state_tables import StateRows
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.runtime.ambient import Ambient, Frame
-from erstwhile.runtime.staged import StagedEvent, StagedStates
-from erstwhile.runtime.unit_of_work import UnitOfWork
+from erstwhile.runtime.call_context import CallContext, Frame
+from erstwhile.runtime.unit_of_work import PendingEvent, PendingStates, UnitOfWork
 from erstwhile.writing.listeners import Listeners
 
 _CONTESTED_FOR = 60
@@ -38,23 +37,23 @@ class Committer:
     def __init__(
         self,
         store: Store,
-        ambient: Ambient,
+        call_context: CallContext,
         states: StateGenerations,
         inline: Sequence[Live[Any]],
         listeners: Listeners,
     ) -> None:
-        self._store, self._ambient, self._states = store, ambient, states
+        self._store, self._call_context, self._states = store, call_context, states
         self._inline = sorted(inline, key=lambda live: live.projection.name)
         self._listeners = listeners
         self._overtaken_at = -math.inf
 
     def commit(self, unit: UnitOfWork) -> None:
         """Store a transaction, or raise and store nothing."""
-        codecs, now = unit.codecs_written(), self._ambient.now()
+        codecs, now = unit.codecs_written(), self._call_context.now()
         if self._store.is_joined():
             return self._commit_in_host(unit, codecs, now)
         self._prepare(unit, codecs, now)
-        known = unit.cache.landmark
+        known = unit.cache.marker
         batch, first = self._append(unit, codecs)
         if first <= known.position:
             unit.cache.clear()
@@ -62,11 +61,11 @@ class Committer:
 
     def _batch(self, unit: UnitOfWork, generations: dict[str, int]) -> Batch:
         batch = _batch_of(unit, generations)
-        batch.clock, batch.clock_ticks = self._ambient.now, self._ambient.clock_ticks
+        batch.clock, batch.clock_ticks = self._call_context.now, self._call_context.clock_ticks
         return batch
 
     def _send(self, unit: UnitOfWork, batch: Batch) -> int:
-        with self._ambient.observer.committing(len(batch.events)):
+        with self._call_context.observer.committing(len(batch.events)):
             return self._store.commit(batch, self._inside_commit(unit, batch))
 
     def _append(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> tuple[Batch, int]:
@@ -141,7 +140,7 @@ class Committer:
 
         def make_batch() -> Batch:
             fill()
-            codecs, now = unit.codecs_written(), self._ambient.now()
+            codecs, now = unit.codecs_written(), self._call_context.now()
             self._prepare(unit, codecs, now)
             near = self._worth_catching_up(unit, codecs)
             return self._batch(unit, self._make_current(codecs, near))
@@ -222,9 +221,9 @@ class Committer:
     def _committed(self, unit: UnitOfWork, batch: Batch, first: int) -> None:
         unit.position = first
         receipts.hand_out(self._store, batch, first)
-        last = before = make_row(Landmark, (first - 1, batch.follows))
+        last = before = make_row(LogMarker, (first - 1, batch.follows))
         if batch.events:
-            last = make_row(Landmark, (first + len(batch.events) - 1, batch.token))
+            last = make_row(LogMarker, (first + len(batch.events) - 1, batch.token))
         unit.cache.keep(unit.seen(batch.token), before, last)
         for type in batch.generations:
             self._states.tend(type, batch.now)
@@ -233,7 +232,9 @@ class Committer:
             if host is None:
                 self._announce(unit, batch.now)
             elif host.after_commit is not None and unit.events:
-                frame = self._ambient.frame()._replace(scope=self._ambient.scope(), unit=None)
+                frame = self._call_context.frame()._replace(
+                    scope=self._call_context.scope(), unit=None
+                )
                 host.after_commit(partial(self._announce_later, unit, batch, frame))
 
     def _announce(self, unit: UnitOfWork, recorded_at: int) -> None:
@@ -246,7 +247,7 @@ class Committer:
         unit.position = self._store.position_of(batch)
         if not unit.position:
             return  # A savepoint that the host made by hand has undone it.
-        with self._ambient.using(**frame._asdict()):
+        with self._call_context.using(**frame._asdict()):
             self._announce(unit, batch.now)
 
 
@@ -267,35 +268,37 @@ def _batch_of(unit: UnitOfWork, generations: dict[str, int]) -> Batch:
     batch = checks_of(unit)
     batch.token = unit.token = unit.token or new_token()
     batch.generations = generations
-    batch.events = [staged.row for staged in unit.events]
+    batch.events = [pending.row for pending in unit.events]
     batch.outbox = unit.outbox
-    shed: StagedStates | None = None
+    shed: PendingStates | None = None
     latest: dict[Key, int] = {}
     states: dict[str, StateRows] = {}
-    for offset, staged in enumerate(unit.events):
-        record, after = staged.record, staged.after
+    for offset, pending in enumerate(unit.events):
+        record, after = pending.record, pending.after
         if not (generation := generations[record.type]):
             continue
         latest[record] = offset
         if record.type not in states:
-            states[record.type] = StateRows(staged.codec.tables(generation))
+            states[record.type] = StateRows(pending.codec.tables(generation))
         if (rows := states[record.type]).tables.has_past and unit.heads[record] is not after:
-            head = after if after.data else (shed := shed or unit.states()).after(staged)
+            head = after if after.data else (shed := shed or unit.states()).after(pending)
             rows.add(
-                record, offset, head, staged.codec.columns.values(staged.codec.load(head.data))
+                record, offset, head, pending.codec.columns.values(pending.codec.load(head.data))
             )
-        if reason := staged.snapshot_reason:
+        if reason := pending.snapshot_reason:
             if after.data:
                 batch.snapshots.append(snapshot_row(generation, record, after, reason))
             else:
                 shed = shed or unit.states()
-                batch.late_snapshots.append(partial(_snapshot, shed, staged, generation, reason))
-        if staged.keys_before is not staged.keys_after:
-            batch.move(generation, record, staged.keys_before, staged.keys_after, offset, after.at)
+                batch.late_snapshots.append(partial(_snapshot, shed, pending, generation, reason))
+        if pending.keys_before is not pending.keys_after:
+            batch.move(
+                generation, record, pending.keys_before, pending.keys_after, offset, after.at
+            )
     for record, offset in latest.items():
-        staged = unit.events[offset]
-        fields = staged.codec.columns.values(unit.copy(staged.codec, record, staged.after))
-        states[record.type].add(record, offset, staged.after, fields)
+        pending = unit.events[offset]
+        fields = pending.codec.columns.values(unit.copy(pending.codec, record, pending.after))
+        states[record.type].add(record, offset, pending.after, fields)
     batch.states = list(states.values())
     if batch.acquired:
         codecs = {generations[codec.name]: codec for codec in unit.codecs_written()}
@@ -306,28 +309,28 @@ def _batch_of(unit: UnitOfWork, generations: dict[str, int]) -> Batch:
 def _staged_of(unit: UnitOfWork, append: Callable[[Host], None]) -> Staged:
     """What the reads in a host's transaction need to know of one that waits for its commit."""
     keys: set[tuple[str, str]] = set()
-    for staged in unit.events:
-        keys |= staged.keys_before ^ staged.keys_after
+    for pending in unit.events:
+        keys |= pending.keys_before ^ pending.keys_after
     return Staged(
         token=unit.token,
-        heads={staged.record: staged.after for staged in unit.events},
+        heads={pending.record: pending.after for pending in unit.events},
         fingerprints={codec.name: codec.fingerprint for codec in unit.codecs_written()},
         keys=keys,
         append=append,
     )
 
 
-def _snapshot(states: StagedStates, staged: StagedEvent, generation: int, reason: str) -> Row:
-    return snapshot_row(generation, staged.record, states.after(staged), reason)
+def _snapshot(states: PendingStates, pending: PendingEvent, generation: int, reason: str) -> Row:
+    return snapshot_row(generation, pending.record, states.after(pending), reason)
 
 
 def _types_claiming(unit: UnitOfWork) -> set[str]:
     """The types of which a record takes a new key of a claim."""
     return {
-        staged.record.type
-        for staged in unit.events
-        for name, _ in staged.keys_after - staged.keys_before
-        if name in staged.codec.lifecycle.claims
+        pending.record.type
+        for pending in unit.events
+        for name, _ in pending.keys_after - pending.keys_before
+        if name in pending.codec.lifecycle.claims
     }
 
 

@@ -6,16 +6,15 @@ from typing import Any
 
 from erstwhile.domain.errors import NotFound, RecordErased, Refused
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import Actor, AnyActor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import Explanation, GuardResult
 from erstwhile.domain.model.events import Event, Stamp
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.identity import Actor, AnyActor, Id
+from erstwhile.domain.model.lifecycle import Transition
 from erstwhile.domain.model.times import from_micros
-from erstwhile.domain.model.transition import Transition
 from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.reading.reader import Address, Reader
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing import rules
@@ -26,29 +25,33 @@ class Explainer:
     """Answers what would happen."""
 
     def __init__(
-        self, registry: Registry, ambient: Ambient, transactions: Transactions, reader: Reader
+        self,
+        registry: Registry,
+        call_context: CallContext,
+        transactions: Transactions,
+        reader: Reader,
     ) -> None:
-        self._registry, self._ambient = registry, ambient
+        self._registry, self._call_context = registry, call_context
         self._transactions, self._reader = transactions, reader
 
     def explain(
         self, cls: type[Aggregate], id: Id, event: Event | type[Event], actor: AnyActor | None
     ) -> Explanation:
         """As `Engine.explain`."""
-        actor = self._ambient.actor(actor)
+        actor = self._call_context.actor(actor)
         with self._unit() as unit:
             return self._explain(unit, self._reader.address(cls, id), event, actor)
 
     def every(self, cls: type[Aggregate], id: Id, actor: AnyActor | None) -> list[Explanation]:
         """An explanation for each event of the lifecycle, without its data."""
         address = self._reader.address(cls, id)
-        actor = self._ambient.actor(actor)
+        actor = self._call_context.actor(actor)
         with self._unit() as unit:
             return [self._explain(unit, address, event, actor) for event in cls.lifecycle.events]
 
     @contextmanager
     def _unit(self) -> Iterator[UnitOfWork]:
-        unit = self._ambient.unit() or self._transactions.unit()
+        unit = self._call_context.unit() or self._transactions.unit()
         with unit.lock:
             yield unit
 
@@ -70,14 +73,16 @@ class Explainer:
             if record in unit.erased:
                 raise RecordErased(checks.label(cls, record.id))
             if cls in self._registry.service_handlers:
-                with self._ambient.using(unit=unit, actor=actor):
+                with self._call_context.using(unit=unit, actor=actor):
                     self._registry.service_handler(cls).require(record.id, kind)
-            rules.require_access(self._registry, self._ambient, unit, record, scope, kind, actor)
+            rules.require_access(
+                self._registry, self._call_context, unit, record, scope, kind, actor
+            )
             state = head.state if head else None
             transition = checks.select(cls, record.id, state, kind)
             if has_data:
                 _, event, _ = codec.encode(event)
-            with self._ambient.judging(unit, actor):
+            with self._call_context.judging(unit, actor):
                 aggregate = rules.record_to_judge(unit, codec, record, scope)
                 verdicts = _verdicts(transition, aggregate, event)
                 for verdict in verdicts:
@@ -85,7 +90,7 @@ class Explainer:
                         raise checks.failure(aggregate, transition, verdict)
                 if has_data and cls.lifecycle.claims:
                     target = checks.target(transition, aggregate, event)
-                    stamp = Stamp(from_micros(self._ambient.now()), actor)
+                    stamp = Stamp(from_micros(self._call_context.now()), actor)
                     _require_free_claims(unit, address, event, target, stamp)
         except (Refused, NotFound) as error:
             refusal = error

@@ -13,16 +13,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked
-from erstwhile.domain.model.transition import call_now, functions
+from erstwhile.domain.model.identity import Scope, checked
+from erstwhile.domain.model.lifecycle import call_now, functions
+from erstwhile.infrastructure.codec.codec import is_imported
 from erstwhile.infrastructure.codec.fingerprint import digest
-from erstwhile.infrastructure.codec.records import is_imported
 from erstwhile.infrastructure.store.outbox import lane
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.delivery import Delivery, NotForThisCode
-from erstwhile.runtime.staged import StagedEvent
-from erstwhile.runtime.unit_of_work import UnitOfWork
+from erstwhile.runtime.unit_of_work import PendingEvent, UnitOfWork
 
 logger = logging.getLogger("erstwhile")
 HANDLER = "listener"
@@ -38,15 +36,15 @@ class _Added(NamedTuple):
 
 class _Heard(NamedTuple):
     offset: int
-    staged: StagedEvent
+    pending: PendingEvent
     scope: Scope  # in which its listeners run
 
 
 class Listeners:
     """A listener's error is logged, and fails nothing."""
 
-    def __init__(self, ambient: Ambient) -> None:
-        self._ambient = ambient
+    def __init__(self, call_context: CallContext) -> None:
+        self._call_context = call_context
         self.all: dict[object, _Added] = {}
         self._queue: ContextVar[deque[Callable[[], None]] | None]
         self._queue = ContextVar("erstwhile.listening", default=None)
@@ -66,11 +64,11 @@ class Listeners:
 
     def _wanted(self, unit: UnitOfWork) -> list[_Heard]:
         types = {type for added in list(self.all.values()) for type in added.types}
-        callers, wanted = self._ambient.scope(), []
-        for offset, staged in enumerate(unit.events):
-            if staged.record.type in types and not is_imported(staged.row.extra):
-                own = Scope(staged.record.tenant, staged.after.workspace)
-                wanted.append(_Heard(offset, staged, own if staged.codec.scoped else callers))
+        callers, wanted = self._call_context.scope(), []
+        for offset, pending in enumerate(unit.events):
+            if pending.record.type in types and not is_imported(pending.row.extra):
+                own = Scope(pending.record.tenant, pending.after.workspace)
+                wanted.append(_Heard(offset, pending, own if pending.codec.scoped else callers))
         return wanted
 
     def _hearing(self, type: str) -> dict[str, Listener]:
@@ -94,9 +92,9 @@ class Listeners:
         """
         if any(entry.handler.startswith(f"{HANDLER} ") for entry in unit.outbox):
             return  # This is a second try at its commit.
-        for offset, staged, scope in self._wanted(unit):
-            for name in self._hearing(staged.record.type):
-                needs, own = [_need(name, staged.record.type)], lane(*staged.record, name)
+        for offset, pending, scope in self._wanted(unit):
+            for name in self._hearing(pending.record.type):
+                needs, own = [_need(name, pending.record.type)], lane(*pending.record, name)
                 unit.defer(f"{HANDLER} {name}", scope, needs=needs, offset=offset, own_lane=own)
 
     def deliver(self, name: str, delivery: Delivery) -> None:
@@ -117,14 +115,14 @@ class Listeners:
 
         def call() -> None:
             states = unit.states()
-            for offset, staged, scope in wanted:
-                data = states.after(staged).data
-                for listener in self._hearing(staged.record.type).values():
+            for offset, pending, scope in wanted:
+                data = states.after(pending).data
+                for listener in self._hearing(pending.record.type).values():
                     record = unit.record(offset, recorded_at)
-                    with _logged(record), self._ambient.following(record, scope, depth + 1):
-                        call_now(listener, staged.codec.load(data), record)
+                    with _logged(record), self._call_context.following(record, scope, depth + 1):
+                        call_now(listener, pending.codec.load(data), record)
 
-        depth, queue = self._ambient.frame().depth, self._queue.get()
+        depth, queue = self._call_context.frame().depth, self._queue.get()
         if queue:
             return queue.append(call)
         token = self._queue.set(queue := deque([call]))

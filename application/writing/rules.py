@@ -10,22 +10,21 @@ from erstwhile.domain.errors import AccessDenied, ClaimTaken, UnreadableEvent
 from erstwhile.domain.memberships.membership import Membership
 from erstwhile.domain.memberships.target import Holder, Target, covering, covering_shared
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
+from erstwhile.domain.model.identity import SYSTEM, Actor, Scope
 from erstwhile.domain.model.lifecycle import Keys
-from erstwhile.domain.model.scope import Scope
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.batch import NO_KEYS
 from erstwhile.infrastructure.store.rows import Key
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import UnitOfWork
 
 
 def require_access(
     registry: Registry,
-    ambient: Ambient,
+    call_context: CallContext,
     unit: UnitOfWork,
     record: Key,
     scope: Scope,
@@ -36,7 +35,7 @@ def require_access(
     cls, head = registry.by_name[record.type].cls, unit.heads[record]
     seen = head if head and scope.sees(head.workspace) else None
     if roles := cls.lifecycle.roles(event, seen.state if seen else None):
-        holders = covering_shared(record.type, record.id, ambient.scope)
+        holders = covering_shared(record.type, record.id, call_context.scope)
         if cls.__scoped__:
             home = Scope(record.tenant, seen.workspace if seen else scope.workspace)
             holders = covering(record.type, record.id, home)

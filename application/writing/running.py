@@ -5,15 +5,14 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.fields import signature_of
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.identity import Actor, Id
 from erstwhile.domain.model.times import from_micros
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
-from erstwhile.runtime.ambient import Ambient
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.writing.writer import Writer
 
 T = TypeVar("T")
@@ -22,19 +21,26 @@ T = TypeVar("T")
 class RunningTransaction:
     """The domain's `Transaction`. It finds the running one through the context."""
 
-    def __init__(self, ambient: Ambient, reader: Reader, finder: Finder, writer: Writer) -> None:
-        self._ambient, self._reader, self._finder, self._writer = ambient, reader, finder, writer
+    def __init__(
+        self, call_context: CallContext, reader: Reader, finder: Finder, writer: Writer
+    ) -> None:
+        self._call_context, self._reader, self._finder, self._writer = (
+            call_context,
+            reader,
+            finder,
+            writer,
+        )
 
     @property
     def actor(self) -> Actor | None:
-        return self._ambient.actor()
+        return self._call_context.actor()
 
     @property
     def context(self) -> Mapping[str, Any]:
-        return self._ambient.frame().data()
+        return self._call_context.frame().data()
 
     def now(self) -> datetime:
-        return from_micros(self._ambient.now())
+        return from_micros(self._call_context.now())
 
     def get(self, cls: type[A], id: Id, /) -> A:
         return self._reader.get(cls, id)

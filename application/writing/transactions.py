@@ -15,8 +15,8 @@ from erstwhile.domain.errors import (
 from erstwhile.infrastructure.hosts.host import Host
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.projections.state.lookups import Lookups
-from erstwhile.runtime.ambient import Ambient
 from erstwhile.runtime.cache import Cache
+from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.committing import Committer, checks_of
 
@@ -45,9 +45,9 @@ class Transactions:
     """Each ends in the committer's hands."""
 
     def __init__(
-        self, store: Store, ambient: Ambient, lookups: Lookups, committer: Committer
+        self, store: Store, call_context: CallContext, lookups: Lookups, committer: Committer
     ) -> None:
-        self._store, self._ambient, self._lookups = store, ambient, lookups
+        self._store, self._call_context, self._lookups = store, call_context, lookups
         self._committer = committer
         self._cache = Cache()
 
@@ -68,7 +68,9 @@ class Transactions:
     def joining(self, host: Host) -> Iterator[UnitOfWork]:
         """As `block`, within the transaction of a host's connection."""
         outer = self._store.host()
-        if self._ambient.unit() is not None and (outer is None or outer.driver is not host.driver):
+        if self._call_context.unit() is not None and (
+            outer is None or outer.driver is not host.driver
+        ):
             raise DefinitionError("give the connection to the outermost engine.transaction()")
         with self._store.joined(host) as require_open, self.block() as unit:
             yield unit
@@ -77,12 +79,12 @@ class Transactions:
     @contextmanager
     def block(self) -> Iterator[UnitOfWork]:
         """A transaction for a `with` block, or inside one, a part that can fail alone."""
-        unit = self._ambient.unit()
+        unit = self._call_context.unit()
         if unit is not None:
             length, block = len(unit.events), object()
             unit.open_blocks.add(block)
             try:
-                with self._ambient.using(blocks=(*self._ambient.frame().blocks, block)):
+                with self._call_context.using(blocks=(*self._call_context.frame().blocks, block)):
                     yield unit
             except BaseException:
                 unit.rewind(length, block)
@@ -105,17 +107,17 @@ class Transactions:
 
     @contextmanager
     def _entered(self, unit: UnitOfWork) -> Iterator[None]:
-        cause, host = self._ambient.frame().cause, self._store.host()
+        cause, host = self._call_context.frame().cause, self._store.host()
         with (
             # A negative cause is an offset into another transaction, which has ended.
-            self._ambient.using(unit=unit, cause=cause if cause and cause > 0 else None),
+            self._call_context.using(unit=unit, cause=cause if cause and cause > 0 else None),
             host.telling(_Savepoints(unit)) if host else nullcontext(),
         ):
             yield
 
     def atomically(self, work: Callable[[UnitOfWork], T]) -> T:
         """Run `work` as a part of the open transaction, or else in its own, with retries."""
-        if self._ambient.unit() is not None:
+        if self._call_context.unit() is not None:
             with self.block() as unit, unit.lock:
                 return work(unit)
 
@@ -127,7 +129,7 @@ class Transactions:
 
     def transact(self, block: Callable[[], T]) -> T:
         """As `atomically`, for the application's own code, which may read and may start tasks."""
-        if self._ambient.unit() is not None:
+        if self._call_context.unit() is not None:
             with self.block():
                 return block()
 

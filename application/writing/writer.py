@@ -22,27 +22,31 @@ from erstwhile.domain.errors import (
 from erstwhile.domain.memberships.membership import Joined, Membership
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model import checks
-from erstwhile.domain.model.actors import SYSTEM, Actor, AnyActor, kind_of
-from erstwhile.domain.model.adoption import Adopted, transition_to
-from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.aggregate import A, Adopted, Aggregate, transition_to
 from erstwhile.domain.model.events import Event, Stamp, topic
-from erstwhile.domain.model.exact import plain_json
+from erstwhile.domain.model.identity import (
+    SYSTEM,
+    Actor,
+    AnyActor,
+    Id,
+    Scope,
+    checked_id,
+    count,
+    kind_of,
+)
+from erstwhile.domain.model.lifecycle import Transition, call_now
 from erstwhile.domain.model.running import DERIVING
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import Id, checked_id, count
+from erstwhile.domain.model.storable import plain_json
 from erstwhile.domain.model.times import MICROSECOND, Moment, from_micros, to_micros
-from erstwhile.domain.model.transition import Transition, call_now
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.codec.encoders import with_notes
 from erstwhile.infrastructure.codec.erasing import with_extra
-from erstwhile.infrastructure.codec.events import with_notes
 from erstwhile.infrastructure.store.log import KeyedEvent
 from erstwhile.infrastructure.store.rows import Key, NewEvent
 from erstwhile.reading.reader import Reader
-from erstwhile.runtime.ambient import Ambient, Frame
-from erstwhile.runtime.registry import Registry
-from erstwhile.runtime.services import SERVICE, built_in_refusal
-from erstwhile.runtime.staged import StagedEvent
-from erstwhile.runtime.unit_of_work import UnitOfWork, for_one_commit
+from erstwhile.runtime.call_context import CallContext, Frame
+from erstwhile.runtime.registry import SERVICE, Registry, built_in_refusal
+from erstwhile.runtime.unit_of_work import PendingEvent, UnitOfWork, for_one_commit
 from erstwhile.writing import rules
 from erstwhile.writing.transactions import Transactions
 
@@ -77,9 +81,13 @@ class Writer:
     """The one way to write. `_add` runs for every event, so what is rare is behind a cheap test."""
 
     def __init__(
-        self, registry: Registry, ambient: Ambient, transactions: Transactions, reader: Reader
+        self,
+        registry: Registry,
+        call_context: CallContext,
+        transactions: Transactions,
+        reader: Reader,
     ) -> None:
-        self._registry, self._ambient = registry, ambient
+        self._registry, self._call_context = registry, call_context
         self._transactions, self._reader = transactions, reader
 
     def fire(
@@ -97,11 +105,11 @@ class Writer:
         by: object = None,
     ) -> A:
         """As `Engine.fire`. Every write leads here, and a service says so in `by`."""
-        ambient = self._ambient
-        with ambient.observer.firing(cls, id, event):
-            frame = ambient.frame()
+        call_context = self._call_context
+        with call_context.observer.firing(cls, id, event):
+            frame = call_context.frame()
             codec = self._registry[cls]
-            scope = ambient.over(cls)
+            scope = call_context.over(cls)
             id = checked_id("an id", id, codec.id_bytes)
             record = Key(codec.name, scope.tenant, id)
             if type(event) not in codec.lifecycle.events and by is not SERVICE:
@@ -112,7 +120,7 @@ class Writer:
                 service = self._registry.service_handler(cls)
                 if any(option is not None for option in (at, key, snapshot, observations)):
                     raise built_in_refusal(cls)
-                with ambient.context(actor, metadata or {}):
+                with call_context.context(actor, metadata or {}):
                     return cast(A, service.fire(id, event, expected_version))
             command = self._command(
                 codec, scope, by, actor, at, metadata, key, expected_version, snapshot, observations
@@ -143,16 +151,16 @@ class Writer:
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         """As `Engine.fire_many`."""
-        ambient = self._ambient
-        with ambient.observer.firing_many(cls):
-            codec, scope, frame = self._registry[cls], ambient.over(cls), ambient.frame()
+        call_context = self._call_context
+        with call_context.observer.firing_many(cls):
+            codec, scope, frame = self._registry[cls], call_context.over(cls), call_context.frame()
             if isinstance(events, Mapping | str) or not isinstance(events, Iterable):
                 kind = type(events).__name__
                 raise Miswired(f"fire_many takes a list of (id, event), not {kind}")
             items = for_one_commit(events)
             context = frame.context if metadata is None else frame.merged(metadata, "metadata")
             if items:
-                with ambient.using(actor=ambient.actor(actor), context=context):
+                with call_context.using(actor=call_context.actor(actor), context=context):
                     self._transactions.atomically(partial(self._add_many, codec, scope, items))
 
     def _add_many(
@@ -199,8 +207,8 @@ class Writer:
         snapshot: bool | None = None,
         observations: Mapping[str, Any] | None = None,
     ) -> Command:
-        ambient = self._ambient
-        frame, actor = ambient.frame(), ambient.actor(actor)
+        call_context = self._call_context
+        frame, actor = call_context.frame(), call_context.actor(actor)
         context = frame.context if metadata is None else frame.merged(metadata, "metadata")
         command = Command(codec, scope, frame, actor, context)
         if at is not None:
@@ -221,7 +229,7 @@ class Writer:
             extra["actor"] = kind
         # A service's event may name people in its data, as a membership's does.
         names_anyone = actor or context or key is not None or observations or by is SERVICE
-        if names_anyone and not scope.tenant and (fired_in := ambient.tenant()):
+        if names_anyone and not scope.tenant and (fired_in := call_context.tenant()):
             extra["tenant"] = fired_in
         if observations is not None:
             extra["observations"] = orjson.Fragment(plain_json("observations", observations))
@@ -240,7 +248,7 @@ class Writer:
         before = unit.heads.get(record) or unit.head_to_write(codec, record)
         if scope.workspace or lifecycle.restricted:
             rules.require_access(
-                self._registry, self._ambient, unit, record, scope, type(event), actor
+                self._registry, self._call_context, unit, record, scope, type(event), actor
             )
         if before is None and record in unit.erased:
             raise RecordErased(checks.label(codec.cls, record.id))
@@ -262,11 +270,11 @@ class Writer:
         if transition.guards or not isinstance(state, str):
             # On copies, so that a guard that changes its arguments changes nothing.
             copy = rules.record_to_judge(unit, codec, record, scope)
-            with self._ambient.judging(unit, actor):
+            with self._call_context.judging(unit, actor):
                 judged = codec.decode(record.id, version + 1, transition.topic, data, extra)
                 state = checks.decide(transition, copy, judged)
             before = unit.heads[record]  # It may have got its JSON only now.
-        time = self._ambient.now()
+        time = self._call_context.now()
         if command.at is not None:
             time = _checked_time(command, record, time, before.at if before else None)
         elif before and time < before.at:
@@ -314,10 +322,10 @@ class Writer:
             extra=extra,
         )
         after, blocks = fold.head(state_json), frame.blocks
-        staged = StagedEvent(
+        pending = PendingEvent(
             codec, record, row, before, after, snapshot_reason, keys_before, keys_after, blocks
         )
-        unit.add(staged, read_back)
+        unit.add(pending, read_back)
         if not command.returns_record:
             unit.folds[record] = fold
         return fold.aggregate
@@ -325,38 +333,40 @@ class Writer:
     def _add_with_effects(
         self, command: Command, record: Key, event: Event, unit: UnitOfWork
     ) -> Any:
-        ambient, codec = self._ambient, command.codec
-        command.frame = frame = ambient.frame()  # It is now inside its transaction.
+        call_context, codec = self._call_context, command.codec
+        command.frame = frame = call_context.frame()  # It is now inside its transaction.
         offset = len(unit.events)
         aggregate = self._add(command, record, event, unit)
         if len(unit.events) == offset:
             return aggregate  # An idempotency key has come back.
-        staged = unit.events[offset]
-        state_json = staged.after.data  # An effect's own events may make the transaction shed it.
-        transition = checks.select(codec.cls, record.id, staged.row.source or None, type(event))
+        pending = unit.events[offset]
+        state_json = pending.after.data  # An effect's own events may make the transaction shed it.
+        transition = checks.select(codec.cls, record.id, pending.row.source or None, type(event))
         if not frame.importing:
             for name in transition.deferred:
-                unit.defer(f"effect {name}", ambient.scope())
-        with ambient.caused_by(offset, command.actor, command.metadata):
-            if staged.before is None and codec.lifecycle.creator:
-                created_at = from_micros(staged.after.at)
+                unit.defer(f"effect {name}", call_context.scope())
+        with call_context.caused_by(offset, command.actor, command.metadata):
+            if pending.before is None and codec.lifecycle.creator:
+                created_at = from_micros(pending.after.at)
                 self.grant_creator(codec.cls, record.id, codec.lifecycle.creator, created_at)
             if not frame.importing:
                 for effect in transition.effects:
-                    call_now(effect, codec.load(state_json), unit.record(offset, ambient.now()))
+                    call_now(
+                        effect, codec.load(state_json), unit.record(offset, call_context.now())
+                    )
         return aggregate
 
     def grant_creator(
         self, cls: type[Aggregate], id: str, roles: tuple[str, ...], at: datetime | None = None
     ) -> None:
         """Give the current actor roles on a record that it has just created."""
-        actor = self._ambient.actor()
+        actor = self._call_context.actor()
         target = Target(self._registry[cls].name, id)
         if actor is None:
             raise AccessDenied(f"the creator of {target} gets a role, so it needs an actor")
         if actor is not SYSTEM:
             joined = Joined(target=target, member=str(actor), roles=roles)
-            with self._ambient.using(scope=self._ambient.over(cls)):
+            with self._call_context.using(scope=self._call_context.over(cls)):
                 self.fire(Membership, target.key(actor), joined, at=at, by=SERVICE)
 
 

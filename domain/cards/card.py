@@ -9,8 +9,7 @@ from erstwhile.domain.cards.links import maybe_linked
 from erstwhile.domain.erasure.personal import Personal
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 DEFAULT_TYPE = "Basic"
 FIELDS = ("name", "type", "content")

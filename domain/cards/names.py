@@ -4,8 +4,8 @@ import unicodedata
 from functools import lru_cache
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
+from erstwhile.domain.model.identity import checked
 from erstwhile.domain.model.invisible import visible
-from erstwhile.domain.model.text import checked
 
 MAX_LENGTH = 255
 _OVERRIDES_OF_DIRECTION = frozenset("\u202d\u202e")

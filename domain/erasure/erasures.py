@@ -9,8 +9,7 @@ from pydantic import BaseModel
 from erstwhile.domain.erasure.personal import Path
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 ERASURE = "erstwhile.erasure"
 TOMBSTONE = "erstwhile.tombstone"

@@ -10,12 +10,11 @@ from pydantic import Field
 
 from erstwhile.domain.errors import InvitationRefused
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.actors import ActorKind, kind_of
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event, Stamp
+from erstwhile.domain.model.identity import ActorKind, kind_of
 from erstwhile.domain.model.invisible import visible
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 _FINAL_SIGMA = "\N{GREEK SMALL LETTER FINAL SIGMA}"

@@ -7,8 +7,7 @@ from pydantic import Field
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.transition import ANY, Transition
+from erstwhile.domain.model.lifecycle import ANY, Lifecycle, Transition
 
 
 class Joined(Event):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from hashlib import blake2b
 from typing import NamedTuple
 
-from erstwhile.domain.model.scope import SHARED, Scope
+from erstwhile.domain.model.identity import SHARED, Scope
 
 
 class Target(NamedTuple):

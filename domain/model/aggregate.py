@@ -1,9 +1,9 @@
-"""The base class of every record type."""
+"""The base class of every record type, how one is adopted, and how two of its states differ."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from inspect import Parameter
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
@@ -17,10 +17,9 @@ from erstwhile.domain.model.fields import (
     require_indexable,
     signature_of,
 )
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.text import MAX_ID_BYTES
-from erstwhile.domain.model.transition import names
-from erstwhile.domain.model.varying import varies
+from erstwhile.domain.model.identity import MAX_ID_BYTES
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition, names
+from erstwhile.domain.model.storable import varies
 
 ENGINE_FIELDS = ("id", "version", "state", "tenant", "workspace")
 
@@ -140,3 +139,35 @@ def _validating_setattr(self: BaseModel, name: str, value: object) -> None:
 
 
 A = TypeVar("A", bound=Aggregate)
+
+
+class Adopted(Event, name="erstwhile.adopted"):
+    """A record was taken over in this state. `fields` are JSON data, and replace all it had."""
+
+    state: str
+    fields: dict[str, Any]
+
+
+@lru_cache(maxsize=256)
+def transition_to(state: str) -> Transition:
+    """An adoption belongs to no lifecycle, and may lead to any of its states."""
+    return Transition(Adopted, to=state)
+
+
+class Change(NamedTuple):
+    """A field's value at two moments."""
+
+    before: Any
+    after: Any
+
+
+def fields(aggregate: Aggregate) -> dict[str, Any]:
+    """The state and the type's own fields."""
+    own = (name for name in type(aggregate).model_fields if name not in ENGINE_FIELDS)
+    return {name: getattr(aggregate, name) for name in ("state", *own)}
+
+
+def changes(before: Aggregate, after: Aggregate) -> dict[str, Change]:
+    """The fields that differ."""
+    old, new = fields(before), fields(after)
+    return {name: Change(old[name], new[name]) for name in new if old[name] != new[name]}

@@ -16,10 +16,9 @@ from erstwhile.domain.errors import (
     UnknownEvent,
 )
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.sendable import sent_as
-from erstwhile.domain.model.text import checked
-from erstwhile.domain.model.transition import Guard, Transition
+from erstwhile.domain.model.events import Event, sent_as
+from erstwhile.domain.model.identity import checked
+from erstwhile.domain.model.lifecycle import Guard, Transition
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""Events, and the record of one in the log."""
+"""Events, the record of one in the log, and both as JSON data."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +10,14 @@ from pydantic import (
     ConfigDict,
     FutureDate,
     FutureDatetime,
+    GetCoreSchemaHandler,
     SerializeAsAny,
     WithJsonSchema,
 )
+from pydantic_core import CoreSchema, core_schema
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.actors import Actor, ActorKind
-from erstwhile.domain.model.text import stored_name
+from erstwhile.domain.model.identity import Actor, ActorKind, stored_name
 
 Upcaster = Callable[[dict[str, Any]], dict[str, Any]]
 Audience = frozenset[str] | None
@@ -139,3 +140,32 @@ def shown_to(audience: Audience, record: Record) -> Record:
         return record
     kind: ActorKind = None if record.actor is None else "hidden"
     return replace(record, actor=None, actor_kind=kind, metadata={}, key=None, fired_in=None)
+
+
+def event_view(record: Record) -> dict[str, Any]:
+    """One event of a history."""
+    return {
+        "version": record.version,
+        "position": record.position,
+        "event": record.name,
+        "source": record.source,
+        "target": record.target,
+        "actor": record.actor and str(record.actor),
+        "at": record.at.isoformat(),
+        "data": record.event.model_dump(mode="json"),
+        **({"actor_kind": record.actor_kind} if record.actor_kind else {}),
+    }
+
+
+def sent_as(
+    cls: type, shape: Any, convert: Callable[[Any], Any], handler: GetCoreSchemaHandler
+) -> CoreSchema:
+    """The schema of a class whose instances `convert` turns into a `shape`."""
+    described = handler.generate_schema(shape)
+    return core_schema.json_or_python_schema(
+        json_schema=described,
+        python_schema=core_schema.is_instance_schema(cls),
+        serialization=core_schema.plain_serializer_function_ser_schema(
+            convert, return_schema=described
+        ),
+    )

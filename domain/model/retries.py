@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.identity import count
 from erstwhile.domain.model.times import MICROSECOND, duration
 
 

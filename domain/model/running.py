@@ -6,10 +6,9 @@ from datetime import datetime
 from typing import Any, Protocol
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.actors import Actor
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.identity import Actor, Id
 
 
 class Transaction(Protocol):

@@ -9,7 +9,7 @@ from pydantic import GetCoreSchemaHandler
 from pydantic_core import CoreSchema
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.sendable import sent_as
+from erstwhile.domain.model.events import sent_as
 from erstwhile.domain.model.times import MICROSECOND
 
 __all__ = ["Count", "Every", "Snapshot", "Snapshots", "Terminal", "Time"]

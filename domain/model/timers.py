@@ -9,9 +9,8 @@ from datetime import timedelta
 from typing import NamedTuple
 
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.lifecycle import Keys
+from erstwhile.domain.model.lifecycle import Keys, Transition
 from erstwhile.domain.model.times import MICROSECOND, to_micros
-from erstwhile.domain.model.transition import Transition
 
 MARK = "@"  # No claim or index has it in its name.
 NONE_FIRED = ""

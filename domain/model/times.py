@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple, Self
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.text import count
+from erstwhile.domain.model.identity import count
 
 MICROSECOND = timedelta(microseconds=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

@@ -5,12 +5,10 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from erstwhile.domain.model.actors import ActorKind, kind_of
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event, Stamp
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.text import checked
-from erstwhile.domain.model.transition import ANY, Transition
+from erstwhile.domain.model.identity import ActorKind, checked, kind_of
+from erstwhile.domain.model.lifecycle import ANY, Lifecycle, Transition
 
 Outcome = Literal["succeeded", "partially_succeeded", "blocked", "failed", "cancelled"]
 Kind = Literal["stale_queued", "stale_running", "queue_failure_bridge", "adapter_sync"]

@@ -10,9 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.identity import Scope
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 
 OnDelete = Literal["destroy", "nullify", "restrict"]
 SLOT_LENGTH = 12

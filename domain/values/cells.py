@@ -12,8 +12,8 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import DefinitionError
-from erstwhile.domain.model.sortable import sortable
-from erstwhile.domain.model.text import Noted, checked, fitted
+from erstwhile.domain.model.fields import sortable
+from erstwhile.domain.model.identity import Noted, checked, fitted
 from erstwhile.domain.model.times import from_micros, to_micros
 
 Atoms = list[str]

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import SerializeAsAny, ValidationError, WithJsonSchema
 from pydantic_core import to_jsonable_python
 
-from erstwhile.domain.model.exact import same
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
+from erstwhile.domain.model.storable import same
 from erstwhile.domain.values.catalogue import Definition, OnDelete
 from erstwhile.domain.values.cells import Atoms, from_atoms, same_value, to_atoms
 from erstwhile.domain.values.field_type import FieldType, Place, UnknownType, is_blank

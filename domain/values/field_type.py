@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NoReturn, Protocol, Self
 from pydantic import BaseModel, ConfigDict, TypeAdapter, model_validator
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.values.cells import Cells
 
 EQUALITY = ("eq", "ne")

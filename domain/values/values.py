@@ -6,9 +6,8 @@ from pydantic import Field
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.lifecycle import Lifecycle
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.transition import Transition
+from erstwhile.domain.model.identity import Scope
+from erstwhile.domain.model.lifecycle import Lifecycle, Transition
 from erstwhile.domain.values.cells import index_keys
 
 INDEX = "erstwhile.value"

@@ -10,10 +10,8 @@ from pydantic_core import to_jsonable_python
 
 from erstwhile.domain.erasure.personal import without_personal
 from erstwhile.domain.errors import InvalidInput, Miswired, unknown, why
-from erstwhile.domain.model.adoption import Adopted
-from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
-from erstwhile.domain.model.exact import shown
-from erstwhile.domain.model.limits import MAX_EVENT, require_small
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Adopted, Aggregate
+from erstwhile.domain.model.storable import MAX_EVENT, require_small, shown
 from erstwhile.infrastructure.codec import models
 from erstwhile.infrastructure.codec.defaults import History, guarded
 

@@ -9,7 +9,7 @@ from typing import Any, Generic
 import orjson
 from pydantic import ValidationError
 
-from erstwhile.domain.erasure.erasures import TOMBSTONE
+from erstwhile.domain.erasure.erasures import TOMBSTONE, Tombstone
 from erstwhile.domain.erasure.personal import Mark, marks_in
 from erstwhile.domain.errors import (
     DefinitionError,
@@ -20,20 +20,19 @@ from erstwhile.domain.errors import (
     described,
     why,
 )
-from erstwhile.domain.model.actors import actor_of
-from erstwhile.domain.model.adoption import Adopted
-from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate, takes_stamp
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Adopted, Aggregate, takes_stamp
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.events import Event, Record, Stamp
+from erstwhile.domain.model.identity import ActorKind, actor_of
 from erstwhile.domain.model.lifecycle import Keys, Lifecycle
 from erstwhile.domain.model.running import DERIVING, deriving
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec import adopting, defaults, fingerprint, models, upcasting
 from erstwhile.infrastructure.codec.columns import Columns
 from erstwhile.infrastructure.codec.declarations import Declarations
-from erstwhile.infrastructure.codec.events import Encoded, Encoder, notes_in
+from erstwhile.infrastructure.codec.encoders import Encoded, Encoder, States, notes_in
 from erstwhile.infrastructure.codec.notes import restore
-from erstwhile.infrastructure.codec.states import States
+from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.infrastructure.store.state_tables import StateTables
 
 _TELLING_LENGTH = 4  # A shorter text could be part of any key.
@@ -288,3 +287,46 @@ def failed_replay(aggregate: Aggregate, event: str, error: Exception) -> Excepti
 
 def _at_version(aggregate: Aggregate) -> str:
     return f"{label(type(aggregate), aggregate.id)} at version {aggregate.version}"
+
+
+def to_record(codec: Codec[Any], row: EventRow, delivery_id: str | None = None) -> Record:
+    """An event of the log, decoded and whole. A read hands it out through `shown_to`."""
+    if row.event == TOMBSTONE:
+        event: Event = Tombstone()
+    else:
+        event = codec.decode(row.id, row.version, row.event, row.data, row.extra)
+    aliases = codec.lifecycle.aliases
+    extra = orjson.loads(row.extra) if row.extra else {}
+    return Record(
+        type=row.type,
+        id=row.id,
+        tenant=row.tenant or None,
+        workspace=row.workspace or None,
+        version=row.version,
+        position=row.position,
+        name=event.__stored_name__,
+        event=event,
+        source=aliases.get(row.source, row.source) or None,
+        target=aliases.get(row.target) or row.target,
+        actor=actor_of(row.actor, extra.get("actor")),
+        at=from_micros(row.at),
+        recorded_at=from_micros(row.recorded_at),
+        metadata=orjson.loads(row.metadata) if row.metadata else {},
+        key=row.key,
+        transaction=row.txn,
+        cause=row.cause,
+        delivery_id=delivery_id,
+        actor_kind=extra.get("actor"),
+        fired_in=extra.get("tenant"),
+    )
+
+
+def kind_in(extra: str | None) -> ActorKind:
+    """The kind of an event's actor, from its `extra`."""
+    kind: ActorKind = orjson.loads(extra or "{}").get("actor")
+    return kind
+
+
+def is_imported(extra: str | None) -> bool:
+    """Whether an event's `extra` marks it as imported history, which sets nothing off."""
+    return bool(extra and orjson.loads(extra).get("imported"))

@@ -20,9 +20,8 @@ from pydantic_core import to_jsonable_python
 
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.exact import same
 from erstwhile.domain.model.fields import signature_of
-from erstwhile.domain.model.varying import is_surely_fixed, varies, watched
+from erstwhile.domain.model.storable import is_surely_fixed, same, varies, watched
 from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.codec.models import parts_of
 

@@ -18,7 +18,7 @@ from pydantic_core import to_json
 from erstwhile.domain.erasure.erasures import KnownMark
 from erstwhile.domain.erasure.personal import Path
 from erstwhile.domain.errors import InvalidInput, UnreadableEvent
-from erstwhile.domain.model.adoption import Adopted
+from erstwhile.domain.model.aggregate import Adopted
 from erstwhile.domain.model.events import Event, topic
 from erstwhile.infrastructure.codec import adopting, marks
 from erstwhile.infrastructure.codec.codec import Codec

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from erstwhile.domain.erasure.erasures import KnownMark
 from erstwhile.domain.erasure.personal import Mark, Path, marks_in
-from erstwhile.domain.model.adoption import Adopted
+from erstwhile.domain.model.aggregate import Adopted
 from erstwhile.infrastructure.codec import adopting
 from erstwhile.infrastructure.codec.codec import Codec
 

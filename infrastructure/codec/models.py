@@ -11,7 +11,7 @@ from uuid import UUID
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import InvalidInput, LimitExceeded, why
-from erstwhile.domain.model.limits import MAX_NESTING, is_too_deep, too_deep
+from erstwhile.domain.model.storable import MAX_NESTING, is_too_deep, too_deep
 
 SURELY_FITS = 2 * MAX_NESTING
 """JSON of this length is within every limit."""

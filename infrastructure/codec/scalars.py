@@ -13,7 +13,7 @@ from math import isfinite
 from typing import Any, ClassVar
 from uuid import UUID
 
-from erstwhile.domain.model.sortable import MAX_DIGITS, sortable
+from erstwhile.domain.model.fields import MAX_DIGITS, sortable
 from erstwhile.domain.model.times import MICROSECOND, from_micros
 from erstwhile.domain.values.cells import folded
 from erstwhile.infrastructure.store.rows import Row

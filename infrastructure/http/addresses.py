@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 from urllib.parse import SplitResult, urlsplit
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import checked
 
 Networks = Sequence[IPv4Network | IPv6Network]
 _GLOBAL_V6 = IPv6Network("2000::/3")

@@ -11,9 +11,11 @@ from erstwhile.infrastructure.store.database import (
 from erstwhile.infrastructure.store.schema import (
     GENERATIONS,
     META,
+    Index,
+    Table,
+    quoted,
 )
 from erstwhile.infrastructure.store.state_tables import StateTables, View
-from erstwhile.infrastructure.store.table import Index, Table, quoted
 
 OUR_INDEX = "^erstwhile_.*_[0-9a-f]{8}$"
 """The names that we give to indexes, as a regular expression."""

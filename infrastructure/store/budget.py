@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from erstwhile.infrastructure.store.dialect import Dialect
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.table import quoted
+from erstwhile.infrastructure.store.schema import quoted
 
 T = TypeVar("T")
 R = TypeVar("R")

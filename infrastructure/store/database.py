@@ -14,9 +14,8 @@ from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.dialect import Dialect
 from erstwhile.infrastructure.store.pool import Pool
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import META
+from erstwhile.infrastructure.store.schema import META, Table, quoted
 from erstwhile.infrastructure.store.staging import Staging
-from erstwhile.infrastructure.store.table import Table, quoted
 
 Params = Mapping[str, Any]
 LOG = "log"

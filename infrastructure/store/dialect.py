@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import ClassVar
 
-from erstwhile.infrastructure.store.table import Columns, Table, quoted
+from erstwhile.infrastructure.store.schema import Columns, Table, quoted
 
 
 class Dialect(ABC):

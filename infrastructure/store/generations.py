@@ -15,8 +15,7 @@ from erstwhile.infrastructure.store.rows import (
     Unreadable,
     named,
 )
-from erstwhile.infrastructure.store.schema import EVENTS, GENERATIONS, RECORD, UNREADABLE
-from erstwhile.infrastructure.store.table import prefixed
+from erstwhile.infrastructure.store.schema import EVENTS, GENERATIONS, RECORD, UNREADABLE, prefixed
 
 _RANDOM_BITS = 24
 _OWN_STATE = (

@@ -5,13 +5,49 @@ from operator import itemgetter
 from random import Random
 from typing import Any, NamedTuple, TypeVar
 
+from erstwhile.domain.errors import LogRewound
 from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.store import budget, staging
 from erstwhile.infrastructure.store.database import Database, Params, packed
-from erstwhile.infrastructure.store.landmarks import MARK
 from erstwhile.infrastructure.store.rows import EventRow, Key, Row, named
-from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE, RECORD
-from erstwhile.infrastructure.store.table import prefixed, quoted
+from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE, RECORD, prefixed, quoted
+
+MARK = "coalesce(token, recorded_at)"
+"""SQL for what tells an event from any other in its place. Format 1 gave few events a token."""
+
+RECORD_MARK = f"({MARK} + coalesce(erasure, 0))"
+"""The same for a record's newest event. It also changes when any of the record is erased."""
+
+
+class LogMarker(NamedTuple):
+    """One event, or with position 0 the start of the log.
+
+    A log can go back, after a fail-over or a restore, and other events then take the same positions
+    and versions. But if one event is still there with its commit's token, so are all before it.
+    """
+
+    position: int = 0
+    mark: int = 0
+
+
+def marker_at(db: Database, position: int) -> LogMarker:
+    """The last event up to a position. It raises `LogRewound` if the log ends before that."""
+    last = f"FROM {EVENTS} WHERE position <= :position ORDER BY position DESC LIMIT 1"
+    [(newest, found, mark)] = db.read(
+        f"SELECT coalesce((SELECT max(position) FROM {EVENTS}), 0), "
+        f"(SELECT position {last}), (SELECT {MARK} {last})",
+        {"position": position},
+    )
+    if newest < position:
+        raise LogRewound(position, newest)
+    return LogMarker(found or 0, mark or 0)
+
+
+def still_has(db: Database, marker: LogMarker) -> bool:
+    """Whether the log still has that very event."""
+    sql = f"SELECT {MARK} FROM {EVENTS} WHERE position = :position"
+    return not marker.position or db.value(sql, marker._asdict()) == marker.mark
+
 
 T = TypeVar("T", bound=Row)
 

@@ -13,11 +13,11 @@ from functools import partial
 from typing import Self
 
 from erstwhile.domain.errors import StoreError
-from erstwhile.infrastructure.store import landmarks, log
+from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch
 from erstwhile.infrastructure.store.database import packed
-from erstwhile.infrastructure.store.landmarks import MARK, Landmark
+from erstwhile.infrastructure.store.log import MARK, LogMarker
 from erstwhile.infrastructure.store.schema import EVENTS
 
 _MOST_KEPT = 1000
@@ -37,7 +37,7 @@ class Receipts:
     """
 
     def __init__(self, store: Store, *, of_any_thread: bool = False) -> None:
-        self.confirmed: list[Landmark] = []
+        self.confirmed: list[LogMarker] = []
         # Left in transactions whose end we do not see. One that is missing may be rolled back.
         self.unconfirmed: list[Batch] = []
         self.store = store
@@ -82,7 +82,7 @@ class Receipts:
             if not position:
                 self.unconfirmed = [*self.unconfirmed, batch][-_MOST_UNCONFIRMED:]
                 return
-            self.confirmed.append(Landmark(position, batch.token))
+            self.confirmed.append(LogMarker(position, batch.token))
             if len(self.confirmed) > _MOST_KEPT:
                 with suppress(StoreError):
                     # If all are there, the newest stands for them all. One loss is proof enough.
@@ -92,9 +92,9 @@ class Receipts:
         """Two URLs can name one database, so the logs themselves are compared. Doubt means yes."""
         if other not in self._shares_log:
             with suppress(StoreError), self.store.apart(), other.apart():
-                newest = landmarks.at(other, log.position(other))
-                is_shared = landmarks.stands(self.store, newest)
-                has_gone_back = not is_shared and not landmarks.stands(other, newest)
+                newest = log.marker_at(other, log.position(other))
+                is_shared = log.still_has(self.store, newest)
+                has_gone_back = not is_shared and not log.still_has(other, newest)
                 self._shares_log[other] = newest.position > 0 and (is_shared or has_gone_back)
         return self._shares_log.get(other, True)
 
@@ -121,7 +121,7 @@ def _hand_out_later(collectors: Sequence[Receipts], store: Store, batch: Batch) 
         each.add(store, batch, position)
 
 
-def missing(store: Store, commits: Collection[Landmark]) -> set[Landmark]:
+def missing(store: Store, commits: Collection[LogMarker]) -> set[LogMarker]:
     """Those that the log no longer has."""
     if not commits:
         return set()

@@ -19,8 +19,8 @@ from erstwhile.infrastructure.store.schema import (
     OUTBOX,
     RECORD,
     SECRETS,
+    Table,
 )
-from erstwhile.infrastructure.store.table import Table
 
 T = TypeVar("T")
 

@@ -13,8 +13,7 @@ from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, NodeRow, SealRow, named
-from erstwhile.infrastructure.store.schema import SEALS, TREE
-from erstwhile.infrastructure.store.table import prefixed
+from erstwhile.infrastructure.store.schema import SEALS, TREE, prefixed
 
 LOCK = "seals"
 ORIGIN, _SEALED = "origin", "sealed"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from erstwhile.infrastructure.store.rows import Head, Key, Row, make_row
-from erstwhile.infrastructure.store.table import Columns, Index, Table, columns_of
+from erstwhile.infrastructure.store.schema import Columns, Index, Table, columns_of
 
 LARGEST_PAST_STATE = 2000
 """A past row keeps a state of up to so many characters. A larger one is replayed when needed."""

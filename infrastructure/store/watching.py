@@ -10,9 +10,9 @@ from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
 from erstwhile.domain.errors import LogRewound, StoreError, StoreUnavailable
-from erstwhile.infrastructure.store import landmarks, log
+from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.landmarks import Landmark
+from erstwhile.infrastructure.store.log import LogMarker
 
 T = TypeVar("T")
 logger = logging.getLogger("erstwhile")
@@ -62,7 +62,7 @@ class Subscription(Generic[T]):
     ) -> None:
         self._watch, self._reached, self._fetch, self._shown = watch, after, fetch, shown
         self._ready: deque[T] = deque()
-        self._passed: list[Landmark] = []
+        self._passed: list[LogMarker] = []
         # A host's transaction can know of positions that are not yet committed.
         self._may_be_ahead = watch.db.is_joined()
         # The log may go back before the first poll, which reports whatever goes wrong here.
@@ -118,7 +118,7 @@ class Subscription(Generic[T]):
         with db.consistent():
             self._require_same_log()
             items, reached = self._fetch(self._reached, min(newest, log.position(db)))
-            self._passed.append(landmarks.at(db, reached))
+            self._passed.append(log.marker_at(db, reached))
         self._ready += items
         self._reached = reached
         if len(self._passed) > _LANDMARKS_KEPT:
@@ -128,7 +128,7 @@ class Subscription(Generic[T]):
     def _start(self) -> bool:
         """False while the log has yet to reach the start, and there is a reason for that."""
         try:
-            self._passed.append(landmarks.at(self._watch.db, self._reached))
+            self._passed.append(log.marker_at(self._watch.db, self._reached))
         except LogRewound:
             if not self._may_be_ahead and not self._watch.db.is_replica():
                 raise
@@ -136,8 +136,8 @@ class Subscription(Generic[T]):
 
     def _require_same_log(self) -> None:
         db = self._watch.db
-        if not landmarks.stands(db, self._passed[-1]):
-            lost = bisect_left(self._passed, True, key=lambda each: not landmarks.stands(db, each))
+        if not log.still_has(db, self._passed[-1]):
+            lost = bisect_left(self._passed, True, key=lambda each: not log.still_has(db, each))
             raise LogRewound(self._reached, self._passed[lost - 1].position if lost else 0)
 
     def stop(self) -> None:

@@ -14,8 +14,8 @@ from uuid import UUID
 from pydantic import AwareDatetime, TypeAdapter, ValidationError
 
 from erstwhile.domain.errors import InvalidInput, why
-from erstwhile.domain.model.sortable import sortable
-from erstwhile.domain.model.text import MAX_ID_BYTES, checked
+from erstwhile.domain.model.fields import sortable
+from erstwhile.domain.model.identity import MAX_ID_BYTES, checked
 from erstwhile.domain.model.times import MICROSECOND, from_micros, to_micros
 
 Convert = Callable[[Any], Any]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from erstwhile.domain.errors import InvalidInput, LimitExceeded
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.filters import Condition
-from erstwhile.domain.model.text import is_fitted
+from erstwhile.domain.model.identity import is_fitted
 from erstwhile.domain.values import cells, matching
 from erstwhile.domain.values.catalogue import SLOT_LENGTH
 from erstwhile.domain.values.field import Rules

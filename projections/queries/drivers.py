@@ -6,8 +6,7 @@ another's.
 
 from erstwhile.domain.model.filters import Condition, Filter, Group
 from erstwhile.infrastructure.store.database import Database, packed
-from erstwhile.infrastructure.store.schema import LOOKUPS
-from erstwhile.infrastructure.store.table import columns_of
+from erstwhile.infrastructure.store.schema import LOOKUPS, columns_of
 from erstwhile.projections.queries.names import Names
 from erstwhile.projections.queries.records import Selection
 from erstwhile.projections.queries.terms import Range

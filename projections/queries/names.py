@@ -11,7 +11,7 @@ from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import unknown
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS
 from erstwhile.domain.model.fields import TIMES
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import checked
 from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.columns import SEPARATOR, TEXT_OF_KEY, Stored

@@ -9,10 +9,9 @@ from typing import Any
 from pydantic import NaiveDatetime, TypeAdapter, ValidationError
 
 from erstwhile.domain.errors import InvalidInput, why
-from erstwhile.domain.model.fields import Field
+from erstwhile.domain.model.fields import Field, sortable
 from erstwhile.domain.model.filters import Condition
-from erstwhile.domain.model.sortable import sortable
-from erstwhile.domain.model.text import checked, id_text
+from erstwhile.domain.model.identity import checked, id_text
 from erstwhile.domain.model.times import to_micros
 from erstwhile.domain.values.field_type import SEARCH
 from erstwhile.infrastructure.codec import scalars

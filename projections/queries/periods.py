@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from erstwhile.domain.errors import InvalidInput
+from erstwhile.domain.model.filters import Period
 from erstwhile.domain.model.times import MICROSECOND, from_micros, to_micros
-from erstwhile.domain.model.totals import Period
 from erstwhile.infrastructure.codec.scalars import day_number, numbered_day
 from erstwhile.projections.queries.terms import Ranked, Reading, Term
 

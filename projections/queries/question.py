@@ -20,8 +20,7 @@ from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import EVENTS, UNREADABLE
-from erstwhile.infrastructure.store.table import Table, columns_of, prefixed
+from erstwhile.infrastructure.store.schema import EVENTS, UNREADABLE, Table, columns_of, prefixed
 from erstwhile.projections.queries import matches
 from erstwhile.projections.queries.conditions import ALWAYS, NEVER, Part, clause, required
 from erstwhile.projections.queries.containers import LookupKeys

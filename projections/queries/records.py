@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.scope import EVERYTHING, Scope
+from erstwhile.domain.model.identity import EVERYTHING, Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log

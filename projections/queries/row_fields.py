@@ -5,14 +5,14 @@ from functools import reduce
 from typing import Any
 
 from erstwhile.domain.errors import InvalidInput
-from erstwhile.domain.model.sortable import sortable
+from erstwhile.domain.model.fields import sortable
 from erstwhile.domain.values import matching
 from erstwhile.domain.values.field_type import EQUALITY, ORDER
 from erstwhile.infrastructure.codec.columns import plain
 from erstwhile.infrastructure.codec.scalars import UNROUNDED, with_places
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.table import quoted
+from erstwhile.infrastructure.store.schema import quoted
 from erstwhile.projections.queries.columns import Column
 from erstwhile.projections.queries.conditions import Parameters
 from erstwhile.projections.queries.terms import Ranked, Reading, Single, Sum

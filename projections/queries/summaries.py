@@ -6,18 +6,19 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, unknown
-from erstwhile.domain.model.filters import SortKey, sort_keys
-from erstwhile.domain.model.text import count
-from erstwhile.domain.model.totals import (
+from erstwhile.domain.model.filters import (
     COUNT,
     By,
     Period,
+    SortKey,
     Total,
     Totals,
     name_of,
+    sort_keys,
     to_groups,
     to_totals,
 )
+from erstwhile.domain.model.identity import count
 from erstwhile.infrastructure.codec.scalars import UNROUNDED
 from erstwhile.infrastructure.store.database import Overflow
 from erstwhile.infrastructure.store.rows import Row

@@ -19,8 +19,7 @@ from erstwhile.infrastructure.store.rows import (
     RETIRED,
     Generation,
 )
-from erstwhile.infrastructure.store.schema import public_table
-from erstwhile.infrastructure.store.table import Table
+from erstwhile.infrastructure.store.schema import Table, public_table
 from erstwhile.projections.read_models.folding import WHOLE, Folder, Share
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.projections.rebuild.builder import lock_of, readers_lock

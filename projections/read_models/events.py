@@ -7,8 +7,7 @@ from typing import Any
 from erstwhile.domain.erasure.erasures import TOMBSTONE
 from erstwhile.domain.errors import UnreadableEvent, described
 from erstwhile.domain.model.events import Record
-from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed
-from erstwhile.infrastructure.codec.records import to_record
+from erstwhile.infrastructure.codec.codec import Codec, ReplayFailed, to_record
 from erstwhile.infrastructure.store import budget, generations
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.log import Version

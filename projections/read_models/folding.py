@@ -10,14 +10,13 @@ from zlib import crc32
 
 from erstwhile.domain.errors import DefinitionError, ProjectionFailed, StoreError
 from erstwhile.domain.model.events import Record
+from erstwhile.domain.model.identity import checked
 from erstwhile.domain.model.running import deriving
-from erstwhile.domain.model.text import checked
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import budget, log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, Row, Unreadable
-from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE
-from erstwhile.infrastructure.store.table import Table
+from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE, Table
 from erstwhile.projections.read_models import skips
 from erstwhile.projections.read_models.events import EventReader
 from erstwhile.projections.read_models.layout import Layout, StoredRow

@@ -9,13 +9,12 @@ import orjson
 from pydantic import BaseModel
 
 from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown, why
-from erstwhile.domain.model.exact import is_plain, shown
-from erstwhile.domain.model.sortable import sortable
+from erstwhile.domain.model.fields import sortable
+from erstwhile.domain.model.storable import is_plain, shown
 from erstwhile.infrastructure.codec.notes import Inexact, Inspector, Note, Notes, restore
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import public_table
-from erstwhile.infrastructure.store.table import Index, Table, quoted
+from erstwhile.infrastructure.store.schema import Index, Table, public_table, quoted
 from erstwhile.projections.queries.columns import Column
 from erstwhile.projections.queries.conditions import Parameters
 from erstwhile.projections.queries.row_fields import RowField

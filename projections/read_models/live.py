@@ -18,7 +18,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, staging
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
-from erstwhile.infrastructure.store.table import Table
+from erstwhile.infrastructure.store.schema import Table
 from erstwhile.projections.read_models import skips
 from erstwhile.projections.read_models.derivation import RowsDerivation
 from erstwhile.projections.read_models.projection import Projection, R

@@ -9,8 +9,7 @@ from erstwhile.infrastructure.store import budget, generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.rows import EventRow, Generation
-from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE
-from erstwhile.infrastructure.store.table import Table
+from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE, Table
 from erstwhile.projections.read_models.folding import Among, RowKey, key_hash
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild.builder import forget_cursors

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any, Generic
 
 from erstwhile.domain.model.filters import Filter, SortKey
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.table import Table
+from erstwhile.infrastructure.store.schema import Table
 from erstwhile.projections.queries import ordering, summaries
 from erstwhile.projections.queries.conditions import Parameters, Part, clause
 from erstwhile.projections.queries.ordering import Sorted

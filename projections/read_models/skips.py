@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from erstwhile.domain.model.actors import ActorKind
+from erstwhile.domain.model.identity import ActorKind
 from erstwhile.domain.model.times import from_micros
 from erstwhile.domain.skips import EventSkipped, Skip
-from erstwhile.infrastructure.codec.records import kind_in
+from erstwhile.infrastructure.codec.codec import kind_in
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
 from erstwhile.projections.read_models.projection import Projection

@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
-from erstwhile.domain.model.text import fitted
+from erstwhile.domain.model.identity import fitted
 from erstwhile.projections.read_models.projection import Projection
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from erstwhile.domain.errors import TRANSIENT, StoreError, described
-from erstwhile.infrastructure.store import generations, landmarks, log, rewriting
+from erstwhile.infrastructure.store import generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NotPermitted, packed
 from erstwhile.infrastructure.store.rows import LIVE, RETIRED, Generation
@@ -157,7 +157,7 @@ class Builder:
 
     def _follow(self, generation: Generation, upto: int) -> Step:
         # Events that are read just before a fail-over must not be written just after it.
-        read = None if self.store.in_transaction() else landmarks.at(self.store, upto)
+        read = None if self.store.in_transaction() else log.marker_at(self.store, upto)
         is_unerased = self._watch_for_erasure()
         try:
             stride = self.derivation.follow(generation, generation.reached, upto)
@@ -168,7 +168,7 @@ class Builder:
         with self._noting_refusal(generation), self.store.locked(self.lock):
             if not self._is_unchanged(generation) or not is_unerased():
                 return Step(stored=False)
-            if read is not None and not landmarks.stands(self.store, read):
+            if read is not None and not log.still_has(self.store, read):
                 return Step(stored=False)
             stride.write()
             error = str(stride.failure) if stride.failure else None

@@ -16,10 +16,10 @@ from erstwhile.domain.errors import (
     ProjectionFailed,
     StoreError,
 )
-from erstwhile.domain.model.changes import changes
-from erstwhile.domain.model.exact import shown
+from erstwhile.domain.model.aggregate import changes
+from erstwhile.domain.model.storable import shown
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.codec.states import notes_in
+from erstwhile.infrastructure.codec.encoders import notes_of_state
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
@@ -29,9 +29,9 @@ from erstwhile.infrastructure.store.schema import (
     EVENTS,
     LOOKUPS,
     SNAPSHOTS,
+    Table,
     public_table,
 )
-from erstwhile.infrastructure.store.table import Table
 from erstwhile.projections.queries import records
 from erstwhile.projections.read_models.layout import Layout
 from erstwhile.projections.read_models.live import Live
@@ -224,7 +224,8 @@ def _heads(codec: Codec[Any], table: Table, stored: Row, expected: Row) -> str |
 def _notes(stored: str, expected: str) -> str | None:
     """Those on the order of a dict say how it differs from its JSON, which may go either way."""
     ours, replayed = (
-        {packed(note) for notes in notes_in(each) for note in notes} for each in (stored, expected)
+        {packed(note) for notes in notes_of_state(each) for note in notes}
+        for each in (stored, expected)
     )
     for note in sorted(ours ^ replayed):
         path, kind, _ = orjson.loads(note)

@@ -11,9 +11,9 @@ from erstwhile.infrastructure.store.schema import (
     LOOKUPS,
     SNAPSHOTS,
     UNREADABLE,
+    Table,
 )
 from erstwhile.infrastructure.store.state_tables import past_name, present_name
-from erstwhile.infrastructure.store.table import Table
 
 _KINDS = {"tenant": "text", "id": "text"}
 

@@ -14,8 +14,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import budget, generations, log, rewriting, staging
 from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
-from erstwhile.infrastructure.store.landmarks import RECORD_MARK
-from erstwhile.infrastructure.store.log import Version
+from erstwhile.infrastructure.store.log import RECORD_MARK, Version
 from erstwhile.infrastructure.store.rows import STORED_HEAD, Head, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.state_tables import present_name

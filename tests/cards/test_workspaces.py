@@ -4,7 +4,7 @@ import pytest
 
 from erstwhile import AccessDenied, Card, InvalidCard, InvalidInput, NotFound
 from erstwhile.domain.cards.card import CardCreated
-from erstwhile.runtime.services import SERVICE
+from erstwhile.runtime.registry import SERVICE
 
 
 @pytest.fixture

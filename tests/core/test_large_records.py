@@ -16,7 +16,7 @@ from erstwhile import (
     Transition,
     snapshots,
 )
-from erstwhile.domain.model.limits import _depth
+from erstwhile.domain.model.storable import _depth
 
 TEXT = "x" * 1000
 

@@ -12,7 +12,7 @@ from pydantic import AliasChoices, BaseModel, Field, PlainSerializer, create_mod
 from erstwhile import Aggregate, Event, InvalidInput, Lifecycle, Personal, Transition
 from erstwhile.domain.errors import StoreBusy
 from erstwhile.infrastructure.store import marks
-from erstwhile.operations.erasing import recording, running
+from erstwhile.operations.erasing import applying, running
 from tests.erasure.people import SECRET, Customer, holds, register
 
 Secret = Annotated[str, Personal("erased")]
@@ -333,9 +333,9 @@ def test_a_worker_that_lacks_the_type_leaves_its_erasure_to_one_that_has_it(
     engine = write(marked, phone=SECRET)
     engine.fields.define(cls, "note", "text", personal=True)
     engine.values.set(cls, "a", {"note": SECRET})
-    record, batches = recording.record, count(1)
+    record, batches = applying.record, count(1)
     monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
-    monkeypatch.setattr(recording, "record", die_in_the_second_batch)
+    monkeypatch.setattr(applying, "record", die_in_the_second_batch)
     with pytest.raises(KeyboardInterrupt):
         engine.erase(cls, "a", reason="asked")
     assert open_engine([]).work() == []

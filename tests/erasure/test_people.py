@@ -14,7 +14,7 @@ from erstwhile import (
     Run,
     Upload,
 )
-from erstwhile.operations.erasing import recording, running
+from erstwhile.operations.erasing import applying, running
 from tests.erasure.people import (
     NOBODY,
     SECRET,
@@ -206,9 +206,9 @@ def test_an_erasure_that_is_cut_short_is_finished_under_the_same_pseudonym(
             raise Killed
 
     plant(engine)
-    record, batches = recording.record, []
+    record, batches = applying.record, []
     monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
-    monkeypatch.setattr(recording, "record", die_in_the_third_batch)
+    monkeypatch.setattr(applying, "record", die_in_the_third_batch)
     with pytest.raises(Killed):
         erase(engine)
     other = open_engine(TYPES)
@@ -234,9 +234,9 @@ def test_the_tenants_that_a_killed_erasure_had_not_reached_are_not_forgotten(
     for tenant in "abc":
         with engine.scope(tenant):
             register(engine, "c", actor=SECRET)
-    record, batches = recording.record, count(1)
+    record, batches = applying.record, count(1)
     monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
-    monkeypatch.setattr(recording, "record", die_in_the_second_batch)
+    monkeypatch.setattr(applying, "record", die_in_the_second_batch)
     with pytest.raises(Killed):
         erase(engine)
     assert len(engine.status().unfinished_erasures) == 2
@@ -256,9 +256,9 @@ def test_an_export_made_during_an_erasure_lets_the_restored_store_finish_it(
             raise Killed
 
     plant(engine)
-    record, batches = recording.record, count(1)
+    record, batches = applying.record, count(1)
     monkeypatch.setattr(running, "EVENTS_AT_ONCE", 1)
-    monkeypatch.setattr(recording, "record", die_in_the_second_batch)
+    monkeypatch.setattr(applying, "record", die_in_the_second_batch)
     with pytest.raises(Killed):
         erase(engine)
     engine.export(backup := BytesIO())

@@ -22,8 +22,8 @@ from erstwhile import (
     snapshots,
 )
 from erstwhile.console.site import Site
-from erstwhile.domain.model.scope import SHARED
-from erstwhile.operations.erasing import recording
+from erstwhile.domain.model.identity import SHARED
+from erstwhile.operations.erasing import applying
 from tests.erasure.people import Tally
 
 LONG = "a text so long that an index keeps only its start " * 10
@@ -237,7 +237,7 @@ def test_a_record_is_replayed_as_often_however_long_it_is(open_engine, monkeypat
             applied.append(self.id)
 
     applied = []
-    monkeypatch.setattr(recording, "_POSITIONS_IN_AN_EVENT", 10)
+    monkeypatch.setattr(applying, "_POSITIONS_IN_AN_EVENT", 10)
     engine, replays = open_engine([Counted]), []
     for length in (20, 200):
         engine.fire_many(Counted, [(length, Added(name="kim"))] * length)

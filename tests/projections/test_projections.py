@@ -17,7 +17,7 @@ from erstwhile import (
     ScopeRequired,
     TimeInState,
 )
-from erstwhile.domain.model.sortable import sortable
+from erstwhile.domain.model.fields import sortable
 from tests.support.models import (
     T0,
     TYPES,

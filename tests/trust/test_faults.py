@@ -21,7 +21,7 @@ from erstwhile import (
     StoreUnavailable,
     Transition,
 )
-from erstwhile.domain.model import limits
+from erstwhile.domain.model import storable
 from tests.support.models import TYPES, Added, Box, Counter, Drafted, Order, Put, day
 from tests.support.postgres import Server, reserved_port
 from tests.support.processes import PATIENCE, eventually, in_processes, in_threads
@@ -78,10 +78,10 @@ def nested(depth):
 
 
 def test_input_up_to_a_limit_is_kept_and_past_it_is_refused(engine, monkeypatch):
-    for value in ("x" * (limits.MAX_EVENT - 100), nested(limits.MAX_NESTING - 1)):
+    for value in ("x" * (storable.MAX_EVENT - 100), nested(storable.MAX_NESTING - 1)):
         engine.fire(Box, "a", Put(value=value))
         assert engine.history(Box, "a")[-1].event.value == value
-    for value in ("x" * limits.MAX_EVENT, nested(limits.MAX_NESTING), nested(5000)):
+    for value in ("x" * storable.MAX_EVENT, nested(storable.MAX_NESTING), nested(5000)):
         with pytest.raises(LimitExceeded):
             engine.fire(Box, "a", Put(value=value))
         with pytest.raises(LimitExceeded):

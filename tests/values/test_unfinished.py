@@ -41,7 +41,7 @@ def test_a_value_that_cannot_be_converted_is_named_and_leaves_the_field_free(eng
 
 def test_a_record_with_no_room_for_both_types_ends_the_change(engine, monkeypatch):
     fill(engine, "acme", ["x" * 1500])
-    monkeypatch.setattr("erstwhile.infrastructure.codec.states.MAX_STATE", 2500)
+    monkeypatch.setattr("erstwhile.infrastructure.codec.encoders.MAX_STATE", 2500)
     with engine.scope("acme"):
         with pytest.raises(InvalidValue, match=r"'0'.*over the limit"):
             engine.fields.change_type(Order, "f", "text")

@@ -15,8 +15,7 @@ from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.errors import InvalidInput, UnreadableEvent, unknown
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.fields import TIMES
-from erstwhile.domain.model.filters import F
-from erstwhile.domain.model.totals import COUNT, OPERATIONS, UNITS, Period, name_of
+from erstwhile.domain.model.filters import COUNT, OPERATIONS, UNITS, F, Period, name_of
 from erstwhile.presenting.views import flattened, record_view, summary_view
 from erstwhile.reading.flows import renamed
 

@@ -10,10 +10,10 @@ from erstwhile.console.visit import Page, Visit
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.cases import ActivityRecorded
 from erstwhile.domain.errors import DefinitionError, StoreError, described
-from erstwhile.domain.model.actors import SYSTEM, Actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.checks import Explanation
 from erstwhile.domain.model.events import Event, Record
+from erstwhile.domain.model.identity import SYSTEM, Actor
 from erstwhile.engine import Engine
 from erstwhile.presenting.views import flattened, last_position_of, record_view
 

@@ -25,28 +25,31 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership
-from erstwhile.domain.model.actors import AnyActor, kind_of
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import Id, checked, checked_id
+from erstwhile.domain.model.identity import (
+    AnyActor,
+    Id,
+    Scope,
+    checked,
+    checked_id,
+    is_many,
+    kind_of,
+)
 from erstwhile.domain.model.times import from_micros
-from erstwhile.domain.model.transition import is_many
 from erstwhile.domain.runs.run import Run
 from erstwhile.domain.values.values import ValuesRecord
 from erstwhile.domain.webhooks import Webhook
+from erstwhile.infrastructure.codec.codec import kind_in
 from erstwhile.infrastructure.codec.erasing import with_extra
-from erstwhile.infrastructure.codec.records import kind_in
 from erstwhile.infrastructure.store import generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import STATE_KIND, EventRow
 from erstwhile.infrastructure.store.state_tables import past_name, present_name
 from erstwhile.memberships.invitations import checked_address
 from erstwhile.operations.erasing.attachments import Attachments
-from erstwhile.operations.erasing.edits import Subject
+from erstwhile.operations.erasing.edits import ErasureReport, OfTenant, PastErasure, Subject
 from erstwhile.operations.erasing.of_person import OfPerson, Person, traced
 from erstwhile.operations.erasing.of_record import OfRecord
-from erstwhile.operations.erasing.of_tenant import OfTenant
-from erstwhile.operations.erasing.reports import ErasureReport, PastErasure
 from erstwhile.operations.erasing.running import (
     SAMPLED,
     UNCOMPACTED,
@@ -59,7 +62,7 @@ from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.reader import Reader, not_found
-from erstwhile.runtime.services import RESERVED
+from erstwhile.runtime.registry import RESERVED
 from erstwhile.values.definitions import Definitions
 from erstwhile.writing.transactions import Transactions
 
@@ -206,7 +209,7 @@ class Eraser:
 
     def compact(self) -> None:
         """As `Engine.compact`."""
-        if self._store.in_transaction() or self._core.ambient.unit():
+        if self._store.in_transaction() or self._core.call_context.unit():
             raise DefinitionError("the store cannot be compacted inside a transaction")
         self._attachments.sweep()
         self._compact(only_if_quick=False)
@@ -322,30 +325,30 @@ class Eraser:
             store.clear_setting(UNCOMPACTED, if_still=noted)
 
     def _whole_tenant(self, what: str) -> Scope:
-        scope = self._core.ambient.scope()
+        scope = self._core.call_context.scope()
         if scope.workspace:
             raise InvalidInput(f"{what} concerns a whole tenant: leave the workspace")
         return scope
 
     def _signed(self, given: AnyActor | None) -> EventRow:
-        ambient = self._core.ambient
-        actor = ambient.actor(given)
+        call_context = self._core.call_context
+        actor = call_context.actor(given)
         extra = with_extra(None, actor=kind_of(actor))
         return _BLANK._replace(
-            actor=actor and str(actor), metadata=ambient.frame().context, extra=extra
+            actor=actor and str(actor), metadata=call_context.frame().context, extra=extra
         )
 
     @contextmanager
     def _by_itself(self) -> Iterator[None]:
-        ambient = self._core.ambient
-        if (unit := ambient.unit()) is not None:
+        call_context = self._core.call_context
+        if (unit := call_context.unit()) is not None:
             if unit.events or not self._store.is_joined():
                 raise DefinitionError(
                     "an erasure cannot share a transaction with events: call it outside the block"
                 )
             unit.forget_reads()
         self._store.staging.place()
-        with ambient.using(unit=None):
+        with call_context.using(unit=None):
             yield
 
 

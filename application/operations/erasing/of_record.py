@@ -17,9 +17,9 @@ from erstwhile.domain.errors import InvalidInput, unknown
 from erstwhile.domain.memberships.invitation import Invitation
 from erstwhile.domain.memberships.membership import Membership, Protection
 from erstwhile.domain.memberships.target import Target
-from erstwhile.domain.model.adoption import Adopted
+from erstwhile.domain.model.aggregate import Adopted
 from erstwhile.domain.model.events import Event
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.values.catalogue import Definition
 from erstwhile.domain.values.values import ValuesRecord, values_id
 from erstwhile.infrastructure.codec import adopting
@@ -206,7 +206,7 @@ class OfRecord:
 
     def _require_no_dependents(self) -> None:
         card = self._core.get(Card, self._record.id)
-        with self._core.ambient.using(scope=Scope(self._record.tenant, card.workspace or "")):
+        with self._core.call_context.using(scope=Scope(self._record.tenant, card.workspace or "")):
             others = self._core.lookup(Card, "mentions", names.key(card.name))
         for other in others if card.state == "live" else ():
             if other.id != card.id and names.is_among(card.name, needs(other.name, other.type)):

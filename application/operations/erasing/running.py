@@ -18,10 +18,8 @@ from erstwhile.infrastructure.store.rows import EventRow, Key
 from erstwhile.infrastructure.store.schema import META
 from erstwhile.operations.erasing.applying import Applier
 from erstwhile.operations.erasing.attachments import Attachments
-from erstwhile.operations.erasing.edits import Edit, Subject
-from erstwhile.operations.erasing.errors_kept import ErrorsKept
+from erstwhile.operations.erasing.edits import Edit, ErasureReport, ErrorsKept, Subject
 from erstwhile.operations.erasing.replaying import replayed
-from erstwhile.operations.erasing.reports import ErasureReport
 from erstwhile.runtime.registry import Registry
 
 EVENTS_AT_ONCE = 1000

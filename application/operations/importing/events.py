@@ -11,8 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.errors import InvalidInput, unknown, why
-from erstwhile.domain.model.adoption import Adopted
-from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Adopted, Aggregate
 from erstwhile.domain.model.events import Event
 from erstwhile.infrastructure.files.columns import Formats, ListColumn, ScalarColumn
 from erstwhile.infrastructure.files.sorted_log import LogRow

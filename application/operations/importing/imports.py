@@ -7,7 +7,7 @@ from functools import partial
 from erstwhile.core import Core
 from erstwhile.domain.cases import Case, Endings, FinalStatesNamed
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.scope import Scope
+from erstwhile.domain.model.identity import Scope
 from erstwhile.infrastructure.files.columns import Formats
 from erstwhile.infrastructure.files.sorted_log import SortedLog
 from erstwhile.infrastructure.files.tables import TableFile
@@ -15,7 +15,7 @@ from erstwhile.infrastructure.store.database import Database
 from erstwhile.operations.importing.events import AdoptionMapper, EventMapper
 from erstwhile.operations.importing.logs import LogImport, TableAdoption
 from erstwhile.operations.importing.values import ValueImport
-from erstwhile.runtime.services import built_in_refusal
+from erstwhile.runtime.registry import built_in_refusal
 from erstwhile.values.stored_values import StoredValues
 from erstwhile.writing.adopter import Adopter
 from erstwhile.writing.transactions import Transactions
@@ -65,7 +65,7 @@ class Imports:
     def name_final_states(self, states: Collection[str]) -> None:
         """Say in which states this tenant's cases are over, unless that is already so."""
         core, id = self._core, Case.__stored_name__
-        with core.ambient.using(scope=Scope(core.ambient.over(Case).tenant)):
+        with core.call_context.using(scope=Scope(core.call_context.over(Case).tenant)):
             named = core.get_or_none(Endings, id)
             if named is None or named.states != sorted(states):
                 core.fire(Endings, id, FinalStatesNamed(states=sorted(states)))

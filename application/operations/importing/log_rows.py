@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from erstwhile.domain.errors import InvalidInput, unknown
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import checked
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.files import xes
 from erstwhile.infrastructure.files.cells import BadCell, RowFault

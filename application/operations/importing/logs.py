@@ -9,8 +9,8 @@ from typing import Any
 from erstwhile.core import Core, Key
 from erstwhile.domain.cases import Case
 from erstwhile.domain.errors import NotFound, Refused
-from erstwhile.domain.model.actors import SYSTEM
 from erstwhile.domain.model.aggregate import Aggregate
+from erstwhile.domain.model.identity import SYSTEM
 from erstwhile.domain.model.times import from_micros
 from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.files.cells import RowFault
@@ -103,7 +103,7 @@ class LogImport:
         return faults
 
     def _head(self, unit: UnitOfWork, row: LogRow) -> Head | None:
-        tenant = self.core.ambient.over(self.cls).tenant
+        tenant = self.core.call_context.over(self.cls).tenant
         return unit.heads.get(Key(self.core.types[self.cls].name, tenant, row.id))
 
     def _is_too_early(self, unit: UnitOfWork, row: LogRow) -> bool:
@@ -132,7 +132,7 @@ class LogImport:
             self.writer.fire(self.cls, row.id, self.mapper.event(row), **self._options(row))
 
     def _importing(self, unit: UnitOfWork) -> AbstractContextManager[None]:
-        return self.core.ambient.using(unit=unit, importing=True, timers=self.timers)
+        return self.core.call_context.using(unit=unit, importing=True, timers=self.timers)
 
     def _options(self, row: LogRow) -> dict[str, Any]:
         return {
@@ -144,7 +144,7 @@ class LogImport:
 
     def _new_rows(self, unit: UnitOfWork, rows: list[LogRow]) -> list[LogRow]:
         codec = self.core.types[self.cls]
-        tenant = self.core.ambient.over(self.cls).tenant
+        tenant = self.core.call_context.over(self.cls).tenant
         keys = [(Key(codec.name, tenant, row.id), _idempotency_key(row)) for row in rows]
         unit.load(codec, dict.fromkeys(record for record, _ in keys))
         unit.load_keyed(keys)

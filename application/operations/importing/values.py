@@ -13,7 +13,7 @@ from erstwhile.core.roles import TypeRoles
 from erstwhile.domain.cases import ActivityRecorded, Case
 from erstwhile.domain.errors import InvalidInput
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.text import checked
+from erstwhile.domain.model.identity import checked
 from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.files.cells import RowFault
 from erstwhile.infrastructure.files.columns import Formats
@@ -74,7 +74,7 @@ class ValueImport:
             )
         self._id_index = None if id_column is None else table.column(id_column)
         self._id_header = None if self._id_index is None else table.headers[self._id_index]
-        self._scope = self._core.ambient.over(cls)
+        self._scope = self._core.call_context.over(cls)
         self._definitions = stored.definitions
         fields = self._definitions.by_scope(self._core.types[cls].name, [self._scope])[self._scope]
         self.new = dict(self._undefined(fields, field_types))
@@ -93,7 +93,7 @@ class ValueImport:
                 self._table.column(column)  # Raises if the file has no such column.
             found = fields.get(column) or alike.get(loose(column))
             if found is None:
-                with self._core.ambient.using(scope=self._scope):
+                with self._core.call_context.using(scope=self._scope):
                     editor = Editor(self._core, self._stored, self._transactions.unit(), self._cls)
                 yield column, editor.build(type, {"name": column}, {}, None)
             elif found.definition.type != type:
@@ -141,7 +141,7 @@ class ValueImport:
         """Refuse the whole file, before any of it is stored, for what is no one row's fault."""
         for batch in budget.portions(self._rows_with_ids(), _bytes_of, most=BATCH):
             ids = [id for id, _, _ in batch if not _id_problem(id)]
-            with self._core.ambient.using(unit=(unit := self._transactions.unit())):
+            with self._core.call_context.using(unit=(unit := self._transactions.unit())):
                 self._require_own_cases(ids, unit)
                 scopes = self._core.scopes_of(self._cls, ids, required=False)
                 TypeRoles(self._core, self._cls).require_editor(scopes)
@@ -180,7 +180,7 @@ class ValueImport:
         self, *, progress: Callable[[int], None], on_skip: Callable[[RowFault], None]
     ) -> RowCounts:
         """Define the missing fields, write in batches, and count what was done."""
-        with self._core.ambient.using(scope=self._scope):
+        with self._core.call_context.using(scope=self._scope):
             self._transactions.atomically(self._define_new)
         counts = RowCounts()
         for rows in self._batches():
@@ -214,7 +214,7 @@ class ValueImport:
         options = {"key": self._file_key} if self._id_index is None else {}
         event = ActivityRecorded(activity="new")
         new = [(key.id, event, options) for key in keys if not unit.heads[key]]
-        with self._core.ambient.using(importing=True, timers=False):
+        with self._core.call_context.using(importing=True, timers=False):
             self._core.fire_many(Case, new)
             written = self._stored.write(
                 self._cls, list(merged), lambda record: merged[record.id], actor=None

@@ -22,7 +22,7 @@ from pydantic import (
 )
 from pydantic_core import SchemaError
 
-from erstwhile.domain.model.sortable import sortable
+from erstwhile.domain.model.fields import sortable
 from erstwhile.domain.model.times import from_micros, to_micros
 from erstwhile.domain.values.cells import atom, folded
 from erstwhile.domain.values.field_type import (

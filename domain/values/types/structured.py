@@ -20,9 +20,8 @@ from pydantic import (
 )
 
 from erstwhile.domain.model.aggregate import Aggregate
-from erstwhile.domain.model.limits import require_fits, require_small
-from erstwhile.domain.model.scope import Scope
-from erstwhile.domain.model.text import checked, checked_id, id_text
+from erstwhile.domain.model.identity import Scope, checked, checked_id, id_text
+from erstwhile.domain.model.storable import require_fits, require_small
 from erstwhile.domain.values.cells import Cells, Opaque
 from erstwhile.domain.values.field_type import (
     EQUALITY,

@@ -17,7 +17,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BaseModel
 from pydantic_core import TzInfo
 
-from erstwhile.domain.model.exact import is_plain, same, shown
+from erstwhile.domain.model.storable import is_plain, same, shown
 from erstwhile.infrastructure.codec import defaults
 from erstwhile.infrastructure.codec.models import parts_of
 from erstwhile.infrastructure.codec.notes import classes, factories

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
-from erstwhile.domain.model.exact import is_plain, same
+from erstwhile.domain.model.storable import is_plain, same
 from erstwhile.infrastructure.codec.notes import classes
 
 Factory = Callable[[], Any] | None

@@ -19,14 +19,13 @@ from erstwhile.infrastructure.store.database import (
 from erstwhile.infrastructure.store.postgres import appending, functions
 from erstwhile.infrastructure.store.postgres.public_tables import PublicTable, without_queueing
 from erstwhile.infrastructure.store.postgres.staging import STAGED
-from erstwhile.infrastructure.store.schema import EVENTS, META, OUTBOX
+from erstwhile.infrastructure.store.schema import EVENTS, META, OUTBOX, Table, quoted
 from erstwhile.infrastructure.store.state_tables import (
     LARGEST_PAST_STATE,
     VIEW_PREFIX,
     StateTables,
     View,
 )
-from erstwhile.infrastructure.store.table import Table, quoted
 
 _ROWS_MERGED_QUICKLY = 20_000
 _STATISTICS = "pg_catalog.pg_statistic"

@@ -7,11 +7,18 @@ from importlib.resources import files
 from erstwhile.infrastructure.store.batch import Claim, Release
 from erstwhile.infrastructure.store.database import LOG
 from erstwhile.infrastructure.store.dialect import POSTGRES
-from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
+from erstwhile.infrastructure.store.log import MARK, RECORD_MARK
 from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE, LOCK
 from erstwhile.infrastructure.store.rows import NewEvent
-from erstwhile.infrastructure.store.schema import LOOKUPS, OUTBOX, RECORD, SNAPSHOTS
-from erstwhile.infrastructure.store.table import Columns, columns_of, quoted
+from erstwhile.infrastructure.store.schema import (
+    LOOKUPS,
+    OUTBOX,
+    RECORD,
+    SNAPSHOTS,
+    Columns,
+    columns_of,
+    quoted,
+)
 
 LISTS: Mapping[str, Columns] = {
     "versions": RECORD | {"version": "int", "mark": "int"},

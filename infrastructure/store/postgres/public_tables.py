@@ -11,7 +11,7 @@ from typing import NamedTuple
 from erstwhile.domain.errors import StoreError
 from erstwhile.infrastructure.store.admin import OUR_INDEX, Admin, HandOver
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.table import Index, prefixed, quoted
+from erstwhile.infrastructure.store.schema import Index, prefixed, quoted
 
 _COLUMNS = """
     SELECT attname, format_type(atttypid, atttypmod) || CASE WHEN attcollation <> 0

@@ -35,9 +35,8 @@ from erstwhile.infrastructure.store.postgres.connecting import (
 from erstwhile.infrastructure.store.postgres.listener import Listener, Notifier
 from erstwhile.infrastructure.store.postgres.staging import PostgresStaging
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import LOOKUPS, META
+from erstwhile.infrastructure.store.schema import LOOKUPS, META, Table, quoted
 from erstwhile.infrastructure.store.state_tables import StateRows
-from erstwhile.infrastructure.store.table import Table, quoted
 from erstwhile.infrastructure.store.urls import hide_passwords
 from erstwhile.infrastructure.store.watching import Watch
 

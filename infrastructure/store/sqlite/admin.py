@@ -11,6 +11,8 @@ from erstwhile.infrastructure.store.rewriting import IS_AN_ERASURE
 from erstwhile.infrastructure.store.schema import (
     EVENTS,
     META,
+    Table,
+    quoted,
 )
 from erstwhile.infrastructure.store.state_tables import (
     SHARED_ROWS,
@@ -20,7 +22,6 @@ from erstwhile.infrastructure.store.state_tables import (
     past_name,
     present_name,
 )
-from erstwhile.infrastructure.store.table import Table, quoted
 
 _COMPACTED_QUICKLY = 8 * 2**20
 ZEROES = "secure_delete = ON"  # so that an erasure need not hunt for earlier copies

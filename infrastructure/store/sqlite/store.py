@@ -22,7 +22,7 @@ from erstwhile.infrastructure.store.database import (
     require_version,
 )
 from erstwhile.infrastructure.store.dialect import SQLITE
-from erstwhile.infrastructure.store.landmarks import MARK, RECORD_MARK
+from erstwhile.infrastructure.store.log import MARK, RECORD_MARK
 from erstwhile.infrastructure.store.pool import BorrowingPool, MemoryPool, Pool
 from erstwhile.infrastructure.store.rows import STATE_KIND, Row
 from erstwhile.infrastructure.store.schema import (
@@ -32,6 +32,7 @@ from erstwhile.infrastructure.store.schema import (
     LOOKUPS,
     META,
     OUTBOX,
+    Table,
 )
 from erstwhile.infrastructure.store.sqlite import connecting, writing
 from erstwhile.infrastructure.store.sqlite.admin import APPEND_ONLY, ZEROES, SQLiteAdmin
@@ -39,7 +40,6 @@ from erstwhile.infrastructure.store.sqlite.writing import insert
 from erstwhile.infrastructure.store.state_tables import (
     StateRows,
 )
-from erstwhile.infrastructure.store.table import Table
 
 _SHARED_MEMORY_MARK = "memory"
 _LAST = f"SELECT position, recorded_at, {MARK} FROM {EVENTS} ORDER BY position DESC LIMIT 1"

@@ -8,11 +8,11 @@ from operator import itemgetter
 from typing import Any, Literal
 
 from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.schema import Table, quoted
 from erstwhile.infrastructure.store.state_tables import (
     PlacedRows,
     StateTables,
 )
-from erstwhile.infrastructure.store.table import Table, quoted
 
 Binding = Literal["each", "once", "counting", "null"]
 _ROWS_AT_ONCE = 64

@@ -12,18 +12,47 @@ from typing import Any, NamedTuple
 import orjson
 
 from erstwhile.domain.errors import AccessDenied, DefinitionError
-from erstwhile.domain.model.actors import Actor, AnyActor, checked_actor
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Audience, Record
-from erstwhile.domain.model.exact import plain_json
+from erstwhile.domain.model.identity import SHARED, Actor, AnyActor, Id, Scope, checked_actor
 from erstwhile.domain.model.running import RUNNING, Transaction
-from erstwhile.domain.model.scope import SHARED, Scope
-from erstwhile.domain.model.text import Id
+from erstwhile.domain.model.storable import plain_json
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store.rows import Entry
-from erstwhile.runtime.requests import WebRequest
 from erstwhile.runtime.unit_of_work import UnitOfWork
+
+_IS_ASKING = ContextVar("erstwhile.asking", default=False)
+
+
+class WebRequest:
+    """By then the framework has routed the request, and found out who sent it."""
+
+    def __init__(self, actor: Callable[[], Any] | None, scope: Callable[[], Any] | None) -> None:
+        self._actor, self._scope = actor, scope
+        self._known_scope: Any = None
+
+    def actor(self) -> Any:
+        """Asked for each time, since a request can log a user in."""
+        return _asked(self._actor)
+
+    def scope(self) -> Any:
+        """Asked for until it is known."""
+        if self._known_scope is None:
+            self._known_scope = _asked(self._scope)
+        return self._known_scope
+
+
+def _asked(callback: Callable[[], Any] | None) -> Any:
+    """A callback may use the engine too, and has no actor or scope while it does."""
+    if callback is None or _IS_ASKING.get():
+        return None
+    token = _IS_ASKING.set(True)
+    try:
+        return callback()
+    finally:
+        _IS_ASKING.reset(token)
+
 
 Clock = Callable[[], datetime]
 ScopeResolver = Callable[[], Id | tuple[Id, Id | None] | None]
@@ -84,7 +113,7 @@ class Observer:
         return _UNOBSERVED
 
 
-class Ambient:
+class CallContext:
     """One engine's settings for the current thread or task, and its clock."""
 
     handle: Transaction

@@ -1,11 +1,18 @@
-"""Rules for the text that names things: ids, keys, tenants, stored names."""
+"""What names things: ids and keys, stored names, actors, and the tenant and workspace of a call."""
 
 import re
+from enum import Enum
 from hashlib import sha256
-from typing import Any
+from typing import Any, Final, Literal, NamedTuple, Self
 from uuid import UUID
 
-from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded, Miswired
+from erstwhile.domain.errors import (
+    DefinitionError,
+    InvalidInput,
+    LimitExceeded,
+    Miswired,
+    ScopeRequired,
+)
 
 # A tenant, an id and a key share one PostgreSQL index row, which holds about 2,700 bytes.
 MAX_ID_BYTES = 1000
@@ -103,3 +110,97 @@ def stored_name(class_name: str, given: str | None = None) -> str:
             "of at most 63 ASCII letters, digits and _ . : -"
         )
     return name
+
+
+def is_many(value: object) -> bool:
+    """Whether `value` is a collection, and not one string."""
+    return hasattr(value, "__iter__") and not isinstance(value, str)
+
+
+class Agent(str):
+    """An automated actor. It holds roles under its id like anyone, and history tells it apart."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"Agent({str(self)!r})"
+
+
+class System(Enum):
+    """The type of `SYSTEM`, which is no string, so that no id can equal it."""
+
+    SYSTEM = "system"
+
+    def __repr__(self) -> str:
+        return "SYSTEM"
+
+    __str__ = __repr__
+
+
+SYSTEM: Final = System.SYSTEM
+Actor = str | System
+AnyActor = Id | System
+"""What a caller may give as an actor."""
+ActorKind = Literal["agent", "system", "hidden"] | None
+"""Goes beside an actor wherever one is sent, since JSON has only the name. A person has None."""
+
+
+def checked_actor(actor: object) -> Actor:
+    """An actor that can be stored."""
+    if actor is SYSTEM:
+        return SYSTEM
+    id = checked_id("an actor", actor)
+    return Agent(id) if isinstance(actor, Agent) else id
+
+
+def kind_of(actor: Actor | None) -> ActorKind:
+    """ "system", "agent", or None for a person."""
+    return "system" if actor is SYSTEM else "agent" if isinstance(actor, Agent) else None
+
+
+def actor_of(id: str | None, kind: str | None) -> Actor | None:
+    """An actor from its stored id and kind."""
+    return SYSTEM if kind == "system" else Agent(id) if kind == "agent" else id
+
+
+class Scope(NamedTuple):
+    """A tenant and a workspace, each "" for none. `everything` lets queries span tenants."""
+
+    tenant: str = ""
+    workspace: str = ""
+    everything: bool = False
+
+    @classmethod
+    def of(cls, tenant: Id | None, workspace: Id | None = None) -> Self:
+        """A scope from a caller's arguments."""
+        if tenant is None and workspace is not None:
+            raise InvalidInput(f"workspace {workspace!r} needs a tenant")
+        return cls(
+            checked_id("a tenant", tenant, MAX_SCOPE_BYTES),
+            "" if workspace is None else checked_id("a workspace", workspace, MAX_SCOPE_BYTES),
+        )
+
+    def over(self, cls: type[Any], *, query: bool = False) -> "Scope":
+        """This scope as it applies to the records of one type."""
+        if not cls.__scoped__:
+            return SHARED
+        if self.tenant or (query and self.everything):
+            return self
+        if cls.__scoped__ == "optional":
+            return SHARED
+        hint = "unscoped() allows only queries on it" if self.everything else "no scope is set"
+        raise ScopeRequired(
+            f"{cls.__stored_name__} is scoped and {hint}: use engine.scope(tenant), or --tenant"
+        )
+
+    def reaches(self, tenant: str, workspace: str) -> bool:
+        """Whether a query in this scope finds a record that was created there."""
+        return self.everything or (tenant == self.tenant and self.sees(workspace))
+
+    def sees(self, workspace: str) -> bool:
+        """Whether a record of this tenant, created in `workspace`, is visible."""
+        return not self.workspace or not workspace or workspace == self.workspace
+
+
+SHARED = Scope()
+EVERYTHING = Scope(everything=True)
