@@ -197,7 +197,7 @@ def test_an_entry_is_not_delivered_with_the_event_that_took_its_position(
 def test_catching_up_goes_on_when_its_goal_is_lost(open_engine, back_up, monkeypatch, call):
     writer = open_engine([Counter])
     writer.fire(Counter, "a", Added())
-    put_back, find = back_up(), log.at
+    put_back, find = back_up(), log.marker_at
     writer.fire(Counter, "a", Added())
     engine = open_engine([Counter, Trail])
 
@@ -206,7 +206,7 @@ def test_catching_up_goes_on_when_its_goal_is_lost(open_engine, back_up, monkeyp
         put_back()
         return find(*arguments)
 
-    monkeypatch.setattr(log, "at", fail_over_first)
+    monkeypatch.setattr(log, "marker_at", fail_over_first)
     if call == "work":
         assert engine.work() == []
     assert trail(engine) == [1]

@@ -9,7 +9,8 @@ from tests.soak.model.guests import PARTY, secret_of
 def problems(engine, log, notes):
     store = engine.internals.store
     tables = {
-        name: repr(store.read(f"SELECT * FROM {name}")) for name in store.tables_named("erstwhile_")
+        name: repr(store.read(f"SELECT * FROM {name}"))
+        for name in store.admin.tables_named("erstwhile_")
     }
     lost = {
         e["data"]["request"]["reason"] for e in of_type(lost_events(notes), "erstwhile.erasure")
