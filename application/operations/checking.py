@@ -18,7 +18,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import DISCARDED, Entry, EventRow, Key
 from erstwhile.infrastructure.store.schema import OUTBOX
-from erstwhile.projections.queries import records
+from erstwhile.projections.queries import by_state
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild import scratch
 from erstwhile.projections.state import duplicates, loading
@@ -76,7 +76,7 @@ class Checker:
         lifecycle = codec.lifecycle
         if lifecycle.open_ended:
             return
-        for state in records.states_ever(self._store, codec.name):
+        for state in by_state.states_ever(self._store, codec.name):
             if lifecycle.aliases.get(state, state) not in lifecycle.states:
                 problem = f"{codec.name} has been in the state {state!r}"
                 yield f"{problem}, which its lifecycle does not have"
@@ -111,7 +111,9 @@ class Checker:
             problems += unstorable.values()
             problems += (
                 _in_tenant(problem, record.tenant)
-                for record, problem in records.in_unknown_states(db, codec, generation, _MOST_NAMED)
+                for record, problem in by_state.in_unknown_states(
+                    db, codec, generation, _MOST_NAMED
+                )
             )
             problems += map(str, duplicates.find(db, codec, generation, _MOST_NAMED))
         return problems

@@ -22,7 +22,7 @@ from erstwhile.infrastructure.store.rows import (
     Generation,
 )
 from erstwhile.operations.erasing.running import UNCOMPACTED, unfinished
-from erstwhile.projections.queries import records
+from erstwhile.projections.queries import by_state
 from erstwhile.projections.read_models.live import Live, ProjectionStatus
 from erstwhile.projections.rebuild import builder
 from erstwhile.projections.rebuild.publishing import problem_publishing
@@ -220,7 +220,9 @@ class Reporter:
         ]
         for codec, generation in built.items():
             with suppress(NoSuchTable):  # A rebuild has just replaced it.
-                stranded = records.in_unknown_states(self._store, codec, generation.id, _MOST_NAMED)
+                stranded = by_state.in_unknown_states(
+                    self._store, codec, generation.id, _MOST_NAMED
+                )
                 found += (problem for _, problem in stranded)
         return list(dict.fromkeys(found))
 

@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
 from erstwhile.domain.cases import Case, Endings
-from erstwhile.domain.errors import DefinitionError, InvalidInput, LimitExceeded, Miswired, unknown
+from erstwhile.domain.errors import DefinitionError, LimitExceeded, Miswired, unknown
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Aggregate
 from erstwhile.domain.model.fields import TIMES
-from erstwhile.domain.model.filters import COUNT, SortKey, Where, expanded, sort_keys, to_filter
-from erstwhile.domain.model.identity import SHARED, Id, Scope, checked, checked_id, count, id_text
+from erstwhile.domain.model.filters import COUNT, Where, expanded, sort_keys, to_filter
+from erstwhile.domain.model.identity import SHARED, Id, Scope, checked, count, id_text
 from erstwhile.domain.model.lifecycle import Lifecycle, lookup_key
 from erstwhile.domain.model.times import NOW, Moment, duration, from_micros
 from erstwhile.domain.values.catalogue import Catalogue
@@ -21,12 +21,10 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.generations import Ready
-from erstwhile.infrastructure.store.rows import CURRENT, Key, Row
-from erstwhile.projections.queries import cursors, iterating, records, summaries
-from erstwhile.projections.queries.names import Names
+from erstwhile.infrastructure.store.rows import CURRENT, Key
+from erstwhile.projections.queries import by_state, pages, summaries
 from erstwhile.projections.queries.pages import Page
-from erstwhile.projections.queries.question import Question
-from erstwhile.projections.queries.records import Selection
+from erstwhile.projections.queries.question import Names, Question, Selection
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
@@ -158,7 +156,7 @@ class Finder:
         most = _ALL if limit is None else min(count("limit", limit), _ALL)
 
         def page(question: Question[A]) -> list[A]:
-            return Page(question, order, _cursor(question, order, after)).records(most, skipped)
+            return Page(question, order, after).records(most, skipped)
 
         return self.ask(cls, chosen, where, [key.name for key in order], page, is_brief=True)
 
@@ -168,7 +166,7 @@ class Finder:
         """Which records `find` would return, without loading them."""
 
         def page(question: Question[Any]) -> list[Key]:
-            found = Page(question, [], _cursor(question, [], after)).matches(limit or _ALL, 0)
+            found = Page(question, [], after).matches(limit or _ALL, 0)
             return [Key(question.codec.name, match.tenant, match.id) for match in found]
 
         return self.ask(cls, self.selection(cls), where, [], page, is_brief=True)
@@ -183,7 +181,7 @@ class Finder:
         """As `Engine.iterate`."""
         order = sort_keys(order_by or None)
         names = [key.name for key in order]
-        return self.ask(cls, chosen, where, names, lambda asked: iterating.records(asked, order))
+        return self.ask(cls, chosen, where, names, lambda asked: pages.iterate(asked, order))
 
     def summarize(
         self, cls: type[Aggregate], chosen: Selection, where: Where | None, summary: Summary
@@ -201,7 +199,7 @@ class Finder:
         """As `Engine.counts`."""
         if chosen.moment != NOW and where is None:
             name, aliases = self._registry[cls].name, cls.lifecycle.aliases
-            found = records.past_counts(self._store, name, chosen.scope, chosen.moment, aliases)
+            found = by_state.past_counts(self._store, name, chosen.scope, chosen.moment, aliases)
         else:
             rows = self.summarize(cls, chosen, where, Summary.of(by="state"))
             found = {row["state"]: row[COUNT] for row in rows}
@@ -232,7 +230,7 @@ class Finder:
             waiting = chosen._replace(states=sorted(set(among) - self.final_states(cls)))
             if not ready.id:
                 return []
-            found = records.stuck(self._store, codec, ready.id, waiting, since, most)
+            found = by_state.stuck(self._store, codec, ready.id, waiting, since, most)
             loaded = loading.matched(self._store, codec, list(found), NOW)
             return [(loaded[each.record], from_micros(at)) for each, at in found.items()]
 
@@ -295,15 +293,3 @@ def _states(lifecycle: Lifecycle, state: str | Sequence[str]) -> list[str]:
 def _are_columns(codec: Codec[Any], names: set[str]) -> bool:
     """Whether the present table alone can answer for all of these names."""
     return all(name in TIMES or codec.columns.is_kept(name) for name in names)
-
-
-def _cursor(
-    question: Question[Any], order: Sequence[SortKey], after: Id | Aggregate | None
-) -> list[Row] | None:
-    if after is None:
-        return None
-    if not isinstance(after, Aggregate):
-        return cursors.of_id(question, order, checked_id("after", after))
-    if order and not isinstance(after, question.codec.cls):
-        raise InvalidInput(f"after must be a {question.codec.name}, not {type(after).__name__}")
-    return cursors.of_record(question, order, after)

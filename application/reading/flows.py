@@ -12,7 +12,7 @@ from erstwhile.domain.model.times import Moment, to_micros
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Key
-from erstwhile.projections.queries import activity, records
+from erstwhile.projections.queries import activity, by_state
 from erstwhile.projections.queries.activity import Moves
 from erstwhile.reading.browser import Unreadable, decoded
 from erstwhile.reading.finder import Finder
@@ -86,7 +86,7 @@ class Flows:
         codec, chosen = self._registry[cls], self._finder.selection(cls)._replace(states=states)
 
         def count(ready: Ready) -> int:
-            return ready.id and records.count_stuck(
+            return ready.id and by_state.count_stuck(
                 self._store, codec, ready.id, chosen, to_micros(since)
             )
 
@@ -102,7 +102,7 @@ class Flows:
         def active(ready: Ready) -> list[Key]:
             if not ready.id:
                 return []
-            return records.active_between(self._store, codec, ready.id, scope, span, rows)
+            return by_state.active_between(self._store, codec, ready.id, scope, span, rows)
 
         keys = self._finder.read(cls, active)
         before, after = (self._reader.get_many(cls, keys, Moment.of(at=t)) for t in (then, later))

@@ -10,7 +10,7 @@ from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, named
 from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
-from erstwhile.projections.queries.records import scoped, visible_events
+from erstwhile.projections.queries.question import scoped, visible_events
 
 _LONGEST = 1000  # Of a longer record, only so many events go into the medians.
 _MOST_COUNTED_APART = 100

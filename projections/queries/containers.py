@@ -28,9 +28,10 @@ from erstwhile.infrastructure.codec.scalars import (
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import LOOKUPS
-from erstwhile.projections.queries.conditions import NEVER, Parameters
 from erstwhile.projections.queries.own_fields import cast, member
 from erstwhile.projections.queries.terms import (
+    NEVER,
+    Parameters,
     Range,
     Ranked,
     Reading,

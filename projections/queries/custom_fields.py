@@ -19,15 +19,16 @@ from erstwhile.domain.values.values import INDEX
 from erstwhile.infrastructure.codec.columns import SEPARATOR
 from erstwhile.infrastructure.codec.scalars import MARK, UNROUNDED, escaped, unescaped
 from erstwhile.infrastructure.store.schema import LOOKUPS
-from erstwhile.projections.queries.conditions import NEVER, Part
 from erstwhile.projections.queries.terms import (
+    NEVER,
+    Part,
     Range,
     Ranked,
     Reading,
     Sum,
     Term,
 )
-from erstwhile.projections.queries.value_probes import Kind, ValueProbes, kinds_of, without_slot
+from erstwhile.projections.queries.value_index import Kind, ValueProbes, kinds_of, without_slot
 
 _SORTED_TEXT = 900
 _RANK_DIGITS = 6

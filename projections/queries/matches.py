@@ -63,6 +63,11 @@ def _stored(codec: Codec[A], match: Match) -> A | None:
     return None
 
 
+def _missing(codec: Codec[A], found: Sequence[Match], known: Sequence[A | None]) -> list[Version]:
+    pairs = zip(found, known, strict=True)
+    return [match.located(codec.name) for match, record in pairs if record is None]
+
+
 def records(
     db: Database,
     codec: Codec[A],
@@ -72,17 +77,13 @@ def records(
 ) -> list[A]:
     """The records, in order. It raises `UnreadableEvent` if this code cannot read one."""
     known = [_stored(codec, each) or (in_hand or {}).get((each.id, each.tenant)) for each in found]
-    missing = [
-        match.located(codec.name)
-        for match, record in zip(found, known, strict=True)
-        if record is None
-    ]
-    replayed = loading.matched(db, codec, missing, moment)
-    in_order = (
-        replayed.get(match.located(codec.name).record) if record is None else record
-        for match, record in zip(found, known, strict=True)
-    )
-    loaded = [record for record in in_order if record is not None]
+    if missing := _missing(codec, found, known):
+        replayed = loading.matched(db, codec, missing, moment)
+        known = [
+            replayed.get(match.located(codec.name).record) if record is None else record
+            for match, record in zip(found, known, strict=True)
+        ]
+    loaded = [record for record in known if record is not None]
     for record in loaded:
         codec.require_known_state(record)
     return loaded
@@ -94,12 +95,7 @@ def to_judge(db: Database, codec: Codec[A], found: Sequence[Match]) -> list[tupl
     One that is not is judged as it last could be read, so that it stops no other query.
     """
     known = [_stored(codec, each) for each in found]
-    missing = [
-        match.located(codec.name)
-        for match, record in zip(found, known, strict=True)
-        if record is None
-    ]
-    replayed = iter(_replayed(db, codec, missing))
+    replayed = iter(_replayed(db, codec, _missing(codec, found, known)))
     return [next(replayed) if record is None else (record, True) for record in known]
 
 

@@ -19,8 +19,16 @@ from erstwhile.infrastructure.codec.columns import ENGINE_COLUMNS, Columns, Stor
 from erstwhile.infrastructure.codec.scalars import UNROUNDED, Scalar, from_spelled, with_places
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.projections.queries.conditions import Parameters
-from erstwhile.projections.queries.terms import NeedsCare, Ranked, Reading, Single, Sum, Term, among
+from erstwhile.projections.queries.terms import (
+    NeedsCare,
+    Parameters,
+    Ranked,
+    Reading,
+    Single,
+    Sum,
+    Term,
+    among,
+)
 
 _adapter = lru_cache(maxsize=500)(TypeAdapter)
 _LOW_BITS = 31

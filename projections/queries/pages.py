@@ -1,26 +1,33 @@
-"""One page of a question's records, in any order, from any record on."""
+"""A question's records in any order: one page from any record on, or all of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any, Generic
 
-from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.errors import InvalidInput, NotFound
+from erstwhile.domain.model.aggregate import A, Aggregate
+from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.filters import SortKey
-from erstwhile.infrastructure.store.rows import Row, named
-from erstwhile.projections.queries import matches, ordering
-from erstwhile.projections.queries.conditions import ALWAYS, Part
+from erstwhile.domain.model.identity import Id, checked_id
+from erstwhile.domain.model.times import NOW
+from erstwhile.infrastructure.store import log
+from erstwhile.infrastructure.store.rows import Key, Row, named
+from erstwhile.infrastructure.store.sqlite.spool import Spool
+from erstwhile.projections.queries import matches
 from erstwhile.projections.queries.matches import Match
-from erstwhile.projections.queries.ordering import Sorted
 from erstwhile.projections.queries.question import Question
+from erstwhile.projections.queries.terms import ALWAYS, Part, Sorted, in_order, order_by, rows_after
+from erstwhile.projections.state import loading
 
 _DEEP = 1000  # Past this offset, the rows that are skipped are not worth fetching whole.
 _SPARE_FOR_TIES = 8
+_ITERATED_AT_ONCE = 500
 _WIDTH = len(matches.COLUMNS)
 _RECORD = slice(2)  # A row starts with its record's id and tenant.
 _WITHOUT_DATA = [*matches.COLUMNS[:-1], "''"]
 
 
-def full_order(question: Question[Any], keys: Sequence[SortKey]) -> list[Sorted]:
+def _full_order(question: Question[Any], keys: Sequence[SortKey]) -> list[Sorted]:
     """The order that a caller asks for, with ties by id and then by tenant."""
     terms = [(question.names[key.name], key.descends) for key in keys]
     order = [Sorted(term.sort_key(), descends, term.nullable) for term, descends in terms]
@@ -32,20 +39,19 @@ def full_order(question: Question[Any], keys: Sequence[SortKey]) -> list[Sorted]
 
 
 class Page(Generic[A]):
-    """`cursor` has the keys of the record before the page, one for each field of the full order."""
+    """It starts `after` a record, or at the first."""
 
     def __init__(
-        self, question: Question[A], keys: Sequence[SortKey], cursor: Sequence[Row] | None
+        self, question: Question[A], keys: Sequence[SortKey], after: Id | Aggregate | None
     ) -> None:
-        self._question, self._cursor = question, cursor
+        self._question = question
+        self._cursor = cursor = None if after is None else _cursor(question, keys, after)
         self._db, self._params = question.db, question.names.params
-        self._order = full_order(question, keys)
+        self._order = _full_order(question, keys)
         self._is_by_id = list(keys) in ([], [SortKey("id", descends=False)])
         self._follows_index = bool(keys) and question.is_indexed_by(keys[0].name)
         self._chosen_keys = len(keys)
-        self._after = (
-            ALWAYS if cursor is None else ordering.after(self._order, cursor, self._params)
-        )
+        self._after = ALWAYS if cursor is None else rows_after(self._order, cursor, self._params)
         self._select = matches.COLUMNS
         self._in_hand: dict[tuple[str, str], A] = {}
 
@@ -93,7 +99,7 @@ class Page(Generic[A]):
         return rows
 
     def _sorted(self, rows: list[Row]) -> list[Row]:
-        return ordering.in_order(rows, self._order, _WIDTH)
+        return in_order(rows, self._order, _WIDTH)
 
     def _of_part(self, part: Part, wanted: int) -> list[Row]:
         if not self._follows_index:
@@ -116,7 +122,7 @@ class Page(Generic[A]):
             yield f"{first.sql[0]} IS NOT NULL" if first.nullable else ALWAYS, with_value
         else:
             key, *later = self._cursor
-            yield f"{first.same(key, params)} AND {ordering.after(rest, later, params)}", one_key
+            yield f"{first.same(key, params)} AND {rows_after(rest, later, params)}", one_key
             if None in key:
                 return
             yield first.beyond(key, params), with_value
@@ -150,7 +156,85 @@ class Page(Generic[A]):
     ) -> list[Row]:
         keys = [sql for each in self._order for sql in each.sql]
         # A plan that is kept must know the limit, or it would not be one for a page.
-        more = f" AND {where} ORDER BY {ordering.order_by(order)} LIMIT {min(limit, 2**62)}"
+        more = f" AND {where} ORDER BY {order_by(order)} LIMIT {min(limit, 2**62)}"
         if offset:
             more += f" OFFSET {self._params.add(offset)}"
         return self._db.read(part.select([*self._select, *keys], more), self._params | part.params)
+
+
+# Where a page starts
+
+
+def _cursor(question: Question[Any], order: Sequence[SortKey], after: Id | Aggregate) -> list[Row]:
+    """The sort keys of the record before a page, one for each field of the full order."""
+    if not isinstance(after, Aggregate):
+        return _cursor_of_id(question, order, checked_id("after", after))
+    if order and not isinstance(after, question.codec.cls):
+        raise InvalidInput(f"after must be a {question.codec.name}, not {type(after).__name__}")
+    return _cursor_of_record(question, order, after)
+
+
+def _cursor_of_id(question: Question[Any], order: Sequence[SortKey], id: str) -> list[Row]:
+    """In the order of ids the record need not exist. Otherwise its place is where it now stands."""
+    if all(key.name == "id" for key in order):
+        return [(id,)]
+    db, codec, (scope, moment, _) = question.db, question.codec, question.chosen
+    if scope.everything:
+        raise InvalidInput("across tenants an id is not enough: give the last record as `after`")
+    versions = log.versions(db, [Key(codec.name, scope.tenant, id)], moment)
+    visible = [version for version in versions if scope.sees(version.workspace)]
+    if not visible:
+        when = "" if moment == NOW else f" {moment}"
+        raise NotFound(f"there is no {label(codec.cls, id)}{when} to start the page after")
+    [record] = loading.matched(db, codec, visible, moment).values()
+    return _cursor_of_record(question, order, record)
+
+
+def _cursor_of_record(
+    question: Question[Any], order: Sequence[SortKey], record: Aggregate
+) -> list[Row]:
+    """A record has the place that it had at its own version, whatever has happened to it since."""
+    keys = []
+    for key in order:
+        term = question.names[key.name]
+        sql = term.sort_key()
+        keys.append(term.key_of(record) or question.of_version(record, sql))
+    if all(key.name != "id" for key in order):
+        keys.append((record.id,))
+    return [*keys, (record.tenant or "",)]
+
+
+# All the records, as they were at one moment, in flat memory
+
+
+def iterate(question: Question[A], keys: Sequence[SortKey]) -> Generator[A, None, None]:
+    """The store is read now, and the records are made as they are taken.
+
+    The matches are copied to a temporary file and sorted there. So the store is read once, and
+    holds nothing for a caller who takes an hour.
+    """
+    order = _full_order(question, keys)
+    select = [*matches.streamed_columns(question.db), *(sql for each in order for sql in each.sql)]
+    spool = Spool(len(select))
+    try:
+        for part in question.parts():
+            params = question.names.params | part.params
+            with closing(
+                question.db.stream(part.select(select), params, _ITERATED_AT_ONCE)
+            ) as chunks:
+                for rows in chunks:
+                    spool.add(rows)
+    except BaseException:
+        spool.close()
+        raise
+    columns = iter(spool.columns[len(matches.COLUMNS) :])
+    spooled = [each._replace(sql=[next(columns) for _ in each.sql]) for each in order]
+    return _taken(question, spool, order_by(spooled))
+
+
+def _taken(question: Question[A], spool: Spool, order: str) -> Generator[A, None, None]:
+    db, codec = question.db, question.codec
+    with closing(spool):
+        for rows in spool.read(len(matches.COLUMNS), order, _ITERATED_AT_ONCE):
+            for portion in matches.in_portions(db, codec, rows):
+                yield from matches.records(db, codec, named(Match, portion), question.chosen.moment)

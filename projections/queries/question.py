@@ -8,36 +8,159 @@ a chunk at a time and handed back to the database, so that the same SQL judges e
 
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
-from erstwhile.domain.errors import NotFound, UnreadableEvent
-from erstwhile.domain.model.aggregate import A
+from erstwhile.domain.cases import Case
+from erstwhile.domain.errors import NotFound, UnreadableEvent, unknown
+from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A
 from erstwhile.domain.model.checks import label
-from erstwhile.domain.model.filters import Condition, Filter
+from erstwhile.domain.model.fields import TIMES
+from erstwhile.domain.model.filters import Condition, Filter, Group
+from erstwhile.domain.model.identity import Scope, checked
 from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.domain.values.field import Rules
 from erstwhile.infrastructure.codec.codec import Codec
+from erstwhile.infrastructure.codec.columns import SEPARATOR, TEXT_OF_KEY, Stored
+from erstwhile.infrastructure.codec.scalars import escaped
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.infrastructure.store.schema import EVENTS, UNREADABLE, Table, columns_of, prefixed
-from erstwhile.projections.queries import matches
-from erstwhile.projections.queries.conditions import ALWAYS, NEVER, Part, clause, required
-from erstwhile.projections.queries.containers import LookupKeys
+from erstwhile.infrastructure.store.schema import (
+    EVENTS,
+    LOOKUPS,
+    UNREADABLE,
+    Table,
+    columns_of,
+    prefixed,
+)
+from erstwhile.infrastructure.store.state_tables import SHARED_ROWS, present_name
+from erstwhile.projections.queries import matches, own_fields
+from erstwhile.projections.queries.containers import ListField, LookupKeys, MappingEntry
 from erstwhile.projections.queries.custom_fields import CustomField
-from erstwhile.projections.queries.drivers import driver
 from erstwhile.projections.queries.matches import Match
-from erstwhile.projections.queries.names import Names
-from erstwhile.projections.queries.records import Selection, visible_states
+from erstwhile.projections.queries.terms import (
+    ALWAYS,
+    NEVER,
+    Parameters,
+    Part,
+    Range,
+    Term,
+    clause,
+    required,
+)
+from erstwhile.projections.queries.value_index import ValueProbes
+from erstwhile.projections.state.lookups import held
 
 _CHUNK, _CHUNK_IN_ID_ORDER = 1000, 200
 _HISTORY = {"state": "text?", "at": "int?", "since": "int?", "created_at": "int?"}
 _IN_EVERY_PART = columns_of(Match) | _HISTORY
 _FROM_THE_LOG = {*_IN_EVERY_PART, "id_folded"}
 _SAME_RECORD = "e.type = :type AND e.tenant = s.tenant AND e.id = s.id"
+_FEW, _SELECTIVE = 500, 30_000
+_MOST_OPTIONS = 8
+_RANGE = columns_of(Range)
 
 
-class Loaded(NamedTuple, Generic[A]):
+class Selection(NamedTuple):
+    """The records of a scope, at a moment, in some states or in any."""
+
+    scope: Scope
+    moment: Moment = NOW
+    states: Sequence[str] | None = None
+
+
+def in_scope(scope: Scope, table: str = "") -> str:
+    """More conditions, for the rows that `scope` sees. Their parameters come from `scoped`."""
+    tenant = "" if scope.everything else f" AND {table}tenant = :tenant"
+    workspace = f" AND {table}workspace IN ('', :workspace)" if scope.workspace else ""
+    return tenant + workspace
+
+
+def visible_states(codec: Codec[Any], scope: Scope) -> str:
+    """SQL for the state rows `s` that `scope` sees, in the form that their indexes need."""
+    return ALWAYS + in_scope(scope, "s.") if codec.scoped else f"s.{SHARED_ROWS}"
+
+
+def visible_events(scope: Scope) -> str:
+    """SQL for the events of `:type` that `scope` sees."""
+    return f"type = :type{in_scope(scope)}"
+
+
+def scoped(type: str, scope: Scope, moment: Moment = NOW) -> dict[str, Any]:
+    """Parameters for those, and for `log.within`."""
+    return {"type": type, "tenant": scope.tenant, "workspace": scope.workspace, **moment.bounds()}
+
+
+class Names:
+    """The terms of one question, and the parameters that their SQL needs.
+
+    A custom field comes first, so one that is called `created_at`, or whose name the type has since
+    given to a field of its own, keeps that name.
+    """
+
+    def __init__(self, db: Database, codec: Codec[Any], generation: int, chosen: Selection) -> None:
+        self._db, self._codec, self._generation, self._chosen = db, codec, generation, chosen
+        self._columns = codec.columns
+        self.params = Parameters(scoped(codec.name, chosen.scope, chosen.moment))
+        self._terms: dict[str, Term] = {}
+        self._custom_names: set[str] = set()
+
+    def add_custom(
+        self, generation: int, defined: Mapping[str, Sequence[Rules]], wanted: set[str]
+    ) -> None:
+        """Give those of the `wanted` names that custom fields have to them."""
+        probes = ValueProbes(
+            self._db, self.params, self._codec.name, generation, self._chosen.moment
+        )
+        for name in wanted & defined.keys():
+            self._terms[name] = CustomField(probes, name, defined[name])
+        self._custom_names = set(defined)
+
+    def __getitem__(self, name: str) -> Term:
+        if name not in self._terms:
+            self._terms[name] = self._term(name)
+        return self._terms[name]
+
+    def _term(self, name: str) -> Term:
+        db, params, columns = self._db, self.params, self._columns
+        own = self._codec.cls.model_fields
+        stored = columns.fields.get(name)
+        if stored is not None and stored.field.shape == "list":
+            return ListField(db, params, stored)
+        if stored is not None and stored.field.shape != "mapping":
+            return own_fields.scalar_term(db, params, stored)
+        if name in ENGINE_FIELDS or (name in TIMES and name not in own):
+            return own_fields.EngineField(db, params, columns, name)
+        if name in own or stored is not None:
+            raise own_fields.not_a_scalar(name)
+        if name in columns.keys:
+            return LookupKeys(db, params, columns.keys[name], self._generation, self._chosen.moment)
+        checked("a field's name", name)
+        for mapping in columns.fields.values():
+            prefix = f"{mapping.field.name}."
+            if mapping.field.shape == "mapping" and name.startswith(prefix):
+                return MappingEntry(db, params, mapping, name, name.removeprefix(prefix))
+        if issubclass(self._codec.cls, Case) and self._is_used(columns.fields["attributes"], name):
+            return MappingEntry(db, params, columns.fields["attributes"], name, name)
+        known = {*own, *columns.fields, *columns.keys, *TIMES, *self._custom_names}
+        raise unknown("field", name, known)
+
+    def _is_used(self, mapping: Stored, key: str) -> bool:
+        """Whether any record in the scope has a key, so that a misspelt name is still an error."""
+        if not self._generation:
+            return False
+        column, _ = mapping.columns
+        entry = self.params.text(SEPARATOR + escaped(key) + TEXT_OF_KEY)
+        sql = (
+            f"SELECT 1 FROM {present_name(self._generation)} s "
+            f"WHERE {self._db.sql.locator}({column}, {entry}) > 0"
+            f"{in_scope(self._chosen.scope, 's.')}"
+        )
+        return bool(self._db.read(f"{sql} LIMIT 1", self.params))
+
+
+class LoadedPart(NamedTuple, Generic[A]):
     """A part whose records had to be loaded, by (id, tenant), and the last of those keys."""
 
     part: Part
@@ -136,13 +259,15 @@ class Question(Generic[A]):
             return row
         raise NotFound(f"there is no {label(self.codec.cls, record.id)} to start the page after")
 
-    def loaded_parts(self, by_id: str | None = None) -> Generator[Loaded[A], None, None]:
+    def loaded_parts(self, by_id: str | None = None) -> Generator[LoadedPart[A], None, None]:
         """The same. Given a condition `by_id`, the last parts come in the order of their ids."""
         if not self._ready.id:
             return
         tables, moment = self._tables, self.chosen.moment
         has_index = any(map(self.is_indexed_by, self._pinned))
-        holders = driver(self.db, self.names, self.chosen, self._where, has_other_index=has_index)
+        holders = _few_holders(
+            self.db, self.names, self.chosen, self._where, has_other_index=has_index
+        )
         uses_index = any(map(self.is_indexed_by, self._named - {"state", "id"}))
         present = self._table(tables.present, uses_index or self._uses_index_of_states())
         if holders:
@@ -175,7 +300,7 @@ class Question(Generic[A]):
             return Part(table.name, self.db.sql.indexable, {})
         return Part(table.name, ALWAYS, {}, hint=self.db.sql.unindexed(table))
 
-    def _of(self, rows: Part, columns: Iterable[str], by_id: str | None) -> Iterator[Loaded[A]]:
+    def _of(self, rows: Part, columns: Iterable[str], by_id: str | None) -> Iterator[LoadedPart[A]]:
         missing = self._needed.difference(columns)
 
         def if_present(condition: Condition) -> str | None:
@@ -187,7 +312,7 @@ class Question(Generic[A]):
             # A record that this code cannot read at all has no fields to be judged by.
             part = part.narrowed("(s.checksum IS NOT NULL OR s.data <> '')")
         if not missing:
-            yield Loaded(part, records={})
+            yield LoadedPart(part, records={})
             return
         # The log takes a search for each of these, so it is asked only for those that are needed.
         head = [f"s.{name}" if name in self._needed else "NULL" for name in _HISTORY]
@@ -200,7 +325,7 @@ class Question(Generic[A]):
                     loaded = self._loaded(portion)
                     yield loaded if by_id else loaded._replace(last=None)
 
-    def _loaded(self, rows: Sequence[Row]) -> Loaded[A]:
+    def _loaded(self, rows: Sequence[Row]) -> LoadedPart[A]:
         width = len(matches.COLUMNS)
         candidates = [Match(*row[:width]) for row in rows]
         missing = self._needed - _IN_EVERY_PART.keys()
@@ -222,7 +347,7 @@ class Question(Generic[A]):
                 records[match.id, match.tenant] = record
         where = clause(self._where, lambda condition: self._sql[id(condition)])
         part = Part(f"({self.db.sql.listed(columns, ':loaded')})", where, {"loaded": packed(given)})
-        return Loaded(part, records, last=(candidates[-1].id, candidates[-1].tenant))
+        return LoadedPart(part, records, last=(candidates[-1].id, candidates[-1].tenant))
 
     def _from_log(self, present: str, among: str) -> Part:
         """SQL for some records as they were, with the columns that the log itself can give."""
@@ -264,3 +389,46 @@ class Question(Generic[A]):
 
 def _not_ended(moment: Moment) -> str:
     return f"({' OR '.join(f's.until_{name} > :{name}' for name in moment.bounds())})"
+
+
+def _few_holders(
+    db: Database, names: Names, chosen: Selection, where: Filter, *, has_other_index: bool
+) -> str | None:
+    """SQL for few (tenant, id), among which are all the matches, if look-up keys give that.
+
+    The choice is made here, by counting, since neither planner can tell one field's keys from
+    another's.
+    """
+    options = [_holders(db, names, chosen, each) for each in _covers(names, where)[:_MOST_OPTIONS]]
+    for most in () if not options else (_FEW,) if has_other_index else (_FEW, _SELECTIVE):
+        counts = (f"(SELECT count(*) FROM ({sql} LIMIT {most}) few)" for sql in options)
+        [found] = db.read(f"SELECT {', '.join(counts)}", names.params)
+        if min(found) < most:
+            return f"SELECT DISTINCT tenant, id FROM ({options[found.index(min(found))]}) hits"
+    return None
+
+
+def _holders(db: Database, names: Names, chosen: Selection, ranges: list[Range]) -> str:
+    tenant = "" if chosen.scope.everything else " AND l.tenant = :tenant"
+    return db.sql.for_each(
+        _RANGE,
+        "l.tenant, substr(l.id, CAST(w.skip AS int) + 1) AS id",
+        f"{LOOKUPS} l",
+        f"l.generation = w.generation AND l.name = w.name AND {held(chosen.moment, 'l.')} "
+        f"AND l.key >= w.low AND l.key < w.high{tenant}",
+        names.params.add(packed(ranges)),
+    )
+
+
+def _covers(names: Names, where: Filter) -> list[list[Range]]:
+    """Sets of ranges, each of which holds a key of every match."""
+    if isinstance(where, Condition):
+        ranges = names[where.name].ranges(where)
+        return [] if ranges is None else [ranges]
+    assert isinstance(where, Group)
+    if where.kind == "not":
+        return []
+    inner = [_covers(names, part) for part in where.parts]
+    if where.kind == "and":
+        return [cover for covers in inner for cover in covers]
+    return [[each for first, *_ in inner for each in first]] if all(inner) else []

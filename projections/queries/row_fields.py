@@ -14,8 +14,7 @@ from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import quoted
 from erstwhile.projections.queries.columns import Column
-from erstwhile.projections.queries.conditions import Parameters
-from erstwhile.projections.queries.terms import Ranked, Reading, Single, Sum
+from erstwhile.projections.queries.terms import Parameters, Ranked, Reading, Single, Sum
 
 _HALF = 32  # of an integer's bits
 

@@ -1,20 +1,94 @@
-"""A term is what a name in a query stands for. Every kind of field is one, so they all mix."""
+"""Turns a query's filter and order into SQL. Operands only ever become parameters.
+
+A term is what a name in a query stands for. Every kind of field is one, so they all mix.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from erstwhile.domain.errors import InvalidInput, InvalidValue
-from erstwhile.domain.model.filters import COMPARISONS, Condition, lacks
+from erstwhile.domain.model.filters import COMPARISONS, Condition, Filter, Group, lacks
 from erstwhile.domain.values import matching
 from erstwhile.domain.values.field_type import EQUALITY, ORDER, SEARCH
 from erstwhile.infrastructure.codec.columns import Stored
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row
-from erstwhile.projections.queries.conditions import ALWAYS, NEVER, Parameters, together
 
+ALWAYS, NEVER = "1 = 1", "1 = 0"
 _MOST_INLINE = 20
 _LONGEST_PATTERN = 5000
+
+
+# Filters
+
+
+class Parameters(dict[str, Any]):
+    """A statement's parameters, which can name more."""
+
+    def add(self, value: object) -> str:
+        """The placeholder for one more value."""
+        name = f"p{len(self)}"
+        self[name] = value
+        return f":{name}"
+
+    def text(self, value: str) -> str:
+        """The same, for where the database could not tell the value's type."""
+        return f"CAST({self.add(value)} AS text)"
+
+
+class Part(NamedTuple):
+    """Some of the rows `s` that a question is about. Its answer is put together from its parts."""
+
+    table: str
+    where: str
+    params: dict[str, Any]
+    hint: str = ""  # for the planner
+
+    def narrowed(self, where: str) -> "Part":
+        """Those of its rows for which some more SQL holds."""
+        return self._replace(where=f"{self.where} AND {where}")
+
+    def select(self, columns: list[str], more: str = "") -> str:
+        """A query for its rows. `more` goes on after the conditions."""
+        return (
+            f"SELECT {', '.join(columns)} FROM {self.table} s {self.hint} WHERE {self.where}{more}"
+        )
+
+
+def clause(where: Filter, leaf: Callable[[Condition], str | None], *, lenient: bool = True) -> str:
+    """SQL for `where`. `~` is the plain complement, also where the inside is NULL.
+
+    A condition for which `leaf` gives None counts as whatever lets more rows by.
+    """
+    if isinstance(where, Condition):
+        return f"({leaf(where) or (ALWAYS if lenient else NEVER)})"
+    assert isinstance(where, Group)
+    if where.kind == "not":
+        [inside] = where.parts
+        return f"({clause(inside, leaf, lenient=not lenient)} IS NOT TRUE)"
+    parts = [clause(part, leaf, lenient=lenient) for part in where.parts]
+    return (
+        f"({f' {where.kind.upper()} '.join(parts) or (ALWAYS if where.kind == 'and' else NEVER)})"
+    )
+
+
+def required(where: Filter) -> Iterator[Condition]:
+    """The conditions that every match meets."""
+    if isinstance(where, Condition):
+        yield where
+    elif isinstance(where, Group) and where.kind == "and":
+        for part in where.parts:
+            yield from required(part)
+
+
+def together(columns: list[str]) -> str:
+    """Columns or placeholders, to be compared as one value."""
+    return f"({', '.join(columns)})"
+
+
+# Terms
 
 
 class Ranked(NamedTuple):
@@ -194,3 +268,65 @@ def search_in_folded(db: Database, params: Parameters, text: str, op: str, needl
         "starts_with": f"substr({text}, 1, length({sought})) = {sought}",
         "ends_with": f"substr({text}, length({text}) - length({sought}) + 1) = {sought}",
     }[op]
+
+
+# Orders, in SQL and in Python alike. Empty values go last in both directions.
+
+
+class Sorted(NamedTuple):
+    """One field of an order, as the SQL that sorts as it does."""
+
+    sql: list[str]
+    descends: bool = False
+    nullable: bool = False
+
+    def same(self, key: Row, params: Parameters) -> str:
+        """SQL for the rows that have this key."""
+        return " AND ".join(
+            f"{sql} IS NULL" if value is None else f"{sql} = {params.add(value)}"
+            for sql, value in zip(self.sql, key, strict=True)
+        )
+
+    def beyond(self, key: Row, params: Parameters) -> str:
+        """SQL for the rows with a value that comes after this key."""
+        if None in key:
+            return NEVER
+        sign = "<" if self.descends else ">"
+        return f"{together(self.sql)} {sign} {together([params.add(value) for value in key])}"
+
+    @property
+    def empty(self) -> Row:
+        """The key of a row that has no value."""
+        return (None,) * len(self.sql)
+
+
+def order_by(order: Sequence[Sorted]) -> str:
+    """What follows ORDER BY."""
+    return ", ".join(
+        f"{sql}{' DESC' if each.descends else ''}{' NULLS LAST' if each.nullable else ''}"
+        for each in order
+        for sql in each.sql
+    )
+
+
+def rows_after(order: Sequence[Sorted], keys: Sequence[Row], params: Parameters) -> str:
+    """SQL for the rows that come after one with these keys."""
+    options, ties = [], ""
+    for each, key in zip(order, keys, strict=False):
+        options.append(f"{ties}{each.beyond(key, params)}")
+        if each.nullable and None not in key:
+            options.append(f"{ties}{each.same(each.empty, params)}")
+        ties += f"{each.same(key, params)} AND "
+    return f"({' OR '.join(options) or NEVER})"
+
+
+def in_order(rows: list[Row], order: Sequence[Sorted], start: int) -> list[Row]:
+    """Rows whose keys begin at the column `start`, sorted as the database would."""
+    end = start + sum(len(each.sql) for each in order)
+    for each in reversed(order):
+        first = end - len(each.sql)
+        present = [row for row in rows if row[first] is not None]
+        empty = [row for row in rows if row[first] is None]
+        rows = sorted(present, key=itemgetter(slice(first, end)), reverse=each.descends) + empty
+        end = first
+    return rows

@@ -16,9 +16,8 @@ from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import Index, Table, public_table, quoted
 from erstwhile.projections.queries.columns import Column
-from erstwhile.projections.queries.conditions import Parameters
 from erstwhile.projections.queries.row_fields import RowField
-from erstwhile.projections.queries.terms import Term
+from erstwhile.projections.queries.terms import Parameters, Term
 from erstwhile.projections.read_models.column_names import column_names, indexable
 from erstwhile.projections.read_models.projection import Projection, R
 

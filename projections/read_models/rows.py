@@ -9,10 +9,16 @@ from erstwhile.domain.model.identity import Scope
 from erstwhile.infrastructure.store.database import Database
 from erstwhile.infrastructure.store.rows import Row
 from erstwhile.infrastructure.store.schema import Table
-from erstwhile.projections.queries import ordering, summaries
-from erstwhile.projections.queries.conditions import Parameters, Part, clause
-from erstwhile.projections.queries.ordering import Sorted
+from erstwhile.projections.queries import summaries
 from erstwhile.projections.queries.summaries import Summary
+from erstwhile.projections.queries.terms import (
+    Parameters,
+    Part,
+    Sorted,
+    clause,
+    order_by,
+    rows_after,
+)
 from erstwhile.projections.read_models.layout import Layout, StoredRow
 from erstwhile.projections.read_models.projection import R
 
@@ -56,9 +62,9 @@ class Rows(Generic[R]):
         more = ""
         if after is not None:
             cursor = [term.key_of(after.row) or () for term in terms]
-            more = f" AND {ordering.after(order, [*cursor, (after.key,), (after.tenant,)], params)}"
+            more = f" AND {rows_after(order, [*cursor, (after.key,), (after.tenant,)], params)}"
         page = f"LIMIT {params.add(limit)} OFFSET {params.add(offset)}"
-        return self._whole(f"{more} ORDER BY {ordering.order_by(order)} {page}")
+        return self._whole(f"{more} ORDER BY {order_by(order)} {page}")
 
     def summarize(self, summary: Summary) -> list[dict[str, Any]]:
         """One dict for each group."""

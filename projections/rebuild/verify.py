@@ -32,7 +32,7 @@ from erstwhile.infrastructure.store.schema import (
     Table,
     public_table,
 )
-from erstwhile.projections.queries import records
+from erstwhile.projections.queries import by_state
 from erstwhile.projections.read_models.layout import Layout
 from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.rebuild import scratch
@@ -94,7 +94,7 @@ def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> It
         fresh.reach(newest)
         for each in generations.unreadable(fresh.db, fresh.generation.id, _MOST_NAMED):
             yield Difference(EVENTS.name, _named([each.type, each.tenant, each.id]), each.problem)
-        for key, problem in records.in_unknown_states(fresh.db, codec, SCRATCH_ID, _MOST_NAMED):
+        for key, problem in by_state.in_unknown_states(fresh.db, codec, SCRATCH_ID, _MOST_NAMED):
             yield Difference(EVENTS.name, _named(key), problem)
         for claim in duplicates.find(fresh.db, codec, fresh.generation.id, _MOST_NAMED):
             yield Difference(LOOKUPS.name, _named([claim.type, claim.claim, claim.key]), str(claim))

@@ -6,7 +6,7 @@ import pytest
 
 from erstwhile import F, InvalidInput, LimitExceeded
 from erstwhile.domain.model.filters import MAX_DEPTH, Condition
-from erstwhile.projections.queries import drivers
+from erstwhile.projections.queries import question
 from tests.support.models import Added, Counter, Invoice, day
 
 X = F("x")
@@ -181,8 +181,8 @@ def random_filter(rng, depth):
 def test_random_filters_and_orders_equal_plain_python_now_and_then(
     engine, clock, seed, monkeypatch
 ):
-    monkeypatch.setattr(drivers, "_FEW", 3)
-    monkeypatch.setattr(drivers, "_SELECTIVE", 8)
+    monkeypatch.setattr(question, "_FEW", 3)
+    monkeypatch.setattr(question, "_SELECTIVE", 8)
     rng, model, moments = random.Random(seed), {}, []
     for name, (type, _) in list(POOLS.items())[:3]:
         engine.fields.define(Counter, name, type)

@@ -1,50 +1,20 @@
-"""Which records a query is about, and the questions that need nothing but their states."""
+"""The questions that need nothing but records' states and times."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.identity import EVERYTHING, Scope
-from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE
-from erstwhile.infrastructure.store.state_tables import SHARED_ROWS, present_name
-from erstwhile.projections.queries.conditions import ALWAYS
-
-
-class Selection(NamedTuple):
-    """The records of a scope, at a moment, in some states or in any."""
-
-    scope: Scope
-    moment: Moment = NOW
-    states: Sequence[str] | None = None
-
-
-def in_scope(scope: Scope, table: str = "") -> str:
-    """More conditions, for the rows that `scope` sees. Their parameters come from `scoped`."""
-    tenant = "" if scope.everything else f" AND {table}tenant = :tenant"
-    workspace = f" AND {table}workspace IN ('', :workspace)" if scope.workspace else ""
-    return tenant + workspace
-
-
-def visible_states(codec: Codec[Any], scope: Scope) -> str:
-    """SQL for the state rows `s` that `scope` sees, in the form that their indexes need."""
-    return ALWAYS + in_scope(scope, "s.") if codec.scoped else f"s.{SHARED_ROWS}"
-
-
-def visible_events(scope: Scope) -> str:
-    """SQL for the events of `:type` that `scope` sees."""
-    return f"type = :type{in_scope(scope)}"
-
-
-def scoped(type: str, scope: Scope, moment: Moment = NOW) -> dict[str, Any]:
-    """Parameters for those, and for `log.within`."""
-    return {"type": type, "tenant": scope.tenant, "workspace": scope.workspace, **moment.bounds()}
+from erstwhile.infrastructure.store.state_tables import present_name
+from erstwhile.projections.queries.question import Selection, scoped, visible_events, visible_states
 
 
 def past_counts(
