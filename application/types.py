@@ -39,11 +39,11 @@ from erstwhile.operations.backups import Restored
 from erstwhile.operations.checking import Check
 from erstwhile.operations.erasing.edits import ErasureReport, PastErasure
 from erstwhile.operations.status import GenerationStatus, OutboxStatus, Runaway, Status, Untaken
-from erstwhile.projections.read_models.live import ProjectionStatus
+from erstwhile.projections.read_models.running import ProjectionStatus
 from erstwhile.projections.read_models.skips import Skipped
 from erstwhile.projections.read_models.time_in_state import Stay
 from erstwhile.projections.rebuild.verify import Difference
-from erstwhile.projections.state.duplicates import DuplicateClaim
+from erstwhile.projections.state.lookups import DuplicateClaim
 from erstwhile.reading.projected import Item, Projected
 from erstwhile.runs.reconciler import Reconciled
 from erstwhile.runs.runs import Runs

@@ -24,8 +24,8 @@ from erstwhile.operations.sealing import Sealer
 from erstwhile.operations.skipping import Skipper
 from erstwhile.operations.status import Reporter
 from erstwhile.projections.queries.value_index import ValueIndex
-from erstwhile.projections.read_models import live
-from erstwhile.projections.rebuild.sweeping import Sweeper
+from erstwhile.projections.read_models import running
+from erstwhile.projections.rebuild.cleanup import Cleanup
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.browser import Browser
@@ -81,12 +81,12 @@ class Internals:
         # This code's derived rows.
         clock = call_context.now
         self.states = states = StateGenerations(store, types.by_name, clock, catch_up_timeout)
-        self.projections = projections = live.by_name(
+        self.projections = projections = running.by_name(
             store, types.projections, types.__getitem__, clock, catch_up_timeout
         )
         lookups = Lookups(store, states)
         builders = [states.builder(codec) for codec in types.by_name.values()]
-        sweeper = Sweeper(store, clock, builders + [each.builder for each in projections.values()])
+        cleanup = Cleanup(store, clock, builders + [each.builder for each in projections.values()])
 
         # Reading and writing. Filters need custom fields, which are built on these further down.
         self.reader = reader = Reader(store, types, call_context, states)
@@ -121,7 +121,7 @@ class Internals:
         worker.add("timers", timers.step)
         for name, projection in projections.items():
             worker.add(f"projection {name}", projection.step)
-        worker.add("unused generations", sweeper.step, pause=60)
+        worker.add("unused generations", cleanup.step, pause=60)
 
         # The built-in types.
         self.core = core = Core(
@@ -151,7 +151,7 @@ class Internals:
         worker.add("webhooks", FanOut(store, types, lookups).step)
 
         # Operations, and what each adapter needs beyond the public calls.
-        self.rebuilder = Rebuilder(store, states, sweeper, call_context, projections, self.runs)
+        self.rebuilder = Rebuilder(store, states, cleanup, call_context, projections, self.runs)
         self.backups = Backups(store, types, call_context, states, projections, blobs)
         self.reporter = Reporter(store, types, states, projections, timers, worker.failures)
         self.skipper = Skipper(core, projections)
@@ -209,7 +209,7 @@ class Internals:
             logger.warning("%s has been migrated from format %s", store.label, store.migrated_from)
         types.recall(store)
         own = [codec for codec in types.by_name.values() if codec.cls in types.declared]
-        self.states.introduce(own)
+        self.states.create_views(own)
         for projection in self.projections.values():
             projection.opened()
 
@@ -217,6 +217,6 @@ class Internals:
         """Stop any worker threads, and close the store's connections."""
         self.worker.stop_threads()
         for projection in self.projections.values():
-            projection.publisher.close()
+            projection.builder.publisher.close()
         self.states.close()
         self.store.close()

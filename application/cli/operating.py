@@ -20,7 +20,7 @@ from erstwhile.infrastructure.store.migrations import current_format
 from erstwhile.infrastructure.store.opening import open_store
 from erstwhile.infrastructure.store.urls import is_postgres
 from erstwhile.operations.status import GenerationStatus, OutboxStatus
-from erstwhile.projections.read_models.live import ProjectionStatus
+from erstwhile.projections.read_models.running import ProjectionStatus
 
 
 def status(shared: Shared) -> None:

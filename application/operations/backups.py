@@ -33,7 +33,7 @@ from erstwhile.infrastructure.store.rows import (
 from erstwhile.infrastructure.store.schema import ATTEMPTS, EVENTS, OUTBOX, SEALS, SECRETS
 from erstwhile.operations.erasing.attachments import digests_in
 from erstwhile.operations.erasing.running import UNFINISHED, unfinished
-from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
@@ -61,7 +61,7 @@ class Backups:
     _registry: Registry
     _call_context: CallContext
     _states: StateGenerations
-    _projections: Mapping[str, Live[Any]]
+    _projections: Mapping[str, RunningProjection[Any]]
     _blobs: BlobStore
 
     def export(self, file: File, secrets: bool) -> None:
@@ -177,9 +177,9 @@ class Backups:
         """Build this code's rows now, so that the first requests need not."""
         while self._states.step(upto):
             pass
-        for live in self._projections.values():
+        for running in self._projections.values():
             with suppress(ProjectionFailed):  # `status` shows it.
-                while live.step(upto):
+                while running.step(upto):
                     pass
 
     def _load(self, file: IO[bytes]) -> int:

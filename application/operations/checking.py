@@ -19,9 +19,9 @@ from erstwhile.infrastructure.store.log import Version
 from erstwhile.infrastructure.store.rows import DISCARDED, Entry, EventRow, Key
 from erstwhile.infrastructure.store.schema import OUTBOX
 from erstwhile.projections.queries import by_state
-from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.rebuild import scratch
-from erstwhile.projections.state import duplicates, loading
+from erstwhile.projections.state import loading, lookups
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.values.definitions import Definitions
 from erstwhile.worker.deliveries import Deliveries
@@ -46,7 +46,7 @@ class Checker:
     _store: Store
     _core: Core
     _states: StateGenerations
-    _projections: Mapping[str, Live[Any]]
+    _projections: Mapping[str, RunningProjection[Any]]
     _deliveries: Deliveries
     _definitions: Definitions
 
@@ -54,7 +54,7 @@ class Checker:
         """As `Engine.check`."""
         newest, codecs = log.position(self._store), self._core.types.by_name
         due = ["state"] if self._states.stale() else []
-        due += [name for name, live in self._projections.items() if live.status().due]
+        due += [name for name, running in self._projections.items() if running.status().due]
         events = _EventCheck(codecs)
         for row in log.everything(self._store, EventRow, newest):
             events.read(row)
@@ -66,8 +66,8 @@ class Checker:
                 problems += self._states_ever(codecs[name])
                 problems += self._replay_twice(codecs[name], events.examples[name])
                 problems += self._replay(codecs[name], newest, events.named)
-        for live in self._projections.values():
-            problems += self._fold(live, newest)
+        for running in self._projections.values():
+            problems += self._fold(running, newest)
         problems += self._waiting_work()
         problems += self._fields(events.catalogues)
         return Check(problems, due)
@@ -115,15 +115,15 @@ class Checker:
                     db, codec, generation, _MOST_NAMED
                 )
             )
-            problems += map(str, duplicates.find(db, codec, generation, _MOST_NAMED))
+            problems += map(str, lookups.duplicate_claims(db, codec, generation, _MOST_NAMED))
         return problems
 
-    def _fold(self, live: Live[Any], upto: int) -> Iterator[str]:
+    def _fold(self, running: RunningProjection[Any], upto: int) -> Iterator[str]:
         """A projection that has not been built by this code is tried from the start."""
-        own = live.builder.own()
+        own = running.builder.own()
         if own is not None and own.reached >= own.goal:
             return
-        with scratch.of_projection(self._store, live.projection, live.codecs) as (fresh, _):
+        with scratch.of_projection(running) as (fresh, _):
             try:
                 fresh.reach(upto)
             except ProjectionFailed as failure:

@@ -29,9 +29,10 @@ from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Generation
 from erstwhile.infrastructure.store.schema import DERIVED, GENERATIONS
-from erstwhile.projections.read_models.live import Live
-from erstwhile.projections.rebuild.rebuilding import Rebuild, Superseded, Target
-from erstwhile.projections.rebuild.sweeping import Sweeper
+from erstwhile.projections.read_models.running import RunningProjection
+from erstwhile.projections.rebuild.builder import Builder
+from erstwhile.projections.rebuild.cleanup import Cleanup
+from erstwhile.projections.rebuild.rebuilding import Rebuild, Superseded
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runs.runs import Runs
 from erstwhile.runtime.call_context import CallContext
@@ -56,13 +57,13 @@ class Rebuilder:
         self,
         store: Store,
         states: StateGenerations,
-        sweeper: Sweeper,
+        cleanup: Cleanup,
         call_context: CallContext,
-        projections: Mapping[str, Live[Any]],
+        projections: Mapping[str, RunningProjection[Any]],
         runs: Runs,
     ) -> None:
         self._store, self._states, self._call_context = store, states, call_context
-        self._sweeper = sweeper
+        self._cleanup = cleanup
         self._projections, self._runs = projections, runs
         # A rebuild that is killed falls silent, and the reconciler then ends its run.
         runs.policy(RUN_TYPE, queued_stale_after=_SILENCE, running_stale_after=_SILENCE)
@@ -85,8 +86,8 @@ class Rebuilder:
         self._store.staging.place()
         self._restore_tables()
         failures: list[ErstwhileError] = []
-        for target in (target for name in names for target in self._targets(name)):
-            Rebuild.rehearse(target)
+        for builder in (builder for name in names for builder in self._builders(name)):
+            Rebuild.rehearse(builder)
         with self._recorded(names, progress) as report, ExitStack() as stack:
             if workers > 1 and not executor:
                 executor = stack.enter_context(processes(workers))
@@ -95,7 +96,7 @@ class Rebuilder:
                     self._rebuild(name, _Workforce(workers, executor, opener), report)
                 except (ProjectionFailed, UnreadableEvent) as failure:
                     failures.append(failure)
-            while self._sweeper.delete_some():
+            while self._cleanup.delete_some():
                 pass
             if failures:
                 raise failures[0]
@@ -103,9 +104,9 @@ class Rebuilder:
 
     def run_part(self, name: str, generation: Generation, index: int) -> None:
         """Build one part of another process's rebuild."""
-        for target in self._targets(name):
-            if target.builder.own([generation], generation.stage):
-                return Rebuild(target, generation).run_part(index)
+        for builder in self._builders(name):
+            if builder.own([generation], generation.stage):
+                return Rebuild(builder, generation).run_part(index)
         raise RebuildRequired(f"a worker has other code for {name} than its caller")
 
     def _restore_tables(self) -> None:
@@ -117,19 +118,19 @@ class Rebuilder:
                         self._store.admin.create(table)
                         self._store.admin.copy_rights(GENERATIONS.name, table.name)
 
-    def _targets(self, name: str) -> list[Target]:
+    def _builders(self, name: str) -> list[Builder]:
         if name == STATE:
-            return list(map(self._states.target, self._states.own()))
-        if (live := self._projections.get(name)) is None:
+            return list(map(self._states.builder, self._states.own()))
+        if (running := self._projections.get(name)) is None:
             return []
-        return [Target(live.builder, live.publisher)]
+        return [running.builder]
 
     def _rebuild(self, name: str, workforce: "_Workforce", progress: Progress) -> None:
         total, done = log.position(self._store), 0
         built = []
-        targets = self._targets(name)
-        while targets:
-            job = Rebuild.begin(targets[0], workforce.ways)
+        builders = self._builders(name)
+        while builders:
+            job = Rebuild.begin(builders[0], workforce.ways)
 
             def tick(job: Rebuild = job, done: int = done) -> None:
                 progress(name, min(done + job.events_done(), total), total)
@@ -144,7 +145,7 @@ class Rebuilder:
             except ProjectionFailed:
                 job.give_up()
                 raise
-            del targets[0]
+            del builders[0]
         progress(name, total, total)
         self._report_unreadable(built)
 

@@ -23,12 +23,11 @@ from erstwhile.infrastructure.store.rows import (
 )
 from erstwhile.operations.erasing.running import UNCOMPACTED, unfinished
 from erstwhile.projections.queries import by_state
-from erstwhile.projections.read_models.live import Live, ProjectionStatus
-from erstwhile.projections.rebuild import builder
+from erstwhile.projections.read_models.running import ProjectionStatus, RunningProjection
 from erstwhile.projections.rebuild.publishing import problem_publishing
-from erstwhile.projections.state import duplicates
-from erstwhile.projections.state.duplicates import DuplicateClaim
+from erstwhile.projections.state import lookups
 from erstwhile.projections.state.generations import StateGenerations
+from erstwhile.projections.state.lookups import DuplicateClaim
 from erstwhile.runtime.registry import Registry
 from erstwhile.worker.jobs import Failures, JobFailure
 from erstwhile.worker.timers import Timers
@@ -120,7 +119,7 @@ class Reporter:
     _store: Store
     _registry: Registry
     _states: StateGenerations
-    _projections: Mapping[str, Live[Any]]
+    _projections: Mapping[str, RunningProjection[Any]]
     _timers: Timers
     _failures: Failures
 
@@ -135,7 +134,7 @@ class Reporter:
         }
         failing = self._failing_jobs()
         errors = {each.job: each.error for each in failing}
-        projections = [live.status() for live in self._projections.values()]
+        projections = [running.status() for running in self._projections.values()]
         return Status(
             position=log.position(self._store),
             stale=self._states.stale(),
@@ -181,14 +180,14 @@ class Reporter:
         """Those of every version of the code."""
         found, newest = generations.every(self._store), log.position(self._store)
         ours = [self._states.builder(codec) for codec in self._registry.by_name.values()]
-        ours += [live.builder for live in self._projections.values()]
+        ours += [running.builder for running in self._projections.values()]
         own = {each.own(found, stage) for each in ours for stage in (LIVE, REBUILDING)}
         return [self._described(each, each in own, newest) for each in found]
 
     def _described(self, generation: Generation, ours: bool, newest: int) -> GenerationStatus:
         is_built = generation.stage == LIVE and generation.reached >= generation.goal
         stage = "ready" if is_built else "building"
-        built = builder.events_built(self._store, generation) if generation.plan else None
+        built = generations.events_built(self._store, generation) if generation.plan else None
         return GenerationStatus(
             kind=generation.kind,
             name=generation.name,
@@ -208,11 +207,11 @@ class Reporter:
         return [
             claim
             for codec, generation in built.items()
-            for claim in duplicates.find(self._store, codec, generation.id, _MOST_NAMED)
+            for claim in lookups.duplicate_claims(self._store, codec, generation.id, _MOST_NAMED)
         ]
 
     def _unreadable(self, built: Mapping[Codec[Any], Generation]) -> list[str]:
-        own = [*built.values(), *(live.builder.own() for live in self._projections.values())]
+        own = [*built.values(), *(running.builder.own() for running in self._projections.values())]
         found = [
             each.problem
             for generation in filter(None, own)

@@ -20,7 +20,7 @@ from erstwhile.infrastructure.store import log, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow
 from erstwhile.projections.queries import activity
-from erstwhile.projections.read_models.live import Live, ProjectionStatus
+from erstwhile.projections.read_models.running import ProjectionStatus, RunningProjection
 from erstwhile.reading.finder import CustomFields, Finder
 from erstwhile.reading.history import Causes
 from erstwhile.reading.reader import Reader
@@ -54,7 +54,7 @@ class Browser:
         reader: Reader,
         finder: Finder,
         causes: Causes,
-        projections: Mapping[str, Live[Any]],
+        projections: Mapping[str, RunningProjection[Any]],
         custom_fields: CustomFields,
     ) -> None:
         self._store, self._registry, self._call_context = store, registry, call_context
@@ -156,4 +156,4 @@ class Browser:
 
     def projections(self) -> list[ProjectionStatus]:
         """How each projection stands, over every tenant."""
-        return [live.status() for live in self._projections.values()]
+        return [running.status() for running in self._projections.values()]

@@ -107,7 +107,7 @@ class Finder:
             return answer(Question(store, codec, ready, names, chosen, tree, others))
 
         if is_brief and chosen.moment == NOW and not may_be_custom and _are_columns(codec, named):
-            return self._states.answer(codec, asked)
+            return self._states.read_present(codec, asked)
         # A host's transaction has no snapshot, and the past is read in several statements.
         stays = chosen.moment == NOW or store.staging.pending()
         apart = nullcontext() if stays else store.apart_if_possible()

@@ -3,19 +3,21 @@
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
+import orjson
+
 from erstwhile.domain.erasure.erasures import ERASURE, type_erased
 from erstwhile.domain.errors import NotFound
 from erstwhile.domain.model.aggregate import Aggregate, Change, changes, fields
-from erstwhile.domain.model.events import Record, shown_to
+from erstwhile.domain.model.events import Audience, Record, shown_to
 from erstwhile.domain.model.identity import SHARED, Id, count
-from erstwhile.domain.model.snapshots import Snapshots
-from erstwhile.domain.model.times import NOW, Moment
+from erstwhile.domain.model.snapshots import Snapshot, Snapshots
+from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.infrastructure.codec.codec import to_record
 from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import EventRow, Key
 from erstwhile.infrastructure.store.watching import Subscription
-from erstwhile.projections.state import snapshots
+from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.reading.reader import Reader, not_found
 from erstwhile.runtime.call_context import CallContext
@@ -117,13 +119,14 @@ class History:
         audience = self._call_context.audience()
         with self._states.reading(codec) as ready:
             generation, reached, *_ = ready[codec.name]
-            found = Snapshots(snapshots.of_record(self._store, generation, record, audience))
+            rows = loading.snapshots_taken(self._store, generation, record)
+            found = Snapshots(_snapshot(record, audience, *row) for row in rows)
             _, version, workspace = log.locate(self._store, record, Moment(position=reached))
         for pending in self._pending(record).values():
             version, workspace = pending.after.version, pending.after.workspace
             if reason := pending.snapshot_reason:
                 at, extra = pending.row.at, pending.row.extra
-                found.append(snapshots.described(record, audience, version, reason, at, extra))
+                found.append(_snapshot(record, audience, version, reason, at, extra))
         if not version or not scope.sees(workspace):
             raise not_found(cls, record.id)
         found.events_since = version - (found.last.version if found.last else 0)
@@ -154,6 +157,16 @@ class History:
                 return shown_to(self._call_context.audience(), record)
 
         return Subscription(self._store.watch(), count("after", after), fetch, shown)
+
+
+def _snapshot(
+    record: Key, audience: Audience, version: int, reason: str, at: int, extra: str | None
+) -> Snapshot:
+    """One snapshot. `extra` is its event's. Observations are shown as its context is."""
+    noted = orjson.loads(extra or "{}")
+    is_shown = audience is None or (record.tenant or noted.get("tenant", "")) in audience
+    observations = noted.get("observations", {}) if is_shown else {}
+    return Snapshot(version, reason, from_micros(at), observations)
 
 
 class Causes:

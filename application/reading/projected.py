@@ -10,9 +10,9 @@ from erstwhile.domain.model.identity import SHARED, Id, checked_id, count
 from erstwhile.infrastructure.store import log, rewriting
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.read_models.layout import StoredRow
-from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.projection import R
 from erstwhile.projections.read_models.rows import Rows
+from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.rebuild import scratch
 from erstwhile.runtime.call_context import CallContext
 
@@ -33,8 +33,8 @@ class Projected(Generic[R]):
     With `position`, they are folded on demand.
     """
 
-    def __init__(self, live: Live[R], call_context: CallContext) -> None:
-        self._live, self._call_context = live, call_context
+    def __init__(self, live: RunningProjection[R], call_context: CallContext) -> None:
+        self._running, self._call_context = live, call_context
         is_scoped = any(cls.__scoped__ for cls in live.projection.types)
         self._kept = call_context.scope_to_keep() if is_scoped else SHARED
 
@@ -90,36 +90,38 @@ class Projected(Generic[R]):
         *,
         is_query: bool = True,
     ) -> T:
-        live, tree = self._live, to_filter(where)
+        running, tree = self._running, to_filter(where)
         # Its types are all scoped or all shared, so any of them gives the scope.
         with self._call_context.reusing(self._kept):
             scope, *_ = (
-                self._call_context.over(cls, query=is_query) for cls in live.projection.types
+                self._call_context.over(cls, query=is_query) for cls in running.projection.types
             )
         if position is None:
-            layout = live.derivation.layout
-            return live.read(lambda table: answer(Rows(live.store, layout, table, scope, tree)))
-        upto = min(count("position", position), log.position(live.store))
+            layout = running.derivation.layout
+            return running.read(
+                lambda table: answer(Rows(running.store, layout, table, scope, tree))
+            )
+        upto = min(count("position", position), log.position(running.store))
 
         def fold_and_answer() -> T:
-            with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, past):
+            with scratch.of_projection(running) as (fresh, past):
                 rows = Rows(fresh.db, past.layout, past.table(fresh.generation), scope, tree)
                 fresh.reach(upto)
                 return answer(rows)
 
-        return rewriting.undisturbed(live.store, fold_and_answer)
+        return rewriting.undisturbed(running.store, fold_and_answer)
 
     def wait(self, position: int | None = None, *, timeout: float = 10.0) -> None:
         """Return once the rows reflect the log up to `position`, by default its newest."""
-        live = self._live
-        upto = log.position(live.store) if position is None else count("position", position)
+        running = self._running
+        upto = log.position(running.store) if position is None else count("position", position)
         deadline, pause = time.monotonic() + timeout, 0.002
         while True:
-            own = live.ready()
+            own = running.ready()
             lacks_events = log.has_more_than(
-                live.store, 0, live.derivation.types, own.reached, upto
+                running.store, 0, running.derivation.types, own.reached, upto
             )
-            if upto <= log.position(live.store) and not lacks_events:
+            if upto <= log.position(running.store) and not lacks_events:
                 return
             if time.monotonic() >= deadline:
                 raise ProjectionBehind(

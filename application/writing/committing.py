@@ -18,7 +18,7 @@ from erstwhile.infrastructure.store.rows import Key, Row, make_row, snapshot_row
 from erstwhile.infrastructure.store.schema import SNAPSHOTS
 from erstwhile.infrastructure.store.staging import Staged
 from erstwhile.infrastructure.store.state_tables import StateRows
-from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.call_context import CallContext, Frame
 from erstwhile.runtime.unit_of_work import PendingEvent, PendingStates, UnitOfWork
@@ -39,11 +39,11 @@ class Committer:
         store: Store,
         call_context: CallContext,
         states: StateGenerations,
-        inline: Sequence[Live[Any]],
+        inline: Sequence[RunningProjection[Any]],
         listeners: Listeners,
     ) -> None:
         self._store, self._call_context, self._states = store, call_context, states
-        self._inline = sorted(inline, key=lambda live: live.projection.name)
+        self._inline = sorted(inline, key=lambda running: running.projection.name)
         self._listeners = listeners
         self._overtaken_at = -math.inf
 
@@ -157,8 +157,8 @@ class Committer:
             self._states.note_use(codec, now)
             self._states.declare(codec)
         if self._inline:
-            for live in self._inline_for({codec.name for codec in codecs}):
-                live.before_commit(now)
+            for running in self._inline_for({codec.name for codec in codecs}):
+                running.before_commit(now)
         if self._listeners.all and unit.joined:
             self._listeners.defer(unit)
 
@@ -198,8 +198,8 @@ class Committer:
             first = self._store.settle(batch, self._inside_commit(unit, batch))
         return batch, first
 
-    def _inline_for(self, types: set[str]) -> list[Live[Any]]:
-        return [live for live in self._inline if not types.isdisjoint(live.derivation.types)]
+    def _inline_for(self, types: set[str]) -> list[RunningProjection[Any]]:
+        return [each for each in self._inline if not types.isdisjoint(each.derivation.types)]
 
     def _inside_commit(self, unit: UnitOfWork, batch: Batch) -> Callable[[int], None] | None:
         """What else goes in the commit, if anything: large snapshots, hooks, inline projections."""
@@ -213,8 +213,8 @@ class Committer:
                 self._store.insert(SNAPSHOTS, rows)
             for hook in unit.commit_hooks:
                 hook.call()
-            for live in due:
-                live.in_commit(first, first + len(batch.events) - 1)
+            for running in due:
+                running.in_commit(first, first + len(batch.events) - 1)
 
         return write if due or unit.commit_hooks or batch.late_snapshots else None
 
@@ -226,7 +226,7 @@ class Committer:
             last = make_row(LogMarker, (first + len(batch.events) - 1, batch.token))
         unit.cache.keep(unit.seen(batch.token), before, last)
         for type in batch.generations:
-            self._states.tend(type, batch.now)
+            self._states.refresh(type, batch.now)
         if self._listeners.all or unit.after_commit_hooks:
             host = self._store.host()
             if host is None:

@@ -1,14 +1,18 @@
 """The table of generations. Each is one set of derived rows, which one version of the code owns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from secrets import randbits
 from typing import Any, NamedTuple
+
+import orjson
 
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import (
     CURRENT,
     LIVE,
+    RETIRED,
     STATE_KIND,
     UNBUILT,
     Generation,
@@ -125,6 +129,9 @@ def set_all_behind(db: Database, position: int) -> None:
     db.write(sql, {"position": position})
 
 
+# Records that a generation leaves out
+
+
 def unreadable(db: Database, generation: int, limit: int) -> list[Unreadable]:
     """The records that a generation has had to leave out, first those on which its code failed."""
     sql = (
@@ -149,3 +156,73 @@ def unreadable_among(db: Database, generation: int, records: Sequence[Any]) -> l
         "u.generation = :generation AND u.type = w.type AND u.tenant = w.tenant AND u.id = w.id",
     )
     return named(Unreadable, db.read(sql, {"generation": generation, "wanted": packed(records)}))
+
+
+# A generation's first build
+
+
+class Plan(NamedTuple):
+    """A generation's first build, which covers the log up to a position."""
+
+    upto: int
+    extents: list[Any]
+
+    @classmethod
+    def of(cls, generation: Generation) -> "Plan":
+        """A generation's plan, which has no parts left once it is built."""
+        return cls(*orjson.loads(generation.plan)) if generation.plan else cls(0, [])
+
+
+class PartCursor(NamedTuple):
+    """How far one part of a plan has come."""
+
+    at: Any  # None once the part is built
+    events: int
+
+
+def cursor_name(generation: Generation, index: int) -> str:
+    """The note that holds a part's cursor, and the lock under which that moves."""
+    return f"cursor {generation.id} {index}"
+
+
+def events_built(db: Database, generation: Generation) -> int:
+    """How many events of a generation's plan have been handled."""
+    parts = range(len(Plan.of(generation).extents))
+    notes = (db.setting(cursor_name(generation, index)) for index in parts)
+    return sum(PartCursor(*orjson.loads(note)).events for note in notes if note)
+
+
+def forget_cursors(db: Database, generation: Generation) -> None:
+    """Delete the notes on how far a generation's first build has come."""
+    for index in range(len(Plan.of(generation).extents)):
+        db.set_setting(cursor_name(generation, index), None)
+
+
+# Locks
+
+
+def lock_of(kind: str, name: str) -> str:
+    """The lock under which the generations of one type or projection change."""
+    return f"{kind} {name}"
+
+
+def readers_lock(kind: str, name: str) -> str:
+    """The lock that readers share if they have no snapshot, so that their rows stay put."""
+    return f"readers of {kind} {name}"
+
+
+@contextmanager
+def exclusively(db: Database, generation: Generation) -> Iterator[None]:
+    """A transaction during which no batch of a generation is written."""
+    with ExitStack() as locks:
+        locks.enter_context(db.locked(lock_of(generation.kind, generation.name)))
+        for index in range(len(Plan.of(generation).extents)):
+            locks.enter_context(db.locked(cursor_name(generation, index)))
+        yield
+
+
+def retire(db: Database, generation: Generation) -> None:
+    """Take a generation out of use. Its rows are deleted afterwards, a batch at a time."""
+    with exclusively(db, generation):
+        update(db, generation, stage=RETIRED, plan=None, checkpoint=0)
+        forget_cursors(db, generation)

@@ -192,7 +192,7 @@ class Generation(NamedTuple):
     goal: int = 0  # how far it must have come before it is read
     table: str = ""  # a projection's table, or a type's view while that shows this generation
     renames: int = 0  # so that a reader can tell that its table has moved, or was emptied
-    tended_at: int = 0  # when running code last vouched for it, while it had the public name
+    tended_at: int = 0  # the last heartbeat of running code, while it had the public name
     types: str = ""  # as JSON, those that a projection reads, if that is known
 
     @property

@@ -1,8 +1,10 @@
 """A projection's table: its columns and its rows."""
 
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy as shallow_copy
 from datetime import UTC, datetime
+from itertools import count
 from typing import Any, Generic, NamedTuple
 
 import orjson
@@ -18,12 +20,12 @@ from erstwhile.infrastructure.store.schema import Index, Table, public_table, qu
 from erstwhile.projections.queries.columns import Column
 from erstwhile.projections.queries.row_fields import RowField
 from erstwhile.projections.queries.terms import Parameters, Term
-from erstwhile.projections.read_models.column_names import column_names, indexable
 from erstwhile.projections.read_models.projection import Projection, R
 
 _OURS = {"_tenant": "text", "_key": "text", "_workspace": "text?"}
 _NOTES = "_notes"
 _LARGEST_TENANT = 264
+_SHORTENED = 50
 
 
 class StoredRow(NamedTuple, Generic[R]):
@@ -60,7 +62,7 @@ class Layout(Generic[R]):
         decimals = [name for name, column in self._columns.items() if column.kind == "decimal"]
         self._sorted = [] if db.sql.exact_numbers else decimals
         sorting = [f"_sort_{name}" for name in self._sorted]
-        self._names = column_names(db, [*self._columns, *sorting], taken=[*_OURS, _NOTES])
+        self._names = _column_names(db, [*self._columns, *sorting], taken=[*_OURS, _NOTES])
         columns = {self._names[name]: f"{each.kind}?" for name, each in self._columns.items()}
         columns |= {_NOTES: "text?"} if self._has_notes else {}
         columns |= {self._names[name]: "text?" for name in sorting}
@@ -69,7 +71,7 @@ class Layout(Generic[R]):
         sizes = {self._compared(name): each.largest for name, each in self._columns.items()}
         sizes["_tenant"] = _LARGEST_TENANT
         wanted = ([*tenant, *map(self._compared, index)] for index in indexes)
-        fitting = (indexable(db, index, sizes) for index in wanted)
+        fitting = (_indexable(db, index, sizes) for index in wanted)
         self.table = Table(
             public_table(projection.name),
             _OURS | columns,
@@ -164,3 +166,32 @@ def _check(projection: Projection[Any]) -> None:
         raise DefinitionError(f"{what} needs a pydantic model as its row")
     if len({bool(cls.__scoped__) for cls in projection.types}) > 1:
         raise DefinitionError(f"{what} mixes scoped types with shared ones, which have no tenant")
+
+
+def _column_names(db: Database, fields: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
+    """A field's own name, unless the database keeps it for itself or confuses it with another."""
+    used = {*db.sql.reserved_columns, *map(db.sql.identity_of, taken)}
+    names: dict[str, str] = {}
+    for field in fields:
+        names[field] = "" if db.sql.identity_of(field) in used else field
+        used.add(db.sql.identity_of(field))
+    for field in [field for field, name in names.items() if not name]:
+        start = field.encode()[:_SHORTENED].decode(errors="ignore")
+        candidates = (f"{start}_{number if number > 1 else ''}" for number in count(1))
+        names[field] = next(name for name in candidates if db.sql.identity_of(name) not in used)
+        used.add(db.sql.identity_of(names[field]))
+    return names
+
+
+def _indexable(db: Database, columns: Sequence[str], sizes: Mapping[str, float]) -> list[str]:
+    """The first of an index's columns, as far as their longest values would fit in one entry.
+
+    A shorter index gives the same answers, and one that a row does not fit refuses that row.
+    """
+    fitting, total = [], 0.0
+    for column in columns:
+        total += sizes[column]
+        if total > db.sql.largest_index_entry:
+            break
+        fitting.append(column)
+    return fitting

@@ -8,11 +8,11 @@ import orjson
 from erstwhile.infrastructure.store import budget, generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.generations import forget_cursors
 from erstwhile.infrastructure.store.rows import EventRow, Generation
 from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE, Table
 from erstwhile.projections.read_models.folding import Among, RowKey, key_hash
-from erstwhile.projections.read_models.live import Live
-from erstwhile.projections.rebuild.builder import forget_cursors
+from erstwhile.projections.read_models.running import RunningProjection
 
 MOST_FOLDED_AGAIN = 50_000
 """Rows that need more events than this are not mended while writers wait, but built anew after."""
@@ -23,10 +23,12 @@ _BY_HASH = Table(SOURCES.name, SOURCES.columns, ("generation", "tenant", "key_ha
 class Mending:
     """One of this code's projections. It is begun before the log is rewritten, and ended after."""
 
-    def __init__(self, live: Live[Any], generation: Generation, events: Iterable[EventRow]) -> None:
-        self._store, self._folder = live.store, live.derivation.folder
-        self._generation, self._table = generation, live.derivation.table(generation)
-        types = live.derivation.types
+    def __init__(
+        self, running: RunningProjection[Any], generation: Generation, events: Iterable[EventRow]
+    ) -> None:
+        self._store, self._folder = running.store, running.derivation.folder
+        self._generation, self._table = generation, running.derivation.table(generation)
+        types = running.derivation.types
         self._events = sorted(
             e for e in events if e.type in types and e.position <= generation.reached
         )

@@ -5,34 +5,49 @@ cursor has not moved meanwhile. So any number of processes can share the work, a
 killed loses a batch at most.
 """
 
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import orjson
 
-from erstwhile.domain.errors import TRANSIENT, StoreError, described
+from erstwhile.domain.errors import (
+    TRANSIENT,
+    LogRewound,
+    ProjectionFailed,
+    RebuildRequired,
+    StoreBusy,
+    StoreError,
+    described,
+)
+from erstwhile.infrastructure.forks import after_fork
 from erstwhile.infrastructure.store import generations, log, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import NotPermitted, packed
-from erstwhile.infrastructure.store.rows import LIVE, RETIRED, Generation
+from erstwhile.infrastructure.store.generations import (
+    PartCursor,
+    Plan,
+    cursor_name,
+    events_built,
+    exclusively,
+    forget_cursors,
+    lock_of,
+)
+from erstwhile.infrastructure.store.rows import LIVE, RETIRED, STATE_KIND, Generation
 from erstwhile.infrastructure.store.schema import GENERATIONS
-from erstwhile.projections.rebuild.derivation import Derivation, Stride
+from erstwhile.projections.rebuild.derivation import BuildBatch, Derivation, own_generation
+from erstwhile.projections.rebuild.publishing import Publisher
 
+NEAR = 2000
+"""A generation that lacks no more events than this is caught up at once, even inside a commit."""
+
+# A writer that does not need the rows spends one part in five of its time on them.
+_REST_FACTOR = 4
+_POLL, _POLL_WHEN_READ_ONLY = 0.005, 0.05
+_HOUR = 3_600_000_000
 # After a build of so many events, the planner's idea of the tables is worth correcting.
 _WORTH_ANALYZING = 5000
-
-
-class Plan(NamedTuple):
-    """A generation's first build, which covers the log up to a position."""
-
-    upto: int
-    extents: list[Any]
-
-    @classmethod
-    def of(cls, generation: Generation) -> "Plan":
-        """A generation's plan, which has no parts left once it is built."""
-        return cls(*orjson.loads(generation.plan)) if generation.plan else cls(0, [])
 
 
 class Step(NamedTuple):
@@ -42,16 +57,30 @@ class Step(NamedTuple):
     events: int = 0
 
 
-class _Cursor(NamedTuple):
-    at: Any  # None once the part is built
-    events: int
-
-
 class Builder:
-    """The generations of one derivation."""
+    """One engine's work on the generations of one derivation.
 
-    def __init__(self, store: Store, derivation: Derivation, clock: Callable[[], int]) -> None:
-        self.store, self.derivation, self._clock = store, derivation, clock
+    A call waits `timeout` seconds for its rows. `ways` is as for `start`.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        derivation: Derivation,
+        clock: Callable[[], int],
+        timeout: float,
+        ways: int = 1,
+    ) -> None:
+        self.store, self.derivation = store, derivation
+        self.publisher = Publisher(store, derivation, clock)
+        self._clock, self._timeout, self._ways = clock, timeout, ways
+        self._rest_until = 0.0
+        self._used_at: int | None = None
+        self._forget_threads()
+        after_fork(self._forget_threads)
+
+    def _forget_threads(self) -> None:
+        self._threads_at_work: set[object] = set()
 
     @property
     def lock(self) -> str:
@@ -64,11 +93,17 @@ class Builder:
 
     def own(self, among: list[Generation] | None = None, stage: str = LIVE) -> Generation | None:
         """This code's, if it has one."""
-        wanted = (self.derivation.name, self.derivation.kind, self.derivation.fingerprint, stage)
-        for each in self.all() if among is None else among:
-            if (each.name, each.kind, each.fingerprint, each.stage) == wanted:
-                return each
-        return None
+        return own_generation(self.derivation, self.all() if among is None else among, stage)
+
+    def generation(self) -> Generation:
+        """This code's generation, which is started if there is none."""
+        try:
+            return self.own() or self.start(ways=self._ways)
+        except NotPermitted as error:
+            raise NotPermitted(
+                f"{self.derivation.name} has no rows for this code yet, and this user may "
+                f"not make them: run `erstwhile rebuild` as the store's owner ({error})"
+            ) from error
 
     def start(self, stage: str = LIVE, ways: int = 1) -> Generation:
         """This code's generation, which is created if it is new.
@@ -95,12 +130,15 @@ class Builder:
             if parts:
                 new = new._replace(plan=packed(Plan(upto, [part.extent for part in parts])))
                 for index, part in enumerate(parts):
-                    store.set_setting(_cursor(new, index), packed(_Cursor(part.first_cursor, 0)))
+                    cursor = PartCursor(part.first_cursor, events=0)
+                    store.set_setting(cursor_name(new, index), packed(cursor))
             elif ways:
                 new = new._replace(checkpoint=upto)  # The log holds nothing for it.
             new = derivation.prepare(new, others)
             store.insert(GENERATIONS, [new])
         return new
+
+    # One batch
 
     def step(self, generation: Generation, upto: int) -> Step:
         """Do the next batch: of its plan if it has one, or else of the log up to a position.
@@ -117,9 +155,9 @@ class Builder:
 
     def build_part(self, generation: Generation, index: int) -> Step | None:
         """Do the next batch of one part, or return None if it has no more."""
-        store, plan, name = self.store, Plan.of(generation), _cursor(generation, index)
+        store, plan, name = self.store, Plan.of(generation), cursor_name(generation, index)
         note = store.setting(name)
-        cursor = _Cursor(*orjson.loads(note)) if note else _Cursor(None, 0)
+        cursor = PartCursor(*orjson.loads(note)) if note else PartCursor(None, 0)
         if cursor.at is None:
             return None
 
@@ -128,7 +166,7 @@ class Builder:
 
         is_unerased = self._watch_for_erasure()
         try:
-            stride = self.derivation.advance(generation, plan.extents[index], cursor.at, plan.upto)
+            batch = self.derivation.advance(generation, plan.extents[index], cursor.at, plan.upto)
         except Exception:
             if is_unmoved():
                 raise
@@ -136,11 +174,11 @@ class Builder:
         with self._noting_refusal(generation), store.locked(name):
             if not is_unmoved():
                 return Step(stored=False)
-            stride.write()
-            store.set_setting(name, packed(_Cursor(stride.cursor, cursor.events + stride.events)))
-            if stride.failure:
-                generations.update(store, generation, error=str(stride.failure))
-        return _ended(stride)
+            batch.write()
+            store.set_setting(name, packed(PartCursor(batch.cursor, cursor.events + batch.events)))
+            if batch.failure:
+                generations.update(store, generation, error=str(batch.failure))
+        return _ended(batch)
 
     def _end_plan(self, generation: Generation) -> Step:
         events = events_built(self.store, generation)
@@ -160,7 +198,7 @@ class Builder:
         read = None if self.store.in_transaction() else log.marker_at(self.store, upto)
         is_unerased = self._watch_for_erasure()
         try:
-            stride = self.derivation.follow(generation, generation.reached, upto)
+            batch = self.derivation.follow(generation, generation.reached, upto)
         except Exception:
             if self._is_unchanged(generation) and is_unerased():
                 raise
@@ -170,10 +208,10 @@ class Builder:
                 return Step(stored=False)
             if read is not None and not log.still_has(self.store, read):
                 return Step(stored=False)
-            stride.write()
-            error = str(stride.failure) if stride.failure else None
-            generations.update(self.store, generation, checkpoint=stride.cursor, error=error)
-        return _ended(stride)
+            batch.write()
+            error = str(batch.failure) if batch.failure else None
+            generations.update(self.store, generation, checkpoint=batch.cursor, error=error)
+        return _ended(batch)
 
     def _watch_for_erasure(self) -> Callable[[], bool]:
         """What is derived from events that are erased meanwhile must not be written."""
@@ -206,52 +244,123 @@ class Builder:
             return False
         return (now.reached, now.renames) == (generation.reached, generation.renames)
 
+    # A call that needs the rows helps to build them, or waits for them
 
-def events_built(store: Store, generation: Generation) -> int:
-    """How many events of a generation's plan have been handled."""
-    parts = range(len(Plan.of(generation).extents))
-    notes = (store.setting(_cursor(generation, index)) for index in parts)
-    return sum(_Cursor(*orjson.loads(note)).events for note in notes if note)
+    def is_near(self, generation: Generation, upto: int) -> bool:
+        """Whether little work would bring a generation up to a position."""
+        types = self.derivation.types
+        return generation.plan is None and not log.has_more_than(
+            self.store, NEAR, types, generation.reached, upto
+        )
+
+    def reach(self, upto: int) -> Generation:
+        """The generation, once it has come up to a position, or `RebuildRequired` in time."""
+        deadline = time.monotonic() + self._timeout
+        if self.store.is_joined():
+            # What the host has not committed can only be reached inside its transaction.
+            with self.store.apart_if_possible():
+                self._reach(min(upto, log.position(self.store)), deadline)
+        return self._reach(upto, deadline)
+
+    def _reach(self, upto: int, deadline: float) -> Generation:
+        while (generation := self.generation()).reached < upto:
+            if time.monotonic() >= deadline and not self.is_near(generation, upto):
+                raise self._not_ready(generation, upto)
+            # A thread that holds a lock cannot wait for another, which may be waiting for the lock.
+            may_wait = not self.store.in_transaction()
+            if may_wait and self._threads_at_work:
+                time.sleep(_POLL)
+                continue
+            began = time.monotonic()
+            try:
+                stored = self._counted_step(generation, upto).stored
+            except LogRewound as rewound:
+                upto = rewound.position
+                continue
+            except StoreBusy:
+                if not may_wait or time.monotonic() >= deadline:
+                    raise
+                continue
+            except NotPermitted:
+                # A process that may only read waits for one that may write.
+                if not may_wait:
+                    raise
+                if time.monotonic() >= deadline:
+                    raise self._not_ready(generation, upto) from None
+                time.sleep(_POLL_WHEN_READ_ONLY)
+                continue
+            if may_wait and not stored:
+                self._wait_for_other(generation, upto, time.monotonic() - began, deadline)
+        return generation
+
+    def _counted_step(self, generation: Generation, upto: int) -> Step:
+        self._threads_at_work.add(token := object())
+        try:
+            return self.step(generation, upto)
+        finally:
+            self._threads_at_work.discard(token)
+
+    def _wait_for_other(
+        self, generation: Generation, upto: int, step_time: float, deadline: float
+    ) -> None:
+        """Another process is at it. Wait for as long as it gets on, and do not repeat its work."""
+        seen, stalled_at = None, 0.0
+        while time.monotonic() < deadline:
+            now = generations.reread(self.store, generation)
+            if now is None or self.is_near(now, upto):
+                return
+            if seen != (seen := (now.reached, events_built(self.store, now))):
+                stalled_at = time.monotonic() + 3 * step_time
+            elif time.monotonic() > stalled_at:
+                return
+            time.sleep(max(_POLL, min(step_time / 2, deadline - time.monotonic())))
+
+    def help_a_little(self) -> Generation:
+        """Do a little of the work, so that it ends even where no worker runs and nobody reads."""
+        with self.store.apart_if_possible():
+            generation, upto = self.generation(), log.position(self.store)
+            began, events = time.monotonic(), 0
+            if began < self._rest_until or self._threads_at_work or not self._timeout:
+                return generation
+            with suppress(LogRewound, ProjectionFailed, StoreBusy), self.store.briefly():
+                while generation.reached < upto and events < NEAR:
+                    step = self._counted_step(generation, upto)
+                    events += step.events if step.stored else NEAR
+                    generation = self.generation()
+            if generation.reached < upto:
+                self._rest_until = time.monotonic() + _REST_FACTOR * (time.monotonic() - began)
+        return generation
+
+    def note_use(self, now: int) -> None:
+        """Keep the generation from being dropped. It writes once an hour, and never waits long."""
+        if (
+            self._used_at is not None and abs(now - self._used_at) < _HOUR
+        ) or self.store.in_snapshot():
+            return
+        self._used_at = now
+        # A role that may only read cannot say that it is there.
+        with suppress(StoreError), self.store.apart_if_possible(), self.store.briefly():
+            generation = self.own()
+            if generation is not None and now - generation.used_at >= _HOUR:
+                with self.store.locked(self.lock):
+                    generations.update(self.store, generation, used_at=now)
+
+    def _not_ready(self, generation: Generation, upto: int) -> RebuildRequired:
+        name, types = generation.name, self.derivation.types
+        what = f"the state of {name}" if generation.kind == STATE_KIND else f"projection {name}"
+        if generation.plan is None:
+            how_far = f"has reached position {generation.reached:,} of {upto:,}"
+        else:
+            done, total = events_built(self.store, generation), log.count(self.store, types, 0)
+            how_far = f"has {min(done, total):,} of {total:,} events"
+        target = "state" if generation.kind == STATE_KIND else name
+        return RebuildRequired(
+            f"{what} is still being built for this code after {self._timeout:g} s, and {how_far}: "
+            f"try again soon, or run `erstwhile rebuild {target}` before the code starts"
+        )
 
 
-def lock_of(kind: str, name: str) -> str:
-    """The lock under which the generations of one type or projection change."""
-    return f"{kind} {name}"
-
-
-def readers_lock(kind: str, name: str) -> str:
-    """The lock that readers share if they have no snapshot, so that their rows stay put."""
-    return f"readers of {kind} {name}"
-
-
-@contextmanager
-def exclusively(store: Store, generation: Generation) -> Iterator[None]:
-    """A transaction during which no batch of a generation is written."""
-    with ExitStack() as locks:
-        locks.enter_context(store.locked(lock_of(generation.kind, generation.name)))
-        for index in range(len(Plan.of(generation).extents)):
-            locks.enter_context(store.locked(_cursor(generation, index)))
-        yield
-
-
-def retire(store: Store, generation: Generation) -> None:
-    """Take a generation out of use. Its rows are deleted afterwards, a batch at a time."""
-    with exclusively(store, generation):
-        generations.update(store, generation, stage=RETIRED, plan=None, checkpoint=0)
-        forget_cursors(store, generation)
-
-
-def _ended(stride: Stride) -> Step:
-    if stride.failure:
-        raise stride.failure
-    return Step(stored=True, events=stride.events)
-
-
-def _cursor(generation: Generation, index: int) -> str:
-    return f"cursor {generation.id} {index}"
-
-
-def forget_cursors(store: Store, generation: Generation) -> None:
-    """Delete the notes on how far a generation's first build has come."""
-    for index in range(len(Plan.of(generation).extents)):
-        store.set_setting(_cursor(generation, index), None)
+def _ended(batch: BuildBatch) -> Step:
+    if batch.failure:
+        raise batch.failure
+    return Step(stored=True, events=batch.events)

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from erstwhile.domain.errors import ProjectionFailed
-from erstwhile.infrastructure.store.rows import Generation
+from erstwhile.infrastructure.store.rows import LIVE, Generation
 
 
-class Part(NamedTuple):
+class BuildPart(NamedTuple):
     """An independent piece of a build. Both fields are JSON data, so that it can go on anywhere."""
 
     extent: Any
     first_cursor: Any
 
 
-class Stride(NamedTuple):
+class BuildBatch(NamedTuple):
     """One batch, computed and not yet written. After a failure it covers the events before it."""
 
     write: Callable[[], None]
@@ -61,11 +61,22 @@ class Derivation(Protocol):
     def tables(self, generation: Generation) -> list[str]:
         """The tables that hold a generation's rows."""
 
-    def split(self, upto: int, ways: int) -> list[Part]:
+    def split(self, upto: int, ways: int) -> list[BuildPart]:
         """Parts that together cover the log up to a position."""
 
-    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> Stride:
+    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> BuildBatch:
         """The next batch of a part. Its cursor is None if that ends the part."""
 
-    def follow(self, generation: Generation, after: int, upto: int) -> Stride:
+    def follow(self, generation: Generation, after: int, upto: int) -> BuildBatch:
         """The next batch of the whole, in log order. Its cursor is the position reached."""
+
+
+def own_generation(
+    derivation: Derivation, among: list[Generation], stage: str = LIVE
+) -> Generation | None:
+    """The one that belongs to this code, if there is one."""
+    wanted = (derivation.name, derivation.kind, derivation.fingerprint, stage)
+    for each in among:
+        if (each.name, each.kind, each.fingerprint, each.stage) == wanted:
+            return each
+    return None

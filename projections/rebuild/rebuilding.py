@@ -2,48 +2,39 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import NamedTuple
 
 from erstwhile.domain.errors import LogRewound, StoreBusy
 from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.database import LOG
+from erstwhile.infrastructure.store.generations import Plan, events_built, retire
 from erstwhile.infrastructure.store.rows import LIVE, REBUILDING, RETIRED, STATE_KIND, Generation
 from erstwhile.infrastructure.store.schema import public_table
-from erstwhile.projections.rebuild.builder import Builder, Plan, events_built, retire
-from erstwhile.projections.rebuild.publishing import Publisher
+from erstwhile.projections.rebuild.builder import Builder
 
 # How far behind the new rows may be when writers are stopped for the switch.
 _CLOSE_ENOUGH = 100
 
 
-class Target(NamedTuple):
-    """Something that can be rebuilt."""
-
-    builder: Builder
-    publisher: Publisher
-
-
 class Rebuild:
     """It resumes after a kill, and two rebuilds with the same code share the work."""
 
-    def __init__(self, target: Target, generation: Generation) -> None:
-        self._target, self._builder, self._store = target, target.builder, target.builder.store
+    def __init__(self, builder: Builder, generation: Generation) -> None:
+        self._builder, self._store = builder, builder.store
         self.generation = generation
 
     @classmethod
-    def begin(cls, target: Target, ways: int) -> "Rebuild":
+    def begin(cls, builder: Builder, ways: int) -> "Rebuild":
         """Code that has no rows yet builds its first ones, which its readers may help with."""
-        builder = target.builder
         with builder.store.locked(builder.lock):
             live = builder.own()
             stage = LIVE if live is None or live.plan else REBUILDING
-            return cls(target, builder.start(stage, ways))
+            return cls(builder, builder.start(stage, ways))
 
     @staticmethod
-    def rehearse(target: Target) -> None:
+    def rehearse(builder: Builder) -> None:
         """Refuse a rebuild that could not keep what others have built on the rows."""
-        with suppress(StoreBusy), target.builder.store.rehearsing():
-            target.builder.derivation.require_replaceable(target.builder.all())
+        with suppress(StoreBusy), builder.store.rehearsing():
+            builder.derivation.require_replaceable(builder.all())
 
     @property
     def parts(self) -> range:
@@ -88,7 +79,7 @@ class Rebuild:
         new = generations.update(store, new, stage=LIVE)
         if new.kind == STATE_KIND:
             new = generations.update(store, self._follow(log.position(store)), checkpoint=None)
-        self._target.publisher.rebuilt(old, new)
+        self._builder.publisher.rebuilt(old, new)
         return new
 
     def _follow(self, upto: int, tick: Callable[[], None] = lambda: None) -> Generation:

@@ -8,10 +8,11 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import LIVE, Generation, Key
 from erstwhile.infrastructure.store.sqlite.store import scratch
-from erstwhile.projections.read_models.derivation import RowsDerivation
-from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.projections.rebuild.derivation import Derivation, Stride
-from erstwhile.projections.state.derivation import StateDerivation
+from erstwhile.projections.read_models.projection import R
+from erstwhile.projections.read_models.running import RunningProjection
+from erstwhile.projections.read_models.tables import ProjectionDerivation
+from erstwhile.projections.rebuild.derivation import BuildBatch, Derivation
+from erstwhile.projections.state.building import StateDerivation
 
 SCRATCH_ID = 1
 
@@ -30,19 +31,19 @@ class Scratch:
         if self._reached is None:
             for extent, cursor in self._derivation.split(upto, 1):
                 while cursor is not None:
-                    stride = self._derivation.advance(self.generation, extent, cursor, upto)
-                    cursor = self._write(stride)
+                    batch = self._derivation.advance(self.generation, extent, cursor, upto)
+                    cursor = self._write(batch)
             self._reached = upto
         while self._reached < upto:
-            stride = self._derivation.follow(self.generation, self._reached, upto)
-            self._reached = self._write(stride)
+            batch = self._derivation.follow(self.generation, self._reached, upto)
+            self._reached = self._write(batch)
 
-    def _write(self, stride: Stride) -> Any:
+    def _write(self, batch: BuildBatch) -> Any:
         with self.db.locked():
-            stride.write()
-        if stride.failure:
-            raise stride.failure
-        return stride.cursor
+            batch.write()
+        if batch.failure:
+            raise batch.failure
+        return batch.cursor
 
 
 @contextmanager
@@ -58,9 +59,9 @@ def of_state(
 
 @contextmanager
 def of_projection(
-    store: Store, projection: Projection[R], codecs: list[Codec[Any]]
-) -> Iterator[tuple[Scratch, RowsDerivation[R]]]:
+    running: RunningProjection[R],
+) -> Iterator[tuple[Scratch, ProjectionDerivation[R]]]:
     """A projection's rows, with no events in them yet."""
     with scratch() as db:
-        derivation = RowsDerivation(projection, codecs, store, db)
+        derivation = ProjectionDerivation(running.projection, running.codecs, running.store, db)
         yield Scratch(db, derivation), derivation

@@ -34,10 +34,10 @@ from erstwhile.infrastructure.store.schema import (
 )
 from erstwhile.projections.queries import by_state
 from erstwhile.projections.read_models.layout import Layout
-from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.rebuild import scratch
 from erstwhile.projections.rebuild.scratch import SCRATCH_ID
-from erstwhile.projections.state import duplicates
+from erstwhile.projections.state import lookups
 from erstwhile.projections.state.generations import StateGenerations
 
 _MOST_NAMED = 10_000
@@ -59,7 +59,7 @@ def verify(
     store: Store,
     states: StateGenerations,
     codecs: Mapping[str, Codec[Any]],
-    projections: Sequence[Live[Any]],
+    projections: Sequence[RunningProjection[Any]],
 ) -> Generator[Difference, None, None]:
     """Every difference in this code's generations, each as of its own checkpoint."""
     with store.consistent():
@@ -74,8 +74,8 @@ def verify(
             return
         for codec, generation in states.own().items():
             yield from _state(store, codec, generation)
-    for live in projections:
-        yield from _projection(live)
+    for running in projections:
+        yield from _projection(running)
 
 
 def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> Iterator[Difference]:
@@ -96,7 +96,7 @@ def _state(store: Store, codec: Codec[Any], generation: Generation | None) -> It
             yield Difference(EVENTS.name, _named([each.type, each.tenant, each.id]), each.problem)
         for key, problem in by_state.in_unknown_states(fresh.db, codec, SCRATCH_ID, _MOST_NAMED):
             yield Difference(EVENTS.name, _named(key), problem)
-        for claim in duplicates.find(fresh.db, codec, fresh.generation.id, _MOST_NAMED):
+        for claim in lookups.duplicate_claims(fresh.db, codec, fresh.generation.id, _MOST_NAMED):
             yield Difference(LOOKUPS.name, _named([claim.type, claim.claim, claim.key]), str(claim))
 
 
@@ -118,10 +118,10 @@ def _of_type(codec: Codec[Any], rows: Iterator[Row]) -> Iterator[Row]:
     return ((codec.name, *rest) for _, *rest in rows)
 
 
-def _projection(live: Live[Any]) -> Iterator[Difference]:
-    store, name = live.store, public_table(live.projection.name)
-    while (own := live.builder.own()) is not None and own.plan is None:
-        table = live.derivation.table(own)
+def _projection(running: RunningProjection[Any]) -> Iterator[Difference]:
+    store, name = running.store, public_table(running.projection.name)
+    while (own := running.builder.own()) is not None and own.plan is None:
+        table = running.derivation.table(own)
         with ExitStack() as stack:
             try:
                 stack.enter_context(store.consistent(table))
@@ -130,27 +130,27 @@ def _projection(live: Live[Any]) -> Iterator[Difference]:
                 raise
             except StoreError:
                 exists = False
-            now = live.builder.own()
+            now = running.builder.own()
             if now is None or (now.id, now.renames) != (own.id, own.renames):
                 continue  # The table was renamed before we had hold of it.
             if exists:
-                yield from _rows(live, table, now.reached)
+                yield from _rows(running, table, now.reached)
             else:
                 yield Difference(name, "the table", "is missing")
             return
 
 
-def _rows(live: Live[Any], table: Table, checkpoint: int) -> Iterator[Difference]:
-    public = live.derivation.layout.table
-    with scratch.of_projection(live.store, live.projection, live.codecs) as (fresh, derivation):
+def _rows(running: RunningProjection[Any], table: Table, checkpoint: int) -> Iterator[Difference]:
+    public = running.derivation.layout.table
+    with scratch.of_projection(running) as (fresh, derivation):
         try:
             fresh.reach(checkpoint)
         except ProjectionFailed as failure:
             yield Difference(public.name, "the table", str(failure))
             return
-        compare = partial(_models, live.derivation.layout, derivation.layout)
+        compare = partial(_models, running.derivation.layout, derivation.layout)
         expected = fresh.db.scan(derivation.table(fresh.generation))
-        yield from _compared(public, live.store.scan(table), expected, compare)
+        yield from _compared(public, running.store.scan(table), expected, compare)
 
 
 def _holes(store: Store) -> Iterator[Difference]:
@@ -235,9 +235,9 @@ def _notes(stored: str, expected: str) -> str | None:
     return None
 
 
-def _models(live: Layout[Any], fresh: Layout[Any], stored: Row, expected: Row) -> str | None:
+def _models(kept: Layout[Any], fresh: Layout[Any], stored: Row, expected: Row) -> str | None:
     try:
-        ours = live.read(stored)
+        ours = kept.read(stored)
     except InvalidInput as error:
         return str(error)
     replayed = fresh.read(expected)

@@ -13,13 +13,11 @@ from erstwhile.infrastructure.store import generations, log, marks, rewriting, s
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Behind
 from erstwhile.infrastructure.store.database import NoSuchTable, NotPermitted
-from erstwhile.infrastructure.store.generations import Ready
+from erstwhile.infrastructure.store.generations import Ready, readers_lock
 from erstwhile.infrastructure.store.rows import CURRENT, STATE_KIND, UNBUILT, Generation
-from erstwhile.projections.rebuild.builder import Builder, readers_lock
-from erstwhile.projections.rebuild.catching_up import CatchingUp
-from erstwhile.projections.rebuild.publishing import VOUCH_EVERY, Publisher
-from erstwhile.projections.rebuild.rebuilding import Target
-from erstwhile.projections.state.derivation import StateDerivation
+from erstwhile.projections.rebuild.builder import Builder
+from erstwhile.projections.rebuild.publishing import HEARTBEAT_EVERY
+from erstwhile.projections.state.building import StateDerivation
 
 T = TypeVar("T")
 
@@ -47,30 +45,25 @@ class StateGenerations:
         timeout: float,
     ) -> None:
         self._store, self._codecs, self._clock = store, codecs, clock
-        self._types = {
-            codec: CatchingUp(
-                Builder(store, StateDerivation(codec, store, store), clock), clock, timeout
-            )
+        self._builders = {
+            codec: Builder(store, StateDerivation(codec, store, store), clock, timeout)
             for codec in codecs.values()
         }
-        self._publishers = {codec: Publisher(self.builder(codec), clock) for codec in self._types}
-        self._tended_at: dict[str, int] = {}
+        self._refreshed_at: dict[str, int] = {}
         # What each type's last commit used. It is a guess, which the next commit checks.
         self._last_used: dict[Codec[Any], int] = {}
-        self._marks = {codec: declared(codec) for codec in self._types if codec.cls not in BUILT_IN}
+        self._marks = {
+            codec: declared(codec) for codec in self._builders if codec.cls not in BUILT_IN
+        }
         self._declared: set[Codec[Any]] = set()
 
     def builder(self, codec: Codec[Any]) -> Builder:
         """What builds one type's rows."""
-        return self._types[codec].builder
+        return self._builders[codec]
 
     def note_use(self, codec: Codec[Any], now: int | None = None) -> None:
         """Keep a type's generation from being dropped."""
-        self._types[codec].note_use(self._clock() if now is None else now)
-
-    def target(self, codec: Codec[Any]) -> Target:
-        """What a rebuild needs to know of a type."""
-        return Target(self.builder(codec), self._publishers[codec])
+        self._builders[codec].note_use(self._clock() if now is None else now)
 
     def declare(self, codec: Codec[Any]) -> None:
         """Have the store know a type's personal fields, before this code writes any."""
@@ -89,7 +82,7 @@ class StateGenerations:
 
     # Each type's view
 
-    def introduce(self, codecs: Collection[Codec[Any]]) -> None:
+    def create_views(self, codecs: Collection[Codec[Any]]) -> None:
         """Give each type that the store has never seen its view, where the role may."""
         if not _ON_TRIAL.get():
             self._declare_if_possible(codecs)
@@ -99,32 +92,34 @@ class StateGenerations:
         with suppress(StoreError), self._store.briefly():
             for codec in new:
                 if codec.name not in used:
-                    self._types[codec].generation()
-                    self._publishers[codec].offer()
+                    self._builders[codec].generation()
+                    self._builders[codec].publisher.publish_if_free()
 
-    def tend(self, type: str, now: int) -> None:
+    def refresh(self, type: str, now: int) -> None:
         """Code that writes or works keeps a type's view, or takes it when its turn has come."""
-        tended_at = self._tended_at.get(type)
-        if tended_at is None or abs(now - tended_at) >= VOUCH_EVERY:
-            self._tended_at[type] = now
+        refreshed_at = self._refreshed_at.get(type)
+        if refreshed_at is None or abs(now - refreshed_at) >= HEARTBEAT_EVERY:
+            self._refreshed_at[type] = now
             codec = self._codecs[type]
             self._declare_if_possible([codec])
+            builder = self._builders[codec]
             with suppress(StoreError):
-                self._publishers[codec].tend(self.builder(codec).all())
+                builder.publisher.refresh(builder.all())
 
     def close(self) -> None:
         """Let other code take the views at once."""
-        for publisher in self._publishers.values():
-            publisher.close()
+        for builder in self._builders.values():
+            builder.publisher.close()
 
     # Readers
 
-    def answer(self, codec: Codec[Any], ask: Callable[[Ready], T]) -> T:
+    def read_present(self, codec: Codec[Any], ask: Callable[[Ready], T]) -> T:
         """As `read`, and quicker, for a question that reads the present table alone."""
         store = self._store
 
         def without_snapshot() -> T:
-            if (ready := self._ready(codec)).reached != CURRENT:
+            ready = generations.own_state(store, codec.name, codec.fingerprint)
+            if ready.reached != CURRENT:
                 raise Behind
             return ask(ready)
 
@@ -172,9 +167,6 @@ class StateGenerations:
             for codec in lacking:
                 needed[codec] = self.catch_up(codec)
 
-    def _ready(self, codec: Codec[Any]) -> Ready:
-        return generations.own_state(self._store, codec.name, codec.fingerprint)
-
     def catch_up(self, codec: Codec[Any]) -> int:
         """Fold in every event so far, and return the position of the last."""
         store = self._store
@@ -182,25 +174,25 @@ class StateGenerations:
             raise RebuildRequired(f"the state of {codec.name} is still being built for this code")
         with store.apart_if_possible():
             upto = log.position(store)
-            self._types[codec].reach(upto)
+            self._builders[codec].reach(upto)
             # This only spares the next reader some work, so it does not wait for a busy log.
             if not store.is_joined():
                 with suppress(StoreBusy, NotPermitted), store.briefly():
                     self.make_current_if_near(codec)
-            self._publishers[codec].offer()
+            self._builders[codec].publisher.publish_if_free()
         # If it could be done apart, the host has written nothing but what is staged, and placing
         # that catches its types up.
         return upto
 
     def catch_up_if_near(self, codec: Codec[Any]) -> None:
         """Fold in the last few events, where the role may write and that is all that is missing."""
-        generation = self.builder(codec).own()
+        generation = self._builders[codec].own()
         if generation is not None and generation.checkpoint is not None:
             with suppress(StoreError, RebuildRequired):
                 upto = log.position(self._store)
-                if self._types[codec].is_near(generation, upto):
+                if self._builders[codec].is_near(generation, upto):
                     # First by itself, so that a role which may not write does not wait.
-                    self.builder(codec).step(generation, upto)
+                    self._builders[codec].step(generation, upto)
                     self.catch_up(codec)
 
     # Writers
@@ -219,18 +211,18 @@ class StateGenerations:
         derived rows to whoever builds the rest.
         """
         self._last_used.pop(codec, None)
-        self._tended_at.pop(codec.name, None)
-        catching_up = self._types[codec]
+        self._refreshed_at.pop(codec.name, None)
+        builder = self._builders[codec]
         if required:
-            catching_up.reach(log.position(self._store))
+            builder.reach(log.position(self._store))
             return True
-        return catching_up.is_near(catching_up.help(), log.position(self._store))
+        return builder.is_near(builder.help_a_little(), log.position(self._store))
 
     def make_current(self, codec: Codec[Any]) -> int:
         """Under the log's lock, fold in the last events, and return the generation."""
-        generation = self._types[codec].reach(log.position(self._store))
+        generation = self._builders[codec].reach(log.position(self._store))
         if generation.checkpoint is not None:
-            with self._store.locked(self.builder(codec).lock):
+            with self._store.locked(self._builders[codec].lock):
                 generations.update(self._store, generation, checkpoint=None)
         self._last_used[codec] = generation.id
         self._store.last_generations[codec.name, codec.fingerprint] = generation.id
@@ -239,8 +231,8 @@ class StateGenerations:
     def make_current_if_near(self, codec: Codec[Any]) -> None:
         """The same, if little is missing."""
         with self._store.locked():
-            generation = self.builder(codec).own()
-            if generation and self._types[codec].is_near(generation, log.position(self._store)):
+            generation = self._builders[codec].own()
+            if generation and self._builders[codec].is_near(generation, log.position(self._store)):
                 self.make_current(codec)
 
     # The worker
@@ -249,26 +241,26 @@ class StateGenerations:
         """Do one batch for each type that is behind, and say whether there may be more."""
         more, now = False, self._clock()
         for codec, generation in self.own().items():
-            catching_up = self._types[codec]
-            catching_up.note_use(now)
-            generation = generation or catching_up.generation()
+            builder = self._builders[codec]
+            builder.note_use(now)
+            generation = generation or builder.generation()
             if generation.reached < upto:
                 # A type whose `scoped` would hide records is refused, and holds up no other.
                 with suppress(DefinitionError):
-                    catching_up.builder.step(generation, upto)
+                    builder.step(generation, upto)
                     more = True
             elif generation.checkpoint is not None:
                 with suppress(StoreBusy), self._store.briefly():
                     self.make_current_if_near(codec)
-                self._tended_at.pop(codec.name, None)
+                self._refreshed_at.pop(codec.name, None)
             if generation.reached >= upto:
-                self.tend(codec.name, now)
+                self.refresh(codec.name, now)
         return more
 
     def own(self) -> dict[Codec[Any], Generation | None]:
         """This code's generation of each type that has one, or has events and so needs one."""
         found = generations.every(self._store)
-        own = {codec: self.builder(codec).own(found) for codec in self._codecs.values()}
+        own = {codec: self._builders[codec].own(found) for codec in self._codecs.values()}
         missing = [codec.name for codec, generation in own.items() if generation is None]
         needed = log.with_events(self._store, missing) if missing else set()
         return {codec: each for codec, each in own.items() if each or codec.name in needed}

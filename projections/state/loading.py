@@ -313,6 +313,16 @@ def _snapshots(db: Database, codec: Codec[A], limits: dict[Key, int]) -> dict[Ke
     return found
 
 
+def snapshots_taken(db: Database, generation: int, record: Key) -> list[Row]:
+    """The version, reason and time of each of a record's snapshots, and its event's `extra`."""
+    extra = f"SELECT extra FROM {EVENTS} e WHERE {log.OF_RECORD} AND e.version = s.version"
+    return db.read(
+        f"SELECT version, reason, at, ({extra}) FROM {SNAPSHOTS} s "
+        "WHERE generation = :generation AND tenant = :tenant AND id = :id ORDER BY version",
+        log.params(record, generation=generation),
+    )
+
+
 def replayed(db: Database, codec: Codec[A], record: Key, version: int) -> Loaded[A]:
     """A version of a record with its head, from the nearest snapshot before it."""
     start = _snapshots(db, codec, {record: version - 1}).get(record)

@@ -1,6 +1,9 @@
 """Claims, indexes and timers: which records held a key, and when."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.identity import Scope
@@ -87,6 +90,9 @@ def held(moment: Moment, table: str = "") -> str:
     return f"{table}closed IN (0, 1) AND {begun} AND ({table}closed = 0 OR {not_ended})"
 
 
+# Timers
+
+
 class Timer(NamedTuple):
     """One of a generation's timed events."""
 
@@ -139,3 +145,42 @@ def count_due(db: Database, timer: Timer, now: str) -> int:
     """How many of them there are of one timed event."""
     sql = f"SELECT count(*) FROM ({_due(db, 'l.id')}) due"
     return int(db.value(sql, {"wanted": packed([timer]), "now": now}))
+
+
+# Claims that several records hold, as can happen when the claim is newer than they are
+
+
+@dataclass(frozen=True)
+class DuplicateClaim:
+    """A key of a claim, and the records that hold it. They keep working, and no other can join."""
+
+    type: str
+    tenant: str | None
+    claim: str
+    key: str
+    ids: list[str]
+
+    def __str__(self) -> str:
+        where = f" in tenant {self.tenant!r}" if self.tenant else ""
+        holders = " and ".join(map(repr, self.ids))
+        return f"{self.type} {holders}{where} hold the same {self.claim}, {self.key!r}"
+
+
+def duplicate_claims(
+    db: Database, codec: Codec[Any], generation: int, limit: int
+) -> list[DuplicateClaim]:
+    """Up to `limit` of them for each of a type's claims."""
+    holds = "generation = :generation AND name = :name AND closed = 0"
+    keys = (
+        f"SELECT key, tenant FROM {LOOKUPS} WHERE {holds} GROUP BY key, tenant "
+        "HAVING count(*) > 1 ORDER BY key, tenant LIMIT :limit"
+    )
+    holders = f"{holds} AND l.key = w.key AND l.tenant = w.tenant"
+    sql = db.sql.nested(keys, "l.key, l.tenant, l.id", f"{LOOKUPS} l", holders)
+    found = []
+    for name in sorted(codec.lifecycle.claims):
+        rows = db.read(sql, {"generation": generation, "name": name, "limit": limit})
+        for (key, tenant), group in groupby(sorted(rows), itemgetter(0, 1)):
+            ids = [id for _, _, id in group]
+            found.append(DuplicateClaim(codec.name, tenant or None, name, key, ids))
+    return found

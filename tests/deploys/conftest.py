@@ -27,8 +27,8 @@ def new(deploy):
 @pytest.fixture
 def small_batches(monkeypatch):
     """A batch has four events, so that twenty make a long build."""
-    monkeypatch.setattr("erstwhile.projections.rebuild.catching_up.NEAR", 4)
-    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 4)
+    monkeypatch.setattr("erstwhile.projections.rebuild.builder.NEAR", 4)
+    monkeypatch.setattr("erstwhile.projections.state.building._PAGE", 4)
     monkeypatch.setattr("erstwhile.infrastructure.store.log.BATCH", 4)
 
 

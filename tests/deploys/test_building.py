@@ -17,7 +17,7 @@ from erstwhile import (
     StoreError,
 )
 from erstwhile.infrastructure.store import log
-from erstwhile.projections.state import derivation
+from erstwhile.projections.state import building
 from tests.deploys.steps import CROWD, build_partly, generations, ids, join, own_generation, rows
 from tests.deploys.versions import NEW_APP, Joined, New, NewActivity, Old, Visited
 from tests.support.processes import PATIENCE, child, in_threads
@@ -128,7 +128,7 @@ def die_while_building(url):
         if done >= 8:
             os._exit(9)
 
-    derivation._PAGE = log.BATCH = 4
+    building._PAGE = log.BATCH = 4
     Engine(url, [Counting]).rebuild("state", progress=die)
 
 

@@ -72,7 +72,7 @@ def add(engine, events):
 def test_dropping_every_derived_row_and_rebuilding_gives_the_same(
     engine, sql, monkeypatch, workers
 ):
-    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 7)
+    monkeypatch.setattr("erstwhile.projections.state.building._PAGE", 7)
     before = dump(sql)
     for name in DERIVED + PROJECTED:
         sql(f"DELETE FROM erstwhile_{name}")
@@ -175,7 +175,7 @@ def test_readers_never_see_a_half_built_table_and_writers_keep_writing(engine):
 
 def test_two_rebuilds_of_one_projection_share_the_work(open_engine, monkeypatch):
     monkeypatch.setattr("erstwhile.infrastructure.store.log.BATCH", 10)
-    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 10)
+    monkeypatch.setattr("erstwhile.projections.state.building._PAGE", 10)
     engines = [open_engine([Counter, Trail]) for _ in range(3)]
     add(engines[0], 300)
     together = threading.Barrier(len(engines))
@@ -281,7 +281,7 @@ def test_a_rebuild_on_dask_survives_the_death_of_a_worker(open_engine, url, tmp_
 
 def test_a_rebuild_holds_one_batch_at_a_time(new_url, monkeypatch):
     monkeypatch.setattr("erstwhile.infrastructure.store.log.BATCH", 100)
-    monkeypatch.setattr("erstwhile.projections.state.derivation._PAGE", 100)
+    monkeypatch.setattr("erstwhile.projections.state.building._PAGE", 100)
 
     def cost(filler):
         with Engine(new_url(), [Counter, Box, Trail]) as engine:

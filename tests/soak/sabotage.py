@@ -6,7 +6,7 @@ import psycopg
 
 from erstwhile.infrastructure.store import generations, marks
 from erstwhile.infrastructure.store.sqlite import store as sqlite_store
-from erstwhile.projections.rebuild.catching_up import CatchingUp
+from erstwhile.projections.rebuild.builder import Builder
 from erstwhile.writing import committing
 from tests.soak.chaos import FAIL_OVER
 from tests.soak.journal import only
@@ -99,19 +99,19 @@ class ReadersNotHeldOff(Sabotage):
     """Readers go ahead with a generation that an erasure has taken rows from."""
 
     def break_process(self):
-        update, reach = generations.update, CatchingUp.reach
+        update, reach = generations.update, Builder.reach
 
         def without_a_goal(db, generation, **changes):
             return update(db, generation, **changes | ({"goal": 0} if "goal" in changes else {}))
 
-        def reach_and_dawdle(catching_up, upto):
+        def reach_and_dawdle(builder, upto):
             """So that it does not take luck for an erasure to come just then."""
-            reached, builder = reach(catching_up, upto), catching_up.builder
+            reached = reach(builder, upto)
             if "guest" in builder.derivation.name and not builder.store.in_transaction():
                 time.sleep(0.3)
             return reached
 
-        generations.update, CatchingUp.reach = without_a_goal, reach_and_dawdle
+        generations.update, Builder.reach = without_a_goal, reach_and_dawdle
 
     def has_struck(self, notes):
         return any("guest_" in note["text"] for note in only(notes, "problem"))

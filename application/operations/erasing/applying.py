@@ -22,6 +22,7 @@ from erstwhile.domain.webhooks import Webhook
 from erstwhile.infrastructure.store import generations, log, outbox, rewriting, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, new_token
+from erstwhile.infrastructure.store.generations import exclusively, readers_lock
 from erstwhile.infrastructure.store.rows import (
     LEFTOVER_KIND,
     LIVE,
@@ -35,10 +36,9 @@ from erstwhile.infrastructure.store.rows import (
 )
 from erstwhile.operations.erasing.edits import Edit
 from erstwhile.projections.read_models import mending
-from erstwhile.projections.read_models.live import Live
 from erstwhile.projections.read_models.mending import Mending
-from erstwhile.projections.rebuild.builder import exclusively, readers_lock
-from erstwhile.projections.state.forgetting import withdraw
+from erstwhile.projections.read_models.running import RunningProjection
+from erstwhile.projections.state.building import withdraw
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.runtime.registry import Registry
 from erstwhile.worker.jobs import Failures
@@ -51,7 +51,7 @@ class Applier:
     _store: Store
     _types: Registry
     _states: StateGenerations
-    _projections: Mapping[str, Live[Any]]
+    _projections: Mapping[str, RunningProjection[Any]]
     _failures: Failures
 
     @contextmanager
@@ -98,19 +98,19 @@ class Applier:
     def _mendings(
         self, affected: list[Generation], edits: Sequence[Edit]
     ) -> Iterator[tuple[Generation, Mending]]:
-        for live in self._projections.values():
-            own = live.builder.own(affected, LIVE)
+        for running in self._projections.values():
+            own = running.builder.own(affected, LIVE)
             if own is not None and own.plan is None:
-                events = (event for edit in edits for event in self._seen_anew(live, edit))
-                yield own, Mending(live, own, events)
+                events = (event for edit in edits for event in self._seen_anew(running, edit))
+                yield own, Mending(running, own, events)
 
-    def _seen_anew(self, live: Live[Any], edit: Edit) -> list[EventRow]:
+    def _seen_anew(self, running: RunningProjection[Any], edit: Edit) -> list[EventRow]:
         """The events that a projection would now get otherwise."""
         changes, codec = edit.changes(), self._types.by_name.get(edit.before[0].type)
         has_new_state = any(old.data != new.data for old, new in changes) or (
             codec is not None and codec.takes_stamp
         )
-        if live.projection.needs_state and has_new_state:
+        if running.projection.needs_state and has_new_state:
             return edit.before[changes[0][0].version - 1 :]
         return [old for old, _ in changes]
 

@@ -58,7 +58,7 @@ from erstwhile.operations.erasing.running import (
     combined,
     unfinished,
 )
-from erstwhile.projections.read_models.live import Live
+from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.reader import Reader, not_found
@@ -81,7 +81,7 @@ class Eraser:
     _lookups: Lookups
     _definitions: Definitions
     _transactions: Transactions
-    _projections: Mapping[str, Live[Any]]
+    _projections: Mapping[str, RunningProjection[Any]]
     _attachments: Attachments
     _runner: Runner
 
@@ -296,9 +296,11 @@ class Eraser:
     def _refill_projections(self) -> None:
         """Build those that had to be emptied, and bring the others up to date."""
         upto = log.position(self._store)
-        for live in self._projections.values():
+        for running in self._projections.values():
             with suppress(ProjectionFailed):  # `status` shows it.
-                while (own := live.builder.own()) and own.reached < own.goal and live.step(upto):
+                while (
+                    (own := running.builder.own()) and own.reached < own.goal and running.step(upto)
+                ):
                     pass
 
     def _tidy(self) -> None:

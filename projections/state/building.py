@@ -42,9 +42,23 @@ from erstwhile.infrastructure.store.rows import (
     Unreadable,
     named,
 )
-from erstwhile.infrastructure.store.schema import DERIVED, UNREADABLE
-from erstwhile.infrastructure.store.state_tables import StateRows, View, present_name, view_name
-from erstwhile.projections.rebuild.derivation import Part, Stride
+from erstwhile.infrastructure.store.schema import (
+    DERIVED,
+    IS_NO_VALUE,
+    IS_VALUE,
+    LOOKUPS,
+    SNAPSHOTS,
+    UNREADABLE,
+    Table,
+)
+from erstwhile.infrastructure.store.state_tables import (
+    StateRows,
+    View,
+    past_name,
+    present_name,
+    view_name,
+)
+from erstwhile.projections.rebuild.derivation import BuildBatch, BuildPart
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.fold import (
     FoldedEvent,
@@ -53,9 +67,9 @@ from erstwhile.projections.state.fold import (
     passed_over,
     trusted,
 )
-from erstwhile.projections.state.forgetting import forget
 
 _PAGE = 10_000
+_KINDS = {"tenant": "text", "id": "text"}
 _BYTES_BESIDE_DATA = 1000
 _SAMPLE_FOR_EACH_CUT = 200
 _RECORD = itemgetter(*map(FoldedEvent._fields.index, ("tenant", "id")))
@@ -153,7 +167,7 @@ class StateDerivation:
     def tables(self, generation: Generation) -> list[str]:
         return [table.name for table in (*self._codec.tables(generation.id).all, *DERIVED)]
 
-    def split(self, upto: int, ways: int) -> list[Part]:
+    def split(self, upto: int, ways: int) -> list[BuildPart]:
         """By record. A part's extent is the (tenant, id) before which it ends."""
         if not log.has_events(self._source, self.name):
             return []
@@ -162,9 +176,9 @@ class StateDerivation:
         ours = sorted((each.tenant, each.id) for each in sample if each.type == self.name)
         cuts = {ours[len(ours) * i // ways] for i in range(1, ways)} if ours else set()
         edges = [("", ""), *sorted(cuts), None]
-        return [Part(end, [*(start or ()), 0]) for start, end in pairwise(edges)]
+        return [BuildPart(end, [*(start or ()), 0]) for start, end in pairwise(edges)]
 
-    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> Stride:
+    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> BuildBatch:
         tenant, id, version = cursor
         rest = (
             "type = :type AND (tenant, id, version) > (:tenant, :id, :version) "
@@ -181,20 +195,22 @@ class StateDerivation:
         write, count = self._allowance.fit(page, partial(self._fold, generation))
         if count < len(page) or has_more:
             last = FoldedEvent(*page[count - 1])
-            return Stride(write, [last.tenant, last.id, last.version], count)
-        return Stride(write, None, count)
+            return BuildBatch(write, [last.tenant, last.id, last.version], count)
+        return BuildBatch(write, None, count)
 
-    def follow(self, generation: Generation, after: int, upto: int) -> Stride:
+    def follow(self, generation: Generation, after: int, upto: int) -> BuildBatch:
         events, reached = log.batch(self._source, FoldedEvent, self.types, after, upto)
         if erasure := rewriting.next_erasure(self._source, after, reached, self.name):
             events = [event for event in events if event.position < erasure]
             if not events:
                 # All of the commit at once, since a long record is named in many of its events.
                 records, last = rewriting.erased_together(self._source, erasure, upto, self.name)
-                return Stride(partial(self._derive_again, generation, records, last), last, 0)
+                return BuildBatch(partial(self._derive_again, generation, records, last), last, 0)
             reached = erasure - 1
         write, count = self._allowance.fit(events, partial(self._fold, generation))
-        return Stride(write, reached if count == len(events) else events[count - 1].position, count)
+        return BuildBatch(
+            write, reached if count == len(events) else events[count - 1].position, count
+        )
 
     def _derive_again(self, generation: Generation, records: list[Key], position: int) -> None:
         """An erasure deletes its records' rows from every generation, and each makes new ones."""
@@ -331,3 +347,33 @@ def _size(event: Row) -> int:
 
 def _message(error: Exception) -> str:
     return described(str(error))
+
+
+# After an erasure, whichever code made the rows
+
+
+def withdraw(
+    db: Store, generation: Generation, records: Sequence[Key], positions: Sequence[int]
+) -> None:
+    """For an erasure that has just been logged. Nobody reads the rest until these are back."""
+    forget(db, generation.id, records, positions)
+    generations.update(db, generation, goal=log.position(db))
+
+
+def forget(db: Store, generation: int, records: Sequence[Key], positions: Sequence[int]) -> None:
+    """Delete every row that a generation has for some records, whose events are at `positions`."""
+    ids, places = [(each.tenant, each.id) for each in records], [(each,) for each in positions]
+    # Not as a plain column, by which the planner would walk all of the generation's look-ups.
+    is_ours = f"generation + 0 = {generation}"
+    if db.admin.has_table(present_name(generation)):
+        db.delete(_by(present_name(generation), "tenant", "id"), ids)
+    if db.admin.has_table(past_name(generation)):
+        db.delete(_by(past_name(generation), "until_position"), places)
+    db.delete(_by(SNAPSHOTS.name, "tenant", "id"), ids, f"generation = {generation}")
+    db.delete(_by(LOOKUPS.name, "since_position"), places, f"{IS_NO_VALUE} AND {is_ours}")
+    db.delete(_by(LOOKUPS.name, "tenant", "id"), ids, f"{IS_VALUE} AND {is_ours}")
+    db.delete(UNREADABLE, [(generation, *record) for record in records])
+
+
+def _by(table: str, *columns: str) -> Table:
+    return Table(table, {name: _KINDS.get(name, "int") for name in columns}, columns)

@@ -17,15 +17,15 @@ from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, staging
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.generations import readers_lock
 from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
 from erstwhile.infrastructure.store.schema import Table
 from erstwhile.projections.read_models import skips
-from erstwhile.projections.read_models.derivation import RowsDerivation
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.projections.read_models.skips import Skipped
-from erstwhile.projections.rebuild.builder import Builder, readers_lock
-from erstwhile.projections.rebuild.catching_up import CatchingUp
-from erstwhile.projections.rebuild.publishing import VOUCH_EVERY, Publisher, problem_publishing
+from erstwhile.projections.read_models.tables import ProjectionDerivation
+from erstwhile.projections.rebuild.builder import Builder
+from erstwhile.projections.rebuild.publishing import HEARTBEAT_EVERY, problem_publishing
 
 T = TypeVar("T")
 
@@ -47,7 +47,7 @@ class ProjectionStatus:
     skipped: list[Skipped] = field(default_factory=list)
 
 
-class Live(Generic[R]):
+class RunningProjection(Generic[R]):
     """Rows and checkpoint commit together, so each event counts once, whoever folds it."""
 
     def __init__(
@@ -59,10 +59,8 @@ class Live(Generic[R]):
         timeout: float,
     ) -> None:
         self.store, self.projection, self.codecs, self._clock = store, projection, codecs, clock
-        self.derivation = RowsDerivation(projection, codecs, store, store)
-        self.builder = Builder(store, self.derivation, clock)
-        self.publisher = Publisher(self.builder, clock)
-        self._catching_up = CatchingUp(self.builder, clock, timeout, ways=0)
+        self.derivation = ProjectionDerivation(projection, codecs, store, store)
+        self.builder = Builder(store, self.derivation, clock, timeout, ways=0)
         self._prepared_at: int | None = None
 
     def opened(self) -> None:
@@ -75,20 +73,20 @@ class Live(Generic[R]):
         found = self.builder.all()
         while (own := self.builder.own(found)) is None:
             with self.store.apart_if_possible():
-                self._catching_up.generation()
+                self.builder.generation()
             found = self.builder.all()
         return own, found
 
-    def _tend(self, found: list[Generation], *, may_take_long: bool = False) -> None:
-        self._catching_up.note_use(self._clock())
-        self.publisher.tend(found, may_take_long=may_take_long)
+    def _refresh(self, found: list[Generation], *, may_take_long: bool = False) -> None:
+        self.builder.note_use(self._clock())
+        self.builder.publisher.refresh(found, may_take_long=may_take_long)
 
     # The worker
 
     def step(self, upto: int) -> bool:
         """Handle one batch, and say whether there may be more before `upto`."""
         own, found = self._generations()
-        self._tend(found, may_take_long=True)
+        self._refresh(found, may_take_long=True)
         if own.reached >= upto:
             return False
         self.builder.step(own, upto)
@@ -98,15 +96,15 @@ class Live(Generic[R]):
 
     def before_commit(self, now: int) -> None:
         """Do what must not be done under the log's lock. Mostly there is nothing."""
-        if self._prepared_at is None or abs(now - self._prepared_at) >= VOUCH_EVERY:
+        if self._prepared_at is None or abs(now - self._prepared_at) >= HEARTBEAT_EVERY:
             self._prepared_at = now
-            self._catching_up.help()
-            self._tend(self.builder.all())
+            self.builder.help_a_little()
+            self._refresh(self.builder.all())
 
     def in_commit(self, first: int, last: int) -> None:
         """Handle a commit's events inside it. Only a failure on one of them undoes the commit."""
-        own = self._catching_up.generation()
-        if not self._catching_up.is_near(own, first - 1):
+        own = self.builder.generation()
+        if not self.builder.is_near(own, first - 1):
             self._prepared_at = None  # Writers keep writing, and help with the backlog.
             return
         if own.reached < own.goal:
@@ -114,7 +112,7 @@ class Live(Generic[R]):
         try:
             with ExitStack() as held:
                 if self._lock_unless_moving(held):
-                    while (own := self._catching_up.generation()).reached < last:
+                    while (own := self.builder.generation()).reached < last:
                         self.builder.step(own, last)
         except ProjectionFailed as failure:
             if failure.position >= first:
@@ -147,7 +145,7 @@ class Live(Generic[R]):
         while own.reached < max(needed, own.goal):
             try:
                 # The log may have gone back, and then it gets no further than the log's end.
-                needed = min(needed, self._catching_up.reach(max(needed, own.goal)).reached)
+                needed = min(needed, self.builder.reach(max(needed, own.goal)).reached)
             except ProjectionFailed:
                 # One that has stopped serves the rows that it has, and `status` says why. But
                 # those may not pass for a replacement of rows that had come further.
@@ -157,7 +155,7 @@ class Live(Generic[R]):
                     raise
                 break
             own, found = self._generations()
-        self._tend(found)
+        self._refresh(found)
         return own
 
     def _newest_unless_irrelevant(self, own: Generation) -> int:
@@ -195,7 +193,7 @@ class Live(Generic[R]):
         """What stops this code's generation short of the end of the log, found out by trying."""
         upto = log.position(self.store)
         try:
-            while (own := self._catching_up.generation()).reached < upto:
+            while (own := self.builder.generation()).reached < upto:
                 self.builder.step(own, upto)
         except LogRewound:
             return self.failure()
@@ -227,15 +225,15 @@ def by_name(
     codec_of: Callable[[type[Aggregate]], Codec[Any]],
     clock: Callable[[], int],
     timeout: float,
-) -> dict[str, Live[Any]]:
+) -> dict[str, RunningProjection[Any]]:
     """An engine's projections."""
-    found: dict[str, Live[Any]] = {}
+    found: dict[str, RunningProjection[Any]] = {}
     for projection in projections:
         if not getattr(projection, "types", None):
             raise DefinitionError(f"projection {type(projection).__name__} needs its types")
         codecs = list(dict.fromkeys(map(codec_of, projection.types)))
-        live = Live(store, projection, codecs, clock, timeout)
+        running = RunningProjection(store, projection, codecs, clock, timeout)
         if projection.name in ("state", *found):
             raise DefinitionError(f"the projection name {projection.name!r} is taken")
-        found[projection.name] = live
+        found[projection.name] = running
     return found

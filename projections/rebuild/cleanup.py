@@ -8,15 +8,10 @@ from erstwhile.domain.errors import OutcomeUnknown, StoreBusy, StoreError, Store
 from erstwhile.domain.model.times import MICROSECOND
 from erstwhile.infrastructure.store import generations, outbox
 from erstwhile.infrastructure.store.base import Store
+from erstwhile.infrastructure.store.generations import exclusively, lock_of, readers_lock, retire
 from erstwhile.infrastructure.store.rows import LIVE, RETIRED, STATE_KIND, Generation
 from erstwhile.infrastructure.store.schema import DERIVED, GENERATIONS, public_table
-from erstwhile.projections.rebuild.builder import (
-    Builder,
-    exclusively,
-    lock_of,
-    readers_lock,
-    retire,
-)
+from erstwhile.projections.rebuild.builder import Builder
 
 logger = logging.getLogger("erstwhile")
 
@@ -24,7 +19,7 @@ KEPT_UNUSED = timedelta(days=7)
 _ROWS_AT_ONCE = 5000
 
 
-class Sweeper:
+class Cleanup:
     """Dropping one that is still wanted loses nothing: its code builds it again."""
 
     def __init__(self, store: Store, clock: Callable[[], int], builders: list[Builder]) -> None:

@@ -1,4 +1,4 @@
-"""Derives a projection's rows from the log."""
+"""A projection's tables, one for each generation: how they are made, filled and handed over."""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,6 +13,7 @@ from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.admin import HandOver
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
+from erstwhile.infrastructure.store.generations import lock_of, readers_lock
 from erstwhile.infrastructure.store.rows import (
     LIVE,
     PROJECTION_KIND,
@@ -20,14 +21,13 @@ from erstwhile.infrastructure.store.rows import (
     Generation,
 )
 from erstwhile.infrastructure.store.schema import Table, public_table
-from erstwhile.projections.read_models.folding import WHOLE, Folder, Share
+from erstwhile.projections.read_models.folding import WHOLE, RowFolder, Share
 from erstwhile.projections.read_models.projection import Projection, R
-from erstwhile.projections.rebuild.builder import lock_of, readers_lock
-from erstwhile.projections.rebuild.derivation import Part, Stride
+from erstwhile.projections.rebuild.derivation import BuildBatch, BuildPart
 
 
-class RowsDerivation(Generic[R]):
-    """Each generation has a table of its own. A build is split by row key."""
+class ProjectionDerivation(Generic[R]):
+    """A build is split by row key."""
 
     kind = PROJECTION_KIND
 
@@ -40,7 +40,7 @@ class RowsDerivation(Generic[R]):
     ) -> None:
         self._projection, self._codecs, self._sink = projection, codecs, sink
         self.least_goal = 0  # how far a new generation must come before it is read
-        self.folder = Folder(projection, codecs, source, sink)
+        self.folder = RowFolder(projection, codecs, source, sink)
         self.layout = self.folder.layout
         self.name = projection.name
         self.public_name = public_table(self.name)
@@ -125,25 +125,23 @@ class RowsDerivation(Generic[R]):
     def tables(self, generation: Generation) -> list[str]:
         return [generation.table]
 
-    def split(self, upto: int, ways: int) -> list[Part]:
-        return [Part(Share(number, ways), 0) for number in range(ways)]
+    def split(self, upto: int, ways: int) -> list[BuildPart]:
+        return [BuildPart(Share(number, ways), 0) for number in range(ways)]
 
-    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> Stride:
+    def advance(self, generation: Generation, extent: Any, cursor: Any, upto: int) -> BuildBatch:
         share = Share(*extent)
-        stride = self._fold(generation, cursor, upto, share)
-        events = (stride.cursor - cursor) // share.of
-        return stride._replace(
-            cursor=stride.cursor if stride.cursor < upto else None, events=events
-        )
+        batch = self._fold(generation, cursor, upto, share)
+        events = (batch.cursor - cursor) // share.of
+        return batch._replace(cursor=batch.cursor if batch.cursor < upto else None, events=events)
 
-    def follow(self, generation: Generation, after: int, upto: int) -> Stride:
+    def follow(self, generation: Generation, after: int, upto: int) -> BuildBatch:
         return self._fold(generation, after, upto, WHOLE)
 
-    def _fold(self, generation: Generation, after: int, upto: int, share: Share) -> Stride:
+    def _fold(self, generation: Generation, after: int, upto: int, share: Share) -> BuildBatch:
         table = self.table(generation)
         folded = self.folder.step(generation.id, table, after, upto, share)
         write = partial(folded.write, self._sink, table)
-        return Stride(write, folded.reached, folded.events, folded.failure)
+        return BuildBatch(write, folded.reached, folded.events, folded.failure)
 
 
 def private_table(generation: Generation) -> str:
