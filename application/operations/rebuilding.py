@@ -83,7 +83,7 @@ class Rebuilder:
             if name not in (STATE, *self._projections):
                 raise unknown("projection", name, (STATE, *self._projections))
         names = list(dict.fromkeys(names or (STATE, *self._projections)))
-        self._store.staging.place()
+        log.flush(self._store)
         self._restore_tables()
         failures: list[ErstwhileError] = []
         for builder in (builder for name in names for builder in self._builders(name)):

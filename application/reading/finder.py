@@ -109,7 +109,7 @@ class Finder:
         if is_brief and chosen.moment == NOW and not may_be_custom and _are_columns(codec, named):
             return self._states.read_present(codec, asked)
         # A host's transaction has no snapshot, and the past is read in several statements.
-        stays = chosen.moment == NOW or store.staging.pending()
+        stays = chosen.moment == NOW or log.has_unflushed(store)
         apart = nullcontext() if stays else store.apart_if_possible()
         with apart:
             if not may_be_custom:

@@ -48,7 +48,7 @@ class Worker:
 
     def drain(self, concurrency: int = 1) -> list[Exception]:
         """Do what is due, and what that makes due, and return what went wrong."""
-        self._store.staging.place()
+        log.flush(self._store)
         # Other threads would not be in a host's transaction.
         threads = 0 if _checked(concurrency) == 1 or self._store.is_joined() else concurrency
         runner = JobRunner(self._call_context, self.failures, rests=False)

@@ -10,7 +10,7 @@ from typing import Any
 from erstwhile.domain.errors import Conflict, DefinitionError, OutcomeUnknown, StoreUnavailable
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.hosts.host import Host
-from erstwhile.infrastructure.store import budget, receipts, staging
+from erstwhile.infrastructure.store import budget, receipts
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Batch, Behind, Claim, new_token
 from erstwhile.infrastructure.store.log import LogMarker
@@ -86,7 +86,7 @@ class Committer:
 
     def _commit_in_host(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> None:
         store = self._store
-        with store.staging.shown(staging.to_nothing):
+        with store.about():
             self._prepare(unit, codecs, now)
             batch, first = self._stage(unit, codecs), 0
             if batch is None:
@@ -94,7 +94,7 @@ class Committer:
                     store.staging.place()
                 with store.savepoint():  # Its failure is not to take the host's transaction along.
                     batch, first = self._append(unit, codecs)
-        with store.staging.shown(staging.to_nothing):  # Now that there may be something to show.
+        with store.about():  # Now that there may be something to show.
             self._committed(unit, batch, first)
 
     def _stage(self, unit: UnitOfWork, codecs: set[Codec[Any]]) -> Batch | None:

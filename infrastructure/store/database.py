@@ -1,7 +1,7 @@
 """What the two databases have in common. All that differs is an abstract method here."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, Token
 from typing import Any, ClassVar, Protocol
@@ -13,9 +13,9 @@ from erstwhile.infrastructure.hosts.host import Host, HostConnection, ended_insi
 from erstwhile.infrastructure.store import budget
 from erstwhile.infrastructure.store.dialect import Dialect
 from erstwhile.infrastructure.store.pool import Pool
-from erstwhile.infrastructure.store.rows import Row
+from erstwhile.infrastructure.store.rows import Key, Row
 from erstwhile.infrastructure.store.schema import META, Table, quoted
-from erstwhile.infrastructure.store.staging import Staging
+from erstwhile.infrastructure.store.staging import Staging, to_any
 
 Params = Mapping[str, Any]
 LOG = "log"
@@ -74,7 +74,7 @@ class Database(ABC):
         """The rows of a query. It is tried twice, since an idle connection may have died."""
         connection = self._pinned.get()
         if type(connection) is HostConnection:
-            with self.staging.shown():
+            with self.staging.visible():
                 return self._execute(connection, sql, params)
         if connection is not None:
             return self._execute(connection, sql, params)
@@ -141,6 +141,21 @@ class Database(ABC):
                 yield
         finally:
             self.snapshot.reset(token)
+
+    def about(
+        self,
+        *,
+        types: Collection[str] = (),
+        records: Collection[Key] = (),
+        keys: Collection[tuple[str, str]] = (),
+    ) -> AbstractContextManager[None]:
+        """A block whose reads concern only these types, records and look-up keys, or none at all.
+
+        In a host's transaction that is quicker, since they need not see its other commits.
+        """
+        if not self.is_joined():
+            return nullcontext()
+        return self.staging.visible(to_any(types, records, keys))
 
     def savepoint(self) -> AbstractContextManager[None]:
         """A part of the open transaction that can fail alone."""
@@ -235,7 +250,7 @@ class Database(ABC):
     def _transaction(self, *, write: bool) -> Iterator[None]:
         if not write and self.is_joined():
             # With no savepoint, whose rollback would undo what the host's other tasks did too.
-            with self.staging.shown():
+            with self.staging.visible():
                 yield
             return
         if self._pinned.get() is not None:

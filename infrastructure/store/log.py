@@ -9,7 +9,7 @@ from erstwhile.domain.errors import LogRewound
 from erstwhile.domain.model.times import Moment
 from erstwhile.infrastructure.store import budget, staging
 from erstwhile.infrastructure.store.database import Database, Params, packed
-from erstwhile.infrastructure.store.rows import EventRow, Key, Row, named
+from erstwhile.infrastructure.store.rows import EventRow, Head, Key, Row, named
 from erstwhile.infrastructure.store.schema import EVENTS, IS_TOMBSTONE, RECORD, prefixed, quoted
 
 MARK = "coalesce(token, recorded_at)"
@@ -169,7 +169,7 @@ def by_position(db: Database, moment: Moment) -> Moment:
             FROM search WHERE step > 0
         )
         SELECT max(found) FROM search"""
-    with db.staging.shown(staging.to_anything):
+    with db.staging.visible(staging.to_anything):
         last: int = db.value(sql, {"recorded_at": moment.recorded_at})
     position = last if moment.position is None else min(last, moment.position)
     return moment._replace(position=position, recorded_at=None)
@@ -187,7 +187,7 @@ def written_since(db: Database, after: int, limit: int) -> list[Written]:
 def last_id(db: Database, type: str, tenant: str) -> str:
     """The id that sorts last among a tenant's records of a type, or ""."""
     sql = "SELECT " + _greatest("id", "type = :type AND tenant = :tenant")
-    with db.staging.shown(staging.to_types([type])):
+    with db.about(types=[type]):
         return db.value(sql, {"type": type, "tenant": tenant}) or ""
 
 
@@ -195,7 +195,7 @@ def with_events(db: Database, types: Sequence[str]) -> set[str]:
     """Those of `types` that have records."""
     first = f"(SELECT min(e.type) FROM {EVENTS} e WHERE e.type >= w.type)"
     sql = db.sql.for_each({"type": "text"}, "w.type", "(SELECT 1) one", f"{first} = w.type")
-    with db.staging.shown(staging.to_types(types)):
+    with db.about(types=types):
         return {type for (type,) in db.read(sql, {"wanted": packed([[type] for type in types])})}
 
 
@@ -314,7 +314,7 @@ def locate(db: Database, record: Key, moment: Moment) -> Version:
         )
         SELECT max(found), (SELECT workspace FROM {EVENTS} WHERE {OF_RECORD} AND version = 1)
         FROM search"""
-    with db.staging.shown(staging.to_records([record])):
+    with db.about(records=[record]):
         [(version, workspace)] = db.read(sql, params(record, **moment.bounds()))
     return Version(record, version, workspace or "")
 
@@ -325,7 +325,7 @@ def workspaces(db: Database, records: Sequence[Key], moment: Moment) -> dict[Key
         return {}
     where = f"{OF_WANTED} AND e.version = 1 AND {within(moment, 'e.')} AND NOT {IS_TOMBSTONE}"
     sql = db.sql.for_each(RECORD, "e.type, e.tenant, e.id, e.workspace", f"{EVENTS} e", where)
-    with db.staging.shown(staging.to_records(records)):
+    with db.about(records=records):
         found = db.read(sql, {"wanted": packed(records), **moment.bounds()})
     return {Key(type, tenant, id): workspace for type, tenant, id, workspace in found}
 
@@ -337,7 +337,7 @@ def versions(db: Database, records: Sequence[Key], moment: Moment) -> list[Versi
     where += f" AND NOT e.{IS_TOMBSTONE}"
     select = "e.type, e.tenant, e.id, e.version, e.workspace"
     sql = db.sql.for_each(RECORD, select, f"{EVENTS} e", where)
-    with db.staging.shown(staging.to_records(records)):
+    with db.about(records=records):
         rows = db.read(sql, {"wanted": packed(records), **moment.bounds()})
     found = {Key(type, tenant, id): rest for type, tenant, id, *rest in rows}
     return [Version(record, *found[record]) for record in records if record in found]
@@ -351,7 +351,7 @@ def stream(
     while after < upto:
         end = min(after + PAGE, upto)
         asked = params(record, after=after, upto=end)
-        with db.staging.shown(staging.to_records([record])):
+        with db.about(records=[record]):
             rows, are_all = fitting(db, columns, rest, asked, end - after)
         yield rows
         after = end if are_all else rows[-1][columns.index("version")]
@@ -371,7 +371,7 @@ def keyed(db: Database, wanted: Sequence[tuple[Key, str]]) -> dict[tuple[Key, st
         f"{EVENTS} e",
         f"{OF_WANTED} AND e.key = w.key",
     )
-    with db.staging.shown(staging.to_records([record for record, _ in wanted])):
+    with db.about(records=[record for record, _ in wanted]):
         rows = db.read(sql, {"wanted": packed([(*record, key) for record, key in wanted])})
     return {
         (Key(type, tenant, id), key): KeyedEvent(version, event, data)
@@ -423,3 +423,29 @@ def transaction(db: Database, first: int) -> list[EventRow]:
         if not page or page[-1].txn != first:
             return events
         start, size = start + size, PAGE
+
+
+# Commits that wait in a host's transaction. `staging` explains them.
+
+
+def flush(db: Database) -> None:
+    """Give them their positions for good, since something is to be built on them."""
+    db.staging.place()
+
+
+def has_unflushed(db: Database) -> bool:
+    """Whether there are any."""
+    return bool(db.staging.pending())
+
+
+def unflushed_heads(
+    db: Database, records: Sequence[Key], fingerprint: str
+) -> dict[Key, tuple[Head, int]]:
+    """The head and the mark that they leave each record with, if this code wrote it last."""
+    found = {}
+    for staged in db.staging.pending(staging.to_any(records=records)):
+        for record in filter(staged.heads.__contains__, records):
+            found[record] = staged.heads[record], staged.token
+            if staged.fingerprints[record.type] != fingerprint:
+                del found[record]
+    return found

@@ -7,7 +7,7 @@ from typing import TypeVar
 from erstwhile.domain.erasure.erasures import ERASURE, Erased, type_erased
 from erstwhile.domain.errors import StoreError
 from erstwhile.domain.sealing.leaves import ERASABLE, FIXED
-from erstwhile.infrastructure.store import log, staging
+from erstwhile.infrastructure.store import log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.rows import EventRow, Key, named
@@ -85,7 +85,7 @@ def undisturbed(db: Database, read: Callable[[], T], *, catches_up: bool = False
 
 
 def _is_the_last(db: Database, erasure: int) -> bool:
-    with db.staging.shown(staging.to_nothing):
+    with db.about():
         db.erasure_seen = last = last_erasure(db)
     return last == erasure
 

@@ -5,7 +5,7 @@ host's own reads have to see it. A record by its id comes from memory. For any o
 batches are placed in a savepoint, which is then rolled back and takes the lock with it.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -30,29 +30,22 @@ Matters = Callable[[Staged], bool]
 """Whether a batch could change what a read finds."""
 
 
-def to_records(records: Iterable[Key]) -> Matters:
-    """For a read of some records."""
-    return lambda staged: any(record in staged.heads for record in records)
-
-
-def to_types(types: Collection[str]) -> Matters:
-    """For a read of some types."""
-    return lambda staged: any(type in staged.fingerprints for type in types)
-
-
-def to_key(name: str, key: str) -> Matters:
-    """For a read of those who hold a look-up key."""
-    return lambda staged: (name, key) in staged.keys
+def to_any(
+    types: Collection[str] = (),
+    records: Collection[Key] = (),
+    keys: Collection[tuple[str, str]] = (),
+) -> Matters:
+    """For a read of some types, some records, or those who hold some look-up names and keys."""
+    return lambda staged: (
+        any(type in staged.fingerprints for type in types)
+        or any(record in staged.heads for record in records)
+        or any(key in staged.keys for key in keys)
+    )
 
 
 def to_anything(staged: Staged) -> bool:
     """For a read of the log as a whole."""
     return True
-
-
-def to_nothing(staged: Staged) -> bool:
-    """For a read that has no use for any."""
-    return False
 
 
 @dataclass
@@ -62,9 +55,9 @@ class Ledger:
     transaction: int | None = None
     batches: dict[int, Staged] = field(default_factory=dict)
     turns: set[int] = field(default_factory=set)
-    effort: int = 0  # how often a batch has been staged or shown
-    is_shown: bool = False
-    must_stay: bool = False  # Something has been built on the batches as they are shown.
+    effort: int = 0  # how often a batch has been staged or made visible
+    is_visible: bool = False
+    must_stay: bool = False  # Something has been built on the batches while they are visible.
     place: Callable[[], None] = lambda: None
 
 
@@ -102,7 +95,7 @@ class Staging:
         """The batches that wait, oldest first."""
         return ()
 
-    def shown(self, matters: Matters | None = None) -> AbstractContextManager[None]:
+    def visible(self, matters: Matters | None = None) -> AbstractContextManager[None]:
         """A block whose reads see every batch that matters to them."""
         return _AS_IT_IS
 

@@ -15,7 +15,7 @@ from erstwhile.domain.errors import (
 )
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import generations, log, staging
+from erstwhile.infrastructure.store import generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.generations import readers_lock
 from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
@@ -170,7 +170,7 @@ class RunningProjection(Generic[R]):
         """Run a query on this code's table, whatever that is called just now."""
         self.store.share(readers_lock(PROJECTION_KIND, self.projection.name))
         types = self.derivation.types if self.projection.inline else ()
-        with self.store.staging.shown(staging.to_types(types)):
+        with self.store.about(types=types):
             return self._read(query)
 
     def _read(self, query: Callable[[Table], T]) -> T:

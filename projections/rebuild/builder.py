@@ -111,7 +111,7 @@ class Builder:
         It gets a plan in `ways` parts. With none it follows the log from the start, in order.
         """
         store, derivation = self.store, self.derivation
-        store.staging.place()
+        log.flush(store)
         with store.locked(self.lock):
             others = self.all()
             if found := self.own(others, stage):
@@ -145,7 +145,7 @@ class Builder:
 
         It raises `LogRewound` if the log no longer reaches that position.
         """
-        self.store.staging.place()  # Until then, a staged event's position can change.
+        log.flush(self.store)  # Until then, the position of a host's event can change.
         if generation.plan is None:
             return self._follow(generation, upto)
         for index in range(len(Plan.of(generation).extents)):

@@ -9,7 +9,7 @@ from erstwhile.domain.built_in import BUILT_IN
 from erstwhile.domain.errors import DefinitionError, RebuildRequired, StoreBusy, StoreError
 from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.codec.marks import declared
-from erstwhile.infrastructure.store import generations, log, marks, rewriting, staging
+from erstwhile.infrastructure.store import generations, log, marks, rewriting
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.batch import Behind
 from erstwhile.infrastructure.store.database import NoSuchTable, NotPermitted
@@ -68,7 +68,7 @@ class StateGenerations:
     def declare(self, codec: Codec[Any]) -> None:
         """Have the store know a type's personal fields, before this code writes any."""
         if self._marks.get(codec) and codec not in self._declared:
-            with self._store.apart_if_possible(), self._store.staging.shown(staging.to_nothing):
+            with self._store.apart_if_possible(), self._store.about():
                 marks.remember(self._store, self._marks[codec])
                 if not self._store.in_transaction():  # which might yet be rolled back
                     self._declared.add(codec)
@@ -152,9 +152,9 @@ class StateGenerations:
             self.note_use(codec)
             store.share(readers_lock(STATE_KIND, codec.name))
         missed: set[int] = set()
-        matters = staging.to_types([codec.name for codec in codecs])
+        types = [codec.name for codec in codecs]
         while True:
-            with store.staging.shown(matters), store.consistent():
+            with store.about(types=types), store.consistent():
                 owners = [(codec.name, codec.fingerprint) for codec in codecs]
                 found = dict(zip(codecs, generations.own_states(store, owners), strict=True))
                 lacking = [codec for codec in codecs if found[codec].reached < needed[codec]]
@@ -180,8 +180,8 @@ class StateGenerations:
                 with suppress(StoreBusy, NotPermitted), store.briefly():
                     self.make_current_if_near(codec)
             self._builders[codec].publisher.publish_if_free()
-        # If it could be done apart, the host has written nothing but what is staged, and placing
-        # that catches its types up.
+        # If it could be done apart, the host has written only commits that still wait, and flushing
+        # them catches its types up.
         return upto
 
     def catch_up_if_near(self, codec: Codec[Any]) -> None:

@@ -11,11 +11,11 @@ from erstwhile.domain.errors import RecordErased, StoreUnavailable
 from erstwhile.domain.model.aggregate import A
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import budget, generations, log, rewriting, staging
+from erstwhile.infrastructure.store import budget, generations, log, rewriting
 from erstwhile.infrastructure.store.database import Database, NoSuchTable, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE
 from erstwhile.infrastructure.store.log import RECORD_MARK, Version
-from erstwhile.infrastructure.store.rows import STORED_HEAD, Head, Key, Row, StoredHead, named
+from erstwhile.infrastructure.store.rows import STORED_HEAD, Key, Row, StoredHead, named
 from erstwhile.infrastructure.store.schema import EVENTS, RECORD, SNAPSHOTS
 from erstwhile.infrastructure.store.state_tables import present_name
 from erstwhile.projections.state.fold import FoldedEvent, Loaded, Replay, folded_columns, trusted
@@ -54,25 +54,14 @@ def marked(
 def _current(
     db: Database, codec: Codec[A], records: Sequence[Key], mark_sql: str
 ) -> Iterator[tuple[Key, Loaded[A] | Gone, int]]:
-    staged = _staged(db, codec, records)
-    for record, (head, mark) in staged.items():
+    unflushed = log.unflushed_heads(db, records, codec.fingerprint)
+    for record, (head, mark) in unflushed.items():
         yield record, Loaded(head, codec.load(head.data)), mark
-    rest = [record for record in records if record not in staged] if staged else records
+    rest = [record for record in records if record not in unflushed] if unflushed else records
     if rest:
-        with db.staging.shown(staging.to_records(rest)):
+        with db.about(records=rest):
             found = _stored(db, codec, rest, mark_sql)
         yield from found
-
-
-def _staged(db: Database, codec: Codec[Any], records: Sequence[Key]) -> dict[Key, tuple[Head, int]]:
-    """The head and the mark of each record that this code has left waiting for a host's commit."""
-    found = {}
-    for staged in db.staging.pending(staging.to_records(records)):
-        for record in filter(staged.heads.__contains__, records):
-            found[record] = staged.heads[record], staged.token
-            if staged.fingerprints[record.type] != codec.fingerprint:
-                del found[record]
-    return found
 
 
 def _stored(
@@ -156,7 +145,7 @@ def _select_current(
 
 def sizes(db: Database, codec: Codec[Any], records: Iterable[Key]) -> dict[Key, int]:
     """The bytes of each record's stored state, which is a fair guess for any of its versions."""
-    with db.staging.shown(staging.to_nothing):
+    with db.about():
         return _sizes(db, codec, list(set(records)))
 
 
@@ -220,7 +209,7 @@ def past(
 
     It must be in a state that the lifecycle has, unless `any_state` will do.
     """
-    with db.staging.shown(staging.to_records([each.record for each in wanted])):
+    with db.about(records=[each.record for each in wanted]):
         return rewriting.undisturbed(db, partial(_past, db, codec, wanted, any_state))
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.infrastructure.codec.codec import Codec
-from erstwhile.infrastructure.store import rewriting, staging
+from erstwhile.infrastructure.store import rewriting
 from erstwhile.infrastructure.store.database import Database, packed
 from erstwhile.infrastructure.store.generations import OWN_STATE, OWN_STATE_REACHED
 from erstwhile.infrastructure.store.rows import CURRENT, Key, named
@@ -38,7 +38,7 @@ class Lookups:
         if not scope.everything:
             where += " AND tenant = :tenant"
         params = {"key": key, "tenant": scope.tenant, **moment.bounds()}
-        with self._db.staging.shown(staging.to_key(name, key)):
+        with self._db.about(keys=[(name, key)]):
             return [each.record for each in self._select(codec, name, where, params)]
 
     def all_holders(self, codec: Codec[Any], name: str) -> list[Holding]:

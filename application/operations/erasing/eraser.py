@@ -349,7 +349,7 @@ class Eraser:
                     "an erasure cannot share a transaction with events: call it outside the block"
                 )
             unit.forget_reads()
-        self._store.staging.place()
+        log.flush(self._store)
         with call_context.using(unit=None):
             yield
 

@@ -53,13 +53,13 @@ class PostgresStaging(Staging):
             return False
         ledger = self._ledger()
         if ledger is None or not _is_spent(ledger):
-            return ledger is None or not ledger.is_shown
+            return ledger is None or not ledger.is_visible
         self.pending()  # It may be of a transaction that has ended.
-        return not _is_spent(ledger) and not ledger.is_shown
+        return not _is_spent(ledger) and not ledger.is_visible
 
     def pending(self, matters: Matters | None = None) -> Sequence[Staged]:
         ledger = self._ledger()
-        if ledger is None or ledger.is_shown:
+        if ledger is None or ledger.is_visible:
             return ()
         if not any(matters is None or matters(each) for each in ledger.batches.values()):
             return ()
@@ -124,10 +124,10 @@ class PostgresStaging(Staging):
 
     def place(self) -> None:
         ledger = self._ledger()
-        if ledger is not None and ledger.is_shown:
+        if ledger is not None and ledger.is_visible:
             ledger.must_stay = True
         elif ledger is not None and (waiting := self.pending()):
-            with self._store.savepoint(), _showing(ledger):
+            with self._store.savepoint(), _made_visible(ledger):
                 self._append(waiting)
 
     def _append(self, waiting: Sequence[Staged]) -> None:
@@ -141,9 +141,9 @@ class PostgresStaging(Staging):
 
     # Reading
 
-    def shown(self, matters: Matters | None = None) -> AbstractContextManager[None]:
+    def visible(self, matters: Matters | None = None) -> AbstractContextManager[None]:
         ledger = self._ledger()
-        if ledger is None or not ledger.batches or ledger.is_shown:
+        if ledger is None or not ledger.batches or ledger.is_visible:
             return nullcontext()
         if matters is None and self._is_aside.get():
             return nullcontext()
@@ -167,19 +167,19 @@ class PostgresStaging(Staging):
             self.place()
             yield
             return
-        with self._store.rehearsing(unless=lambda: ledger.must_stay), _showing(ledger):
+        with self._store.rehearsing(unless=lambda: ledger.must_stay), _made_visible(ledger):
             self._append(waiting)
             ledger.must_stay = False
             yield
 
 
 @contextmanager
-def _showing(ledger: Ledger) -> Iterator[None]:
-    ledger.is_shown = True
+def _made_visible(ledger: Ledger) -> Iterator[None]:
+    ledger.is_visible = True
     try:
         yield
     finally:
-        ledger.is_shown = False
+        ledger.is_visible = False
 
 
 def _is_spent(ledger: Ledger) -> bool:

@@ -266,7 +266,7 @@ class PostgresStore(Store):
         self._by_index(sql, _wanted(keys))
 
     def walk(self, sql: str, params: Params) -> list[Row]:
-        with self.staging.shown():
+        with self.staging.visible():
             return self._by_index(sql, params, write=False)
 
     def _by_index(self, sql: str, params: Params, *, write: bool = True) -> list[Row]:
