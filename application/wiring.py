@@ -31,7 +31,7 @@ from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.browser import Browser
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.flows import Flows
-from erstwhile.reading.history import Causes, History
+from erstwhile.reading.history import Causes, HistoryReader
 from erstwhile.reading.reader import Reader
 from erstwhile.runs.runs import Runs
 from erstwhile.runtime.call_context import CallContext
@@ -90,7 +90,7 @@ class Internals:
 
         # Reading and writing. Filters need custom fields, which are built on these further down.
         self.reader = reader = Reader(store, types, call_context, states)
-        self.history = history = History(store, types, call_context, reader, states)
+        self.history = history = HistoryReader(store, types, call_context, reader, states)
         self.causes = causes = Causes(store, types, call_context)
         self.finder = finder = Finder(
             store,

@@ -35,7 +35,7 @@ class Route(NamedTuple):
     label: Point
 
 
-class Layout(NamedTuple):
+class Placement(NamedTuple):
     """The middle of each node, and a route for each link."""
 
     width: float
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
     routes: list[Route]
 
 
-def lay_out(nodes: Mapping[str, Size], links: Sequence[Link], *, across: bool) -> Layout | None:
+def lay_out(nodes: Mapping[str, Size], links: Sequence[Link], *, across: bool) -> Placement | None:
     """From left to right, or else downwards. None if the library is not installed."""
     try:
         import pygraphviz  # type: ignore[import-untyped]
@@ -65,7 +65,7 @@ def lay_out(nodes: Mapping[str, Size], links: Sequence[Link], *, across: bool) -
         places = {name: _point(graph.get_node(id).attr["pos"], top) for name, id in ids.items()}
         routes = [_route(graph.get_edge(*pair).attr, top) for pair in ends]
         graph.close()
-    return Layout(right + 2 * _MARGIN, top + 2 * _MARGIN, places, routes)
+    return Placement(right + 2 * _MARGIN, top + 2 * _MARGIN, places, routes)
 
 
 def _blank(size: Size) -> str:

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 from erstwhile.console.hiding import without_secrets
-from erstwhile.console.naming import Subject, changed_values, subject_of
+from erstwhile.console.naming import EventSubject, changed_values, subject_of
 from erstwhile.console.visit import Visit
 from erstwhile.domain.cases import ActivityRecorded
 from erstwhile.domain.model.aggregate import Adopted
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.values.values import ValuesChanged
 from erstwhile.presenting.views import flattened
-from erstwhile.reading.browser import Unreadable
+from erstwhile.reading.browser import Undecodable
 from erstwhile.runtime.registry import RESERVED
 
 # These fields of built-in events would crowd out the rest.
@@ -24,12 +24,12 @@ class EventLine(NamedTuple):
     record: Record | None
     data: dict[str, Any]
     title: str = ""
-    subject: Subject | None = None
+    subject: EventSubject | None = None
 
 
-def event_line(visit: Visit, record: Record | Unreadable) -> EventLine:
+def event_line(visit: Visit, record: Record | Undecodable) -> EventLine:
     """An event with its data laid flat. A case's goes by its activity."""
-    if isinstance(record, Unreadable):
+    if isinstance(record, Undecodable):
         return EventLine(record.position, record=None, data={"problem": record.problem})
     title = record.name.removeprefix(RESERVED)
     if isinstance(record.event, ActivityRecorded):

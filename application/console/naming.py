@@ -18,7 +18,7 @@ from erstwhile.domain.values.values import ValuesChanged, owner_of
 from erstwhile.runtime.registry import RESERVED
 
 
-class Subject(NamedTuple):
+class EventSubject(NamedTuple):
     """What an event is about. An erased record has no page to link to."""
 
     type: str
@@ -26,23 +26,23 @@ class Subject(NamedTuple):
     link: str | None
 
 
-def subject_of(visit: Visit, record: Record) -> Subject:
+def subject_of(visit: Visit, record: Record) -> EventSubject:
     """A change of custom values is about the record that has them."""
     where = {"tenant": record.tenant}
     if isinstance(record.event, Tombstone):
-        return Subject(record.type, record.id, None)
+        return EventSubject(record.type, record.id, None)
     if isinstance(record.event, ValuesChanged):
         type, id = owner_of(record.id)
         if type in visit.scopes:
             name = name_of(visit, type, id, record.tenant)
-            return Subject(type, name, visit.link("record", type=type, id=id, **where))
+            return EventSubject(type, name, visit.link("record", type=type, id=id, **where))
     link = visit.link("record", type=record.type, id=record.id, version=record.version, **where)
     if record.type == ActRecord.__stored_name__ and (actions := dict(record.event)["actions"]):
         card = name_of(visit, Card.__stored_name__, actions[0].card, record.tenant)
-        return Subject(record.type, f"on {card}", link)
+        return EventSubject(record.type, f"on {card}", link)
     if record.type == Run.__stored_name__:
         link = visit.link("run", id=record.id, **where)
-    return Subject(record.type, name_of(visit, record.type, record.id, record.tenant), link)
+    return EventSubject(record.type, name_of(visit, record.type, record.id, record.tenant), link)
 
 
 def name_of(visit: Visit, type: str, id: str, tenant: str | None) -> str:

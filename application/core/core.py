@@ -26,7 +26,7 @@ from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
 from erstwhile.reading.finder import Finder
-from erstwhile.reading.history import History
+from erstwhile.reading.history import HistoryReader
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.delivery import Handler
@@ -52,7 +52,7 @@ class Core:
     _states: StateGenerations
     _lookups: Lookups
     _reader: Reader
-    _history: History
+    _history: HistoryReader
     _finder: Finder
     _transactions: Transactions
     _listeners: Listeners

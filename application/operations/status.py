@@ -13,7 +13,7 @@ from erstwhile.infrastructure.codec.codec import Codec
 from erstwhile.infrastructure.store import generations, log, outbox, seals
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import Database, NoSuchTable
-from erstwhile.infrastructure.store.log import Link
+from erstwhile.infrastructure.store.log import EventLink
 from erstwhile.infrastructure.store.rows import (
     LIVE,
     PROJECTION_KIND,
@@ -235,7 +235,7 @@ _SAMPLE, _MOST_CHAINS = 500, 10
 def _runaways(db: Database, registry: Registry) -> list[Runaway]:
     """It starts from the newest waiting deliveries, and follows their causes back."""
     handlers = outbox.newest_waiting(db, _SAMPLE)
-    links: dict[int, Link] = {}
+    links: dict[int, EventLink] = {}
     frontier = set(handlers)
     for _ in range(_LONG):
         found = log.links(db, frontier)
@@ -243,7 +243,7 @@ def _runaways(db: Database, registry: Registry) -> list[Runaway]:
         causes = {link.cause for link in found if link.cause and not _is_timer(link, registry)}
         if not (frontier := causes - links.keys()):
             break
-    by_start: dict[int, list[list[Link]]] = defaultdict(list)
+    by_start: dict[int, list[list[EventLink]]] = defaultdict(list)
     for position in sorted(handlers.keys() & links.keys(), reverse=True):
         chain = [links[position]]
         while chain[-1].cause in links and not _is_timer(chain[-1], registry):
@@ -261,7 +261,7 @@ def _runaways(db: Database, registry: Registry) -> list[Runaway]:
     return runaways[:_MOST_CHAINS]
 
 
-def _is_timer(link: Link, registry: Registry) -> bool:
+def _is_timer(link: EventLink, registry: Registry) -> bool:
     """A timer waits for its time, so it starts a chain afresh."""
     if link.actor != str(SYSTEM):
         return False

@@ -28,19 +28,19 @@ from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import RESERVED, Registry
 
 
-class Unreadable(NamedTuple):
+class Undecodable(NamedTuple):
     """An event that this code cannot decode."""
 
     position: int
     problem: str
 
 
-def decoded(codec: Codec[Any], row: EventRow, audience: Audience) -> Record | Unreadable:
+def decoded(codec: Codec[Any], row: EventRow, audience: Audience) -> Record | Undecodable:
     """An event of the log, or why this code cannot read it."""
     try:
         return shown_to(audience, to_record(codec, row))
     except UnreadableEvent as error:
-        return Unreadable(row.position, str(error))
+        return Undecodable(row.position, str(error))
 
 
 class Browser:
@@ -124,7 +124,7 @@ class Browser:
         limit: int,
         event: str | None,
         actor: str | None,
-    ) -> tuple[list[Record | Unreadable], int]:
+    ) -> tuple[list[Record | Undecodable], int]:
         """Events of some types before a position, newest first, and the position to go on from."""
         names = [event] if event else []
         for kind in (each for type in scopes for each in self._registry.by_name[type].encoders):
@@ -136,7 +136,7 @@ class Browser:
         found = [decoded(self._registry.by_name[row.type], row, audience) for row in rows]
         if actor:
             # A match would name an actor who is hidden.
-            found = [each for each in found if isinstance(each, Unreadable) or each.actor]
+            found = [each for each in found if isinstance(each, Undecodable) or each.actor]
         return found, reached
 
     def cause_of(self, record: Record) -> Record | None:

@@ -23,7 +23,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import CURRENT, Key
 from erstwhile.projections.queries import by_state, pages, summaries
-from erstwhile.projections.queries.pages import Page
+from erstwhile.projections.queries.pages import RecordPage
 from erstwhile.projections.queries.question import Names, Question, Selection
 from erstwhile.projections.queries.summaries import Summary
 from erstwhile.projections.state import loading
@@ -156,7 +156,7 @@ class Finder:
         most = _ALL if limit is None else min(count("limit", limit), _ALL)
 
         def page(question: Question[A]) -> list[A]:
-            return Page(question, order, after).records(most, skipped)
+            return RecordPage(question, order, after).records(most, skipped)
 
         return self.ask(cls, chosen, where, [key.name for key in order], page, is_brief=True)
 
@@ -166,7 +166,7 @@ class Finder:
         """Which records `find` would return, without loading them."""
 
         def page(question: Question[Any]) -> list[Key]:
-            found = Page(question, [], after).matches(limit or _ALL, 0)
+            found = RecordPage(question, [], after).matches(limit or _ALL, 0)
             return [Key(question.codec.name, match.tenant, match.id) for match in found]
 
         return self.ask(cls, self.selection(cls), where, [], page, is_brief=True)

@@ -14,7 +14,7 @@ from erstwhile.infrastructure.store.generations import Ready
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.projections.queries import activity, by_state
 from erstwhile.projections.queries.activity import Moves
-from erstwhile.reading.browser import Unreadable, decoded
+from erstwhile.reading.browser import Undecodable, decoded
 from erstwhile.reading.finder import Finder
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.call_context import CallContext
@@ -75,7 +75,7 @@ class Flows:
 
     def moved(
         self, cls: type[Aggregate], move: Move, until: datetime | None, rows: range
-    ) -> list[Record | Unreadable]:
+    ) -> list[Record | Undecodable]:
         """Some of the events that made a stored move."""
         codec, scope = self._registry[cls], self._finder.selection(cls).scope
         found = activity.moved(self._store, codec.name, scope, move, _micros(until), rows)

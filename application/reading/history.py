@@ -25,7 +25,7 @@ from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import PendingEvent
 
 
-class History:
+class HistoryReader:
     """Inside a transaction, a record's history includes its uncommitted events."""
 
     def __init__(

@@ -12,7 +12,7 @@ from erstwhile.domain.model.timers import MARK, next_turn, time_of
 from erstwhile.domain.model.times import to_micros
 from erstwhile.infrastructure.store import log, outbox
 from erstwhile.infrastructure.store.database import Database
-from erstwhile.infrastructure.store.log import Link
+from erstwhile.infrastructure.store.log import EventLink
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, DISCARDED, RESTING, WAITING, Entry
 from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
@@ -50,7 +50,7 @@ class _Filter(NamedTuple):
         if self.since and self.until and to_micros(self.since) > to_micros(self.until):
             raise InvalidInput("since is later than until")
 
-    def matches(self, letter: DeadLetter, event: Link) -> bool:
+    def matches(self, letter: DeadLetter, event: EventLink) -> bool:
         words = letter.handler.replace(" @", " ").split()
         return (
             self.handler in (None, letter.handler, " ".join(words[:2]), *words[:2])
@@ -202,7 +202,7 @@ class Outbox:
             yield page
 
 
-def _letter(entry: Entry, event: Link) -> DeadLetter:
+def _letter(entry: Entry, event: EventLink) -> DeadLetter:
     return DeadLetter(
         id=delivery_id(entry, event),
         handler=entry.handler,

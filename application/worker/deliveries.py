@@ -19,7 +19,7 @@ from erstwhile.infrastructure.codec.codec import to_record
 from erstwhile.infrastructure.codec.fingerprint import digest
 from erstwhile.infrastructure.store import budget, log, outbox
 from erstwhile.infrastructure.store.base import Store
-from erstwhile.infrastructure.store.log import Link, Version
+from erstwhile.infrastructure.store.log import EventLink, Version
 from erstwhile.infrastructure.store.outbox import Startable
 from erstwhile.infrastructure.store.receipts import Receipts
 from erstwhile.infrastructure.store.rows import AT_ONCE, DEAD, RESTING, Entry, EventRow, Key
@@ -55,7 +55,7 @@ class Task:
     receipts: Receipts
 
 
-def delivery_id(entry: Entry, event: EventRow | Link) -> str:
+def delivery_id(entry: Entry, event: EventRow | EventLink) -> str:
     """The same at every attempt, and after a restore."""
     identity = (event.type, event.tenant, event.id, event.version)
     return f"msg_{entry.position}_{digest(entry.handler, event.recorded_at, identity)}"

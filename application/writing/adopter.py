@@ -16,7 +16,7 @@ from erstwhile.infrastructure.codec.marks import replaced
 from erstwhile.infrastructure.store import marks
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
-from erstwhile.reading.history import History
+from erstwhile.reading.history import HistoryReader
 from erstwhile.reading.reader import Reader
 from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import SERVICE, Registry, built_in_refusal
@@ -45,7 +45,7 @@ class Adopter:
         call_context: CallContext,
         transactions: Transactions,
         reader: Reader,
-        history: History,
+        history: HistoryReader,
         writer: Writer,
     ) -> None:
         self._store = store

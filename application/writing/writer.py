@@ -61,7 +61,7 @@ _OPTIONS = ("actor", "at", "metadata", "key", "expected_version", "snapshot", "o
 
 
 @dataclass(slots=True)
-class Command:
+class FireCommand:
     """How events are to be fired at a type: by whom, where, and with which checked options."""
 
     codec: Codec[Any]
@@ -129,7 +129,7 @@ class Writer:
             fired: A = self._in_a_transaction(command, record, event)
             return fired
 
-    def _in_a_transaction(self, command: Command, record: Key, event: Event) -> Any:
+    def _in_a_transaction(self, command: FireCommand, record: Key, event: Event) -> Any:
         """Add an event to the open transaction, or else commit it by itself."""
         if type(event) in command.codec.lifecycle.effectful:
             work = partial(self._add_with_effects, command, record, event)
@@ -206,11 +206,11 @@ class Writer:
         expected_version: int | None = None,
         snapshot: bool | None = None,
         observations: Mapping[str, Any] | None = None,
-    ) -> Command:
+    ) -> FireCommand:
         call_context = self._call_context
         frame, actor = call_context.frame(), call_context.actor(actor)
         context = frame.context if metadata is None else frame.merged(metadata, "metadata")
-        command = Command(codec, scope, frame, actor, context)
+        command = FireCommand(codec, scope, frame, actor, context)
         if at is not None:
             command.at = to_micros(at, "at")
         if key is not None:
@@ -239,7 +239,7 @@ class Writer:
             command.extra = orjson.dumps(extra).decode()
         return command
 
-    def _add(self, command: Command, record: Key, event: Event, unit: UnitOfWork) -> Any:
+    def _add(self, command: FireCommand, record: Key, event: Event, unit: UnitOfWork) -> Any:
         """Check, apply, and add to the transaction. Until the last step nothing has changed."""
         codec, scope, actor, frame = command.codec, command.scope, command.actor, command.frame
         lifecycle, extra = codec.lifecycle, command.extra
@@ -331,7 +331,7 @@ class Writer:
         return fold.aggregate
 
     def _add_with_effects(
-        self, command: Command, record: Key, event: Event, unit: UnitOfWork
+        self, command: FireCommand, record: Key, event: Event, unit: UnitOfWork
     ) -> Any:
         call_context, codec = self._call_context, command.codec
         command.frame = frame = call_context.frame()  # It is now inside its transaction.
@@ -417,7 +417,7 @@ def _transition(cls: type[Aggregate], id: str, source: str, event: Event) -> Tra
 
 
 def _require_same_event(
-    command: Command, record: Key, kind: type[Event], data: str, earlier: KeyedEvent
+    command: FireCommand, record: Key, kind: type[Event], data: str, earlier: KeyedEvent
 ) -> None:
     codec = command.codec
     first = codec.decode(record.id, earlier.version, earlier.event, earlier.data)
@@ -451,7 +451,7 @@ def _out_of_place(frame: Frame, cls: type[Aggregate], id: str, event: Event) -> 
     )
 
 
-def _checked_time(command: Command, record: Key, now: int, previous: int | None) -> int:
+def _checked_time(command: FireCommand, record: Key, now: int, previous: int | None) -> int:
     """The time that the caller has given."""
     assert command.at is not None
     if command.at > now + MAX_AHEAD:

@@ -35,7 +35,7 @@ class KnownMark(BaseModel, frozen=True):
     type: str
     event: str  # or "" for the record's own fields
     version: int
-    path: Path  # With `within` and `key`, it is as in `Place`.
+    path: Path  # With `within` and `key`, it is as in `JsonPlace`.
     within: str
     key: str
     replacement: str  # as JSON

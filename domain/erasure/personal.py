@@ -39,7 +39,7 @@ Path = tuple[str | int | None, ...]
 """The way to a place in JSON. None stands for every item of a list, or value of an object."""
 
 
-class Place(NamedTuple):
+class JsonPlace(NamedTuple):
     """Where a class's JSON has a value.
 
     A path cannot lead past a union, a serialiser or a type that holds itself. There it ends, and
@@ -51,28 +51,28 @@ class Place(NamedTuple):
     key: str | None = ""  # None once a serialiser may have moved it
     default: Any = None
 
-    def down(self, step: str | int | None) -> "Place":
+    def down(self, step: str | int | None) -> "JsonPlace":
         """One step further in."""
-        return self if self.within else Place((*self.path, step))
+        return self if self.within else JsonPlace((*self.path, step))
 
-    def in_doubt(self, why: str) -> "Place":
+    def in_doubt(self, why: str) -> "JsonPlace":
         """The same, as far as a path goes."""
-        return self if self.within else Place(self.path, why)
+        return self if self.within else JsonPlace(self.path, why)
 
 
 class Mark(NamedTuple):
     """A place that is marked, and what an erasure leaves there."""
 
-    place: Place
+    place: JsonPlace
     replacement: Any
 
 
 def marks_in(cls: type) -> list[Mark]:
     """Every mark of a class. One whose replacement does not fit its field is refused."""
-    return list(_marks(cls, cls.__name__, Place(), set()))
+    return list(_marks(cls, cls.__name__, JsonPlace(), set()))
 
 
-def _marks(hint: Any, label: str, place: Place, seen: set[object]) -> Iterator[Mark]:
+def _marks(hint: Any, label: str, place: JsonPlace, seen: set[object]) -> Iterator[Mark]:
     hint = _unwrapped(hint)
     if get_origin(hint) is Annotated and _mark_of(hint, label):
         yield Mark(place, _replacement(hint, label))
@@ -97,14 +97,14 @@ def _held_by(hint: Any) -> dict[int, Any]:
     found: dict[int, Any] = {}
     waiting = [hint]
     while waiting:
-        inner = (_unwrapped(each) for each, _, _ in _inside(waiting.pop(), Place()))
+        inner = (_unwrapped(each) for each, _, _ in _inside(waiting.pop(), JsonPlace()))
         new = {id(each): each for each in inner if id(each) not in found}
         found |= new
         waiting += new.values()
     return found
 
 
-def _inside(hint: Any, place: Place) -> Iterator[tuple[Any, str, Place]]:
+def _inside(hint: Any, place: JsonPlace) -> Iterator[tuple[Any, str, JsonPlace]]:
     """Each type that a type holds, with what that adds to its label, and its place."""
     cls, arguments = get_origin(hint) or hint, get_args(hint)
     if _has_serialiser(hint):
@@ -128,7 +128,7 @@ def _inside(hint: Any, place: Place) -> Iterator[tuple[Any, str, Place]]:
             yield each, "", place.down(index if is_fixed else None)
 
 
-def _of_field(cls: type, name: str, place: Place) -> Place:
+def _of_field(cls: type, name: str, place: JsonPlace) -> JsonPlace:
     if issubclass(cls, RootModel):
         return place
     index = list(_fields(cls)).index(name) if issubclass(cls, tuple) else None
@@ -139,7 +139,7 @@ def _of_field(cls: type, name: str, place: Place) -> Place:
     key = name if index is None and place.key is not None else place.key
     # An event's class can be renamed freely, and is the only one at the top.
     holder = cls.__name__ if place.path else ""
-    return Place(place.path, f"{holder}.{name}", key, default)
+    return JsonPlace(place.path, f"{holder}.{name}", key, default)
 
 
 def _has_serialiser(hint: Any) -> bool:

@@ -53,7 +53,7 @@ _LISTS = (list, set, frozenset, tuple, deque, Sequence)
 _NUMBERS = (int, float, Decimal)
 
 
-class Field(NamedTuple):
+class ModelField(NamedTuple):
     """A scalar, a list of scalars, a mapping from text to text or numbers, or an opaque value.
 
     Of an opaque one, a query can only ask whether it is None.
@@ -72,9 +72,9 @@ class Field(NamedTuple):
         return ".".join(self.path)
 
 
-def fields_of(model: type[BaseModel]) -> dict[str, Field]:
+def fields_of(model: type[BaseModel]) -> dict[str, ModelField]:
     """Those of a model and of the models inside it, in the order of their declaration."""
-    found: dict[str, Field] = {}
+    found: dict[str, ModelField] = {}
     for field in _inside(model, (), optional=False, enclosing=()):
         found[field.name] = field
         if len(found) > _MAX_FIELDS + len(model.model_fields):
@@ -84,7 +84,7 @@ def fields_of(model: type[BaseModel]) -> dict[str, Field]:
 
 def _inside(
     model: Any, path: tuple[str, ...], optional: bool, enclosing: tuple[Any, ...]
-) -> Iterator[Field]:
+) -> Iterator[ModelField]:
     if model in enclosing or len(path) >= _MAX_DEPTH:
         return
     for name, annotation in _members(model).items():
@@ -95,7 +95,7 @@ def _inside(
             yield field
             continue
         if NoneType in _options(annotation):
-            yield Field((*path, name), "opaque", bool, bool, optional=True)
+            yield ModelField((*path, name), "opaque", bool, bool, optional=True)
         if len(options) == 1:
             [inner] = options
             yield from _inside(inner, (*path, name), may_be_none, (*enclosing, model))
@@ -119,17 +119,17 @@ def _members(model: Any) -> Mapping[str, Any]:
     return {}
 
 
-def _field(path: tuple[str, ...], options: list[Any], optional: bool) -> Field | None:
+def _field(path: tuple[str, ...], options: list[Any], optional: bool) -> ModelField | None:
     if found := _scalar(options):
-        return Field(path, "scalar", *found, optional)
+        return ModelField(path, "scalar", *found, optional)
     match [(get_origin(option), get_args(option)) for option in options]:
         case [(origin, elements)] if origin in _LISTS:
             if found := _scalar(_present(each for each in elements if each is not ...)):
-                return Field(path, "list", *found, optional, origin in (set, frozenset))
+                return ModelField(path, "list", *found, optional, origin in (set, frozenset))
         case [(origin, (key, value))] if origin in (dict, Mapping) and _options(key) == [str]:
             match _scalar(_present([value])):
                 case scalar, declared if scalar in (str, *_NUMBERS):
-                    return Field(path, "mapping", scalar, declared, optional)
+                    return ModelField(path, "mapping", scalar, declared, optional)
     return None
 
 

@@ -9,7 +9,7 @@ from typing import Any, Final, TypeVar
 from erstwhile.domain.errors import DefinitionError, InvalidInput, unknown
 from erstwhile.domain.model.events import Event, Record, topic
 from erstwhile.domain.model.identity import Noted, checked, fitted, is_many, stored_name
-from erstwhile.domain.model.snapshots import DEFAULT, Policy, Strategy
+from erstwhile.domain.model.snapshots import DEFAULT, SnapshotPolicy, Strategy
 
 Guard = Callable[[Any, Any], bool | str]
 Effect = Callable[[Any, Record], object]
@@ -159,7 +159,7 @@ class Lifecycle:
                 raise DefinitionError(f"a lifecycle takes transitions, not {transition!r}")
         self.transitions = transitions
         self.terminal = frozenset(names("a state", terminal))
-        self.snapshots = Policy(snapshots)
+        self.snapshots = SnapshotPolicy(snapshots)
         self.claims = frozenset(claims or ())
         self.lookups = _lookups(claims or {}, indexes or {})
         self.events: dict[type[Event], list[Transition]] = {}

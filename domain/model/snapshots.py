@@ -55,7 +55,7 @@ _NEVER = 2**63
 _BYTES_PER_EVENT = 500
 
 
-class Policy:
+class SnapshotPolicy:
     """Strategies combined."""
 
     def __init__(self, strategies: Iterable[Strategy]) -> None:

@@ -13,7 +13,7 @@ from erstwhile.domain.errors import InvalidInput, Miswired, unknown, why
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, A, Adopted, Aggregate
 from erstwhile.domain.model.storable import MAX_EVENT, require_small, shown
 from erstwhile.infrastructure.codec import models
-from erstwhile.infrastructure.codec.defaults import History, guarded
+from erstwhile.infrastructure.codec.defaults import FieldHistory, guarded
 
 
 def event_for(cls: type[Aggregate], id: str, state: str, fields: Mapping[str, Any]) -> Adopted:
@@ -52,7 +52,7 @@ def apply(aggregate: Aggregate, event: Adopted) -> None:
     object.__setattr__(aggregate, "__pydantic_private__", adopted.__pydantic_private__)
 
 
-def reader(cls: type[Aggregate], history: History) -> Callable[[str], Any]:
+def reader(cls: type[Aggregate], history: FieldHistory) -> Callable[[str], Any]:
     """Reads an adoption, unless a default would stand in for a value that has a former name."""
     read = models.reader(Adopted)
 
@@ -65,7 +65,7 @@ def reader(cls: type[Aggregate], history: History) -> Callable[[str], Any]:
         }
         data = event.fields | {"id": "", "state": event.state, "version": 1}
         if any(replaced.values()):
-            guarded(cls, lambda _: _read(cls, data), History({}, replaced))(json.dumps(data))
+            guarded(cls, lambda _: _read(cls, data), FieldHistory({}, replaced))(json.dumps(data))
         return event
 
     return read_and_check if history.replaced else read

@@ -63,7 +63,7 @@ class _Step(NamedTuple):
     end: Any = None
 
 
-class Reading:
+class FunctionReading:
     """One function, with those that are nested in it.
 
     `attributes` are the names that it reads on any object, and `assigned` those that it sets.
@@ -176,7 +176,7 @@ class Reading:
         self.reaches_any_name |= name in _REACH_ANY_NAME and op != "LOAD_FAST"
 
 
-reading_of = lru_cache(maxsize=4096)(Reading)
+reading_of = lru_cache(maxsize=4096)(FunctionReading)
 
 
 class _Steps:

@@ -10,7 +10,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from erstwhile.domain.model.aggregate import ENGINE_FIELDS, Aggregate
-from erstwhile.domain.model.fields import Field, fields_of, require_indexable
+from erstwhile.domain.model.fields import ModelField, fields_of, require_indexable
 from erstwhile.domain.model.lifecycle import Lifecycle
 from erstwhile.domain.values.values import INDEX
 from erstwhile.infrastructure.codec import scalars
@@ -35,7 +35,7 @@ _MANY = {"": "text", "_folded": "text"}
 class Stored(NamedTuple):
     """One field, and its columns."""
 
-    field: Field
+    field: ModelField
     scalar: Scalar
     columns: Mapping[str, str]  # their kinds, by name
     encode: Callable[[Any], Row]  # from the whole record
@@ -65,13 +65,13 @@ class Columns:
         self._encoders = [each.encode for each in self._kept]
         self.shape = self._shape()
 
-    def _rank(self, field: Field) -> tuple[Any, ...]:
+    def _rank(self, field: ModelField) -> tuple[Any, ...]:
         """A scan reaches the first columns soonest, so the small and the wanted go there."""
         is_long = field.scalar is str
         order = (field.shape != "scalar", len(field.path), is_long, field.path)
         return field.name not in self._indexed, *order
 
-    def _stored(self, field: Field, column: str) -> Stored:
+    def _stored(self, field: ModelField, column: str) -> Stored:
         scalar = scalars.BY_TYPE[field.scalar]
         if scalar is scalars.TEXT and field.name in self._indexed:
             scalar = scalars.INDEXED_TEXT
@@ -166,7 +166,7 @@ def _told_apart(columns: list[Shown]) -> list[Shown]:
     return list(found.values())
 
 
-def _search(field: Field) -> Stored:
+def _search(field: ModelField) -> Stored:
     """The engine's own text has a column already, and lacks only its form without case."""
     read = attrgetter(field.name)
     columns = {f"{field.name}_folded": "text"}
@@ -177,7 +177,7 @@ def _keys(lifecycle: Lifecycle, name: str, column: str) -> Stored:
     def held(record: Aggregate) -> list[str] | None:
         return sorted(lifecycle.keys_under(name, record)) or None
 
-    field = Field((name,), "list", str, str, optional=True)
+    field = ModelField((name,), "list", str, str, optional=True)
     columns = {column + ending: kind for ending, kind in _MANY.items()}
     encode = _encoder(held, partial(encode_list, field, scalars.TEXT), len(columns))
     return Stored(field, scalars.TEXT, columns, encode)
@@ -192,7 +192,7 @@ def _first(fields: list[Stored], room: int) -> list[Stored]:
     return kept
 
 
-def _getter(field: Field) -> Callable[[Any], Any]:
+def _getter(field: ModelField) -> Callable[[Any], Any]:
     is_enum = isinstance(field.declared, type) and issubclass(field.declared, Enum)
     if len(field.path) == 1 and not is_enum:
         return attrgetter(field.name)
@@ -227,7 +227,7 @@ def _encoder(
     return columns
 
 
-def encode_list(field: Field, scalar: Scalar, values: Collection[Any]) -> Row:
+def encode_list(field: ModelField, scalar: Scalar, values: Collection[Any]) -> Row:
     """The columns of a list. An element that is None is left out."""
     if isinstance(scalar, scalars.TextScalar) and scalars.need_no_escape(values):
         elements = list(values)

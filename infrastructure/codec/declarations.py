@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Event, topic
-from erstwhile.infrastructure.codec.defaults import History, described_defaults
+from erstwhile.infrastructure.codec.defaults import FieldHistory, described_defaults
 
 DECLARED = "declared "
 """What the name of a type's note in the store starts with."""
@@ -73,11 +73,11 @@ class Declarations:
             self.fields.setdefault(topic, DeclaredFields()).add(event)
         return self
 
-    def of_state(self) -> History:
+    def of_state(self) -> FieldHistory:
         """What has become of the type's own fields. Their defaults are free to change."""
-        return History({}, self.fields[_STATE].replaced)
+        return FieldHistory({}, self.fields[_STATE].replaced)
 
-    def of_event(self, event: type[Event], version: int) -> History:
+    def of_event(self, event: type[Event], version: int) -> FieldHistory:
         """What has become of the fields of an event that was stored at some version."""
         defaults: dict[str, str] = {}
         replaced: dict[str, list[str]] = {}
@@ -86,7 +86,7 @@ class Declarations:
             defaults |= {name: was for name, was in fields.defaults.items() if was}
             # An event refuses an unknown field of its own anyway. A nested model ignores one.
             replaced |= {name: old for name, old in fields.replaced.items() if _holder(name)}
-        return History(defaults, replaced)
+        return FieldHistory(defaults, replaced)
 
     def _topic(self, event: type[Event], version: int) -> str:
         """A renamed event goes on under the name that is known."""

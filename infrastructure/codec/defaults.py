@@ -31,7 +31,7 @@ _UPCAST = "give the event a new version, with an upcaster that supplies it"
 _SUPPLY = "supply it with a validation alias, or with a validator of mode 'before'"
 
 
-class History(NamedTuple):
+class FieldHistory(NamedTuple):
     """By the name of a field: the default that it had at first, and the fields that it replaced."""
 
     defaults: Mapping[str, str] = {}
@@ -89,7 +89,7 @@ def described_defaults(model: type[BaseModel]) -> dict[str, str | None]:
     return {name: each.pop() if len(each) == 1 else None for name, each in found.items()}
 
 
-def guarded(model: type[BaseModel], read: Reader, history: History) -> Reader:
+def guarded(model: type[BaseModel], read: Reader, history: FieldHistory) -> Reader:
     """`read`, with the check if any default of the model is in doubt."""
     found = suspects(model) if issubclass(model, Event) else {}
     for (holder, field), defaults in _defaults(model).items():
@@ -210,7 +210,7 @@ class _Guard:
     """A model knows which of its fields were given. For other classes only the JSON tells."""
 
     def __init__(
-        self, model: type[BaseModel], read: Reader, history: History, suspects: Suspects
+        self, model: type[BaseModel], read: Reader, history: FieldHistory, suspects: Suspects
     ) -> None:
         self._model, self._read, self._history, self._suspects = model, read, history, suspects
         are_models = all(issubclass(holder, BaseModel) for holder, _ in suspects)

@@ -84,7 +84,7 @@ def unstorable(what: str, error: ValueError) -> InvalidInput:
     return InvalidInput(f"{what} cannot be stored: {why(error)}")
 
 
-class Part(NamedTuple):
+class SchemaNode(NamedTuple):
     """One node of a schema, and the field that it is for. A typed dict's `holder` is `dict`."""
 
     schema: dict[str, Any]
@@ -92,7 +92,7 @@ class Part(NamedTuple):
     field: str
 
 
-def parts_of(model: type[BaseModel]) -> Iterator[Part]:
+def parts_of(model: type[BaseModel]) -> Iterator[SchemaNode]:
     """Each node of a model's schema, once."""
     seen: set[int] = set()
     pending: list[tuple[object, type, str]] = [(model.__pydantic_core_schema__, model, "")]
@@ -102,7 +102,7 @@ def parts_of(model: type[BaseModel]) -> Iterator[Part]:
             pending += [(each, holder, field) for each in node]
         elif isinstance(node, dict) and id(node) not in seen:
             seen.add(id(node))
-            part = Part(node, _holder(node) or holder, node.get("name", field))
+            part = SchemaNode(node, _holder(node) or holder, node.get("name", field))
             yield part
             for key, inside in node.items():
                 if key == "fields" and isinstance(inside, dict):

@@ -66,7 +66,7 @@ class Version(NamedTuple):
     workspace: str
 
 
-class Written(NamedTuple):
+class EventOwner(NamedTuple):
     """Which record an event belongs to."""
 
     position: int
@@ -77,7 +77,7 @@ class Written(NamedTuple):
     version: int
 
 
-class Link(NamedTuple):
+class EventLink(NamedTuple):
     """An event without its data."""
 
     position: int
@@ -175,13 +175,13 @@ def by_position(db: Database, moment: Moment) -> Moment:
     return moment._replace(position=position, recorded_at=None)
 
 
-def written_since(db: Database, after: int, limit: int) -> list[Written]:
+def written_since(db: Database, after: int, limit: int) -> list[EventOwner]:
     """Whose the next events are."""
     sql = (
         f"SELECT position, {MARK}, type, tenant, id, version FROM {EVENTS} WHERE position > :after "
         f"ORDER BY position LIMIT {limit}"
     )
-    return named(Written, db.read(sql, {"after": after}))
+    return named(EventOwner, db.read(sql, {"after": after}))
 
 
 def last_id(db: Database, type: str, tenant: str) -> str:
@@ -384,12 +384,12 @@ def at_positions(db: Database, positions: Sequence[int]) -> dict[int, EventRow]:
     return {event.position: event for event in _matching(db, "position", positions)}
 
 
-def links(db: Database, positions: Iterable[int]) -> list[Link]:
+def links(db: Database, positions: Iterable[int]) -> list[EventLink]:
     """The events at some positions, without their data."""
     sql = db.sql.for_each(
-        {"n": "int"}, prefixed("e", Link._fields), f"{EVENTS} e", "e.position = w.n"
+        {"n": "int"}, prefixed("e", EventLink._fields), f"{EVENTS} e", "e.position = w.n"
     )
-    return named(Link, db.read(sql, {"wanted": packed([[each] for each in set(positions)])}))
+    return named(EventLink, db.read(sql, {"wanted": packed([[each] for each in set(positions)])}))
 
 
 def sizes(db: Database, positions: Iterable[int]) -> dict[int, tuple[Key, int]]:

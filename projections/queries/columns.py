@@ -84,7 +84,7 @@ class Column:
             self.kind, self._write, self._read = "text", lambda member: scalar(member).value, scalar
         else:
             self.comparable = False
-            json = _Json(annotation)
+            json = _AliasedJson(annotation)
             self.kind, self._write, self._read = "text", json.write, json.read
 
     @property
@@ -132,7 +132,7 @@ class Column:
         return TypeAdapter(self._scalar)
 
 
-class _Json:
+class _AliasedJson:
     """JSON with a model's aliases, as outside readers expect, unless that would not read back."""
 
     def __init__(self, annotation: Any) -> None:

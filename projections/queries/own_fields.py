@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import NaiveDatetime, TypeAdapter, ValidationError
 
 from erstwhile.domain.errors import InvalidInput, why
-from erstwhile.domain.model.fields import Field, sortable
+from erstwhile.domain.model.fields import ModelField, sortable
 from erstwhile.domain.model.filters import Condition
 from erstwhile.domain.model.identity import checked, id_text
 from erstwhile.domain.model.times import to_micros
@@ -34,7 +34,7 @@ _adapter = lru_cache(maxsize=500)(TypeAdapter)
 _LOW_BITS = 31
 
 
-def cast(field: Field, raw: Any) -> Any:
+def cast(field: ModelField, raw: Any) -> Any:
     """An operand as a value of a field, in the form in which that is stored."""
     # An operand is a question, so a whole number can be compared with 2.5.
     declared = Decimal if field.declared is int else field.declared
@@ -53,7 +53,7 @@ def cast(field: Field, raw: Any) -> Any:
     return value
 
 
-def member(field: Field, value: Any) -> Any:
+def member(field: ModelField, value: Any) -> Any:
     """A stored value as the field has it."""
     if field.declared is NaiveDatetime:
         return value.replace(tzinfo=None)
@@ -65,7 +65,7 @@ class OwnField(Single):
     """A scalar whose columns start with `column`."""
 
     def __init__(
-        self, db: Database, params: Parameters, field: Field, scalar: Scalar, column: str
+        self, db: Database, params: Parameters, field: ModelField, scalar: Scalar, column: str
     ) -> None:
         super().__init__(db, params)
         self._field, self._scalar, self._column = field, scalar, f"s.{column}"
@@ -133,7 +133,7 @@ class _Number(OwnField):
     _scalar: scalars.Whole
 
     def __init__(
-        self, db: Database, params: Parameters, field: Field, scalar: Scalar, column: str
+        self, db: Database, params: Parameters, field: ModelField, scalar: Scalar, column: str
     ) -> None:
         super().__init__(db, params, field, scalar, column)
         self._rest = f"{self._column}_rest"
@@ -255,9 +255,9 @@ class EngineField(OwnField):
         if self._search:
             field, scalar = self._search.field, scalars.BY_TYPE[str]
         elif name == "version":
-            field, scalar = Field((name,), "scalar", int, int, False), scalars.COUNTER
+            field, scalar = ModelField((name,), "scalar", int, int, False), scalars.COUNTER
         else:
-            field, scalar = Field((name,), "scalar", datetime, datetime, False), scalars.TIME
+            field, scalar = ModelField((name,), "scalar", datetime, datetime, False), scalars.TIME
         super().__init__(db, params, field, scalar, self._name_in_table)
         self.stored = self._search
         if field.optional:

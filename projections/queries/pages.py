@@ -38,7 +38,7 @@ def _full_order(question: Question[Any], keys: Sequence[SortKey]) -> list[Sorted
     return order
 
 
-class Page(Generic[A]):
+class RecordPage(Generic[A]):
     """It starts `after` a record, or at the first."""
 
     def __init__(

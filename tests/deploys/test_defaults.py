@@ -142,7 +142,7 @@ def test_a_fixed_factory_fills_in_an_old_event(hint, factory):
 def test_an_event_with_plain_defaults_is_read_with_no_check(factory):
     paid = paid_with(x=(dt.time | object, Field(default_factory=factory)))
     reader = paid.model_validate_json
-    assert defaults.guarded(paid, reader, defaults.History()) is reader
+    assert defaults.guarded(paid, reader, defaults.FieldHistory()) is reader
 
 
 @pytest.mark.parametrize(

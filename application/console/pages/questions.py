@@ -27,7 +27,7 @@ _FIGURE = "figure"
 _EARLY = datetime(2, 1, 1, tzinfo=UTC)
 
 
-class _Group(NamedTuple):
+class _Bar(NamedTuple):
     name: Any
     records: int
     figure: Any
@@ -53,7 +53,7 @@ class _Changed(NamedTuple):
 def summary(visit: Visit) -> Page:
     """Records by any field, with a total if one is asked for."""
     codec = visit.codec()
-    groups: list[_Group] = []
+    groups: list[_Bar] = []
     problem = None
     try:
         question = tuple(sorted(visit.query.items()))
@@ -79,7 +79,7 @@ def summary(visit: Visit) -> Page:
     return Page("summary.html", values)
 
 
-def _groups(visit: Visit, cls: type[Aggregate]) -> list[_Group]:
+def _groups(visit: Visit, cls: type[Aggregate]) -> list[_Bar]:
     field, unit, operation = visit.text("by") or "state", visit.text("per"), visit.text("op")
     by = Period.of(field, unit, visit.zone) if unit else field
     if operation not in (None, *OPERATIONS):
@@ -101,7 +101,7 @@ def _groups(visit: Visit, cls: type[Aggregate]) -> list[_Group]:
     for row, size in zip(rows, sizes, strict=True):
         figure = row.get(_FIGURE)
         name = summary_view(row)[name_of(by)]
-        groups.append(_Group(name, row[COUNT], _rounded(figure), round(100 * size / longest, 1)))
+        groups.append(_Bar(name, row[COUNT], _rounded(figure), round(100 * size / longest, 1)))
     return groups
 
 

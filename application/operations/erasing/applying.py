@@ -154,7 +154,7 @@ class Applier:
 _POSITIONS_IN_AN_EVENT = 2000
 
 
-class Part(NamedTuple):
+class ErasurePart(NamedTuple):
     """What one event of an erasure tells of: events of one type in one scope, or none."""
 
     request: ErasureRequest
@@ -176,10 +176,14 @@ def record(
     rewritings = _salted(store, edits)
     # An error's text can lie in another tenant than the record that it quotes.
     any_request = next(iter(requests.values()))
-    parts = [Part(requests.get(each[0].tenant, any_request), each) for each in _grouped(edits)]
+    parts = [
+        ErasurePart(requests.get(each[0].tenant, any_request), each) for each in _grouped(edits)
+    ]
     told = {part.request.erasure for part in parts}
     # The last batch may have nothing left but to say so.
-    parts += [Part(requests[each], []) for each in finished if requests[each].erasure not in told]
+    parts += [
+        ErasurePart(requests[each], []) for each in finished if requests[each].erasure not in told
+    ]
     first = log.position(store) + 1
     ends = {part.request.erasure: position for position, part in enumerate(parts, first)}
     events: list[NewEvent] = []

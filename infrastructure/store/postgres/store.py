@@ -58,7 +58,7 @@ class _NoSuchWriter(StoreError):
     """A generation has been dropped, together with the function that wrote its rows."""
 
 
-class _Taken(Exception):
+class _LockTaken(Exception):
     """Another transaction holds the log's lock."""
 
 
@@ -109,7 +109,7 @@ class PostgresStore(Store):
         self.staging.place()
         if not batch.clock_ticks:
             # The server cannot tell how far an application's own clock moves during a wait.
-            with suppress(_Taken):
+            with suppress(_LockTaken):
                 return self._append_whole(batch, may_wait=False)
             with self.locked():
                 return self._append_whole(batch)
@@ -119,7 +119,7 @@ class PostgresStore(Store):
         if len(batch.events) > 1 and not appending.may_be_left(batch):
             return self._append_whole(batch)
         if not self._is_contended:
-            with suppress(_Taken):
+            with suppress(_LockTaken):
                 return self._append_whole(batch, may_wait=False)
         if not appending.may_be_left(batch):
             return self._append_whole(batch)
@@ -197,7 +197,7 @@ class PostgresStore(Store):
         except _NoSuchWriter:
             raise Behind from None
         if failed == appending.BUSY:
-            raise _Taken
+            raise _LockTaken
         return appending.position(batch, first, recorded_at, follows, failed)
 
     def write_states(self, states: StateRows) -> None:
