@@ -151,14 +151,16 @@ class Conflict(ErstwhileError):
 
     def __init__(self, type: str, id: str, expected: int, actual: int, changed: str = "") -> None:
         problem = f"is at version {actual}, not the expected version {expected}"
+        advice = "read it again and retry"
         if changed:
             problem = f"has had its {changed!r} changed since"
+            advice = "undo that change first, or overwrite it with `revert` or `restore`"
         elif actual == expected:
             problem = (
                 f"has another version {actual} than was read, since it was erased from or the log "
                 "has gone back"
             )
-        super().__init__(f"{type} {id!r} {problem}: read it again and retry")
+        super().__init__(f"{type} {id!r} {problem}: {advice}")
         self.type, self.id, self.expected, self.actual = type, id, expected, actual
 
 
@@ -218,12 +220,13 @@ class LogRewound(StoreError):
         self.position = position
 
 
-def stored_in_part(what: str, error: Exception) -> OutcomeUnknown:
+def stored_in_part(
+    what: str,
+    error: Exception,
+    then: str = "the worker finishes it, and `status` shows how it stands",
+) -> OutcomeUnknown:
     """The error for a call that makes several commits, and has failed after its first."""
-    return OutcomeUnknown(
-        f"{what} has begun, and was cut short: the worker finishes it, and `status` shows how it "
-        f"stands ({described(error)})"
-    )
+    return OutcomeUnknown(f"{what} has begun, and was cut short: {then} ({described(error)})")
 
 
 def described(error: BaseException | str, *, with_notes: bool = True) -> str:

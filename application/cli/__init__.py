@@ -43,7 +43,7 @@ _ADVICE: dict[type[Exception], str | None] = {
     OldFormat: "then run `erstwhile migrate`",
     errors.StoreBusy: "try again, or end the transaction that holds the store",
     errors.OutcomeUnknown: None,
-    errors.StoreUnavailable: "check --db and that the server is up, and then try again",
+    errors.StoreUnavailable: "check the address and that the server is up, and then try again",
     errors.StoreError: "check that --db names the right store, and that you may use it",
     errors.Refused: None,
     errors.DefinitionError: "correct the code that --app names",

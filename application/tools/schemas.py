@@ -9,6 +9,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from erstwhile.domain.errors import InvalidInput, why
 from erstwhile.domain.model.events import Event
 from erstwhile.domain.model.filters import MAX_GROUPS, MAX_TOTALS
+from erstwhile.domain.model.storable import MAX_EVENT, require_small
 
 _MOST_RESULTS = 200
 _WHERE = (
@@ -139,6 +140,7 @@ def to_fire(event: type[Event]) -> type[Arguments]:
 
 def parse(model: type[Arguments], given: Mapping[str, Any] | str) -> Arguments:
     """A call's arguments, checked."""
+    require_small("the call", given, MAX_EVENT)
     try:
         return model.model_validate_json(given if isinstance(given, str) else json.dumps(given))
     except ValidationError as error:

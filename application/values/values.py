@@ -10,7 +10,7 @@ from typing import Any
 
 from erstwhile.core import Core, Key, UnitOfWork, deleted_among
 from erstwhile.core.roles import TypeRoles
-from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, unknown
+from erstwhile.domain.errors import InvalidInput, InvalidValue, NotFound, stored_in_part, unknown
 from erstwhile.domain.model.aggregate import Aggregate
 from erstwhile.domain.model.events import Record
 from erstwhile.domain.model.filters import Where
@@ -149,10 +149,15 @@ class Values:
         with call_context.context(actor, {}):
             self._core.atomically(require_editor)  # First, so that no refusal comes halfway.
         filled = 0
-        for each in scopes:
-            with call_context.using(scope=each):
-                for ids in self._batches(cls, largest):
-                    filled += len(self._stored.write(cls, ids, plan, actor=actor).changed)
+        try:
+            for each in scopes:
+                with call_context.using(scope=each):
+                    for ids in self._batches(cls, largest):
+                        filled += len(self._stored.write(cls, ids, plan, actor=actor).changed)
+        except Exception as error:
+            if not filled or call_context.unit() is not None:
+                raise
+            raise stored_in_part("the backfill", error, "call it again to finish it") from error
         return filled
 
     def _batches(self, cls: type[Aggregate], more_bytes: int) -> Iterator[list[str]]:

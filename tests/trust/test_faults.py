@@ -22,6 +22,7 @@ from erstwhile import (
     Transition,
 )
 from erstwhile.domain.model import storable
+from erstwhile.tools import Toolbox
 from tests.support.models import TYPES, Added, Box, Counter, Drafted, Order, Put, day
 from tests.support.postgres import Server, reserved_port
 from tests.support.processes import PATIENCE, eventually, in_processes, in_threads
@@ -150,11 +151,13 @@ def test_a_small_value_that_would_expand_past_a_limit_is_refused_at_every_door(o
     engine = open_engine([Box, Tree])
     engine.fire(Box, "a", Put())
     engine.fields.define(Box, "extra", "json")
-    before = engine.position()
+    before, tools = engine.position(), Toolbox(engine, [Box], actor="bot")
     for value in (doubled(["x"]), ["x" * 2**20] * 10**5, [10**4000] * 10**5):
         for call in DOORS.values():
             with pytest.raises(InvalidInput, match="limit"):
                 call(engine, value)
+        answer = tools.call("box_fire_put", {"id": "b", "data": {"value": value}})
+        assert answer["error"] == "LimitExceeded"
     assert engine.position() == before
 
 

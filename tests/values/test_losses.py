@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from contextlib import ExitStack
 
 import pytest
 
@@ -13,6 +14,7 @@ from erstwhile import (
     InvalidInput,
     InvalidValue,
     NotFound,
+    OutcomeUnknown,
 )
 from tests.support.models import Invoice
 
@@ -46,6 +48,18 @@ def test_undoing_a_bulk_edit_conflicts_with_a_later_edit_and_changes_nothing(eng
     with pytest.raises(Conflict, match="invoice 'b' has had its 'n' changed since"):
         engine.values.revert_transaction(mistake.transaction)
     assert engine.position() == before
+
+
+def test_a_backfill_that_is_cut_short_says_so_and_can_be_finished(engine, open_engine, monkeypatch):
+    monkeypatch.setattr("erstwhile.values.values._BACKFILL_BATCH", 1)
+    engine.fields.define(Invoice, "n", "integer", default=1)
+    impatient = open_engine([Invoice], lock_timeout=0.2)
+    with ExitStack() as others:
+        impatient.values.on_change(lambda _: others.enter_context(engine.internals.store.locked()))
+        with pytest.raises(OutcomeUnknown, match="call it again"):
+            impatient.values.backfill(Invoice, "n")
+    assert held(engine, "n") == {"a": 1, "b": None, "c": None}
+    assert engine.values.backfill(Invoice, "n") == 2
 
 
 def test_bulk_edits_are_undone_last_first_past_other_fields_and_a_change_of_type(engine):
