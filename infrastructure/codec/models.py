@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from datetime import date, datetime
 from decimal import Decimal
-from functools import partial
+from functools import lru_cache, partial
 from types import NoneType, UnionType
 from typing import Any, NamedTuple, get_args
 from uuid import UUID
@@ -45,6 +45,7 @@ def writer(model: type[BaseModel]) -> Callable[..., bytes]:
     return partial(write, by_alias=False) if aliased else write
 
 
+@lru_cache(maxsize=1024)  # Every engine asks about every model, and a schema is long.
 def _has_aliases(model: type[BaseModel]) -> bool:
     model.model_rebuild()
     return "_alias'" in repr(model.__pydantic_core_schema__)
