@@ -1,9 +1,13 @@
 """Finds the host behind what a caller gives to `engine.transaction`."""
 
+import re
+import sys
 from typing import Any, NamedTuple
 
-from erstwhile.domain.errors import Miswired
+from erstwhile.domain.errors import DefinitionError, Miswired
 from erstwhile.infrastructure.hosts.host import Host, Wait, is_from
+
+_LEAST_SQLALCHEMY = (2, 0, 25)
 
 
 class OnLoop(NamedTuple):
@@ -20,6 +24,7 @@ def host_of(connection: Any, session: Any) -> Host:
     given = connection if session is None else session
     given, wait = given if isinstance(given, OnLoop) else (given, None)
     if is_from("sqlalchemy", given):
+        _refuse_old_sqlalchemy(sys.modules["sqlalchemy"].__version__)
         from erstwhile.infrastructure.hosts import sqlalchemy
 
         return sqlalchemy.host_of(given, wait)
@@ -32,3 +37,11 @@ def host_of(connection: Any, session: Any) -> Host:
     host = Host(given, wait)
     host.may_stage = False
     return host
+
+
+def _refuse_old_sqlalchemy(version: str) -> None:
+    if tuple(map(int, re.findall(r"\d+", version))) < _LEAST_SQLALCHEMY:
+        least = ".".join(map(str, _LEAST_SQLALCHEMY))
+        raise DefinitionError(
+            f"Erstwhile needs SQLAlchemy {least} or later: upgrade from {version}"
+        )

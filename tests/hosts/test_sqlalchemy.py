@@ -296,3 +296,16 @@ def test_an_async_connection_of_psycopg_can_be_joined(engine, url, orders):
 
     asyncio.run(main())
     assert (orders(), ids(engine), engine.get(Counter, 1).total) == ([1], ["1"], 11)
+
+
+@pytest.mark.parametrize("version", ["1.4.54", "2.0.9", "2.0.24"])
+def test_a_sqlalchemy_that_is_too_old_is_refused_with_the_least_version(
+    engine, monkeypatch, version
+):
+    monkeypatch.setattr("sqlalchemy.__version__", version)
+    with (
+        pytest.raises(DefinitionError, match="2.0.25 or later"),
+        engine.transaction(session=Session()),
+    ):
+        engine.fire(Counter, "a", Added())
+    assert ids(engine) == []
