@@ -4,7 +4,9 @@ import os
 import re
 import shutil
 import sqlite3
+import sys
 import tempfile
+import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import count
@@ -19,8 +21,9 @@ from erstwhile import Engine
 from erstwhile.cli import run
 from erstwhile.testing import Clock
 from tests.support.models import TYPES
-from tests.support.postgres import Server, new_schema
+from tests.support.postgres import Server
 from tests.support.processes import PATIENCE
+from tests.support.schemas import Schemas
 
 settings.register_profile(
     "seeded",
@@ -51,10 +54,26 @@ def pytest_xdist_auto_num_workers():
     return min(os.cpu_count() or 1, 7) + 1
 
 
-def pytest_collection_finish():
-    """Otherwise every full collection of garbage walks all that the suite has imported."""
-    gc.collect()
-    gc.freeze()
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Parallel workers refuse to run unless they find the same tests.
+
+    They look for them in zones that are 26 hours apart, so a test whose id holds today's date
+    is refused on every run, and not only at midnight.
+    """
+    is_first = os.environ.get("PYTEST_XDIST_WORKER") == "gw0"
+    gc.disable()
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TZ", "EAST-14" if is_first else "WEST+12")
+            time.tzset()
+            return (yield)
+    finally:
+        time.tzset()
+        # Otherwise every full collection of garbage walks all that the suite has imported.
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -77,6 +96,12 @@ def postgres(request):
     return os.environ.get("ERSTWHILE_TEST_POSTGRES") or request.getfixturevalue("own_server").url
 
 
+@pytest.fixture(scope="session")
+def schemas(postgres):
+    with closing(Schemas(postgres)) as schemas:
+        yield schemas
+
+
 @pytest.fixture(params=["sqlite", "postgres"])
 def kind(request):
     return request.param
@@ -91,7 +116,7 @@ def new_url(kind, request, tmp_path):
         def make(kind=kind):
             if kind == "sqlite":
                 return str(tmp_path / f"store{next(numbers)}.db")
-            return stack.enter_context(new_schema(request.getfixturevalue("postgres")))
+            return stack.enter_context(request.getfixturevalue("schemas").new())
 
         yield make
 
@@ -102,14 +127,30 @@ def url(new_url):
 
 
 @pytest.fixture
-def open_engine(url):
+def open_engine(url, request):
     """Opens one more engine on the store under test."""
     with ExitStack() as stack:
 
         def open_one(types=TYPES, url=url, lock_timeout=PATIENCE, **options):
+            if str(url).startswith("postgres"):
+                _prepare(request.getfixturevalue("schemas"), url, types, options.get("clock"))
             return stack.enter_context(Engine(url, types, lock_timeout=lock_timeout, **options))
 
         yield open_one
+
+
+def _prepare(schemas, url, types, clock):
+    """Give an empty schema a store, with the tables of its types if another test can share them."""
+    is_plain = isinstance(types, list | tuple) and isinstance(clock, Clock | None)
+    if not (is_plain and all(map(_is_importable, types))):
+        types, clock = (), None
+    key = (tuple(types), clock and clock.now)
+    schemas.fill(url, key, lambda: Engine(url, types, clock=clock).close())
+
+
+def _is_importable(thing):
+    module = sys.modules.get(getattr(thing, "__module__", None))
+    return getattr(module, getattr(thing, "__name__", ""), None) is thing
 
 
 @pytest.fixture

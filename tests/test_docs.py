@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, run_python
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -17,7 +17,7 @@ def program(page):
 def test_a_pages_examples_run_in_order(page, url, tmp_path):
     script = tmp_path / "example.py"
     script.write_text(program(page).replace('":memory:"', repr(url), 1))
-    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    done = run_python(script, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
 
 

@@ -11,7 +11,7 @@ import psycopg
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, run_python
 
 CASES = "tests.hosts.django.cases"
 LIBPQ = {"host": "PGHOST", "port": "PGPORT", "user": "PGUSER", "password": "PGPASSWORD"}
@@ -37,9 +37,7 @@ def environment(kind, request, tmp_path):
 @pytest.fixture
 def python(environment, tmp_path):
     def run(*arguments, status=0, cwd=tmp_path):
-        done = subprocess.run(
-            [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
-        )
+        done = run_python(*arguments, cwd=cwd, env=environment)
         assert done.returncode == status, (done.stdout + done.stderr)[-6000:]
         return done
 
@@ -52,9 +50,12 @@ def test_djangos_runner_isolates_tests_and_leaves_nothing_behind(python, tmp_pat
     assert list(tmp_path.iterdir()) == []
 
 
-def test_pytest_django_does_so_too(python, tmp_path):
+def test_pytest_django_does_so_too(environment, tmp_path):
+    """In a new interpreter, which also shows that the imports work in Django's own order."""
     cases = ROOT / "tests/hosts/django/cases.py"
-    python("-m", "pytest", "-qx", "-o", "addopts=", "-p", "no:cacheprovider", cases)
+    options = ["-qx", "-o", "addopts=", "-p", "no:cacheprovider"]
+    command = [sys.executable, "-m", "pytest", *options, cases]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert list(tmp_path.iterdir()) == []
 
 

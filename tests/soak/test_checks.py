@@ -22,6 +22,8 @@ from tests.soak.tampering import tamper
 from tests.soak.versions import OLDEST
 from tests.soak.writer import ACKNOWLEDGED, NOT_STORED, Writer
 
+pytestmark = pytest.mark.slow
+
 
 def answer(journal, outcome):
     journal.note("tried", kind="tick", op="a", attempt="a-1", version=1)

@@ -12,6 +12,8 @@ from tests.soak.model.receipts import Issued, Receipt
 from tests.soak.reader import Reader
 from tests.soak.writer import ACKNOWLEDGED, Writer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def writer(app, journal):

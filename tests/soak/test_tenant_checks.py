@@ -10,6 +10,8 @@ from tests.soak.operations import OPERATIONS
 from tests.soak.tampering import tamper
 from tests.soak.writer import Writer
 
+pytestmark = pytest.mark.slow
+
 ACME = Scope("acme", None)
 
 

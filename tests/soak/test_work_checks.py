@@ -5,6 +5,8 @@ import pytest
 from tests.soak.checks import timers, webhooks
 from tests.soak.versions import INITIAL
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("received", "problem"),

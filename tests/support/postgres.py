@@ -81,7 +81,10 @@ class Server:
 
     def start(self):
         options = f"-h 127.0.0.1 -p {self.port} -k {self.folder} -c fsync={self._syncs}"
-        options += " -c max_prepared_transactions=4"
+        options += " -c max_prepared_transactions=4 -c shared_preload_libraries=plpgsql"
+        if not self._syncs:
+            # Dropping or emptying a table looks through every buffer.
+            options += " -c shared_buffers=32MB"
         self._control("-o", options, "-l", self.folder / "log", "start")
 
     def stop(self, mode="fast"):
