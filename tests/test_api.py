@@ -43,15 +43,6 @@ def test_every_parameter_has_its_type_in_the_reference():
             assert is_receiver or re.search(rf"\b{name}: ", shown), (call.key, name)
 
 
-def test_a_releases_surface_finds_every_method_in_the_reference():
-    from tests.surface.__main__ import documented
-
-    found = documented()
-    for owner, _, name in (call.key.partition(".") for call in api.calls()):
-        if name and not name.startswith("_"):
-            assert name in found[owner], (owner, name)
-
-
 def test_every_command_and_flag_is_in_the_docs():
     def words(command):
         for name, inner in getattr(command, "commands", {}).items():

@@ -1,4 +1,4 @@
-"""`python -m tests.surface N` records today's surface as that of release N."""
+"""`python -m tests.surface N` records what the docs show of today's surface, as release N."""
 
 import argparse
 import json
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.fixtures.released import FIXTURES
 from tests.support.processes import ROOT
-from tests.surface.parts import PARTS
+from tests.surface import PARTS
 
 _WIDTH = 120
 _SERVICES = {"memberships", "fields", "values", "cards", "runs", "outbox", "webhooks"}
@@ -57,6 +57,56 @@ def _without_blanks(found):
     return {key: value for key, value in found.items() if value}
 
 
+class Code:
+    """What some pages of the docs set as code."""
+
+    def __init__(self, *pages):
+        text = "".join(page.read_text() for page in pages)
+        self.text = " ".join(re.findall(r"```.*?```|`[^`]+`", text, re.S))
+        self._words = set(re.findall(r"\w+", self.text))
+
+    def shows(self, name):
+        """`name` may also be a path into JSON, such as `[].data.id`."""
+        return set(re.findall(r"\w+", name)) <= self._words
+
+    def only(self, found):
+        if isinstance(found, dict):
+            return {name: each for name, each in found.items() if self.shows(name)}
+        return list(filter(self.shows, found))
+
+
+def keep_what_is_shown(surface, docs):
+    """Take out the names, constructors and keys that the pages in `docs` do not show."""
+    anywhere = Code(*docs.glob("*.md"))
+    for path, names in surface["names"].items():
+        surface["names"][path] = names = anywhere.only(names)
+        for name, found in names.items():
+            if not re.search(rf"(?<!\w){name}\(", anywhere.text):
+                found.pop("signature", None)
+    surface["errors"] = {name: anywhere.only(each) for name, each in surface["errors"].items()}
+
+    page = Code(docs / "command-line.md")
+    for found in surface["command lines"].values():
+        for key in found.keys() & {"prints", "columns"}:
+            found[key] = page.only(found[key])
+
+    page = Code(docs / "agents.md")
+    for found in surface["tools"].values():
+        for key in found.keys() & {"arguments", "answer"}:
+            found[key] = page.only(found[key])
+
+    webhooks = surface["webhooks"]
+    webhooks["payload"] = Code(docs / "webhooks.md").only(webhooks["payload"])
+
+    page = Code(docs / "format.md")
+    surface["exports"] = {kind: page.only(keys) for kind, keys in surface["exports"].items()}
+
+    page, telemetry = Code(docs / "telemetry.md"), surface["telemetry"]
+    telemetry["spans"] = {name: page.only(keys) for name, keys in telemetry["spans"].items()}
+    for metric in telemetry["metrics"].values():
+        metric["labels"] = page.only(metric["labels"])
+
+
 def laid_out(value, indent=""):
     """JSON in which whatever fits on a line has one."""
     whole = json.dumps(value)
@@ -73,6 +123,7 @@ def record(path):
         with tempfile.TemporaryDirectory() as folder:
             surface[name] = find(Path(folder))
     surface["objects"] = only_public(surface["objects"])
+    keep_what_is_shown(surface, ROOT / "docs")
     path.write_text(laid_out(surface) + "\n")
 
 

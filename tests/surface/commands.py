@@ -175,7 +175,9 @@ def _as_signature(arguments):
 
 def _option(option):
     takes = "nothing" if option.is_flag else "values" if option.multiple else "a value"
-    found = {"takes": takes, "default": option.default}
+    found = {"takes": takes}
+    if option.default:
+        found["default"] = option.default
     if option.envvar:
         found["variables"] = [option.envvar] if isinstance(option.envvar, str) else option.envvar
     return found

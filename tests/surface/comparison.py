@@ -112,7 +112,5 @@ def _parameter_breaks(was, now):
 RULES = {
     "signature": _signature_breaks,
     "class keywords": _signature_breaks,
-    # Even a field at the end would break `before, after = change`.
-    "unpacks as": _must_stay,
     "requires": _may_only_shrink,
 }

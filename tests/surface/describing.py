@@ -6,10 +6,6 @@ from contextlib import suppress
 
 import erstwhile
 
-_OPERATIONS = """enter exit aenter aexit iter next aiter anext call
-    and or invert eq ne lt le gt ge"""
-_SPECIAL_METHODS = [f"__{name}__" for name in _OPERATIONS.split()]
-
 
 class _Shown(str):
     """A default whose repr is source text."""
@@ -60,18 +56,4 @@ def members(thing):
                 found["methods"][name] = {"signature": signature(member)}
             else:
                 found["attributes"].append(name)
-    return found
-
-
-def described(thing):
-    """All that a program can do with an object."""
-    cls = thing if inspect.isclass(thing) else type(thing)
-    found = members(thing) | {"is a": public_bases(cls)}
-    found["supports"] = [
-        name
-        for name in _SPECIAL_METHODS
-        if any(name in vars(base) for base in cls.__mro__ if base is not object)
-    ]
-    if isinstance(thing, tuple):
-        found["unpacks as"] = list(thing._fields)
     return found

@@ -17,7 +17,7 @@ from erstwhile.following import LogMapper, follow
 from erstwhile.testing import Clock, given
 from erstwhile.tools import Toolbox
 from tests.surface import shop
-from tests.surface.describing import described, members, public_bases, signature
+from tests.surface.describing import members, public_bases, signature
 from tests.surface.shop import Cancelled, Filled, Order, Placed, Shipped
 from tests.surface.webhooks import subscriber
 
@@ -33,7 +33,6 @@ _MODULES = [
 ]
 # These also hold internal names, so their `__all__` does not decide.
 _PARTLY_PUBLIC = {
-    "erstwhile.cli": ["app", "main", "run"],
     "erstwhile.demo": ["app"],
     "erstwhile.demo.billing": ["Drafted", "Invoice", "LineAdded", "Paid", "Sent", "Voided"],
 }
@@ -95,7 +94,7 @@ def objects(folder):
     found = {}
 
     def note(**things):
-        found.update({name: described(thing) for name, thing in things.items()})
+        found.update({name: members(thing) for name, thing in things.items()})
 
     with shop.opened(folder) as engine:
         for tour in (

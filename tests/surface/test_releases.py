@@ -1,4 +1,4 @@
-"""A program written for any release keeps working."""
+"""A program that follows the docs of the last release keeps working."""
 
 import json
 import os
@@ -11,10 +11,8 @@ import pytest
 
 from tests.fixtures.released import FIXTURES
 from tests.support.processes import PATIENCE, ROOT, child
-from tests.surface import shop
+from tests.surface import PARTS, shop
 from tests.surface.comparison import breaks
-from tests.surface.pages import pages
-from tests.surface.parts import PARTS
 
 RELEASES = {path.name: json.loads(path.read_text()) for path in sorted(FIXTURES.glob("api-*.json"))}
 CONSOLE = ["console", "--port", "0", "--host", "127.0.0.1", "--allow-host", "shop.test"]
@@ -29,12 +27,6 @@ def test_all_that_was_released_still_works(part, tmp_path):
         for fault in breaks(released.get(part, {}), current, (name, part))
     ]
     assert not found, "\n".join(found)
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_every_released_pytest_fixture_can_be_requested(release, request):
-    for name in RELEASES[release]["packaging"]["pytest fixtures"]:
-        assert request.getfixturevalue(name)
 
 
 @pytest.mark.parametrize(
@@ -58,9 +50,3 @@ def test_the_installed_script_runs_the_command():
     command = [script, "graph", "invoice", "--app", "erstwhile.demo:app", "--json"]
     printed = subprocess.check_output(command, cwd=ROOT)
     assert json.loads(printed)["terminal"] == ["paid", "void"]
-
-
-def test_a_parameter_that_the_console_ignores_does_not_count_as_heeded(tmp_path):
-    links = ["/log?actor=kim&colour=red", "/record?type=order&id=empty&tenant=acme&colour=red"]
-    heeded = [page["heeds"] for page in pages(tmp_path, links).values()]
-    assert heeded == [["actor"], ["type", "id", "tenant"]]

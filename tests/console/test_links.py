@@ -1,5 +1,3 @@
-"""The console's URLs, which people keep and share."""
-
 import re
 from urllib.parse import parse_qsl
 
@@ -7,7 +5,6 @@ from starlette.testclient import TestClient
 
 from erstwhile.console import ALL_TENANTS, console
 from tests.surface import shop
-from tests.surface.shop import Order, Placed
 
 # Each parameter's value is chosen so that the page would differ without it.
 LINKS = [
@@ -36,7 +33,8 @@ LINKS = [
     "/records.csv?type=order&state=shipped",
     "/summary?type=order&by=email&of=items",
     "/times?type=order&at=2024-01-02",
-    "/changes?type=order&from=2023-01-01&to=2024-01-02",
+    "/changes?type=order&to=2024-01-02",
+    "/changes?type=order&from=2024-01-02",
     "/moved?type=order&from=placed&to=shipped",
     "/stuck?for=100d",
     "/store",
@@ -44,34 +42,33 @@ LINKS = [
     "/console.js",
     "/icon.svg",
 ]
+CONTENT_TYPES = {
+    "": "text/html",
+    "css": "text/css",
+    "csv": "text/csv",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
 
 
-def pages(folder, links=LINKS):
-    with shop.opened(folder) as engine:
-        [run] = engine.runs.list(type="sync")
-        with engine.scope("globex"):
-            engine.fire(Order, "another", Placed())
-        with TestClient(console(engine, authorize=lambda request: ALL_TENANTS)) as client:
-            return {link: _page(client, link.format(run=run.id)) for link in links}
-
-
-def _page(client, link):
-    path, _, query = link.partition("?")
-    parameters = dict(parse_qsl(query))
-    response = client.get(path, params=parameters)
-
-    def matters(name):
-        others = {key: value for key, value in parameters.items() if key != name}
-        return _content(client.get(path, params=others)) != _content(response)
-
-    content_type, _, _ = response.headers["content-type"].partition(";")
-    return {
-        "status": response.status_code,
-        "content type": content_type,
-        "heeds": list(filter(matters, parameters)),
-    }
-
-
-def _content(response):
+def content(response):
     """Without the tags, in which links and forms repeat even a parameter that is ignored."""
     return response.status_code, re.sub(r"<[^>]*>", " ", response.text).split()
+
+
+def test_every_page_heeds_each_of_its_parameters(tmp_path):
+    with shop.opened(tmp_path) as engine:
+        [run] = engine.runs.list(type="sync")
+        with engine.scope("globex"):
+            engine.fire(shop.Order, "another", shop.Placed())
+        with TestClient(console(engine, authorize=lambda request: ALL_TENANTS)) as client:
+            for link in LINKS:
+                path, _, query = link.format(run=run.id).partition("?")
+                parameters = dict(parse_qsl(query))
+                page = client.get(path, params=parameters)
+                assert page.status_code == 200, link
+                content_type = CONTENT_TYPES[path.partition(".")[2]]
+                assert page.headers["content-type"].startswith(content_type), link
+                for name in parameters:
+                    others = {key: value for key, value in parameters.items() if key != name}
+                    assert content(client.get(path, params=others)) != content(page), (link, name)
