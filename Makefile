@@ -8,7 +8,7 @@ LINKED := .venv/linked-$(firstword $(shell echo $(SOURCES) | cksum))
 # The tests start many processes, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow smoke soak bench lint format install clean
+.PHONY: demo test slow soak bench lint format install clean
 
 demo: $(LINKED)
 	@PATH="$(BIN):$$PATH" $(BIN)/erstwhile demo
@@ -20,9 +20,7 @@ test: install
 slow: install
 	@.ci/postgres >/dev/null
 	$(PYTEST) -m slow $(ARGS)
-
-smoke: install
-	$(BIN)/pytest -q tests/smoke/from_a_wheel.py $(ARGS)
+	$(if $(ARGS),,.ci/versions)
 
 soak: install
 	$(BIN)/python -m tests.soak $(ARGS)

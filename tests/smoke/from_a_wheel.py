@@ -1,7 +1,7 @@
-"""What a user installs works, on the newest Python at hand and away from the source tree.
+"""What a user installs works, on the Python in ERSTWHILE_TEST_PYTHON and away from the source tree.
 
 The rest of the suite runs on links to the sources, so it cannot tell what a wheel leaves out.
-`make smoke` runs this file. Its name keeps it out of `make test`, since it downloads packages.
+`.ci/versions` runs this file. Its name keeps it out of `make test`, since it downloads packages.
 """
 
 import json
@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urljoin
@@ -16,12 +17,27 @@ from urllib.parse import urljoin
 import httpx
 import pytest
 
-from tests.smoke.pythons import newest_python
 from tests.support.processes import PATIENCE, ROOT
 from tests.test_docs import program
 
 # The first test also waits for the installation.
 pytestmark = pytest.mark.timeout(420)
+
+# What reads bytecode, annotations and signatures, or leans on the standard library's details.
+OF_THE_INTERPRETER = [
+    "tests/core",
+    "tests/deploys/test_annotations.py",
+    "tests/deploys/test_changes.py",
+    "tests/deploys/test_defaults.py",
+    "tests/deploys/test_fingerprints.py",
+    "tests/erasure/test_marks.py",
+    "tests/hosts/test_async.py",
+    "tests/hosts/test_tools.py",
+    "tests/storage/test_depth.py",
+    "tests/storage/test_generated_models.py",
+    "tests/test_docs.py::test_a_pages_examples_run_in_order",
+    "tests/trust/test_formats.py",
+]
 
 
 @dataclass(frozen=True)
@@ -61,7 +77,8 @@ def installed(tmp_path_factory):
     installation = Installation(tmp_path_factory.mktemp("installed"))
     work = tmp_path_factory.mktemp("building")
     source = shutil.copytree(ROOT, work / "source", ignore=left_by_earlier_builds)
-    subprocess.run([newest_python(), "-m", "venv", installation.venv], check=True)
+    python = os.environ.get("ERSTWHILE_TEST_PYTHON", sys.executable)
+    subprocess.run([python, "-m", "venv", installation.venv], check=True)
     installation.run("pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", work, source)
     shutil.rmtree(source)
     [wheel] = work.glob("*.whl")
@@ -77,13 +94,11 @@ def demo(installed):
     return ["--db", made["db"], "--app", made["app"]]
 
 
-def test_the_package_is_imported_from_the_installation(installed, capsys):
+def test_the_package_is_imported_from_the_installation(installed):
     origin = installed.run("python", "-c", "import erstwhile; print(erstwhile.__file__)")
     package = Path(origin.strip()).resolve().parent
     assert package.is_relative_to(installed.venv.resolve())
     assert (package / "py.typed").exists()
-    with capsys.disabled():
-        print(f"the wheel is installed on {installed.run('python', '--version')}")
 
 
 def test_the_readme_example_runs_on_each_store(installed, url, sql):
@@ -112,3 +127,21 @@ def test_the_console_has_its_templates_and_static_files(installed, demo):
                     assert web.get(urljoin(address, link)).status_code == 200, link
         finally:
             server.kill()
+
+
+def test_the_tests_that_a_new_python_could_break_pass(installed):
+    """It comes last, since what it installs could hide a dependency that the wheel lacks."""
+    tools = ["hypothesis", "pytest", "pytest-timeout", "pytest-xdist"]
+    libraries = [
+        "django",
+        "eventsourcing[crypto]",
+        "fastapi",
+        "httpx",
+        "psycopg[pool]",
+        "opentelemetry-sdk",
+        "sqlalchemy",
+    ]
+    installed.run("pip", "install", "--quiet", *tools, *libraries)
+    options = ["-q", "-n", "auto", "-k", "not postgres", "-p", "no:cacheprovider"]
+    command = [installed.venv / "bin/pytest", *options, *OF_THE_INTERPRETER]
+    subprocess.run(command, cwd=ROOT, check=True)
