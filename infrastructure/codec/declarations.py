@@ -25,7 +25,8 @@ class DeclaredFields:
     """Those of a type, or of one version of an event, at every depth.
 
     `defaults` has each field that there has ever been, with the first default that it was given.
-    `replaced` has, for a field, those that were removed beside it when it was added.
+    `replaced` has, for a field, those that were removed beside it when it was added, and those
+    that its class lacks of a class whose place it may have taken.
     """
 
     latest: list[str] = field(default_factory=list)
@@ -35,13 +36,24 @@ class DeclaredFields:
     def add(self, model: type[BaseModel]) -> None:
         """Take in one more version of the code."""
         now = described_defaults(model)
-        removed = [name for name in self.latest if name not in now]
+        before, after = ({_holder(name) for name in names} for names in (self.latest, now))
+        gone, new = before - after, after - before
         for name, default in now.items():
-            if name not in self.defaults:
-                beside = [old for old in removed if _holder(old) == _holder(name)]
-                if beside:
-                    earlier = (each for old in beside for each in self.replaced.get(old, ()))
-                    self.replaced[name] = [*beside, *earlier]
+            holder, is_new = _holder(name), name not in self.defaults
+            # A nested class that comes or goes may have changed places with any other.
+            kin = (before if holder in new else gone) - {""} if holder else set()
+            if is_new:
+                kin.add(holder)
+            formers = self.replaced.get(name, [])
+            for old in (each for each in self.latest if _holder(each) in kin):
+                moved = holder + old.removeprefix(_holder(old))
+                if moved not in now:
+                    formers = [*formers, old, *self.replaced.get(old, ())]
+                elif moved == name and is_new and _holder(old) in gone:
+                    formers = [*formers, *self.replaced.get(old, ())]
+                    default = self.defaults[old] or default
+            if formers:
+                self.replaced[name] = list(dict.fromkeys(formers))
             self.defaults[name] = self.defaults.get(name) or default
         self.latest = list(now)
 

@@ -289,8 +289,8 @@ class _Guard:
     def _unclaimed(self, value: Any, name: str, data: _Json) -> list[str]:
         """The stored fields that one replaced, unless aliases or validators have used them all."""
         replaced, stored = self._history.replaced, data.stored
-        formers = [each.rpartition(".")[-1] for each in replaced.get(name, ())]
-        formers = [each for each in formers if isinstance(stored, dict) and each in stored]
+        unread = stored.keys() - _fields_of(value).keys() if isinstance(stored, dict) else set()
+        formers = sorted(unread & {each.rpartition(".")[-1] for each in replaced.get(name, ())})
         given = getattr(value, "model_fields_set", ()) if formers else ()
         supplied = [
             each

@@ -218,6 +218,71 @@ def test_a_nested_field_of_an_adopted_record_that_is_renamed_is_refused(deploy):
     assert_refused(deploy(new), new, "lacks to.postcode, and has zip")
 
 
+def address(called, **defaults):
+    return create_model(called, **{name: (str, value) for name, value in defaults.items()})
+
+
+OLD, NEW = address("Address", city=""), address("PostalAddress", town="")
+
+
+@pytest.fixture(params=["fired", "adopted"])
+def moved(request, deploy):
+    """Deploys each set of nested models in turn. The first stores an order that goes to Oslo."""
+
+    def run(*versions):
+        for number, models in enumerate(versions):
+            fields = {name: (model | None, None) for name, model in models.items()}
+            event = placed(**fields) if request.param == "fired" else placed()
+
+            class Order(order(event, **fields)):
+                def apply(self, event):
+                    vars(self).update(event)
+
+            engine, values = deploy(Order), {"to": {"city": "Oslo"}}
+            if number:
+                engine.fire(Order, str(number), event())
+            elif request.param == "fired":
+                engine.fire(Order, "old", event(**values))
+            else:
+                engine.adopt(Order, "old", state="placed", fields=values)
+        return engine, Order
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "versions",
+    [
+        [{"to": OLD}, {"to": NEW}],
+        [{"to": OLD}, {"to": address("Address", town="")}, {"to": NEW}],
+        [{"to": OLD}, {"to": address("PostalAddress", city="")}, {"to": NEW}],
+        [{"to": OLD, "payer": OLD}, {"to": NEW, "payer": OLD}],
+        [{"to": OLD, "payer": NEW}, {"to": NEW, "payer": NEW}],
+    ],
+    ids=["at once", "field first", "class first", "old class stays", "new class was there"],
+)
+def test_a_nested_field_that_is_renamed_with_its_class_is_refused(moved, versions):
+    assert_refused(*moved(*versions), "lacks to.town, and has city")
+
+
+def test_a_nested_class_may_be_renamed_and_gain_a_field(moved):
+    engine, cls = moved({"to": OLD}, {"to": address("PostalAddress", city="", country="NO")})
+    assert dict(engine.get(cls, "old").to) == {"city": "Oslo", "country": "NO"}
+    assert engine.check().problems == []
+
+
+def test_such_a_rename_may_be_taken_back(moved):
+    engine, cls = moved({"to": OLD}, {"to": NEW}, {"to": address("Address", city="", country="NO")})
+    assert dict(engine.get(cls, "old").to) == {"city": "Oslo", "country": "NO"}
+
+
+def test_a_nested_class_that_is_renamed_keeps_its_earlier_defaults(ran):
+    ran(placed(to=(OLD, ...)), "old", to={})
+    ran(placed(to=(address("Address", city="", country="NO"), ...)), "middle", to={})
+    engine, cls = ran(placed(to=(address("Place", city="", country="SE"), ...)), "new", to={})
+    assert_refused(engine, cls, "lacks to.country, whose default has changed")
+
+
 # Scoping
 
 
