@@ -198,7 +198,8 @@ class Core:
                     f"totals take custom fields, and {name!r} is one of the type's own: "
                     "use engine.summarize"
                 )
-            return field.definitions, [t for part in question.parts() for t in field.tally(part)]
+            parts = question.parts_to_total()
+            return field.definitions, [tally for part in parts for tally in field.tally(part)]
 
         return self._finder.ask(cls, self._finder.selection(cls, moment), where, [name], answer)
 

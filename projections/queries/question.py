@@ -217,13 +217,16 @@ class Question(Generic[A]):
             for each in parts:
                 yield each.part
 
-    def rows(self, select: list[str], more: str) -> Iterator[Row]:
-        """The rows of one total, for each part in turn."""
+    def parts_to_total(self) -> Iterator[Part]:
+        """The same, for an answer that would not show that a record was left out."""
         if self._ready.has_unreadable:
             self._require_readable()
-        with closing(self.loaded_parts()) as parts:
-            for part, _, _ in parts:
-                yield from self.db.read(part.select(select, more), self.names.params | part.params)
+        return self.parts()
+
+    def rows(self, select: list[str], more: str) -> Iterator[Row]:
+        """The rows of one total, for each part in turn."""
+        for part in self.parts_to_total():
+            yield from self.db.read(part.select(select, more), self.names.params | part.params)
 
     def _require_readable(self) -> None:
         """A total is refused if it depends on the fields of a record that this code cannot read."""

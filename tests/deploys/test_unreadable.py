@@ -149,6 +149,19 @@ def test_a_total_that_needs_its_fields_is_refused_and_any_other_is_right(reader)
         assert reader.count(Reader, where=has_email) == 0
 
 
+@for_causes("event", "field", "apply")
+def test_the_same_holds_for_a_total_of_a_custom_field(reader):
+    values, has_email = reader.values, F("email") != "nobody"
+    reader.fields.define(Reader, "fee", "integer")
+    values.set(Reader, "lee", {"fee": 3})
+    for total in (values.sum, values.min, values.max, values.distinct):
+        for moment in ({}, {"position": reader.position()}):
+            with pytest.raises(UnreadableEvent, match="'kim'"):
+                total(Reader, "fee", where=has_email, **moment)
+    assert values.sum(Reader, "fee") == 3
+    assert values.sum(Reader, "fee", where=has_email & (F("id") != "kim")) == 3
+
+
 def test_it_is_counted_under_the_state_that_the_log_gives(reader, cause):
     _, state = CAUSES[cause]
     assert reader.counts(Reader) == {"trial": 2, state: 1}
