@@ -439,7 +439,7 @@ def test_every_public_call_is_probed_or_listed_as_store_wide(engine):
     with engine.scope(OTHER), engine.subscribe() as subscription:
         with engine.runs.working(engine.runs.queue("sync").id) as work:
             handles = [engine.memberships.of(), subscription, work]
-        services = [value for name, value in vars(engine).items() if not name.startswith("_")]
+        services = [value for name, value in vars(engine).items() if name != "internals"]
     classes = [*map(type, [engine, *services, *handles]), Projected, Transaction]
     public = {f"{cls.__name__}.{name}" for cls in classes for name in dir(cls) if name[0] != "_"}
     listed = [*READS, *WRITES, *STORE_WIDE]

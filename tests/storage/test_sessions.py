@@ -133,6 +133,6 @@ def test_settings_and_adapters_change_nothing_on_our_connections_or_the_hosts(
 
 @pytest.mark.parametrize("pooled", ["", "&pgbouncer=true"])
 def test_every_write_is_synced_though_the_session_says_otherwise(open_engine, url, pooled):
-    store = open_engine(url=f"{url}%20-csynchronous_commit%3Doff{pooled}")._store
+    store = open_engine(url=f"{url}%20-csynchronous_commit%3Doff{pooled}").internals.store
     with store.locked("any"):
         assert store.value("SHOW synchronous_commit") == "on"
