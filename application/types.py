@@ -1,7 +1,12 @@
 """The types that calls hand out, for annotations. The others are in `erstwhile` itself."""
 
-from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
-from erstwhile.aio.iterating import AsyncRecords
+from erstwhile.aio.handles import (
+    AsyncProjected,
+    AsyncRecords,
+    AsyncSubscription,
+    AsyncTransaction,
+    AsyncWorker,
+)
 from erstwhile.aio.services import (
     AsyncCards,
     AsyncFields,

@@ -1,14 +1,16 @@
-"""Runs blocking calls and `with` blocks on threads, in the calling task's context."""
+"""Runs blocking calls and `with` blocks on threads, and makes a class's methods awaitable."""
 
 import asyncio
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, asynccontextmanager, nullcontext
 from contextvars import Context, ContextVar, Token, copy_context
 from dataclasses import dataclass, field
+from functools import partial, update_wrapper, wraps
 from inspect import iscoroutine
-from typing import Any, TypeVar
+from types import MethodType
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.infrastructure.forks import after_fork
@@ -209,3 +211,54 @@ async def _wait_through_cancellation(*futures: Future[Any]) -> asyncio.Cancelled
                 cancelled = error
             done.clear()
     return cancelled
+
+
+P = ParamSpec("P")
+S = TypeVar("S")
+M = TypeVar("M", bound=Callable[..., Any])
+
+
+class Mirror(Generic[S]):
+    """The awaitable face of a blocking object, which `blocking` returns when it is called."""
+
+    def __init__(self, bridge: Bridge, blocking: Callable[[], S]) -> None:
+        self._bridge = bridge
+        self._blocking = blocking
+
+
+class _ScopeKeeping(partial[Any]):
+    """As a partial of an async function, it is still one to frameworks that ask."""
+
+    def __get__(self, mirror: object, cls: object = None) -> Any:
+        return self.func if mirror is None else MethodType(self, mirror)
+
+    def __call__(self, mirror: Mirror[Any], /, *args: Any, **kwargs: Any) -> Any:
+        bridge = mirror._bridge  # noqa: SLF001 (this stands in for one of its methods)
+        return bridge.asked_in(copy_context(), partial(self.func, mirror, *args, **kwargs))
+
+
+def keeping_scope(method: M) -> M:
+    """An async method that runs in the scope of its call, wherever that is awaited."""
+    return cast(M, update_wrapper(_ScopeKeeping(method), method))
+
+
+def threaded(
+    method: Callable[Concatenate[Any, P], T],
+) -> Callable[Concatenate[Any, P], Coroutine[Any, Any, T]]:
+    """A method that may wait for the store."""
+
+    @wraps(method)
+    async def call(self: Mirror[Any], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await self._bridge.call(lambda: method(self._blocking(), *args, **kwargs))
+
+    return keeping_scope(call)
+
+
+def plain(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
+    """A method that never waits."""
+
+    @wraps(method)
+    def call(self: Mirror[Any], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return method(self._blocking(), *args, **kwargs)
+
+    return call

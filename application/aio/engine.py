@@ -12,10 +12,14 @@ from os import PathLike
 from typing import Any, Self, TypeVar
 
 from erstwhile.aio import services
-from erstwhile.aio.bridge import Bridge, waiting_on
-from erstwhile.aio.handles import AsyncProjected, AsyncSubscription, AsyncTransaction, AsyncWorker
-from erstwhile.aio.iterating import AsyncRecords
-from erstwhile.aio.mirror import Mirror, keeping_scope, plain, threaded
+from erstwhile.aio.bridge import Bridge, Mirror, keeping_scope, plain, threaded, waiting_on
+from erstwhile.aio.handles import (
+    AsyncProjected,
+    AsyncRecords,
+    AsyncSubscription,
+    AsyncTransaction,
+    AsyncWorker,
+)
 from erstwhile.domain.errors import DefinitionError
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.filters import Where

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from pydantic import BaseModel
 
-from erstwhile.aio.mirror import Mirror, plain, threaded
+from erstwhile.aio.bridge import Mirror, plain, threaded
 from erstwhile.cards.cards import Cards
 from erstwhile.domain.memberships.target import Target
 from erstwhile.domain.model.aggregate import Aggregate

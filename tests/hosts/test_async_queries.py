@@ -14,7 +14,7 @@ from tests.support.sales import Made, Sale, sell
 
 @pytest.fixture
 def engine(url, clock, monkeypatch):
-    monkeypatch.setattr("erstwhile.aio.iterating._BATCH", 2)
+    monkeypatch.setattr("erstwhile.aio.handles._BATCH", 2)
     engine = AsyncEngine(url, [Sale, TimeInState(Sale)], clock=clock, lock_timeout=PATIENCE)
     sell(engine.sync, clock)
     yield engine
