@@ -57,10 +57,11 @@ class SortedLog:
             raise
 
     def _count(self) -> None:
-        counts = self._db.execute("SELECT count(*), count(DISTINCT id) FROM rows")
+        counts = self._db.execute("SELECT count(*), count(DISTINCT id), max(at) FROM rows")
         self.events: int
         self.records: int
-        self.events, self.records = counts.fetchone()
+        self.latest: int | None
+        self.events, self.records, self.latest = counts.fetchone()
 
     def _runs_backwards(self) -> bool:
         """The records' own rows must run backwards. One such step alone may be a slip."""

@@ -80,6 +80,12 @@ def test_a_new_row_may_not_slip_in_before_a_stored_one_of_the_same_time(load):
     assert "line 2," in load(["8;Earlier;2024-01-02 10:00;;;\n", *ROWS]).error
 
 
+def test_a_row_from_the_future_is_named_before_any_is_stored(load, engine, monkeypatch):
+    monkeypatch.setattr(logs, "BATCH", 2)
+    assert "line 7, column 'When'" in load([*ROWS, "8;Closed;2999-01-02 10:00;;;\n"]).error
+    assert engine.position() == 0
+
+
 def test_a_dry_run_lists_every_row_that_cannot_be_read(cli, tmp_path):
     file = tmp_path / "log.csv"
     file.write_text("id,what,when\na,x,2024-01-01\nb,x,soon\n,x,2024-01-02\n")

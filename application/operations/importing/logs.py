@@ -22,7 +22,7 @@ from erstwhile.operations.importing.events import EventMapper
 from erstwhile.runtime.unit_of_work import UnitOfWork
 from erstwhile.writing.adopter import Adopter, Adoption
 from erstwhile.writing.transactions import Transactions
-from erstwhile.writing.writer import Writer
+from erstwhile.writing.writer import MAX_AHEAD, Writer
 
 BATCH = 1000
 
@@ -58,7 +58,12 @@ class LogImport:
         return sorted(faults)
 
     def _takes_any_row(self) -> bool:
-        return self.cls is Case and not log.has_events(self.db, Case.__stored_name__)
+        if self.cls is not Case or self._is_ahead(self.rows.latest):
+            return False
+        return not log.has_events(self.db, Case.__stored_name__)
+
+    def _is_ahead(self, at: int | None) -> bool:
+        return at is not None and at > self.core.call_context.now() + MAX_AHEAD
 
     def _check_record_by_record(self) -> list[RowFault] | None:
         """None if a guard reads a record whose own rows may be in another batch."""
@@ -91,7 +96,7 @@ class LogImport:
                     try:
                         self._fire(unit, row)
                     except (Refused, NotFound) as error:
-                        column = self.time_column if self._is_too_early(unit, row) else None
+                        column = self.time_column if self._has_wrong_time(unit, row) else None
                         faults.append(RowFault.of(row.line, row.id, error, column))
                     continue
                 line = first_new_line.pop(row.id, None)
@@ -106,9 +111,9 @@ class LogImport:
         tenant = self.core.call_context.over(self.cls).tenant
         return unit.heads.get(Key(self.core.types[self.cls].name, tenant, row.id))
 
-    def _is_too_early(self, unit: UnitOfWork, row: LogRow) -> bool:
+    def _has_wrong_time(self, unit: UnitOfWork, row: LogRow) -> bool:
         head = self._head(unit, row)
-        return head is not None and row.at < head.at
+        return self._is_ahead(row.at) or (head is not None and row.at < head.at)
 
     def run(self, progress: Callable[[str, int, int], None]) -> int:
         """Commit in batches, and return how many events were added."""
