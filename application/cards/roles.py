@@ -34,6 +34,8 @@ class CardRoles:
         """Replace all of the roles."""
         self._needed = {"create": create, "update": update, "delete": delete}
         self.of_creator = creator
+        if create or update or delete:
+            self._core.guard_teams(Card)
 
     def needed_for(self, kind: Kind) -> Roles:
         """None at all means that anyone may."""

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from erstwhile.domain.cards.card import Card
 from erstwhile.domain.errors import Conflict, InvalidInput
-from erstwhile.domain.memberships.target import Holder
+from erstwhile.domain.memberships.target import Holder, Target
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.events import Event, Record
 from erstwhile.domain.model.filters import COUNT, F, Where
@@ -16,7 +16,7 @@ from erstwhile.domain.model.identity import Scope
 from erstwhile.domain.model.lifecycle import lookup_key
 from erstwhile.domain.model.times import NOW, Moment, from_micros
 from erstwhile.domain.values.field import Rules
-from erstwhile.infrastructure.store import budget, outbox
+from erstwhile.infrastructure.store import budget, marks, outbox
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.rows import Key
 from erstwhile.projections.queries.custom_fields import CustomField, Tally
@@ -87,6 +87,15 @@ class Core:
     def grant_creator(self, cls: type[Aggregate], id: str, roles: tuple[str, ...]) -> None:
         """Give the current actor roles on a record that it has just created."""
         self._writer.grant_creator(cls, id, roles)
+
+    def guard_teams(self, cls: type[Aggregate]) -> None:
+        """Have the store learn, by this engine's next commit, that roles restrict a type."""
+        self._states.guard(self.types[cls])
+
+    def was_ever_guarded(self, target: Target) -> bool:
+        """Whether the store knows of code in which a role on `target` restricts something."""
+        with self._store.about():
+            return target.type in marks.guarded(self._store)
 
     # Reading
 

@@ -32,9 +32,7 @@ class TypeRoles:
 
     def restrict_anything(self) -> bool:
         """Whether there is something that only the holder of a role may do."""
-        # Where no event changes a record, its custom values are still its creator's alone.
-        is_creators_alone = bool(self.creator) and not self._to_change
-        return any(self._to_create) or any(self._to_change) or is_creators_alone
+        return self._codec.lifecycle.guards_teams or any(self._to_create) or any(self._to_change)
 
     def holders(self, id: str, home: Scope) -> list[Holder]:
         """The targets whose roles hold for a record in `home`, or with no id, for all there."""

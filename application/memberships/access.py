@@ -129,10 +129,14 @@ class TeamScope:
         return self.holders()
 
     def restricts_anything(self) -> bool:
-        """Whether a role in this team lets its holder do something that others may not."""
+        """Whether a role in this team lets its holder do something that others may not.
+
+        It may do so only in other code, such as a newer version or another service.
+        """
         scoped = (codec.cls for codec in self._core.types.by_name.values() if codec.scoped)
         covered = scoped if self.cls is None else [self.cls]
-        return any(TypeRoles(self._core, cls).restrict_anything() for cls in covered)
+        does_here = any(TypeRoles(self._core, cls).restrict_anything() for cls in covered)
+        return does_here or self._core.was_ever_guarded(self.target)
 
     def outside_tenants(self) -> "TeamScope | None":
         """For a tenant's team of a shared type, the team whose roles hold in every tenant."""

@@ -115,6 +115,7 @@ class Backups:
         if webhooks and (queued := store.setting(CHECKPOINT)):
             yield {"kind": "webhooks", "position": int(queued)}
         yield from ({"kind": "mark", **mark.model_dump()} for mark in marks.known(store))
+        yield from ({"kind": "guarded", "type": type} for type in sorted(marks.guarded(store)))
         for job in unfinished(store):
             if not tenant or job.request.tenant == tenant:
                 yield {"kind": "erasing", "erasure": job.request.erasure, "note": job.note()}
@@ -220,6 +221,8 @@ class Backups:
                     store.set_setting(CHECKPOINT, str(line["position"]))
                 case "mark":
                     marks.remember(store, [KnownMark.model_validate(line)])
+                case "guarded":
+                    marks.remember_guarded(store, [line["type"]])
                 case "erasing":
                     store.set_setting(UNFINISHED + line["erasure"], line["note"])
                 case "delivery":

@@ -153,6 +153,7 @@ class Committer:
             self._committed(unit, batch, first)
 
     def _prepare(self, unit: UnitOfWork, codecs: set[Codec[Any]], now: int) -> None:
+        self._states.declare_guarded()
         for codec in codecs:
             self._states.note_use(codec, now)
             self._states.declare(codec)

@@ -176,6 +176,10 @@ class Lifecycle:
             t: frozenset[str]() if t.roles is ANY else t.roles or default for t in transitions
         }
         self.restricted = any(self.needs.values())
+        # Where no event changes a record, its custom values are still its creator's alone.
+        self.guards_teams = self.restricted or (
+            bool(self.creator) and all(t.creates for t in transitions)
+        )
         self.deferred = named_effects([pair for t in transitions for pair in t.deferred.items()])
         # A computed target can be any state, so `states` is then only those that are named.
         self.open_ended = any(callable(t.to) for t in transitions)

@@ -1,4 +1,6 @@
-"""The `Personal` marks that any version of the code has declared. None is ever forgotten."""
+"""What any version of the code has marked, for code that does not know: `Personal` fields, and
+the teams whose roles restrict something. No mark is ever forgotten.
+"""
 
 from collections.abc import Collection
 from hashlib import sha256
@@ -8,6 +10,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.schema import META
 
 _NOTE = "personal "
+_GUARDED = "guarded "
 
 
 def known(store: Store) -> list[KnownMark]:
@@ -24,6 +27,18 @@ def remember(store: Store, marks: Collection[KnownMark]) -> None:
     if new:
         with store.locked("marks"):
             store.upsert(META, [(_NOTE + name, new[name].model_dump_json()) for name in new])
+
+
+def guarded(store: Store) -> set[str]:
+    """The types whose teams are guarded. As in a `Target`, "" is for tenants and workspaces."""
+    return set(store.settings(_GUARDED))
+
+
+def remember_guarded(store: Store, types: Collection[str]) -> None:
+    """It writes only if one is new."""
+    if new := sorted(set(types) - guarded(store)):
+        with store.locked("marks"):
+            store.upsert(META, [(_GUARDED + type, "") for type in new])
 
 
 def _name(mark: KnownMark) -> str:

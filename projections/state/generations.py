@@ -56,6 +56,10 @@ class StateGenerations:
             codec: declared(codec) for codec in self._builders if codec.cls not in BUILT_IN
         }
         self._declared: set[Codec[Any]] = set()
+        self._guarded = frozenset(
+            codec for codec in codecs.values() if codec.lifecycle.guards_teams
+        )
+        self._declared_guarded = frozenset[Codec[Any]]()
 
     def builder(self, codec: Codec[Any]) -> Builder:
         """What builds one type's rows."""
@@ -73,10 +77,25 @@ class StateGenerations:
                 if not self._store.in_transaction():  # which might yet be rolled back
                     self._declared.add(codec)
 
+    def guard(self, codec: Codec[Any]) -> None:
+        """Note that roles restrict a type whose lifecycle does not say so."""
+        self._guarded |= {codec}
+
+    def declare_guarded(self) -> None:
+        """Have the store know whose roles restrict something, before this code writes anything."""
+        if (guarded := self._guarded) != self._declared_guarded:
+            types = {codec.name for codec in guarded} | {"" for codec in guarded if codec.scoped}
+            with self._store.apart_if_possible(), self._store.about():
+                marks.remember_guarded(self._store, types)
+                if not self._store.in_transaction():
+                    self._declared_guarded = guarded
+
     def _declare_if_possible(self, codecs: Collection[Codec[Any]]) -> None:
         """The store may be another by now, as after a restore."""
         self._declared.difference_update(codecs)
+        self._declared_guarded = frozenset()
         with suppress(StoreError), self._store.briefly():
+            self.declare_guarded()
             for codec in codecs:
                 self.declare(codec)
 

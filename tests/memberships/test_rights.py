@@ -1,6 +1,7 @@
 """Who may change a team when no policy says so."""
 
 from datetime import timedelta
+from io import BytesIO
 
 import pytest
 
@@ -122,6 +123,45 @@ def test_a_team_is_open_until_its_roles_restrict_something(open_engine):
         assert own.add("kim", role="owner", actor="ada").role == "owner"
 
 
+def test_a_team_is_guarded_in_code_that_does_not_know_of_its_roles(open_engine):
+    older, other = open_engine([OpenClaim]), open_engine([Order])
+    with older.scope("t"), other.scope("t"):
+        older.fire(OpenClaim, "c", Drafted())
+        other.memberships.of().add("early", role="viewer")
+    open_engine([Claim])
+    for engine, target in [(older, [OpenClaim, "c"]), (older, [OpenClaim]), (other, [])]:
+        for scope in (["t"], ["t", "w"]):
+            with engine.scope(*scope):
+                for actor in ("vic", None):
+                    require_closed(engine, engine.memberships.of(*target), actor)
+    with other.scope("t"):
+        assert other.memberships.of(Order).add("vic", role="viewer").role == "viewer"
+
+
+def test_the_roles_of_a_shared_type_do_not_guard_a_tenants_team(open_engine):
+    open_engine([Product])
+    other = open_engine([Order])
+    with other.scope("t"):
+        assert other.memberships.of().add("vic", role="viewer").role == "viewer"
+
+
+def test_the_roles_of_cards_guard_teams_in_an_engine_that_sets_none(open_engine):
+    engine, other = open_engine([Order]), open_engine([Order])
+    engine.cards.roles(update="owner")
+    with engine.scope("t"), other.scope("t"):
+        card = engine.cards.create("Notes")
+        for team in other.memberships.of(), other.memberships.of(Card, card.id):
+            require_closed(other, team, "vic")
+
+
+def test_a_restored_store_knows_which_teams_are_guarded(engine, open_engine, new_url):
+    engine.export(export := BytesIO())
+    other = open_engine([Order], url=new_url())
+    other.restore(BytesIO(export.getvalue()))
+    with other.scope("t"):
+        require_closed(other, other.memberships.of(), "vic")
+
+
 def test_a_member_may_step_down(team):
     assert team.change("vic", role="viewer", actor="vic").roles == ("viewer",)
     assert team.remove("vic", actor=Agent("vic"))
@@ -193,9 +233,13 @@ def test_an_invitation_ends_with_its_senders_right_to_send_it(engine, team):
     assert engine.memberships.accept(again, member="kim").roles == ("payer",)
 
 
-def test_an_invitation_with_no_sender_is_refused_whoever_accepts_it(engine, team, open_engine):
-    earlier = open_engine([OpenClaim]).memberships.of(OpenClaim, "c")
-    token = earlier.invite("kim@x", role="payer").token
+def test_an_invitation_with_no_sender_is_refused_whoever_accepts_it(open_engine):
+    earlier = open_engine([OpenClaim])
+    earlier.fire(OpenClaim, "c", Drafted())
+    token = earlier.memberships.of(OpenClaim, "c").invite("kim@x", role="payer").token
+    engine = open_engine([Claim])
+    team = engine.memberships.of(Claim, "c")
+    team.add("ada", role="owner", actor=SYSTEM)
     with engine.context(actor="ada"):
         assert refusal(team.accept, token, member="kim") == "not_permitted"
     engine.memberships.decline(token)
