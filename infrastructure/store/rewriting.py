@@ -92,7 +92,7 @@ def _is_the_last(db: Database, erasure: int) -> bool:
 
 def next_erasure(db: Database, after: int, upto: int, type: str) -> int | None:
     """The position of the first erasure from records of a type in (after, upto]."""
-    if type == ERASURE or last_erasure(db) <= after:
+    if last_erasure(db) <= after:
         return None
     sql = (
         f"SELECT position, id FROM {EVENTS} WHERE position > :after AND position <= :upto "
@@ -103,14 +103,19 @@ def next_erasure(db: Database, after: int, upto: int, type: str) -> int | None:
 
 
 def erased_together(db: Database, first: int, upto: int, type: str) -> tuple[list[Key], int]:
-    """The records of a type that one commit has erased from, and where it last says so."""
+    """The records of a type that one commit has erased from, and where it last says so.
+
+    An erasure's own events are records too, so those that lie on the way are among them.
+    """
     records: dict[Key, None] = {}
     last = first
-    for event in log.transaction(db, log.at_positions(db, [first])[first].txn):
+    events = log.transaction(db, log.at_positions(db, [first])[first].txn)
+    for event in events:
         if first <= event.position <= upto and type_erased(event.id) == type:
             ids = Erased.model_validate_json(event.data).ids
             records |= {Key(type, event.tenant, id): None for id in ids}
             last = event.position
+    records |= {e.record: None for e in events if e.type == type and first <= e.position <= last}
     return list(records), last
 
 

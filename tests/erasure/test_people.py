@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 from functools import partial
 from io import BytesIO
 from itertools import count
@@ -337,3 +338,19 @@ def test_erasures_can_be_applied_again_to_an_older_backup(engine, open_engine, n
     assert restored.history(Customer, "since")[0].actor == "innocent"
     assert [restored.get(Customer, id).email for id in ("early", "d")] == ["back@x", NOBODY]
     assert (restored.erase_again(json.loads(kept)).positions, restored.verify()) == ([], [])
+
+
+@pytest.mark.parametrize("tenants", [[None], ["a"], [None, "a", "b"]], ids=str)
+def test_the_erasures_that_a_person_made_stay_when_they_are_erased(engine, url, tenants):
+    for tenant in tenants:
+        with engine.scope(tenant) if tenant else nullcontext():
+            register(engine, "c", actor=SECRET)
+            engine.erase(Customer, "c", reason="asked", actor=SECRET)
+    engine.work()
+    assert engine.verify() == []
+    engine.erase_person(SECRET, reason="asked")
+    engine.work()
+    assert (holds(engine, url), engine.verify()) == (False, [])
+    with engine.scope(tenant) if tenant else nullcontext():
+        # The first erasure, and the second's parts for the customer and for the first.
+        assert engine.count(Erasure) == 3
