@@ -144,6 +144,8 @@ def _print_erased(shared: Shared, report: ErasureReport, dry_run: bool) -> None:
     say(f"{'would erase' if dry_run else 'erased'} from {counts}{attachments}")
     if report.pseudonym:
         say(f"the person is now {report.pseudonym}")
+    if report.needs_resampling:
+        note("note: the planner's statistics may still quote the data, until a worker renews them")
     if report.needs_compacting:
         note("note: the database's files may still hold the bytes: run `erstwhile compact`")
 

@@ -41,6 +41,8 @@ def status(shared: Shared) -> None:
         say(f"sealed up to position {found.sealed}")
     for erasure in found.unfinished_erasures:
         say(f"unfinished erasure: {erasure}, which the worker goes on with")
+    if found.needs_resampling:
+        say("the planner's statistics may still quote erased data, until a worker has renewed them")
     if found.needs_compacting:
         say("the database's files may still hold erased bytes: run `erstwhile compact`")
     if found.stale:

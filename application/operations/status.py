@@ -21,7 +21,7 @@ from erstwhile.infrastructure.store.rows import (
     RETIRED,
     Generation,
 )
-from erstwhile.operations.erasing.running import UNCOMPACTED, unfinished
+from erstwhile.operations.erasing.running import SAMPLED, UNCOMPACTED, unfinished
 from erstwhile.projections.queries import by_state
 from erstwhile.projections.read_models.running import ProjectionStatus, RunningProjection
 from erstwhile.projections.rebuild.publishing import problem_publishing
@@ -110,6 +110,7 @@ class Status:
     sealed: int = 0
     unfinished_erasures: list[str] = field(default_factory=list)
     needs_compacting: bool = False
+    needs_resampling: bool = False
 
 
 @dataclass
@@ -150,6 +151,7 @@ class Reporter:
             sealed=seals.sealed(self._store).position,
             unfinished_erasures=[job.request.erasure for job in unfinished(self._store)],
             needs_compacting=bool(self._store.setting(UNCOMPACTED)),
+            needs_resampling=bool(self._store.settings(SAMPLED)),
         )
 
     def _failing_jobs(self) -> list[JobFailure]:

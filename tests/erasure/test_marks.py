@@ -10,7 +10,7 @@ import pytest
 from pydantic import AliasChoices, BaseModel, Field, PlainSerializer, create_model
 
 from erstwhile import Aggregate, Event, InvalidInput, Lifecycle, Personal, Transition
-from erstwhile.domain.errors import StoreBusy
+from erstwhile.domain.errors import StoreBusy, UnreadableEvent
 from erstwhile.infrastructure.store import marks
 from erstwhile.operations.erasing import applying, running
 from tests.erasure.people import SECRET, Customer, holds, register
@@ -342,3 +342,17 @@ def test_a_worker_that_lacks_the_type_leaves_its_erasure_to_one_that_has_it(
     assert len(engine.status().unfinished_erasures) == 1
     assert open_engine([code(phone=str)[0]]).work() == []
     assert (holds(engine, url), engine.status().unfinished_erasures) == (False, [])
+
+
+def test_code_that_cannot_read_a_field_or_an_event_refuses_to_erase(open_engine):
+    older, _ = code()
+    for id, (cls, event), values in (
+        ("a", code(phone=(str, "")), {"phone": "555"}),
+        ("b", code(event={"name": "rejoined"}), {}),
+    ):
+        (engine := open_engine([cls])).fire(cls, id, event(email="kim@x", **values))
+        with pytest.raises(UnreadableEvent):
+            open_engine([older]).erase(older, id, reason="asked")
+        assert engine.history(cls, id)[0].event.email == "kim@x"
+        engine.erase(cls, id, reason="asked")
+        assert engine.history(cls, id)[0].event.email == "erased"

@@ -4,6 +4,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Annotated
+from uuid import uuid4
 
 import psycopg
 import pytest
@@ -121,6 +122,31 @@ def test_the_planners_statistics_lose_what_is_erased(
     assert engine.verify() == []
 
 
+@on_postgres
+@pytest.mark.parametrize("locked", ["erstwhile_events", "erstwhile_rows_addresses"])
+@pytest.mark.parametrize("finish", ["work", "compact"])
+def test_a_table_that_cannot_be_sampled_is_told_of_and_holds_up_no_other(
+    open_engine, url, analyze, sampled, locked, finish
+):
+    register(engine := open_engine(TYPES, lock_timeout=0.3))
+    analyze()
+    with psycopg.connect(url) as maintenance:
+        maintenance.execute(f"ANALYZE {locked}")
+        assert engine.erase_tenant("acme", reason="asked").needs_resampling
+        assert sampled() == {locked}
+        [error] = engine.work()
+        assert "statistics may still quote" in str(error)
+    assert engine.status().needs_resampling
+    getattr(open_engine(TYPES), finish)()
+    assert (sampled(), engine.status().needs_resampling) == (set(), False)
+
+
+def test_an_erasure_that_nothing_holds_up_needs_no_resampling(open_engine):
+    register(engine := open_engine(TYPES))
+    assert not engine.erase_tenant("acme", reason="asked").needs_resampling
+    assert not engine.status().needs_resampling
+
+
 @pytest.mark.parametrize("kind", ["sqlite"], indirect=True)
 def test_the_samples_of_somebody_elses_analyze_go_too(open_engine, connect, sql):
     register(engine := open_engine(TYPES))
@@ -210,6 +236,24 @@ def test_compact_fails_while_an_older_transaction_keeps_the_erased_rows(
             compacted.result()
     assert not engine.status().needs_compacting and not files_with_the_secret(sql)
     assert sql("SELECT pg_relation_filenode('pg_statistic')") != statistics
+
+
+@on_postgres
+def test_compact_takes_the_bytes_out_of_extended_statistics(open_engine, sql, analyze):
+    def file_has_it():
+        sql("CHECKPOINT")
+        file = "pg_read_binary_file(pg_relation_filepath('pg_statistic_ext_data'))"
+        return sql(f"SELECT position('{name}'::bytea IN {file}) > 0") == [(True,)]
+
+    # The file is the whole database's, so the name is one that no other test has.
+    engine, name = open_engine(TYPES), uuid4().hex
+    engine.fire_many(Customer, [(id, Registered(email=id)) for id in "abc"], actor=name)
+    sql("CREATE STATISTICS by_actor (mcv) ON actor, type FROM erstwhile_events")
+    analyze()
+    assert file_has_it()
+    engine.erase_person(name, reason="asked")
+    engine.compact()
+    assert not file_has_it()
 
 
 @on_postgres

@@ -92,6 +92,7 @@ class ErasureReport:
     If a person is erased in a tenant, `in_shared_records` says that records of no tenant know them.
     Outside any scope no tenant is left that knows them, so `elsewhere` is empty.
     If it `needs_compacting`, the database's files may still hold bytes of what was erased.
+    If it `needs_resampling`, SQL may still find that in the planner's statistics.
     """
 
     positions: list[int] = field(default_factory=list)
@@ -101,6 +102,7 @@ class ErasureReport:
     elsewhere: list[str] = field(default_factory=list)
     in_shared_records: bool = False
     needs_compacting: bool = False
+    needs_resampling: bool = False
 
 
 class PastErasure(ErasureRequest, frozen=True, defer_build=True):

@@ -19,6 +19,7 @@ from erstwhile.domain.errors import (
     InvalidInput,
     NotFound,
     ProjectionFailed,
+    StoreBusy,
     StoreError,
     stored_in_part,
     why,
@@ -67,6 +68,7 @@ from erstwhile.values.definitions import Definitions
 from erstwhile.writing.transactions import Transactions
 
 _ERASABLE_BUILT_INS = (Card, Run, Webhook)
+_WORKERS_WAIT = 2.0  # seconds, in which autovacuum gives way to whoever waits for its table
 _BLANK = EventRow(0, 0, 0, None, "", "", "", 0, "", "", "", "", "", 0, None, None, None, None, None)
 
 
@@ -212,6 +214,7 @@ class Eraser:
         if self._store.in_transaction() or self._core.call_context.unit():
             raise DefinitionError("the store cannot be compacted inside a transaction")
         self._attachments.sweep()
+        self._resample()
         self._compact(only_if_quick=False)
 
     def step(self, upto: int) -> bool:
@@ -223,7 +226,13 @@ class Eraser:
                 # Those last that this code may have to refuse, since that ends the step.
                 self._carry_out(sorted(jobs, key=lambda job: job.request.kind == "fields"), False)
         elif not self._store.in_transaction():
-            self._resample()  # Here its failure is the job's, and so shows in `status`.
+            self._attachments.sweep()
+            try:
+                with self._store.briefly(_WORKERS_WAIT):
+                    self._resample()
+            except StoreBusy as busy:
+                # As this job's own failure, it shows in `status` and stops no other job.
+                raise StoreError(f"the statistics may still quote erased data: {busy}") from busy
             self._tidy()
         return False
 
@@ -244,7 +253,11 @@ class Eraser:
                 self._tidy()
             elif host.after_commit:
                 host.after_commit(self._tidy)
-            return replace(combined(reports), needs_compacting=bool(store.setting(UNCOMPACTED)))
+            return replace(
+                combined(reports),
+                needs_compacting=bool(store.setting(UNCOMPACTED)),
+                needs_resampling=bool(store.settings(SAMPLED)),
+            )
         except Exception as error:
             if not reports:
                 raise

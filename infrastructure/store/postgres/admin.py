@@ -28,7 +28,7 @@ from erstwhile.infrastructure.store.state_tables import (
 )
 
 _ROWS_MERGED_QUICKLY = 20_000
-_STATISTICS = "pg_catalog.pg_statistic"
+_STATISTICS = ("pg_catalog.pg_statistic", "pg_catalog.pg_statistic_ext_data")
 # A table that is written anew keeps the deleted rows that an open transaction may still need.
 _REWRITTEN = (
     "SELECT pg_relation_filenode(oid), age(relfrozenxid) < age(CAST(CAST(:began AS text) AS xid)) "
@@ -214,7 +214,7 @@ class PostgresAdmin(Admin):
         deadline = time.monotonic() + self.db.lock_timeout
         # The smallest table comes first, so the wait for older transactions is spent on it.
         ours = dict.fromkeys([META.name, *self.tables_named("erstwhile_")])
-        for table in [*(f"{quoted(self.db.schema)}.{each}" for each in ours), _STATISTICS]:
+        for table in [*(f"{quoted(self.db.schema)}.{each}" for each in ours), *_STATISTICS]:
             while not self._rewrite(table, began):
                 if time.monotonic() > deadline:
                     raise StoreBusy(
@@ -233,13 +233,22 @@ class PostgresAdmin(Admin):
             "SELECT relname, pg_has_role(relowner, 'USAGE') FROM pg_class "
             f"WHERE relkind = 'r' AND starts_with(relname, 'erstwhile_') AND {_IN_SCHEMA}"
         )
-        for table, is_ours in self.db.read(sql, {"schema": self.db.schema}):
-            if table not in but_for:
-                with suppress(NoSuchTable), self.db.savepoint():  # It may have been dropped since.
-                    if is_ours:
-                        self.db.write(f"SELECT erstwhile_resample('{table}'::regclass)")
-                    else:
-                        self._request("resample", 0, table=table.removeprefix("erstwhile_"))
+        tables = self.db.read(sql, {"schema": self.db.schema})
+        left = {table: is_ours for table, is_ours in tables if table not in but_for}
+        # First all that can be done at once, so that one table's trouble spares no other's sample.
+        for table, is_ours in list(left.items()):
+            with suppress(StoreError), self.db.briefly():
+                self._resample(table, is_ours)
+                del left[table]
+        for table, is_ours in left.items():
+            self._resample(table, is_ours)
+
+    def _resample(self, table: str, is_ours: bool) -> None:
+        with suppress(NoSuchTable), self.db.savepoint():  # It may have been dropped since.
+            if is_ours:
+                self.db.write(f"SELECT erstwhile_resample('{table}'::regclass)")
+            else:
+                self._request("resample", 0, table=table.removeprefix("erstwhile_"))
 
     def erase_rows(self, tables: Sequence[str]) -> None:
         guard = '"erstwhile_events_append_only"'
