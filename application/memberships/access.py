@@ -113,6 +113,11 @@ class TeamScope:
         """Whether its target is a shared type, or a record of one."""
         return self.cls is not None and not self.cls.__scoped__
 
+    @property
+    def is_shared_record(self) -> bool:
+        """Whether all tenants have this one team."""
+        return bool(self.target.id) and not self.made_in.tenant
+
     def holders(self) -> Iterator[Holder]:
         """Inside `entered`, the targets whose roles count for this one."""
         type, id, _ = self.target

@@ -134,14 +134,16 @@ class Invitations:
             event = Accepted(member=member, membership=membership_id)
             self._core.fire(Invitation, invitation.id, event)
             carried = {name: invitation.attributes[name] for name in carried_names}
+            given = {**own_attributes, **carried}
             held = self._members.active(member)
             kept = self._out_of_reach(invitation, held)
             if held and kept:
-                carried |= held.attributes
+                given = {name: given[name] for name in given if name not in held.attributes}
             return self._members.join(
                 member,
                 roles=tuple(dict.fromkeys(kept + invitation.roles)),
-                attributes={**carried, **own_attributes},
+                given=invitation.roles,
+                attributes=given,
                 invitation_id=invitation.id,
             )
 

@@ -21,7 +21,7 @@ from erstwhile.domain.model.identity import AnyActor, checked
 from erstwhile.domain.model.storable import MAX_METADATA, plain_json, require_small
 from erstwhile.domain.model.times import NOW, Moment
 from erstwhile.memberships.access import Rights, Roles, TeamScope
-from erstwhile.memberships.listing import is_listed
+from erstwhile.memberships.listing import as_listed, common_attributes, listed_among
 
 Attributes = Mapping[str, Any] | None
 
@@ -43,15 +43,15 @@ class Members:
         def work() -> Membership:
             self._rights.require(added)
             self._scope.require_not_deleted()
-            given = checked_attributes(attributes)
+            given_attributes = checked_attributes(attributes)
             membership = self.active(member)
             held = membership.roles if membership else ()
             roles = tuple(dict.fromkeys(held + added))
-            if membership and given and self._merged(member, given) != membership.attributes:
+            if membership and given_attributes and self._changes(membership, given_attributes):
                 self._rights.require(roles, to=member)  # They go with all of the member's roles.
             elif roles != held:
                 self._rights.require(added, to=member)
-            return self.join(member, roles=roles, attributes=given)
+            return self.join(member, roles=roles, given=added, attributes=given_attributes)
 
         return self._scope.atomically(actor, work)
 
@@ -68,7 +68,13 @@ class Members:
                 raise NotFound(f"{member!r} is not a member of {self._target}")
             if gained:
                 self._scope.require_not_deleted()
-            return self._set_roles(membership, roles)
+            # Roles that only another tenant has given are given again, if the actor may give them.
+            unlisted = set(roles) - gained - set(as_listed(self._core, membership).roles)
+            if unlisted and self._rights.allow(
+                self._core.call_context.actor(), unlisted, to=member
+            ):
+                return self._fire_joined(member, roles=roles, given=roles, attributes={})
+            return as_listed(self._core, self._set_roles(membership, roles))
 
         return self._scope.atomically(actor, work)
 
@@ -126,7 +132,7 @@ class Members:
     def listed(self, role: str | None, moment: Moment) -> list[Membership]:
         """The members, or those with one role, that the caller is told of."""
         with self._scope.entered():
-            return [each for each in self._find(role, moment) if is_listed(self._core, each)]
+            return listed_among(self._core, self._find(role, moment), role)
 
     def _find(self, role: str | None, moment: Moment) -> list[Membership]:
         if role is None:
@@ -143,26 +149,64 @@ class Members:
         member: str,
         *,
         roles: tuple[str, ...],
+        given: tuple[str, ...],
         attributes: Mapping[str, Any],
         invitation_id: str | None = None,
     ) -> Membership:
-        """Set a member's roles and add to the attributes, inside `TeamScope.atomically`."""
+        """Set a member's roles and add to the attributes, inside `TeamScope.atomically`.
+
+        `given` are those of the roles that the caller has named.
+        """
         membership = self.active(member)
         merged = self._merged(member, attributes)
-        if membership:
-            only_roles_change = invitation_id is None and merged == membership.attributes
+        if membership and invitation_id is None and not self._changes(membership, attributes):
             # Another tenant's member joins anew, so that this one lists whom it has added.
-            if only_roles_change and is_listed(self._core, membership):
-                return self._set_roles(membership, roles)
+            listed = as_listed(self._core, membership).roles
+            if listed and set(given) & set(membership.roles) <= set(listed):
+                return as_listed(self._core, self._set_roles(membership, roles))
+        if membership and self._scope.is_shared_record:
+            # Whoever is told of this event must not find another tenant's attributes in it.
+            held, common = membership.attributes.items(), common_attributes(self._core, membership)
+            merged = {
+                name: value
+                for name, value in merged.items()
+                if name in attributes
+                or (name, value) not in held
+                or (name, value) in common.items()
+            }
+        return self._fire_joined(member, roles, given, merged, invitation_id)
+
+    def _fire_joined(
+        self,
+        member: str,
+        roles: tuple[str, ...],
+        given: tuple[str, ...],
+        attributes: dict[str, Any],
+        invitation_id: str | None = None,
+    ) -> Membership:
+        renewed: tuple[str, ...] = ()
+        if membership := self.active(member):
             self._require_other_holders(membership, roles)
+            if self._scope.is_shared_record:
+                renewed = tuple(role for role in given if role in membership.roles)
         event = Joined(
             target=self._target,
             member=member,
             roles=roles,
-            attributes=merged,
+            attributes=attributes,
             invitation=invitation_id,
+            renewed=renewed,
         )
-        return self._core.fire(Membership, self._target.key(member), event)
+        return as_listed(self._core, self._core.fire(Membership, self._target.key(member), event))
+
+    def _changes(self, membership: Membership, given: Mapping[str, Any]) -> bool:
+        """Whether these attributes change a member's, or what the caller is told of those."""
+        merged = self._merged(membership.member, given)
+        listed = as_listed(self._core, membership).attributes
+        is_new_here = any(
+            (name, merged[name]) not in listed.items() for name in given.keys() & merged
+        )
+        return merged != membership.attributes or is_new_here
 
     def active(self, member: str) -> Membership | None:
         """Someone's membership, if they hold any role."""

@@ -30,7 +30,7 @@ from erstwhile.memberships.invitations import (
     checked_address,
     invitation_for,
 )
-from erstwhile.memberships.listing import Grant, grants_of, is_listed
+from erstwhile.memberships.listing import Grant, grants_of, listed_among
 from erstwhile.memberships.members import Attributes, Members
 from erstwhile.memberships.team import Team
 
@@ -157,8 +157,8 @@ class Memberships:
             shared_types = {name for name, codec in core.types.by_name.items() if not codec.scoped}
             with core.call_context.using(scope=SHARED):
                 unscoped = core.lookup(Membership, "member", member, moment)
-            shared = (each for each in unscoped if each.target.type in shared_types)
-            found += [each for each in shared if is_listed(core, each)]
+            shared = [each for each in unscoped if each.target.type in shared_types]
+            found += listed_among(core, shared)
         deleted = deleted_among(core, map(_record_of, found), moment)
         found = [membership for membership in found if _record_of(membership) not in deleted]
         return sorted(found, key=lambda membership: (membership.target, membership.tenant or ""))

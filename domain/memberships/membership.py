@@ -11,13 +11,17 @@ from erstwhile.domain.model.lifecycle import ANY, Lifecycle, Transition
 
 
 class Joined(Event):
-    """Someone became a member, or a member's roles and attributes were set anew."""
+    """Someone became a member, or a member got these roles, and these attributes beside any others.
+
+    On a shared record, `renewed` has the roles that were given although the member held them.
+    """
 
     target: Target
     member: str
     roles: tuple[str, ...]
     attributes: dict[str, Any] = Field(default_factory=dict)
     invitation: str | None = None
+    renewed: tuple[str, ...] = ()
 
 
 class RolesChanged(Event):

@@ -1,5 +1,7 @@
 """All tenants share the team of a shared record, and none is told of another's people."""
 
+from contextlib import nullcontext
+
 import pytest
 
 from erstwhile import SYSTEM, Aggregate, Event, Lifecycle, Transition, to_json_data
@@ -121,3 +123,61 @@ def test_a_token_that_crosses_tenants_tells_both_of_the_member_and_not_of_the_in
         assert reads_that_tell_of_zebras(engine) == set()
     listed = [members(engine, tenant) for tenant in ("acme", "zoo", "other")]
     assert listed == [["lee"], ["lee", "zebra"], []]
+
+
+def told(engine):
+    memberships = engine.memberships
+    reads = [team(engine).members(), team(engine).history(), memberships.targets("kim")]
+    return str(to_json_data([*reads, team(engine).members(role="zebra-keeper")]))
+
+
+def accept(engine, **attributes):
+    token = team(engine).invite("kim@x", role="viewer", attributes=attributes, actor=SYSTEM).token
+    return team(engine).accept(token, member="kim", carry=list(attributes))
+
+
+GIVING = {
+    "add": lambda engine, **attributes: team(engine).add(
+        "kim", role="viewer", attributes=attributes, actor=SYSTEM
+    ),
+    "accept": accept,
+}
+
+
+@pytest.mark.parametrize("give", GIVING.values(), ids=GIVING)
+@pytest.mark.parametrize("inside", [True, False])
+@pytest.mark.parametrize("held", [["zebra-keeper"], ["zebra-keeper", "viewer"]])
+def test_a_tenant_is_told_only_of_the_roles_and_attributes_that_it_or_no_tenant_gave(
+    engine, give, inside, held
+):
+    with engine.scope("zoo"):
+        team(engine).add("kim", role=held, attributes={"grade": "zebra"}, actor=SYSTEM)
+    with engine.scope("acme") if inside else nullcontext():
+        assert ("zebra" in str(to_json_data(give(engine, desk=4)))) is not inside
+    with engine.scope("zoo"):
+        team(engine).add("kim", role="zebra-vet", attributes={"desk": "zebra"}, actor=SYSTEM)
+    with engine.scope("acme"):
+        [kim] = team(engine).members()
+        assert (kim.roles, kim.attributes) == (("viewer",), {"desk": 4})
+        assert "zebra" not in told(engine)
+        team(engine).remove("kim", role="viewer", actor=SYSTEM)
+        assert (team(engine).members(), team(engine).history()[-1].name) == ([], "left")
+    with engine.scope("zoo"):
+        [kim] = team(engine).members(role="zebra-vet")
+        assert kim.attributes["desk"] == "zebra"
+    [kim] = team(engine).members(role="zebra-vet")
+    assert kim.attributes == {"grade": "zebra", "desk": "zebra"}
+
+
+def test_a_role_that_two_tenants_gave_is_listed_in_each_with_its_own_granter(engine):
+    team(engine).add("ada", role="owner", actor=SYSTEM)
+    with engine.scope("zoo"):
+        team(engine).add("kim", role=["owner", "zebra-keeper"], actor="zebra")
+    with engine.scope("acme"):
+        assert team(engine).add("kim", role="viewer", actor="ada").roles == ("viewer",)
+        assert [each.member for each in team(engine).members(role="owner")] == ["ada"]
+        assert team(engine).change("kim", role="owner", actor="ada").roles == ("owner",)
+    for tenant, granter in ("acme", "ada"), ("zoo", "zebra"):
+        with engine.scope(tenant):
+            grants = engine.memberships.who_can(Product, "p", Withdrawn)
+            assert [each.granted_by for each in grants if each.member == "kim"] == [granter]

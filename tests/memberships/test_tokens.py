@@ -188,6 +188,18 @@ def test_an_invitation_replaces_only_what_its_inviter_may_take_away(ruled):
     assert ruled.accept(token, member="vic").roles == ("owner",)
 
 
+def test_whoever_accepts_overwrites_no_attribute_that_is_carried_or_out_of_reach(ruled):
+    own = {"limit": 9, "name": "Kim"}
+    offered = {"limit": 1, "name": "Kimberly"}
+    token = ruled.invite("kim@x", role="viewer", attributes=offered, actor="vic").token
+    accepted = ruled.accept(token, member="kim", carry=["limit"], attributes=own)
+    assert accepted.attributes == {"limit": 1, "name": "Kim"}
+    ruled.add("ada", role="owner", attributes={"limit": 2}, actor=SYSTEM)
+    token = ruled.invite("ada@x", role="viewer", actor="vic").token
+    accepted = ruled.accept(token, member="ada", attributes=own)
+    assert accepted.attributes == {"limit": 2, "name": "Kim"}
+
+
 def test_attributes_are_changed_only_by_who_may_give_all_of_the_members_roles(ruled):
     with pytest.raises(AccessDenied):
         ruled.add("ada", role="viewer", attributes={"limit": 0}, actor="vic")
