@@ -17,7 +17,7 @@ from erstwhile.infrastructure.store.rows import EventRow, Key, SealRow
 from erstwhile.infrastructure.store.schema import EVENTS
 from erstwhile.infrastructure.store.seals import Sealed
 from erstwhile.projections.rebuild.verify import Difference
-from erstwhile.reading.reader import Reader, not_found
+from erstwhile.reading.reader import Reader
 from erstwhile.runtime.call_context import CallContext
 
 _MOST_NAMED = 100
@@ -132,7 +132,7 @@ class Sealer:
         with store.apart_if_possible(), store.consistent():
             events = rewriting.events_of(store, record)
             if not events or not scope.sees(events[0].workspace):
-                raise not_found(cls, record.id)
+                raise self._reader.absence(cls, record.id)
             subtrees, size = seals.subtrees(store), checkpoint.size
             if size > seals.sealed(store).size or merkle.root(subtrees, size) != checkpoint.root:
                 raise InvalidInput("the checkpoint is not one of this log")

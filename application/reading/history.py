@@ -19,7 +19,7 @@ from erstwhile.infrastructure.store.rows import EventRow, Key
 from erstwhile.infrastructure.store.watching import Subscription
 from erstwhile.projections.state import loading
 from erstwhile.projections.state.generations import StateGenerations
-from erstwhile.reading.reader import Reader, not_found
+from erstwhile.reading.reader import Reader
 from erstwhile.runtime.call_context import CallContext
 from erstwhile.runtime.registry import Registry
 from erstwhile.runtime.unit_of_work import PendingEvent
@@ -60,7 +60,7 @@ class HistoryReader:
         else:
             _, stored, workspace = log.locate(self._store, record, NOW)
         if not (stored or pending) or not scope.sees(workspace):
-            raise not_found(cls, record.id)
+            raise self._reader.absence(cls, record.id)
         for row in log.history(self._store, record, after, min(stored, upto)):
             yield to_record(codec, row)
         for offset, each in pending.items():
@@ -128,7 +128,7 @@ class HistoryReader:
                 at, extra = pending.row.at, pending.row.extra
                 found.append(_snapshot(record, audience, version, reason, at, extra))
         if not version or not scope.sees(workspace):
-            raise not_found(cls, record.id)
+            raise self._reader.absence(cls, record.id)
         found.events_since = version - (found.last.version if found.last else 0)
         return found
 

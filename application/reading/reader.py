@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
 
-from erstwhile.domain.errors import NotFound
+from erstwhile.domain.errors import DefinitionError, NotFound
 from erstwhile.domain.model.aggregate import A, Aggregate
 from erstwhile.domain.model.checks import label
 from erstwhile.domain.model.identity import Id, Scope, checked_id
@@ -59,7 +59,17 @@ class Reader:
             found = loading.current(self._store, codec, [record]).get(record)
             if found and scope.sees(found.head.workspace):
                 return found.aggregate
-        raise not_found(cls, record.id)
+        raise self.absence(cls, record.id)
+
+    def absence(self, cls: type[Aggregate], id: str, moment: Moment = NOW) -> Exception:
+        """`not_found`, unless code with another `scoped` has written since the store was opened."""
+        codec = self._registry[cls]
+        if codec.scoped != "optional":
+            with self._store.about():
+                tenants = log.tenants_at_the_ends(self._store, [codec.name])
+            if problem := codec.hides(tenants[codec.name]):
+                return DefinitionError(problem)
+        return not_found(cls, id, moment)
 
     def get_or_none(self, cls: type[A], id: Id, moment: Moment = NOW) -> A | None:
         """A record, or None."""
@@ -78,7 +88,7 @@ class Reader:
 
         def require_seen(version: int, workspace: str) -> None:
             if not version or exact_version not in (None, version) or not scope.sees(workspace):
-                raise not_found(codec.cls, record.id, moment)
+                raise self.absence(codec.cls, record.id, moment)
 
         if unit is not None and (head := _pending_head(unit, record, moment)):
             require_seen(head.version, head.workspace)
@@ -119,7 +129,7 @@ class Reader:
             if record in workspaces and scope.sees(workspaces[record]):
                 scopes[record.id] = Scope(record.tenant, workspaces[record])
             elif required:
-                raise not_found(cls, record.id, moment)
+                raise self.absence(cls, record.id, moment)
         return scopes
 
     def get_many(self, cls: type[A], records: Sequence[Key], moment: Moment = NOW) -> dict[Key, A]:

@@ -89,11 +89,13 @@ class Codec(Generic[A]):
         """What is wrong, if this code's `scoped` could not reach records of some tenants."""
         if self.scoped is True and "" in tenants:
             problem = "is scoped, and has records of no tenant, which no tenant sees"
+            optional = "only outside any scope"
         elif not self.scoped and any(tenants):
             problem = "is shared, and has records of tenants, which this code cannot see"
+            optional = "each in its own tenant"
         else:
             return None
-        return f"{self.name} {problem}: put `scoped` back, or make it 'optional'"
+        return f"{self.name} {problem}: put `scoped` back; 'optional' would reach them {optional}"
 
     @cached_property
     def fingerprint(self) -> str:
@@ -228,6 +230,8 @@ class Codec(Generic[A]):
             problem = f"this code has only {known}; it may be too old, or lack an alias"
         except ValueError as error:
             cause, problem = error.__cause__, f"it does not fit its class: {why(error)}"
+            if isinstance(error, ValidationError) and name != Adopted.__stored_name__:
+                problem += "; give the event a new version, with an upcaster that converts it"
         except MemoryError:
             raise
         except Exception as error:

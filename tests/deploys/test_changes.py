@@ -155,6 +155,14 @@ def test_a_nested_field_of_an_event_that_is_renamed_does_not_read_as_its_default
     assert_refused(engine, cls, "lacks to.postcode, and has zip")
 
 
+def test_a_renamed_field_of_an_event_needs_an_upcaster_and_not_an_alias(ran):
+    ran(placed(total=(int, 0)), "old", total=9)
+    amount = (int, Field(0, validation_alias=AliasChoices("amount", "total")))
+    assert_refused(*ran(placed(amount=amount), "new"), "a new version, with an upcaster")
+    options = {"version": 2, "upcasters": {1: lambda data: {"amount": data.get("total", 0)}}}
+    assert first_event(*ran(placed(options, amount=amount), "newer")).amount == 9
+
+
 @pytest.fixture
 def adopted(deploy):
     """Deploys each set of fields in turn. The first adopts an order that has a total."""
@@ -299,14 +307,36 @@ def test_a_type_whose_scoping_would_hide_records_is_refused(deploy, before, afte
     engine = running if is_running else deploy(new, other)
     assert engine.work() == []
     with engine.scope("acme"):
-        calls = [lambda: engine.count(new), lambda: engine.fire(new, "a", event())]
-        for call in calls if is_running else [*calls, lambda: engine.get(new, "a")]:
+        for call in (
+            lambda: engine.get(new, "a"),
+            lambda: engine.get(new, "a", version=1),
+            lambda: engine.history(new, "a"),
+            lambda: engine.count(new),
+            lambda: engine.fire(new, "a", event()),
+        ):
             with pytest.raises(DefinitionError, match="put `scoped` back"):
                 call()
         assert engine.count(other) == 1
     [problem] = engine.check().problems
     assert "put `scoped` back" in problem
     assert engine.position() == 2
+
+
+@pytest.mark.parametrize(
+    ("before", "advice", "inside", "outside"),
+    [(False, "only outside any scope", [], ["a"]), (True, "each in its own tenant", ["a"], [])],
+)
+def test_the_refusal_says_where_optional_scoping_reaches_the_records(
+    deploy, before, advice, inside, outside
+):
+    event = placed()
+    old, refused, new = (order(event, {"scoped": s}) for s in (before, not before, "optional"))
+    with (engine := deploy(old)).scope("acme"):
+        engine.fire(old, "a", event())
+    assert deploy(refused).check().problems[0].endswith(f"'optional' would reach them {advice}")
+    with (engine := deploy(new)).scope("acme"):
+        assert ids(engine.find(new)) == inside
+    assert ids(engine.find(new)) == outside
 
 
 def test_a_projection_of_such_a_type_is_refused(deploy):
