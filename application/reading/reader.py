@@ -62,14 +62,18 @@ class Reader:
         raise self.absence(cls, record.id)
 
     def absence(self, cls: type[Aggregate], id: str, moment: Moment = NOW) -> Exception:
-        """`not_found`, unless code with another `scoped` has written since the store was opened."""
+        """The error for a record that is absent, or that the scope does not see.
+
+        Since the store was opened, code with another `scoped` may have put it out of reach.
+        """
         codec = self._registry[cls]
         if codec.scoped != "optional":
             with self._store.about():
                 tenants = log.tenants_at_the_ends(self._store, [codec.name])
             if problem := codec.hides(tenants[codec.name]):
                 return DefinitionError(problem)
-        return not_found(cls, id, moment)
+        when = "does not exist" if moment == NOW else f"did not exist {moment}"
+        return NotFound(f"{label(cls, id)} {when}")
 
     def get_or_none(self, cls: type[A], id: Id, moment: Moment = NOW) -> A | None:
         """A record, or None."""
@@ -181,9 +185,3 @@ def _pending_head(unit: UnitOfWork, record: Key, moment: Moment) -> Head | None:
         if pending.record == record and all(getattr(head, name) <= bound for name, bound in bounds):
             return unit.states().after(pending)
     return None
-
-
-def not_found(cls: type[Aggregate], id: str, moment: Moment = NOW) -> NotFound:
-    """The error for a record that is absent, or that the scope does not see."""
-    when = "does not exist" if moment == NOW else f"did not exist {moment}"
-    return NotFound(f"{label(cls, id)} {when}")

@@ -311,6 +311,7 @@ def test_a_type_whose_scoping_would_hide_records_is_refused(deploy, before, afte
             lambda: engine.get(new, "a"),
             lambda: engine.get(new, "a", version=1),
             lambda: engine.history(new, "a"),
+            lambda: engine.erase(new, "a", reason="asked", whole=True),
             lambda: engine.count(new),
             lambda: engine.fire(new, "a", event()),
         ):

@@ -62,7 +62,7 @@ from erstwhile.operations.erasing.running import (
 from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.state.generations import StateGenerations
 from erstwhile.projections.state.lookups import Lookups
-from erstwhile.reading.reader import Reader, not_found
+from erstwhile.reading.reader import Reader
 from erstwhile.runtime.registry import RESERVED
 from erstwhile.values.definitions import Definitions
 from erstwhile.writing.transactions import Transactions
@@ -116,7 +116,7 @@ class Eraser:
         with self._by_itself():
             events = rewriting.events_of(self._store, record)
             if not events or not scope.sees(events[0].workspace):
-                raise not_found(cls, record.id)
+                raise self._reader.absence(cls, record.id)
             if events[0].event != TOMBSTONE:
                 subject = self._of_record(request)
                 subject.require_meaningful(events)
