@@ -101,6 +101,7 @@ RUN_ENDED = {"TerminalState": "the run has already ended."}
 NO_LETTER = {"NotFound": "this scope has no dead letter or untaken delivery with this id."}
 NO_WEBHOOK = {"NotFound": "this scope has no such webhook."}
 UNSUBSCRIBED = {"TerminalState": "the webhook has been unsubscribed."}
+IN_A_TENANT = {"AccessDenied": "you call it inside a tenant."}
 NOT_AN_ENGINE = {
     "DefinitionError": "`engine` is not an `Engine`. For an `AsyncEngine`, give its `sync`."
 }
@@ -298,14 +299,14 @@ RAISES = {
     "console": {
         "DefinitionError": "`authorize` is not a function, or `engine` is not an `Engine`."
     },
-    "follow": NOT_AN_ENGINE,
+    "follow": NOT_AN_ENGINE | IN_A_TENANT,
     "move_in": {
         "Refused": "`fire` refuses a translated event. A note on the error names the notification.",
         "NotFound": "a translated event is for a record that does not exist.",
         "DefinitionError": "you call it inside a transaction, or `translate` returns an item of "
         "the wrong form.",
     },
-    "LogMapper.__init__": NOT_AN_ENGINE,
+    "LogMapper.__init__": NOT_AN_ENGINE | IN_A_TENANT,
     "LogMapper.to_domain_event": {},
     "Middleware.__init__": {},
     "Middleware.process_exception": {

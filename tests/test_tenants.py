@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from io import BytesIO
 
 import pytest
+from eventsourcing.system import Follower
 from pydantic import BaseModel
 
 from erstwhile import (
@@ -24,6 +25,7 @@ from erstwhile import (
     current,
     to_json_data,
 )
+from erstwhile.following import LogMapper, follow
 from erstwhile.tools import Toolbox
 from tests.console.test_pages import crawl, mounted
 from tests.support.models import Added, Counter, Drafted, Order
@@ -148,6 +150,38 @@ def test_a_tenant_reads_only_its_own_actors_and_context_on_a_shared_type(shared)
     with shared.scope(THEIRS, "north"):
         assert knowing() == set(READS)
     assert knowing() == set(READS)
+
+
+def test_the_reason_of_an_erasure_is_hidden_with_its_actor(engine):
+    def reasons():
+        records = drained(engine.subscribe(Product))
+        return [each.event.request.reason for each in records if each.name == "erased"]
+
+    engine.fire(Product, "p", Rated())
+    with engine.scope(THEIRS):
+        engine.erase(Product, "p", whole=True, reason=MARK, actor=HANK)
+    with engine.scope(OURS):
+        assert reasons() == [""]
+        assert MARK not in json.dumps(to_json_data(drained(engine.subscribe(Product))))
+        assert engine.erasures() == []
+    assert reasons() == [each.reason for each in engine.erasures()] == [MARK]
+
+
+def test_a_follower_reads_every_tenant_and_cannot_be_made_inside_one(engine):
+    tenants = []
+
+    class Audit(Follower):
+        def policy(self, domain_event, processing_event):
+            tenants.append(domain_event.record.tenant)
+
+    write_orders(engine)
+    audit = Audit()
+    for make in (lambda: follow(audit, engine), lambda: LogMapper(engine)):
+        with engine.scope(OURS), pytest.raises(AccessDenied, match="outside any scope"):
+            make()
+    follow(audit, engine)
+    audit.pull_and_process("erstwhile")
+    assert tenants == [OURS, OURS, THEIRS]
 
 
 def test_a_resolvers_tenant_is_a_tenant_like_any_other(open_engine):

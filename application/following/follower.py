@@ -9,6 +9,7 @@ from eventsourcing.application import LocalNotificationLog
 from eventsourcing.persistence import JSONTranscoder, Mapper, StoredEvent
 from eventsourcing.system import Follower
 
+from erstwhile.domain.errors import AccessDenied
 from erstwhile.domain.model.events import Record
 from erstwhile.engine import Engine, require_engine
 from erstwhile.infrastructure.codec.codec import to_record
@@ -31,6 +32,11 @@ class LogMapper(Mapper[str]):
     def __init__(self, engine: Engine) -> None:
         super().__init__(JSONTranscoder())
         require_engine(engine)
+        if engine.internals.call_context.scope_to_keep().tenant:
+            raise AccessDenied(
+                "a follower reads every tenant's events, so make it outside any scope: for one "
+                "tenant's, use engine.subscribe"
+            )
         self._registry = engine.internals.types
 
     def to_domain_event(self, stored_event: StoredEvent) -> Any:

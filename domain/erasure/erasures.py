@@ -84,6 +84,9 @@ class Erased(Event, name="erased"):
     hashes: str
     finished: bool
 
+    def __for_others__(self) -> Event:
+        return self.model_copy(update={"request": self.request.model_copy(update={"reason": ""})})
+
     def rewritings(self) -> Iterator[Rewriting]:
         """What it commits to."""
         hashes = b64decode(self.hashes)

@@ -64,6 +64,10 @@ class Event(BaseModel):
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         require_storable(cls)
 
+    def __for_others__(self) -> "Event":
+        """As it is shown to a reader from whom its actor is hidden."""
+        return self
+
 
 def topic(name: str, version: int) -> str:
     """What the log calls one version of an event."""
@@ -139,7 +143,10 @@ def shown_to(audience: Audience, record: Record) -> Record:
     if audience is None or (record.tenant or record.fired_in or "") in audience:
         return record
     kind: ActorKind = None if record.actor is None else "hidden"
-    return replace(record, actor=None, actor_kind=kind, metadata={}, key=None, fired_in=None)
+    event = record.event.__for_others__()
+    return replace(
+        record, event=event, actor=None, actor_kind=kind, metadata={}, key=None, fired_in=None
+    )
 
 
 def event_view(record: Record) -> dict[str, Any]:

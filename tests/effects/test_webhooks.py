@@ -87,6 +87,18 @@ def test_a_tenants_webhook_on_a_shared_type_gets_only_its_own_actors(engine, ser
     assert actors == {"/200": ["ada", "hank"], "/204": ["ada", None]}
 
 
+def test_a_tenants_webhook_is_not_told_why_another_erased_a_shared_record(engine, server):
+    engine.fire(Counter, 1, Added())
+    engine.webhooks.subscribe(f"{server.url}/200", Counter)
+    with engine.scope("globex"):
+        engine.webhooks.subscribe(f"{server.url}/204", Counter)
+    with engine.scope("acme"):
+        engine.erase(Counter, 1, whole=True, reason="ticket 81", actor="ada")
+    engine.work()
+    requests = {path: json.loads(body)["data"]["data"]["request"] for path, _, body in server.got}
+    assert (requests["/200"]["reason"], requests["/204"]["reason"]) == ("ticket 81", "")
+
+
 @pytest.mark.parametrize("status", [302, 404, 500])
 def test_only_2xx_is_delivered_and_no_one_else_gets_it_again(engine, server, clock, status):
     bad = engine.webhooks.subscribe(f"{server.url}/{status}", Counter)

@@ -133,7 +133,6 @@ def _made(engine, note):
         FieldType=erstwhile.FieldType(),
         Filter=erstwhile.F("items") > 1,
         Lifecycle=Order.lifecycle,
-        LogMapper=LogMapper(engine),
         Outcome=scenario.when(Shipped()),
         Projection=erstwhile.Projection,
         Retries=erstwhile.Retries(),
@@ -241,7 +240,9 @@ def _deliveries(engine, note):
             note(Followed=domain_event)
 
     reader = Reader()
-    follow(reader, engine)
+    with engine.unscoped():
+        note(LogMapper=LogMapper(engine))
+        follow(reader, engine)
     reader.pull_and_process("erstwhile")
 
 
