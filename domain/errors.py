@@ -131,9 +131,9 @@ class InvitationRefused(Refused):
     other_address, other_target and other_tenant.
     """
 
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, said: str | None = None) -> None:
         words = {"used": "already used", "not_permitted": "from someone who may not give its role"}
-        said = words.get(reason, reason.replace("other_", "for another "))
+        said = said or words.get(reason, reason.replace("other_", "for another "))
         super().__init__(f"this invitation is {said}")
         self.reason = reason
 

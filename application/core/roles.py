@@ -87,7 +87,9 @@ class TypeRoles:
 
     def _denial(self, target: Target, editors: set[str]) -> AccessDenied:
         ways = sorted(editors | {" and ".join(self.creator)} - {""})
-        needed = f"the role {' or '.join(ways)}" if ways else "actor=SYSTEM"
+        action = f"to change the custom values of {target}"
+        if not ways:
+            return AccessDenied(f"{action} needs actor=SYSTEM, since no role allows it")
         actor = self._core.call_context.actor()
         who = "no actor was given" if actor is None else f"{actor!r} has no such role"
-        return AccessDenied(f"to change the custom values of {target} needs {needed}, and {who}")
+        return AccessDenied(f"{action} needs the role {' or '.join(ways)}, and {who}")

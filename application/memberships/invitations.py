@@ -180,6 +180,11 @@ class Invitations:
         if self._scope.is_deleted():
             raise InvitationRefused("revoked")
         if not self._is_permitted(invitation, member):
+            if self._is_permitted(invitation):
+                said = (
+                    f"from {member!r}, who may not give themselves a role: someone else must invite"
+                )
+                raise InvitationRefused("not_permitted", said)
             raise InvitationRefused("not_permitted")
         return invitation
 

@@ -190,6 +190,8 @@ def test_a_creator_gives_herself_nothing(engine, team, actor):
     token = team.invite("private@x", role="payer", actor=actor).token
     assert refusal(team.accept, token, member="ada") == "not_permitted"
     assert refusal(engine.memberships.accept, token, member="ada", actor=SYSTEM) == "not_permitted"
+    with pytest.raises(InvitationRefused, match="from 'ada', who may not give themselves a role"):
+        team.accept(token, member="ada")
     assert team.add("ada", role="owner", actor=actor).roles == ("owner",)
 
 

@@ -158,3 +158,14 @@ def test_only_the_system_deletes_a_field_of_every_tenant(open_engine):
         engine.fields.delete(Claim, "n", actor="pam")
     engine.fields.delete(Claim, "n", actor=SYSTEM)
     assert engine.fields.list(Claim) == []
+
+
+def test_a_refusal_that_no_role_would_lift_names_none(open_engine):
+    class Receipt(Aggregate):
+        lifecycle = Lifecycle(Transition(Drafted, to="filed", roles=["clerk"]))
+
+    engine = open_engine([Receipt])
+    engine.fields.define(Receipt, "n", "integer")
+    engine.fire(Receipt, "r", Drafted(), actor=SYSTEM)
+    with pytest.raises(AccessDenied, match=r"needs actor=SYSTEM, since no role allows it$"):
+        engine.values.set(Receipt, "r", {"n": 1}, actor="pam")
