@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from erstwhile.domain.errors import InvalidInput, ProjectionBehind
+from erstwhile.domain.errors import InvalidInput, ProjectionBehind, RebuildRequired
 from erstwhile.domain.model.filters import COUNT, By, Totals, Where, sort_keys, to_filter
 from erstwhile.domain.model.identity import SHARED, Id, checked_id, count
 from erstwhile.infrastructure.store import log, rewriting
@@ -98,9 +98,15 @@ class Projected(Generic[R]):
             )
         if position is None:
             layout = running.derivation.layout
-            return running.read(
-                lambda table: answer(Rows(running.store, layout, table, scope, tree))
-            )
+            try:
+                return running.read(
+                    lambda table: answer(Rows(running.store, layout, table, scope, tree))
+                )
+            except RebuildRequired:
+                if not running.lacks_erased_rows():
+                    raise
+            # This role may only read, and no writer has brought those rows back.
+            position = log.position(running.store)
         upto = min(count("position", position), log.position(running.store))
 
         def fold_and_answer() -> T:

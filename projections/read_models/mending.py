@@ -1,22 +1,30 @@
 """Brings projections' rows into line with events that an erasure rewrites."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import orjson
 
+from erstwhile.domain.erasure.erasures import TOMBSTONE
+from erstwhile.domain.errors import ProjectionFailed
 from erstwhile.infrastructure.store import budget, generations, log
 from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.database import packed
 from erstwhile.infrastructure.store.generations import forget_cursors
-from erstwhile.infrastructure.store.rows import EventRow, Generation
+from erstwhile.infrastructure.store.rows import LIVE, EventRow, Generation, Row
 from erstwhile.infrastructure.store.schema import SOURCES, UNREADABLE, Table
-from erstwhile.projections.read_models.folding import Among, RowKey, key_hash
-from erstwhile.projections.read_models.running import RunningProjection
+from erstwhile.projections.read_models.folding import Among, RowFolder, RowKey, key_hash
 
 MOST_FOLDED_AGAIN = 50_000
 """Rows that need more events than this are not mended while writers wait, but built anew after."""
 
+MOST_SEARCHED = 200_000
+"""Other code's projection is emptied if finding the affected rows would read more sources."""
+
+# The sources of withdrawn rows are kept under this tenant and hash, since a key can be personal.
+_NO_ROW = ("", 0)
 _BY_HASH = Table(SOURCES.name, SOURCES.columns, ("generation", "tenant", "key_hash"))
 
 
@@ -24,18 +32,23 @@ class Mending:
     """One of this code's projections. It is begun before the log is rewritten, and ended after."""
 
     def __init__(
-        self, running: RunningProjection[Any], generation: Generation, events: Iterable[EventRow]
+        self,
+        store: Store,
+        folder: RowFolder[Any],
+        generation: Generation,
+        events: Iterable[EventRow],
     ) -> None:
-        self._store, self._folder = running.store, running.derivation.folder
-        self._generation, self._table = generation, running.derivation.table(generation)
-        types = running.derivation.types
-        self._events = sorted(
-            e for e in events if e.type in types and e.position <= generation.reached
-        )
-        records = list({event.record for event in self._events})
+        self._store, self._folder, self._generation = store, folder, generation
+        self._table = replace(folder.layout.table, name=generation.table)
+        self._events = _folded_by(generation, events)
         # What it has left out of an unreadable record is known only to a fold of the whole.
-        self._can_mend = not generations.unreadable_among(self._store, generation.id, records)
-        self._before = self._folder.rows_touched(generation.id, self._events)
+        self._can_mend = not _has_unreadable(store, generation, self._events)
+        self._before: dict[RowKey, set[int]] = {}
+
+    def begin(self) -> "Mending":
+        """Note the rows that the events go into as they are now."""
+        self._before = self._folder.rows_touched(self._generation.id, self._events)
+        return self
 
     def end(self) -> bool:
         """Fold the affected rows again. False if that would not do, and nothing was changed."""
@@ -55,7 +68,7 @@ class Mending:
             keys: list[RowKey] = [*self._before, *after]
             store.delete(self._table, keys)
             store.delete(_BY_HASH, list(hashed))
-            self._fold(positions, hashed)
+        self._fold(positions, hashed)  # Even into no row, since it notes what it cannot read.
         return True
 
     def _sources(self, hashed: set[tuple[int, str, int]]) -> dict[tuple[str, int], set[int]]:
@@ -66,10 +79,7 @@ class Mending:
             f"{SOURCES} s",
             same,
         )
-        found: dict[tuple[str, int], set[int]] = {}
-        for tenant, hash, first, later in self._store.read(sql, {"wanted": packed(list(hashed))}):
-            found.setdefault((tenant, hash), set()).update((first, *map(int, later.split())))
-        return found
+        return _by_row(self._store.read(sql, {"wanted": packed(list(hashed))}))
 
     def _fold(self, positions: Sequence[int], hashed: set[tuple[int, str, int]]) -> None:
         sizes = log.sizes(self._store, positions)
@@ -82,6 +92,82 @@ class Mending:
 def reads(generation: Generation, types: set[str]) -> bool:
     """Whether a generation may have rows that come from some types."""
     return not generation.types or not types.isdisjoint(orjson.loads(generation.types))
+
+
+def withdraw(store: Store, generation: Generation, events: Iterable[EventRow]) -> bool:
+    """Delete the rows of other code that some rewritten events went into, for it to fold again.
+
+    False if they cannot be told from the rest, and nothing was changed.
+    """
+    is_following = generation.stage == LIVE and generation.plan is None and not generation.error
+    if not (is_following and generation.types and store.admin.has_table(generation.table)):
+        return False
+    if not (events := _folded_by(generation, events)):
+        return True
+    id, changed = generation.id, {event.position for event in events}
+    among = f"IN ({store.sql.listed({'tenant': 'text'}, ':tenants')})"
+    params = {"tenants": packed([[each] for each in {event.tenant for event in events}])}
+    sources = store.read(
+        f"SELECT tenant, key_hash, position, later FROM {SOURCES} "
+        f"WHERE generation = {id} AND tenant {among} LIMIT {MOST_SEARCHED + 1}",
+        params,
+    )
+    if len(sources) > MOST_SEARCHED or _has_unreadable(store, generation, events):
+        return False
+    known = _by_row(sources)
+    keys = store.read(f"SELECT _tenant, _key FROM {generation.table} WHERE _tenant {among}", params)
+    rows = {(tenant, key): (tenant, key_hash(key)) for tenant, key in keys}
+    affected = {row for row, positions in known.items() if not positions.isdisjoint(changed)}
+    gone = {event.position for event in events if event.event == TOMBSTONE}
+    due = changed.union(*(known[row] for row in affected)) - gone
+    if len(due) > MOST_FOLDED_AGAIN or any(row not in known for row in rows.values()):
+        return False
+    table = Table(generation.table, {"_tenant": "text", "_key": "text"}, ("_tenant", "_key"))
+    store.delete(table, [key for key, row in rows.items() if row in affected])
+    store.delete(_BY_HASH, [(id, *row) for row in affected])
+    store.upsert(SOURCES, [(id, *_NO_ROW, position, "") for position in sorted(due)])
+    # Nobody reads it short of its goal, and it goes no further before those rows are back.
+    goal = max(generation.goal, generation.reached + 1) if due else generation.goal
+    generations.update(store, generation, goal=goal, renames=generation.renames + 1)
+    return True
+
+
+def withdrawn(store: Store, generation: Generation) -> list[int]:
+    """The positions of the events that a generation must fold again before it goes on."""
+    if not generation.renames or generation.reached >= generation.goal:
+        return []
+    sql = f"SELECT position FROM {SOURCES} WHERE generation = :id AND tenant = '' AND key_hash = 0"
+    return [position for (position,) in store.read(sql, {"id": generation.id})]
+
+
+def bring_back(store: Store, folder: RowFolder[Any], generation: Generation) -> None:
+    """Under the generation's lock, fold its withdrawn rows again, or else have it start anew."""
+    positions = withdrawn(store, generation)
+    store.delete(_BY_HASH, [(generation.id, *_NO_ROW)])
+    if len(positions) <= MOST_FOLDED_AGAIN:
+        # The build from the start meets the same failure, and reports it.
+        with suppress(ProjectionFailed), store.savepoint():
+            events = log.at_positions(store, positions).values()
+            if Mending(store, folder, generation, events).end():
+                return
+    empty(store, generation)
+
+
+def _folded_by(generation: Generation, events: Iterable[EventRow]) -> list[EventRow]:
+    types = set(orjson.loads(generation.types))
+    return sorted(e for e in events if e.type in types and e.position <= generation.reached)
+
+
+def _has_unreadable(store: Store, generation: Generation, events: list[EventRow]) -> bool:
+    records = list({event.record for event in events})
+    return bool(generations.unreadable_among(store, generation.id, records))
+
+
+def _by_row(sources: Iterable[Row]) -> dict[tuple[str, int], set[int]]:
+    found: dict[tuple[str, int], set[int]] = {}
+    for tenant, hash, first, later in sources:
+        found.setdefault((tenant, hash), set()).update((first, *map(int, later.split())))
+    return found
 
 
 def empty(store: Store, generation: Generation) -> None:

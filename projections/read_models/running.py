@@ -20,7 +20,7 @@ from erstwhile.infrastructure.store.base import Store
 from erstwhile.infrastructure.store.generations import readers_lock
 from erstwhile.infrastructure.store.rows import LIVE, PROJECTION_KIND, Generation
 from erstwhile.infrastructure.store.schema import Table
-from erstwhile.projections.read_models import skips
+from erstwhile.projections.read_models import mending, skips
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.projections.read_models.skips import Skipped
 from erstwhile.projections.read_models.tables import ProjectionDerivation
@@ -112,8 +112,11 @@ class RunningProjection(Generic[R]):
         try:
             with ExitStack() as held:
                 if self._lock_unless_moving(held):
-                    while (own := self.builder.generation()).reached < last:
-                        self.builder.step(own, last)
+                    # Mending can end in emptying it, and a whole build has no place in a commit.
+                    while (now := self.builder.generation()).reached < last and (
+                        now.renames == own.renames or self.builder.is_near(now, first - 1)
+                    ):
+                        self.builder.step(now, last)
         except ProjectionFailed as failure:
             if failure.position >= first:
                 raise
@@ -157,6 +160,11 @@ class RunningProjection(Generic[R]):
             own, found = self._generations()
         self._refresh(found)
         return own
+
+    def lacks_erased_rows(self) -> bool:
+        """Whether other code's erasure has withdrawn rows that nobody has yet folded again."""
+        own = self.builder.own()
+        return own is not None and bool(mending.withdrawn(self.store, own))
 
     def _newest_unless_irrelevant(self, own: Generation) -> int:
         """Code without this projection may have written, and an inline one is never behind."""

@@ -21,6 +21,7 @@ from erstwhile.infrastructure.store.rows import (
     Generation,
 )
 from erstwhile.infrastructure.store.schema import Table, public_table
+from erstwhile.projections.read_models import mending
 from erstwhile.projections.read_models.folding import WHOLE, RowFolder, Share
 from erstwhile.projections.read_models.projection import Projection, R
 from erstwhile.projections.rebuild.derivation import BuildBatch, BuildPart
@@ -135,6 +136,9 @@ class ProjectionDerivation(Generic[R]):
         return batch._replace(cursor=batch.cursor if batch.cursor < upto else None, events=events)
 
     def follow(self, generation: Generation, after: int, upto: int) -> BuildBatch:
+        if mending.withdrawn(self._sink, generation):
+            write = partial(mending.bring_back, self._sink, self.folder, generation)
+            return BuildBatch(write, cursor=None, events=0)
         return self._fold(generation, after, upto, WHOLE)
 
     def _fold(self, generation: Generation, after: int, upto: int, share: Share) -> BuildBatch:

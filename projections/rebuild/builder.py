@@ -209,8 +209,9 @@ class Builder:
             if read is not None and not log.still_has(self.store, read):
                 return Step(stored=False)
             batch.write()
-            error = str(batch.failure) if batch.failure else None
-            generations.update(self.store, generation, checkpoint=batch.cursor, error=error)
+            if batch.cursor is not None:
+                error = str(batch.failure) if batch.failure else None
+                generations.update(self.store, generation, checkpoint=batch.cursor, error=error)
         return _ended(batch)
 
     def _watch_for_erasure(self) -> Callable[[], bool]:

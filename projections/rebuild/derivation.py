@@ -68,7 +68,10 @@ class Derivation(Protocol):
         """The next batch of a part. Its cursor is None if that ends the part."""
 
     def follow(self, generation: Generation, after: int, upto: int) -> BuildBatch:
-        """The next batch of the whole, in log order. Its cursor is the position reached."""
+        """The next batch of the whole, in log order. Its cursor is the position reached.
+
+        A batch that only mends what the generation already has gives no cursor.
+        """
 
 
 def own_generation(

@@ -33,6 +33,7 @@ from erstwhile.infrastructure.store.schema import (
     public_table,
 )
 from erstwhile.projections.queries import by_state
+from erstwhile.projections.read_models import mending
 from erstwhile.projections.read_models.layout import Layout
 from erstwhile.projections.read_models.running import RunningProjection
 from erstwhile.projections.rebuild import scratch
@@ -133,10 +134,10 @@ def _projection(running: RunningProjection[Any]) -> Iterator[Difference]:
             now = running.builder.own()
             if now is None or (now.id, now.renames) != (own.id, own.renames):
                 continue  # The table was renamed before we had hold of it.
-            if exists:
-                yield from _rows(running, table, now.reached)
-            else:
+            if not exists:
                 yield Difference(name, "the table", "is missing")
+            elif not mending.withdrawn(store, now):  # It lacks the rows of an erasure.
+                yield from _rows(running, table, now.reached)
             return
 
 

@@ -4,6 +4,7 @@ from contextlib import ExitStack, closing, suppress
 from contextvars import Context
 from datetime import UTC, timedelta
 from itertools import count
+from random import Random
 from typing import Annotated
 
 import pytest
@@ -24,7 +25,8 @@ from erstwhile import (
 from erstwhile.console.site import Site
 from erstwhile.domain.model.identity import SHARED
 from erstwhile.operations.erasing import applying
-from tests.erasure.people import Tally
+from erstwhile.projections.read_models import mending
+from tests.erasure.people import SECRET, Tally, holds
 
 LONG = "a text so long that an index keeps only its start " * 10
 
@@ -227,6 +229,82 @@ def test_an_emptied_projection_that_fails_on_a_replacement_serves_no_rows(open_e
     new.erase(New, "a", reason="asked")
     with pytest.raises(ProjectionFailed):
         old.projection(Picky).count()
+
+
+class ByName(Projection[Tally]):
+    """Its keys are personal, and one row gathers from every record."""
+
+    name, row, types, needs_state = "by_name", Tally, (Old,), True
+
+    def keys(self, record):
+        return [*record.aggregate.names, *(["all"] if record.version == 1 else [])]
+
+    def fold(self, key, row, record):
+        row = row or Tally()
+        return Tally(total=row.total + 1, last=f"{row.last} {record.id}:{record.actor}")
+
+
+def rows(engine, projection, **moment):
+    return [(each.key, each.row) for each in engine.projection(projection).find(**moment)]
+
+
+@pytest.mark.parametrize("how", ["fields", "whole", "person"])
+def test_other_code_loses_only_the_rows_of_the_erased_record(open_engine, url, sql, how):
+    old, new = open_engine([Old, Events, InlineEvents]), open_engine([New])
+    for id in "abc":
+        old.fire(Old, id, Added(name=f"name of {id}"), actor=f"actor of {id}")
+    old.work()
+    if how == "person":
+        new.erase_person("actor of b", reason="asked")
+    else:
+        new.erase(New, "b", whole=how == "whole", reason="asked")
+    tables = ["erstwhile_rows_events", "erstwhile_rows_inline_events"]
+    assert [sorted(sql(f"SELECT _key FROM {each}")) for each in tables] == [[("a",), ("c",)]] * 2
+    assert old.verify() == []
+    old.fire(Old, "d", Added(name="sam"))
+    old.work()
+    expected = [(3 if how == "whole" else 4,)]
+    assert [sql(f"SELECT count(*) FROM {each}") for each in tables] == [expected] * 2
+    assert old.verify() == []
+
+
+@pytest.mark.parametrize("limit", [None, "MOST_FOLDED_AGAIN", "MOST_SEARCHED"])
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_are_as_the_log_gives_whichever_code_erases(
+    open_engine, url, monkeypatch, seed, limit
+):
+    if limit:
+        monkeypatch.setattr(mending, limit, 6)
+    old, new, random = open_engine([Old, ByName]), open_engine([New]), Random(seed)
+    for number in range(20):
+        id, name = str(number % 8), f"{SECRET} {number}" if number % 8 < 6 else "sam"
+        old.fire(Old, id, Added(name=name), actor=f"actor {number % 5}")
+    old.work()
+    for id in random.sample(range(6), 6):
+        eraser, cls = random.choice([(old, Old), (new, New), (new, New)])
+        eraser.erase(cls, id, whole=random.random() < 0.3, reason="asked")
+        if random.random() < 0.4:
+            new.erase_person(f"actor {id}", reason="asked")
+        if random.random() < 0.5:
+            assert rows(old, ByName) == rows(old, ByName, position=2**40)
+    assert not holds(new, url)
+    assert rows(old, ByName) == rows(old, ByName, position=2**40)
+    assert old.verify() == []
+
+
+@pytest.mark.parametrize("kind", ["postgres"], indirect=True)
+@pytest.mark.parametrize("whole", [False, True], ids=["fields", "whole"])
+def test_a_role_that_may_only_read_gets_a_projection_that_other_code_erased_from(
+    open_engine, sql, new_role, whole
+):
+    old, new = open_engine([Old, Events]), open_engine([Old])
+    old.fire_many(Old, [(id, Added(name="kim")) for id in "abc"])
+    old.work()
+    (role, url), [(schema,)] = new_role(), sql("SELECT current_schema()")
+    sql(f"GRANT SELECT ON ALL TABLES IN SCHEMA {schema} TO {role}")
+    reader = open_engine([Old, Events], url=url, catch_up_timeout=0.1)
+    new.erase(Old, "b", whole=whole, reason="asked")
+    assert [key for key, _ in rows(reader, Events)] == list("ac" if whole else "abc")
 
 
 def test_a_record_is_replayed_as_often_however_long_it_is(open_engine, monkeypatch):

@@ -91,7 +91,11 @@ class Applier:
         for generation in affected:
             for tenant in whole:
                 mending.without_tenant(store, generation, tenant)
-            if not whole and not self._mended(mendings.get(generation), may_refuse):
+            if not whole and not (
+                self._mended(mendings[generation], may_refuse)
+                if generation in mendings
+                else mending.withdraw(store, generation, _from_first_change(edits))
+            ):
                 mending.empty(store, generation)
         self._forget_the_rest(found, edits)
 
@@ -102,7 +106,7 @@ class Applier:
             own = running.builder.own(affected, LIVE)
             if own is not None and own.plan is None:
                 events = (event for edit in edits for event in self._seen_anew(running, edit))
-                yield own, Mending(running, own, events)
+                yield own, Mending(self._store, running.derivation.folder, own, events).begin()
 
     def _seen_anew(self, running: RunningProjection[Any], edit: Edit) -> list[EventRow]:
         """The events that a projection would now get otherwise."""
@@ -114,10 +118,10 @@ class Applier:
             return edit.before[changes[0][0].version - 1 :]
         return [old for old, _ in changes]
 
-    def _mended(self, begun: Mending | None, may_refuse: bool) -> bool:
+    def _mended(self, begun: Mending, may_refuse: bool) -> bool:
         try:
             with self._store.savepoint():
-                return begun is not None and begun.end()
+                return begun.end()
         except ProjectionFailed as failure:
             if may_refuse:
                 raise InvalidInput(
@@ -261,3 +265,9 @@ def _append(store: Store, events: list[NewEvent], types: set[str], signed: Event
     batch.events = events
     batch.generations = dict.fromkeys(types | {event.type for event in events}, 0)
     store.append(batch)
+
+
+def _from_first_change(edits: Sequence[Edit]) -> Iterator[EventRow]:
+    """The events that other code may now get otherwise, since it may fold them with their state."""
+    for edit in edits:
+        yield from edit.after[edit.changes()[0][0].version - 1 :]
