@@ -133,7 +133,9 @@ BEGIN
                 WHEN 'decimal' THEN $$round(CASE WHEN %2$I = '' THEN %1$I * 0.0000005
                     ELSE split_part(%2$I, ' ', 2)::numeric END, %3$I::int)$$
                 WHEN 'real' THEN '%4$I'
-                WHEN 'duration' THEN $$(%1$I / 2 || ' microseconds')::interval$$
+                -- In two parts, since a float loses digits, and PostgreSQL 14 reads only 32 bits from text.
+                WHEN 'duration' THEN $$make_interval(hours => (%1$I / 2 / 3600000000)::int)
+                    + %1$I / 2 %% 3600000000 * interval '1 microsecond'$$
                 WHEN 'time' THEN $$to_timestamp(%1$I / 1000000) + %1$I %% 1000000 * interval '1 microsecond'$$
                 WHEN 'date' THEN $$date '1970-01-01' + %1$I::int$$
                 WHEN 'time of day' THEN $$time '00:00' + %1$I * interval '1 microsecond'$$
