@@ -152,6 +152,9 @@ class DeliveryPool:
                     return held
                 if not waits:
                     break
+                if self._size > 1:  # Another thread may have taken what this one saw waiting.
+                    self._wants_more = True
+                    self._ran_dry.notify_all()
                 self._has_tasks.wait()
         return None
 

@@ -115,7 +115,7 @@ def test_a_list_takes_no_more_memory_as_it_grows(ask, engine, monkeypatch, forma
         "cli.reading._BATCH",
         "cli.output._MOST_WRAPPED_ROWS",
         "cli.output._MOST_IN_MEMORY",
-        "projections.queries.iterating._AT_ONCE",
+        "projections.queries.pages._ITERATED_AT_ONCE",
     ):
         monkeypatch.setattr(f"erstwhile.{size}", 50)
     with engine.transaction():

@@ -16,6 +16,8 @@ from erstwhile import (
     Transition,
     current,
 )
+from erstwhile.worker.leasing import Leaser
+from erstwhile.worker.pool import DeliveryPool
 from tests.support.models import day
 from tests.support.processes import PATIENCE, eventually
 
@@ -79,6 +81,28 @@ def test_records_are_delivered_side_by_side_and_each_in_order(open_engine, on_a_
     else:
         assert engine.work(concurrency=4) == []
     assert seen == {id: list(range(1, 21)) for id in "abcdefgh"}
+
+
+def test_a_thread_that_loses_the_last_record_to_another_gets_more(open_engine, monkeypatch):
+    together, run = threading.Barrier(2), DeliveryPool._run
+
+    def effect(order, record):
+        if order.version == 1:
+            together.wait(PATIENCE)
+
+    def ending_together(pool, held):
+        is_in_time = run(pool, held)
+        if held.task.entry.position <= 2:
+            together.wait(PATIENCE)
+        return is_in_time
+
+    # The first batch is a, b, c, c. Both threads see c waiting, and c needs d beside it.
+    monkeypatch.setattr(Leaser, "share", lambda _: 2)
+    monkeypatch.setattr(DeliveryPool, "_run", ending_together)
+    engine = open_engine([cls := orders(effect)])
+    place(engine, cls, "abccd")
+    engine.work(concurrency=2)
+    assert (together.broken, engine.status().outbox.depth) == (False, 0)
 
 
 def test_unless_asked_effects_run_on_the_workers_one_thread(open_engine):
